@@ -1,0 +1,1 @@
+"""The schema of a table, and each column's map onto the unit interval."""

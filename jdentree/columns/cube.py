@@ -1,0 +1,98 @@
+"""The training rows as trees see them: shuffled, dequantised and quantised points of the unit cube."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated
+
+import jax
+import numpy as np
+
+from jdentree.columns.column import Column, Continuous, Discrete
+from jdentree.columns.schema import Schema
+from jdentree.columns.unit import BITS
+
+_SMALLEST_BUFFER = 2**20
+MAX_CELLS = 2**31 - 1  # kernels index the cube with int32
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Integer coordinates, on the host and on the device."""
+
+    codes: Annotated[np.ndarray, "tracks rows"]
+
+    @cached_property
+    def on_device(self) -> jax.Array:
+        """Flat, and padded to one of five sizes so that kernels rarely compile for a new table."""
+        size = _SMALLEST_BUFFER
+        while size < self.codes.size:
+            size *= 8
+        flat = np.zeros(min(size, MAX_CELLS), np.int32)
+        flat[: self.codes.size] = self.codes.ravel()
+        return jax.device_put(flat)
+
+
+@dataclass(frozen=True, eq=False)
+class Cube:
+    """Track `j` is column `j` as a target. A column with missing cells has a second track as an input."""
+
+    points: Points
+    levels: Annotated[np.ndarray, "tracks"]  # zero for a continuous track
+    depth: Annotated[np.ndarray, "tracks"]
+    typical: Annotated[np.ndarray, "tracks"]  # the commonest code of a discrete track
+    as_input: Annotated[np.ndarray, "columns"]
+    present: Annotated[np.ndarray, "columns rows"]
+
+
+def input_levels(column: Column) -> int:
+    """How many branches a split on this input has; zero if it is continuous."""
+    return len(column.levels) + column.missing_route if isinstance(column, Discrete) else 0
+
+
+def _dequantise(column: Continuous, encoded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    unit = column.unit
+    spike = np.isin(encoded, np.array(column.spikes) - column.offset)
+    noise = np.where(spike, column.spike_width, column.noise) * rng.uniform(-0.5, 0.5, len(encoded))
+    x = encoded + (column.offset - column.origin) + noise
+    if not unit.below:  # noise is reflected at a bound
+        x = unit.low + np.abs(x - unit.low)
+    if not unit.above:
+        x = unit.high - np.abs(unit.high - x)
+    return (unit.forward(x, np)[0] * 2**BITS).astype(np.int32)
+
+
+def _as_input(column: Column, codes: np.ndarray, present: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Missing cells get a label, or the upper half of the axis, to themselves.
+
+    Too few to learn from borrow the values of random rows instead.
+    """
+    if not column.missing_route:
+        return np.where(present, codes, rng.choice(codes[present], len(codes)))
+    if isinstance(column, Discrete):
+        return np.where(present, codes, len(column.levels))
+    return np.where(present, codes >> 1, rng.integers(2 ** (BITS - 1), 2**BITS, len(codes)))
+
+
+def make_cube(schema: Schema, encoded: Annotated[np.ndarray, "rows columns"], seed: int) -> Cube:
+    if 2 * encoded.size > MAX_CELLS:
+        raise ValueError(f"the table has {encoded.size:,} cells, over the limit of 2**30; fit on a sample")
+    rng = np.random.default_rng(seed)
+    order = rng.permutation(len(encoded))
+    present = ~np.isnan(encoded.T)[:, order]
+    gappy = np.flatnonzero(~present.all(axis=1))
+    as_input = np.arange(len(schema))
+    as_input[gappy] = len(schema) + np.arange(len(gappy))
+    codes = np.zeros((len(schema) + len(gappy), len(encoded)), np.int32)
+    levels, depth, typical = np.zeros((3, len(codes)), np.int64)
+    for j, column in enumerate(schema._columns):
+        values, track = encoded[:, j][order][present[j]], as_input[j]
+        if isinstance(column, Discrete):
+            codes[j, present[j]] = values
+            levels[j], levels[track] = len(column.levels), input_levels(column)
+            typical[[j, track]] = column.typical
+        else:
+            codes[j, present[j]] = _dequantise(column, values, rng)
+            depth[j], depth[track] = column.depth, column.depth + column.missing_route
+        if track != j:
+            codes[track] = _as_input(column, codes[j], present[j], rng)
+    return Cube(Points(codes), levels, depth, typical, as_input, present)

@@ -1,0 +1,61 @@
+"""Finds how a column was rounded when it was recorded: its step, and spikes of equal values."""
+
+import numpy as np
+
+_SPIKE_SHARE = 0.02
+_SPIKE_ROWS = 8
+_SPIKE_CONTRAST = 10  # times the median count of the six nearest values
+
+
+def _decimal_step(distinct: np.ndarray) -> float:
+    largest = np.abs(distinct).max()
+    single = np.array_equal(distinct, distinct.astype(np.float32))
+    error = largest * 2 * np.finfo(np.float32 if single else np.float64).eps
+    for decimals in range(31):
+        scaled = distinct * 10.0**decimals
+        if largest * 10.0**decimals > (1e15 if decimals else 4e18):
+            break
+        whole = np.rint(scaled)
+        if np.abs(scaled - whole).max() <= min(error * 10.0**decimals, 0.02):
+            return float(np.gcd.reduce(np.diff(whole.astype(np.int64)))) / 10.0**decimals
+    return 0.0
+
+
+def _even_step(distinct: np.ndarray) -> float:
+    """A step that is not a decimal number, as in a rounded column that was then rescaled."""
+    gaps = np.diff(distinct)
+    for parts in range(1, 11):
+        step = gaps.sum() / np.rint(gaps * parts / gaps.min()).sum()
+        place = (distinct - distinct[0]) / step
+        if np.abs(place - np.rint(place)).max() < 1e-3:
+            return float(step)
+    return 0.0
+
+
+def recording_step(distinct: np.ndarray) -> float:
+    """The spacing of the grid that the sorted `distinct` values lie on, or zero."""
+    if len(distinct) < 2:
+        return 0.0
+    return max(_decimal_step(distinct), _even_step(distinct) if len(distinct) > 2 else 0.0)
+
+
+def usual_gap(distinct: np.ndarray, counts: np.ndarray) -> float:
+    """The median distance between neighbouring values that repeat.
+
+    It exceeds the recording step where a column mixes steps, or was rounded on another scale.
+    """
+    repeated = counts > 1
+    weight = np.minimum(counts[repeated][:-1], counts[repeated][1:])
+    if 4 * weight.sum() < counts.sum() - counts.max() or not len(weight):
+        return 0.0
+    gaps = np.diff(distinct[repeated])
+    order = np.argsort(gaps)
+    return float(gaps[order][np.searchsorted(np.cumsum(weight[order]), weight.sum() / 2)])
+
+
+def spikes(counts: np.ndarray) -> np.ndarray:
+    """Which distinct values are far more frequent than their neighbours."""
+    found = counts >= max(_SPIKE_ROWS, _SPIKE_SHARE * counts.sum())
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(counts, 3, mode="reflect"), 7)[found]
+    found[found] = counts[found] >= _SPIKE_CONTRAST * np.median(np.delete(around, 3, axis=1), axis=1)
+    return found

@@ -1,0 +1,99 @@
+"""Reads the columns of any supported table as pandas Series."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+
+def _library(value: object) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def _names(table: Any) -> list[Hashable] | None:
+    if isinstance(table, Mapping | pd.DataFrame):
+        return list(table)
+    if _library(table) == "pyarrow" and hasattr(table, "column_names"):
+        return list(table.column_names)
+    if _library(table) == "polars" and hasattr(table, "get_column"):
+        return list(table.columns)
+    if isinstance(table, np.ndarray) and table.dtype.names:
+        return list(table.dtype.names)
+    return None
+
+
+def is_table(value: object) -> bool:
+    """Whether `value` has named columns."""
+    return _names(value) is not None
+
+
+def listed(names: Iterable[object], most: int = 8) -> str:
+    """The first few of `names`, for a message."""
+    shown = [repr(name) for name in names]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def _from_polars(values: Any) -> pd.Series:
+    # Polars' own conversion needs pyarrow, which its users may not have.
+    if hasattr(values.dtype, "categories") and type(values.dtype).__name__ == "Enum":
+        return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True))
+    if type(values.dtype).__name__ == "Date":
+        return pd.Series(values.to_list(), dtype=object)
+    series = pd.Series(values.to_numpy())
+    zone = getattr(values.dtype, "time_zone", None)
+    return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series
+
+
+def as_series(values: Any, name: Hashable) -> pd.Series:
+    """One column, or one value, as a Series. The result may share memory with `values`."""
+    if isinstance(values, pd.Series):
+        return values
+    if _library(values) == "polars":
+        return _from_polars(values)
+    if _library(values) == "pyarrow":
+        return values.to_pandas()
+    if isinstance(values, jax.Array):
+        try:
+            values = np.asarray(values)
+        except jax.errors.TracerArrayConversionError:
+            raise TypeError(
+                f"column {name!r} is traced by JAX; inside jit, vmap or grad pass an array "
+                "from schema.encode(table) instead of a table"
+            ) from None
+    if getattr(values, "ndim", 1) > 1:
+        raise ValueError(f"column {name!r} has shape {values.shape}; a column must be one-dimensional")
+    if isinstance(values, np.ndarray):
+        return pd.Series(values if np.ma.isMaskedArray(values) else np.atleast_1d(values))
+    return pd.Series(values if pd.api.types.is_list_like(values) else [values])
+
+
+def read(table: Any, names: Sequence[Hashable] | None = None) -> dict[Hashable, pd.Series]:
+    """The columns `names` of a table (all by default), checked to be present, unique and equally long."""
+    present = _names(table)
+    if present is None:
+        raise TypeError(
+            f"expected a pandas, polars or pyarrow table or a dict of columns, not {type(table).__name__}"
+        )
+    count = Counter(present)
+    names = present if names is None else names
+    if absent := [name for name in names if name not in count]:
+        raise ValueError(f"the table has no column {listed(absent)}; its columns are {listed(present)}")
+    if repeated := [name for name in dict.fromkeys(names) if count[name] > 1]:
+        raise ValueError(f"the table has more than one column named {listed(repeated)}; rename or drop one")
+    columns = {name: as_series(table[name], name) for name in names}
+    lengths = {len(series): name for name, series in columns.items()}
+    if len(lengths) > 1:
+        sizes = ", ".join(f"{name!r} has {length}" for length, name in lengths.items())
+        raise ValueError(f"columns must have the same number of rows, but {sizes}")
+    return columns
+
+
+def count_rows(table: Any) -> int:
+    """The number of rows; a dict without columns counts as one row."""
+    if isinstance(table, Mapping):
+        return next((len(as_series(values, name)) for name, values in table.items()), 1)
+    return len(table)

@@ -1,0 +1,133 @@
+"""The scorer of CART-like, stratified and approximately conditionalized trees: one descent, one leaf."""
+
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdentree.columns.unit import BITS
+from jdentree.conditionals.pieces import Leaves, Piece, Point
+from jdentree.conditionals.pytree import pytree
+from jdentree.conditionals.unpacked import Arrays
+from jdentree.leaves.em import take
+from jdentree.leaves.protocol import LeafFamily
+from jdentree.trees import jumps
+from jdentree.trees.batches import padded
+from jdentree.trees.boxes import LEAF, Boxes, Layout, Split, half_width, spread, starts_of
+from jdentree.trees.forest import Forest
+
+ENTRIES, POINTERS = 32, 4  # the room for each, per leaf of a size class
+
+
+def size_class(leaves: int, pointers: int = 0, entries: int = 0) -> int:
+    """Trees are padded to a few sizes, so that a new one rarely compiles a kernel."""
+    size = 256
+    while leaves > size or pointers > POINTERS * size or entries > ENTRIES * size:
+        size *= 4
+    return size
+
+
+def _down_to_pieces(
+    cells: Forest, target: int, sizes: np.ndarray, centre: np.ndarray
+) -> tuple[Forest, np.ndarray]:
+    """Splits each cell on the target until its pieces are leaves. Also gives each leaf's piece."""
+    start = (spread(sizes)[0] << BITS) + centre - half_width(centre)
+    boxes: Boxes = cells.boxes[cells.leaves]
+    cell, splits, pieces = np.arange(len(boxes)), [], []
+    while len(boxes):
+        here = boxes.centre[:, target]
+        piece = np.searchsorted(start, (cell << BITS) + here - half_width(here))
+        split = Split(boxes, np.where(centre[piece] == here, LEAF, target))
+        splits.append(split)
+        pieces.append(piece)
+        boxes, cell = split.children, cell[split.parent]
+    tree, scion = cells.graft(Forest.of(splits))
+    return tree, np.concatenate(pieces)[scion]
+
+
+@pytree
+class CellTree:
+    """For a continuous target. The pointers of a cell are adjacent, and in order along the target."""
+
+    jumps: jumps.Jumps
+    leaves: Leaves
+    halvings: Array  # how many it takes to search the widest cell
+    leaf: Annotated[Array, "pointers"]
+    alpha: Annotated[Array, "pointers"]
+    before: Annotated[Array, "pointers"]  # the sum of the alphas below it in its cell
+    low: Annotated[Array, "pointers"]
+    last: Annotated[Array, "pointers"]  # the last pointer of its cell
+
+    @staticmethod
+    def pack(arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> "CellTree":
+        sizes, leaf, alpha = arrays["sizes"].astype(np.int64), arrays["leaf"], arrays["alpha"]
+        centre, cell = arrays["centre"][leaf, layout.target], spread(sizes)[0]
+        packed = jumps.pack(
+            *_down_to_pieces(Forest.from_axes(levels, arrays["cells"]), layout.target, sizes, centre)
+        )
+        before = starts_of(alpha.astype(np.float64))
+        before -= before[starts_of(sizes)][cell]
+        low, last = (centre - half_width(centre)) / 2**BITS, np.cumsum(sizes)[cell] - 1
+        size = size_class(len(arrays["centre"]), len(leaf), len(packed.table))
+        leaves = Leaves(family, *(padded(arrays[name], size) for name in ("centre", "params")))
+        pointers = leaf, alpha, before.astype(np.float32), low.astype(np.float32), last.astype(np.int32)
+        halvings: Any = np.int32(int(sizes.max() - 1).bit_length())
+        return CellTree(
+            packed.padded(ENTRIES * size), leaves, halvings, *(padded(a, POINTERS * size) for a in pointers)
+        )
+
+    def weights(self, skeleton: Arrays) -> Arrays:
+        params = np.asarray(self.leaves.params)[: len(skeleton["centre"])]
+        return {"alpha": np.asarray(self.alpha)[: len(skeleton["leaf"])], "params": params}
+
+    def _piece(self, pointer: Array, point: Point) -> Piece:
+        leaf, alpha, before = (take(table, pointer) for table in (self.leaf, self.alpha, self.before))
+        return self.leaves.piece(leaf, point, alpha, before)
+
+    def piece_at(self, point: Point) -> Piece:
+        return self._piece(self.jumps.descend(point.codes, len(point.unit)), point)
+
+    def piece_holding(self, q: Array, point: Point, uniform: Array) -> Piece:
+        first = self.jumps.descend(point.codes, len(point.unit))
+        last = take(self.last, first)
+        goal, share, before, low = jax.lax.stop_gradient((q, uniform, self.before, self.low))
+
+        def halve(step: Array, pointer: Array) -> Array:
+            ahead = jnp.minimum(pointer + (1 << (self.halvings - 1 - step)), last)
+            below = (1 - share) * take(before, ahead) + share * take(low, ahead)
+            return jnp.where(below <= goal, ahead, pointer)
+
+        return self._piece(jax.lax.fori_loop(jnp.int32(0), self.halvings, halve, first), point)
+
+    def pieces(self, point: Point, width: int) -> tuple[Annotated[Array, "width"], Annotated[Array, "width"]]:
+        """The leaves over a point and their weights, padded with zero weights."""
+        first = self.jumps.descend(point.codes, len(point.unit))
+        pointer, last = first + jnp.arange(width, dtype=jnp.int32), take(self.last, first)
+        real = jnp.minimum(pointer, last)
+        return take(self.leaf, real), jnp.where(pointer <= last, take(self.alpha, real), 0)
+
+
+@pytree
+class ClassTree:
+    """For a discrete target, whose distribution is the same all over a cell."""
+
+    jumps: jumps.Jumps
+    table: Annotated[Array, "cells levels"]
+
+    @staticmethod
+    def pack(arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> "ClassTree":
+        cells = Forest.from_axes(levels, arrays["cells"])
+        packed = jumps.pack(cells, cells.leaf_number)
+        size = size_class(len(cells.leaves), entries=len(packed.table))
+        return ClassTree(packed.padded(ENTRIES * size), padded(arrays["probs"], size))
+
+    def weights(self, skeleton: Arrays) -> Arrays:
+        return {"probs": np.asarray(self.table)[: (skeleton["cells"] == LEAF).sum()]}
+
+    def probs(self, point: Point) -> Annotated[Array, "levels"]:
+        return take(self.table, self.jumps.descend(point.codes, len(point.unit)))
+
+    def prob(self, point: Point) -> Array:
+        return take(self.table, (self.jumps.descend(point.codes, len(point.unit)), point.codes[-1]))

@@ -1,0 +1,174 @@
+"""The distribution of one column given others."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jdentree.columns import tables
+from jdentree.columns.column import Column, Discrete
+from jdentree.columns.schema import Schema, as_numbers
+from jdentree.conditionals import kernels
+from jdentree.conditionals.blocks import Columns, from_origin, on_host, over_rows
+from jdentree.conditionals.factor import Factor, far_correction, parent_axes
+from jdentree.conditionals.pytree import Static, pytree
+
+
+def check_key(key: Any) -> None:
+    typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    raw = isinstance(key, jax.Array | np.ndarray) and not typed and key.dtype == np.uint32
+    if not (typed or raw) or key.ndim != raw:
+        raise TypeError(f"`key` must be one JAX random key, such as jax.random.key(0), not {key!r}")
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+    if not all(isinstance(size, int | np.integer) and size >= 0 for size in sizes):
+        raise ValueError(f"`shape` must be a tuple of sizes, such as (1000,), not {shape!r}")
+    return tuple(map(int, sizes))
+
+
+def _is_labelled(y: Any) -> bool:
+    """Whether `y` can only be cells of a table, and not an encoded array."""
+    if isinstance(y, pd.Series | pd.Categorical) or type(y).__module__.startswith(("polars", "pyarrow")):
+        return True
+    return not all(isinstance(v, jax.Array) or np.asarray(v).dtype.kind in "fiu" for v in jax.tree.leaves(y))
+
+
+@pytree
+class Conditional:
+    """The distribution of one column given others: an immutable pytree, whose layout is private.
+
+    `given` is a table, or an array [..., inputs] from `schema.encode`. Its rows broadcast against `y` or
+    `q`. Results are encoded as by `target_schema`, whose `decode` turns them into cells.
+    """
+
+    _inputs: Static[Schema]
+    _target: Static[Schema]
+    _parents: Static[tuple[int, ...]]  # places among the inputs
+    _factor: Factor
+
+    @property
+    def target(self) -> Hashable:
+        return self._column.name
+
+    @property
+    def inputs(self) -> tuple[Hashable, ...]:
+        """Every column that was offered, used or not: the columns of an array `given`."""
+        return self._inputs.names
+
+    @property
+    def parents(self) -> tuple[Hashable, ...]:
+        """The inputs that the model uses. A table `given` needs only these."""
+        return tuple(self.inputs[j] for j in self._parents)
+
+    @property
+    def schema(self) -> Schema:
+        """The schema of the inputs."""
+        return self._inputs
+
+    @property
+    def target_schema(self) -> Schema:
+        return self._target
+
+    def __repr__(self) -> str:
+        given = f" | {', '.join(map(str, self.parents))}" if self.parents else ""
+        return f"Conditional({self.target}{given}: {self._factor.describe()})"
+
+    def log_prob(self, y: Any, given: Any) -> Array:
+        """The log-density of `y`, or for a discrete target its log-probability; NaN where `y` is missing.
+
+        With a table `given`, `y` holds cells (labels, dates, plain numbers) unless it is a JAX array. With
+        an array `given`, numbers in `y` are encoded too, unless `y` is a Series.
+        """
+        y = self._encode(y, given)
+        result = self._run(kernels.log_prob, y, given)
+        return jnp.asarray(result + far_correction(y))
+
+    def cdf(self, y: Any, given: Any) -> Array:
+        self._require(False, "cdf")
+        return jnp.asarray(self._run(kernels.cdf, self._encode(y, given), given))
+
+    def quantile(self, q: Any, given: Any) -> Array:
+        self._require(False, "quantile")
+        q = as_numbers(q, "`q` must be probabilities")
+        if (host := on_host(q)) is not None and ((host < 0) | (host > 1)).any():
+            raise ValueError(f"`q` must lie between 0 and 1, but runs from {host.min():g} to {host.max():g}")
+        return self._to_offset(self._run(kernels.quantile, q, given))
+
+    def mean(self, given: Any) -> Array:
+        self._require(False, "mean")
+        return self._to_offset(self._run(kernels.mean, np.zeros(()), given, self._factor.width))
+
+    def probs(self, given: Any) -> Annotated[Array, "... levels"]:
+        """The probability of each label in `target_schema.levels`, given that it is one of them."""
+        self._require(True, "probs")
+        return jnp.asarray(self._run(kernels.probs, np.zeros(()), given))
+
+    def sample(self, key: Array, given: Any, shape: Sequence[int] | int = ()) -> Array:
+        """Draws of shape `shape + rows of given`."""
+        check_key(key)
+        parents = self._encode_parents(given)
+        q = kernels.uniforms(key, (*as_shape(shape), *parents.shape[:-1]))
+        return self._to_offset(self._apply(kernels.quantile, q, parents))
+
+    @property
+    def _column(self) -> Column:
+        return self._target._columns[0]
+
+    def _require(self, discrete: bool, method: str) -> None:
+        if isinstance(self._column, Discrete) != discrete:
+            kind, other = ("continuous", "cdf or quantile") if discrete else ("discrete", "probs")
+            raise TypeError(f"column {self.target!r} is {kind}, so it has no {method}; use {other}")
+
+    def _to_offset(self, values: Any) -> Array:
+        shift = self._column.origin - self._column.offset
+        return jnp.asarray(values + np.float32(shift) if shift else values)
+
+    def _encode(self, y: Any, given: Any) -> Any:
+        if tables.is_table(y):
+            y = self._target.encode(y)[:, 0]
+        elif not isinstance(y, jax.Array) and (tables.is_table(given) or _is_labelled(y)):
+            shape = np.shape(y) if np.ndim(y) != 1 else (-1,)
+            cells = tables.as_series(np.ravel(y) if len(shape) > 1 else y, self.target)
+            y = self._column.encode(cells).reshape(shape)
+        y = as_numbers(y, f"`y` must hold values of {self.target!r}")
+        return from_origin(y[..., None], [self._column])[..., 0]
+
+    def _encode_parents(self, given: Any) -> Any:
+        """The parents alone, in the order of the tree's axes."""
+        order = parent_axes(self._inputs._columns, self._parents)
+        used = self._inputs._select(order)
+        if tables.is_table(given):
+            rows = used.encode(given)
+        elif given is None and not self.inputs:
+            rows = np.zeros(0)
+        else:
+            rows = self._inputs._array(given)
+            rows = (rows if (host := on_host(rows)) is None else host)[..., np.array(order, np.int32)]
+        return from_origin(rows, used._columns)
+
+    def _run(self, kernel: Callable[..., Array], values: Any, given: Any, *constants: int) -> Any:
+        return self._apply(kernel, values, self._encode_parents(given), *constants)
+
+    def _apply(self, kernel: Callable[..., Array], values: Any, parents: Any, *constants: int) -> Any:
+        try:
+            batch = np.broadcast_shapes(values.shape, parents.shape[:-1])
+        except ValueError:
+            raise ValueError(
+                f"values of shape {values.shape} do not broadcast against the {parents.shape[:-1]} rows "
+                "of `given`; add an axis, as in q[:, None], to pair each with every row"
+            ) from None
+        hosts = on_host(values), on_host(parents)
+        xp, (values, parents) = (jnp, (values, parents)) if any(h is None for h in hosts) else (np, hosts)
+        values = xp.broadcast_to(values, batch)[..., None]
+        rows = xp.concatenate([values, xp.broadcast_to(parents, (*batch, parents.shape[-1]))], axis=-1)
+
+        def block(columns: Columns) -> Array:
+            return kernel(self._factor.scorer, columns[0], columns[1:], *constants)
+
+        return over_rows(block, rows).squeeze(len(batch))

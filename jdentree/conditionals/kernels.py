@@ -1,0 +1,154 @@
+"""The compiled queries of one conditional, in the columns' own units.
+
+Each is written for one row and batched here. They take arrays only, so trees of one layout and size class
+share them. `parents` holds a column per parent, in the order of the tree's axes.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdentree.columns.column import Column, Continuous
+from jdentree.columns.unit import UnitMap
+from jdentree.conditionals.pieces import Point, mean_over, quantise
+from jdentree.conditionals.pytree import Static, pytree
+from jdentree.trees.boxes import Layout
+
+Parents = tuple[Array, ...]
+
+
+def _describe(column: Column) -> list[float]:
+    if isinstance(column, Continuous):
+        return [*column.unit, column.typical, column.missing_route]
+    return [len(column.levels), 0, 0, 0, column.typical, column.missing_route]
+
+
+@pytree
+class Scorer:
+    """A packed tree with the maps of its axes."""
+
+    layout: Static[Layout]
+    tree: Any  # a CellTree, ClassTree or ExactTree
+    axes: Annotated[Array, "axes 6"]  # the unit map or the number of labels; typical value; missing route
+    uniform: Array
+
+    @staticmethod
+    def of(layout: Layout, tree: Any, columns: list[Column], uniform: float) -> "Scorer":
+        axes = np.array([_describe(column) for column in columns], np.float32)
+        return jax.device_put(Scorer(layout, tree, axes, np.float32(uniform)))  # type: ignore[arg-type]
+
+    def unit(self, axis: int) -> UnitMap:
+        return UnitMap(*(jax.lax.stop_gradient(self.axes[axis, i]) for i in range(4)))
+
+    @property
+    def levels(self) -> Array:
+        return jax.lax.stop_gradient(self.axes[-1, 0])
+
+    def point(self, parents: Parents) -> Point:
+        """A missing parent, or a label never seen, takes its own route or else a typical value's."""
+        layout = self.layout
+        unit, codes = [jnp.float32(0)] * layout.continuous, [jnp.int32(0)] * layout.axes
+        for axis, x in zip(layout.parents, parents, strict=True):
+            levels, typical, routed = (jax.lax.stop_gradient(self.axes[axis, i]) for i in (0, 4, 5))
+            if axis < layout.continuous:
+                u, _ = self.unit(axis).forward(jnp.clip(jnp.where(jnp.isnan(x), typical, x), -1e38, 1e38))
+                unit[axis] = jnp.where(routed > 0, jnp.where(jnp.isnan(x), 0.75, u / 2), u)
+                codes[axis] = quantise(unit[axis])
+            else:
+                code = jnp.where(_is_code(x, levels), x, jnp.where(routed > 0, levels, typical))
+                codes[axis] = code.astype(jnp.int32)
+        return Point(tuple(unit), tuple(codes))
+
+    def locate(self, y: Array, parents: Parents) -> tuple[Point, Array]:
+        """The point of a row with a continuous target, and the log of the target's Jacobian."""
+        u, log_slope = self.unit(self.layout.target).forward(jnp.where(jnp.isfinite(y), y, 0))
+        u = jnp.where(jnp.isinf(y), 0, u)
+        return self.point(parents).with_target(u), jnp.where(jnp.isinf(y), -jnp.inf, log_slope)
+
+    @property
+    def unseen(self) -> Array:
+        """The probability of an unseen label: half the least that smoothing leaves to a seen one."""
+        return self.uniform / (2 * self.levels + self.uniform)
+
+    def smooth(self, prob: Array) -> Array:
+        """A seen label's probability, given that no unseen one occurs."""
+        return (1 - self.uniform) * prob + self.uniform / self.levels
+
+
+def _is_code(x: Array, levels: Array) -> Array:
+    return (x >= 0) & (x < levels) & (x == jnp.floor(x))
+
+
+def _kernel(one_row: Callable[..., Array]) -> Callable[..., Array]:
+    """Compiles `one_row(scorer, value, parents, *constants)` for columns of values and parents."""
+
+    def batched(scorer: Scorer, values: Array, parents: Parents, *constants: int) -> Array:
+        return jax.vmap(lambda value, row: one_row(scorer, value, row, *constants))(values, parents)
+
+    batched.__name__ = one_row.__name__
+    return jax.jit(batched, static_argnums=tuple(range(3, one_row.__code__.co_argcount)))
+
+
+@_kernel
+def log_prob(scorer: Scorer, y: Array, parents: Parents) -> Array:
+    if scorer.layout.discrete_target:
+        point, seen = scorer.point(parents), _is_code(y, scorer.levels)
+        point = Point(point.unit, (*point.codes[:-1], jnp.where(seen, y, 0).astype(jnp.int32)))
+        prob = (1 - scorer.unseen) * scorer.smooth(scorer.tree.prob(point))
+        result = jnp.log(jnp.where(seen, prob, scorer.unseen))
+    else:
+        point, log_slope = scorer.locate(y, parents)
+        density = scorer.tree.piece_at(point).density(point.unit[-1])
+        result = jnp.log((1 - scorer.uniform) * density + scorer.uniform) + log_slope
+    return jnp.where(jnp.isnan(y), jnp.nan, result)
+
+
+@_kernel
+def cdf(scorer: Scorer, y: Array, parents: Parents) -> Array:
+    point, _ = scorer.locate(y, parents)
+    u, (lowest, highest) = point.unit[-1], scorer.unit(scorer.layout.target).support
+    result = jnp.minimum((1 - scorer.uniform) * scorer.tree.piece_at(point).cdf(u) + scorer.uniform * u, 1)
+    return jnp.where(jnp.isnan(y), jnp.nan, jnp.where(y <= lowest, 0, jnp.where(y >= highest, 1, result)))
+
+
+@_kernel
+def quantile(scorer: Scorer, q: Array, parents: Parents) -> Array:
+    """For a discrete target this is the code that a uniform draw `q` selects."""
+    point = scorer.point(parents)
+    if scorer.layout.discrete_target:
+        return (jnp.cumsum(scorer.smooth(scorer.tree.probs(point)))[:-1] <= q).sum().astype(jnp.float32)
+    unit, inside = scorer.unit(scorer.layout.target), (q > 0) & (q < 1)
+    safe = jnp.where(inside, q, 0.5)
+    y = unit.inverse(scorer.tree.piece_holding(safe, point, scorer.uniform).quantile(safe, scorer.uniform))
+    return jnp.where(
+        inside, y, jnp.where(q == 0, unit.support[0], jnp.where(q == 1, unit.support[1], jnp.nan))
+    )
+
+
+@_kernel
+def mean(scorer: Scorer, _: Array, parents: Parents, width: int) -> Array:
+    point, unit = scorer.point(parents), scorer.unit(scorer.layout.target)
+
+    def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+        leaf, weight = slot
+        return total + weight * scorer.tree.leaves.piece(leaf, point, weight, weight).mean(unit), None
+
+    total = jax.lax.scan(add, jnp.float32(0), scorer.tree.pieces(point, width))[0]
+    flat = mean_over(unit, jnp.ones_like, jnp.float32(0), jnp.float32(1))
+    return unit.low + (1 - scorer.uniform) * total + scorer.uniform * flat
+
+
+@_kernel
+def probs(scorer: Scorer, _: Array, parents: Parents) -> Annotated[Array, "levels"]:
+    return scorer.smooth(scorer.tree.probs(scorer.point(parents)))
+
+
+@partial(jax.jit, static_argnums=1)
+def uniforms(key: Array, shape: tuple[int, ...]) -> Array:
+    """Uniform draws strictly between zero and one."""
+    return jax.random.uniform(key, shape, jnp.float32) + 2.0**-24

@@ -1,0 +1,123 @@
+"""The settings that say which kind of tree to grow, and how."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, fields
+
+from jdentree.conditionals.settings import check_between, check_count
+from jdentree.leaves import FAMILIES
+from jdentree.leaves.protocol import LeafFamily
+
+JOINT_KINDS = ("joint", "conditionalized", "approximate")
+KINDS = ("cart", "stratified", *JOINT_KINDS)
+
+
+def leaf_family(leaf: str | LeafFamily) -> LeafFamily:
+    if isinstance(leaf, str):
+        if leaf not in FAMILIES:
+            raise ValueError(f"unknown leaf {leaf!r}; choose from {', '.join(FAMILIES)}")
+        return FAMILIES[leaf]
+    if type(leaf).__hash__ is None:
+        raise TypeError(f"a leaf family must be hashable, and {leaf!r} is not; make it a frozen dataclass")
+    if isinstance(leaf, type) or not isinstance(leaf, LeafFamily):
+        lacks = [name for name in vars(LeafFamily) if name[0] != "_" and not hasattr(leaf, name)]
+        cause = f"it lacks {', '.join(lacks)}" if lacks else "pass an instance, not the class"
+        raise TypeError(f"a leaf must be a name or a LeafFamily, not {leaf!r}: {cause}")
+    if FAMILIES.get(leaf.name, leaf) != leaf:
+        raise ValueError(f"the name {leaf.name!r} belongs to a built-in leaf family; give yours another")
+    return leaf
+
+
+@dataclass(frozen=True, repr=False)
+class Learner:
+    """A kind of conditional density tree, with its settings.
+
+    Args:
+        kind: "cart", "stratified", "joint", "conditionalized" or "approximate".
+        leaf: The name of a leaf family, or a `LeafFamily`. By default "gaussian" for CART-like trees and
+            "multilinear" for the others.
+        stump_leaf: The family that ranks stumps. By default `leaf`, except that the faster "linear" stands
+            in for "multilinear" in joint trees.
+        min_rows: A node with fewer growing rows is not split.
+        prune_holdout: The share of the rows that is held out to prune.
+        prune_margin: The nats that each split must gain on those rows. The paper asks for none.
+        stump_holdout: The share of a node's rows that is held out to rank its stumps.
+        em_steps: Steps of EM for a linear or multilinear leaf.
+        em_rows: The most rows that EM reads per mixture component; None for all.
+        branch_prior: Imaginary rows for each branch of a split and each label of a multinomial.
+        leaf_prior: Imaginary rows spread evenly over each leaf.
+        uniform_share: The weight of the uniform distribution in each conditional.
+        alpha: What approximate conditioning averages over a cell: "density" is P(leaf) P(parents | leaf),
+            and "posterior" is P(leaf | parents).
+        cell_rows: A cell of the auxiliary tree with fewer rows is not refined. By default 8 for
+            "approximate" and 0, which is exact, for "conditionalized".
+        cell_gain: An approximate tree also splits a cell that no leaf's border crosses, if its training rows
+            would gain this many nats. None does not, as in the paper.
+        max_pointers: The most pointers in an auxiliary tree, unless a single cell needs more.
+    """
+
+    kind: str = "approximate"
+    _: KW_ONLY
+    leaf: str | LeafFamily | None = None
+    stump_leaf: str | LeafFamily | None = None
+    min_rows: int = 10
+    prune_holdout: float = 1 / 4
+    prune_margin: float = 0.5
+    stump_holdout: float = 1 / 3
+    em_steps: int = 10
+    em_rows: int | None = 25
+    branch_prior: float = 0.5
+    leaf_prior: float = 2.0
+    uniform_share: float = 0.001
+    alpha: str = "density"
+    cell_rows: int | None = None
+    cell_gain: float | None = 0.2
+    max_pointers: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise ValueError(f"unknown learner {self.kind!r}; choose from {', '.join(KINDS)}")
+        if self.alpha not in ("density", "posterior"):
+            raise ValueError(f"`alpha` must be 'density' or 'posterior', not {self.alpha!r}")
+        check_count("min_rows", self.min_rows, 2)
+        check_count("em_steps", self.em_steps, 0)
+        check_count("em_rows", self.em_rows, 1, optional=True)
+        check_count("cell_rows", self.cell_rows, 0, optional=True)
+        check_count("max_pointers", self.max_pointers, 1, optional=True)
+        for name in ("prune_holdout", "stump_holdout", "uniform_share"):
+            check_between(name, getattr(self, name), 0, 1)
+        for name in ("prune_margin", "branch_prior", "leaf_prior"):
+            check_between(name, getattr(self, name), 0, math.inf)
+        if self.cell_gain is not None:
+            check_between("cell_gain", self.cell_gain, 0, math.inf)
+        for family in (self._family, self._stump_family):
+            if self._joint and not family.models_parents:
+                raise ValueError(
+                    f"{family.name!r} leaves give the parents no density, which a {self.kind!r} tree needs; "
+                    "use the kind 'cart' or 'stratified', or the leaf 'gaussian_full'"
+                )
+
+    def __repr__(self) -> str:
+        changed = [f for f in fields(self)[1:] if getattr(self, f.name) != f.default]
+        settings = "".join(f", {f.name}={getattr(self, f.name)!r}" for f in changed)
+        return f"Learner({self.kind!r}{settings})"
+
+    @property
+    def _joint(self) -> bool:
+        return self.kind in JOINT_KINDS
+
+    @property
+    def _family(self) -> LeafFamily:
+        default = "gaussian" if self.kind == "cart" else "multilinear"
+        return leaf_family(default if self.leaf is None else self.leaf)
+
+    @property
+    def _stump_family(self) -> LeafFamily:
+        if self.stump_leaf is not None:
+            return leaf_family(self.stump_leaf)
+        return FAMILIES["linear"] if self._joint and self._family.name == "multilinear" else self._family
+
+
+def as_learner(learner: str | Learner, setting: str = "learner") -> Learner:
+    if not isinstance(learner, str | Learner):
+        raise TypeError(f"`{setting}` must be a Learner or one of {', '.join(KINDS)}, not {learner!r}")
+    return Learner(learner) if isinstance(learner, str) else learner

@@ -1,0 +1,60 @@
+"""Leaves whose axes are independent, each with a density proportional to exp(rate * t)."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+_FLAT = 1e-3  # rates are kept this far from zero, where the formulas divide zero by zero
+
+
+def _langevin(x: Array) -> tuple[Array, Array]:
+    """coth(x) - 1/x and its derivative; a series takes over where they cancel."""
+    small = jnp.abs(x) < 0.3
+    safe = jnp.where(small, 1.0, x)
+    coth = 1 / jnp.tanh(safe)
+    value = jnp.where(small, x / 3 - x**3 / 45, coth - 1 / safe)
+    return value, jnp.where(small, 1 / 3 - x**2 / 15, 1 / safe**2 + (1 - coth**2))
+
+
+def _falling(rate: Array, t: Array) -> tuple[Array, Array]:
+    """The same density as a decay from one end, which cannot overflow."""
+    return jnp.maximum(jnp.abs(rate), _FLAT), jnp.where(rate > 0, 1 - t, t)
+
+
+@dataclass(frozen=True)
+class Exponential:
+    """The parameters are each axis's rate. The likeliest rate matches the mean of the rows."""
+
+    name = "exponential"
+    models_parents = True
+
+    def budget(self, axes: int, em_steps: int, em_rows: int | None) -> tuple[int, int | None]:
+        return 1, None
+
+    def start(self, axes: int) -> Array:
+        return jnp.zeros(axes, jnp.float32)
+
+    def statistics(self, params: Array, x: Array) -> Array:
+        return 2 * x - 1
+
+    def update(self, params: Array, totals: Array, rows: Array, prior: Array) -> Array:
+        tilt = jnp.clip(totals / (rows + prior), -0.998, 0.998)  # equals langevin(rate / 2)
+        half = tilt * (3 - tilt**2) / (1 - tilt**2)  # within 5% of the root
+        for _ in range(2):
+            value, slope = _langevin(half)
+            half = half - (value - tilt) / slope
+        return 2 * half
+
+    def condition(self, params: Array, parents: Array) -> tuple[Array, Array]:
+        terms = (self.log_density(params[axis], parents[axis]) for axis in range(len(parents)))
+        return sum(terms, jnp.float32(0)), params[-1]
+
+    def log_density(self, conditional: Array, t: Array) -> Array:
+        decay, distance = _falling(conditional, t)
+        return jnp.log(decay / -jnp.expm1(-decay)) - decay * distance
+
+    def cdf(self, conditional: Array, t: Array) -> Array:
+        decay, distance = _falling(conditional, t)
+        near = jnp.expm1(-decay * distance) / jnp.expm1(-decay)
+        return jnp.where(conditional > 0, 1 - near, near)

@@ -1,0 +1,135 @@
+"""From a table to a fitted model."""
+
+import sys
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from jdentree.columns import tables
+from jdentree.columns.cube import make_cube
+from jdentree.columns.infer import Bounds, infer_schema
+from jdentree.columns.schema import as_numbers
+from jdentree.conditionals.conditional import Conditional
+from jdentree.conditionals.fitting import Family, Trainer
+from jdentree.conditionals.learner import Learner, as_learner
+from jdentree.conditionals.settings import check_count
+from jdentree.network.graph import as_names, read_graph
+from jdentree.network.network import Network
+from jdentree.network.search import Climb
+from jdentree.network.settings import Search, Step
+
+_QUIET_SECONDS = 3  # a shorter fit shows no progress bar
+_LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr goes to a file
+
+
+def _as_table(table: Any) -> tuple[Any, bool]:
+    """Also says whether it was an array, whose columns are named 0, 1, 2, ..."""
+    if tables.is_table(table):
+        return table, False
+    array = np.asarray(
+        as_numbers(table, "expected a data frame, a dict of columns or a 2-D array of numbers")
+    )
+    if array.ndim != 2:
+        raise ValueError(f"an array to fit must have the shape [rows, columns], not {array.shape}")
+    return pd.DataFrame(array), True
+
+
+def _as_search(search: Search | None) -> Search:
+    if not isinstance(search, Search | None):
+        raise TypeError(f"`search` must be a Search, not {search!r}")
+    return search or Search()
+
+
+@contextmanager
+def _trainer(
+    table: Any, names: Sequence[Hashable] | None, discrete: Any, bounds: Any, seed: int, progress: bool
+) -> Iterator[Trainer]:
+    check_count("seed", seed, 0)
+    if not isinstance(bounds, Mapping | None):
+        raise TypeError(f"`bounds` must be a dict from columns to (low, high) pairs, not {bounds!r}")
+    table, positional = _as_table(table)
+    discrete, bounds = as_names(discrete, "`discrete`"), bounds or {}
+    tables.read(table, [*discrete, *bounds])
+    columns = tables.read(table, names)
+    schema = infer_schema(columns, discrete, bounds, positional)
+    cube = make_cube(schema, schema.encode(columns), seed)
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
+    with tqdm(desc="Growing", unit=" trees", leave=False, disable=not progress, **pace) as bar:
+        yield Trainer(schema, cube, bar.update)
+
+
+def fit(
+    table: Any,
+    *,
+    graph: Mapping[Hashable, Iterable[Hashable]] | None = None,
+    learner: Learner | str = "approximate",
+    search: Search | None = None,
+    discrete: Iterable[Hashable] = (),
+    bounds: Mapping[Hashable, Bounds] | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Network:
+    """Learns a Bayesian network of density trees over the columns of a table.
+
+    Args:
+        table: A pandas, polars or pyarrow frame, a dict of columns, or a 2-D array.
+        graph: Each column's parents; columns that it does not name have none. By default it is learned.
+        learner: The kind of the final trees, by name or with its settings.
+        search: How the graph is learned.
+        discrete: Columns of numbers that are really labels.
+        bounds: (low, high) for columns that cannot go beyond; None leaves a side open.
+        seed: The same seed and table give the same model.
+        progress: Whether a long fit shows a progress bar on stderr.
+    """
+    learner = as_learner(learner)
+    if graph is not None and search is not None:
+        raise ValueError("give `graph` or `search`, not both; Search(required=...) extends a partial graph")
+    search = _as_search(search)
+    steps: tuple[Step, ...] = ()
+    with _trainer(table, None, discrete, bounds, seed, progress) as trainer:
+        if graph is None:
+            parents, steps = Climb(trainer, search, range(len(trainer.schema))).run()
+        else:
+            parents = read_graph(graph, trainer.schema)
+        factors = trainer.fit(learner, [Family(*family) for family in enumerate(parents)])
+    return Network(trainer.schema, parents, steps, tuple(factors))
+
+
+def fit_conditional(
+    table: Any,
+    target: Hashable,
+    inputs: Iterable[Hashable] | None = None,
+    *,
+    learner: Learner | str = "approximate",
+    search: Search | None = None,
+    discrete: Iterable[Hashable] = (),
+    bounds: Mapping[Hashable, Bounds] | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Conditional:
+    """Learns the distribution of `target` given `inputs`, which are by default all other columns.
+
+    With more inputs than `search.max_parents`, the search chooses among them. The other arguments are
+    those of `fit`.
+    """
+    learner, search = as_learner(learner), _as_search(search)
+    if inputs is None:
+        inputs = [name for name in tables.read(_as_table(table)[0]) if name != target]
+    inputs = as_names(inputs, "`inputs`")
+    if target in inputs:
+        raise ValueError(f"the target {target!r} cannot also be an input")
+    if stray := [arc for arc in search.required if arc[1] != target]:
+        raise ValueError(f"a required arc must end in the target {target!r}, and {stray[0]!r} does not")
+    with _trainer(table, [*inputs, target], discrete, bounds, seed, progress) as trainer:
+        child = len(inputs)
+        climb = Climb(trainer, search, [child])
+        parents = tuple(j for j, name in enumerate(inputs) if (name, target) not in search.forbidden)
+        if len(parents) > search.max_parents:
+            parents = climb.run()[0][child]
+        (factor,) = trainer.fit(learner, [Family(child, parents)])
+    return Conditional(trainer.schema._select(range(child)), trainer.schema._select([child]), parents, factor)

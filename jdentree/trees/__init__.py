@@ -1,0 +1,1 @@
+"""Growing, pruning and packing trees, many at a time."""

@@ -1,0 +1,161 @@
+"""The auxiliary tree: cells of the parents' space, each pointing to the leaves that lie over it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+
+from jdentree.columns.cube import Points
+from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Members, Split, spread, starts_of
+from jdentree.trees.fitted import PAIRS_AT_ONCE, Fitted, log_sum_by, settle
+from jdentree.trees.forest import Forest
+from jdentree.trees.space import Space
+
+MAX_POINTERS = 2**24  # per tree
+
+
+@dataclass(frozen=True)
+class Auxiliary:
+    """Pointers are sorted by cell, and within a cell along the target."""
+
+    cells: Forest
+    cell: Annotated[np.ndarray, "pointers"]  # numbered as in `cells.leaves`
+    leaf: Annotated[np.ndarray, "pointers"]
+
+    @cached_property
+    def sizes(self) -> Annotated[np.ndarray, "cells"]:
+        return np.bincount(self.cell)
+
+
+def _middle(space: Space, boxes: Boxes) -> np.ndarray:
+    """A point of each box: its centre, with the commonest label on a discrete axis that is still whole."""
+    return np.where(boxes.centre == WHOLE, space.typical[boxes.tree], boxes.centre).astype(np.int32)
+
+
+def _middles(space: Space, boxes: Boxes) -> Space:
+    """A space in which row `i` is the middle of box `i`."""
+    start = np.broadcast_to(np.arange(space.layout.axes) * len(boxes), space.start.shape)
+    return replace(space, points=Points(np.ascontiguousarray(_middle(space, boxes).T)), start=start)
+
+
+def _information(fitted: Fitted, boxes: Boxes, cell: np.ndarray, leaf: np.ndarray) -> np.ndarray:
+    """[cells, axes]: the nats per row that a split would tell about which of the cell's leaves holds a row.
+
+    This is what constant alphas lose, and the split would win back. `cell` must be sorted.
+    """
+    space, sizes = fitted.likelihood.space, np.bincount(cell, minlength=len(boxes))
+    allowed = space.can_split(boxes) & (sizes > 1)[:, None]
+    allowed[:, space.layout.target] = False
+    information = np.zeros(allowed.shape)
+    if allowed.any():
+        box, axis = np.nonzero(allowed)
+        stumps = Split(boxes[box], axis)
+        child, place = spread(sizes[box][stumps.parent])
+        stump = stumps.parent[child]
+        pairs = Members(child, leaf[starts_of(sizes)[box][stump] + place])
+        joint, _ = fitted.terms(pairs, _middles(space, stumps.children))
+        joint = np.exp(joint - log_sum_by(stump, joint, len(box))[stump]) + 1e-30
+        pointer = starts_of(sizes[box])[stump] + place
+        apart = np.bincount(child, joint)[child] * np.bincount(pointer, joint)[pointer]
+        information[box, axis] = np.bincount(stump, joint * np.log(joint / apart))
+    return information
+
+
+def _affordable(tree: np.ndarray, cost: np.ndarray, rows: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """Which cells fit in their tree's remaining budget when the fullest go first."""
+    order = np.lexsort((-rows, tree))
+    spent = np.cumsum(cost[order]) - starts_of(np.bincount(tree, cost, len(room)))[tree[order]]
+    fits = np.zeros(len(tree), bool)
+    fits[order] = spent <= room[tree[order]]
+    return fits
+
+
+def build(
+    fitted: Fitted, members: Members, min_rows: int, min_gain: float | None, max_pointers: int | None
+) -> Auxiliary:
+    """Splits each cell until no leaf's border runs through it.
+
+    The paper stops there. With `min_gain`, cells are split further while that gains so many nats.
+
+    A cell with under `min_rows` rows, or one that could take its tree past `max_pointers`, stays whole and
+    takes the leaves over its middle. They still tile the target's axis, so the result stays normalised.
+    """
+    space, forest = fitted.likelihood.space, fitted.forest
+    target, axes = space.layout.target, space.layout.axes
+    widest, mass = forest.widest(target), np.exp(fitted.log_mass)
+    boxes, cell, node = space.roots, forest.roots, forest.roots
+    splits, pointers, numbered, spent = [], [], 0, np.zeros(len(boxes))
+    while len(boxes):
+        cell, node = forest.reach(boxes.centre, cell, node, free=target)
+        cuts = forest.axis[node] != LEAF
+        votes = np.bincount(cell[cuts] * axes + forest.axis[node[cuts]], mass[node[cuts]], len(boxes) * axes)
+        votes, rows = votes.reshape(-1, axes), members.counts(len(boxes))
+        axis = np.where(votes.any(axis=1) & (rows >= min_rows), votes.argmax(axis=1), LEAF)
+        if min_gain is not None:
+            index = np.flatnonzero(((axis == LEAF) & (rows >= max(min_rows, 1)))[cell])
+            index = index[np.argsort(cell[index], kind="stable")]
+            gain = rows[:, None] * _information(fitted, boxes, cell[index], forest.leaf_number[node[index]])
+            axis = np.where(gain.max(axis=1) > min_gain, gain.argmax(axis=1), axis)
+        bound = np.bincount(cell, widest[node], len(boxes))
+        promised = spent + np.bincount(boxes.tree, bound, len(spent))
+        if max_pointers is not None:
+            cost = np.maximum(Split(boxes, axis).arity - 1, 0) * bound
+            axis = np.where(_affordable(boxes.tree, cost, rows, max_pointers - promised), axis, LEAF)
+        split = Split(boxes, axis)
+        if (spent + np.bincount(boxes.tree[cell], split.arity[cell], len(spent))).max() > MAX_POINTERS:
+            raise ValueError(
+                f"an auxiliary tree needs over {MAX_POINTERS:,} pointers; "
+                "give the Learner a `max_pointers` or `cell_rows`, or use the kind 'joint'"
+            )
+        closed = axis[cell] == LEAF
+        whose, leaf = forest.reach(
+            _middle(space, boxes), cell[closed], node[closed], free=target, points=True
+        )
+        pointers.append((numbered + whose, leaf))
+        spent += np.bincount(boxes.tree[whose], minlength=len(spent))
+        run, branch = spread(split.arity[cell])
+        cell, node = split.first[cell[run]] + branch, node[run]
+        splits.append(split)
+        members, numbered, boxes = space.route(split, members), numbered + len(boxes), split.children
+    cells = Forest.of(splits)
+    cell, node = map(np.concatenate, zip(*pointers, strict=True))
+    order = np.lexsort((forest.boxes.centre[node, target], cell))
+    return Auxiliary(cells, cells.leaf_number[cell[order]], forest.leaf_number[node[order]])
+
+
+def _log_sums(fitted: Fitted, auxiliary: Auxiliary, rows: Members, at: Space, posterior: bool) -> np.ndarray:
+    """For each pointer, the log of its leaf's weight summed over the rows of its cell."""
+    sizes, total = auxiliary.sizes, np.full(len(auxiliary.leaf), -np.inf)
+    batch = np.cumsum(sizes[rows.owner]) // PAIRS_AT_ONCE
+    for index in np.unique(batch):
+        part = rows.where(batch == index)
+        run, place = spread(sizes[part.owner])
+        pointer = starts_of(sizes)[part.owner][run] + place
+        weight, _ = fitted.terms(Members(part.row[run], auxiliary.leaf[pointer]), at)
+        if posterior:
+            weight -= log_sum_by(run, weight, len(part.row))[run]
+        total = np.logaddexp(total, log_sum_by(pointer, weight, len(total)))
+    return total
+
+
+def alphas(
+    fitted: Fitted, auxiliary: Auxiliary, members: Members, posterior: bool
+) -> Annotated[np.ndarray, "pointers"]:
+    """The constant weight of each pointer: the paper's alpha.
+
+    It averages P(l) P(parents | l) over the cell's rows, or with `posterior` P(l | parents). The paper
+    leaves cells without rows open; they use their middle.
+    """
+    space, cells = fitted.likelihood.space, auxiliary.cells
+    if fitted.likelihood.joint:
+        rows = settle(space, cells, members)
+        empty = np.flatnonzero(rows.counts(len(cells.leaves)) == 0)
+        stand_ins = Members(np.arange(len(empty)), empty), _middles(space, cells.boxes[cells.leaves[empty]])
+        total = np.logaddexp(
+            _log_sums(fitted, auxiliary, rows, space, posterior),
+            _log_sums(fitted, auxiliary, *stand_ins, posterior),
+        )
+    else:
+        total = fitted.log_weight[auxiliary.leaf]
+    return np.exp(total - log_sum_by(auxiliary.cell, total, len(cells.leaves))[auxiliary.cell])

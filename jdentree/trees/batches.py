@@ -1,0 +1,103 @@
+"""Cuts the fits and evaluations of many leaves into padded batches of a few fixed shapes."""
+
+from functools import cache
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jdentree.leaves.em import CHUNK, evaluate_points, fit_chunks
+from jdentree.leaves.protocol import LeafFamily
+from jdentree.trees.boxes import Boxes, Members, spread
+from jdentree.trees.space import Space
+
+_GROWTH = 8  # a leaf too large for a batch goes in one this many times larger
+
+
+def _batch_chunks() -> int:
+    """On a CPU a batch should stay in cache; a power of two would make its arrays compete for cache sets."""
+    return 768 if jax.default_backend() == "cpu" else 2**16
+
+
+def padded(array: np.ndarray, size: int) -> Any:
+    """`array` with zeros appended up to `size` on its first axis."""
+    if len(array) == size:
+        return array
+    result = np.zeros((size, *array.shape[1:]), array.dtype)
+    result[: len(array)] = array
+    return result
+
+
+@cache
+def start_params(family: LeafFamily, axes: int) -> np.ndarray:
+    if not axes:
+        return np.zeros(0, np.float32)
+    return np.asarray(jax.jit(family.start, static_argnums=0)(axes), np.float32)
+
+
+def _frames(space: Space, boxes: Boxes) -> Annotated[np.ndarray, "boxes 2*axes"]:
+    """What a kernel needs to place a row in a box."""
+    axes = space.layout.continuous
+    return np.concatenate([space.start[boxes.tree, :axes], boxes.centre[:, :axes]], axis=1, dtype=np.int32)
+
+
+def fit_leaves(
+    space: Space, boxes: Boxes, members: Members, family: LeafFamily, *,
+    passes: int, most_rows: int | None, prior: float,
+) -> Annotated[np.ndarray, "boxes params"]:  # fmt: skip
+    """Fits a leaf in each box. All batches are dispatched before the first result is awaited."""
+    params = np.tile(start_params(family, space.layout.continuous), (len(boxes), 1))
+    if not params.size or not passes or not len(members.row):
+        return params
+    start, size = members.runs()
+    box, size = members.owner[start], np.minimum(size, most_rows or len(members.row))
+    windows = sliding_window_view(padded(members.row.astype(np.int32), len(members.row) + CHUNK), CHUNK)
+    frames, need = _frames(space, boxes), -(-size // CHUNK)
+    settings = np.int32(passes), np.float32(prior)
+    pending, smaller, capacity = [], 0, _batch_chunks()
+    while smaller < need.max():
+        leaves = np.flatnonzero((need > smaller) & (need <= capacity))
+        run, place = spread(need[leaves])
+        leaf = leaves[run]
+        chunks = np.empty((len(run), CHUNK + 2 + frames.shape[1]), np.int32)
+        chunks[:, :CHUNK] = windows[start[leaf] + place * CHUNK]
+        chunks[:, CHUNK] = size[leaf] - place * CHUNK
+        chunks[:, CHUNK + 1] = run
+        chunks[:, CHUNK + 2 :] = frames.take(box[leaf], axis=0)
+        edges, first = np.append(0, np.cumsum(need[leaves])), 0
+        while first < len(leaves):
+            last = int(np.searchsorted(edges, edges[first] + capacity, "right")) - 1
+            batch = padded(chunks[edges[first] : edges[last]], capacity)
+            batch[: edges[last] - edges[first], CHUNK + 1] -= first
+            rows = padded(size[leaves[first:last]].astype(np.float32), capacity)
+            fitted = fit_chunks(family, space.points.on_device, batch, rows, *settings)
+            pending.append((box[leaves[first:last]], fitted))
+            first = last
+        smaller, capacity = capacity, capacity * _GROWTH
+    for index, fitted in pending:
+        params[index] = np.asarray(fitted)[: len(index)]
+    return params
+
+
+def evaluate_leaves(
+    space: Space, boxes: Boxes, params: np.ndarray, members: Members, family: LeafFamily
+) -> Annotated[np.ndarray, "2 members"]:
+    """Each member's log marginal density in its box, and that of the last continuous axis given the rest.
+
+    Both treat the box as the unit cube. Members may come in any order.
+    """
+    result = np.zeros((2, len(members.row)))
+    if not space.layout.continuous or family.name == "uniform":
+        return result
+    frames, size = _frames(space, boxes), _batch_chunks() * CHUNK
+    pending = []
+    for first in range(0, len(members.row), size):
+        owner = padded(members.owner[first : first + size], size)
+        row = padded(members.row[first : first + size].astype(np.int32), size)
+        arguments = row, frames.take(owner, axis=0), params.take(owner, axis=0)
+        pending.append((first, evaluate_points(family, space.points.on_device, *arguments)))
+    for first, terms in pending:
+        for out, term in zip(result[:, first : first + size], terms, strict=True):
+            out[:] = np.asarray(term)[: len(out)]
+    return result

@@ -1,0 +1,54 @@
+"""A batch of trees of one layout, and the training points that their axes read."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from jdentree.columns.cube import Cube, Points
+from jdentree.columns.unit import BITS
+from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Layout, Members, Split, branch_of, half_width
+
+
+@dataclass(frozen=True)
+class Space:
+    layout: Layout
+    points: Points
+    start: Annotated[np.ndarray, "trees axes"]  # where each axis's codes begin in the flat points
+    levels: Annotated[np.ndarray, "trees axes"]
+    depth: Annotated[np.ndarray, "trees axes"]
+    typical: Annotated[np.ndarray, "trees axes"]
+
+    @staticmethod
+    def over(cube: Cube, layout: Layout, tracks: Annotated[np.ndarray, "trees axes"]) -> "Space":
+        start = tracks * cube.points.codes.shape[1]
+        return Space(
+            layout, cube.points, start, cube.levels[tracks], cube.depth[tracks], cube.typical[tracks]
+        )
+
+    def repeat(self, times: int) -> "Space":
+        """Each tree several times in a row."""
+        tables = self.start, self.levels, self.depth, self.typical
+        return Space(self.layout, self.points, *(np.repeat(table, times, axis=0) for table in tables))
+
+    @property
+    def roots(self) -> Boxes:
+        return Boxes.roots(self.levels)
+
+    def codes(self, boxes: Boxes, members: Members, axis: int | np.ndarray) -> np.ndarray:
+        """Each member's coordinate on one axis, which may differ by box."""
+        return self.points.codes.ravel()[self.start[boxes.tree, axis][members.owner] + members.row]
+
+    def can_split(self, boxes: Boxes) -> Annotated[np.ndarray, "boxes axes"]:
+        levels, finest = self.levels[boxes.tree], 2 ** (BITS - 1 - self.depth)[boxes.tree]
+        return np.where(levels > 0, (levels > 1) & (boxes.centre == WHOLE), half_width(boxes.centre) > finest)
+
+    def route(self, split: Split, members: Members) -> Members:
+        """The members of the split boxes, handed to their children."""
+        if (split.axis == LEAF).any():
+            members = members.where((split.axis != LEAF)[members.owner])
+        code, cut = self.codes(split.boxes, members, split.axis), split.cut[members.owner]
+        branch = branch_of(code, cut).astype(np.uint16) if self.layout.discrete else code >= cut
+        # A stable sort by branch alone keeps each child's rows adjacent, and NumPy does it by radix.
+        order = np.argsort(branch, kind="stable")
+        return Members(members.row[order], (split.first[members.owner] + branch)[order])
