@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jdentree.columns import numbers
-from jdentree.columns.tables import listed
 from jdentree.columns.unit import UnitMap
 
 MAX_LEVELS = 4096
+_REMEMBERED = 1000  # unseen labels from each part of a table
 
 
 def warn(message: str) -> None:
@@ -45,7 +45,7 @@ class Continuous:
     typical: float
     missing_route: bool  # whether trees learn a branch of their own for missing cells
 
-    def encode(self, series: pd.Series) -> np.ndarray:
+    def encode(self, series: pd.Series, unseen: dict[Hashable, None]) -> np.ndarray:
         return numbers.to_floats(series, self.quantity, self.name) - self.offset
 
     def decode(self, encoded: np.ndarray) -> pd.Series:
@@ -73,14 +73,11 @@ class Discrete:
 
     origin = offset = 0.0
 
-    def encode(self, series: pd.Series) -> np.ndarray:
+    def encode(self, series: pd.Series, unseen: dict[Hashable, None]) -> np.ndarray:
+        """Adds to `unseen` the labels that have no code of their own."""
         index, labels = factorize(series, self.name)
         known = {label: code for code, label in enumerate(self.levels)}
-        if unseen := [label for label in labels if label not in known]:
-            warn(
-                f"column {self.name!r} has labels not seen in training, which score below any seen label: "
-                f"{listed(unseen)}"
-            )
+        unseen.update(dict.fromkeys([label for label in labels if label not in known][:_REMEMBERED]))
         return np.array([*(known.get(label, len(known)) for label in labels), np.nan])[index]
 
     def check(self, encoded: np.ndarray) -> None:

@@ -1,8 +1,7 @@
 """The training rows as trees see them: shuffled, dequantised and quantised points of the unit cube."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import numpy as np
@@ -17,19 +16,20 @@ MAX_CELLS = 2**31 - 1  # kernels index the cube with int32
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Integer coordinates, on the host and on the device."""
+    """Integer coordinates, on the host and, once placed by `on`, on a device."""
 
     codes: Annotated[np.ndarray, "tracks rows"]
+    device: Any = None
+    on_device: Any = None  # flat, and padded to one of five sizes so that tables share kernels
 
-    @cached_property
-    def on_device(self) -> jax.Array:
-        """Flat, and padded to one of five sizes so that kernels rarely compile for a new table."""
+    @staticmethod
+    def on(device: Any, codes: np.ndarray) -> "Points":
         size = _SMALLEST_BUFFER
-        while size < self.codes.size:
+        while size < codes.size:
             size *= 8
         flat = np.zeros(min(size, MAX_CELLS), np.int32)
-        flat[: self.codes.size] = self.codes.ravel()
-        return jax.device_put(flat)
+        flat[: codes.size] = codes.ravel()
+        return Points(codes, device, jax.device_put(flat, device))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """The columns of a model, and the conversion between tables and arrays."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any
@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jdentree.columns import tables
-from jdentree.columns.column import Column, Discrete
+from jdentree.columns.column import Column, Discrete, warn
+
+_PART_CELLS = 2**21
 
 
 def as_numbers(array: Any, what: str) -> Any:
@@ -69,11 +71,33 @@ class Schema:
 
     def encode(self, table: Any) -> Annotated[np.ndarray, "rows columns"]:
         """A table as float64: numbers minus `offset`, labels as codes, and NaN for missing cells."""
-        found = tables.read(table, self.names)
-        encoded = np.empty((len(self), tables.count_rows(found or table)))
-        for row, column in zip(encoded, self._columns, strict=True):
-            row[:] = column.encode(found[column.name])
-        return encoded.T
+        count, parts = self._encode_parts(table)
+        encoded = np.empty((len(self), count)).T
+        for rows, part in parts:
+            encoded[rows] = part
+        return encoded
+
+    def _encode_parts(self, table: Any) -> tuple[int, Iterator[tuple[slice, np.ndarray]]]:
+        """The table's length, and slices of it encoded one at a time so that memory stays bounded."""
+        size = max(_PART_CELLS // max(len(self), 1) // 4096, 2) * 4096
+        count, parts = tables.parts(table, self.names, size)
+
+        def encode() -> Iterator[tuple[slice, np.ndarray]]:
+            unseen: list[dict[Hashable, None]] = [{} for _ in self._columns]
+            for number, part in enumerate(parts):
+                found, first = tables.read(part, self.names), number * size
+                encoded = np.empty((len(self), min(size, count - first)))
+                for row, column, labels in zip(encoded, self._columns, unseen, strict=True):
+                    row[:] = column.encode(found[column.name], labels)
+                yield slice(first, first + size), encoded.T
+            for name, labels in zip(self.names, unseen, strict=True):
+                if labels:
+                    warn(
+                        f"column {name!r} has labels not seen in training, which score below any seen label: "
+                        f"{tables.listed(labels)}"
+                    )
+
+        return count, encode()
 
     def decode(self, array: Any) -> pd.DataFrame:
         """An array [rows, columns] as a table with the training table's names, labels and dtypes.

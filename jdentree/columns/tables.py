@@ -1,7 +1,7 @@
 """Reads the columns of any supported table as pandas Series."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -71,13 +71,17 @@ def as_series(values: Any, name: Hashable) -> pd.Series:
     return pd.Series(values if pd.api.types.is_list_like(values) else [values])
 
 
-def read(table: Any, names: Sequence[Hashable] | None = None) -> dict[Hashable, pd.Series]:
-    """The columns `names` of a table (all by default), checked to be present, unique and equally long."""
-    present = _names(table)
-    if present is None:
+def _require_names(table: Any) -> list[Hashable]:
+    if (names := _names(table)) is None:
         raise TypeError(
             f"expected a pandas, polars or pyarrow table or a dict of columns, not {type(table).__name__}"
         )
+    return names
+
+
+def read(table: Any, names: Sequence[Hashable] | None = None) -> dict[Hashable, pd.Series]:
+    """The columns `names` of a table (all by default), checked to be present, unique and equally long."""
+    present = _require_names(table)
     count = Counter(present)
     names = present if names is None else names
     if absent := [name for name in names if name not in count]:
@@ -92,7 +96,22 @@ def read(table: Any, names: Sequence[Hashable] | None = None) -> dict[Hashable, 
     return columns
 
 
-def count_rows(table: Any) -> int:
+def parts(table: Any, names: Sequence[Hashable], rows: int) -> tuple[int, Iterator[Any]]:
+    """The table's length, and its consecutive slices; there is always at least one."""
+    _require_names(table)
+    if isinstance(table, Mapping):
+        table = read(table, names) or table
+    count = _count_rows(table)
+
+    def cut(first: int) -> Any:
+        if isinstance(table, Mapping):
+            return {name: table[name].iloc[first : first + rows] for name in names}
+        return (table.iloc if isinstance(table, pd.DataFrame) else table)[first : first + rows]
+
+    return count, iter([table]) if count <= rows else map(cut, range(0, count, rows))
+
+
+def _count_rows(table: Any) -> int:
     """The number of rows; a dict without columns counts as one row."""
     if isinstance(table, Mapping):
         return next((len(as_series(values, name)) for name, values in table.items()), 1)

@@ -14,6 +14,7 @@ from jax import Array
 BITS = 24  # trees see a coordinate as an integer of this many bits, which float32 holds exactly
 TAIL_POWER = 3
 LAST = 1 - 2.0**-BITS  # the largest float32 under one
+_VANISHED = 1e3  # scales into a tail, past which the coordinate no longer changes in 24 bits
 
 
 class UnitMap(NamedTuple):
@@ -33,17 +34,17 @@ class UnitMap(NamedTuple):
 
     def forward(self, x: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
         """The unit coordinate of `x` and the log of the map's derivative, which is -inf past a bound."""
-        under = x < self.low
-        outside = under | (x > self.high)
-        share = xp.where(under, self.below, self.above)
-        scale = self.tail_scale(xp.where(share > 0, share, 1.0))
-        distance = xp.where(outside, xp.where(under, self.low - x, x - self.high), 0.0)
-        log_r = xp.log(scale) - xp.log(scale + distance)
-        left = share * xp.exp(TAIL_POWER * log_r)
-        linear = self.below + (xp.where(outside, self.low, x) - self.low) * self.slope
-        u = xp.where(outside, xp.where(under, left, 1 - left), linear)
-        log_slope = xp.log(self.slope) + (TAIL_POWER + 1) * log_r
-        return xp.minimum(u, LAST), xp.where(outside & (share == 0), -xp.inf, log_slope)
+        under, over = x < self.low, x > self.high
+        scales = [self.tail_scale(xp.where(share > 0, share, 1.0)) for share in (self.below, self.above)]
+        share, scale = xp.where(under, self.below, self.above), xp.where(under, *scales)
+        distance = xp.where(under, self.low - x, xp.where(over, x - self.high, 0.0))
+        ratio = xp.minimum(distance, _VANISHED * scale) * xp.where(under, *(1 / s for s in scales))
+        left = share / (1 + ratio) ** TAIL_POWER
+        linear = self.below + (xp.where(under | over, self.low, x) - self.low) * self.slope
+        u = xp.where(under, left, xp.where(over, 1 - left, linear))
+        log_r = xp.where(under, *map(xp.log, scales)) - xp.log(scale + distance)
+        log_slope = xp.log(self.slope) + (TAIL_POWER + 1) * xp.where(under | over, log_r, 0.0)
+        return xp.minimum(u, LAST), xp.where((under | over) & (share == 0), -xp.inf, log_slope)
 
     def inverse(self, u: Array) -> Array:
         """The value at the unit coordinate `u`; always finite, and within the bounds."""

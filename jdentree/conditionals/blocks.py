@@ -1,41 +1,26 @@
-"""Runs a function of columns over any number of rows, in blocks that stay in cache."""
+"""Runs a function of columns over any number of rows, wherever they are: host, device, mesh or trace."""
 
 import math
-import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from jdentree.columns.column import Column, Discrete
+from jdentree.conditionals.workers import in_threads
 
 Columns = tuple[Array, ...]
-T = TypeVar("T")
-R = TypeVar("R")
+Block = Callable[[Columns], Sequence[Array]]
+"""From float32 columns to outputs with a row for each of theirs. It must be a `jax.tree_util.Partial`."""
 
 FARTHEST = 1e38  # larger finite values are brought here, since float32 would make them infinite
-_MOST_THREADS = 8
-
-
-def block_rows() -> int:
-    return 4096 if jax.default_backend() == "cpu" else 2**18
-
-
-def in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
-    """`map`, on all cores. NumPy and XLA both release the interpreter while they work."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if cores == 1 or len(items) < 2:
-        yield from map(function, items)
-        return
-    pool = ThreadPoolExecutor(min(cores, _MOST_THREADS))
-    try:
-        yield from pool.map(function, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
+_CACHED_ROWS = 4096  # a block that stays in one core's cache
+_SHARED_ROWS = 65_536  # a block that XLA spreads over the cores
+_ACCELERATOR_ROWS = 2**18
 
 
 def is_traced(array: Array) -> bool:
@@ -55,6 +40,13 @@ def on_host(array: Any) -> np.ndarray | None:
     return np.asarray(array)
 
 
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
+    """A float32 array that JAX can take over on a CPU without copying it."""
+    raw = np.empty(math.prod(shape) + 16, np.float32)
+    start = -raw.ctypes.data % 64 // 4
+    return raw[start : start + math.prod(shape)].reshape(shape)
+
+
 def from_origin(array: Any, columns: Sequence[Column]) -> Any:
     """Encoded values [..., columns] as kernels take them; codes are checked if they can be seen."""
     host = on_host(array)
@@ -68,66 +60,85 @@ def from_origin(array: Any, columns: Sequence[Column]) -> Any:
     return host - shift if host is not None else array - jnp.broadcast_to(shift, array.shape)
 
 
+def to_offset(array: Any, columns: Sequence[Column]) -> Array:
+    """The inverse of `from_origin`."""
+    shift = np.array([column.origin - column.offset for column in columns], np.float32)
+    return as_result(array + np.broadcast_to(shift.squeeze(), array.shape) if shift.any() else array)
+
+
+def as_result(array: Any) -> Array:
+    return array if isinstance(array, jax.Array) else jax.device_put(array, may_alias=True)
+
+
 def _single(block: np.ndarray, size: int) -> np.ndarray:
     """Rows as float32 columns of length `size`."""
-    columns = np.zeros((block.shape[1], size), np.float32)
+    columns = aligned_empty((block.shape[1], size))
     if block.dtype.itemsize > 4 and (np.abs(block) > FARTHEST).any():
         block = np.where(np.isinf(block), block, np.clip(block, -FARTHEST, FARTHEST))
-    columns[:, : len(block)] = block.T
+    columns[:, : len(block)], columns[:, len(block) :] = block.T, 0
     return columns
 
 
-def _host_blocks(function: Callable[[Columns], Any], rows: np.ndarray) -> Any:
+def _host_blocks(function: Block, rows: np.ndarray) -> np.ndarray | None:
     """Every block has the same shape, so tables of any length share their compiled kernels."""
-    size = block_rows()
+    size = _CACHED_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_ROWS
 
-    def run(first: int) -> list[Any]:
-        parts = function(tuple(_single(rows[first : first + size], size)))
-        return parts if isinstance(parts, list) else [parts]
+    def run(first: int) -> Sequence[Array]:
+        return function(tuple(_single(rows[first : first + size], size)))
 
-    head, rest = run(0), range(size, len(rows), size)
+    def keep(first: int, parts: Sequence[Array]) -> None:
+        for j, part in enumerate(parts):
+            result[first : first + size, j] = np.asarray(part)[: len(rows) - first]
+
+    head = run(0)
     if any(map(is_traced, head)):  # through the model, or by the caller's jit
         return None
-    result = np.empty((len(head), len(rows), *head[0].shape[1:]), np.float32)
-
-    def keep(first: int) -> None:
-        for out, part in zip(result[:, first : first + size], run(first) if first else head, strict=True):
-            out[:] = np.asarray(part)[: len(out)]
-
-    for _ in in_threads(keep, [0, *rest]):
-        pass
-    return np.moveaxis(result, 0, 1)
+    result = aligned_empty((len(rows), len(head), *head[0].shape[1:]))
+    keep(0, head)
+    list(in_threads(lambda first: keep(first, run(first)), range(size, len(rows), size)))
+    return result
 
 
-def _traced_blocks(function: Callable[[Columns], Any], rows: Array) -> Array:
-    def run(block: Array) -> Array:
-        parts = function(tuple(block[:, j] for j in range(block.shape[1])))
-        return jnp.stack(parts if isinstance(parts, list) else [parts], axis=1)
-
-    size, count = block_rows(), len(rows)
-    if count <= 2 * size or jax.default_backend() != "cpu" or _is_spread(rows):
-        return run(rows)
-    blocks = math.ceil(count / size)
-    size = math.ceil(count / blocks)
-    rows = jnp.pad(rows, ((0, blocks * size - count), (0, 0)))
-    result = jax.lax.map(run, rows.reshape(blocks, size, -1))
-    return result.reshape(blocks * size, *result.shape[2:])[:count]
+def _one_block(function: Block, rows: Array) -> Array:
+    return jnp.stack(function(tuple(rows[:, j] for j in range(rows.shape[1]))), axis=1)
 
 
-def _is_spread(rows: Array) -> bool:
-    """Whether the rows may be sharded, in which case cutting them into blocks would gather them."""
-    return not jax.typeof(rows).sharding.mesh.empty
+def _local_blocks(function: Block, rows: Array, whole: bool = False) -> Array:
+    batch, count = rows.shape[:-1], math.prod(rows.shape[:-1])
+    rows = rows.reshape(count, rows.shape[-1]).astype(jnp.float32)
+    blocks = math.ceil(count / _SHARED_ROWS)
+    if whole or blocks < 2 or jax.default_backend() != "cpu":
+        result = _one_block(function, rows)
+    else:
+        size = math.ceil(count / blocks)
+        rows = jnp.pad(rows, ((0, blocks * size - count), (0, 0))).reshape(blocks, size, -1)
+        result = jax.lax.map(lambda block: _one_block(function, block), rows)
+        result = result.reshape(blocks * size, *result.shape[2:])[:count]
+    return result.reshape(*batch, *result.shape[1:])
 
 
-def over_rows(function: Callable[[Columns], Any], rows: Any) -> Any:
-    """Applies `function`, from float32 columns to an array or a list of them, to rows [..., columns].
+@jax.jit
+def _device_blocks(function: Block, rows: Array) -> Array:
+    """Sharded rows are scored where they lie. Cutting them into blocks first would gather them."""
+    sharding = jax.typeof(rows).sharding
+    if not sharding.mesh.explicit_axes:
+        return _local_blocks(function, rows, whole=bool(sharding.mesh.auto_axes))
+    spec = PartitionSpec(*tuple(sharding.spec)[: rows.ndim - 1])
+    specs: dict[str, Any] = {"in_specs": (PartitionSpec(), spec), "out_specs": spec}
+    return jax.shard_map(_local_blocks, mesh=sharding.mesh, check_vma=False, **specs)(function, rows)
 
-    The result has shape [..., outputs, ...]: a NumPy array if the work was concrete and on the host.
+
+def over_rows(function: Block, rows: Any) -> Any:
+    """Applies `function` to rows [..., columns], giving [..., outputs, ...].
+
+    The result is a NumPy array if the rows were on the host and nothing was traced.
     """
-    batch = rows.shape[:-1]
-    shape, host = (math.prod(batch), rows.shape[-1]), on_host(rows)
-    result = None if host is None else _host_blocks(function, host.reshape(shape))
+    host = on_host(rows)
+    if host is None:
+        return _device_blocks(function, rows)
+    batch = host.shape[:-1]
+    host = host.reshape(math.prod(batch), host.shape[-1])
+    result = _host_blocks(function, host)
     if result is None:
-        flat = rows.reshape(shape) if host is None else _single(host.reshape(shape), shape[0]).T
-        result = _traced_blocks(function, jnp.asarray(flat, jnp.float32))
+        result = _device_blocks(function, _single(host, len(host)).T)
     return result.reshape(*batch, *result.shape[1:])

@@ -29,7 +29,7 @@ def size_class(leaves: int, pointers: int = 0, entries: int = 0) -> int:
     return size
 
 
-def _down_to_pieces(
+def down_to_pieces(
     cells: Forest, target: int, sizes: np.ndarray, centre: np.ndarray
 ) -> tuple[Forest, np.ndarray]:
     """Splits each cell on the target until its pieces are leaves. Also gives each leaf's piece."""
@@ -65,12 +65,12 @@ class CellTree:
         sizes, leaf, alpha = arrays["sizes"].astype(np.int64), arrays["leaf"], arrays["alpha"]
         centre, cell = arrays["centre"][leaf, layout.target], spread(sizes)[0]
         packed = jumps.pack(
-            *_down_to_pieces(Forest.from_axes(levels, arrays["cells"]), layout.target, sizes, centre)
+            *down_to_pieces(Forest.from_axes(levels, arrays["cells"]), layout.target, sizes, centre)
         )
         before = starts_of(alpha.astype(np.float64))
         before -= before[starts_of(sizes)][cell]
         low, last = (centre - half_width(centre)) / 2**BITS, np.cumsum(sizes)[cell] - 1
-        size = size_class(len(arrays["centre"]), len(leaf), len(packed.table))
+        size = size_class(len(arrays["centre"]), len(leaf), len(packed.words))
         leaves = Leaves(family, *(padded(arrays[name], size) for name in ("centre", "params")))
         pointers = leaf, alpha, before.astype(np.float32), low.astype(np.float32), last.astype(np.int32)
         halvings: Any = np.int32(int(sizes.max() - 1).bit_length())
@@ -120,7 +120,7 @@ class ClassTree:
     def pack(arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> "ClassTree":
         cells = Forest.from_axes(levels, arrays["cells"])
         packed = jumps.pack(cells, cells.leaf_number)
-        size = size_class(len(cells.leaves), entries=len(packed.table))
+        size = size_class(len(cells.leaves), entries=len(packed.words))
         return ClassTree(packed.padded(ENTRIES * size), padded(arrays["probs"], size))
 
     def weights(self, skeleton: Arrays) -> Arrays:

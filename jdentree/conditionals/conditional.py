@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.tree_util import Partial
 
 from jdentree.columns import tables
 from jdentree.columns.column import Column, Discrete
 from jdentree.columns.schema import Schema, as_numbers
 from jdentree.conditionals import kernels
-from jdentree.conditionals.blocks import Columns, from_origin, on_host, over_rows
+from jdentree.conditionals.blocks import as_result, from_origin, on_host, over_rows, to_offset
 from jdentree.conditionals.factor import Factor, far_correction, parent_axes
 from jdentree.conditionals.pytree import Static, pytree
 
@@ -86,35 +87,39 @@ class Conditional:
         an array `given`, numbers in `y` are encoded too, unless `y` is a Series.
         """
         y = self._encode(y, given)
-        result = self._run(kernels.log_prob, y, given)
-        return jnp.asarray(result + far_correction(y))
+        result = self._run(kernels.block(kernels.log_prob), y, given)
+        return as_result(
+            result if (far := far_correction(y)) is None else result + np.broadcast_to(far, result.shape)
+        )
 
     def cdf(self, y: Any, given: Any) -> Array:
         self._require(False, "cdf")
-        return jnp.asarray(self._run(kernels.cdf, self._encode(y, given), given))
+        return as_result(self._run(kernels.block(kernels.cdf), self._encode(y, given), given))
 
     def quantile(self, q: Any, given: Any) -> Array:
         self._require(False, "quantile")
         q = as_numbers(q, "`q` must be probabilities")
         if (host := on_host(q)) is not None and ((host < 0) | (host > 1)).any():
             raise ValueError(f"`q` must lie between 0 and 1, but runs from {host.min():g} to {host.max():g}")
-        return self._to_offset(self._run(kernels.quantile, q, given))
+        return to_offset(self._run(kernels.block(kernels.quantile), q, given), [self._column])
 
     def mean(self, given: Any) -> Array:
         self._require(False, "mean")
-        return self._to_offset(self._run(kernels.mean, np.zeros(()), given, self._factor.width))
+        return to_offset(
+            self._run(kernels.block(kernels.mean, self._factor.width), np.zeros(()), given), [self._column]
+        )
 
     def probs(self, given: Any) -> Annotated[Array, "... levels"]:
         """The probability of each label in `target_schema.levels`, given that it is one of them."""
         self._require(True, "probs")
-        return jnp.asarray(self._run(kernels.probs, np.zeros(()), given))
+        return as_result(self._run(kernels.block(kernels.probs), np.zeros(()), given))
 
     def sample(self, key: Array, given: Any, shape: Sequence[int] | int = ()) -> Array:
         """Draws of shape `shape + rows of given`."""
         check_key(key)
         parents = self._encode_parents(given)
         q = kernels.uniforms(key, (*as_shape(shape), *parents.shape[:-1]))
-        return self._to_offset(self._apply(kernels.quantile, q, parents))
+        return to_offset(self._apply(kernels.block(kernels.quantile), q, parents), [self._column])
 
     @property
     def _column(self) -> Column:
@@ -125,17 +130,13 @@ class Conditional:
             kind, other = ("continuous", "cdf or quantile") if discrete else ("discrete", "probs")
             raise TypeError(f"column {self.target!r} is {kind}, so it has no {method}; use {other}")
 
-    def _to_offset(self, values: Any) -> Array:
-        shift = self._column.origin - self._column.offset
-        return jnp.asarray(values + np.float32(shift) if shift else values)
-
     def _encode(self, y: Any, given: Any) -> Any:
         if tables.is_table(y):
             y = self._target.encode(y)[:, 0]
         elif not isinstance(y, jax.Array) and (tables.is_table(given) or _is_labelled(y)):
             shape = np.shape(y) if np.ndim(y) != 1 else (-1,)
             cells = tables.as_series(np.ravel(y) if len(shape) > 1 else y, self.target)
-            y = self._column.encode(cells).reshape(shape)
+            y = self._target.encode({self.target: cells}).reshape(shape)
         y = as_numbers(y, f"`y` must hold values of {self.target!r}")
         return from_origin(y[..., None], [self._column])[..., 0]
 
@@ -152,10 +153,10 @@ class Conditional:
             rows = (rows if (host := on_host(rows)) is None else host)[..., np.array(order, np.int32)]
         return from_origin(rows, used._columns)
 
-    def _run(self, kernel: Callable[..., Array], values: Any, given: Any, *constants: int) -> Any:
-        return self._apply(kernel, values, self._encode_parents(given), *constants)
+    def _run(self, kernel: Callable[..., Any], values: Any, given: Any) -> Any:
+        return self._apply(kernel, values, self._encode_parents(given))
 
-    def _apply(self, kernel: Callable[..., Array], values: Any, parents: Any, *constants: int) -> Any:
+    def _apply(self, kernel: Callable[..., Any], values: Any, parents: Any) -> Any:
         try:
             batch = np.broadcast_shapes(values.shape, parents.shape[:-1])
         except ValueError:
@@ -168,7 +169,4 @@ class Conditional:
         values = xp.broadcast_to(values, batch)[..., None]
         rows = xp.concatenate([values, xp.broadcast_to(parents, (*batch, parents.shape[-1]))], axis=-1)
 
-        def block(columns: Columns) -> Array:
-            return kernel(self._factor.scorer, columns[0], columns[1:], *constants)
-
-        return over_rows(block, rows).squeeze(len(batch))
+        return over_rows(Partial(kernel, self._factor.scorer), rows).squeeze(len(batch))

@@ -97,7 +97,7 @@ class ExactTree:
         if "cells" in arrays:
             cells, sizes = Forest.from_axes(levels, arrays["cells"]), arrays["sizes"]
             packed = jumps.pack(cells, starts_of(sizes)[cells.leaf_number])
-            size, width = size_class(len(tree.leaves), len(arrays["leaf"]), len(packed.table)), sizes.max()
+            size, width = size_class(len(tree.leaves), len(arrays["leaf"]), len(packed.words)), sizes.max()
             pointers = arrays["leaf"], np.repeat(np.cumsum(sizes) - 1, sizes).astype(np.int32)
             finder = Lookup(packed.padded(ENTRIES * size), *(padded(a, POINTERS * size) for a in pointers))
         else:

@@ -36,11 +36,11 @@ def arrange(target: Column, parents: Sequence[Column]) -> tuple[Layout, list[Col
     return layout, axes, np.array(levels, np.int64)
 
 
-def far_correction(values: Any) -> Any:
+def far_correction(values: Any) -> np.ndarray | None:
     """What the tail loses between the farthest value that kernels take and a float64 beyond it."""
     host = on_host(values)
     if host is None or host.dtype.itemsize <= 4 or not (np.abs(host) > FARTHEST).any():
-        return np.float32(0)
+        return None
     beyond = np.fmax(np.abs(host) / FARTHEST, 1)
     return (-(TAIL_POWER + 1) * np.log(beyond)).astype(np.float32)
 

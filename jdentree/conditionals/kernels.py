@@ -5,7 +5,7 @@ share them. `parents` holds a column per parent, in the order of the tree's axes
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Annotated, Any
 
 import jax
@@ -92,6 +92,12 @@ def _kernel(one_row: Callable[..., Array]) -> Callable[..., Array]:
 
     batched.__name__ = one_row.__name__
     return jax.jit(batched, static_argnums=tuple(range(3, one_row.__code__.co_argcount)))
+
+
+@cache
+def block(kernel: Callable[..., Array], *constants: int) -> Callable[[Scorer, Parents], list[Array]]:
+    """A kernel as a function of one tuple of columns. It is cached, since jit knows it by its identity."""
+    return lambda scorer, columns: [kernel(scorer, columns[0], columns[1:], *constants)]
 
 
 @_kernel

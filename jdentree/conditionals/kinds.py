@@ -58,4 +58,4 @@ def grow_trees(learner: Learner, space: Space, members: Members) -> Fitted:
         axes = range(layout.axes) if learner._joint else layout.parents
         grower = _grower(learner, likelihood, axes, ranking.of_leaves, likelihood.of_leaves)
         forest = grower.grow(space.roots, members)
-    return Fitted.of(likelihood, forest, members)
+    return Fitted.of(likelihood if learner.cap_refit else replace(likelihood, em_rows=None), forest, members)

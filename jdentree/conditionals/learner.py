@@ -43,6 +43,7 @@ class Learner:
         stump_holdout: The share of a node's rows that is held out to rank its stumps.
         em_steps: Steps of EM for a linear or multilinear leaf.
         em_rows: The most rows that EM reads per mixture component; None for all.
+        cap_refit: Whether that cap also holds, as in the paper, for the one refit after pruning.
         branch_prior: Imaginary rows for each branch of a split and each label of a multinomial.
         leaf_prior: Imaginary rows spread evenly over each leaf.
         uniform_share: The weight of the uniform distribution in each conditional.
@@ -65,6 +66,7 @@ class Learner:
     stump_holdout: float = 1 / 3
     em_steps: int = 10
     em_rows: int | None = 25
+    cap_refit: bool = False
     branch_prior: float = 0.5
     leaf_prior: float = 2.0
     uniform_share: float = 0.001

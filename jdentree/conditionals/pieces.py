@@ -4,7 +4,6 @@ Everything here is written for one row, on the unit interval.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -48,10 +47,14 @@ def _within(u: Array, low: Array, width: Array) -> Array:
     return jnp.where(t < 0, 0.0, jnp.where(t > 1, 1.0, t))  # clip would halve the gradient on a border
 
 
-def _bisect(cdf: Callable[[Array], Array], q: Array) -> Array:
+def _invert(family: LeafFamily, conditional: Any, q: Array, flat: Array | float = 0.0) -> Array:
+    """A leaf's quantile, with `flat` of the uniform mixed in."""
+    if hasattr(family, "quantile"):
+        return family.quantile(conditional, q, flat)
+
     def halve(step: Array, t: Array) -> Array:
         ahead = t + 1 / (2 << step).astype(jnp.float32)
-        return jnp.where(cdf(ahead) <= q, ahead, t)
+        return jnp.where((1 - flat) * family.cdf(conditional, ahead) + flat * ahead <= q, ahead, t)
 
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(BITS), halve, jnp.zeros_like(q))
 
@@ -73,14 +76,14 @@ class Piece:
         return self.before + self.weight * self.family.cdf(self.conditional, _within(u, self.low, self.width))
 
     def quantile(self, q: Array, uniform: Array) -> Array:
-        """Inverts the cdf with `uniform` of the uniform mixed in, for which few leaves have a formula."""
+        """Inverts the cdf with `uniform` of the uniform mixed in."""
         fixed, goal, share = jax.lax.stop_gradient((self, q, uniform))
 
-        def cdf(t: Array) -> Array:
-            inside = fixed.before + fixed.weight * self.family.cdf(fixed.conditional, t)
-            return (1 - share) * inside + share * (fixed.low + t * fixed.width)
-
-        u = fixed.low + fixed.width * _bisect(cdf, goal)
+        mass = (1 - share) * fixed.weight + share * fixed.width
+        inside = jnp.clip((goal - (1 - share) * fixed.before - share * fixed.low) / mass, 0, 1)
+        u = fixed.low + fixed.width * _invert(
+            self.family, fixed.conditional, inside, share * fixed.width / mass
+        )
         u = jnp.minimum(u, jnp.nextafter(fixed.low + fixed.width, jnp.float32(0)))
         # Adds nothing to the value, and gives it the gradient of the implicit function.
         miss = q - (1 - uniform) * self.cdf(u) - uniform * u
@@ -88,8 +91,8 @@ class Piece:
 
     def mean(self, unit: UnitMap) -> Array:
         """The mean of the piece in the column's units, counted from `unit.low`."""
-        cdf = partial(self.family.cdf, jax.lax.stop_gradient(self.conditional))
-        start, stop = (_bisect(cdf, jnp.float32(q)) for q in (_NEGLIGIBLE, 1 - _NEGLIGIBLE))
+        fixed = jax.lax.stop_gradient(self.conditional)
+        start, stop = (_invert(self.family, fixed, jnp.float32(q)) for q in (_NEGLIGIBLE, 1 - _NEGLIGIBLE))
         start, stop = (self.low + self.width * t for t in (start, stop + (1 - LAST)))
 
         def density(u: Array) -> Array:

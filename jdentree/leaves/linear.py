@@ -40,3 +40,7 @@ class Linear:
 
     def cdf(self, conditional: Array, t: Array) -> Array:
         return t * (conditional * t + (1 - conditional) * (2 - t))
+
+    def quantile(self, conditional: Array, q: Array, flat: Array) -> Array:
+        falling = (1 - flat) * (1 - conditional) + flat / 2  # a uniform density is half of each ramp
+        return q / (falling + jnp.sqrt(jnp.maximum(falling**2 + (1 - 2 * falling) * q, 0)))

@@ -14,6 +14,9 @@ class LeafFamily(Protocol):
 
     A continuous target is the last axis. The library rescales each leaf's box to the cube and batches
     these functions with `vmap`. A family must be hashable, and equal families share compiled kernels.
+
+    Quantiles are found by bisection, unless the family also has `quantile(conditional, q, flat)`: the
+    inverse of `(1 - flat) * cdf(conditional, t) + flat * t`.
     """
 
     @property

@@ -31,3 +31,6 @@ class Uniform:
 
     def cdf(self, conditional: Array, t: Array) -> Array:
         return t
+
+    def quantile(self, conditional: Array, q: Array, flat: Array) -> Array:
+        return q

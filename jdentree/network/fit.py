@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax.sharding import Mesh
 from tqdm import tqdm
 
 from jdentree.columns import tables
@@ -17,6 +18,7 @@ from jdentree.conditionals.conditional import Conditional
 from jdentree.conditionals.fitting import Family, Trainer
 from jdentree.conditionals.learner import Learner, as_learner
 from jdentree.conditionals.settings import check_count
+from jdentree.conditionals.workers import devices_of
 from jdentree.network.graph import as_names, read_graph
 from jdentree.network.network import Network
 from jdentree.network.search import Climb
@@ -46,9 +48,16 @@ def _as_search(search: Search | None) -> Search:
 
 @contextmanager
 def _trainer(
-    table: Any, names: Sequence[Hashable] | None, discrete: Any, bounds: Any, seed: int, progress: bool
+    table: Any,
+    names: Sequence[Hashable] | None,
+    discrete: Any,
+    bounds: Any,
+    seed: int,
+    mesh: Mesh | None,
+    progress: bool,
 ) -> Iterator[Trainer]:
     check_count("seed", seed, 0)
+    devices = devices_of(mesh)
     if not isinstance(bounds, Mapping | None):
         raise TypeError(f"`bounds` must be a dict from columns to (low, high) pairs, not {bounds!r}")
     table, positional = _as_table(table)
@@ -60,7 +69,7 @@ def _trainer(
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
     with tqdm(desc="Growing", unit=" trees", leave=False, disable=not progress, **pace) as bar:
-        yield Trainer(schema, cube, bar.update)
+        yield Trainer(schema, cube, devices, bar.update)
 
 
 def fit(
@@ -72,6 +81,7 @@ def fit(
     discrete: Iterable[Hashable] = (),
     bounds: Mapping[Hashable, Bounds] | None = None,
     seed: int = 0,
+    mesh: Mesh | None = None,
     progress: bool = True,
 ) -> Network:
     """Learns a Bayesian network of density trees over the columns of a table.
@@ -84,6 +94,7 @@ def fit(
         discrete: Columns of numbers that are really labels.
         bounds: (low, high) for columns that cannot go beyond; None leaves a side open.
         seed: The same seed and table give the same model.
+        mesh: Devices to deal the batches of trees to. If they span processes, all must make the same call.
         progress: Whether a long fit shows a progress bar on stderr.
     """
     learner = as_learner(learner)
@@ -91,7 +102,7 @@ def fit(
         raise ValueError("give `graph` or `search`, not both; Search(required=...) extends a partial graph")
     search = _as_search(search)
     steps: tuple[Step, ...] = ()
-    with _trainer(table, None, discrete, bounds, seed, progress) as trainer:
+    with _trainer(table, None, discrete, bounds, seed, mesh, progress) as trainer:
         if graph is None:
             parents, steps = Climb(trainer, search, range(len(trainer.schema))).run()
         else:
@@ -110,6 +121,7 @@ def fit_conditional(
     discrete: Iterable[Hashable] = (),
     bounds: Mapping[Hashable, Bounds] | None = None,
     seed: int = 0,
+    mesh: Mesh | None = None,
     progress: bool = True,
 ) -> Conditional:
     """Learns the distribution of `target` given `inputs`, which are by default all other columns.
@@ -125,7 +137,7 @@ def fit_conditional(
         raise ValueError(f"the target {target!r} cannot also be an input")
     if stray := [arc for arc in search.required if arc[1] != target]:
         raise ValueError(f"a required arc must end in the target {target!r}, and {stray[0]!r} does not")
-    with _trainer(table, [*inputs, target], discrete, bounds, seed, progress) as trainer:
+    with _trainer(table, [*inputs, target], discrete, bounds, seed, mesh, progress) as trainer:
         child = len(inputs)
         climb = Climb(trainer, search, [child])
         parents = tuple(j for j, name in enumerate(inputs) if (name, target) not in search.forbidden)

@@ -1,6 +1,7 @@
 """The Bayesian network: a pytree with one conditional tree for each column."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from itertools import compress
 from typing import Annotated, Any
 
 import jax
@@ -8,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.tree_util import Partial
 
 from jdentree.columns import tables
 from jdentree.columns.column import warn
 from jdentree.columns.schema import Schema
 from jdentree.conditionals import kernels
-from jdentree.conditionals.blocks import Columns, from_origin, over_rows
+from jdentree.conditionals.blocks import Columns, aligned_empty, as_result, from_origin, over_rows, to_offset
 from jdentree.conditionals.conditional import Conditional, as_shape, check_key
 from jdentree.conditionals.factor import Factor, far_correction, parent_axes
 from jdentree.conditionals.pytree import Static, pytree
@@ -76,35 +78,45 @@ class Network:
 
     def log_prob(self, rows: Any) -> Annotated[Array, "..."]:
         """The log-density of each row, in nats and the columns' own units; NaN if a cell is missing."""
-        encoded = self._encode(rows)
-        total = over_rows(lambda columns: _add(self._terms(columns)), encoded)[..., 0]
-        far = far_correction(encoded)
-        return jnp.asarray(total + far.sum(axis=-1) if far.ndim else total)
+        return self._score(rows, by_column=False)
 
     def log_prob_by_column(self, rows: Any) -> Annotated[Array, "... columns"]:
         """Each cell's log-density given its parents, or NaN if it is missing. They sum to `log_prob`."""
-        encoded = self._encode(rows)
-        return jnp.asarray(over_rows(self._terms, encoded) + far_correction(encoded))
+        return self._score(rows, by_column=True)
 
     def sample(self, key: Array, shape: Sequence[int] | int = ()) -> Annotated[Array, "... columns"]:
         """Draws encoded rows; `schema.decode` makes a table of them."""
         check_key(key)
-        drawn = over_rows(self._quantiles, kernels.uniforms(key, (*as_shape(shape), len(self._schema))))
-        shift = np.array([column.origin - column.offset for column in self._schema._columns], np.float32)
-        return jnp.asarray(drawn + np.broadcast_to(shift, drawn.shape) if shift.any() else drawn)
+        uniforms = kernels.uniforms(key, (*as_shape(shape), len(self._schema)))
+        return to_offset(over_rows(Partial(Network._quantiles, self), uniforms), self._schema._columns)
 
-    def _encode(self, rows: Any) -> Any:
+    def _score_array(self, rows: Any, by_column: bool) -> Any:
+        rows = from_origin(rows, self._schema._columns)
+        scores = over_rows(Partial(Network._terms if by_column else Network._total, self), rows)
+        if (far := far_correction(rows)) is not None:
+            scores = scores + (far if by_column else far.sum(axis=-1, keepdims=True))
+        return scores if by_column else scores[..., 0]
+
+    def _score(self, rows: Any, by_column: bool) -> Array:
         if not tables.is_table(rows):
-            return from_origin(self._schema._array(rows), self._schema._columns)
-        encoded = self._schema.encode(rows)
-        missing = np.isnan(encoded)
-        if missing.any():
-            names = np.array(self._schema.names, object)[missing.any(axis=0)]
+            return as_result(self._score_array(self._schema._array(rows), by_column))
+        count, parts = self._schema._encode_parts(rows)
+        scores, traced = aligned_empty((count, len(self._schema)) if by_column else (count,)), []
+        incomplete, gappy = 0, np.zeros(len(self._schema), bool)
+        for place, part in parts:
+            missing = np.isnan(part)
+            incomplete, gappy = incomplete + missing.any(axis=1).sum(), gappy | missing.any(axis=0)
+            if isinstance(result := self._score_array(part, by_column), jax.Array):
+                traced.append(result)
+            else:
+                scores[place] = result
+        if incomplete:
             warn(
-                f"{missing.any(axis=1).sum()} of {len(missing)} rows have missing cells, in "
-                f"{tables.listed(names)}, and score NaN; log_marginal scores the cells that are there"
+                f"{incomplete} of {count} rows have missing cells, in "
+                f"{tables.listed(compress(self._schema.names, gappy))}, and score NaN; "
+                "log_marginal scores the cells that are there"
             )
-        return from_origin(encoded, self._schema._columns)
+        return jnp.concatenate(traced) if traced else as_result(scores)
 
     def _parents(self, child: int, columns: Sequence[Array]) -> Columns:
         return tuple(columns[j] for j in parent_axes(self._schema._columns, self._graph[child]))
@@ -114,6 +126,9 @@ class Network:
             kernels.log_prob(factor.scorer, columns[j], self._parents(j, columns))
             for j, factor in enumerate(self._factors)
         ]
+
+    def _total(self, columns: Columns) -> list[Array]:
+        return [_add(self._terms(columns))]
 
     def _quantiles(self, uniforms: Columns) -> list[Array]:
         drawn = list(uniforms)

@@ -11,10 +11,12 @@ import numpy as np
 from jdentree.conditionals.fitting import Family, Trainer
 from jdentree.conditionals.learner import Learner, as_learner
 from jdentree.network.graph import Graph, ancestors, check_acyclic, topological_order
+from jdentree.network.ordering import assemble
 from jdentree.network.screen import Screen
 from jdentree.network.settings import Search, Step
 
 _PARTS = 4  # a quarter of the rows validates each tree
+_HOPELESS = 1.5  # standard errors of estimated loss, beyond which a move is not compared
 _LEAST_ROWS = 20  # a column with fewer gets no learned parents
 
 
@@ -27,10 +29,14 @@ class Move(NamedTuple):
 
 
 class Tier:
-    """Held-out scores of families under one quality of tree. No family is grown twice."""
+    """Held-out scores of families under one quality of tree. No family is grown twice.
 
-    def __init__(self, trainer: Trainer, learner: Learner, rows: int) -> None:
-        self._trainer, self._learner, self._rows = trainer, learner, rows
+    With `complete`, only rows that have all of a family's parents count: a network scores no others, and
+    should not gain an arc from what a missing cell reveals.
+    """
+
+    def __init__(self, trainer: Trainer, learner: Learner, rows: int, complete: bool) -> None:
+        self._trainer, self._learner, self._rows, self._complete = trainer, learner, rows, complete
         self._folds = int(np.clip(rows // trainer.cube.present.shape[1], 1, _PARTS))
         self._scores: dict[Family, np.ndarray] = {}
 
@@ -39,14 +45,24 @@ class Tier:
         after = [family for move in moves for family in move.families]
         wanted = dict.fromkeys([*after, *(Family(child, graph[child]) for child, _ in after)])
         new = [family for family in wanted if family not in self._scores]
-        self._scores.update(self._trainer.validate(self._learner, new, self._rows, self._folds, _PARTS))
+        found = self._trainer.validate(self._learner, new, self._rows, self._folds, _PARTS)
+        for family, scores in zip(new, found, strict=True):
+            present = self._trainer.cube.present[list(family.parents)]
+            if self._complete and not present.all():
+                scores[~present[:, self._trainer.rows(family.child)[: len(scores)]].all(axis=0)] = np.nan
+            self._scores[family] = scores
 
     def gain(self, move: Move, graph: Sequence[tuple[int, ...]]) -> tuple[float, float]:
         """The mean gain per row, and its standard error."""
         gains = [self._scores[f] - self._scores[Family(f.child, graph[f.child])] for f in move.families]
-        if len(gains) == 2 and len(gains[0]) == len(gains[1]):  # the same rows, unless cells are missing
-            gains = [gains[0] + gains[1]]
-        return float(sum(g.mean() for g in gains)), float(np.sqrt(sum(g.var() / len(g) for g in gains)))
+        if len(gains) == 2 and np.array_equal(*(self._trainer.cube.present[f.child] for f in move.families)):
+            gains = [gains[0] + gains[1]]  # the same rows, whose errors mostly cancel
+        gains = [gain[~np.isnan(gain)] for gain in gains]
+        if min(map(len, gains)) < _LEAST_ROWS // _PARTS:
+            return -np.inf, 0.0
+        # Folds that train on each other's rows see a chance dependence twice.
+        variance = sum(gain.var() / len(gain) for gain in gains) * (1 + (self._folds - 1) / (_PARTS - 1))
+        return float(sum(gain.mean() for gain in gains)), float(np.sqrt(variance))
 
 
 def _family(child: int, parents: Iterable[int], without: int | None = None) -> Family:
@@ -68,26 +84,59 @@ class Climb:
         self._graph = [tuple(sorted(p for p, c in self._required if c == j)) for j in range(len(schema))]
         check_acyclic(self._graph, schema.names, "`required`")
         self._children = [j for j in children if len(trainer.rows(j)) >= _LEAST_ROWS]
-        self._rank = Tier(trainer, as_learner(search.rank), search.rank_rows)
-        self._compare = Tier(trainer, as_learner(search.compare), search.compare_rows)
+        network = len(children) > 1
+        self._rank = Tier(trainer, as_learner(search.rank), search.rank_rows, network)
+        self._compare = Tier(trainer, as_learner(search.compare), search.compare_rows, network)
         self._trace: list[Step] = []
         self._traced: set[Move] = set()
 
     def run(self) -> tuple[Graph, tuple[Step, ...]]:
+        if len(self._children) > 1 and self._search.max_rounds:
+            self._start()
         for number in range(1, self._search.max_rounds + 1):
             if not self._accept(self._propose(), number):
                 break
         return tuple(self._graph), tuple(self._trace)
 
+    def _start(self) -> None:
+        """Finds a graph to climb from. Climbing from no arcs at all fixes their directions too early.
+
+        Each column gathers parents by the cheap trees as if cycles were allowed, and the families that it
+        meets on the way are assembled into an acyclic graph.
+        """
+        required, names = tuple(self._graph), self._trainer.schema.names
+        options = [{parents: 0.0} for parents in required]
+        greedy, changed = list(required), self._children
+        while changed:
+            moves = self._removals(greedy, changed)
+            for j in changed:
+                if len(greedy[j]) < self._search.max_parents:
+                    moves += self._additions(j, greedy[j], None, [j])
+            self._rank.learn(moves, greedy)
+            for move in moves:
+                gain, error = self._rank.gain(move, greedy)
+                price = self._search.significance * error * (1 if move.kind == "add" else -1)
+                own = options[move.child]
+                if gain > price or move.kind == "remove":
+                    own.setdefault(move.families[0].parents, own[greedy[move.child]] + gain - price)
+            best = [max(own, key=own.__getitem__) for own in options]
+            greedy, changed = best, [j for j in changed if best[j] != greedy[j]]
+        self._graph = list(assemble(options, topological_order(required)))
+        for child, parents in enumerate(self._graph):
+            estimate, new = options[child][parents], sorted(set(parents) - set(required[child]))
+            self._trace += [
+                Step(0, "start", names[j], names[child], None, estimate, np.nan, np.nan, True) for j in new
+            ]
+
     @cached_property
     def _screen(self) -> Screen:
         return Screen(self._trainer.cube)
 
-    def _removals(self) -> list[Move]:
+    def _removals(self, graph: Sequence[tuple[int, ...]], children: Sequence[int]) -> list[Move]:
         return [
-            Move("remove", parent, child, None, (_family(child, self._graph[child], parent),))
-            for child in self._children
-            for parent in self._graph[child]
+            Move("remove", parent, child, None, (_family(child, graph[child], parent),))
+            for child in children
+            for parent in graph[child]
             if (parent, child) not in self._required
         ]
 
@@ -99,16 +148,15 @@ class Climb:
             vacancies.setdefault(move.child, move.parent)
         return vacancies
 
-    def _additions(self, vacancies: dict[int, int | None]) -> Iterator[Move]:
-        above = ancestors(self._graph)
-        for child, dropped in vacancies.items():
-            kept = _family(child, self._graph[child], dropped).parents
-            free = np.flatnonzero(~above[:, child]).tolist()
-            free = [j for j in free if j not in self._graph[child] and (j, child) not in self._forbidden]
-            if len(free) > self._search.candidates:
-                free = self._screen.best(child, kept, free, self._search.candidates)
-            kind = "add" if dropped is None else "replace"
-            yield from (Move(kind, j, child, dropped, (_family(child, (*kept, j)),)) for j in free)
+    def _additions(
+        self, child: int, parents: Sequence[int], dropped: int | None, barred: list[int]
+    ) -> list[Move]:
+        kept, taken = _family(child, parents, dropped).parents, {*parents, *barred}
+        free = [j for j in range(len(self._graph)) if j not in taken and (j, child) not in self._forbidden]
+        if len(free) > self._search.candidates:
+            free = self._screen.best(child, kept, free, self._search.candidates)
+        kind = "add" if dropped is None else "replace"
+        return [Move(kind, j, child, dropped, (_family(child, (*kept, j)),)) for j in free]
 
     def _reversals(self, removals: list[Move], vacancies: dict[int, int | None]) -> Iterator[Move]:
         above = ancestors(self._graph)
@@ -117,17 +165,33 @@ class Climb:
             if allowed and not above[list(rest.parents), parent].any():
                 turned = _family(parent, (*self._graph[parent], child), vacancies[parent])
                 yield Move("reverse", parent, child, vacancies[parent], (rest, turned))
+                if self._can_hand_over(rest, parent):
+                    both = _family(parent, {*self._graph[parent], *rest.parents, child})
+                    yield Move("hand over", parent, child, None, (Family(child, ()), both))
+
+    def _can_hand_over(self, family: Family, heir: int) -> bool:
+        """A collider that was entered backwards makes its parents dependent; one reversal cannot undo that."""
+        arcs = ((j, family.child) in self._required or (j, heir) in self._forbidden for j in family.parents)
+        room = len({*self._graph[heir], *family.parents}) < self._search.max_parents
+        return bool(family.parents) and room and not any(arcs)
 
     def _propose(self) -> list[Move]:
         """Each column's most promising moves of each kind. Only changed families are grown again."""
-        removals = self._removals()
+        removals = self._removals(self._graph, self._children)
         self._rank.learn(removals, self._graph)
         vacancies = self._vacancies(removals)
-        moves = [*removals, *self._additions(vacancies), *self._reversals(removals, vacancies)]
+        moves, above = [*removals, *self._reversals(removals, vacancies)], ancestors(self._graph)
+        for child, dropped in vacancies.items():
+            moves += self._additions(
+                child, self._graph[child], dropped, np.flatnonzero(above[:, child]).tolist()
+            )
         self._rank.learn(moves, self._graph)
         chosen = defaultdict[tuple[int, str], list[Move]](list)
         for move in sorted(moves, key=lambda move: -self._rank.gain(move, self._graph)[0]):
-            alike = chosen[move.child, move.kind]
+            alike, (gain, error) = chosen[move.child, move.kind], self._rank.gain(move, self._graph)
+            # Cheap trees have too few rows to do a further parent justice, so an addition gets more slack.
+            if gain < -error * (2 * _HOPELESS if move.kind == "add" else _HOPELESS):
+                continue
             if len(alike) < (self._search.proposals if move.kind in ("add", "replace") else 1):
                 alike.append(move)
         return [move for alike in chosen.values() for move in alike]
@@ -135,7 +199,9 @@ class Climb:
     def _threshold(self, move: Move) -> float:
         """In standard errors. An arc that stays must show half of what a new one must."""
         arcs = sum(len(parents) - len(self._graph[child]) for child, parents in move.families)
-        return self._search.significance * (1.0 if arcs > 0 else -0.5 if move.kind == "remove" else 0.5)
+        return self._search.significance * (
+            1.0 if arcs > 0 else -0.5 if arcs < 0 and move.dropped is None else 0.5
+        )
 
     def _accept(self, moves: list[Move], number: int) -> bool:
         """Makes the best moves that keep the graph acyclic and do not touch the same column."""

@@ -68,7 +68,7 @@ class Step(NamedTuple):
     """One move that the search compared with the graph that it had."""
 
     round: int
-    move: str  # "add", "remove", "reverse" or "replace"
+    move: str  # "add", "remove", "replace", "reverse" or "hand over" (reverse, and move the other parents)
     parent: Hashable
     child: Hashable
     dropped: Hashable | None  # the parent that gave way, if a column was at its cap

@@ -36,7 +36,8 @@ def _middle(space: Space, boxes: Boxes) -> np.ndarray:
 def _middles(space: Space, boxes: Boxes) -> Space:
     """A space in which row `i` is the middle of box `i`."""
     start = np.broadcast_to(np.arange(space.layout.axes) * len(boxes), space.start.shape)
-    return replace(space, points=Points(np.ascontiguousarray(_middle(space, boxes).T)), start=start)
+    points = Points.on(space.points.device, np.ascontiguousarray(_middle(space, boxes).T))
+    return replace(space, points=points, start=start)
 
 
 def _information(fitted: Fitted, boxes: Boxes, cell: np.ndarray, leaf: np.ndarray) -> np.ndarray:

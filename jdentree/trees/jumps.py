@@ -29,29 +29,35 @@ class Jumps(NamedTuple):
     one the count alone. Entry `i` is the leaf of value `i` and points to itself; the root follows those.
     """
 
-    table: Annotated[Array, "entries"]
-    tests: tuple[Annotated[Array, "entries"], ...]
+    words: Annotated[Array, "entries*stride"]  # those of an entry are adjacent, to share a cache line
     root: Array
     steps: Array
 
     def descend(self, codes: Sequence[Array], continuous: int) -> Array:
         """The value of the leaf that holds one point."""
+        stride = _stride(len(codes))
 
         def jump(_: Array, entry: Array) -> Array:
-            words, index = [take(test, entry) for test in self.tests], jnp.int32(0)
+            table, *tests = (take(self.words, stride * entry + word) for word in range(stride))
+            index = jnp.int32(0)
             for axis, code in enumerate(codes):
-                test = words[axis // _AXES_PER_WORD] >> (8 * (axis % _AXES_PER_WORD))
+                test = tests[axis // _AXES_PER_WORD] >> (8 * (axis % _AXES_PER_WORD))
                 bits, code = (
                     ((test >> 5) & 7, code >> (test & 31)) if axis < continuous else (test & 31, code)
                 )
                 index = (index << bits) | (code & ((1 << bits) - 1))
-            return take(self.table, entry) + index
+            return table + index
 
-        return take(self.table, jax.lax.fori_loop(0, self.steps, jump, self.root))
+        root = self.root + sum(code & 0 for code in codes)  # under shard_map, varies as the codes do
+        return take(self.words, stride * jax.lax.fori_loop(0, self.steps, jump, root))
 
-    def padded(self, size: int) -> "Jumps":
-        table, *tests = (padded(np.asarray(words), size) for words in (self.table, *self.tests))
-        return self._replace(table=table, tests=tuple(tests))
+    def padded(self, entries: int) -> "Jumps":
+        """The result of `pack`, whose words are [entries, stride], in the form that `descend` takes."""
+        return self._replace(words=padded(np.asarray(self.words), entries).ravel())
+
+
+def _stride(axes: int) -> int:
+    return 1 + -(-axes // _AXES_PER_WORD)
 
 
 def _plan(tree: Forest, heads: np.ndarray, urgency: np.ndarray, leaves: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -111,11 +117,10 @@ def pack(tree: Forest, value: Annotated[np.ndarray, "nodes"]) -> Jumps:
         rounds.append((heads[head], node))
         size, planned[heads] = size + len(filled), True
         heads = np.unique(node[~planned[node]])
-    order = np.concatenate(leads_to)
-    words = padded(tests.T, -(-tests.shape[1] // _AXES_PER_WORD) * _AXES_PER_WORD).T.copy().view("<i4")
-    packed = tuple(np.concatenate([np.zeros(root, np.int32), word[order]]) for word in words.T)
-    table = np.concatenate([np.arange(root, dtype=np.int32), table[order]])
-    return Jumps(table, packed, np.int32(root), np.int32(_longest(rounds, len(tree))))  # type: ignore[arg-type]
+    tests = padded(tests.T, (_stride(discrete.size) - 1) * _AXES_PER_WORD).T.copy().view("<i4")
+    entries = np.column_stack([table, tests]).take(np.concatenate(leads_to), axis=0)
+    words = np.concatenate([padded(np.arange(root, dtype=np.int32)[None], entries.shape[1]).T, entries])
+    return Jumps(words, np.int32(root), np.int32(_longest(rounds, len(tree))))  # type: ignore[arg-type]
 
 
 def _longest(rounds: list[tuple[np.ndarray, np.ndarray]], nodes: int) -> int:
