@@ -15,7 +15,7 @@ def _library(value: object) -> str:
 
 def _names(table: Any) -> list[Hashable] | None:
     if isinstance(table, Mapping | pd.DataFrame):
-        return list(table)
+        return list(table.keys())
     if _library(table) == "pyarrow" and hasattr(table, "column_names"):
         return list(table.column_names)
     if _library(table) == "polars" and hasattr(table, "get_column"):
@@ -94,6 +94,13 @@ def read(table: Any, names: Sequence[Hashable] | None = None) -> dict[Hashable, 
         sizes = ", ".join(f"{name!r} has {length}" for length, name in lengths.items())
         raise ValueError(f"columns must have the same number of rows, but {sizes}")
     return columns
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """A pandas copy of any table."""
+    if isinstance(table, pd.DataFrame):
+        return table.copy()
+    return pd.DataFrame({name: series.reset_index(drop=True) for name, series in read(table).items()})
 
 
 def parts(table: Any, names: Sequence[Hashable], rows: int) -> tuple[int, Iterator[Any]]:

@@ -23,9 +23,10 @@ _SHARED_ROWS = 65_536  # a block that XLA spreads over the cores
 _ACCELERATOR_ROWS = 2**18
 
 
-def is_traced(array: Array) -> bool:
+def is_traced(array: Any) -> bool:
     try:
-        array.devices()
+        if isinstance(array, jax.Array):
+            array.devices()
     except jax.errors.ConcretizationTypeError:
         return True
     return False

@@ -84,11 +84,16 @@ def _is_code(x: Array, levels: Array) -> Array:
     return (x >= 0) & (x < levels) & (x == jnp.floor(x))
 
 
-def _kernel(one_row: Callable[..., Array]) -> Callable[..., Array]:
+def _kernel(one_row: Callable[..., Array], by_label: bool = False) -> Callable[..., Array]:
     """Compiles `one_row(scorer, value, parents, *constants)` for columns of values and parents."""
 
     def batched(scorer: Scorer, values: Array, parents: Parents, *constants: int) -> Array:
-        return jax.vmap(lambda value, row: one_row(scorer, value, row, *constants))(values, parents)
+        run = partial(jax.vmap(lambda value, row: one_row(scorer, value, row, *constants)), values, parents)
+        if by_label:
+            return run()
+        # The condition always holds. It stops XLA from fusing the kernels of a network's columns into one
+        # scalar loop, and lets them run on different cores: several times faster on a CPU.
+        return jax.lax.cond(scorer.uniform > 0, run, lambda: jnp.zeros_like(values))
 
     batched.__name__ = one_row.__name__
     return jax.jit(batched, static_argnums=tuple(range(3, one_row.__code__.co_argcount)))
@@ -149,7 +154,7 @@ def mean(scorer: Scorer, _: Array, parents: Parents, width: int) -> Array:
     return unit.low + (1 - scorer.uniform) * total + scorer.uniform * flat
 
 
-@_kernel
+@partial(_kernel, by_label=True)
 def probs(scorer: Scorer, _: Array, parents: Parents) -> Annotated[Array, "levels"]:
     return scorer.smooth(scorer.tree.probs(scorer.point(parents)))
 

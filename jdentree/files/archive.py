@@ -17,14 +17,18 @@ _HEADER = "model.json"
 _TYPES = {"int32": "<i4", "float32": "<f4"}
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is whole and on disk."""
-    path = Path(os.path.realpath(path))
+def check_writable(path: Path) -> None:
     if path.exists() and not path.is_file():
         raise OSError(f"cannot write {path}: it exists and is not a regular file")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is whole and on disk."""
+    check_writable(path)
+    path = Path(os.path.realpath(path))
     temporary = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:
         with temporary.open("xb") as file:

@@ -1,6 +1,7 @@
 """The Bayesian network: a pytree with one conditional tree for each column."""
 
-from collections.abc import Hashable, Iterator, Sequence
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import compress
 from typing import Annotated, Any
 
@@ -17,9 +18,14 @@ from jdentree.columns.schema import Schema
 from jdentree.conditionals import kernels
 from jdentree.conditionals.blocks import Columns, aligned_empty, as_result, from_origin, over_rows, to_offset
 from jdentree.conditionals.conditional import Conditional, as_shape, check_key
-from jdentree.conditionals.factor import Factor, far_correction, parent_axes
+from jdentree.conditionals.factor import Factor, far_correction
 from jdentree.conditionals.pytree import Static, pytree
-from jdentree.network.graph import Graph, topological_order
+from jdentree.conditionals.settings import check_count
+from jdentree.network import missing
+from jdentree.network.evidence import read_evidence
+from jdentree.network.graph import Graph
+from jdentree.network.particles import Sweep, add
+from jdentree.network.posterior import sample_given
 from jdentree.network.settings import Step
 
 _SHOWN = 40  # columns in a repr
@@ -68,13 +74,16 @@ class Network:
         return iter(self._schema.names)
 
     def __repr__(self) -> str:
-        names = self._schema.names[:_SHOWN]
-        width = max(len(str(name)) for name in names)
-        lines = [f"Network of {len(self._schema)} columns and {sum(map(len, self._graph))} arcs"]
+        return self._text(_SHOWN)
+
+    def _text(self, most: int | None = None) -> str:
+        names, graph = self._schema.names[:most], self.graph
+        width, hidden = max(len(str(name)) for name in names), len(graph) - len(names)
+        lines = [f"Network of {len(graph)} columns and {sum(map(len, self._graph))} arcs"]
         for name, factor in zip(names, self._factors, strict=False):
-            given = f"<- {', '.join(map(str, self.graph[name]))}  " if self.graph[name] else ""
+            given = f"<- {', '.join(map(str, graph[name]))}  " if graph[name] else ""
             lines.append(f"  {name!s:{width}} {given}({factor.describe()})")
-        return "\n".join(lines + [f"  and {len(self._schema) - _SHOWN} more"] * (len(self._schema) > _SHOWN))
+        return "\n".join(lines + [f"  and {hidden} more"] * (hidden > 0))
 
     def log_prob(self, rows: Any) -> Annotated[Array, "..."]:
         """The log-density of each row, in nats and the columns' own units; NaN if a cell is missing."""
@@ -84,11 +93,72 @@ class Network:
         """Each cell's log-density given its parents, or NaN if it is missing. They sum to `log_prob`."""
         return self._score(rows, by_column=True)
 
-    def sample(self, key: Array, shape: Sequence[int] | int = ()) -> Annotated[Array, "... columns"]:
-        """Draws encoded rows; `schema.decode` makes a table of them."""
+    def log_marginal(
+        self, rows: Any, key: Array | None = None, *, draws: int = 512
+    ) -> Annotated[Array, "..."]:
+        """The log-probability of each row's cells that are not missing.
+
+        It is exact if no missing cell has a descendant in the row, or if those that do are discrete with
+        at most `draws` combinations. Otherwise it is estimated from `draws` completions of the row, which
+        are the same on every call unless a `key` is given.
+        """
+        rows = self._incomplete(rows, key, draws)
+        scores = missing.log_marginal(self._sweep(), rows.reshape(-1, len(self._schema)), key, draws)
+        scores, far = scores.reshape(rows.shape[:-1]), far_correction(rows)
+        return as_result(scores if far is None else scores + far.sum(axis=-1))
+
+    def impute(self, table: Any, key: Array | None = None, *, draws: int = 512) -> Any:
+        """Fills missing cells with posterior medians and likeliest labels; with a key, with a posterior draw.
+
+        A table comes back as a new pandas frame, with its other cells and columns as they were. An encoded
+        array comes back as an array.
+        """
+        rows, columns = self._incomplete(table, key, draws), self._schema._columns
+        filled = missing.impute(self._sweep(), rows.reshape(-1, len(columns)), key, draws).reshape(rows.shape)
+        if not tables.is_table(table):
+            return to_offset(filled, columns)
+        cells = self._schema.decode(filled + np.array([c.origin - c.offset for c in columns]))
+        frame = tables.as_frame(table)
+        for name in self._schema.names:
+            frame[name] = missing.fill_cells(frame[name], cells[name])
+        return frame
+
+    def sample(
+        self,
+        key: Array,
+        shape: Sequence[int] | int = (),
+        *,
+        evidence: Mapping[Hashable, Any] | None = None,
+        draws: int | None = None,
+    ) -> Annotated[Array, "... columns"]:
+        """Draws encoded rows; `schema.decode` makes a table of them.
+
+        `evidence` gives columns a value, a set of labels or a `Between`, in the table's own units. Rows are
+        then resampled from `draws` weighted ones: by default four for each row, and at least 65,536.
+        """
         check_key(key)
-        uniforms = kernels.uniforms(key, (*as_shape(shape), len(self._schema)))
-        return to_offset(over_rows(Partial(Network._quantiles, self), uniforms), self._schema._columns)
+        check_count("draws", draws, 1, optional=True)
+        shape = (*as_shape(shape), len(self._schema))
+        if evidence is None or not (known := read_evidence(evidence, self._schema)):
+            drawn, _ = self._sweep().run(kernels.uniforms(key, shape))
+        else:
+            count = math.prod(shape[:-1])
+            drawn = sample_given(self._sweep(known), key, count, draws or max(4 * count, 2**16)).reshape(
+                shape
+            )
+        return to_offset(drawn, self._schema._columns)
+
+    def _sweep(self, known: Mapping[int, tuple[str, Any]] | None = None) -> Sweep:
+        steps = ((known or {}).get(j, ("draw", None)) for j in range(len(self._schema)))
+        modes, details = zip(*steps, strict=True)
+        return Sweep(self._schema, self._graph, modes, tuple(f.scorer for f in self._factors), details)
+
+    def _incomplete(self, rows: Any, key: Array | None, draws: int) -> Any:
+        if key is not None:
+            check_key(key)
+        check_count("draws", draws, 1)
+        rows = self._schema.encode(rows) if tables.is_table(rows) else self._schema._array(rows)
+        return from_origin(rows, self._schema._columns)
 
     def _score_array(self, rows: Any, by_column: bool) -> Any:
         rows = from_origin(rows, self._schema._columns)
@@ -104,8 +174,8 @@ class Network:
         scores, traced = aligned_empty((count, len(self._schema)) if by_column else (count,)), []
         incomplete, gappy = 0, np.zeros(len(self._schema), bool)
         for place, part in parts:
-            missing = np.isnan(part)
-            incomplete, gappy = incomplete + missing.any(axis=1).sum(), gappy | missing.any(axis=0)
+            gaps = np.isnan(part)
+            incomplete, gappy = incomplete + gaps.any(axis=1).sum(), gappy | gaps.any(axis=0)
             if isinstance(result := self._score_array(part, by_column), jax.Array):
                 traced.append(result)
             else:
@@ -118,25 +188,11 @@ class Network:
             )
         return jnp.concatenate(traced) if traced else as_result(scores)
 
-    def _parents(self, child: int, columns: Sequence[Array]) -> Columns:
-        return tuple(columns[j] for j in parent_axes(self._schema._columns, self._graph[child]))
-
     def _terms(self, columns: Columns) -> list[Array]:
+        sweep = self._sweep()
         return [
-            kernels.log_prob(factor.scorer, columns[j], self._parents(j, columns))
-            for j, factor in enumerate(self._factors)
+            kernels.log_prob(s, columns[j], sweep.parents(j, columns)) for j, s in enumerate(sweep.scorers)
         ]
 
     def _total(self, columns: Columns) -> list[Array]:
-        return [_add(self._terms(columns))]
-
-    def _quantiles(self, uniforms: Columns) -> list[Array]:
-        drawn = list(uniforms)
-        for j in topological_order(self._graph):
-            drawn[j] = kernels.quantile(self._factors[j].scorer, uniforms[j], self._parents(j, drawn))
-        return drawn
-
-
-@jax.jit
-def _add(terms: list[Array]) -> Array:
-    return sum(terms[1:], terms[0])
+        return [add(self._terms(columns))]

@@ -125,7 +125,7 @@ class Climb:
         for child, parents in enumerate(self._graph):
             estimate, new = options[child][parents], sorted(set(parents) - set(required[child]))
             self._trace += [
-                Step(0, "start", names[j], names[child], None, estimate, np.nan, np.nan, True) for j in new
+                Step(0, "start", names[j], names[child], None, estimate, None, None, True) for j in new
             ]
 
     @cached_property
@@ -170,7 +170,7 @@ class Climb:
                     yield Move("hand over", parent, child, None, (Family(child, ()), both))
 
     def _can_hand_over(self, family: Family, heir: int) -> bool:
-        """A collider that was entered backwards makes its parents dependent; one reversal cannot undo that."""
+        """Whether a reversal can take the other parents along, as undoing a backward collider needs."""
         arcs = ((j, family.child) in self._required or (j, heir) in self._forbidden for j in family.parents)
         room = len({*self._graph[heir], *family.parents}) < self._search.max_parents
         return bool(family.parents) and room and not any(arcs)

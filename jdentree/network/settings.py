@@ -68,11 +68,11 @@ class Step(NamedTuple):
     """One move that the search compared with the graph that it had."""
 
     round: int
-    move: str  # "add", "remove", "replace", "reverse" or "hand over" (reverse, and move the other parents)
+    move: str  # "start", "add", "remove", "replace", "reverse" or "hand over"
     parent: Hashable
     child: Hashable
     dropped: Hashable | None  # the parent that gave way, if a column was at its cap
     estimate: float  # the gain by the cheap trees, in nats per row
-    gain: float  # the gain by the better trees
-    error: float  # its standard error
+    gain: float | None  # the gain by the better trees
+    error: float | None  # its standard error
     accepted: bool

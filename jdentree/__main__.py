@@ -1,0 +1,3 @@
+from jdentree.cli import launch
+
+launch()

@@ -1,0 +1,119 @@
+"""Queries against sums over a grid of the joint density."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jdentree as jd
+from tests.helpers import largest_gap, real_line
+
+KEY = jax.random.key(0)
+EDGES, MIDDLES, WIDTHS = real_line(3000, reach=7)
+NAN = np.nan
+
+
+def completions(net, row):
+    """The mass of each completion of a row with at most one continuous cell missing: [x, y, label]."""
+    axes = [MIDDLES if np.isnan(v) else [v] for v in row[:2]] + [
+        np.arange(4) if np.isnan(row[2]) else row[2:]
+    ]
+    mass = np.exp(np.asarray(net.log_prob(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)), float))
+    return mass * (WIDTHS[:, None, None] if np.isnan(row[0]) else WIDTHS[:, None] if np.isnan(row[1]) else 1)
+
+
+def test_log_marginal(net):
+    rows = np.array(
+        [[0.3, 1.9, 2], [0.3, 1.9, NAN], [0.3, NAN, NAN], [NAN, 1.9, 2], [NAN, -1, NAN], [-1, NAN, 1]]
+    )
+    expected = np.log([completions(net, row).sum() for row in rows])
+    scores = np.asarray(net.log_marginal(rows))
+    np.testing.assert_allclose(scores[:2], expected[:2], atol=1e-5)
+    np.testing.assert_allclose(scores, expected, atol=0.03)
+    np.testing.assert_allclose(net.log_marginal(rows, KEY, draws=20_000), expected, atol=0.01)
+    np.testing.assert_array_equal(net.log_marginal(rows[::-1]), scores[::-1])
+    np.testing.assert_allclose(jax.jit(jd.Network.log_marginal)(net, rows), scores, atol=1e-3)
+    assert net.log_marginal([NAN] * 3) == 0
+    assert net.log_marginal(rows[:0]).shape == (0,)
+
+
+def test_a_missing_discrete_parent_is_summed_out_exactly(table):
+    net = jd.fit(table, graph={"x": ["label"], "y": ["label", "x"]})
+    row = np.array([0.3, 1.9, NAN])
+    assert net.log_marginal(row) == pytest.approx(np.log(completions(net, row).sum()), abs=1e-5)
+
+
+def test_impute(net):
+    rows = pd.DataFrame(
+        {"x": [NAN, 0.3, 0.1], "y": [2.3, NAN, 1.2], "label": ["c", "b", None], "note": [1, 2, 3]}
+    )
+    rows = rows.astype({"x": "float32", "label": "category"}).set_axis([7, 7, 5])
+    filled = net.impute(rows)
+    masses = [completions(net, row).ravel() for row in net.schema.encode(rows)]
+    for mass, value in zip(masses, (filled.x.iloc[0], filled.y.iloc[1]), strict=False):
+        assert mass[value > MIDDLES].sum() / mass.sum() == pytest.approx(0.5, abs=0.03)
+    assert filled.label.iloc[2] == "abc"[masses[2].argmax()]
+    assert filled.dtypes.astype(str).equals(rows.dtypes.astype(str))
+    assert (filled.astype(object).to_numpy() == rows.to_numpy())[rows.notna()].all()
+    assert rows.isna().sum().sum() == 3
+    drawn = net.impute(rows.iloc[[0] * 1500], KEY).x
+    assert largest_gap(drawn, EDGES[1:], masses[0].cumsum() / masses[0].sum()) < 0.05
+    np.testing.assert_allclose(
+        jax.jit(net.impute)(net.schema.encode(rows)), net.schema.encode(filled), atol=0.02
+    )
+
+
+@pytest.mark.parametrize(
+    ("evidence", "row", "labels"),
+    [({"y": 2.3}, [NAN, 2.3, NAN], [0, 1, 2]), ({"y": -0.5, "label": {"b", "c"}}, [NAN, -0.5, NAN], [1, 2])],
+)
+def test_samples_given_values_and_labels(net, evidence, row, labels):
+    samples, mass = (
+        np.asarray(net.sample(KEY, (5000,), evidence=evidence)),
+        completions(net, row)[:, 0, labels],
+    )
+    assert (samples[:, 1] == np.float32(row[1])).all()
+    assert largest_gap(samples[:, 0], EDGES[1:], mass.sum(axis=1).cumsum() / mass.sum()) < 0.03
+    np.testing.assert_allclose(
+        (samples[:, 2:] == labels).mean(axis=0), mass.sum(axis=0) / mass.sum(), atol=0.03
+    )
+
+
+def test_samples_given_an_interval_of_probability_one_in_ten_thousand(net):
+    prior = np.exp(net["x"].log_prob(MIDDLES, None)) * WIDTHS
+    above = 1 - np.asarray(net["y"].cdf(MIDDLES[::10, None], MIDDLES[:, None]), float)
+    place = np.argmax(above @ prior < 1e-4)
+    limit, mass = MIDDLES[::10][place], above[place] * prior
+    samples = np.asarray(net.sample(KEY, (5000,), evidence={"y": jd.Between(limit, None)}))
+    assert 3e-5 < mass.sum() < 1e-4
+    assert samples[:, 1].min() >= np.float32(limit)
+    assert largest_gap(samples[:, 0], EDGES[1:], mass.cumsum() / mass.sum()) < 0.04
+
+
+def test_intervals_include_their_recorded_ends():
+    net = jd.fit({"n": np.random.default_rng(0).poisson(4, 2000)})
+    samples = net.schema.decode(net.sample(KEY, (5000,), evidence={"n": jd.Between(2, 3.5)})).n
+    assert set(samples) == {2, 3}
+    assert (samples == 2).mean() == pytest.approx(3 / 7, abs=0.04)
+
+
+def test_few_effective_draws_warn(net):
+    with pytest.warns(UserWarning, match="draws carry the weight"):
+        net.sample(KEY, (5000,), evidence={"y": 2.3}, draws=50)
+
+
+@pytest.mark.parametrize(
+    ("evidence", "message"),
+    [
+        ({"z": 1}, "unknown column in `evidence`: 'z'"),
+        ({"label": "q"}, "must be among 'a', 'b', 'c'"),
+        ({"label": jd.Between(0, 1)}, "is discrete"),
+        ({"x": {1, 2}}, "is continuous"),
+        ({"x": jd.Between(2, 1)}, "no value of 'x' lies"),
+        ({"x": NAN}, "must be one value"),
+        ({"x": np.inf}, "no probability"),
+    ],
+)
+def test_bad_evidence(net, evidence, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        net.sample(KEY, (5000,), evidence=evidence)
