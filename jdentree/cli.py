@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-_TABLE = "a CSV, TSV or Parquet file, gzipped or not; - for standard input"
+_TABLE = "a CSV or TSV file, gzipped or not, or a Parquet file; - for standard input"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -45,7 +45,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--delimiter", type=_delimiter, help="one character, or tab")
     add("--header-row", type=_count, metavar="N", help="the line with the names; 0 if there is none")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    add("--date-order", choices=["dmy", "mdy"], help="how to read 01/02/2024")
+    add("--date-order", choices=["dmy", "mdy", "ymd"], help="how to read 01/02/03")
     add(
         "--missing",
         nargs="*",

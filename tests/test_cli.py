@@ -55,13 +55,15 @@ def read(tmp_path, content, **hints):
         CLEAN,
         GERMAN,
         AMERICAN,
+        "Sales, by, 2024,,\n" + CLEAN.replace("Zoë", '"Zoë" ').replace("2024-02-01", "1-Feb-24"),
+        CLEAN + "Total,1234.25,1005,,\n",
         *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
         gzip.compress(CLEAN.replace(",", "\t").encode(), mtime=0),
         CLEAN.replace("\n", "\r\n\r\n"),
         CLEAN.replace("\n", "\r"),
         "sep=|\n" + CLEAN.replace(",", "|").replace("é", "e\u0301"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_files_as_people_save_them(tmp_path, content):
     pd.testing.assert_frame_equal(read(tmp_path, content), EXPECTED)
@@ -75,6 +77,9 @@ def test_files_as_people_save_them(tmp_path, content):
         ("a,b\n01/02/2024,x\n", "--date-order", {"date_order": "dmy"}, pd.Timestamp("2024-02-01")),
         ("a,b\n1,x\n2,x\nlost,y\n", "'lost' on line 4.*--missing.*--discrete", {"missing": ("lost",)}, 1),
         ("a,b\nИжиця,1\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, "Ижиця"),
+        ("a,b\n24-01-15,x\n", "--date-order", {"date_order": "ymd"}, pd.Timestamp("2024-01-15")),
+        ("a\tb\n1.234\tx\n987\ty\n", "--decimal", {"decimal": ","}, 1234),
+        ("5.1,3,iris\n4.9,3,iris\n", "--header-row 0", {"header_row": 0}, 5.1),
         ("1.5,2\n2.5,7\n", "--header-row 0", {"header_row": 0}, 1.5),
     ],
 )
@@ -103,6 +108,12 @@ def test_a_doubt_names_the_flag_that_settles_it(tmp_path, content, message, hint
 def test_broken_files(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+def test_sentinels_index_columns_and_long_cells(tmp_path):
+    table = read(tmp_path, f",,v\nA,{'x' * 200_000},-999.0\nA,y,2\n", missing=("-999",))
+    assert list(table) == ["column 1", "column 2", "v"]
+    np.testing.assert_array_equal(table.v, [np.nan, 2])
 
 
 def test_one_column_with_decimal_commas(tmp_path):

@@ -235,6 +235,23 @@ def test_targets_are_cells_beside_a_table_and_encoded_beside_an_array(awkward):
             np.testing.assert_array_equal(model.log_prob(y, inputs), expected)
 
 
+def test_a_target_that_is_off_by_the_offset_is_refused(awkward, awkward_net):
+    model = awkward_net["epoch"]
+    with pytest.raises(ValueError, match="off by that much"):
+        model.cdf(np.asarray(model.quantile(0.5, awkward)), awkward)
+
+
+def test_numbers_with_a_stray_word_warn():
+    with pytest.warns(UserWarning, match="'a' holds numbers but has 'oops'"):
+        jd.fit({"a": [*range(30), *range(30), "oops"]})
+
+
+@pytest.mark.parametrize("make", [pa.table, pl.DataFrame])
+def test_integers_with_nulls_stay_exact(make):
+    net = jd.fit(make({"a": [2**60 + 1, 2**60 + 2, None] * 9}), discrete=["a"])
+    assert set(draw(net).a) == {2**60 + 1, 2**60 + 2}
+
+
 def test_decimals_are_numbers():
     net = jd.fit({"price": [decimal.Decimal(i) / 4 for i in range(50)]})
     assert (draw(net).price % 0.25 == 0).all()

@@ -97,6 +97,21 @@ def test_intervals_include_their_recorded_ends():
     assert (samples == 2).mean() == pytest.approx(3 / 7, abs=0.04)
 
 
+def test_an_interval_beside_a_spike_leaves_it_out():
+    rng = np.random.default_rng(0)
+    net = jd.fit({"gain": np.where(rng.random(2000) < 0.6, 0, rng.uniform(0, 1e4, 2000).round(2))})
+    assert net.schema.decode(net.sample(KEY, (5000,), evidence={"gain": jd.Between(0.01)})).gain.min() > 0
+    with pytest.raises(ValueError, match="no value"):
+        net.sample(KEY, evidence={"gain": jd.Between(None, -5)})
+
+
+def test_a_blanked_column_is_imputed_in_the_models_dtype(table):
+    dated = table.assign(day=pd.Timestamp("2024-01-01") + pd.to_timedelta((table.x * 9).round(), unit="D"))
+    filled = jd.fit(dated, graph={}).impute(dated.head(3).assign(day=np.nan, x=None))
+    pd.testing.assert_series_equal(filled.dtypes, dated.dtypes)
+    assert filled.notna().all().all()
+
+
 def test_few_effective_draws_warn(net):
     with pytest.warns(UserWarning, match="draws carry the weight"):
         net.sample(KEY, (5000,), evidence={"y": 2.3}, draws=50)

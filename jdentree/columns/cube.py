@@ -74,8 +74,6 @@ def _as_input(column: Column, codes: np.ndarray, present: np.ndarray, rng: np.ra
 
 
 def make_cube(schema: Schema, encoded: Annotated[np.ndarray, "rows columns"], seed: int) -> Cube:
-    if 2 * encoded.size > MAX_CELLS:
-        raise ValueError(f"the table has {encoded.size:,} cells, over the limit of 2**30; fit on a sample")
     rng = np.random.default_rng(seed)
     order = rng.permutation(len(encoded))
     present = ~np.isnan(encoded.T)[:, order]

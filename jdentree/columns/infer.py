@@ -8,11 +8,13 @@ import pandas as pd
 
 from jdentree.columns import numbers, rounding, tables
 from jdentree.columns.column import MAX_LEVELS, Column, Continuous, Discrete, factorize, warn
+from jdentree.columns.cube import MAX_CELLS
 from jdentree.columns.schema import Schema
 from jdentree.columns.unit import BITS, UnitMap
 
 Bounds = tuple[Any, Any]
 
+_MAX_COLUMNS = 10_000
 _MAX_DEPTH = 20
 _TAIL_SHARE = 1 / 32
 _TRIMMED = 0.005  # of the rows on each side, to find the core of a column
@@ -21,6 +23,7 @@ _SPIKE_WIDTH = 2.0**-12  # of the bulk
 _ALIGNED_STEPS = 2**15
 _ROUTE_ROWS = 16  # missing cells that it takes to learn a branch for them
 _ID_ROWS = 20
+_ID_SHARE = 0.95
 _REACH = 1e30  # a bulk must be neither wider than this nor narrower than its inverse
 
 
@@ -108,6 +111,11 @@ def _continuous(
         low, below = lower, 0.0
     if np.isfinite(upper):
         high, above = upper, 0.0
+    if not constant and (high - low) * 2.0**-_MAX_DEPTH > width / 64:
+        raise ValueError(
+            f"the bounds of column {name!r} are {(high - low) / width:.0g} times as wide as its values, "
+            "too wide for a tree to resolve them; narrow them, or give None for a distant side"
+        )
 
     # Float32 must resolve a 64th of the recording step, or failing one 2**-18 of the bulk.
     lost = max(abs(low), abs(high)) * 2.0**-BITS > max(noise / 64, (high - low) * 2.0**-18)
@@ -158,11 +166,19 @@ def _levels(name: Hashable, series: pd.Series, labels: list[Hashable], positiona
 def _discrete(name: Hashable, series: pd.Series, declared: bool, positional: bool) -> Discrete:
     index, labels = factorize(series, name)
     counts = np.bincount(index[index >= 0])
-    if not declared and len(labels) == counts.sum() >= _ID_ROWS:
+    if not declared and len(labels) >= max(_ID_SHARE * counts.sum(), _ID_ROWS):
         raise ValueError(
-            f"column {name!r} has a new label in every row, like an id; drop it, convert it to numbers, "
-            "or name it in `discrete` to keep it"
+            f"column {name!r} has a new label in nearly every row, like an id; drop it, "
+            "convert it to numbers, or name it in `discrete` to keep it"
         )
+    if not declared and len(labels) >= _ID_ROWS and not isinstance(series.dtype, pd.CategoricalDtype):
+        words = pd.to_numeric(pd.Series(list(map(str, labels))), errors="coerce").isna().to_numpy()
+        if words.mean() < 0.5:
+            stray = f" but has {labels[words.argmax()]!r}" if words.any() else " as text"
+            warn(
+                f"column {name!r} holds numbers{stray}, so it is modelled as labels; convert it with "
+                "pandas.to_numeric, or name it in `discrete`"
+            )
     levels = _levels(name, series, labels, positional)
     if len(levels) > MAX_LEVELS:
         raise ValueError(
@@ -191,6 +207,12 @@ def infer_schema(
     """
     if not columns or not len(next(iter(columns.values()))):
         raise ValueError(f"the table has no {'rows' if columns else 'columns'}, so there is nothing to fit")
+    rows = len(next(iter(columns.values())))
+    if len(columns) > _MAX_COLUMNS or 2 * rows * len(columns) > MAX_CELLS:  # a column may need two tracks
+        raise ValueError(
+            f"the table has {rows:,} rows and {len(columns):,} columns, and the limits are "
+            f"{_MAX_COLUMNS:,} columns and 2**30 cells; fit on a part of it"
+        )
     if empty := [name for name, series in columns.items() if series.isna().all()]:
         raise ValueError(f"every cell of column {tables.listed(empty)} is missing; drop it")
     found: list[Column] = []

@@ -60,7 +60,7 @@ def to_floats(series: pd.Series, quantity: Quantity, name: Hashable) -> np.ndarr
     """The column as float64, with NaN for missing cells."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
-    if series.dtype.kind != "f" and series.isna().all():
+    if (quantity != "number" or series.dtype.kind != "f") and series.isna().all():
         return np.full(len(series), np.nan)
     try:
         return _convert(series, quantity)

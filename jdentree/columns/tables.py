@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -43,19 +44,31 @@ def _from_polars(values: Any) -> pd.Series:
         return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True))
     if type(values.dtype).__name__ == "Date":
         return pd.Series(values.to_list(), dtype=object)
+    if values.dtype.is_integer() and values.has_nulls():
+        return pd.Series(pd.arrays.IntegerArray(values.fill_null(0).to_numpy(), values.is_null().to_numpy()))
     series = pd.Series(values.to_numpy())
     zone = getattr(values.dtype, "time_zone", None)
     return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series
 
 
+def _from_arrow(values: Any) -> pd.Series:
+    from pyarrow import types
+
+    if types.is_integer(values.type) and values.null_count:  # which would otherwise pass through floats
+        return pd.Series(
+            pd.arrays.IntegerArray(np.asarray(values.fill_null(0)), np.asarray(values.is_null()))
+        )
+    return values.to_pandas()
+
+
 def as_series(values: Any, name: Hashable) -> pd.Series:
     """One column, or one value, as a Series. The result may share memory with `values`."""
     if isinstance(values, pd.Series):
-        return values
+        return values.sparse.to_dense() if isinstance(values.dtype, pd.SparseDtype) else values
     if _library(values) == "polars":
         return _from_polars(values)
     if _library(values) == "pyarrow":
-        return values.to_pandas()
+        return _from_arrow(values)
     if isinstance(values, jax.Array):
         try:
             values = np.asarray(values)
@@ -67,6 +80,7 @@ def as_series(values: Any, name: Hashable) -> pd.Series:
     if getattr(values, "ndim", 1) > 1:
         raise ValueError(f"column {name!r} has shape {values.shape}; a column must be one-dimensional")
     if isinstance(values, np.ndarray):
+        values = values if values.dtype.isnative else values.astype(values.dtype.newbyteorder())
         return pd.Series(values if np.ma.isMaskedArray(values) else np.atleast_1d(values))
     return pd.Series(values if pd.api.types.is_list_like(values) else [values])
 
@@ -77,6 +91,16 @@ def _require_names(table: Any) -> list[Hashable]:
             f"expected a pandas, polars or pyarrow table or a dict of columns, not {type(table).__name__}"
         )
     return names
+
+
+def _check_aligned(indexes: dict[Hashable, pd.Index]) -> None:
+    """Rows are paired by position, whereas pandas would pair the same keys in another order by key."""
+    for (name, index), (other, next_index) in pairwise(indexes.items()):
+        if not index.equals(next_index) and index.isin(next_index).all():
+            raise ValueError(
+                f"columns {name!r} and {other!r} have their index in different orders; "
+                "align them with pandas.DataFrame(columns), or pass arrays"
+            )
 
 
 def read(table: Any, names: Sequence[Hashable] | None = None) -> dict[Hashable, pd.Series]:
@@ -93,6 +117,8 @@ def read(table: Any, names: Sequence[Hashable] | None = None) -> dict[Hashable, 
     if len(lengths) > 1:
         sizes = ", ".join(f"{name!r} has {length}" for length, name in lengths.items())
         raise ValueError(f"columns must have the same number of rows, but {sizes}")
+    if isinstance(table, Mapping):
+        _check_aligned({n: c.index for n, c in columns.items() if isinstance(table[n], pd.Series | Mapping)})
     return columns
 
 

@@ -40,6 +40,18 @@ def _is_labelled(y: Any) -> bool:
     return not all(isinstance(v, jax.Array) or np.asarray(v).dtype.kind in "fiu" for v in jax.tree.leaves(y))
 
 
+def _check_offset(encoded: np.ndarray | None, column: Column) -> None:
+    """Refuses values that had the offset subtracted twice or not at all, and would just score badly."""
+    if encoded is None or isinstance(column, Discrete) or not encoded.size:
+        return
+    width = column.unit.high - column.unit.low
+    if abs(column.offset) > 20 * width and (np.abs(np.abs(encoded) - abs(column.offset)) < 2 * width).all():
+        raise ValueError(
+            f"column {column.name!r} has the offset {column.offset:g}, and `y` is off by that much; "
+            "pass plain values as a pandas Series, and encoded ones as a JAX array"
+        )
+
+
 @pytree
 class Conditional:
     """The distribution of one column given others: an immutable pytree, whose layout is private.
@@ -83,8 +95,8 @@ class Conditional:
     def log_prob(self, y: Any, given: Any) -> Array:
         """The log-density of `y`, or for a discrete target its log-probability; NaN where `y` is missing.
 
-        With a table `given`, `y` holds cells (labels, dates, plain numbers) unless it is a JAX array. With
-        an array `given`, numbers in `y` are encoded too, unless `y` is a Series.
+        Beside a table or None, `y` holds cells (labels, dates, plain numbers) unless it is a JAX array.
+        Beside an array `given`, numbers in `y` are encoded too, unless `y` is a Series.
         """
         y = self._encode(y, given)
         result = self._run(kernels.block(kernels.log_prob), y, given)
@@ -133,11 +145,12 @@ class Conditional:
     def _encode(self, y: Any, given: Any) -> Any:
         if tables.is_table(y):
             y = self._target.encode(y)[:, 0]
-        elif not isinstance(y, jax.Array) and (tables.is_table(given) or _is_labelled(y)):
+        elif not isinstance(y, jax.Array) and (given is None or tables.is_table(given) or _is_labelled(y)):
             shape = np.shape(y) if np.ndim(y) != 1 else (-1,)
             cells = tables.as_series(np.ravel(y) if len(shape) > 1 else y, self.target)
             y = self._target.encode({self.target: cells}).reshape(shape)
         y = as_numbers(y, f"`y` must hold values of {self.target!r}")
+        _check_offset(on_host(y), self._column)
         return from_origin(y[..., None], [self._column])[..., 0]
 
     def _encode_parents(self, given: Any) -> Any:

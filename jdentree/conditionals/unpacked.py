@@ -1,16 +1,6 @@
 """A fitted tree as plain arrays: what growing emits, what files hold and what scorers are packed from.
 
-| array          | per            | holds                                                     |
-| cells          | auxiliary node | the axis that it splits, or -1, breadth first             |
-| sizes          | cell           | its number of pointers                                    |
-| leaf           | pointer        | the leaf that it points to                                |
-| alpha          | pointer        | its weight within the cell                                |
-| probs          | cell, label    | the distribution of a discrete target                     |
-| nodes          | joint node     | as `cells`, for the joint tree                            |
-| centre         | leaf, axis     | the leaf's box on the continuous axes                     |
-| params         | leaf, param    | the parameters of its family                              |
-| log_weight     | leaf           | log(mass / volume over the parents)                       |
-| frequencies<a> | leaf, label    | its multinomial over the discrete axis a                  |
+docs/format.md lists the arrays.
 """
 
 from collections.abc import Iterator

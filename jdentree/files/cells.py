@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jdentree.files.text import Hints, tidy
+from jdentree.files.text import Hints, Note, tidy
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n"}
 _MISSING_NUMBER = _MISSING | {
@@ -31,6 +31,7 @@ _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"\d{{4}}([./-])\d\d?\1\d\d?(?!\d)|(?:[a-z]+,? )?(?:\d\d?[ -]{_MONTH},?[ -]|{_MONTH} \d\d?,? )\d\d", re.I
 )
+_SHORT_YEAR = re.compile(rf"(\d[ -]{_MONTH},?[ -]|{_MONTH} \d\d?,? )(\d\d)(?![\d:])", re.I)
 _DURATION = re.compile(r"-?\d+ days?(,? \+?\d+:\d\d:\d\d(\.\d+)?)?|-?\d+:\d\d:\d\d(\.\d+)?")
 _ZONE = re.compile(r"\d:\d\d(?::[\d.]+)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$")
 
@@ -45,9 +46,15 @@ def unprotect(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
+def _full_year(year: str) -> str:
+    """Two digits mean 1969 to 2068, as in POSIX."""
+    return year if len(year) == 4 else str(int(year) + (1900 if int(year) >= 69 else 2000))
+
+
 def _number_reader(decimal: str) -> Callable[[str], float]:
     point, group = re.escape(decimal), "[ '\u2019\xa0\u202f\u2009" + {".": ",", ",": "."}[decimal] + "]"
-    whole = rf"(?:[1-9]\d?\d?(?:{group}\d\d\d?)*{group}\d\d\d|\d+)"
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d\d\d" if decimal == "." else ""
+    whole = rf"(?:[1-9]\d?\d?(?:{group}\d\d\d)+{lakhs}|\d+)"
     digits = rf"(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity)"
     pattern = re.compile(rf"([-+(]?)[{_CURRENCY}]?\s?(-?)({digits})\s?([%{_CURRENCY}]?)(\)?)")
 
@@ -73,6 +80,10 @@ class Text:
         self._index, distinct = pd.factorize(cells)
         self.values = pd.Series([unprotect(tidy(text)) for text in distinct], dtype=object)
         self.counts = np.bincount(self._index)
+        self.numbers = {
+            mark: np.array(list(map(read, self.values)), float) for mark, read in _READERS.items()
+        }
+        self.guessed = missing is None
         if missing is None:
             lower = self.values.str.lower()
             self.no_label, self.no_number = (
@@ -80,12 +91,10 @@ class Text:
                 lower.isin(_MISSING_NUMBER).to_numpy(),
             )
         else:
-            self.no_label = self.no_number = self.values.isin(["", *missing]).to_numpy()
-        self.numbers = self._read_numbers()
-
-    def _read_numbers(self) -> dict[str, np.ndarray]:
-        """The cells as numbers with each decimal mark, NaN where they are not."""
-        return {mark: np.array(list(map(read, self.values)), float) for mark, read in _READERS.items()}
+            sentinels = list(map(_READERS["."], missing))  # -999 also stands for -999.0
+            same = [np.isin(numbers, sentinels) for numbers in self.numbers.values()]
+            number = np.where(np.isnan(self.numbers["."]), same[1], same[0])
+            self.no_label = self.no_number = self.values.isin(["", *missing]).to_numpy() | number
 
     def spread(self, values: object) -> pd.Series:
         return pd.Series(values).iloc[self._index].reset_index(drop=True)
@@ -106,14 +115,20 @@ class Text:
             raise ValueError(f"column {self.name!r} has {self.values[wrong.argmax()]!r}{where}, {complaint}")
 
     def stray(self, wrong: Any, kind: str) -> None:
-        cures = "mend it, list it in --missing, or fit the column with --discrete or --ignore"
+        wrong, cures = (
+            np.asarray(wrong),
+            "mend it, list it in --missing, or fit the column with --discrete or --ignore",
+        )
+        if wrong[0] and not self.no_number[0]:
+            cures += "; if this line has the names, give --header-row"
         self.refuse(wrong, f"which is not a {kind} like the other cells; {cures}")
 
 
 class Conventions:
     """A file's decimal mark and date order. Each is settled by the first cells that allow only one."""
 
-    def __init__(self, hints: Hints, delimiter: str) -> None:
+    def __init__(self, hints: Hints, delimiter: str, note: Note | None = None) -> None:
+        self._note, self._told_order = note, hints.date_order is not None
         self._decimal, self._order, self._delimiter = hints.decimal, hints.date_order, delimiter
 
     def observe(self, columns: Sequence[Text]) -> None:
@@ -135,7 +150,8 @@ class Conventions:
         point, comma = column.numbers["."], column.numbers[","]
         differ = (point != comma) & ~np.isnan(point) & ~np.isnan(comma)
         if self._decimal is None and differ.any():
-            doubtful = {",": "$^", ";": ".*"}.get(self._delimiter, ".*,")
+            hundreds = column.matching(r"-?\d\d\d$").any()  # beside which 1.234 may well be larger
+            doubtful = {",": "$^", ";": ".*"}.get(self._delimiter, ".*" if hundreds else ".*,")
             column.refuse(
                 differ & column.matching(doubtful), "which may have decimals or thousands; give --decimal"
             )
@@ -159,16 +175,20 @@ class Conventions:
         parts = column.values.str.extract(_NUMERIC_DATE)
         numeric = parts[0].notna().to_numpy()
         column.stray(~numeric & ~column.matching(_DATE), "date")
+        if not self._told_order:
+            short = numeric & (parts[1] == "-") & (parts[3].str.len() == 2)
+            column.refuse(short, "which may have the year first or last; give --date-order dmy, mdy or ymd")
         if self._order is None:
             open_ = numeric & (parts[1] != ".") & (parts[0].astype(float) != parts[2].astype(float))
             column.refuse(open_, "which may have the day or the month first; give --date-order dmy or mdy")
 
         def iso(found: re.Match[str]) -> str:
             day, month = (found[3], found[1]) if self._order == "mdy" else (found[1], found[3])
-            year = found[4] if len(found[4]) == 4 else ("19" if found[4] >= "69" else "20") + found[4]
-            return f"{year}-{month:0>2}-{day:0>2}" if int(month) <= 12 else "?"
+            year, day = (day, found[4]) if self._order == "ymd" and len(found[4]) == 2 else (found[4], day)
+            return f"{_full_year(year)}-{month:0>2}-{day:0>2}" if int(month) <= 12 else "?"
 
         text = column.values.str.replace(_NUMERIC_DATE, iso, regex=True).mask(column.no_number)
+        text = text.str.replace(_SHORT_YEAR, lambda found: found[1] + _full_year(found[2]), regex=True)
         zoned = np.array([bool(_ZONE.search(value)) for value in column.values])
         if zoned.any():
             column.refuse(~zoned, "which has no time zone as the other cells do; mend it")
@@ -214,5 +234,10 @@ class Conventions:
                 return spelled[text]
             return None if missing else text if np.isnan(number) else numbers.get(number, text)
 
+        spellings = [text for text in column.values[column.no_label] if text and text not in spelled]
+        if spellings and column.guessed and self._note and not levels:
+            self._note(
+                f"{spellings[0]!r} in column {column.name!r} was read as missing; --missing alone keeps it"
+            )
         found = map(label, column.values, column.numbers[self._decimal or "."], column.no_label)
         return column.spread(pd.Series(list(found), dtype=object))

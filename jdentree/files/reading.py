@@ -1,10 +1,12 @@
 """Reads CSV, TSV and Parquet files into frames, to fit a model or to be scored by one."""
 
+import math
+import re
 import shutil
 import sys
 import tempfile
 import zlib
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,11 +14,12 @@ from typing import Any
 import pandas as pd
 
 from jdentree.columns.column import Column, Discrete
-from jdentree.columns.tables import listed
+from jdentree.columns.tables import as_series, listed
 from jdentree.files.cells import Conventions, Text, unprotect
 from jdentree.files.text import Hints, Note, TextTable, tidy
 
 _PART_CELLS = 2**19
+_TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|somme|suma|gesamt):?", re.I)
 
 
 def _folded(name: Hashable) -> str:
@@ -41,10 +44,18 @@ def as_column(text: Text, column: Column, conventions: Conventions) -> pd.Series
     return readers.get(column.quantity, conventions.times)(text)
 
 
+def _ends_in_totals(cells: pd.DataFrame, columns: Iterable[Text]) -> bool:
+    """Whether the last row is called a total, and one of its numbers is the sum of those above."""
+    if len(cells) < 3 or not any(_TOTAL.fullmatch(tidy(cell)) for cell in cells.iloc[-1]):
+        return False
+    series = (column.spread(numbers) for column in columns for numbers in column.numbers.values())
+    return any(x.iloc[-1] != 0 and math.isclose(x.iloc[:-1].sum(), x.iloc[-1], rel_tol=1e-3) for x in series)
+
+
 class TextFile:
     def __init__(self, path: Path, hints: Hints, note: Note) -> None:
         self._table, self._missing, self._note = TextTable(path, hints, note), hints.missing, note
-        self._conventions = Conventions(hints, self._table.delimiter)
+        self._conventions = Conventions(hints, self._table.delimiter, note)
         self.names = [unprotect(name) or f"column {i + 1}" for i, name in enumerate(self._table.names)]
 
     def _texts(self, part: pd.DataFrame, places: Sequence[int]) -> list[Text]:
@@ -57,6 +68,9 @@ class TextFile:
         texts = dict(zip(places, self._texts(parts[0], places), strict=True))
         texts = {i: text for i, text in texts.items() if self._table.names[i] or text.values.any()}
         self._conventions.observe([text for i, text in texts.items() if i not in discrete])
+        if _ends_in_totals(parts[0], texts.values()):
+            self._note(f"line {parts[0].index[-1]} holds the totals of the rows above it, and was left out")
+            texts = dict(zip(texts, self._texts(parts[0].iloc[:-1], list(texts)), strict=True))
         return [
             (self.names[i], (self._conventions.labels if i in discrete else self._conventions.infer)(text))
             for i, text in texts.items()
@@ -81,7 +95,8 @@ class ParquetFile:
     def whole(self, places: Sequence[int], discrete: Sequence[int]) -> list[tuple[str, pd.Series]]:
         table = self._file.read([self.names[i] for i in places])
         return [
-            (name, cells.to_pandas()) for name, cells in zip(table.column_names, table.columns, strict=True)
+            (name, as_series(cells, name))
+            for name, cells in zip(table.column_names, table.columns, strict=True)
         ]
 
     def parts(self, places: Sequence[int], columns: Sequence[Column]) -> Iterator[list[pd.Series]]:
@@ -96,7 +111,8 @@ class ParquetFile:
 
         for batch in self._file.iter_batches(max(_PART_CELLS // len(names), 4096), columns=names):
             yield [
-                typed(batch[name].to_pandas(), column) for name, column in zip(names, columns, strict=True)
+                typed(as_series(batch[name], name), column)
+                for name, column in zip(names, columns, strict=True)
             ]
 
 

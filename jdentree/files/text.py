@@ -26,6 +26,7 @@ _MARKS = {
 }
 _DELIMITERS = "\t;,|"  # ties go to the first, since commas also occur inside numbers
 _SNIFFED_ROWS = 200
+_LONGEST_CELL = 2**28
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
 
@@ -88,16 +89,24 @@ def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
     return max(((count, width) for width, count in widths.items()), default=(0, 0))
 
 
-def _is_data(row: list[str]) -> bool:
-    """All numbers, and not a run of integers such as 0, 1, 2 or years, which may well be names."""
-    cells = [cell.strip() for cell in row if cell.strip()]
+def _is_data(row: list[str], below: list[str]) -> bool:
+    """Numbers wherever the next row has them, except a run like 0, 1, 2 or years, which may be names."""
+    pairs = zip(row, below, strict=False)
+    cells = [cell.strip() for cell, under in pairs if cell.strip() and _NUMBER.fullmatch(under.strip())]
     run = all(map(str.isdecimal, cells)) and all(int(c) == int(cells[0]) + i for i, c in enumerate(cells))
     return all(map(_NUMBER.fullmatch, cells)) and not run
+
+
+def _is_title(row: list[str], below: list[str]) -> bool:
+    """It ends in empty cells where the next row, which has no numbers, goes on."""
+    longer = len(below) == len(row) and not row[-1].strip() and _filled(below) == len(below)
+    return longer and not any(_NUMBER.fullmatch(cell.strip()) for cell in below)
 
 
 class TextTable:
     def __init__(self, path: Path, hints: Hints, note: Note) -> None:
         self._path, self._note = path, note
+        csv.field_size_limit(_LONGEST_CELL)
         self._encoding = hints.encoding or _encoding(path, note)
         with self._text() as file:
             lines = list(islice(file, _SNIFFED_ROWS + (hints.header_row or 0)))
@@ -142,10 +151,16 @@ class TextTable:
         """The first row that is nearly as full as the fullest, which a title is not."""
         fullest = max(map(_filled, rows))
         width = min(fullest, _usual_width(rows)[1])
-        place = next(i for i, row in enumerate(rows) if len(row) >= width * 0.6 and _filled(row) > width / 2)
-        if place and len(rows[place - 1]) == 2 and not rows[place - 1][0].strip():
-            return place - 1  # a single column beside an unnamed index
-        if _is_data(rows[place]):
+        pairs = list(zip(rows, [*rows[1:], []], strict=True))
+        full = (
+            len(row) >= width and _filled(row) > width / 2 and not _is_title(row, below)
+            for row, below in pairs
+        )
+        place = next(i for i, found in enumerate(full) if found)
+        above = rows[place - 1]
+        if place and len(above) == width and all(cell.strip() for cell in above[-_filled(above) :]):
+            return place - 1  # names that follow unnamed index columns
+        if _is_data(*pairs[place]):
             raise ValueError(
                 "its first full row holds numbers, not names; "
                 "give --header-row N for the line with the names, or --header-row 0 if there is none"
@@ -155,12 +170,18 @@ class TextTable:
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         width, blank, pending = len(self.names), 0, 0
         with self._text() as file:
-            reader = self._reader(islice(file, self._skipped, None), strict=True)
+            padding = re.compile(
+                rf'(?<=[^"\s{re.escape(self.delimiter)}]") +(?={re.escape(self.delimiter)}|\r?$)'
+            )
+            lines = (
+                padding.sub("", text) if '" ' in text else text for text in islice(file, self._skipped, None)
+            )
+            reader = self._reader(lines, strict=True)
             try:
                 for row in reader:
                     line = self._skipped + reader.line_num
                     if not "".join(row).strip(" \t\xa0\x1a") and not (width == 1 and row == [""]):
-                        pending += len(row) > 1
+                        pending += len(row) > 1 or width == 1
                         continue
                     if _filled(row[width:]) or _filled(self.names[len(row) :]):
                         raise ValueError(

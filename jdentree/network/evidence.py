@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from jdentree.columns import numbers, tables
 from jdentree.columns.column import Continuous, Discrete
 from jdentree.columns.schema import Schema
+
+_REACH = 0.499  # short of half a step, so that float32 cannot round a sample out of an interval
 
 
 @dataclass(frozen=True)
@@ -33,15 +36,13 @@ def _interval(between: Between, column: Continuous) -> np.ndarray:
     ends = np.array([low, high])
     if column.step:
         first, last = (ends - column.anchor) / column.step
-        inward = 0.499  # short of half a step, so that float32 cannot round a sample out of the interval
-        ends = column.anchor + column.step * np.array(
-            [np.ceil(first - 1e-6) - inward, np.floor(last + 1e-6) + inward]
-        )
-    for spike in column.spikes:
-        if low <= spike <= high:
-            reach = 0.499 * column.spike_width
-            ends = np.array([min(ends[0], spike - reach), max(ends[1], spike + reach)])
-    if not ends[0] < ends[1]:
+        first, last = np.ceil(first - 1e-6) - _REACH, np.floor(last + 1e-6) + _REACH
+        ends = column.anchor + column.step * np.array([first, last])
+    for spike in column.spikes:  # all of a spike's width is recorded as the spike
+        reach = column.spike_width * (_REACH if low <= spike <= high else _REACH - 1)
+        ends[0] = (min if low <= spike else max)(ends[0], spike - reach) if spike <= high else ends[0]
+        ends[1] = (max if spike <= high else min)(ends[1], spike + reach) if low <= spike else ends[1]
+    if not ends[0] < ends[1] or high < column.smallest or low > column.largest:
         raise ValueError(f"no value of {column.name!r} lies in {between}")
     return (ends - column.origin).astype(np.float32)
 
@@ -49,11 +50,10 @@ def _interval(between: Between, column: Continuous) -> np.ndarray:
 def _labels(labels: Any, column: Discrete) -> np.ndarray:
     if isinstance(labels, Between):
         raise TypeError(f"column {column.name!r} is discrete; give a label or a set of labels, not a Between")
-    wanted = list(labels) if isinstance(labels, set | frozenset | list) else [labels]
+    wanted = list(labels) if is_list_like(labels) and not isinstance(labels, tuple) else [labels]
     if not wanted or any(label not in column.levels for label in wanted):
-        raise ValueError(
-            f"the evidence on {column.name!r} must be among {tables.listed(column.levels, 20)}, not {labels!r}"
-        )
+        known = tables.listed(column.levels, 20)
+        raise ValueError(f"the evidence on {column.name!r} must be among {known}, not {labels!r}")
     return np.array([label in wanted for label in column.levels], np.float32)
 
 

@@ -130,6 +130,8 @@ def fit_conditional(
     those of `fit`.
     """
     learner, search = as_learner(learner), _as_search(search)
+    if not isinstance(target, Hashable):
+        raise TypeError(f"`target` must be one column's name, not {target!r}")
     if inputs is None:
         inputs = [name for name in tables.read(_as_table(table)[0]) if name != target]
     inputs = as_names(inputs, "`inputs`")

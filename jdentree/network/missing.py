@@ -105,7 +105,9 @@ def log_marginal(sweep: Sweep, rows: Rows, key: Array | None, draws: int) -> Ann
     def estimate(rows: Rows, noise: Rows, draws: int) -> Any:
         def work(sweep: Sweep, rows: Rows, noise: Rows, xp: Any) -> Any:
             log_weight = _particles(sweep, rows, noise[:, 1:], draws, True, xp)[1]
-            return (logsumexp if xp is np else jax.nn.logsumexp)(log_weight, axis=1)
+            possible = xp.isfinite(log_weight).any(axis=1)  # guards the gradient of a row past a bound
+            safe = xp.where(possible[:, None], log_weight, 0)
+            return xp.where(possible, (logsumexp if xp is np else jax.nn.logsumexp)(safe, axis=1), -np.inf)
 
         return _by_parts(sweep, rows, noise, draws, work)
 
@@ -157,6 +159,8 @@ def impute(sweep: Sweep, rows: Rows, key: Array | None, draws: int) -> Rows:
 def fill_cells(cells: pd.Series, filled: pd.Series) -> pd.Series:
     """`cells` with its missing ones taken from `filled`, in its own dtype wherever that can hold them."""
     missing, result = cells.isna().to_numpy(), cells.copy()
+    if missing.all() and cells.dtype.kind != filled.dtype.kind:  # an empty column's dtype is an accident
+        return filled.set_axis(cells.index)
     new = filled[missing]
     if isinstance(cells.dtype, pd.CategoricalDtype):
         result = result.cat.add_categories(
@@ -164,6 +168,6 @@ def fill_cells(cells: pd.Series, filled: pd.Series) -> pd.Series:
         )
     try:
         result[missing] = new.astype(result.dtype).array
-    except (TypeError, ValueError):  # as in a column of floats that is all NaN, and stands for labels
+    except (TypeError, ValueError):  # a label that the dtype cannot hold
         result = cells.astype(object).mask(missing, filled.astype(object).to_numpy()).infer_objects()
     return result
