@@ -4,6 +4,7 @@ Each is written for one row and batched here. They take arrays only, so trees of
 share them. `parents` holds a column per parent, in the order of the tree's axes.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Annotated, Any
@@ -20,6 +21,8 @@ from jdentree.conditionals.pytree import Static, pytree
 from jdentree.trees.boxes import Layout
 
 Parents = tuple[Array, ...]
+
+_DRAWS_AT_ONCE = 2**16
 
 
 def _describe(column: Column) -> list[float]:
@@ -161,5 +164,9 @@ def probs(scorer: Scorer, _: Array, parents: Parents) -> Annotated[Array, "level
 
 @partial(jax.jit, static_argnums=1)
 def uniforms(key: Array, shape: tuple[int, ...]) -> Array:
-    """Uniform draws strictly between zero and one."""
-    return jax.random.uniform(key, shape, jnp.float32) + 2.0**-24
+    """Uniform draws strictly between zero and one. Many are faster to make in blocks that stay in cache."""
+    count = math.prod(shape)
+    if count <= 4 * _DRAWS_AT_ONCE:
+        return jax.random.uniform(key, shape, jnp.float32) + 2.0**-24
+    keys = jax.random.split(key, -(-count // _DRAWS_AT_ONCE))
+    return jax.lax.map(lambda key: uniforms(key, (_DRAWS_AT_ONCE,)), keys).ravel()[:count].reshape(shape)

@@ -17,7 +17,7 @@ from jdentree.trees.batches import padded
 from jdentree.trees.boxes import LEAF, Boxes, Split, half_width, starts_of
 from jdentree.trees.forest import Forest
 
-_JUMP_BITS = 7  # a table has at most 2**7 entries, unless a single discrete split needs more
+_JUMP_BITS = 9  # a table has at most 2**9 entries, unless a single discrete split needs more
 _ENTRIES_PER_LEAF = 4  # and at most this many for each leaf below it
 _AXES_PER_WORD = 4
 
@@ -75,7 +75,8 @@ def _plan(tree: Forest, heads: np.ndarray, urgency: np.ndarray, leaves: np.ndarr
         cuts = tree.axis[node] != LEAF
         votes = np.bincount(head[cuts] * axes + tree.axis[node[cuts]], urgency[node[cuts]], bits.size)
         used = bits.sum(axis=1, keepdims=True)
-        votes = votes.reshape(bits.shape) * ((used == 0) | (used + cost[None] <= allowed[:, None]))
+        room = (bits < 7) | (levels > 0)  # a count of bits must fit in three
+        votes = votes.reshape(bits.shape) * room * ((used == 0) | (used + cost[None] <= allowed[:, None]))
         axis = np.where(votes.any(axis=1), votes.argmax(axis=1), LEAF)
         bits[axis != LEAF, axis[axis != LEAF]] += cost[axis[axis != LEAF]]
         final = axis[head] == LEAF
