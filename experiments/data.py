@@ -39,7 +39,7 @@ def name_of(source: str) -> str:
     return Path(source).name.partition(".")[0]
 
 
-def load(source: str, rows: int | None = None) -> pd.DataFrame:
+def load(source: str, rows: int | None = None, columns: int | None = None) -> pd.DataFrame:
     """A built-in table or a CSV file: its complete rows, shuffled, with labels as categories."""
     if source in ("connected", "survey"):
         table = connected() if source == "connected" else survey()
@@ -54,6 +54,8 @@ def load(source: str, rows: int | None = None) -> pd.DataFrame:
         raise SystemExit(f"{source} is neither a CSV file nor connected, survey, diamonds or cells")
     table = table.dropna().sample(frac=1, random_state=0).iloc[:rows].reset_index(drop=True)
     table = table.loc[:, table.nunique() > 1]
+    if columns and columns < table.shape[1]:
+        table = table.iloc[:, np.sort(np.random.default_rng(0).permutation(table.shape[1])[:columns])]
     numeric = [name for name in table.select_dtypes("number") if table[name].nunique() > 2]
     return table.astype({name: float if name in numeric else "category" for name in table})
 

@@ -128,7 +128,7 @@ class Study:
 
 def _studies(source: str, args: argparse.Namespace) -> dict[str, Study]:
     """Records are filed by the table's content and the folds, so that different runs never mix."""
-    table = data.load(source, None if source == "connected" and not args.quick else args.rows)
+    table = data.load(source, None if source == "connected" and not args.quick else args.rows, args.columns)
     target = "y" if source == "connected" else None
     digest = hashlib.sha256(pd.util.hash_pandas_object(table).to_numpy().tobytes()).hexdigest()[:8]
     log = Log(args.out / f"{data.name_of(source)}-{digest}-{args.folds}folds.jsonl")
@@ -141,6 +141,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--figures", nargs="+", choices=FIGURES, default=list(FIGURES))
     parser.add_argument("--folds", type=int, help="default: 10")
     parser.add_argument("--rows", type=int, help="use at most this many rows of each real table")
+    parser.add_argument("--columns", type=int, help="use at most this many columns, chosen at random")
     parser.add_argument(
         "--quick", action="store_true", help="3 folds of 2,000 rows, of connected and diamonds"
     )
