@@ -146,6 +146,12 @@ def test_a_budget_bounds_the_pointers_and_costs_accuracy(boxed):
     assert scores[0] < scores[1] < scores[2]
 
 
+def test_an_auxiliary_tree_past_the_limit_is_refused(boxed, monkeypatch):
+    monkeypatch.setattr("jdentree.trees.auxiliary.MAX_POINTERS", 100)
+    with pytest.raises(ValueError, match=r"over 100 pointers.*max_pointers"):
+        jd.fit_conditional(boxed, "y", learner="conditionalized", bounds=BOX)
+
+
 def test_finer_cells_bring_the_approximation_closer_to_exact(boxed):
     learners = "joint", "approximate", jd.Learner(cell_gain=None)
     exact, *rest = (jd.fit_conditional(boxed, "y", learner=k).log_prob(boxed.y, boxed) for k in learners)
