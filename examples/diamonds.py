@@ -13,7 +13,7 @@ train = diamonds.drop(test.index)
 net = jd.fit(train, seed=0)
 print(net)
 
-scores = np.asarray(net.log_prob(test))
+scores = np.asarray(net.log_prob(test), float)
 print(f"\nHeld-out log-likelihood: {scores.mean():.3f} nats per row, over {len(test):,} rows")
 
 by_column = np.asarray(net.log_prob_by_column(test))
