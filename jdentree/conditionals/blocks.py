@@ -48,6 +48,11 @@ def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
     return raw[start : start + math.prod(shape)].reshape(shape)
 
 
+def origin_shift(columns: Sequence[Column]) -> np.ndarray:
+    """Where kernels count each column from, in encoded units; zero unless an array was fitted."""
+    return np.array([column.origin - column.offset for column in columns])
+
+
 def from_origin(array: Any, columns: Sequence[Column]) -> Any:
     """Encoded values [..., columns] as kernels take them; codes are checked if they can be seen."""
     host = on_host(array)
@@ -55,7 +60,7 @@ def from_origin(array: Any, columns: Sequence[Column]) -> Any:
         for j, column in enumerate(columns):
             if isinstance(column, Discrete):
                 column.check(host[..., j])
-    shift = np.array([column.origin - column.offset for column in columns])
+    shift = origin_shift(columns)
     if not shift.any():
         return array
     return host - shift if host is not None else array - jnp.broadcast_to(shift, array.shape)
@@ -63,7 +68,7 @@ def from_origin(array: Any, columns: Sequence[Column]) -> Any:
 
 def to_offset(array: Any, columns: Sequence[Column]) -> Array:
     """The inverse of `from_origin`."""
-    shift = np.array([column.origin - column.offset for column in columns], np.float32)
+    shift = origin_shift(columns).astype(np.float32)
     return as_result(array + np.broadcast_to(shift.squeeze(), array.shape) if shift.any() else array)
 
 

@@ -99,39 +99,37 @@ class Conditional:
         Beside an array `given`, numbers in `y` are encoded too, unless `y` is a Series.
         """
         y = self._encode(y, given)
-        result = self._run(kernels.block(kernels.log_prob), y, given)
+        result = self._run(kernels.log_prob, y, given)
         return as_result(
             result if (far := far_correction(y)) is None else result + np.broadcast_to(far, result.shape)
         )
 
     def cdf(self, y: Any, given: Any) -> Array:
         self._require(False, "cdf")
-        return as_result(self._run(kernels.block(kernels.cdf), self._encode(y, given), given))
+        return as_result(self._run(kernels.cdf, self._encode(y, given), given))
 
     def quantile(self, q: Any, given: Any) -> Array:
         self._require(False, "quantile")
         q = as_numbers(q, "`q` must be probabilities")
         if (host := on_host(q)) is not None and ((host < 0) | (host > 1)).any():
             raise ValueError(f"`q` must lie between 0 and 1, but runs from {host.min():g} to {host.max():g}")
-        return to_offset(self._run(kernels.block(kernels.quantile), q, given), [self._column])
+        return to_offset(self._run(kernels.quantile, q, given), [self._column])
 
     def mean(self, given: Any) -> Array:
         self._require(False, "mean")
-        return to_offset(
-            self._run(kernels.block(kernels.mean, self._factor.width), np.zeros(()), given), [self._column]
-        )
+        return to_offset(self._run(kernels.mean, np.zeros(()), given, self._factor.width), [self._column])
 
     def probs(self, given: Any) -> Annotated[Array, "... levels"]:
         """The probability of each label in `target_schema.levels`, given that it is one of them."""
         self._require(True, "probs")
-        return as_result(self._run(kernels.block(kernels.probs), np.zeros(()), given))
+        return as_result(self._run(kernels.probs, np.zeros(()), given))
 
     def sample(self, key: Array, given: Any, shape: Sequence[int] | int = ()) -> Array:
         """Draws of shape `shape + rows of given`."""
         check_key(key)
         parents = self._encode_parents(given)
         q = kernels.uniforms(key, (*as_shape(shape), *parents.shape[:-1]))
-        return to_offset(self._apply(kernels.block(kernels.quantile), q, parents), [self._column])
+        return to_offset(self._apply(kernels.quantile, q, parents), [self._column])
 
     @property
     def _column(self) -> Column:
@@ -166,10 +164,10 @@ class Conditional:
             rows = (rows if (host := on_host(rows)) is None else host)[..., np.array(order, np.int32)]
         return from_origin(rows, used._columns)
 
-    def _run(self, kernel: Callable[..., Any], values: Any, given: Any) -> Any:
-        return self._apply(kernel, values, self._encode_parents(given))
+    def _run(self, kernel: Callable[..., Any], values: Any, given: Any, *constants: int) -> Any:
+        return self._apply(kernel, values, self._encode_parents(given), *constants)
 
-    def _apply(self, kernel: Callable[..., Any], values: Any, parents: Any) -> Any:
+    def _apply(self, kernel: Callable[..., Any], values: Any, parents: Any, *constants: int) -> Any:
         try:
             batch = np.broadcast_shapes(values.shape, parents.shape[:-1])
         except ValueError:
@@ -182,4 +180,5 @@ class Conditional:
         values = xp.broadcast_to(values, batch)[..., None]
         rows = xp.concatenate([values, xp.broadcast_to(parents, (*batch, parents.shape[-1]))], axis=-1)
 
-        return over_rows(Partial(kernel, self._factor.scorer), rows).squeeze(len(batch))
+        block = Partial(kernels.block(kernel, *constants), self._factor.scorer)
+        return over_rows(block, rows).squeeze(len(batch))

@@ -16,7 +16,15 @@ from jdentree.columns import tables
 from jdentree.columns.column import warn
 from jdentree.columns.schema import Schema
 from jdentree.conditionals import kernels
-from jdentree.conditionals.blocks import Columns, aligned_empty, as_result, from_origin, over_rows, to_offset
+from jdentree.conditionals.blocks import (
+    Columns,
+    aligned_empty,
+    as_result,
+    from_origin,
+    origin_shift,
+    over_rows,
+    to_offset,
+)
 from jdentree.conditionals.conditional import Conditional, as_shape, check_key
 from jdentree.conditionals.factor import Factor, far_correction
 from jdentree.conditionals.pytree import Static, pytree
@@ -117,7 +125,7 @@ class Network:
         filled = missing.impute(self._sweep(), rows.reshape(-1, len(columns)), key, draws).reshape(rows.shape)
         if not tables.is_table(table):
             return to_offset(filled, columns)
-        cells = self._schema.decode(filled + np.array([c.origin - c.offset for c in columns]))
+        cells = self._schema.decode(filled + origin_shift(columns))
         frame = tables.as_frame(table)
         for name in self._schema.names:
             frame[name] = missing.fill_cells(frame[name], cells[name])
