@@ -24,6 +24,8 @@ import pandas as pd
 import jdentree as jd
 from experiments import data, mixture
 from experiments.timing import hardware, once, warm
+from jdentree.conditionals.cells import down_to_pieces
+from jdentree.export.shape import Shape
 from jdentree.leaves.em import take
 
 PEER_ROWS = 2**16  # slow scorers get no more; their rate does not grow beyond this
@@ -96,15 +98,10 @@ def _descent(net: jd.Network, rows: np.ndarray) -> dict[str, float]:
 
 def _levels(net: jd.Network, j: int) -> int:
     """The depth of a column's tree before packing."""
-    from jdentree.conditionals.cells import down_to_pieces
-    from jdentree.conditionals.factor import arrange
-    from jdentree.trees.forest import Forest
-
-    columns, arrays = net.schema._columns, net._factors[j].unpack()
-    layout, _, levels = arrange(columns[j], [columns[i] for i in net._graph[j]])
-    tree = Forest.from_axes(levels, arrays["cells"])
-    if not layout.discrete_target:
-        tree, _ = down_to_pieces(tree, layout.target, arrays["sizes"], arrays["centre"][arrays["leaf"], -1])
+    shape = Shape.of(net[net.schema.names[j]])
+    tree, arrays = shape.tree, shape.arrays
+    if "sizes" in arrays:
+        tree, _ = down_to_pieces(tree, shape.target, arrays["sizes"], arrays["centre"][arrays["leaf"], -1])
     return len(tree.levels()) - 1
 
 

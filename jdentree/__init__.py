@@ -14,6 +14,7 @@ _HOMES = {
     "fit": "network.fit",
     "fit_conditional": "network.fit",
     "load": "files.models",
+    "refine": "network.refine",
     "save": "files.models",
 }
 
@@ -27,6 +28,7 @@ __all__ = [
     "fit",
     "fit_conditional",
     "load",
+    "refine",
     "save",
 ]
 
@@ -38,6 +40,7 @@ if TYPE_CHECKING:
     from jdentree.network.evidence import Between
     from jdentree.network.fit import fit, fit_conditional
     from jdentree.network.network import Network
+    from jdentree.network.refine import refine
     from jdentree.network.settings import Search
 else:
 

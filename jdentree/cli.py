@@ -75,7 +75,11 @@ def _parser() -> argparse.ArgumentParser:
     add = command("fit", "learn a model from a table").add_argument
     add("-o", "--output", required=True, metavar="MODEL", help="where to save it")
     add("--target", metavar="COLUMN", help="model only this column, given the others")
-    add("--learner", metavar="KIND", help="cart, stratified, joint, conditionalized or approximate (default)")
+    kinds = (
+        "cart, stratified, joint, conditionalized, approximate (default) or ensemble (default with --target)"
+    )
+    add("--learner", metavar="KIND", help=kinds)
+    add("--effort", type=float, metavar="X", help="fit an ensemble with this effort; 1 is the usual")
     add("--discrete", help="columns of labels that look like numbers or dates", **names)
     add("--ignore", help="columns to leave out", **names)
     add = command(

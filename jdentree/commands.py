@@ -62,7 +62,10 @@ def fit(args: Namespace, note: Note) -> None:
     check_writable(output)
     if output.exists() and Path(args.table).exists() and output.samefile(args.table):
         raise ValueError(f"the model would overwrite the table {args.table}; give -o another path")
-    settings: dict[str, Any] = {"learner": jd.Learner(args.learner)} if args.learner else {}
+    kind = args.learner or ("approximate" if args.target is None and args.effort is None else "ensemble")
+    settings: dict[str, Any] = {
+        "learner": jd.Learner(kind, effort=1.0 if args.effort is None else args.effort)
+    }
     table = reading.read_table(args.table, _hints(args), note, args.discrete, args.ignore)
     names = list(table)
     discrete = list(dict.fromkeys(names[reading.find(name, names)] for name in args.discrete))
@@ -186,7 +189,7 @@ def show(args: Namespace, note: Note) -> None:
     if args.plot:
         from jdentree import plot
 
-        plot.pyplot.switch_backend("agg")
+        plot.matplotlib.use("agg")
         figure: Any = plot.graph(model).figure
         with replacing(Path(args.plot)) as file:
             figure.savefig(file, format=Path(args.plot).suffix[1:] or "png", bbox_inches="tight")

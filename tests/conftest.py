@@ -2,7 +2,7 @@ import jax
 import pytest
 
 import jdentree as jd
-from tests.helpers import MIXED_GRAPH, mixed_table
+from tests.helpers import MIXED_GRAPH, QUICK, mixed_table
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -15,3 +15,13 @@ def table():
 @pytest.fixture(scope="session")
 def net(table):
     return jd.fit(table, graph=MIXED_GRAPH)
+
+
+@pytest.fixture(scope="session")
+def ensemble(table):
+    return jd.fit(table, graph=MIXED_GRAPH, learner=QUICK)
+
+
+@pytest.fixture(scope="session", params=["net", "ensemble"])
+def either(request):
+    return request.getfixturevalue(request.param)

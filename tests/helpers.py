@@ -6,7 +6,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+import jdentree as jd
+
 MIXED_GRAPH = {"y": ["x"], "label": ["x", "y"]}
+QUICK = jd.Learner("ensemble", effort=0.4)
 
 
 def mixed_table(rows, seed=0):
@@ -27,6 +30,14 @@ def real_line(cells, scale=1.0, centre=0.0, reach=8.0):
 def largest_gap(samples, grid, cdf):
     """The Kolmogorov distance between samples and a cdf given on a grid."""
     return np.abs(np.searchsorted(np.sort(samples), grid) / len(samples) - cdf).max()
+
+
+def shaken(model, scale, seed=0):
+    """The model with noise added to all its params."""
+    rng = np.random.default_rng(seed)
+    return model.with_params(
+        jax.tree.map(lambda a: np.asarray(a) + scale * rng.normal(size=a.shape), model.params)
+    )
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """One process of test_devices' mesh test, with two CPU devices."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -9,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jdentree as jd
 from jdentree.trees import batches
-from tests.helpers import mixed_table
+from tests.helpers import QUICK, mixed_table
 
 folder, port, processes, index = Path(sys.argv[1]), *map(int, sys.argv[2:])
 jax.config.update("jax_num_cpu_devices", 2)
@@ -22,24 +23,35 @@ if processes > 1:
 used, kernel = set(), batches.fit_chunks
 batches.fit_chunks = lambda family, codes, *rest: used.update(codes.devices()) or kernel(family, codes, *rest)
 table = mixed_table(1500)
-net = jd.fit(table, mesh=jax.make_mesh((jax.device_count(),), ("rows",)))
+mesh = jax.make_mesh((jax.device_count(),), ("rows",))
+net = jd.fit(table, mesh=mesh)
 assert used == set(jax.local_devices())
 jd.save(net, folder / f"fitted{index}")
+ensemble = jd.fit_conditional(table, "y", ["x"], learner=QUICK, mesh=mesh)
+jd.save(ensemble, folder / f"fitted{index} ensemble")
 
+
+def score(models, rows):
+    return models[0].log_prob(rows) + models[1].log_prob(rows[:, 1], rows[:, :1])
+
+
+models = net, ensemble
 rows = net.schema.encode(table).astype(np.float32)
-expected = np.asarray(net.log_prob(rows))
+expected = np.asarray(score(models, rows))
 for axis_type in (AxisType.Auto, AxisType.Explicit):
     mesh, spec = jax.make_mesh((jax.device_count(),), ("rows",), (axis_type,)), PartitionSpec("rows")
     sharded = jax.make_array_from_callback(rows.shape, NamedSharding(mesh, spec), rows.__getitem__)
     with jax.set_mesh(mesh):
-        compiled = jax.jit(jd.Network.log_prob).lower(net, sharded).compile()
+        compiled = jax.jit(score).lower(models, sharded).compile()
         assert not any(
             word in compiled.as_text() for word in ("all-gather", "all-reduce", "all-to-all", "permute")
         )
-        results = [compiled(net, sharded)]
+        results = [compiled(models, sharded)]
         if axis_type == AxisType.Explicit:
-            results.append(jax.jit(jax.shard_map(net.log_prob, in_specs=spec, out_specs=spec))(sharded))
-    for scores in (*results, net.log_prob(sharded)):
+            results.append(
+                jax.jit(jax.shard_map(partial(score, models), in_specs=spec, out_specs=spec))(sharded)
+            )
+    for scores in (*results, score(models, sharded)):
         for shard in scores.addressable_shards:
             assert shard.data.shape == (len(rows) // jax.device_count(),)
             np.testing.assert_allclose(shard.data, expected[shard.index], atol=1e-4)

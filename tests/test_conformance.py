@@ -1,5 +1,7 @@
 """Every kind of tree with every leaf goes through the same checks, or is refused."""
 
+from functools import cache
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,18 +10,21 @@ import pytest
 
 import jdentree as jd
 from examples.own_leaf import Quadratic
-from jdentree.conditionals.learner import JOINT_KINDS, KINDS
+from jdentree.conditionals.learner import JOINT_KINDS, KINDS, TREE_KINDS
 from jdentree.leaves import FAMILIES
-from tests.helpers import largest_gap, mixed_table, real_line
+from tests.helpers import largest_gap, mixed_table, real_line, shaken
 
-REFUSED = [(kind, "regression") for kind in JOINT_KINDS]
-LEARNERS = [jd.Learner(kind, leaf=leaf) for leaf in FAMILIES for kind in KINDS if (kind, leaf) not in REFUSED]
+REFUSED = [(kind, "regression") for kind in (*JOINT_KINDS, "ensemble")]
+LEARNERS = [
+    jd.Learner(kind, leaf=leaf) for leaf in FAMILIES for kind in TREE_KINDS if (kind, leaf) not in REFUSED
+]
 LEARNERS += [
     jd.Learner("stratified", leaf=Quadratic()),
     jd.Learner("approximate", leaf=Quadratic()),
     jd.Learner("approximate", alpha="posterior", cell_gain=None),
     jd.Learner("approximate", max_pointers=60),
     jd.Learner("conditionalized", max_pointers=60),
+    jd.Learner("ensemble", leaf="multilinear"),
 ]
 TABLE = mixed_table(800)
 # x and the label's code: usual, far outside the training range, missing, and unseen
@@ -27,9 +32,17 @@ GIVEN = np.array([[0.3, 1], [-1.1, 0], [1e6, 2], [-40, 0], [np.nan, np.nan], [0.
 EDGES, MIDDLES, WIDTHS = real_line(16_000)
 
 
-@pytest.fixture(scope="module", params=LEARNERS, ids=repr)
+@cache
+def fitted(learner):
+    return jd.fit_conditional(TABLE, "y", learner=learner)
+
+
+@pytest.fixture(scope="module", params=[*LEARNERS, *KINDS], ids=repr)
 def model(request):
-    return jd.fit_conditional(TABLE, "y", learner=request.param)
+    """A kind's bare name stands for its model with randomly changed params."""
+    if isinstance(request.param, str):
+        return shaken(fitted(jd.Learner(request.param, leaf="multilinear")), 1.0)
+    return fitted(request.param)
 
 
 @pytest.fixture(scope="module")
@@ -80,8 +93,14 @@ def test_jitted_values_and_gradients(model):
 def test_saved_model_scores_bit_for_bit(model, tmp_path):
     jd.save(model, tmp_path / "model")
     loaded = jd.load(tmp_path / "model", leaves=[Quadratic()])
-    chex.assert_trees_all_equal(loaded, model)
+    chex.assert_trees_all_close(loaded.cdf(TABLE.y, TABLE), model.cdf(TABLE.y, TABLE), atol=1e-6)
     np.testing.assert_array_equal(loaded.log_prob(TABLE.y, TABLE), model.log_prob(TABLE.y, TABLE))
+
+
+@pytest.mark.parametrize("learner", LEARNERS, ids=repr)
+def test_a_fitted_model_is_saved_whole(learner, tmp_path):
+    jd.save(fitted(learner), tmp_path / "model")
+    chex.assert_trees_all_equal(jd.load(tmp_path / "model", leaves=[Quadratic()]), fitted(learner))
 
 
 @pytest.mark.parametrize(("kind", "leaf"), REFUSED)
@@ -108,9 +127,9 @@ def test_discrete_target(kind, tmp_path):
     chex.assert_trees_all_equal(jd.load(tmp_path / "model"), model)
 
 
-@pytest.mark.parametrize("kind", ["approximate", "conditionalized"])
+@pytest.mark.parametrize("kind", ["approximate", "conditionalized", "ensemble"])
 def test_quantile_has_the_gradient_of_the_inverse(kind):
-    model = jd.fit_conditional(TABLE, "y", learner=kind)
+    model = fitted(jd.Learner(kind, leaf="multilinear"))
     given, q = jnp.array([0.3, 1.0]), 0.4
     by_q, by_given = jax.jit(jax.grad(model.quantile, (0, 1)))(q, given)
     assert float(by_q) == pytest.approx(np.exp(-model.log_prob(model.quantile(q, given), given)), rel=1e-3)

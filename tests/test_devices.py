@@ -11,9 +11,10 @@ import pandas as pd
 import pytest
 
 import jdentree as jd
+from jdentree.ensemble import boosting, descent
 from jdentree.leaves import FAMILIES
 from jdentree.leaves.em import CHUNK, evaluate_points, fit_chunks
-from tests.helpers import MIXED_GRAPH, compilations, mixed_table
+from tests.helpers import MIXED_GRAPH, QUICK, compilations, mixed_table
 
 
 def test_more_rows_columns_and_depth_compile_nothing_new_in_a_fit(table):
@@ -68,7 +69,7 @@ def lowers(function, *arguments):
     return "callback" not in text and all("HIGHEST" in line for line in products)
 
 
-@pytest.mark.parametrize("kind", ["approximate", "joint", "conditionalized"])
+@pytest.mark.parametrize("kind", ["approximate", "joint", "conditionalized", QUICK], ids=str)
 def test_scoring_and_sampling_lower_for_accelerators(table, kind):
     net = jd.fit(table, graph=MIXED_GRAPH, learner=kind)
     assert lowers(net.log_prob, np.zeros((100, 3), np.float32))
@@ -85,6 +86,25 @@ def test_growing_kernels_lower_for_accelerators(family):
     )
 
 
+def test_the_experts_kernels_lower_for_accelerators(table, monkeypatch):
+    calls = {}
+    for module, name in ((descent, "take_steps"), (boosting, "grow_block")):
+        kernel = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *given, f=kernel: calls.update({f: given}) or f(*given))
+    jd.fit_conditional(table, "y", learner=QUICK)
+    assert len(calls) == 2
+    for kernel, given in calls.items():
+        arrays, tree = jax.tree.flatten(given)
+        assert lowers(lambda *a, f=kernel, tree=tree: jax.tree.leaves(f(*tree.unflatten(a))), *arrays)
+
+
+def test_another_fold_of_an_ensemble_compiles_nothing(table):
+    jd.fit(table[:1000], graph=MIXED_GRAPH, learner=QUICK).log_prob(table)
+    with compilations() as seen:
+        jd.fit(table[500:], graph=MIXED_GRAPH, learner=QUICK).log_prob(table[:500])
+    assert not seen
+
+
 def launch(*arguments):
     command = [sys.executable, "-m", "tests.on_a_mesh", *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
@@ -95,6 +115,7 @@ def test_a_mesh_gives_the_one_device_result(table, tmp_path, processes):
     if processes > 1 and not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("JAX's CPU collectives connect by the host's name, which is not loopback here")
     jd.save(jd.fit(table), tmp_path / "expected")
+    jd.save(jd.fit_conditional(table, "y", ["x"], learner=QUICK), tmp_path / "expected ensemble")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -107,4 +128,7 @@ def test_a_mesh_gives_the_one_device_result(table, tmp_path, processes):
         for process in running:
             process.kill()
     for index in range(processes):
-        assert (tmp_path / f"fitted{index}").read_bytes() == (tmp_path / "expected").read_bytes()
+        for suffix in ("", " ensemble"):
+            assert (tmp_path / f"fitted{index}{suffix}").read_bytes() == (
+                tmp_path / f"expected{suffix}"
+            ).read_bytes()

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jdentree as jd
-from tests.helpers import largest_gap, real_line
+from tests.helpers import QUICK, largest_gap, real_line
 
 KEY = jax.random.key(0)
 EDGES, MIDDLES, WIDTHS = real_line(3000, reach=7)
@@ -22,44 +22,45 @@ def completions(net, row):
     return mass * (WIDTHS[:, None, None] if np.isnan(row[0]) else WIDTHS[:, None] if np.isnan(row[1]) else 1)
 
 
-def test_log_marginal(net):
+def test_log_marginal(either):
     rows = np.array(
         [[0.3, 1.9, 2], [0.3, 1.9, NAN], [0.3, NAN, NAN], [NAN, 1.9, 2], [NAN, -1, NAN], [-1, NAN, 1]]
     )
-    expected = np.log([completions(net, row).sum() for row in rows])
-    scores = np.asarray(net.log_marginal(rows))
+    expected = np.log([completions(either, row).sum() for row in rows])
+    scores = np.asarray(either.log_marginal(rows))
     np.testing.assert_allclose(scores[:2], expected[:2], atol=1e-5)
     np.testing.assert_allclose(scores, expected, atol=0.03)
-    np.testing.assert_allclose(net.log_marginal(rows, KEY, draws=20_000), expected, atol=0.01)
-    np.testing.assert_array_equal(net.log_marginal(rows[::-1]), scores[::-1])
-    np.testing.assert_allclose(jax.jit(jd.Network.log_marginal)(net, rows), scores, atol=1e-3)
-    assert net.log_marginal([NAN] * 3) == 0
-    assert net.log_marginal(rows[:0]).shape == (0,)
+    np.testing.assert_allclose(either.log_marginal(rows, KEY, draws=20_000), expected, atol=0.01)
+    np.testing.assert_array_equal(either.log_marginal(rows[::-1]), scores[::-1])
+    np.testing.assert_allclose(jax.jit(jd.Network.log_marginal)(either, rows), scores, atol=1e-3)
+    assert either.log_marginal([NAN] * 3) == 0
+    assert either.log_marginal(rows[:0]).shape == (0,)
 
 
-def test_a_missing_discrete_parent_is_summed_out_exactly(table):
-    net = jd.fit(table, graph={"x": ["label"], "y": ["label", "x"]})
+@pytest.mark.parametrize("learner", ["approximate", QUICK], ids=str)
+def test_a_missing_discrete_parent_is_summed_out_exactly(table, learner):
+    net = jd.fit(table, graph={"x": ["label"], "y": ["label", "x"]}, learner=learner)
     row = np.array([0.3, 1.9, NAN])
     assert net.log_marginal(row) == pytest.approx(np.log(completions(net, row).sum()), abs=1e-5)
 
 
-def test_impute(net):
+def test_impute(either):
     rows = pd.DataFrame(
         {"x": [NAN, 0.3, 0.1], "y": [2.3, NAN, 1.2], "label": ["c", "b", None], "note": [1, 2, 3]}
     )
     rows = rows.astype({"x": "float32", "label": "category"}).set_axis([7, 7, 5])
-    filled = net.impute(rows)
-    masses = [completions(net, row).ravel() for row in net.schema.encode(rows)]
+    filled = either.impute(rows)
+    masses = [completions(either, row).ravel() for row in either.schema.encode(rows)]
     for mass, value in zip(masses, (filled.x.iloc[0], filled.y.iloc[1]), strict=False):
         assert mass[value > MIDDLES].sum() / mass.sum() == pytest.approx(0.5, abs=0.03)
     assert filled.label.iloc[2] == "abc"[masses[2].argmax()]
     assert filled.dtypes.astype(str).equals(rows.dtypes.astype(str))
     assert (filled.astype(object).to_numpy() == rows.to_numpy())[rows.notna()].all()
     assert rows.isna().sum().sum() == 3
-    drawn = net.impute(rows.iloc[[0] * 1500], KEY).x
+    drawn = either.impute(rows.iloc[[0] * 1500], KEY).x
     assert largest_gap(drawn, EDGES[1:], masses[0].cumsum() / masses[0].sum()) < 0.05
     np.testing.assert_allclose(
-        jax.jit(net.impute)(net.schema.encode(rows)), net.schema.encode(filled), atol=0.02
+        jax.jit(either.impute)(either.schema.encode(rows)), either.schema.encode(filled), atol=0.02
     )
 
 
@@ -67,10 +68,10 @@ def test_impute(net):
     ("evidence", "row", "labels"),
     [({"y": 2.3}, [NAN, 2.3, NAN], [0, 1, 2]), ({"y": -0.5, "label": {"b", "c"}}, [NAN, -0.5, NAN], [1, 2])],
 )
-def test_samples_given_values_and_labels(net, evidence, row, labels):
+def test_samples_given_values_and_labels(either, evidence, row, labels):
     samples, mass = (
-        np.asarray(net.sample(KEY, (5000,), evidence=evidence)),
-        completions(net, row)[:, 0, labels],
+        np.asarray(either.sample(KEY, (5000,), evidence=evidence)),
+        completions(either, row)[:, 0, labels],
     )
     assert (samples[:, 1] == np.float32(row[1])).all()
     assert largest_gap(samples[:, 0], EDGES[1:], mass.sum(axis=1).cumsum() / mass.sum()) < 0.03
@@ -79,12 +80,12 @@ def test_samples_given_values_and_labels(net, evidence, row, labels):
     )
 
 
-def test_samples_given_an_interval_of_probability_one_in_ten_thousand(net):
-    prior = np.exp(net["x"].log_prob(MIDDLES, None)) * WIDTHS
-    above = 1 - np.asarray(net["y"].cdf(MIDDLES[::10, None], MIDDLES[:, None]), float)
+def test_samples_given_an_interval_of_probability_one_in_ten_thousand(either):
+    prior = np.exp(either["x"].log_prob(MIDDLES, None)) * WIDTHS
+    above = 1 - np.asarray(either["y"].cdf(MIDDLES[::10, None], MIDDLES[:, None]), float)
     place = np.argmax(above @ prior < 1e-4)
     limit, mass = MIDDLES[::10][place], above[place] * prior
-    samples = np.asarray(net.sample(KEY, (5000,), evidence={"y": jd.Between(limit, None)}))
+    samples = np.asarray(either.sample(KEY, (5000,), evidence={"y": jd.Between(limit, None)}))
     assert 3e-5 < mass.sum() < 1e-4
     assert samples[:, 1].min() >= np.float32(limit)
     assert largest_gap(samples[:, 0], EDGES[1:], mass.cumsum() / mass.sum()) < 0.04

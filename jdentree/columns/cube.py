@@ -1,5 +1,6 @@
 """The training rows as trees see them: shuffled, dequantised and quantised points of the unit cube."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -58,7 +59,15 @@ def _dequantise(column: Continuous, encoded: np.ndarray, rng: np.random.Generato
         x = unit.low + np.abs(x - unit.low)
     if not unit.above:
         x = unit.high - np.abs(unit.high - x)
-    return (unit.forward(x, np)[0] * 2**BITS).astype(np.int32)
+    return x
+
+
+def dequantised(schema: Schema, encoded: np.ndarray, seed: int) -> Iterator[np.ndarray]:
+    """Each column as kernels take it, with the rows shuffled and with noise that hides the rounding."""
+    rng = np.random.default_rng(seed)
+    order = rng.permutation(len(encoded))
+    for column, cells in zip(schema._columns, encoded.T, strict=True):
+        yield _dequantise(column, cells[order], rng) if isinstance(column, Continuous) else cells[order]
 
 
 def _as_input(column: Column, codes: np.ndarray, present: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -74,22 +83,20 @@ def _as_input(column: Column, codes: np.ndarray, present: np.ndarray, rng: np.ra
 
 
 def make_cube(schema: Schema, encoded: Annotated[np.ndarray, "rows columns"], seed: int) -> Cube:
-    rng = np.random.default_rng(seed)
-    order = rng.permutation(len(encoded))
-    present = ~np.isnan(encoded.T)[:, order]
-    gappy = np.flatnonzero(~present.all(axis=1))
+    rng, present = np.random.default_rng([seed, 1]), np.empty(encoded.shape[::-1], bool)
+    gappy = np.flatnonzero(np.isnan(encoded).any(axis=0))
     as_input = np.arange(len(schema))
     as_input[gappy] = len(schema) + np.arange(len(gappy))
     codes = np.zeros((len(schema) + len(gappy), len(encoded)), np.int32)
     levels, depth, typical = np.zeros((3, len(codes)), np.int64)
-    for j, column in enumerate(schema._columns):
-        values, track = encoded[:, j][order][present[j]], as_input[j]
+    for j, cells in enumerate(dequantised(schema, encoded, seed)):
+        column, track, present[j] = schema._columns[j], as_input[j], ~np.isnan(cells)
         if isinstance(column, Discrete):
-            codes[j, present[j]] = values
+            codes[j, present[j]] = cells[present[j]]
             levels[j], levels[track] = len(column.levels), input_levels(column)
             typical[[j, track]] = column.typical
         else:
-            codes[j, present[j]] = _dequantise(column, values, rng)
+            codes[j, present[j]] = column.unit.forward(cells[present[j]], np)[0] * 2**BITS
             depth[j], depth[track] = column.depth, column.depth + column.missing_route
         if track != j:
             codes[track] = _as_input(column, codes[j], present[j], rng)

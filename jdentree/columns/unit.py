@@ -46,15 +46,15 @@ class UnitMap(NamedTuple):
         log_slope = xp.log(self.slope) + (TAIL_POWER + 1) * xp.where(under | over, log_r, 0.0)
         return xp.minimum(u, LAST), xp.where((under | over) & (share == 0), -xp.inf, log_slope)
 
-    def inverse(self, u: Array) -> Array:
+    def inverse(self, u: Any, xp: ModuleType = jnp) -> Any:
         """The value at the unit coordinate `u`; always finite, and within the bounds."""
         under, over = u < self.below, (u > 1 - self.above) & (self.above > 0)
         outside = under | over
-        share = jnp.where(outside, jnp.where(under, self.below, self.above), 1.0)
-        left = jnp.where(outside, jnp.maximum(jnp.where(under, u, 1 - u), (1 - LAST) / 2), 1.0)
-        distance = self.tail_scale(share) * jnp.expm1(jnp.log(share / left) / TAIL_POWER)
-        linear = jnp.clip(self.low + (u - self.below) / self.slope, self.low, self.high)
-        return jnp.where(under, self.low - distance, jnp.where(over, self.high + distance, linear))
+        share = xp.where(outside, xp.where(under, self.below, self.above), 1.0)
+        left = xp.where(outside, xp.maximum(xp.where(under, u, 1 - u), (1 - LAST) / 2), 1.0)
+        distance = self.tail_scale(share) * xp.expm1(xp.log(share / left) / TAIL_POWER)
+        linear = xp.clip(self.low + (u - self.below) / self.slope, self.low, self.high)
+        return xp.where(under, self.low - distance, xp.where(over, self.high + distance, linear))
 
     @property
     def support(self) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import jax
@@ -19,8 +20,19 @@ Block = Callable[[Columns], Sequence[Array]]
 
 FARTHEST = 1e38  # larger finite values are brought here, since float32 would make them infinite
 _CACHED_ROWS = 4096  # a block that stays in one core's cache
-_SHARED_ROWS = 65_536  # a block that XLA spreads over the cores
 _ACCELERATOR_ROWS = 2**18
+
+
+@cache
+def query(method: str, *constants: int) -> Callable[[Any, Columns], list[Array]]:
+    """A scorer's method as a function of one tuple of columns. Cached, since jit knows it by its identity."""
+    return lambda scorer, columns: [getattr(scorer, method)(columns[0], columns[1:], *constants)]
+
+
+def _block_rows(function: Block) -> int:
+    """The least that any scorer within `function` asks for."""
+    scorers = jax.tree.leaves(function, is_leaf=lambda node: hasattr(node, "block_rows"))
+    return min(getattr(scorer, "block_rows", _ACCELERATOR_ROWS) for scorer in scorers)
 
 
 def is_traced(array: Any) -> bool:
@@ -112,7 +124,7 @@ def _one_block(function: Block, rows: Array) -> Array:
 def _local_blocks(function: Block, rows: Array, whole: bool = False) -> Array:
     batch, count = rows.shape[:-1], math.prod(rows.shape[:-1])
     rows = rows.reshape(count, rows.shape[-1]).astype(jnp.float32)
-    blocks = math.ceil(count / _SHARED_ROWS)
+    blocks = math.ceil(count / _block_rows(function))
     if whole or blocks < 2 or jax.default_backend() != "cpu":
         result = _one_block(function, rows)
     else:

@@ -1,5 +1,6 @@
 """The scorer of CART-like, stratified and approximately conditionalized trees: one descent, one leaf."""
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 import jax
@@ -13,6 +14,7 @@ from jdentree.conditionals.pytree import pytree
 from jdentree.conditionals.unpacked import Arrays
 from jdentree.leaves.em import take
 from jdentree.leaves.protocol import LeafFamily
+from jdentree.leaves.simplex import to_logits, to_shares, to_shares_by
 from jdentree.trees import jumps
 from jdentree.trees.batches import padded
 from jdentree.trees.boxes import LEAF, Boxes, Layout, Split, half_width, spread, starts_of
@@ -82,6 +84,15 @@ class CellTree:
         params = np.asarray(self.leaves.params)[: len(skeleton["centre"])]
         return {"alpha": np.asarray(self.alpha)[: len(skeleton["leaf"])], "params": params}
 
+    @property
+    def params(self) -> dict[str, Array]:
+        return {"alpha": to_logits(self.alpha), **self.leaves.free}
+
+    def with_params(self, params: dict[str, Array]) -> "CellTree":
+        place = jnp.arange(len(self.last), dtype=jnp.int32)
+        alpha, before = to_shares_by(params["alpha"], jnp.maximum(self.last, place))  # padding stands alone
+        return replace(self, alpha=alpha, before=before, leaves=self.leaves.with_free(params))
+
     def _piece(self, pointer: Array, point: Point) -> Piece:
         leaf, alpha, before = (take(table, pointer) for table in (self.leaf, self.alpha, self.before))
         return self.leaves.piece(leaf, point, alpha, before)
@@ -125,6 +136,13 @@ class ClassTree:
 
     def weights(self, skeleton: Arrays) -> Arrays:
         return {"probs": np.asarray(self.table)[: (skeleton["cells"] == LEAF).sum()]}
+
+    @property
+    def params(self) -> dict[str, Array]:
+        return {"probs": to_logits(self.table)}
+
+    def with_params(self, params: dict[str, Array]) -> "ClassTree":
+        return replace(self, table=to_shares(params["probs"]))
 
     def probs(self, point: Point) -> Annotated[Array, "levels"]:
         return take(self.table, self.jumps.descend(point.codes, len(point.unit)))

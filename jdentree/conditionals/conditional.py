@@ -1,6 +1,7 @@
 """The distribution of one column given others."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Annotated, Any
 
 import jax
@@ -14,8 +15,10 @@ from jdentree.columns import tables
 from jdentree.columns.column import Column, Discrete
 from jdentree.columns.schema import Schema, as_numbers
 from jdentree.conditionals import kernels
-from jdentree.conditionals.blocks import as_result, from_origin, on_host, over_rows, to_offset
-from jdentree.conditionals.factor import Factor, far_correction, parent_axes
+from jdentree.conditionals.blocks import as_result, from_origin, on_host, over_rows, query, to_offset
+from jdentree.conditionals.factor import far_correction, parent_axes
+from jdentree.conditionals.params import params_of, with_params
+from jdentree.conditionals.protocol import Factor
 from jdentree.conditionals.pytree import Static, pytree
 
 
@@ -88,6 +91,15 @@ class Conditional:
     def target_schema(self) -> Schema:
         return self._target
 
+    @property
+    def params(self) -> Any:
+        """The weights as a pytree of unconstrained float arrays, whose layout is private."""
+        return params_of(self._factor.scorer)
+
+    def with_params(self, params: Any) -> "Conditional":
+        """The same structure with other weights. Any finite values give a valid distribution."""
+        return replace(self, _factor=with_params(self._factor, params, self.target))
+
     def __repr__(self) -> str:
         given = f" | {', '.join(map(str, self.parents))}" if self.parents else ""
         return f"Conditional({self.target}{given}: {self._factor.describe()})"
@@ -99,37 +111,37 @@ class Conditional:
         Beside an array `given`, numbers in `y` are encoded too, unless `y` is a Series.
         """
         y = self._encode(y, given)
-        result = self._run(kernels.log_prob, y, given)
+        result = self._run("log_prob", y, given)
         return as_result(
             result if (far := far_correction(y)) is None else result + np.broadcast_to(far, result.shape)
         )
 
     def cdf(self, y: Any, given: Any) -> Array:
         self._require(False, "cdf")
-        return as_result(self._run(kernels.cdf, self._encode(y, given), given))
+        return as_result(self._run("cdf", self._encode(y, given), given))
 
     def quantile(self, q: Any, given: Any) -> Array:
         self._require(False, "quantile")
         q = as_numbers(q, "`q` must be probabilities")
         if (host := on_host(q)) is not None and ((host < 0) | (host > 1)).any():
             raise ValueError(f"`q` must lie between 0 and 1, but runs from {host.min():g} to {host.max():g}")
-        return to_offset(self._run(kernels.quantile, q, given), [self._column])
+        return to_offset(self._run("quantile", q, given), [self._column])
 
     def mean(self, given: Any) -> Array:
         self._require(False, "mean")
-        return to_offset(self._run(kernels.mean, np.zeros(()), given, self._factor.width), [self._column])
+        return to_offset(self._run("mean", np.zeros(()), given, self._factor.width), [self._column])
 
     def probs(self, given: Any) -> Annotated[Array, "... levels"]:
         """The probability of each label in `target_schema.levels`, given that it is one of them."""
         self._require(True, "probs")
-        return as_result(self._run(kernels.probs, np.zeros(()), given))
+        return as_result(self._run("probs", np.zeros(()), given))
 
     def sample(self, key: Array, given: Any, shape: Sequence[int] | int = ()) -> Array:
         """Draws of shape `shape + rows of given`."""
         check_key(key)
         parents = self._encode_parents(given)
         q = kernels.uniforms(key, (*as_shape(shape), *parents.shape[:-1]))
-        return to_offset(self._apply(kernels.quantile, q, parents), [self._column])
+        return to_offset(self._apply("quantile", q, parents), [self._column])
 
     @property
     def _column(self) -> Column:
@@ -151,23 +163,30 @@ class Conditional:
         _check_offset(on_host(y), self._column)
         return from_origin(y[..., None], [self._column])[..., 0]
 
+    def _given_array(self, given: Any) -> Any:
+        """`given` as an array [..., inputs]. A table need not have the inputs that are not parents."""
+        if not tables.is_table(given):
+            return np.zeros(0) if given is None and not self.inputs else self._inputs._array(given)
+        parents = self._inputs._select(self._parents).encode(given)
+        rows = np.full((len(parents), len(self.inputs)), np.nan)
+        rows[:, list(self._parents)] = parents
+        return rows
+
     def _encode_parents(self, given: Any) -> Any:
         """The parents alone, in the order of the tree's axes."""
         order = parent_axes(self._inputs._columns, self._parents)
         used = self._inputs._select(order)
         if tables.is_table(given):
             rows = used.encode(given)
-        elif given is None and not self.inputs:
-            rows = np.zeros(0)
         else:
-            rows = self._inputs._array(given)
+            rows = self._given_array(given)
             rows = (rows if (host := on_host(rows)) is None else host)[..., np.array(order, np.int32)]
         return from_origin(rows, used._columns)
 
-    def _run(self, kernel: Callable[..., Any], values: Any, given: Any, *constants: int) -> Any:
-        return self._apply(kernel, values, self._encode_parents(given), *constants)
+    def _run(self, method: str, values: Any, given: Any, *constants: int) -> Any:
+        return self._apply(method, values, self._encode_parents(given), *constants)
 
-    def _apply(self, kernel: Callable[..., Any], values: Any, parents: Any, *constants: int) -> Any:
+    def _apply(self, method: str, values: Any, parents: Any, *constants: int) -> Any:
         try:
             batch = np.broadcast_shapes(values.shape, parents.shape[:-1])
         except ValueError:
@@ -180,5 +199,5 @@ class Conditional:
         values = xp.broadcast_to(values, batch)[..., None]
         rows = xp.concatenate([values, xp.broadcast_to(parents, (*batch, parents.shape[-1]))], axis=-1)
 
-        block = Partial(kernels.block(kernel, *constants), self._factor.scorer)
+        block = Partial(query(method, *constants), self._factor.scorer)
         return over_rows(block, rows).squeeze(len(batch))

@@ -3,7 +3,8 @@
 The kind "joint" finds those leaves by walking the tree, and "conditionalized" reads them from a cell.
 """
 
-from typing import Annotated
+from dataclasses import replace
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jdentree.conditionals.pytree import Static, pytree
 from jdentree.conditionals.unpacked import Arrays
 from jdentree.leaves.em import take
 from jdentree.leaves.protocol import LeafFamily
+from jdentree.leaves.simplex import to_logits, to_shares
 from jdentree.trees import jumps
 from jdentree.trees.batches import padded
 from jdentree.trees.boxes import LEAF, WHOLE, Layout, starts_of
@@ -116,6 +118,20 @@ class ExactTree:
         return {
             name: np.asarray(table)[: (skeleton["nodes"] == LEAF).sum()] for name, table in tables.items()
         }
+
+    @property
+    def params(self) -> dict[str, Any]:
+        tables = tuple(map(to_logits, self.frequencies))
+        return {"masses": self.log_weight, "frequencies": tables, **self.leaves.free}
+
+    def with_params(self, params: dict[str, Any]) -> "ExactTree":
+        """A label outside a leaf's box keeps its frequency of zero."""
+        pairs = zip(params["frequencies"], self.frequencies, strict=True)
+        tables, masses = (
+            tuple(to_shares(new, old > 0) for new, old in pairs),
+            params["masses"].clip(-1e30, 1e30),
+        )
+        return replace(self, log_weight=masses, frequencies=tables, leaves=self.leaves.with_free(params))
 
     def pieces(self, point: Point, width: int = 0) -> tuple[Slots, Slots]:
         """The leaves over a point, in order along the target, and P(leaf | parents), padded with zeros."""

@@ -46,10 +46,10 @@ def far_correction(values: Any) -> np.ndarray | None:
 
 
 @pytree
-class Factor:
+class TreeFactor:
     kind: Static[str]
     family: Static[LeafFamily]
-    width: Static[int]  # at least the most pieces over any point
+    width: Static[int]
     leaves: Static[int]
     scorer: Scorer
     skeleton: dict[str, Array]  # the integer arrays of the unpacked tree, which packing does not keep
@@ -62,16 +62,16 @@ class Factor:
         uniform: float,
         target: Column,
         parents: Sequence[Column],
-    ) -> "Factor":
+    ) -> "TreeFactor":
         layout, axes, levels = arrange(target, parents)
         packer = ExactTree if "nodes" in arrays else ClassTree if layout.discrete_target else CellTree
         scorer = Scorer.of(layout, packer.pack(arrays, layout, levels, family), axes, uniform)
         skeleton = {name: array for name, array in arrays.items() if array.dtype.kind == "i"}
         width = round_width(arrays["sizes"].max()) if packer is CellTree else 0
         leaves = len(arrays["params"]) if "params" in arrays else int((arrays["cells"] == LEAF).sum())
-        return Factor(kind, family, width, leaves, scorer, jax.device_put(skeleton))
+        return TreeFactor(kind, family, width, leaves, scorer, jax.device_put(skeleton))
 
-    def unpack(self) -> Arrays:
+    def unpack(self, target: Column, parents: Sequence[Column]) -> Arrays:
         skeleton = {name: np.asarray(array) for name, array in self.skeleton.items()}
         return skeleton | self.scorer.tree.weights(skeleton)
 

@@ -6,7 +6,8 @@ share them. `parents` holds a column per parent, in the order of the tree's axes
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any
 
 import jax
@@ -40,10 +41,38 @@ class Scorer:
     axes: Annotated[Array, "axes 6"]  # the unit map or the number of labels; typical value; missing route
     uniform: Array
 
+    block_rows = 65_536  # a block that XLA spreads over the cores
+
     @staticmethod
     def of(layout: Layout, tree: Any, columns: list[Column], uniform: float) -> "Scorer":
         axes = np.array([_describe(column) for column in columns], np.float32)
         return jax.device_put(Scorer(layout, tree, axes, np.float32(uniform)))  # type: ignore[arg-type]
+
+    @property
+    def arity(self) -> int:
+        return len(self.layout.parents)
+
+    def log_prob(self, y: Array, parents: Parents) -> Array:
+        return _log_prob(self, y, parents)
+
+    def cdf(self, y: Array, parents: Parents) -> Array:
+        return _cdf(self, y, parents)
+
+    def quantile(self, q: Array, parents: Parents) -> Array:
+        return _quantile(self, q, parents)
+
+    def mean(self, like: Array, parents: Parents, width: int) -> Array:
+        return _mean(self, like, parents, width)
+
+    def probs(self, like: Array, parents: Parents) -> Array:
+        return _probs(self, like, parents)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.tree.params
+
+    def with_params(self, params: dict[str, Any]) -> "Scorer":
+        return replace(self, tree=self.tree.with_params(params))
 
     def unit(self, axis: int) -> UnitMap:
         return UnitMap(*(jax.lax.stop_gradient(self.axes[axis, i]) for i in range(4)))
@@ -63,7 +92,7 @@ class Scorer:
                 unit[axis] = jnp.where(routed > 0, jnp.where(jnp.isnan(x), 0.75, u / 2), u)
                 codes[axis] = quantise(unit[axis])
             else:
-                code = jnp.where(_is_code(x, levels), x, jnp.where(routed > 0, levels, typical))
+                code = jnp.where(is_code(x, levels), x, jnp.where(routed > 0, levels, typical))
                 codes[axis] = code.astype(jnp.int32)
         return Point(tuple(unit), tuple(codes))
 
@@ -73,18 +102,24 @@ class Scorer:
         u = jnp.where(jnp.isinf(y), 0, u)
         return self.point(parents).with_target(u), jnp.where(jnp.isinf(y), -jnp.inf, log_slope)
 
-    @property
-    def unseen(self) -> Array:
-        """The probability of an unseen label: half the least that smoothing leaves to a seen one."""
-        return self.uniform / (2 * self.levels + self.uniform)
-
     def smooth(self, prob: Array) -> Array:
         """A seen label's probability, given that no unseen one occurs."""
         return (1 - self.uniform) * prob + self.uniform / self.levels
 
 
-def _is_code(x: Array, levels: Array) -> Array:
+def is_code(x: Array, levels: Array | int) -> Array:
     return (x >= 0) & (x < levels) & (x == jnp.floor(x))
+
+
+def unseen_share(uniform: Array, levels: Array | int) -> Array:
+    """The probability of an unseen label: half the least that smoothing leaves to a seen one."""
+    return uniform / (2 * levels + uniform)
+
+
+def at_the_ends(q: Array, y: Array, unit: UnitMap) -> Array:
+    """The quantiles `y`, where `q` is strictly between zero and one."""
+    ends = jnp.where(q == 0, unit.support[0], jnp.where(q == 1, unit.support[1], jnp.nan))
+    return jnp.where((q > 0) & (q < 1), y, ends)
 
 
 def _kernel(one_row: Callable[..., Array], by_label: bool = False) -> Callable[..., Array]:
@@ -102,19 +137,14 @@ def _kernel(one_row: Callable[..., Array], by_label: bool = False) -> Callable[.
     return jax.jit(batched, static_argnums=tuple(range(3, one_row.__code__.co_argcount)))
 
 
-@cache
-def block(kernel: Callable[..., Array], *constants: int) -> Callable[[Scorer, Parents], list[Array]]:
-    """A kernel as a function of one tuple of columns. It is cached, since jit knows it by its identity."""
-    return lambda scorer, columns: [kernel(scorer, columns[0], columns[1:], *constants)]
-
-
 @_kernel
-def log_prob(scorer: Scorer, y: Array, parents: Parents) -> Array:
+def _log_prob(scorer: Scorer, y: Array, parents: Parents) -> Array:
     if scorer.layout.discrete_target:
-        point, seen = scorer.point(parents), _is_code(y, scorer.levels)
+        point, seen = scorer.point(parents), is_code(y, scorer.levels)
         point = Point(point.unit, (*point.codes[:-1], jnp.where(seen, y, 0).astype(jnp.int32)))
-        prob = (1 - scorer.unseen) * scorer.smooth(scorer.tree.prob(point))
-        result = jnp.log(jnp.where(seen, prob, scorer.unseen))
+        unseen = unseen_share(scorer.uniform, scorer.levels)
+        prob = (1 - unseen) * scorer.smooth(scorer.tree.prob(point))
+        result = jnp.log(jnp.where(seen, prob, unseen))
     else:
         point, log_slope = scorer.locate(y, parents)
         density = scorer.tree.piece_at(point).density(point.unit[-1])
@@ -123,7 +153,7 @@ def log_prob(scorer: Scorer, y: Array, parents: Parents) -> Array:
 
 
 @_kernel
-def cdf(scorer: Scorer, y: Array, parents: Parents) -> Array:
+def _cdf(scorer: Scorer, y: Array, parents: Parents) -> Array:
     point, _ = scorer.locate(y, parents)
     u, (lowest, highest) = point.unit[-1], scorer.unit(scorer.layout.target).support
     result = jnp.minimum((1 - scorer.uniform) * scorer.tree.piece_at(point).cdf(u) + scorer.uniform * u, 1)
@@ -131,21 +161,17 @@ def cdf(scorer: Scorer, y: Array, parents: Parents) -> Array:
 
 
 @_kernel
-def quantile(scorer: Scorer, q: Array, parents: Parents) -> Array:
-    """For a discrete target this is the code that a uniform draw `q` selects."""
+def _quantile(scorer: Scorer, q: Array, parents: Parents) -> Array:
     point = scorer.point(parents)
     if scorer.layout.discrete_target:
         return (jnp.cumsum(scorer.smooth(scorer.tree.probs(point)))[:-1] <= q).sum().astype(jnp.float32)
-    unit, inside = scorer.unit(scorer.layout.target), (q > 0) & (q < 1)
-    safe = jnp.where(inside, q, 0.5)
+    unit, safe = scorer.unit(scorer.layout.target), jnp.where((q > 0) & (q < 1), q, 0.5)
     y = unit.inverse(scorer.tree.piece_holding(safe, point, scorer.uniform).quantile(safe, scorer.uniform))
-    return jnp.where(
-        inside, y, jnp.where(q == 0, unit.support[0], jnp.where(q == 1, unit.support[1], jnp.nan))
-    )
+    return at_the_ends(q, y, unit)
 
 
 @_kernel
-def mean(scorer: Scorer, _: Array, parents: Parents, width: int) -> Array:
+def _mean(scorer: Scorer, _: Array, parents: Parents, width: int) -> Array:
     point, unit = scorer.point(parents), scorer.unit(scorer.layout.target)
 
     def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
@@ -158,7 +184,7 @@ def mean(scorer: Scorer, _: Array, parents: Parents, width: int) -> Array:
 
 
 @partial(_kernel, by_label=True)
-def probs(scorer: Scorer, _: Array, parents: Parents) -> Annotated[Array, "levels"]:
+def _probs(scorer: Scorer, _: Array, parents: Parents) -> Annotated[Array, "levels"]:
     return scorer.smooth(scorer.tree.probs(scorer.point(parents)))
 
 

@@ -8,7 +8,8 @@ from jdentree.leaves import FAMILIES
 from jdentree.leaves.protocol import LeafFamily
 
 JOINT_KINDS = ("joint", "conditionalized", "approximate")
-KINDS = ("cart", "stratified", *JOINT_KINDS)
+TREE_KINDS = ("cart", "stratified", *JOINT_KINDS)
+KINDS = (*TREE_KINDS, "ensemble")
 
 
 def leaf_family(leaf: str | LeafFamily) -> LeafFamily:
@@ -29,10 +30,12 @@ def leaf_family(leaf: str | LeafFamily) -> LeafFamily:
 
 @dataclass(frozen=True, repr=False)
 class Learner:
-    """A kind of conditional density tree, with its settings.
+    """A kind of conditional density tree, or the ensemble, with its settings.
 
     Args:
-        kind: "cart", "stratified", "joint", "conditionalized" or "approximate".
+        kind: "cart", "stratified", "joint", "conditionalized", "approximate" or "ensemble".
+        effort: Trades an ensemble's time and size for accuracy; useful from about 0.25 to 8. The settings
+            below apply to its density trees, which are "approximate".
         leaf: The name of a leaf family, or a `LeafFamily`. By default "gaussian" for CART-like trees and
             "multilinear" for the others.
         stump_leaf: The family that ranks stumps. By default `leaf`, except that the faster "linear" stands
@@ -58,6 +61,7 @@ class Learner:
 
     kind: str = "approximate"
     _: KW_ONLY
+    effort: float = 1.0
     leaf: str | LeafFamily | None = None
     stump_leaf: str | LeafFamily | None = None
     min_rows: int = 10
@@ -80,6 +84,9 @@ class Learner:
             raise ValueError(f"unknown learner {self.kind!r}; choose from {', '.join(KINDS)}")
         if self.alpha not in ("density", "posterior"):
             raise ValueError(f"`alpha` must be 'density' or 'posterior', not {self.alpha!r}")
+        check_between("effort", self.effort, 0, 1000)
+        if self.effort != 1 and self.kind != "ensemble":
+            raise ValueError(f"`effort` is a setting of the kind 'ensemble', not of {self.kind!r}")
         check_count("min_rows", self.min_rows, 2)
         check_count("em_steps", self.em_steps, 0)
         check_count("em_rows", self.em_rows, 1, optional=True)
@@ -105,7 +112,7 @@ class Learner:
 
     @property
     def _joint(self) -> bool:
-        return self.kind in JOINT_KINDS
+        return self.kind in (*JOINT_KINDS, "ensemble")
 
     @property
     def _family(self) -> LeafFamily:

@@ -4,6 +4,7 @@ Everything here is written for one row, on the unit interval.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -132,6 +133,17 @@ class Leaves:
     family: Static[LeafFamily]
     centre: Annotated[Array, "leaves continuous"]
     params: Annotated[Array, "leaves params"]
+
+    @property
+    def free(self) -> dict[str, Array]:
+        """The parameters without constraints, if the family offers that."""
+        if not (hasattr(self.family, "unconstrain") and self.params.size):
+            return {}
+        return {"leaves": jax.vmap(self.family.unconstrain)(self.params)}
+
+    def with_free(self, free: dict[str, Array]) -> "Leaves":
+        family: Any = self.family
+        return replace(self, params=jax.vmap(family.constrain)(free["leaves"])) if "leaves" in free else self
 
     def _condition(self, leaf: Array, point: Point) -> tuple[Array, Any, Array, Array]:
         """Parents outside the leaf, as under a cell that was left unrefined, are clamped to it."""

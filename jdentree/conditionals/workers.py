@@ -57,6 +57,6 @@ def share(mine: dict[int, Arrays]) -> dict[int, Arrays]:
     gathered = process_allgather(padded(np.frombuffer(file.getvalue(), np.uint8), room))
     for size, content in zip(sizes, gathered, strict=True):
         for path, array in np.load(io.BytesIO(content[:size].tobytes())).items():
-            key, name = path.split("/")
+            key, name = path.split("/", 1)
             found.setdefault(int(key), {})[name] = array
     return found

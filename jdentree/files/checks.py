@@ -52,17 +52,17 @@ def check_column(column: Column) -> None:
     require(sound, f"the description of column {column.name!r} is not valid")
 
 
-def _check_shapes(arrays: Arrays, shapes: dict[str, tuple[int, ...]]) -> None:
+def check_shapes(arrays: Arrays, shapes: dict[str, tuple[int, ...]]) -> None:
     require(arrays.keys() == shapes.keys(), f"a tree has the arrays {sorted(arrays)}, not {sorted(shapes)}")
     for name, array in arrays.items():
-        kind = "i" if name in ("cells", "sizes", "leaf", "nodes", "centre") else "f"
+        kind = "i" if name in ("cells", "sizes", "leaf", "nodes", "centre", "axis", "bag_parents") else "f"
         require(
             array.shape == shapes[name] and array.dtype.kind == kind, f"`{name}` has the wrong shape or type"
         )
         require(np.isfinite(array).all(), f"`{name}` is not finite")
 
 
-def _check_sums(shares: np.ndarray, totals: np.ndarray, name: str) -> None:
+def check_sums(shares: np.ndarray, totals: np.ndarray, name: str) -> None:
     require((shares >= 0).all() and np.allclose(totals, 1, atol=1e-3), f"`{name}` does not sum to one")
 
 
@@ -84,8 +84,8 @@ def check_tree(arrays: Arrays, kind: str, layout: Layout, levels: np.ndarray, fa
     if kind != "joint":
         require((trees["cells"].axis != layout.target).all(), "a cell is split on the target")
     if layout.discrete_target and not exact:
-        _check_shapes(arrays, shapes | {"probs": (len(trees["cells"].leaves), levels[-1])})
-        return _check_sums(arrays["probs"], arrays["probs"].sum(axis=1), "probs")
+        check_shapes(arrays, shapes | {"probs": (len(trees["cells"].leaves), levels[-1])})
+        return check_sums(arrays["probs"], arrays["probs"].sum(axis=1), "probs")
 
     leaves = len(trees["nodes"].leaves) if exact else len(arrays["params"])
     shapes["params"] = leaves, len(start_params(family, layout.continuous))
@@ -96,10 +96,10 @@ def check_tree(arrays: Arrays, kind: str, layout: Layout, levels: np.ndarray, fa
         shapes |= {f"frequencies{a}": (leaves, levels[a]) for a in range(layout.continuous, layout.axes)}
     else:
         shapes |= {"alpha": shapes["leaf"], "centre": (leaves, layout.continuous)}
-    _check_shapes(arrays, shapes)
+    check_shapes(arrays, shapes)
     for name, table in arrays.items():
         if name.startswith("frequencies"):
-            _check_sums(table, table.sum(axis=1), name)
+            check_sums(table, table.sum(axis=1), name)
     if layout.continuous and (valid := _VALID_PARAMS.get(family.name)):
         require(
             valid(arrays["params"], layout.continuous).all(), f"`params` are not valid {family.name} leaves"
@@ -111,7 +111,7 @@ def check_tree(arrays: Arrays, kind: str, layout: Layout, levels: np.ndarray, fa
     centre = trees["nodes"].boxes.centre[trees["nodes"].leaves] if exact else arrays["centre"]
     if not exact:
         require(centre.min() > 0 and centre.max() < 2**BITS, "a leaf lies outside the unit cube")
-        _check_sums(arrays["alpha"], np.add.reduceat(arrays["alpha"], starts_of(arrays["sizes"])), "alpha")
+        check_sums(arrays["alpha"], np.add.reduceat(arrays["alpha"], starts_of(arrays["sizes"])), "alpha")
     if not layout.discrete_target:
         _check_tiling(arrays, centre[:, layout.target])
     return None

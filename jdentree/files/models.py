@@ -10,10 +10,13 @@ from jdentree.columns.column import Column, Continuous, Discrete
 from jdentree.columns.schema import Schema
 from jdentree.columns.unit import UnitMap
 from jdentree.conditionals.conditional import Conditional
-from jdentree.conditionals.factor import Factor, arrange
+from jdentree.conditionals.factor import TreeFactor, arrange, parent_axes
 from jdentree.conditionals.learner import KINDS, leaf_family
+from jdentree.conditionals.protocol import Factor
+from jdentree.ensemble.factor import Ensemble
 from jdentree.files import archive
 from jdentree.files.checks import check_column, check_tree, require
+from jdentree.files.ensembles import check_ensemble
 from jdentree.files.values import from_json, to_json
 from jdentree.leaves import FAMILIES
 from jdentree.leaves.protocol import LeafFamily
@@ -47,6 +50,10 @@ def _read_column(entry: dict[str, Any]) -> Column:
     return column
 
 
+def _axes(columns: Sequence[Column], target: int, parents: Sequence[int]) -> tuple[Column, list[Column]]:
+    return columns[target], [columns[j] for j in parent_axes(columns, parents)]
+
+
 def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
     """Writes a model to one file. If that fails or is killed, an earlier file at `path` stays whole."""
     if isinstance(model, Network):
@@ -75,7 +82,9 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
         "trace": [{name: to_json(value) for name, value in step._asdict().items()} for step in steps],
     }
     arrays = {
-        f"{j}/{name}": array for j, _, factor in trees for name, array in sorted(factor.unpack().items())
+        f"{j}/{name}": array
+        for j, parents, factor in trees
+        for name, array in sorted(factor.unpack(*_axes(columns, j, parents)).items())
     }
     archive.write(Path(path), header, arrays)
 
@@ -93,10 +102,17 @@ def _read_factor(
             f"its leaves are of the family {entry['leaf']!r}, which is not built in; "
             "pass yours as load(path, leaves=[family])"
         )
-    axes = columns[target], [columns[j] for j in parents]
-    arrays, family, (layout, _, levels) = reader.arrays(f"{target}/"), families[entry["leaf"]], arrange(*axes)
+    axes, arrays, family = (
+        _axes(columns, target, parents),
+        reader.arrays(f"{target}/"),
+        families[entry["leaf"]],
+    )
+    if kind == "ensemble":
+        check_ensemble(arrays, family, *axes)
+        return Ensemble.pack(arrays, family, share, *axes)
+    layout, _, levels = arrange(*axes)
     check_tree(arrays, kind, layout, levels, family)
-    return Factor.pack(arrays, kind, family, share, *axes)
+    return TreeFactor.pack(arrays, kind, family, share, *axes)
 
 
 def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Network | Conditional:

@@ -3,8 +3,11 @@
 import math
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jdentree.leaves.simplex import to_logits
 
 
 def ramp(rising: Array, t: Array) -> Array:
@@ -30,6 +33,12 @@ class Linear:
 
     def update(self, params: Array, totals: Array, rows: Array, prior: Array) -> Array:
         return (totals + prior / 2) / (rows + prior)
+
+    def unconstrain(self, params: Array) -> Array:
+        return to_logits(params) - to_logits(1 - params)
+
+    def constrain(self, free: Array) -> Array:
+        return jax.nn.sigmoid(jnp.clip(free, -15, 15))  # float32 keeps both ramps
 
     def condition(self, params: Array, parents: Array) -> tuple[Array, Array]:
         ramps = (ramp(params[axis], parents[axis]) for axis in range(len(parents)))

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jdentree.leaves.linear import Linear
+from jdentree.leaves.simplex import to_logits, to_shares
 
 MAX_AXES = 8
 
@@ -40,6 +41,12 @@ class Multilinear(Linear):
 
     def update(self, params: Array, totals: Array, rows: Array, prior: Array) -> Array:
         return (totals + prior / len(params)) / (rows + prior)
+
+    def unconstrain(self, params: Array) -> Array:
+        return to_logits(params)
+
+    def constrain(self, free: Array) -> Array:
+        return to_shares(free, least=-15)  # float32 keeps both ramps
 
     def condition(self, params: Array, parents: Array) -> tuple[Array, Array]:
         falling, rising = _interpolate(params, parents)

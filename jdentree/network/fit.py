@@ -11,18 +11,20 @@ from jax.sharding import Mesh
 from tqdm import tqdm
 
 from jdentree.columns import tables
-from jdentree.columns.cube import make_cube
 from jdentree.columns.infer import Bounds, infer_schema
 from jdentree.columns.schema import as_numbers
 from jdentree.conditionals.conditional import Conditional
 from jdentree.conditionals.fitting import Family, Trainer
 from jdentree.conditionals.learner import Learner, as_learner
+from jdentree.conditionals.protocol import Factor
 from jdentree.conditionals.settings import check_count
 from jdentree.conditionals.workers import devices_of
-from jdentree.network.graph import as_names, read_graph
+from jdentree.ensemble.fitting import Assembly
+from jdentree.network.graph import as_names, read_graph, topological_order
 from jdentree.network.network import Network
 from jdentree.network.search import Climb
-from jdentree.network.settings import Search, Step
+from jdentree.network.settings import TREE_PARENTS, Search, Step
+from jdentree.network.widen import narrow, widen
 
 _QUIET_SECONDS = 3  # a shorter fit shows no progress bar
 _LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr goes to a file
@@ -65,11 +67,35 @@ def _trainer(
     tables.read(table, [*discrete, *bounds])
     columns = tables.read(table, names)
     schema = infer_schema(columns, discrete, bounds, positional)
-    cube = make_cube(schema, schema.encode(columns), seed)
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
     with tqdm(desc="Growing", unit=" trees", leave=False, disable=not progress, **pace) as bar:
-        yield Trainer(schema, cube, devices, bar.update)
+        yield Trainer(schema, schema.encode(columns), seed, devices, bar.update)
+
+
+def _tree_cap(search: Search, learner: Learner) -> int:
+    cap = TREE_PARENTS if search.max_parents is None else search.max_parents
+    return min(cap, TREE_PARENTS) if learner.kind == "ensemble" else cap
+
+
+def _fit_families(
+    trainer: Trainer,
+    learner: Learner,
+    climb: Climb,
+    families: list[Family],
+    earlier: list[list[int]],
+    most: int | None,
+) -> tuple[list[Family], Sequence[Factor]]:
+    """An ensemble also takes parents from the columns that are `earlier` than its own."""
+    if learner.kind != "ensemble":
+        return families, trainer.fit(learner, families)
+    bags = [narrow(climb.screen, family) for family in families]
+    pairs = zip(families, earlier, strict=True)
+    families = [
+        widen(trainer, climb.screen, family, free, climb.forbidden, most) if free else family
+        for family, free in pairs
+    ]
+    return families, Assembly(trainer, learner, families, bags).fit()
 
 
 def fit(
@@ -89,7 +115,7 @@ def fit(
     Args:
         table: A pandas, polars or pyarrow frame, a dict of columns, or a 2-D array.
         graph: Each column's parents; columns that it does not name have none. By default it is learned.
-        learner: The kind of the final trees, by name or with its settings.
+        learner: The kind of the final conditionals, by name or with its settings.
         search: How the graph is learned.
         discrete: Columns of numbers that are really labels.
         bounds: (low, high) for columns that cannot go beyond; None leaves a side open.
@@ -103,12 +129,17 @@ def fit(
     search = _as_search(search)
     steps: tuple[Step, ...] = ()
     with _trainer(table, None, discrete, bounds, seed, mesh, progress) as trainer:
+        columns = range(len(trainer.schema))
+        climb = Climb(trainer, search, columns, _tree_cap(search, learner))
         if graph is None:
-            parents, steps = Climb(trainer, search, range(len(trainer.schema))).run()
+            parents, steps = climb.run()
+            order = topological_order(parents)
+            earlier = [order[: order.index(j)] for j in columns]
         else:
-            parents = read_graph(graph, trainer.schema)
-        factors = trainer.fit(learner, [Family(*family) for family in enumerate(parents)])
-    return Network(trainer.schema, parents, steps, tuple(factors))
+            parents, earlier = read_graph(graph, trainer.schema), [[] for _ in columns]
+        families = [Family(*family) for family in enumerate(parents)]
+        families, factors = _fit_families(trainer, learner, climb, families, earlier, search.max_parents)
+    return Network(trainer.schema, tuple(family.parents for family in families), steps, tuple(factors))
 
 
 def fit_conditional(
@@ -116,7 +147,7 @@ def fit_conditional(
     target: Hashable,
     inputs: Iterable[Hashable] | None = None,
     *,
-    learner: Learner | str = "approximate",
+    learner: Learner | str = "ensemble",
     search: Search | None = None,
     discrete: Iterable[Hashable] = (),
     bounds: Mapping[Hashable, Bounds] | None = None,
@@ -126,7 +157,7 @@ def fit_conditional(
 ) -> Conditional:
     """Learns the distribution of `target` given `inputs`, which are by default all other columns.
 
-    With more inputs than `search.max_parents`, the search chooses among them. The other arguments are
+    With more inputs than `search.max_parents` allows, it chooses among them. The other arguments are
     those of `fit`.
     """
     learner, search = as_learner(learner), _as_search(search)
@@ -140,10 +171,11 @@ def fit_conditional(
     if stray := [arc for arc in search.required if arc[1] != target]:
         raise ValueError(f"a required arc must end in the target {target!r}, and {stray[0]!r} does not")
     with _trainer(table, [*inputs, target], discrete, bounds, seed, mesh, progress) as trainer:
-        child = len(inputs)
-        climb = Climb(trainer, search, [child])
-        parents = tuple(j for j, name in enumerate(inputs) if (name, target) not in search.forbidden)
-        if len(parents) > search.max_parents:
-            parents = climb.run()[0][child]
-        (factor,) = trainer.fit(learner, [Family(child, parents)])
-    return Conditional(trainer.schema._select(range(child)), trainer.schema._select([child]), parents, factor)
+        child, cap = len(inputs), _tree_cap(search, learner)
+        climb = Climb(trainer, search, [child], cap)
+        allowed = [j for j in range(child) if (j, child) not in climb.forbidden]
+        family = Family(child, climb.run()[0][child] if len(allowed) > cap else tuple(allowed))
+        (family,), (factor,) = _fit_families(trainer, learner, climb, [family], [allowed], search.max_parents)
+    return Conditional(
+        trainer.schema._select(range(child)), trainer.schema._select([child]), family.parents, factor
+    )

@@ -1,7 +1,8 @@
-"""The Bayesian network: a pytree with one conditional tree for each column."""
+"""The Bayesian network: a pytree with one conditional for each column."""
 
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Annotated, Any
 
@@ -26,7 +27,9 @@ from jdentree.conditionals.blocks import (
     to_offset,
 )
 from jdentree.conditionals.conditional import Conditional, as_shape, check_key
-from jdentree.conditionals.factor import Factor, far_correction
+from jdentree.conditionals.factor import far_correction
+from jdentree.conditionals.params import params_of, with_params
+from jdentree.conditionals.protocol import Factor
 from jdentree.conditionals.pytree import Static, pytree
 from jdentree.conditionals.settings import check_count
 from jdentree.network import missing
@@ -71,6 +74,17 @@ class Network:
         return steps.astype(
             {"round": int, "estimate": float, "gain": float, "error": float, "accepted": bool}
         )
+
+    @property
+    def params(self) -> Any:
+        """The weights as a pytree of unconstrained float arrays, whose layout is private."""
+        return tuple(params_of(factor.scorer) for factor in self._factors)
+
+    def with_params(self, params: Any) -> "Network":
+        """The same structure with other weights. Any finite values give a valid distribution."""
+        if not isinstance(params, tuple | list) or len(params) != len(self._factors):
+            raise ValueError("`params` do not have the structure of this network's; start from its `params`")
+        return replace(self, _factors=tuple(map(with_params, self._factors, params, self._schema.names)))
 
     def __getitem__(self, column: Hashable) -> Conditional:
         """One column's conditional; its inputs are its parents."""
@@ -198,9 +212,7 @@ class Network:
 
     def _terms(self, columns: Columns) -> list[Array]:
         sweep = self._sweep()
-        return [
-            kernels.log_prob(s, columns[j], sweep.parents(j, columns)) for j, s in enumerate(sweep.scorers)
-        ]
+        return [s.log_prob(columns[j], sweep.parents(j, columns)) for j, s in enumerate(sweep.scorers)]
 
     def _total(self, columns: Columns) -> list[Array]:
         return [add(self._terms(columns))]

@@ -10,26 +10,25 @@ from jax.tree_util import Partial
 
 from jdentree.columns.schema import Schema
 from jdentree.columns.unit import LAST
-from jdentree.conditionals import kernels
 from jdentree.conditionals.blocks import Columns, over_rows
 from jdentree.conditionals.factor import parent_axes
-from jdentree.conditionals.kernels import Scorer
+from jdentree.conditionals.protocol import Queries
 from jdentree.conditionals.pytree import Static, pytree
 from jdentree.network.graph import Graph, topological_order
 
 Weighed = tuple[Array, Any]  # values, and the log of their weights
 
 
-def _draw(scorer: Scorer, parents: Columns, cell: Array, u: Array, _: None) -> Weighed:
-    return kernels.quantile(scorer, u, parents), 0.0
+def _draw(scorer: Queries, parents: Columns, cell: Array, u: Array, _: None) -> Weighed:
+    return scorer.quantile(u, parents), 0.0
 
 
-def _given(scorer: Scorer, parents: Columns, cell: Array, u: Array, _: None) -> Weighed:
-    return cell, kernels.log_prob(scorer, cell, parents)
+def _given(scorer: Queries, parents: Columns, cell: Array, u: Array, _: None) -> Weighed:
+    return cell, scorer.log_prob(cell, parents)
 
 
-def _gappy(scorer: Scorer, parents: Columns, cell: Array, u: Array, _: None) -> Weighed:
-    return _fill(cell, kernels.quantile(scorer, u, parents), kernels.log_prob(scorer, cell, parents))
+def _gappy(scorer: Queries, parents: Columns, cell: Array, u: Array, _: None) -> Weighed:
+    return _fill(cell, scorer.quantile(u, parents), scorer.log_prob(cell, parents))
 
 
 @jax.jit
@@ -37,18 +36,18 @@ def _fill(cell: Array, drawn: Array, log_prob: Array) -> Weighed:
     return jnp.where(jnp.isnan(cell), drawn, cell), jnp.where(jnp.isnan(cell), 0, log_prob)
 
 
-def _equal(scorer: Scorer, parents: Columns, cell: Array, u: Array, value: Array) -> Weighed:
+def _equal(scorer: Queries, parents: Columns, cell: Array, u: Array, value: Array) -> Weighed:
     return _given(scorer, parents, jnp.full_like(u, value), u, None)
 
 
-def _between(scorer: Scorer, parents: Columns, cell: Array, u: Array, ends: Array) -> Weighed:
-    low, high = (kernels.cdf(scorer, jnp.full_like(u, ends[i]), parents) for i in (0, 1))
-    drawn = kernels.quantile(scorer, jnp.clip(low + u * (high - low), 1 - LAST, LAST), parents)
+def _between(scorer: Queries, parents: Columns, cell: Array, u: Array, ends: Array) -> Weighed:
+    low, high = (scorer.cdf(jnp.full_like(u, ends[i]), parents) for i in (0, 1))
+    drawn = scorer.quantile(jnp.clip(low + u * (high - low), 1 - LAST, LAST), parents)
     return jnp.clip(drawn, ends[0], ends[1]), jnp.log(jnp.maximum(high - low, 0))
 
 
-def _among(scorer: Scorer, parents: Columns, cell: Array, u: Array, mask: Array) -> Weighed:
-    return _choose(kernels.probs(scorer, u, parents), u, mask)
+def _among(scorer: Queries, parents: Columns, cell: Array, u: Array, mask: Array) -> Weighed:
+    return _choose(scorer.probs(u, parents), u, mask)
 
 
 @jax.jit
@@ -75,7 +74,7 @@ class Sweep:
     schema: Static[Schema]
     graph: Static[Graph]
     modes: Static[tuple[str, ...]]
-    scorers: tuple[Scorer, ...]
+    scorers: tuple[Queries, ...]
     details: tuple[Any, ...]  # the evidence on each column, or None
 
     def parents(self, child: int, columns: Sequence[Array]) -> Columns:

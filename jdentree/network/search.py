@@ -70,11 +70,11 @@ def _family(child: int, parents: Iterable[int], without: int | None = None) -> F
 
 
 class Climb:
-    def __init__(self, trainer: Trainer, search: Search, children: Sequence[int]) -> None:
-        """Only `children` are given parents."""
+    def __init__(self, trainer: Trainer, search: Search, children: Sequence[int], cap: int) -> None:
+        """Only `children` are given parents, and at most `cap` each."""
         schema = trainer.schema
-        self._trainer, self._search = trainer, search
-        self._required, self._forbidden = (
+        self._trainer, self._search, self._cap = trainer, search, cap
+        self._required, self.forbidden = (
             {(schema._index(p, role), schema._index(c, role)) for p, c in arcs}
             for arcs, role in (
                 (search.required, "column in `required`:"),
@@ -110,7 +110,7 @@ class Climb:
         while changed:
             moves = self._removals(greedy, changed)
             for j in changed:
-                if len(greedy[j]) < self._search.max_parents:
+                if len(greedy[j]) < self._cap:
                     moves += self._additions(j, greedy[j], None, [j])
             self._rank.learn(moves, greedy)
             for move in moves:
@@ -129,7 +129,7 @@ class Climb:
             ]
 
     @cached_property
-    def _screen(self) -> Screen:
+    def screen(self) -> Screen:
         return Screen(self._trainer.cube)
 
     def _removals(self, graph: Sequence[tuple[int, ...]], children: Sequence[int]) -> list[Move]:
@@ -142,8 +142,9 @@ class Climb:
 
     def _vacancies(self, removals: list[Move]) -> dict[int, int | None]:
         """The columns that can take a parent, each with the one that must give way if it is at the cap."""
-        cap = self._search.max_parents
-        vacancies: dict[int, int | None] = {j: None for j in self._children if len(self._graph[j]) < cap}
+        vacancies: dict[int, int | None] = {
+            j: None for j in self._children if len(self._graph[j]) < self._cap
+        }
         for move in sorted(removals, key=lambda move: -self._rank.gain(move, self._graph)[0]):
             vacancies.setdefault(move.child, move.parent)
         return vacancies
@@ -152,16 +153,16 @@ class Climb:
         self, child: int, parents: Sequence[int], dropped: int | None, barred: list[int]
     ) -> list[Move]:
         kept, taken = _family(child, parents, dropped).parents, {*parents, *barred}
-        free = [j for j in range(len(self._graph)) if j not in taken and (j, child) not in self._forbidden]
+        free = [j for j in range(len(self._graph)) if j not in taken and (j, child) not in self.forbidden]
         if len(free) > self._search.candidates:
-            free = self._screen.best(child, kept, free, self._search.candidates)
+            free = self.screen.best(child, kept, free, self._search.candidates)
         kind = "add" if dropped is None else "replace"
         return [Move(kind, j, child, dropped, (_family(child, (*kept, j)),)) for j in free]
 
     def _reversals(self, removals: list[Move], vacancies: dict[int, int | None]) -> Iterator[Move]:
         above = ancestors(self._graph)
         for _, parent, child, _, (rest,) in removals:
-            allowed = parent in vacancies and (child, parent) not in self._forbidden
+            allowed = parent in vacancies and (child, parent) not in self.forbidden
             if allowed and not above[list(rest.parents), parent].any():
                 turned = _family(parent, (*self._graph[parent], child), vacancies[parent])
                 yield Move("reverse", parent, child, vacancies[parent], (rest, turned))
@@ -171,8 +172,8 @@ class Climb:
 
     def _can_hand_over(self, family: Family, heir: int) -> bool:
         """Whether a reversal can take the other parents along, as undoing a backward collider needs."""
-        arcs = ((j, family.child) in self._required or (j, heir) in self._forbidden for j in family.parents)
-        room = len({*self._graph[heir], *family.parents}) < self._search.max_parents
+        arcs = ((j, family.child) in self._required or (j, heir) in self.forbidden for j in family.parents)
+        room = len({*self._graph[heir], *family.parents}) < self._cap
         return bool(family.parents) and room and not any(arcs)
 
     def _propose(self) -> list[Move]:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 from jdentree.conditionals.learner import Learner, as_learner
 from jdentree.conditionals.settings import check_between, check_count
 
+TREE_PARENTS = 3
+
 Arc = tuple[Hashable, Hashable]
 
 
@@ -23,7 +25,8 @@ class Search:
     """How the graph is learned. Cheap trees rank the moves, and better ones decide which to make.
 
     Args:
-        max_parents: The most parents that the search gives a column; required arcs may exceed it.
+        max_parents: The most parents that the search gives a column; required arcs may exceed it. By default
+            3, and for an ensemble up to 32, of which its density trees use 3.
         required: (parent, child) arcs that the graph must have.
         forbidden: (parent, child) arcs that it must not have.
         rank: The cheap trees.
@@ -36,7 +39,7 @@ class Search:
         max_rounds: The search stops after this many rounds, in each of which a column changes at most once.
     """
 
-    max_parents: int = 3
+    max_parents: int | None = None
     required: Sequence[Arc] = ()
     forbidden: Sequence[Arc] = ()
     rank: Learner | str = Learner("joint", leaf="linear", min_rows=30, em_steps=3)  # noqa: RUF009
@@ -50,13 +53,18 @@ class Search:
 
     def __post_init__(self) -> None:
         for name, least in (
-            ("max_parents", 0), ("rank_rows", 20), ("compare_rows", 20),
+            ("rank_rows", 20), ("compare_rows", 20),
             ("candidates", 1), ("proposals", 1), ("max_rounds", 0),
         ):  # fmt: skip
             check_count(name, getattr(self, name), least)
+        check_count("max_parents", self.max_parents, 0, optional=True)
         check_between("significance", self.significance, 0, float("inf"))
         for name in ("rank", "compare"):
             object.__setattr__(self, name, as_learner(getattr(self, name), name))
+            if getattr(self, name).kind == "ensemble":
+                raise ValueError(
+                    f"`{name}` must be a single kind of tree; an ensemble is too slow to search with"
+                )
         for name in ("required", "forbidden"):
             object.__setattr__(self, name, _arcs(getattr(self, name), name))
         for arc in self.required:

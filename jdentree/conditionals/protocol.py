@@ -1,0 +1,68 @@
+"""What models need of one column's fitted conditional, whether it is a tree or an ensemble."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from jax import Array
+
+from jdentree.columns.column import Column
+from jdentree.conditionals.kernels import Parents
+from jdentree.conditionals.unpacked import Arrays
+from jdentree.leaves.protocol import LeafFamily
+
+
+class Queries(Protocol):
+    """A pytree that answers for columns of rows, in the columns' own units.
+
+    `parents` holds a column for each parent, in the order of `parent_axes`. `like` is any column.
+    """
+
+    @property
+    def block_rows(self) -> int:
+        """How many rows a CPU should take at a time under `jit`."""
+
+    @property
+    def arity(self) -> int:
+        """How many columns `parents` may have. Those after the last parent are ignored."""
+
+    @property
+    def uniform(self) -> Array:
+        """The weight of the uniform distribution."""
+
+    def log_prob(self, y: Array, parents: Parents) -> Array: ...
+
+    def cdf(self, y: Array, parents: Parents) -> Array: ...
+
+    def quantile(self, q: Array, parents: Parents) -> Array:
+        """For a discrete target this is the code that a uniform draw `q` selects."""
+
+    def mean(self, like: Array, parents: Parents, width: int) -> Array: ...
+
+    def probs(self, like: Array, parents: Parents) -> Array: ...
+
+    @property
+    def params(self) -> dict[str, Any]: ...
+
+    def with_params(self, params: dict[str, Any]) -> "Queries": ...
+
+
+class Factor(Protocol):
+    """A pytree and a dataclass. Kernels see only its scorer, so they are shared by factors of all sizes."""
+
+    @property
+    def kind(self) -> str: ...
+
+    @property
+    def family(self) -> LeafFamily: ...
+
+    @property
+    def width(self) -> int:
+        """At least the most pieces over any point."""
+
+    @property
+    def scorer(self) -> Queries: ...
+
+    def unpack(self, target: Column, parents: Sequence[Column]) -> Arrays:
+        """The arrays to save. `parents` are in the order of `parent_axes`."""
+
+    def describe(self) -> str: ...

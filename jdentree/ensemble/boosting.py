@@ -1,0 +1,144 @@
+"""Corrects an expert's head with oblivious trees, each a Newton step on the log-likelihood."""
+
+from typing import Annotated
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdentree.ensemble.examples import Examples, Validation
+from jdentree.ensemble.expert import BLOCK, DEPTH, Boosted, Expert, Head, Smooth, dot
+from jdentree.ensemble.gaussians import SHIFT, Gaussians, normal_cdf, normal_pdf
+from jdentree.leaves.em import take
+
+_TRIED = 8  # features that one tree chooses from
+_BINS = 32
+_WINDOWS = 1024, 8192  # rows that one block of trees learns from
+_WINDOW_CELLS = 2**21
+_SUBSAMPLE = 0.7
+_RATE = 0.2
+_PRIOR = 20.0  # imaginary rows in each leaf, which ask for no change
+_PATIENCE = 2
+_MOMENTS = 3
+
+Slopes = tuple[Annotated[Array, "boosted rows"], Annotated[Array, "boosted rows"], Annotated[Array, "3 rows"]]
+"""The gradient, the curvature, and a few residuals of unit variance that splits are chosen by."""
+
+
+def _mixture_slopes(head: Head, z: Array) -> Slopes:
+    """The residuals are Legendre moments of the cdf at the target, which is uniform if the head is right."""
+    weight, mean, sharpness = gaussians = Gaussians.of(head)
+    r = gaussians.distance(z)
+    parts = weight * sharpness * normal_pdf(r)
+    share = parts / (parts.sum(axis=0, keepdims=True) + 1e-4)  # an outlier pulls on nothing
+    held, pull = share.sum(axis=0, keepdims=True), (share * r * sharpness).sum(axis=0, keepdims=True)
+    gradient = [pull, pull * (z - head[SHIFT])[None] - held, share - weight * held]
+    reach = (mean - head[SHIFT, None]) * sharpness
+    curvature = [(weight * part).sum(axis=0, keepdims=True) for part in (sharpness**2, 4 + 2 * reach**2)]
+    u = 2 * (weight * normal_cdf(r)).sum(axis=0) - 1
+    moments = jnp.stack([1.73 * u, 0.94 * (3 * u * u - 1), u * (5 * u * u - 3)])
+    return jnp.concatenate(gradient), jnp.concatenate([*curvature, weight * (1 - weight)]), moments
+
+
+def _label_slopes(head: Head, label: Array, directions: Annotated[Array, "3 levels"]) -> Slopes:
+    """The residuals are random projections of the gradient."""
+    probs = jax.nn.softmax(head, axis=0)
+    gradient = (jnp.arange(len(head))[:, None] == label[None]) - probs
+    return gradient, probs * (1 - probs), dot(directions, gradient)
+
+
+def _choose_tests(x: Array, cuts: Array, residuals: Array, used: Array) -> tuple[Array, Array, Array]:
+    """Grows one tree on features [tried, rows]. Gives each level's feature and cut, and each row's leaf."""
+    bins = (x[:, None] > cuts[..., None]).sum(axis=1, dtype=jnp.int32)
+    place = jnp.arange(_TRIED, dtype=jnp.int32)[:, None] * _BINS + bins
+    each = (jnp.concatenate([jnp.ones_like(residuals[:1]), residuals]) * used[None]).T
+    leaf, tests = jnp.zeros_like(bins[0]), []
+    for level in range(DEPTH):
+        totals = jnp.zeros((2**level * _TRIED * _BINS, 1 + _MOMENTS), jnp.float32)
+        totals = totals.at[leaf[None] * (_TRIED * _BINS) + place].add(each[None], mode="promise_in_bounds")
+        left = dot(totals.T.reshape(-1, _BINS), jnp.tri(_BINS, dtype=jnp.float32).T)  # a fast cumulative sum
+        left = left.reshape(1 + _MOMENTS, 2**level, _TRIED, _BINS)
+        gain = sum((side[1:] ** 2).sum(axis=0) / (side[0] + _PRIOR) for side in (left, left[..., -1:] - left))
+        feature, cut = jnp.divmod(jnp.sum(gain, axis=0)[:, :-1].argmax().astype(jnp.int32), _BINS - 1)
+        leaf = 2 * leaf + (bins[feature] > cut)
+        tests.append((feature, cuts[feature, cut]))
+    features, thresholds = map(jnp.stack, zip(*tests, strict=True))
+    return features, thresholds, leaf
+
+
+@jax.jit
+def grow_block(
+    expert: Expert,
+    examples: Examples,
+    rows: Array,
+    used: Array,
+    tried: Array,
+    cut_rows: Array,
+    directions: Array,
+) -> Boosted:
+    """Adds a block of trees. The last four arguments have a row for each tree."""
+    (features, target), boosted = examples.at(rows), expert.boosted
+    x, width = expert.smooth.embed(features), boosted.leaves.shape[-1]
+
+    def grow(head: Head, draws: tuple[Array, ...]) -> tuple[Head, tuple[Array, Array, Array]]:
+        used, tried, cut_rows, directions = draws
+        continuous = target.dtype.kind == "f"
+        gradient, curvature, residuals = (
+            _mixture_slopes(head, target) if continuous else _label_slopes(head, target, directions)
+        )
+        own = take(x, tried)
+        feature, cut, leaf = _choose_tests(own, jnp.sort(own[:, cut_rows], axis=1), residuals, used)
+        member = (leaf[:, None] == jnp.arange(2**DEPTH, dtype=jnp.int32)[None]) * used[:, None]
+        gradient, curvature = dot(gradient, member), dot(curvature, member)
+        prior = _PRIOR * curvature.sum(axis=1, keepdims=True) / jnp.maximum(used.sum(), 1)
+        # A rare label or component has almost no curvature.
+        leaves = jnp.clip(_RATE * gradient / (curvature + prior + 1e-6), -1, 1)
+        return jnp.concatenate([head[:width] + take(leaves.T, leaf).T, head[width:]]), (
+            tried[feature],
+            cut,
+            leaves.T,
+        )
+
+    block = jax.lax.scan(grow, expert.head(features), (used, tried, cut_rows, directions))[1]
+    grown = (old.at[boosted.blocks].set(new) for old, new in zip(boosted[:3], block, strict=True))
+    return Boosted._make([*grown, boosted.blocks + 1])
+
+
+def no_trees(room: int, width: int) -> Boosted:
+    shape = room, BLOCK, DEPTH
+    leaves = np.zeros((room, BLOCK, 2**DEPTH, width), np.float32)
+    return Boosted._make([np.zeros(shape, np.int32), np.zeros(shape, np.float32), leaves, np.int32(0)])
+
+
+def draw_block(rows: np.ndarray, odds: np.ndarray, width: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """The random choices of `grow_block`. Cuts are the values of random rows, so each tree has new ones."""
+    size = _WINDOWS[len(rows) > 2 * _WINDOWS[0] and width * _WINDOWS[1] <= _WINDOW_CELLS]
+    window = np.resize(rng.permutation(rows)[:size], size)
+    used = (np.arange(size) < len(rows)) & (rng.random((BLOCK, size)) < max(_SUBSAMPLE, len(rows) / 2 / size))
+    keys = np.argsort(rng.exponential(size=(BLOCK, len(odds))) / np.maximum(odds, 1e-30), axis=1)
+    tried = keys[:, np.arange(_TRIED) % np.count_nonzero(odds)]
+    cut_rows, directions = (
+        rng.integers(size, size=(BLOCK, _BINS - 1)),
+        rng.normal(size=(BLOCK, _MOMENTS, width)),
+    )
+    draws = window, used * 1.0, tried, cut_rows, directions
+    return [a.astype(np.float32 if a.dtype.kind == "f" else np.int32) for a in draws]
+
+
+def boost(
+    smooth: Smooth, boosted: Boosted, examples: Examples, rows: np.ndarray, validation: Validation,
+    odds: Annotated[np.ndarray, "features"], blocks: int, rng: np.random.Generator,
+) -> Expert:  # fmt: skip
+    """Keeps the blocks up to the best on the validation rows. Features are tried by `odds` and past use."""
+    best = expert = Expert(smooth, boosted)
+    top, misses = validation.merit(best), 0
+    for done in range(blocks if odds.any() else 0):
+        uses = np.bincount(np.asarray(expert.boosted.axis)[:done].ravel(), minlength=len(odds))
+        draws = draw_block(rows, odds + uses / 4, boosted.leaves.shape[-1], rng)
+        expert = Expert(smooth, grow_block(expert, examples, *draws))
+        if (merit := validation.merit(expert)) > top + 2e-4:  # a block must be worth its scoring time
+            best, top, misses = expert, merit, 0
+        elif (misses := misses + 1) == _PATIENCE:
+            break
+    return best

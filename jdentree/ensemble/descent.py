@@ -1,0 +1,108 @@
+"""Trains an expert's smooth part by stochastic gradient descent."""
+
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jdentree.ensemble.examples import Examples, Validation, log_likelihood
+from jdentree.ensemble.expert import HIDDEN, Boosted, Expert, Smooth, dot
+from jdentree.ensemble.start import Frame, Recipe
+
+_BATCH = 256
+_STEPS = 25  # in one call
+_WARM_UP = 40
+_MEMORY = 0.99  # of the running average of the weights, which is what gets validated and kept
+_OVERFIT = 0.02  # nats under the best so far, past which training will not recover
+_DIRECT = 0.1  # the pace of the linear map, which would otherwise learn noise first
+
+_ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
+
+
+class Weights(NamedTuple):
+    smooth: Smooth
+    gates: Annotated[Array, "features"]  # half the log of each feature's scale: a fast way to ignore it
+
+    def finished(self, frame: Frame) -> Smooth:
+        own, basis = self.smooth, jnp.exp(2 * self.gates)[:, None] * frame.basis
+        return own._replace(
+            first=dot(own.first, basis),
+            last=frame.unit[:, None] * own.last,
+            direct=frame.direct + _DIRECT * frame.unit[0] * dot(own.direct, basis),
+            bias=frame.bias + frame.unit * own.bias,
+        )
+
+
+class State(NamedTuple):
+    weights: Weights
+    average: Weights
+    moments: Any
+    steps: Array
+
+
+@jax.jit
+def take_steps(
+    state: State,
+    frame: Frame,
+    examples: Examples,
+    batches: Array,
+    rates: Array,
+    penalties: Array,
+    noise: Array,
+) -> tuple[State, Smooth]:
+    """Also returns the finished average. Each step reads its dropout from another window of `noise`."""
+    decay, sparsity = penalties
+
+    def loss(weights: Weights, rows: Array) -> Array:
+        smooth, (features, target) = weights.finished(frame), examples.at(rows)
+        dropout = jax.lax.dynamic_slice_in_dim(noise, rows[0] % _BATCH, _BATCH, axis=1)
+        fit = log_likelihood(smooth.head(smooth.embed(features), dropout), target).mean()
+        return sparsity * jnp.exp(2 * weights.gates).sum() - fit
+
+    def step(state: State, batch: tuple[Array, Array]) -> tuple[State, None]:
+        (rows, rate), steps = batch, state.steps + 1
+        moves, moments = _ADAM.update(jax.grad(loss)(state.weights, rows), state.moments)
+        weights = jax.tree.map(
+            lambda w, move: w - rate * (move + decay * (w.ndim > 1) * w), state.weights, moves
+        )
+        average = optax.incremental_update(weights, state.average, jnp.maximum(1 - _MEMORY, 9 / (steps + 9)))
+        return State(weights, average, moments, steps), None
+
+    state = jax.lax.scan(step, state, (batches, rates))[0]
+    return state, state.average.finished(frame)
+
+
+def first_state(smooth: Smooth) -> State:
+    weights = Weights._make([smooth, np.zeros(smooth.first.shape[1], np.float32)])
+    moments = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(_ADAM.init, weights))
+    return State._make([weights, weights, moments, np.float32(0)])
+
+
+def descend(
+    smooth: Smooth, frame: Frame, no_trees: Boosted, examples: Examples, rows: np.ndarray,
+    validation: Validation, recipe: Recipe, steps: int, rng: np.random.Generator,
+) -> Smooth:  # fmt: skip
+    """The best weights on the validation rows, of those seen in at most `steps` steps."""
+    state, penalties = first_state(smooth), np.array([recipe.decay, recipe.sparsity / len(rows)], np.float32)
+    width = np.sqrt(recipe.dropout / (1 - recipe.dropout))
+    noise = jax.device_put((1 + width * rng.standard_normal((HIDDEN, 2 * _BATCH))).astype(np.float32))
+    best = Smooth._make([*smooth[:-2], frame.direct, frame.bias])
+    top, found, due = validation.merit(Expert(best, no_trees)), 0, 0.0
+    for done in range(_STEPS, steps + _STEPS, _STEPS):
+        step = np.arange(done - _STEPS, done)
+        rates = recipe.rate * np.clip(np.minimum((step + 1) / _WARM_UP, 1.5 * (1 - step / steps)), 0, 1)
+        batches = rows[rng.integers(len(rows), size=(_STEPS, _BATCH))].astype(np.int32)
+        state, smooth = take_steps(
+            state, frame, examples, batches, rates.astype(np.float32), penalties, noise
+        )
+        if done < min(due, steps):
+            continue
+        merit, due = validation.merit(Expert(smooth, no_trees)), done * 1.15
+        if merit > top:
+            best, top, found = smooth, merit, done
+        elif done > (1.5 if merit < top - _OVERFIT else 4) * found + 150:
+            break
+    return best

@@ -1,0 +1,89 @@
+"""An expert maps a row's features to a head: the logits of labels, or the parameters of a Gaussian mixture.
+
+The head is the sum of a linear map, a small neural network and boosted trees. The trees are oblivious: all
+nodes of a level make the same test, so a row's leaf is a few comparisons and needs no descent.
+"""
+
+from typing import Annotated, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdentree.ensemble.inputs import Features
+from jdentree.leaves.em import take
+
+HIDDEN = 48
+DEPTH = 5
+BLOCK = 8  # trees are grown, kept and evaluated this many at a time
+LARGEST_WEIGHT = 1e6  # no product of such weights overflows
+
+Head = Annotated[Array, "outputs rows"]
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+class Smooth(NamedTuple):
+    embedding: Annotated[Array, "codes EMBEDDING"]
+    first: Annotated[Array, "hidden features"]
+    first_bias: Annotated[Array, "hidden"]
+    second: Annotated[Array, "hidden hidden"]
+    second_bias: Annotated[Array, "hidden"]
+    last: Annotated[Array, "outputs hidden"]
+    direct: Annotated[Array, "features"]  # a linear term of the first output
+    bias: Annotated[Array, "outputs"]
+
+    def embed(self, features: Features) -> Annotated[Array, "features rows"]:
+        codes = features.codes[:, None]
+        width = self.embedding.shape[1]
+        place = jnp.maximum(codes, 0) * width + jnp.arange(width, dtype=jnp.int32)[None, :, None]
+        embedded = jnp.where(codes < 0, 0, take(self.embedding.ravel(), place))
+        return jnp.concatenate([features.numbers, embedded.reshape(-1, codes.shape[-1])])
+
+    def head(self, x: Annotated[Array, "features rows"], dropout: Array | float = 1.0) -> Head:
+        hidden, linear = jnp.split(dot(jnp.concatenate([self.first, self.direct[None]]), x), [HIDDEN])
+        hidden = jax.nn.silu(hidden + self.first_bias[:, None])
+        hidden = jax.nn.silu(dot(self.second, hidden) + self.second_bias[:, None]) * dropout
+        first, rest = jnp.split(dot(self.last, hidden) + self.bias[:, None], [1])
+        return jnp.concatenate([first + linear, rest])
+
+
+class Boosted(NamedTuple):
+    """A leaf holds what it adds to the first outputs of the head."""
+
+    axis: Annotated[Array, "blocks BLOCK DEPTH"]
+    cut: Annotated[Array, "blocks BLOCK DEPTH"]
+    leaves: Annotated[Array, "blocks BLOCK 2**DEPTH boosted"]
+    blocks: Array  # those after this many are padding
+
+    def add_to(self, head: Head, x: Annotated[Array, "features rows"]) -> Head:
+        boosted = self.leaves.shape[-1]
+
+        def find(axis: Array, cut: Array) -> Array:
+            leaf = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
+            for level in range(DEPTH):
+                leaf = 2 * leaf + (take(x, axis[:, level]) > cut[:, level, None])
+            return leaf
+
+        def add(total: Array, axis: Array, cut: Array, leaves: Array) -> Array:
+            # The condition always holds. Without it XLA would find the leaves anew for each output.
+            nowhere = jnp.zeros_like(x, jnp.int32, (BLOCK, x.shape[1]))
+            leaf = jax.lax.cond(self.blocks > 0, lambda: find(axis, cut), lambda: nowhere)
+            return sum((take(leaves.reshape(-1, boosted), own) for own in leaf), total)
+
+        def step(total: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
+            return jax.lax.cond(block[0] < self.blocks, add, lambda total, *_: total, total, *block[1:]), None
+
+        blocks = jnp.arange(len(self.axis), dtype=jnp.int32), self.axis, self.cut, self.leaves
+        return jnp.concatenate([jax.lax.scan(step, head[:boosted].T, blocks)[0].T, head[boosted:]])
+
+
+class Expert(NamedTuple):
+    smooth: Smooth
+    boosted: Boosted
+
+    def head(self, features: Features) -> Head:
+        x = self.smooth.embed(features)
+        return self.boosted.add_to(self.smooth.head(x), x)

@@ -1,0 +1,157 @@
+"""One column's ensemble, ready both to score and to save. docs/format.md lists its arrays."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jdentree.columns.column import Column, Continuous
+from jdentree.columns.unit import UnitMap
+from jdentree.conditionals.factor import TreeFactor, arrange
+from jdentree.conditionals.pytree import Static, pytree
+from jdentree.conditionals.unpacked import Arrays
+from jdentree.ensemble.expert import BLOCK, Boosted, Expert, Smooth
+from jdentree.ensemble.inputs import Inputs, label_sizes, room_for
+from jdentree.ensemble.mixture import Bag, Mixture, Panel
+from jdentree.ensemble.warp import Warp
+from jdentree.leaves.protocol import LeafFamily
+from jdentree.trees.batches import padded
+
+_BY_FEATURE = ("first", "direct")
+
+
+def folder(arrays: Arrays, name: str) -> Arrays:
+    return {key.removeprefix(f"{name}/"): a for key, a in arrays.items() if key.startswith(f"{name}/")}
+
+
+def folders(arrays: Arrays, name: str) -> list[Arrays]:
+    """The arrays under `name/0/`, `name/1/` and so on."""
+    count = len({key.split("/")[0] for key in folder(arrays, name)})
+    return [folder(arrays, f"{name}/{i}") for i in range(count)]
+
+
+def filed(name: str, members: Sequence[Arrays]) -> Arrays:
+    return {f"{name}/{i}/{key}": a for i, arrays in enumerate(members) for key, a in arrays.items()}
+
+
+def embedding_room(parents: Sequence[Column]) -> int:
+    return room_for(sum(label_sizes(parents).values()), 128, 8)
+
+
+def block_room(blocks: int) -> int:
+    return room_for(blocks, 8)
+
+
+def unpack_expert(expert: Expert, warp: Warp | None, real: np.ndarray, codes: int) -> Arrays:
+    """Leaves out all padding: that of the features, of the embedding and of the trees."""
+    smooth, boosted = jax.tree.map(np.asarray, expert)
+    arrays = smooth._asdict() | {name: getattr(smooth, name)[..., real] for name in _BY_FEATURE}
+    arrays["embedding"] = smooth.embedding[:codes]
+    axis, cut, leaves = (a[: boosted.blocks].reshape(-1, *a.shape[2:]) for a in boosted[:3])
+    arrays |= {"axis": (np.cumsum(real) - 1)[axis].astype(np.int32), "cut": cut, "leaves": leaves}
+    return arrays | ({} if warp is None else jax.tree.map(np.asarray, warp._asdict()))
+
+
+def _pack_expert(arrays: Arrays, real: np.ndarray, codes: int, blocks: int) -> Expert:
+    smooth = {name: arrays[name] for name in Smooth._fields}
+    smooth["embedding"] = padded(arrays["embedding"], codes)
+    for name in _BY_FEATURE:
+        smooth[name] = np.zeros((*arrays[name].shape[:-1], len(real)), np.float32)
+        smooth[name][..., real] = arrays[name]
+    trees = np.flatnonzero(real).astype(np.int32)[arrays["axis"]], arrays["cut"], arrays["leaves"]
+    boosted = [padded(a, blocks * BLOCK).reshape(blocks, BLOCK, *a.shape[1:]) for a in trees]
+    return Expert(Smooth._make(smooth.values()), Boosted._make([*boosted, np.int32(len(trees[0]) // BLOCK)]))
+
+
+def _stack(members: Sequence[Any]) -> Any:
+    """Pytrees as one, whose arrays gain a first axis. Those of unlike lengths are padded."""
+
+    def stack(*arrays: Any) -> np.ndarray:
+        size = max(np.shape(array)[:1] for array in arrays)
+        return np.stack([padded(np.asarray(array), *size) if size else array for array in arrays])
+
+    return jax.tree.map(stack, *members)
+
+
+def with_tails(columns: Sequence[Column], tails: np.ndarray) -> list[Column]:
+    """The columns as one tree of the bag sees them. `tails` has a row for each continuous one."""
+    shares = iter(tails.tolist())
+    return [
+        replace(c, unit=UnitMap._make([*c.unit[:2], *next(shares)])) if isinstance(c, Continuous) else c
+        for c in columns
+    ]
+
+
+def _pack_tree(arrays: Arrays, family: LeafFamily, uniform: float, columns: Sequence[Column]) -> TreeFactor:
+    *parents, target = with_tails(columns, arrays["tails"])
+    own = {name: array for name, array in arrays.items() if name != "tails"}
+    return TreeFactor.pack(own, "approximate", family, uniform, target, parents)
+
+
+@pytree
+class Ensemble:
+    family: Static[LeafFamily]
+    width: Static[int]
+    leaves: Static[int]
+    experts: Static[int]
+    boosted: Static[int]
+    scorer: Mixture
+    skeletons: tuple[dict[str, Array], ...]
+
+    kind = "ensemble"
+
+    @staticmethod
+    def pack(
+        arrays: Arrays, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]
+    ) -> "Ensemble":
+        """`parents` are in the order of `parent_axes`."""
+        inputs, experts = Inputs.of(parents, arrays["shapes"]), folders(arrays, "experts")
+        rounds, weights = [len(expert["axis"]) for expert in experts], arrays["weights"]
+        members = experts + experts[:1] * (room_for(len(experts), 3) - len(experts))
+        room = inputs.real(parents), embedding_room(parents), block_room(max(rounds) // BLOCK)
+        warps, unit = None, UnitMap(0, 1, 0, 0)
+        if isinstance(target, Continuous):
+            warps, unit = _stack([Warp._make(map(e.get, Warp._fields)) for e in members]), target.unit
+        shares: Any = padded(weights[: len(experts)], len(members)), np.float32(unit), np.float32(uniform)  # type: ignore[arg-type]
+        panel = Panel(inputs, _stack([_pack_expert(expert, *room) for expert in members]), warps, *shares)
+
+        own = [parents[j] for j in arrays["bag_parents"]]
+        trees = [_pack_tree(tree, family, uniform, [*own, target]) for tree in folders(arrays, "trees")]
+        bag: Any = _stack([tree.scorer for tree in trees]), arrays["bag_parents"], weights[len(experts) :]
+        return Ensemble(
+            family, max(tree.width for tree in trees), sum(tree.leaves for tree in trees), len(experts),
+            sum(rounds), jax.device_put(Mixture(panel, Bag(*bag))), tuple(tree.skeleton for tree in trees),
+        )  # fmt: skip
+
+    def unpack(self, target: Column, parents: Sequence[Column]) -> Arrays:
+        scorer = jax.tree.map(np.asarray, self.scorer)
+        panel, bag = scorer.panel, scorer.bag
+        real, codes = panel.inputs.real(parents), sum(label_sizes(parents).values())
+        experts = [
+            unpack_expert(_member(panel.experts, i), _member(panel.warps, i), real, codes)
+            for i in range(self.experts)
+        ]
+        continuous = arrange(target, [parents[j] for j in bag.parents])[0].continuous
+        trees = []
+        for i, skeleton in enumerate(jax.tree.map(np.asarray, self.skeletons)):
+            tree = _member(bag.trees, i)
+            trees.append(skeleton | tree.tree.weights(skeleton) | {"tails": tree.axes[:continuous, 2:4]})
+        return {
+            "shapes": panel.inputs.shapes[: sum(isinstance(column, Continuous) for column in parents)],
+            "bag_parents": bag.parents,
+            "weights": np.concatenate([panel.weights[: self.experts], bag.weights]),
+            **filed("experts", experts),
+            **filed("trees", trees),
+        }
+
+    def describe(self) -> str:
+        experts = f"{self.experts} expert{'s' * (self.experts > 1)} with {self.boosted} boosted trees"
+        count = len(self.skeletons)
+        return f"ensemble, {count} density tree{'s' * (count > 1)} of {self.leaves:,} leaves, {experts}"
+
+
+def _member(stacked: Any, index: int) -> Any:
+    return jax.tree.map(lambda array: array[index], stacked)

@@ -1,0 +1,30 @@
+"""How much work a column gets, and on which rows."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+EXPERT_ROWS = 2**19  # the most that an expert reads
+
+_FOLD_ROWS = 3000  # a table with fewer gets several sets of members, each validated on other rows
+_MOST_FOLDS = 5
+_HELD_ROWS = 4096
+
+
+class Plan(NamedTuple):
+    folds: list[tuple[np.ndarray, np.ndarray]]  # rows to train on, and to validate on
+    steps: int
+    blocks: int
+    trees: int
+
+    @staticmethod
+    def of(rows: np.ndarray, effort: float) -> "Plan":
+        """Effort beyond two goes in equal parts to more experts and to longer training."""
+        repeats = max(effort / 2, 1) ** 0.5
+        count = int(np.clip(round(max(effort * _FOLD_ROWS / len(rows), repeats)), 1, _MOST_FOLDS))
+        held = min(len(rows) // (10 if len(rows) > _FOLD_ROWS else _MOST_FOLDS), _HELD_ROWS)
+        parts = [slice(fold * held, (fold + 1) * held) for fold in range(count if held else 1)]
+        steps = math.ceil(16 * effort / repeats * math.sqrt(min(len(rows), EXPERT_ROWS)))
+        folds = [(np.delete(rows, part), rows[part]) for part in parts]
+        return Plan(folds, steps, math.ceil(8 * effort / repeats), max(math.ceil(3 * effort**0.5), count))

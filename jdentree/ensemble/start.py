@@ -1,0 +1,126 @@
+"""The recipes that make experts differ, and where each one starts: at a sparse linear regression."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jdentree.columns.unit import UnitMap
+from jdentree.ensemble.expert import HIDDEN, Smooth
+from jdentree.ensemble.gaussians import BOOSTED, COMPONENTS, OUTPUTS, SHIFT, SPREAD
+from jdentree.ensemble.inputs import EMBEDDING, Features
+from jdentree.ensemble.warp import Warp, rank_warp, smooth_warp
+
+_ROWS = 30_000  # the most that a start reads
+_RIDGE = 0.01  # of whitening, which would otherwise blow up the noise in nearly equal features
+_LABEL_PRIOR = 10  # imaginary rows at the overall mean, in a label's first features
+
+
+class Recipe(NamedTuple):
+    residual: bool  # a smooth warp less a linear regression, or else the rank warp
+    whiten: bool  # finds small differences between like parents, but blurs which parents matter
+    rate: float
+    decay: float
+    dropout: float
+    sparsity: float  # the price of reading a feature, in nats
+    length: float = 1.0  # its share of the planned steps
+
+
+RECIPES = (
+    Recipe(residual=False, whiten=True, rate=0.012, decay=0.1, dropout=0.1, sparsity=0.0),
+    Recipe(residual=True, whiten=True, rate=0.012, decay=0.1, dropout=0.05, sparsity=1.0),
+    Recipe(residual=False, whiten=False, rate=0.008, decay=0.2, dropout=0.2, sparsity=10.0, length=0.35),
+)
+
+
+class Frame(NamedTuple):
+    """The coordinates that gradient steps are taken in. They are folded into the finished weights."""
+
+    basis: Annotated[np.ndarray, "features features"]
+    unit: Annotated[np.ndarray, "outputs"]
+    direct: Annotated[np.ndarray, "features"]
+    bias: Annotated[np.ndarray, "outputs"]
+
+
+def _select(x: Annotated[np.ndarray, "rows features"], z: np.ndarray) -> list[int]:
+    """Forward selection. A feature must gain more than the luckiest of as many useless ones would."""
+    both = np.column_stack([x, z]).astype(np.float64)
+    both -= both.mean(axis=0)
+    left, chosen = both.T @ both, list[int]()
+    floor, price = 1e-7 * np.diag(left) + 1e-12, 2 * np.log(x.any(axis=0).sum() + 1) + 2
+    while len(chosen) < len(z) // 5:
+        spare = np.diag(left)
+        explained = np.where(spare > floor, left[-1] ** 2 / np.maximum(spare, floor), 0)[:-1]
+        best = int(explained.argmax())
+        if explained[best] * (len(z) - len(chosen) - 2) <= price * max(
+            spare[-1] - explained[best], floor[-1]
+        ):
+            break
+        chosen.append(best)
+        left = left - np.outer(left[best], left[best]) / left[best, best]
+    return chosen
+
+
+def choose_warp(recipe: Recipe, features: Features, v: np.ndarray, unit: UnitMap) -> Warp:
+    if not recipe.residual:
+        return rank_warp(v, unit)
+    x = np.asarray(features.numbers)[:, :_ROWS].T
+    return smooth_warp(v, x[:, _select(x, v[:_ROWS])], unit)
+
+
+def _embedding(codes: np.ndarray, target: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Labels with like targets start near each other, so that networks and trees treat them as a group."""
+    if target.dtype.kind == "f":
+        rank = (2 * np.argsort(np.argsort(target)) + 1) / len(target) - 1
+        moments = np.polynomial.legendre.legvander(rank, EMBEDDING // 2)[:, 1:]
+    else:
+        moments = rng.standard_normal((target.max() + 1, EMBEDDING // 2))[target]
+    moments = (moments - moments.mean(axis=0)) / (moments.std(axis=0) + 1e-6)
+    slot, row = np.nonzero(codes >= 0)
+    counts = np.bincount(codes[slot, row], minlength=size)[:, None]
+    sums = np.column_stack([np.bincount(codes[slot, row], moment[row], size) for moment in moments.T])
+    apart = rng.standard_normal(sums.shape) * counts / (counts + len(target) / 10)  # only for common labels
+    return np.column_stack([sums / (counts + _LABEL_PRIOR), apart])
+
+
+def _mixture_start(recipe: Recipe, x: np.ndarray, z: np.ndarray, frame: Frame) -> None:
+    """Fills in the regression, and Gaussians that cover its residuals."""
+    chosen = _select(x, z) if recipe.residual else []
+    design = np.column_stack([x[:, chosen], np.ones(len(z))])
+    slopes = np.linalg.lstsq(design, z)[0]
+    residual = z - design @ slopes
+    spread = max(float(residual.std()), 1e-5) * (len(z) + len(slopes)) / max(len(z) - len(slopes), 1)
+    frame.direct[chosen], frame.unit[SHIFT] = slopes[:-1], spread
+    frame.bias[[SHIFT, SPREAD]] = slopes[-1], np.log(spread)
+    levels = np.quantile(residual / spread, np.linspace(0, 1, 2 * COMPONENTS + 1).clip(0.01, 0.99))
+    widths = np.maximum(1.2 * np.diff(levels[::2]), max(0.02, 1.2 * len(z) ** -0.2 * (len(z) < 1000)))
+    frame.bias[BOOSTED:] = np.concatenate([0.9 * levels[1::2], np.log(widths)])
+
+
+def start(
+    recipe: Recipe, features: Features, target: np.ndarray, levels: int, real: np.ndarray, codes: int,
+    rng: np.random.Generator,
+) -> tuple[Smooth, Frame]:  # fmt: skip
+    """`levels` is zero for a continuous target, and `codes` is the size of the embedding."""
+    x, outputs = np.asarray(features.numbers)[:, :_ROWS].T, levels or OUTPUTS
+    frame = Frame(np.diag(real * 1.0), np.ones(outputs), np.zeros(len(real)), np.zeros(outputs))
+    if recipe.whiten:
+        variances, axes = np.linalg.eigh((x.T @ x).astype(np.float64) / len(x))
+        frame.basis[: x.shape[1], : x.shape[1]] = (axes / np.sqrt(variances.clip(0) + _RIDGE)) @ axes.T
+        frame.basis[~real] = 0
+    if levels:
+        frame.bias[:] = np.log(np.bincount(target, minlength=levels) + 0.5)
+    else:
+        _mixture_start(recipe, x, target[:_ROWS], frame)
+    arrays = (
+        _embedding(np.asarray(features.codes), target, codes, rng),
+        rng.standard_normal((HIDDEN, len(real))) / np.sqrt(max(real.sum(), 1)),
+        rng.standard_normal(HIDDEN) / 2,
+        rng.standard_normal((HIDDEN, HIDDEN)) / np.sqrt(HIDDEN),
+        np.zeros(HIDDEN),
+        np.zeros((outputs, HIDDEN)),
+        np.zeros(len(real)),
+        np.zeros(outputs),
+    )
+    return Smooth._make(a.astype(np.float32) for a in arrays), Frame._make(
+        a.astype(np.float32) for a in frame
+    )

@@ -1,0 +1,54 @@
+"""Fits one expert: its warp, then its smooth part, then its boosted trees."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jdentree.columns.column import Column, Continuous
+from jdentree.conditionals.unpacked import Arrays
+from jdentree.ensemble.boosting import boost, no_trees
+from jdentree.ensemble.descent import descend
+from jdentree.ensemble.examples import Examples, Validation, features_of
+from jdentree.ensemble.factor import block_room, embedding_room, unpack_expert
+from jdentree.ensemble.gaussians import BOOSTED
+from jdentree.ensemble.inputs import Features, Inputs, label_sizes
+from jdentree.ensemble.plan import Plan
+from jdentree.ensemble.start import Recipe, choose_warp, start
+
+_FULL_LEVELS = 64  # a leaf holds every label, so a target with more gets fewer trees
+
+
+def fit_expert(
+    target: Column, parents: Sequence[Column], inputs: Inputs, values: np.ndarray,
+    known: int, recipe: Recipe, plan: Plan, uniform: float, rng: np.random.Generator,
+) -> Arrays:  # fmt: skip
+    """Trains on the first `known` rows of `values`, which hold the target and then the parents.
+
+    The other rows stop it, and "scores" holds their log-likelihoods.
+    """
+    train, held = np.split(np.arange(len(values)), [known])
+    features, real = features_of(inputs, values[:, 1:]), inputs.real(parents)
+    seen = Features._make(side[:, :known] for side in features)
+    v, warp, levels = values[:, 0], None, 0
+    if isinstance(target, Continuous):
+        v = target.unit.forward(v, np)[0]
+        warp = choose_warp(recipe, seen, v[train], target.unit)
+        goal = np.interp(v, *warp).astype(np.float32)
+    else:
+        goal, levels = v.astype(np.int32), len(target.levels)
+    examples = Examples.of(features, goal)
+    validation = Validation(examples, warp, held, v[held], uniform)
+    blocks = math.ceil(plan.blocks * _FULL_LEVELS / max(levels, _FULL_LEVELS))
+    boosted = no_trees(block_room(blocks), levels or BOOSTED)
+
+    smooth, frame = start(recipe, seen, goal[train], levels, real, embedding_room(parents), rng)
+    steps = math.ceil(plan.steps * (recipe.length if parents else 0.25))
+    smooth = descend(smooth, frame, boosted, examples, train, validation, recipe, steps, rng)
+    # A cut on a parent's second feature is a cut on its first, and a label has several features.
+    odds = real * np.repeat(
+        [1, 0, 0.5], [len(inputs.number), len(inputs.number), len(real) - len(seen.numbers)]
+    )
+    expert = boost(smooth, boosted, examples, train, validation, odds, blocks, rng)
+    arrays = unpack_expert(expert, warp, real, sum(label_sizes(parents).values()))
+    return arrays | {"scores": validation.scores(expert)}

@@ -1,0 +1,90 @@
+"""A model's arcs, with how much each one matters."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jdentree.columns import tables
+from jdentree.conditionals.conditional import Conditional
+from jdentree.network.network import Network
+
+Edge = tuple[Hashable, Hashable, dict[str, float]]
+
+_ROWS = 2000
+
+
+def conditionals(model: Network | Conditional) -> list[Conditional]:
+    if not isinstance(model, Network | Conditional):
+        raise TypeError(f"expected a Network or a Conditional, not {type(model).__name__}")
+    return [model[name] for name in model] if isinstance(model, Network) else [model]
+
+
+def columns_of(model: Network | Conditional) -> list[Hashable]:
+    return list(model) if isinstance(model, Network) else [*model.parents, model.target]
+
+
+def _rows(model: Network | Conditional, table: Any) -> dict[Hashable, np.ndarray]:
+    """Encoded columns."""
+    if table is None and isinstance(model, Network):
+        rows = np.asarray(model.sample(jax.random.key(0), _ROWS))
+    elif not tables.is_table(table):
+        raise TypeError("`table` must be a table to measure the arcs on; only a network can do without")
+    elif isinstance(model, Network):
+        rows = model.schema.encode(table)
+    else:
+        rows = np.hstack(
+            [model.schema._select(model._parents).encode(table), model.target_schema.encode(table)]
+        )
+    return dict(zip(columns_of(model), np.random.default_rng(0).permutation(rows)[:_ROWS].T, strict=True))
+
+
+def _strengths(model: Conditional, rows: dict[Hashable, np.ndarray]) -> np.ndarray:
+    """The rows are in random order, so rolling a parent by one breaks its link to the rest."""
+    y = rows[model.target]
+    given = np.full((len(model.parents) + 1, len(y), len(model.inputs)), np.nan)
+    for trial, (j, name) in enumerate(zip(model._parents, model.parents, strict=True), 1):
+        given[..., j], given[trial, :, j] = rows[name], np.roll(rows[name], 1)
+    scores = np.asarray(model.log_prob(y, given), float)
+    scores = scores[:, np.isfinite(scores[0])]
+    if not scores.size:
+        raise ValueError(f"`table` has no values of {model.target!r} to measure its arcs on")
+    return (scores[0] - scores[1:]).mean(axis=1)
+
+
+def edges(model: Network | Conditional, table: Any = None) -> list[Edge]:
+    """(parent, child, {"strength": nats}) for each arc, as `networkx.DiGraph` takes them.
+
+    The strength is what the child's mean log-probability loses when that parent is shuffled. It is measured
+    on up to 2,000 rows of `table`, or for a network by default on its own samples.
+    """
+    children, rows = conditionals(model), _rows(model, table)
+    return [
+        (parent, child.target, {"strength": float(strength)})
+        for child in children
+        if child.parents
+        for parent, strength in zip(child.parents, _strengths(child, rows), strict=True)
+    ]
+
+
+def weights(arcs: list[Edge]) -> np.ndarray:
+    """How heavily to draw each arc, from 0 to 1."""
+    strength = np.array([max(data["strength"], 0) for _, _, data in arcs])
+    return np.sqrt(strength / strength.max(initial=1e-3))
+
+
+def _quoted(name: Hashable) -> str:
+    escapes = {"\\": "\\\\", '"': '\\"', "&": "&amp;", "\n": "\\n", "\r": "\\n", "\0": ""}
+    return f'"{str(name).translate(str.maketrans(escapes))}"'
+
+
+def dot(model: Network | Conditional, table: Any = None) -> str:
+    """The graph for Graphviz, with the strengths of `edges` as labels and widths."""
+    arcs = edges(model, table)
+    number = {name: j for j, name in enumerate(columns_of(model))}
+    lines = [f"{j} [label={_quoted(name)}]" for name, j in number.items()]
+    for (parent, child, data), weight in zip(arcs, weights(arcs), strict=True):
+        style = f'label="{data["strength"]:.2f}", penwidth={0.5 + 3 * weight:.2f}'
+        lines.append(f"{number[parent]} -> {number[child]} [{style}]")
+    return "digraph {\n  node [shape=box, style=rounded]\n" + "".join(f"  {line}\n" for line in lines) + "}\n"

@@ -1,0 +1,14 @@
+"""Pictures of models. Each takes a matplotlib Axes as `ax`, or makes one, and returns it."""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        'pictures need matplotlib: pip install matplotlib, or the extra "jdentree[plot]"'
+    ) from error
+
+from jdentree.plot.checks import calibration, samples
+from jdentree.plot.densities import density, heatmap
+from jdentree.plot.graphs import graph
+
+__all__ = ["calibration", "density", "graph", "heatmap", "samples"]

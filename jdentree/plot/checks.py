@@ -1,0 +1,127 @@
+"""Pictures that hold a model against real rows."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+
+from jdentree.columns.column import Column, Discrete
+from jdentree.columns.cube import dequantised
+from jdentree.columns.schema import Schema
+from jdentree.conditionals.blocks import origin_shift
+from jdentree.conditionals.conditional import Conditional
+from jdentree.export.arcs import conditionals
+from jdentree.network.graph import as_names
+from jdentree.network.network import Network
+from jdentree.plot.axes import DATA, MODEL, canvas, label_axis, plain
+
+_BINS = 10
+_NAMED = 10  # lines in a legend
+_POINTS = 3000
+_DRAWS = 20_000
+
+
+def _noisy(schema: Schema, encoded: np.ndarray) -> np.ndarray:
+    """Shuffled and dequantised, since a model's density is that of values before they were rounded."""
+    return np.column_stack(list(dequantised(schema, encoded, 0))) + origin_shift(schema._columns)
+
+
+def _reliability(model: Conditional, table: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Probabilities that the model states, and how often their events occur."""
+    whole = Schema((*model.schema._columns, model._column))
+    rows = np.hstack([model._given_array(table), model.target_schema.encode(table)])
+    rows = _noisy(whole, rows[~np.isnan(rows[:, -1])])
+    if not len(rows):
+        raise ValueError(f"`table` has no values of {model.target!r}")
+    if isinstance(model._column, Discrete):
+        probs = np.asarray(model.probs(rows[:, :-1]))
+        happened = (rows[:, -1:] == np.arange(probs.shape[1])).ravel()
+        place = np.minimum(probs.ravel() * _BINS, _BINS - 1).astype(int)
+        count, stated, seen = (
+            np.bincount(place, weights, _BINS) for weights in (None, probs.ravel(), happened)
+        )
+        return stated[count > 0] / count[count > 0], seen[count > 0] / count[count > 0]
+    levels = np.linspace(0, 1, 101)
+    return levels, np.searchsorted(np.sort(model.cdf(rows[:, -1], rows[:, :-1])), levels, "right") / len(rows)
+
+
+def calibration(model: Network | Conditional, table: Any, *, ax: Axes | None = None) -> Axes:
+    """Stated probability against observed frequency, with a line for each target; the diagonal is ideal.
+
+    For a continuous target the events are "under this quantile", and for a discrete one "this label".
+    """
+    children = conditionals(model)
+    curves = [_reliability(child, table) for child in children]
+    ax = canvas(ax, (4.8, 4.6))
+    ax.plot([0, 1], [0, 1], color="grey", lw=0.8, ls="--")
+    worst = np.argsort([-np.abs(stated - seen).max() for stated, seen in curves])
+    for j in worst[_NAMED:]:
+        ax.plot(*curves[j], color="lightgrey", lw=0.8)
+    named = sorted(worst[:_NAMED])
+    lines = [
+        ax.plot(*curves[j], marker="o" * isinstance(children[j]._column, Discrete), ms=4)[0] for j in named
+    ]
+    ax.legend(lines, [plain(children[j].target) for j in named], frameon=False, fontsize="small")
+    ax.set(xlabel="stated probability", ylabel="observed frequency", xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    return ax
+
+
+def _range(column: Column, real: np.ndarray) -> tuple[float, float]:
+    if isinstance(column, Discrete):
+        return -0.5, len(column.levels) - 0.5
+    low, high = np.quantile(real, [0.002, 0.998])
+    margin = 0.05 * (high - low) + column.noise
+    return low - margin, high + margin
+
+
+def samples(
+    net: Network, table: Any, columns: Hashable | Iterable[Hashable], *, ax: Axes | None = None
+) -> Axes:
+    """Real rows against sampled ones: histograms of one column, or a scatter plot of two."""
+    if not isinstance(net, Network):
+        raise TypeError(f"expected a Network, not {type(net).__name__}")
+    names = [columns] if columns in net.schema.names else as_names(columns, "`columns`")
+    if len(names) not in (1, 2):
+        raise ValueError(f"`columns` must name one column or two, not {len(names)}")
+    places = [net.schema._index(name) for name in names]
+    schema = net.schema._select(places)
+    real = _noisy(schema, schema.encode(table))
+    if not len(real := real[np.isfinite(real).all(axis=1)]):
+        raise ValueError("`table` has no rows in which these columns are present")
+    count = _DRAWS if len(names) == 1 else min(len(real), _POINTS)
+    drawn = np.asarray(net.sample(jax.random.key(0), count))[:, places]
+    limits, ax = list(map(_range, schema._columns, real.T)), canvas(ax)
+    labels = np.array([isinstance(column, Discrete) for column in schema._columns])
+    for rows, colour, name in ((real, DATA, "real"), (drawn, MODEL, "sampled")):
+        if len(names) == 1:
+            bins = round(limits[0][1] + 0.5) if labels[0] else int(np.clip(len(real) ** 0.5, 10, 80))
+            counts, edges = np.histogram(rows, bins, limits[0])
+            ax.stairs(
+                counts / len(rows),
+                edges,
+                color=colour,
+                label=name,
+                fill=rows is real,
+                alpha=1 - 0.6 * (rows is real),
+                lw=1.5,
+            )
+            ax.set_ylabel("share of rows")
+        else:
+            jitter = np.random.default_rng(0).uniform(0.02, 0.4, (count, 2)) * (-1 if rows is real else 1)
+            x, y = (rows[:count] + labels * jitter).T
+            ax.scatter(
+                x,
+                y,
+                s=np.clip(4000 / count, 3, 16),
+                color=colour,
+                alpha=0.5,
+                lw=0,
+                label=name,
+            )
+    ax.set(**dict(zip(("xlim", "ylim"), limits, strict=False)))
+    for axis, column in zip((ax.xaxis, ax.yaxis), schema._columns, strict=False):
+        label_axis(axis, column)
+    ax.legend(frameon=False, markerscale=2)
+    return ax

@@ -1,0 +1,104 @@
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import MCMC, NUTS, SA, Predictive
+from scipy import stats
+
+import jdentree as jd
+from jdentree.interop.numpyro import ConditionalDistribution, NetworkDistribution
+from tests.helpers import largest_gap, real_line
+
+KEY = jax.random.key(0)
+EDGES, MIDDLES, WIDTHS = real_line(4000, reach=3)
+
+
+@pytest.fixture(autouse=True)
+def rank_promotion():
+    """NumPyro relies on it."""
+    with jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def posterior(kernel, samples):
+    chain = MCMC(kernel, num_warmup=500, num_samples=samples, progress_bar=False)
+    chain.run(KEY)
+    return chain.get_samples()
+
+
+def test_as_a_likelihood_the_posterior_matches_a_grid(either):
+    observed = np.array([2.2, -0.7, 2.6], np.float32)
+
+    def program():
+        x = numpyro.sample("x", dist.Normal(0.7, 0.4))
+        with numpyro.plate("rows", 3):
+            numpyro.sample("y", ConditionalDistribution(either["y"], x[None]), obs=observed)
+
+    likelihood = np.asarray(either["y"].log_prob(observed[:, None], MIDDLES[:, None]), float).sum(axis=0)
+    mass = stats.norm.pdf(MIDDLES, 0.7, 0.4) * np.exp(likelihood) * WIDTHS
+    draws = posterior(SA(program, adapt_state_size=40), 20_000)["x"]
+    assert largest_gap(draws, EDGES[1:], mass.cumsum() / mass.sum()) < 0.05
+    assert largest_gap(draws, EDGES[1:], stats.norm.cdf(EDGES[1:], 0.7, 0.4)) > 0.1
+
+
+def test_as_a_prior_with_bounds_under_nuts():
+    rng = np.random.default_rng(0)
+    table = {"share": rng.beta(2, 4, 1000), "size": rng.gamma(3, size=1000)}
+    net = jd.fit(table, graph={}, bounds={"share": (0, 1), "size": (0, None)})
+
+    def program():
+        row = numpyro.sample("row", NetworkDistribution(net))
+        numpyro.sample("heads", dist.Binomial(5, row[0]), obs=4)
+
+    share = (np.arange(1000) + 0.5) / 1000
+    mass = np.exp(net["share"].log_prob(share, None)) * stats.binom.pmf(4, 5, share)
+    draws = posterior(NUTS(program, step_size=0.2, adapt_step_size=False, max_tree_depth=5), 4000)["row"]
+    assert largest_gap(draws[:, 0], share, mass.cumsum() / mass.sum()) < 0.05
+    assert draws[:, 1].mean() == pytest.approx(net["size"].mean(None), abs=0.25)
+    support = NetworkDistribution(net).support
+    assert support(np.array([[0.5, 1], [1.5, 1], [0.5, -1]])).tolist() == [True, False, False]
+    assert NetworkDistribution(net).has_rsample
+    assert ConditionalDistribution(net["share"]).support == dist.constraints.interval(0.0, 1.0)
+
+
+def test_plates_and_predictive(either, table):
+    def program():
+        with numpyro.plate("rows", 5):
+            numpyro.sample("row", NetworkDistribution(either))
+            numpyro.sample("label", ConditionalDistribution(either["label"], table[:5]))
+
+    drawn = Predictive(program, num_samples=400)(KEY)
+    assert drawn["row"].shape == (400, 5, 3)
+    assert NetworkDistribution(either).support(drawn["row"]).all()
+    assert drawn["label"].dtype.kind == "i"
+    shares = (drawn["label"][..., None] == np.arange(3)).mean(axis=0)
+    np.testing.assert_allclose(shares, either["label"].probs(table[:5]), atol=0.08)
+
+
+def test_distributions_survive_flattening(either, table):
+    rows = either.schema.encode(table[:4]).astype(np.float32)
+    joint, y = NetworkDistribution(either), ConditionalDistribution(either["y"], table[:4])
+    joint, y = jax.jit(lambda *both: both)(joint, y)
+    assert (joint.batch_shape, joint.event_shape, y.batch_shape, y.event_shape) == ((), (3,), (4,), ())
+    np.testing.assert_allclose(joint.log_prob(rows), either.log_prob(rows), atol=1e-3)
+    np.testing.assert_allclose(y.icdf(y.cdf(rows[:, 1])), rows[:, 1], atol=1e-3)
+    assert y.support is dist.constraints.real
+    assert y.has_rsample
+    assert not joint.has_rsample
+
+
+def test_labels_sum_to_one_over_the_support(either, table):
+    label = ConditionalDistribution(either["label"], table[:4])
+    probs = np.exp(label.log_prob(label.enumerate_support()))
+    np.testing.assert_allclose(probs.sum(axis=0), 1, atol=1e-6)
+    np.testing.assert_allclose(label.mean, np.arange(3) @ probs, atol=1e-5)
+
+
+def test_mistakes(net):
+    with pytest.raises(TypeError, match="takes a Network"):
+        NetworkDistribution(net["y"])
+    with pytest.raises(TypeError, match="takes a Conditional"):
+        ConditionalDistribution(net)
+    with pytest.raises(NotImplementedError, match="discrete columns 'label'"):
+        dist.biject_to(NetworkDistribution(net).support)
