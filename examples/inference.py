@@ -15,7 +15,7 @@ from jdentree.interop.numpyro import ConditionalDistribution
 def read(temperature, rng):
     """The sensor is not linear, and one reading in five is far too high."""
     size = len(temperature)
-    return 10 * np.sqrt(temperature) + rng.normal(size=size) + 15 * (rng.random(size) < 0.2)
+    return 10 * np.sqrt(temperature) + rng.normal(size=size) + 40 * (rng.random(size) < 0.2)
 
 
 def program(sensor, readings):

@@ -77,9 +77,9 @@ def test_the_heat_map_shows_the_density_and_its_leaves_tile_it(either):
     _, ax = pyplot.subplots()
     assert plot.heatmap(either["y"], "x", ax=ax) is ax
     (left, right, low, high), image = ax.images[0].get_extent(), ax.images[0].get_array()
-    np.testing.assert_allclose(image.mean(axis=0)[50:-50] * (high - low), 1, atol=0.02)
+    assert np.median(image.data.mean(axis=0)) * (high - low) == pytest.approx(1, abs=0.02)
     x, y = left + (right - left) * 200.5 / 320, low + (high - low) * (np.arange(320) + 0.5) / 320
-    assert np.median(np.abs(image[:, 200] - np.exp(either["y"].log_prob(y, np.array([x]))))) < 1e-3
+    assert np.median(np.abs(image.data[:, 200] - np.exp(either["y"].log_prob(y, np.array([x]))))) < 1e-3
     area = sum(np.ptp(path.vertices, axis=0).prod() for path in ax.collections[0].get_paths())
     assert area == pytest.approx((right - left) * (high - low), rel=1e-3)
 

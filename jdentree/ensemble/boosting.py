@@ -9,7 +9,7 @@ from jax import Array
 
 from jdentree.ensemble.examples import Examples, Validation
 from jdentree.ensemble.expert import BLOCK, DEPTH, Boosted, Expert, Head, Smooth, dot
-from jdentree.ensemble.gaussians import SHIFT, Gaussians, normal_cdf, normal_pdf
+from jdentree.ensemble.gaussians import BOOSTED, SHIFT, Gaussians, normal_cdf, normal_pdf
 from jdentree.leaves.em import take
 
 _TRIED = 8  # features that one tree chooses from
@@ -53,55 +53,52 @@ def _choose_tests(x: Array, cuts: Array, residuals: Array, used: Array) -> tuple
     bins = (x[:, None] > cuts[..., None]).sum(axis=1, dtype=jnp.int32)
     place = jnp.arange(_TRIED, dtype=jnp.int32)[:, None] * _BINS + bins
     each = (jnp.concatenate([jnp.ones_like(residuals[:1]), residuals]) * used[None]).T
-    leaf, tests = jnp.zeros_like(bins[0]), []
-    for level in range(DEPTH):
-        totals = jnp.zeros((2**level * _TRIED * _BINS, 1 + _MOMENTS), jnp.float32)
+
+    def split(leaf: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        totals = jnp.zeros((2 ** (DEPTH - 1) * _TRIED * _BINS, 1 + _MOMENTS), jnp.float32)
         totals = totals.at[leaf[None] * (_TRIED * _BINS) + place].add(each[None], mode="promise_in_bounds")
         left = dot(totals.T.reshape(-1, _BINS), jnp.tri(_BINS, dtype=jnp.float32).T)  # a fast cumulative sum
-        left = left.reshape(1 + _MOMENTS, 2**level, _TRIED, _BINS)
-        gain = sum((side[1:] ** 2).sum(axis=0) / (side[0] + _PRIOR) for side in (left, left[..., -1:] - left))
-        feature, cut = jnp.divmod(jnp.sum(gain, axis=0)[:, :-1].argmax().astype(jnp.int32), _BINS - 1)
-        leaf = 2 * leaf + (bins[feature] > cut)
-        tests.append((feature, cuts[feature, cut]))
-    features, thresholds = map(jnp.stack, zip(*tests, strict=True))
-    return features, thresholds, leaf
+        left = left.reshape(1 + _MOMENTS, -1, _TRIED, _BINS)
+        sides = jnp.concatenate([left, left[..., -1:] - left], axis=1)
+        gain = sum((side**2 for side in sides[2:]), sides[1] ** 2) / (sides[0] + _PRIOR)
+        feature, cut = jnp.divmod(gain.sum(axis=0)[:, :-1].argmax().astype(jnp.int32), _BINS - 1)
+        return 2 * leaf + (bins[feature] > cut), (feature, cuts[feature, cut])
+
+    leaf, tests = jax.lax.scan(split, jnp.zeros_like(bins[0]), length=DEPTH)
+    return *tests, leaf
 
 
 @jax.jit
 def grow_block(
-    expert: Expert,
-    examples: Examples,
-    rows: Array,
-    used: Array,
-    tried: Array,
-    cut_rows: Array,
-    directions: Array,
-) -> Boosted:
-    """Adds a block of trees. The last four arguments have a row for each tree."""
-    (features, target), boosted = examples.at(rows), expert.boosted
-    x, width = expert.smooth.embed(features), boosted.leaves.shape[-1]
+    parts: list[tuple[Array, Head, Array]], used: Array, tried: Array, cut_rows: Array, directions: Array
+) -> tuple[Array, Array, Array]:
+    """The axes, cuts and leaves of a block of trees. The last four arguments have a row for each tree."""
+    x, head, target = (jnp.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+    continuous = target.dtype.kind == "f"
+    head, fixed = jnp.split(head, [BOOSTED if continuous else len(head)])
 
     def grow(head: Head, draws: tuple[Array, ...]) -> tuple[Head, tuple[Array, Array, Array]]:
         used, tried, cut_rows, directions = draws
-        continuous = target.dtype.kind == "f"
-        gradient, curvature, residuals = (
-            _mixture_slopes(head, target) if continuous else _label_slopes(head, target, directions)
-        )
+        if continuous:
+            gradient, curvature, residuals = _mixture_slopes(jnp.concatenate([head, fixed]), target)
+        else:
+            gradient, curvature, residuals = _label_slopes(head, target, directions)
         own = take(x, tried)
         feature, cut, leaf = _choose_tests(own, jnp.sort(own[:, cut_rows], axis=1), residuals, used)
         member = (leaf[:, None] == jnp.arange(2**DEPTH, dtype=jnp.int32)[None]) * used[:, None]
         gradient, curvature = dot(gradient, member), dot(curvature, member)
         prior = _PRIOR * curvature.sum(axis=1, keepdims=True) / jnp.maximum(used.sum(), 1)
         # A rare label or component has almost no curvature.
-        leaves = jnp.clip(_RATE * gradient / (curvature + prior + 1e-6), -1, 1)
-        return jnp.concatenate([head[:width] + take(leaves.T, leaf).T, head[width:]]), (
-            tried[feature],
-            cut,
-            leaves.T,
-        )
+        leaves = jnp.clip(_RATE * gradient / (curvature + prior + 1e-6), -1, 1).T
+        return head + take(leaves, leaf).T, (tried[feature], cut, leaves)
 
-    block = jax.lax.scan(grow, expert.head(features), (used, tried, cut_rows, directions))[1]
-    grown = (old.at[boosted.blocks].set(new) for old, new in zip(boosted[:3], block, strict=True))
+    return jax.lax.scan(grow, head, (used, tried, cut_rows, directions))[1]
+
+
+def _extended(boosted: Boosted, block: tuple[Array, ...]) -> Boosted:
+    grown = [np.array(old) for old in boosted[:3]]
+    for array, new in zip(grown, block, strict=True):
+        array[boosted.blocks] = new
     return Boosted._make([*grown, boosted.blocks + 1])
 
 
@@ -111,8 +108,8 @@ def no_trees(room: int, width: int) -> Boosted:
     return Boosted._make([np.zeros(shape, np.int32), np.zeros(shape, np.float32), leaves, np.int32(0)])
 
 
-def draw_block(rows: np.ndarray, odds: np.ndarray, width: int, rng: np.random.Generator) -> list[np.ndarray]:
-    """The random choices of `grow_block`. Cuts are the values of random rows, so each tree has new ones."""
+def _draw_block(rows: np.ndarray, odds: np.ndarray, width: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """A block's rows and random choices. Cuts are the values of random rows, so each tree has new ones."""
     size = _WINDOWS[len(rows) > 2 * _WINDOWS[0] and width * _WINDOWS[1] <= _WINDOW_CELLS]
     window = np.resize(rng.permutation(rows)[:size], size)
     used = (np.arange(size) < len(rows)) & (rng.random((BLOCK, size)) < max(_SUBSAMPLE, len(rows) / 2 / size))
@@ -134,9 +131,10 @@ def boost(
     best = expert = Expert(smooth, boosted)
     top, misses = validation.merit(best), 0
     for done in range(blocks if odds.any() else 0):
-        uses = np.bincount(np.asarray(expert.boosted.axis)[:done].ravel(), minlength=len(odds))
-        draws = draw_block(rows, odds + uses / 4, boosted.leaves.shape[-1], rng)
-        expert = Expert(smooth, grow_block(expert, examples, *draws))
+        uses = np.bincount(expert.boosted.axis[:done].ravel(), minlength=len(odds))
+        window, *draws = _draw_block(rows, odds + uses / 4, boosted.leaves.shape[-1], rng)
+        block = grow_block(examples.heads(expert, window), *draws)
+        expert = Expert(smooth, _extended(expert.boosted, block))
         if (merit := validation.merit(expert)) > top + 2e-4:  # a block must be worth its scoring time
             best, top, misses = expert, merit, 0
         elif (misses := misses + 1) == _PATIENCE:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jdentree.ensemble.examples import Examples, Validation, log_likelihood
 from jdentree.ensemble.expert import HIDDEN, Boosted, Expert, Smooth, dot
@@ -37,48 +38,51 @@ class Weights(NamedTuple):
 
 
 class State(NamedTuple):
-    weights: Weights
-    average: Weights
+    """Weights are flat here: an update of one vector compiles and runs faster than one of nine arrays."""
+
+    weights: Array
+    average: Array
     moments: Any
     steps: Array
 
 
 @jax.jit
 def take_steps(
-    state: State,
-    frame: Frame,
-    examples: Examples,
-    batches: Array,
-    rates: Array,
-    penalties: Array,
-    noise: Array,
-) -> tuple[State, Smooth]:
+    state: State, like: Weights, frame: Frame, examples: Examples, batches: Array, rates: Array,
+    penalties: Array, noise: Array,
+) -> tuple[State, Smooth]:  # fmt: skip
     """Also returns the finished average. Each step reads its dropout from another window of `noise`."""
-    decay, sparsity = penalties
+    (decay, sparsity), unflatten = penalties, ravel_pytree(like)[1]
+    decays = _flat(jax.tree.map(lambda array: np.full(array.shape, array.ndim > 1), like))
 
-    def loss(weights: Weights, rows: Array) -> Array:
-        smooth, (features, target) = weights.finished(frame), examples.at(rows)
-        dropout = jax.lax.dynamic_slice_in_dim(noise, rows[0] % _BATCH, _BATCH, axis=1)
+    def loss(flat: Array, rows: Array) -> Array:
+        weights, (features, target) = unflatten(flat), examples.at(rows)
+        smooth, dropout = (
+            weights.finished(frame),
+            jax.lax.dynamic_slice_in_dim(noise, rows[0] % _BATCH, _BATCH, 1),
+        )
         fit = log_likelihood(smooth.head(smooth.embed(features), dropout), target).mean()
         return sparsity * jnp.exp(2 * weights.gates).sum() - fit
 
     def step(state: State, batch: tuple[Array, Array]) -> tuple[State, None]:
         (rows, rate), steps = batch, state.steps + 1
-        moves, moments = _ADAM.update(jax.grad(loss)(state.weights, rows), state.moments)
-        weights = jax.tree.map(
-            lambda w, move: w - rate * (move + decay * (w.ndim > 1) * w), state.weights, moves
-        )
+        move, moments = _ADAM.update(jax.grad(loss)(state.weights, rows), state.moments)
+        weights = state.weights - rate * (move + decay * decays * state.weights)
         average = optax.incremental_update(weights, state.average, jnp.maximum(1 - _MEMORY, 9 / (steps + 9)))
         return State(weights, average, moments, steps), None
 
     state = jax.lax.scan(step, state, (batches, rates))[0]
-    return state, state.average.finished(frame)
+    return state, unflatten(state.average).finished(frame)
 
 
-def first_state(smooth: Smooth) -> State:
-    weights = Weights._make([smooth, np.zeros(smooth.first.shape[1], np.float32)])
-    moments = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(_ADAM.init, weights))
-    return State._make([weights, weights, moments, np.float32(0)])
+def _flat(weights: Weights) -> np.ndarray:
+    return np.concatenate([array.ravel() for array in jax.tree.leaves(weights)], dtype=np.float32)
+
+
+def _first_state(weights: Weights) -> State:
+    flat = _flat(weights)
+    moments = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(_ADAM.init, flat))
+    return State._make([flat, flat, moments, np.float32(0)])
 
 
 def descend(
@@ -86,7 +90,8 @@ def descend(
     validation: Validation, recipe: Recipe, steps: int, rng: np.random.Generator,
 ) -> Smooth:  # fmt: skip
     """The best weights on the validation rows, of those seen in at most `steps` steps."""
-    state, penalties = first_state(smooth), np.array([recipe.decay, recipe.sparsity / len(rows)], np.float32)
+    like = Weights._make([smooth, np.zeros(len(smooth.direct), np.float32)])
+    state, penalties = _first_state(like), np.array([recipe.decay, recipe.sparsity / len(rows)], np.float32)
     width = np.sqrt(recipe.dropout / (1 - recipe.dropout))
     noise = jax.device_put((1 + width * rng.standard_normal((HIDDEN, 2 * _BATCH))).astype(np.float32))
     best = Smooth._make([*smooth[:-2], frame.direct, frame.bias])
@@ -96,11 +101,11 @@ def descend(
         rates = recipe.rate * np.clip(np.minimum((step + 1) / _WARM_UP, 1.5 * (1 - step / steps)), 0, 1)
         batches = rows[rng.integers(len(rows), size=(_STEPS, _BATCH))].astype(np.int32)
         state, smooth = take_steps(
-            state, frame, examples, batches, rates.astype(np.float32), penalties, noise
+            state, like, frame, examples, batches, rates.astype(np.float32), penalties, noise
         )
         if done < min(due, steps):
             continue
-        merit, due = validation.merit(Expert(smooth, no_trees)), done * 1.15
+        merit, due = validation.merit(Expert(smooth, no_trees)), done * 1.25
         if merit > top:
             best, top, found = smooth, merit, done
         elif done > (1.5 if merit < top - _OVERFIT else 4) * found + 150:

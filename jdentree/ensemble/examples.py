@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdentree.conditionals.blocks import FARTHEST
 from jdentree.ensemble.expert import Expert, Head
 from jdentree.ensemble.gaussians import Gaussians, Warped
 from jdentree.ensemble.inputs import Features, Inputs, room_for
@@ -22,10 +23,8 @@ _features = jax.jit(Inputs.features)
 
 def features_of(inputs: Inputs, parents: Annotated[np.ndarray, "rows parents"]) -> Features:
     """As NumPy arrays, from the very function that scoring uses."""
-    parts = []
-    for first in range(0, len(parents), PART):
-        part = padded(padded(parents[first : first + PART].astype(np.float32), PART).T, inputs.arity)
-        parts.append(_features(inputs, part))
+    blocks = _parts(parents.clip(-FARTHEST, FARTHEST), np.float32)
+    parts = [_features(inputs, padded(block.T, inputs.arity)) for block in blocks]
     return Features._make(
         np.concatenate(side, axis=1)[:, : len(parents)] for side in zip(*parts, strict=True)
     )
@@ -47,6 +46,20 @@ class Examples(NamedTuple):
     def at(self, rows: Array) -> tuple[Features, Array]:
         return Features(take(self.numbers, rows).T, take(self.codes, rows).T), take(self.target, rows)
 
+    def heads(self, expert: Expert, rows: np.ndarray) -> list[tuple[Array, Head, Array]]:
+        """Features, heads and targets, for each `PART` of the rows."""
+        return [_head(expert, self, part) for part in _parts(rows, np.int32)]
+
+
+def _parts(values: np.ndarray, dtype: type) -> list[np.ndarray]:
+    return [padded(values[first : first + PART].astype(dtype), PART) for first in range(0, len(values), PART)]
+
+
+@jax.jit
+def _head(expert: Expert, examples: Examples, rows: Array) -> tuple[Array, Head, Array]:
+    features, target = examples.at(rows)
+    return expert.smooth.embed(features), expert.head(features), target
+
 
 def log_likelihood(head: Head, target: Array) -> Array:
     if target.dtype.kind == "f":
@@ -55,35 +68,32 @@ def log_likelihood(head: Head, target: Array) -> Array:
 
 
 @jax.jit
-def _density(
-    expert: Expert, warp: Warp | None, examples: Examples, uniform: Array, rows: Array, v: Array
-) -> Array:
-    features, target = examples.at(rows)
-    head = expert.head(features)
+def _density(head: Head, warp: Warp | None, v: Array) -> Array:
     if warp is None:
-        return (1 - uniform) * jnp.exp(log_likelihood(head, target)) + uniform / len(head)
-    return (1 - uniform) * Warped.of(head, warp).density(v) + uniform
+        return jnp.exp(log_likelihood(head, v.astype(jnp.int32)))
+    return Warped.of(head, warp).density(v)
 
 
 class Validation:
-    """Rows that an expert never trains on. `v` is their target on the unit interval, if it is continuous."""
+    """Rows that an expert never trains on. `v` is their target: on the unit interval, or a code."""
 
     def __init__(
-        self, examples: Examples, warp: Warp | None, rows: np.ndarray, v: np.ndarray, uniform: float
+        self,
+        examples: Examples,
+        warp: Warp | None,
+        rows: np.ndarray,
+        v: np.ndarray,
+        uniform: float,
+        levels: int,
     ) -> None:
-        self._examples, self._warp, self._count, self._uniform = examples, warp, len(rows), uniform
-        self._parts = [
-            (
-                padded(rows[i : i + PART].astype(np.int32), PART),
-                padded(v[i : i + PART].astype(np.float32), PART),
-            )
-            for i in range(0, len(rows), PART)
-        ]
+        self._examples, self._warp, self._rows, self._v = examples, warp, rows, _parts(v, np.float32)
+        self._kept, self._floor = 1 - uniform, uniform / max(levels, 1)
 
     def scores(self, expert: Expert) -> np.ndarray:
         """Each row's log-likelihood on the unit interval."""
-        parts = [_density(expert, self._warp, self._examples, self._uniform, *part) for part in self._parts]
-        return np.log(np.concatenate([np.zeros(0, np.float32), *parts])[: self._count])
+        pairs = zip(self._examples.heads(expert, self._rows), self._v, strict=True)
+        parts = [np.zeros(0, np.float32), *(_density(head, self._warp, v) for (_, head, _), v in pairs)]
+        return np.log(self._kept * np.concatenate(parts)[: len(self._rows)] + self._floor)
 
     def merit(self, expert: Expert) -> float:
-        return float(self.scores(expert).sum()) / max(self._count, 1)
+        return float(self.scores(expert).sum()) / max(len(self._rows), 1)

@@ -13,9 +13,10 @@ from jdentree.columns.unit import UnitMap
 from jdentree.conditionals.factor import TreeFactor, arrange
 from jdentree.conditionals.pytree import Static, pytree
 from jdentree.conditionals.unpacked import Arrays
+from jdentree.ensemble.blend import Bag, Panel
 from jdentree.ensemble.expert import BLOCK, Boosted, Expert, Smooth
 from jdentree.ensemble.inputs import Inputs, label_sizes, room_for
-from jdentree.ensemble.mixture import Bag, Mixture, Panel
+from jdentree.ensemble.mixture import Mixture
 from jdentree.ensemble.warp import Warp
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.trees.batches import padded
@@ -115,35 +116,35 @@ class Ensemble:
         warps, unit = None, UnitMap(0, 1, 0, 0)
         if isinstance(target, Continuous):
             warps, unit = _stack([Warp._make(map(e.get, Warp._fields)) for e in members]), target.unit
-        shares: Any = padded(weights[: len(experts)], len(members)), np.float32(unit), np.float32(uniform)  # type: ignore[arg-type]
-        panel = Panel(inputs, _stack([_pack_expert(expert, *room) for expert in members]), warps, *shares)
-
+        shares = padded(weights[: len(experts)], len(members))
+        panel = Panel._make([warps, shares, np.array(unit, np.float32), np.float32(uniform)])
         own = [parents[j] for j in arrays["bag_parents"]]
         trees = [_pack_tree(tree, family, uniform, [*own, target]) for tree in folders(arrays, "trees")]
-        bag: Any = _stack([tree.scorer for tree in trees]), arrays["bag_parents"], weights[len(experts) :]
-        return Ensemble(
-            family, max(tree.width for tree in trees), sum(tree.leaves for tree in trees), len(experts),
-            sum(rounds), jax.device_put(Mixture(panel, Bag(*bag))), tuple(tree.skeleton for tree in trees),
-        )  # fmt: skip
+        bag = Bag._make([_stack([tree.scorer for tree in trees]), weights[len(experts) :]])
+        stacked, places = _stack([_pack_expert(expert, *room) for expert in members]), arrays["bag_parents"]
+        scorer = jax.device_put(Mixture(inputs, stacked, panel, bag, places))  # type: ignore[arg-type]
+        sizes = (
+            max(tree.width for tree in trees),
+            sum(tree.leaves for tree in trees),
+            len(experts),
+            sum(rounds),
+        )
+        return Ensemble(family, *sizes, scorer, tuple(tree.skeleton for tree in trees))
 
     def unpack(self, target: Column, parents: Sequence[Column]) -> Arrays:
         scorer = jax.tree.map(np.asarray, self.scorer)
-        panel, bag = scorer.panel, scorer.bag
-        real, codes = panel.inputs.real(parents), sum(label_sizes(parents).values())
-        experts = [
-            unpack_expert(_member(panel.experts, i), _member(panel.warps, i), real, codes)
-            for i in range(self.experts)
-        ]
-        continuous = arrange(target, [parents[j] for j in bag.parents])[0].continuous
+        real, codes = scorer.inputs.real(parents), sum(label_sizes(parents).values())
+        members = (_member((scorer.experts, scorer.panel.warps), i) for i in range(self.experts))
+        continuous = arrange(target, [parents[j] for j in scorer.bag_parents])[0].continuous
         trees = []
         for i, skeleton in enumerate(jax.tree.map(np.asarray, self.skeletons)):
-            tree = _member(bag.trees, i)
+            tree = _member(scorer.bag.trees, i)
             trees.append(skeleton | tree.tree.weights(skeleton) | {"tails": tree.axes[:continuous, 2:4]})
         return {
-            "shapes": panel.inputs.shapes[: sum(isinstance(column, Continuous) for column in parents)],
-            "bag_parents": bag.parents,
-            "weights": np.concatenate([panel.weights[: self.experts], bag.weights]),
-            **filed("experts", experts),
+            "shapes": scorer.inputs.shapes[: sum(isinstance(column, Continuous) for column in parents)],
+            "bag_parents": scorer.bag_parents,
+            "weights": np.concatenate([scorer.panel.weights[: self.experts], scorer.bag.weights]),
+            **filed("experts", [unpack_expert(expert, warp, real, codes) for expert, warp in members]),
             **filed("trees", trees),
         }
 

@@ -25,6 +25,6 @@ class Plan(NamedTuple):
         count = int(np.clip(round(max(effort * _FOLD_ROWS / len(rows), repeats)), 1, _MOST_FOLDS))
         held = min(len(rows) // (10 if len(rows) > _FOLD_ROWS else _MOST_FOLDS), _HELD_ROWS)
         parts = [slice(fold * held, (fold + 1) * held) for fold in range(count if held else 1)]
-        steps = math.ceil(16 * effort / repeats * math.sqrt(min(len(rows), EXPERT_ROWS)))
+        steps = math.ceil(14 * effort / repeats * math.sqrt(min(len(rows), EXPERT_ROWS)))
         folds = [(np.delete(rows, part), rows[part]) for part in parts]
         return Plan(folds, steps, math.ceil(8 * effort / repeats), max(math.ceil(3 * effort**0.5), count))

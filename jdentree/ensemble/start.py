@@ -2,12 +2,13 @@
 
 from typing import Annotated, NamedTuple
 
+import jax
 import numpy as np
 
 from jdentree.columns.unit import UnitMap
 from jdentree.ensemble.expert import HIDDEN, Smooth
 from jdentree.ensemble.gaussians import BOOSTED, COMPONENTS, OUTPUTS, SHIFT, SPREAD
-from jdentree.ensemble.inputs import EMBEDDING, Features
+from jdentree.ensemble.inputs import EMBEDDING, Features, room_for
 from jdentree.ensemble.warp import Warp, rank_warp, smooth_warp
 
 _ROWS = 30_000  # the most that a start reads
@@ -88,7 +89,11 @@ def _mixture_start(recipe: Recipe, x: np.ndarray, z: np.ndarray, frame: Frame) -
     design = np.column_stack([x[:, chosen], np.ones(len(z))])
     slopes = np.linalg.lstsq(design, z)[0]
     residual = z - design @ slopes
-    spread = max(float(residual.std()), 1e-5) * (len(z) + len(slopes)) / max(len(z) - len(slopes), 1)
+    spread = (
+        max(float(residual.std()), 1e-5, len(z) ** -3.0)
+        * (len(z) + len(slopes))
+        / max(len(z) - len(slopes), 1)
+    )
     frame.direct[chosen], frame.unit[SHIFT] = slopes[:-1], spread
     frame.bias[[SHIFT, SPREAD]] = slopes[-1], np.log(spread)
     levels = np.quantile(residual / spread, np.linspace(0, 1, 2 * COMPONENTS + 1).clip(0.01, 0.99))
@@ -101,14 +106,15 @@ def start(
     rng: np.random.Generator,
 ) -> tuple[Smooth, Frame]:  # fmt: skip
     """`levels` is zero for a continuous target, and `codes` is the size of the embedding."""
-    x, outputs = np.asarray(features.numbers)[:, :_ROWS].T, levels or OUTPUTS
+    x, outputs = np.asarray(features.numbers)[:, :_ROWS].T, room_for(levels, 8) if levels else OUTPUTS
     frame = Frame(np.diag(real * 1.0), np.ones(outputs), np.zeros(len(real)), np.zeros(outputs))
     if recipe.whiten:
         variances, axes = np.linalg.eigh((x.T @ x).astype(np.float64) / len(x))
         frame.basis[: x.shape[1], : x.shape[1]] = (axes / np.sqrt(variances.clip(0) + _RIDGE)) @ axes.T
         frame.basis[~real] = 0
     if levels:
-        frame.bias[:] = np.log(np.bincount(target, minlength=levels) + 0.5)
+        frame.bias[:levels] = np.log(np.bincount(target, minlength=levels) + 0.5)
+        frame.bias[levels:], frame.unit[levels:] = -1e4, 0  # padding, so that targets share kernels
     else:
         _mixture_start(recipe, x, target[:_ROWS], frame)
     arrays = (
@@ -121,6 +127,4 @@ def start(
         np.zeros(len(real)),
         np.zeros(outputs),
     )
-    return Smooth._make(a.astype(np.float32) for a in arrays), Frame._make(
-        a.astype(np.float32) for a in frame
-    )
+    return jax.tree.map(lambda array: array.astype(np.float32), (Smooth._make(arrays), frame))

@@ -38,11 +38,11 @@ def fit_expert(
     else:
         goal, levels = v.astype(np.int32), len(target.levels)
     examples = Examples.of(features, goal)
-    validation = Validation(examples, warp, held, v[held], uniform)
+    validation = Validation(examples, warp, held, v[held], uniform, levels)
     blocks = math.ceil(plan.blocks * _FULL_LEVELS / max(levels, _FULL_LEVELS))
-    boosted = no_trees(block_room(blocks), levels or BOOSTED)
 
     smooth, frame = start(recipe, seen, goal[train], levels, real, embedding_room(parents), rng)
+    boosted = no_trees(block_room(blocks), len(smooth.bias) if levels else BOOSTED)
     steps = math.ceil(plan.steps * (recipe.length if parents else 0.25))
     smooth = descend(smooth, frame, boosted, examples, train, validation, recipe, steps, rng)
     # A cut on a parent's second feature is a cut on its first, and a label has several features.
@@ -51,4 +51,10 @@ def fit_expert(
     )
     expert = boost(smooth, boosted, examples, train, validation, odds, blocks, rng)
     arrays = unpack_expert(expert, warp, real, sum(label_sizes(parents).values()))
+    if levels:
+        arrays |= {
+            "last": arrays["last"][:levels],
+            "bias": arrays["bias"][:levels],
+            "leaves": arrays["leaves"][..., :levels],
+        }
     return arrays | {"scores": validation.scores(expert)}

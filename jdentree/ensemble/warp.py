@@ -40,7 +40,9 @@ def _finish(knots: np.ndarray, heights: np.ndarray, v: np.ndarray, unit: UnitMap
     tails = unit.below * _TAIL_KNOTS, 1 - unit.above * _TAIL_KNOTS
     places = np.unique(np.concatenate([knots, *tails, [0, 1]]).clip(0, 1).astype(np.float32))
     z = np.interp(v, knots, heights)
-    heights = (np.interp(places, knots, heights) - z.mean()) / max(z.std(), 1e-4 * np.ptp(heights))
+    heights = (np.interp(places, knots, heights) - z.mean()) / max(
+        z.std(), max(1e-4, len(v) ** -2.0) * np.ptp(heights)
+    )
     spare = KNOTS - len(places)
     arrays = np.append(places, 2 + np.arange(spare)), np.pad(heights, (0, spare), "edge")
     return Warp._make(array.astype(np.float32) for array in arrays)

@@ -28,6 +28,7 @@ from jdentree.network.widen import narrow, widen
 
 _QUIET_SECONDS = 3  # a shorter fit shows no progress bar
 _LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr goes to a file
+_BRIEF_SEARCH = Search(max_rounds=1, compare_rows=3000)  # an ensemble needs little more than an order
 
 
 def _as_table(table: Any) -> tuple[Any, bool]:
@@ -42,10 +43,10 @@ def _as_table(table: Any) -> tuple[Any, bool]:
     return pd.DataFrame(array), True
 
 
-def _as_search(search: Search | None) -> Search:
+def _as_search(search: Search | None, default: Search) -> Search:
     if not isinstance(search, Search | None):
         raise TypeError(f"`search` must be a Search, not {search!r}")
-    return search or Search()
+    return search or default
 
 
 @contextmanager
@@ -126,7 +127,7 @@ def fit(
     learner = as_learner(learner)
     if graph is not None and search is not None:
         raise ValueError("give `graph` or `search`, not both; Search(required=...) extends a partial graph")
-    search = _as_search(search)
+    search = _as_search(search, _BRIEF_SEARCH if learner.kind == "ensemble" else Search())
     steps: tuple[Step, ...] = ()
     with _trainer(table, None, discrete, bounds, seed, mesh, progress) as trainer:
         columns = range(len(trainer.schema))
@@ -160,7 +161,7 @@ def fit_conditional(
     With more inputs than `search.max_parents` allows, it chooses among them. The other arguments are
     those of `fit`.
     """
-    learner, search = as_learner(learner), _as_search(search)
+    learner, search = as_learner(learner), _as_search(search, Search())
     if not isinstance(target, Hashable):
         raise TypeError(f"`target` must be one column's name, not {target!r}")
     if inputs is None:

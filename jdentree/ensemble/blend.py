@@ -1,0 +1,156 @@
+"""The compiled queries of a mixture, given its experts' heads and its density trees' parents."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdentree.columns.unit import BITS, UnitMap
+from jdentree.conditionals.kernels import Parents, Scorer, at_the_ends, is_code, unseen_share
+from jdentree.conditionals.pieces import mean_over
+from jdentree.ensemble.gaussians import Warped
+from jdentree.ensemble.warp import Warp
+
+Heads = Annotated[Array, "experts outputs rows"]
+Probs = Annotated[Array, "rows levels"]
+
+
+def _weighted(weights: Array, parts: Array) -> Array:
+    return (weights.reshape(-1, *[1] * (parts.ndim - 1)) * parts).sum(axis=0)
+
+
+class Panel(NamedTuple):
+    """What turns heads into distributions. Each is mixed with `uniform` of the uniform one."""
+
+    warps: Warp | None  # None for a discrete target
+    weights: Annotated[Array, "experts"]
+    target: Annotated[Array, "4"]  # its unit map
+    uniform: Array
+
+    @property
+    def unit(self) -> UnitMap:
+        return UnitMap(*jax.lax.stop_gradient(self.target))
+
+    def total(self, heads: Heads, query: Callable[[Warped], Array], flat: Array | float) -> Array:
+        """The experts' weighted sum of a query, to which the uniform distribution answers `flat`."""
+
+        def add(total: Array, member: tuple[Array, Warp, Array]) -> tuple[Array, None]:
+            head, warp, weight = member
+            found = jax.lax.cond(weight > 0, lambda: query(Warped.of(head, warp)), lambda: total)
+            return total + weight * ((1 - self.uniform) * found + self.uniform * flat), None
+
+        members: Any = heads, self.warps, self.weights
+        return jax.lax.scan(add, jnp.zeros_like(heads[0, 0]), members)[0]
+
+
+class Bag(NamedTuple):
+    """The density trees, stacked on a first axis. Each has unit maps of its own."""
+
+    trees: Scorer
+    weights: Annotated[Array, "trees"]
+
+    def total(self, query: Callable[[Scorer], Array]) -> Array:
+        return _weighted(self.weights, jax.lax.map(query, self.trees))
+
+
+class Members(NamedTuple):
+    panel: Panel
+    heads: Heads
+    bag: Bag
+    parents: Parents
+
+
+@jax.jit
+def _experts_share(panel: Panel, heads: Heads, y: Array) -> tuple[Array, Array, Array]:
+    """Its log; `y` with a stand-in where it is NaN or impossible; and what to add to the result there."""
+    possible = jnp.isfinite(y) & (y >= panel.unit.support[0]) & (y <= panel.unit.support[1])
+    safe = jnp.where(possible, y, panel.unit.low)
+    v, log_slope = panel.unit.forward(safe)
+    share = jnp.log(panel.total(heads, lambda expert: expert.density(v), 1.0)) + log_slope
+    return share, safe, jnp.where(possible, 0, jnp.where(jnp.isnan(y), y, -jnp.inf))
+
+
+@jax.jit
+def _add_trees(bag: Bag, parents: Parents, share: Array, y: Array, penalty: Array) -> Array:
+    def add(total: Array, member: Bag) -> tuple[Array, None]:
+        return jnp.logaddexp(total, member.trees.log_prob(y, parents) + jnp.log(member.weights)), None
+
+    return jax.lax.scan(add, share, bag)[0] + penalty
+
+
+def log_density(members: Members, y: Array) -> Array:
+    return _add_trees(members.bag, members.parents, *_experts_share(members.panel, members.heads, y))
+
+
+def _cumulative(members: Members) -> Callable[[Array], Array]:
+    """The cdf, with all that does not depend on the target's value worked out."""
+    panel, heads, bag, parents = members
+    experts = jax.vmap(Warped.of)(heads, panel.warps)  # type: ignore[arg-type]
+
+    def at(y: Array) -> Array:
+        v, _ = panel.unit.forward(y)
+        each = (1 - panel.uniform) * jax.vmap(Warped.cdf, (0, None))(experts, v) + panel.uniform * v[None]
+        return _weighted(panel.weights, each) + bag.total(lambda tree: tree.cdf(y, parents))
+
+    return at
+
+
+@jax.jit
+def cdf(members: Members, y: Array) -> Array:
+    lowest, highest = members.panel.unit.support
+    result = jnp.clip(_cumulative(members)(jnp.where(jnp.isfinite(y), y, 0)), 0, 1)
+    return jnp.where(jnp.isnan(y), jnp.nan, jnp.where(y <= lowest, 0, jnp.where(y >= highest, 1, result)))
+
+
+@jax.custom_jvp
+def _invert(members: Members, q: Array) -> Array:
+    """Bisects the unit interval."""
+    unit, cumulative = members.panel.unit, _cumulative(members)
+
+    def halve(step: Array, v: Array) -> Array:
+        ahead = v + 1 / (2 << step).astype(jnp.float32)
+        return jnp.where(cumulative(unit.inverse(ahead)) <= q, ahead, v)
+
+    return unit.inverse(jax.lax.fori_loop(jnp.int32(0), jnp.int32(BITS), halve, jnp.zeros_like(q)))
+
+
+@_invert.defjvp
+def _implicit_slope(primals: tuple[Members, Array], tangents: tuple[Members, Array]) -> tuple[Array, Array]:
+    y = _invert(*primals)
+    miss = jax.jvp(lambda members, q: q - _cumulative(members)(y), primals, tangents)[1]
+    return y, miss / jnp.maximum(jnp.exp(log_density(primals[0], y)), 1e-30)
+
+
+@jax.jit
+def quantile(members: Members, q: Array) -> Array:
+    return at_the_ends(q, _invert(members, jnp.where((q > 0) & (q < 1), q, 0.5)), members.panel.unit)
+
+
+@partial(jax.jit, static_argnums=1)
+def mean(members: Members, width: int) -> Array:
+    (panel, heads, bag, parents), unit = members, members.panel.unit
+    flat = unit.low + mean_over(unit, jnp.ones_like, jnp.float32(0), jnp.float32(1))
+    experts = panel.total(heads, lambda expert: unit.low + expert.mean(unit), flat)
+    return experts + bag.total(lambda tree: tree.mean(experts, parents, width))
+
+
+@jax.jit
+def probs(members: Members) -> Probs:
+    panel, heads, bag, parents = members
+    each = (1 - panel.uniform) * jax.nn.softmax(heads, axis=1) + panel.uniform / heads.shape[1]
+    return _weighted(panel.weights, each).T + bag.total(lambda tree: tree.probs(heads[0, 0], parents))
+
+
+@jax.jit
+def label_log_prob(probs: Probs, y: Array, uniform: Array) -> Array:
+    seen, unseen = is_code(y, probs.shape[1]), unseen_share(uniform, probs.shape[1])
+    prob = jnp.take_along_axis(probs, jnp.where(seen, y, 0).astype(jnp.int32)[:, None], axis=1)[:, 0]
+    return jnp.where(jnp.isnan(y), jnp.nan, jnp.log(jnp.where(seen, (1 - unseen) * prob, unseen)))
+
+
+@jax.jit
+def label(probs: Probs, q: Array) -> Array:
+    return (jnp.cumsum(probs, axis=1)[:, :-1] <= q[:, None]).sum(axis=1).astype(jnp.float32)
