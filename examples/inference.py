@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import numpyro
 from numpyro.distributions import Uniform
-from numpyro.infer import MCMC, SA
+from numpyro.infer import MCMC, BarkerMH
 
 import jdentree as jd
 from jdentree.interop.numpyro import ConditionalDistribution
@@ -31,8 +31,8 @@ def main(learner="ensemble"):
         {"temperature": known, "reading": read(known, rng)}, "reading", learner=learner
     )
 
-    # This sampler needs no gradients, so the density's jumps do not trouble it.
-    chain = MCMC(SA(program, adapt_state_size=30), num_warmup=1000, num_samples=4000, progress_bar=False)
+    # This sampler takes single steps, so the density's jumps trouble it less than they do NUTS.
+    chain = MCMC(BarkerMH(program), num_warmup=1000, num_samples=4000, progress_bar=False)
     chain.run(jax.random.key(0), sensor, read(np.full(6, 22.0), rng))
     low, high = np.quantile(chain.get_samples()["temperature"], [0.025, 0.975])
     print(f"The temperature was 22. The posterior has 95% from {low:.1f} to {high:.1f}.")

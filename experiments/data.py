@@ -76,3 +76,12 @@ def standardised(table: pd.DataFrame) -> pd.DataFrame:
     x = table[continuous(table)]
     noise = np.random.default_rng(0).uniform(-0.005, 0.005, x.shape)
     return table.assign(**((x - x.mean()) / x.std() + noise))
+
+
+def dequantised(table: pd.DataFrame) -> pd.DataFrame:
+    """Unit variance, with noise as wide as each column's step, so that no model gains from the rounding."""
+    x = table[continuous(table)]
+    step = x.apply(lambda column: column.drop_duplicates().sort_values().diff().median())
+    spread = x.clip(x.quantile(0.01), x.quantile(0.99), axis=1).std()
+    x = x + np.maximum(step, spread / 100).to_numpy() * np.random.default_rng(0).uniform(-0.5, 0.5, x.shape)
+    return table.assign(**((x - x.mean()) / x.std()))

@@ -10,11 +10,9 @@ A TABLE is a CSV file, or one of connected, survey, diamonds and cells.
 
 import argparse
 import importlib.util
-import multiprocessing
 import resource
 import sys
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +21,7 @@ import pandas as pd
 
 import jdentree as jd
 from experiments import data, mixture
-from experiments.timing import hardware, once, warm
+from experiments.timing import hardware, in_new_process, once, warm
 from jdentree.conditionals.cells import down_to_pieces
 from jdentree.export.shape import Shape
 from jdentree.leaves.em import take
@@ -152,8 +150,7 @@ def _fit_here(model: str, source: str, rows: int | None, columns: int) -> tuple[
 
 def _cold(model: str, source: str, rows: int | None = None, columns: int = 68) -> tuple[float, float]:
     """Seconds and peak gigabytes of a fit in a new process, compilation included."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(_fit_here, model, source, rows, columns).result()
+    return in_new_process(_fit_here, model, source, rows, columns)
 
 
 def fit(source: str, rival: str) -> dict[str, float]:

@@ -1,9 +1,11 @@
 """Clocks that wait for JAX and keep compilation apart."""
 
+import multiprocessing
 import os
 import platform
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -33,6 +35,12 @@ def warm(call: Callable, repeats: int = 0) -> tuple[object, float, float]:
     times = [once(call)[1] for _ in range(max(repeats, compiled))]
     best = min([first, *times])
     return result, best, first - best if compiled else 0.0
+
+
+def in_new_process(function: Callable, *arguments: object) -> object:
+    """So that nothing is compiled yet."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
 
 
 def hardware() -> str:

@@ -1,15 +1,20 @@
+import os
+
 import jax
 import pytest
 
 import jdentree as jd
 from tests.helpers import MIXED_GRAPH, QUICK, mixed_table
 
+# Compiling is most of the tests' time, and each of these roughly halves it.
+LEGACY = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+os.environ.setdefault("XLA_FLAGS", LEGACY if jax.__version__.startswith("0.10.") else "--xla_backend_optimization_level=0")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory, worker_id):
-    """Compiling is most of the tests' time, so the workers of one run share what they compile."""
+    """The workers of one run share what they compile."""
     folder = tmp_path_factory.getbasetemp()
     jax.config.update(
         "jax_compilation_cache_dir", str((folder if worker_id == "master" else folder.parent) / "compiled")

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from experiments import data, discretised, graphs, mixture, paper, report
+from experiments import accuracy, data, discretised, graphs, mixture, paper, report
 from tests.helpers import mixed_table
 
 
@@ -85,6 +85,13 @@ def test_a_stopped_run_resumes(tmp_path, monkeypatch, capsys):
     )
     assert "approximate, linear" in (tmp_path / "figure5.md").read_text(encoding="utf-8")
     assert (tmp_path / "figure5.png").stat().st_size
+
+
+def test_accuracy_against_a_known_density():
+    x, noise = np.random.default_rng(0).normal(size=(2, 5000))
+    found = accuracy.measure(pd.DataFrame({"x": x, "y": x + noise}), "approximate", "y")
+    assert found["nats per row"] == pytest.approx(-stats.norm.entropy(), abs=0.08)
+    assert found["90% interval covers"] == pytest.approx(0.9, abs=0.03)
 
 
 def test_skeleton_scores(tmp_path, capsys):

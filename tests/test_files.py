@@ -146,6 +146,26 @@ def test_what_the_scorer_trusts_is_checked(path, change, message):
         jd.load(path)
 
 
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda h, a: a["1/weights"].put(0, 2), "sum to one"),
+        (lambda h, a: a["1/bag_parents"].put(0, 1), "are not parents"),
+        (lambda h, a: a["1/experts/0/knots"].put(3, -1), "does not rise"),
+        (lambda h, a: a["1/experts/0/first"].put(0, 1e30), "too large"),
+        (lambda h, a: a["1/trees/0/tails"].put(0, 0), "tails do not suit"),
+        (lambda h, a: a["1/trees/1/alpha"].put(0, 2), "sum to one"),
+        (lambda h, a: h["arrays"].pop("2/experts/0/bias"), "has the arrays"),
+        (lambda h, a: h["trees"][2].update(parents=[0]), "wrong shape"),
+    ],
+)
+def test_what_an_ensemble_trusts_is_checked(tmp_path, change, message):
+    (tmp_path / "m").write_bytes((SAVED / "ensemble-1.jd").read_bytes())
+    rewrite(tmp_path / "m", change)
+    with pytest.raises(ValueError, match=message):
+        jd.load(tmp_path / "m")
+
+
 def test_damaged_bytes_are_refused_or_harmless(net, path):
     whole, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
     for trial in range(300):
@@ -160,12 +180,12 @@ def test_damaged_bytes_are_refused_or_harmless(net, path):
     assert refused > 200
 
 
-@pytest.mark.parametrize("kind", ["approximate", "conditionalized"])
+@pytest.mark.parametrize("kind", ["approximate", "conditionalized", "ensemble"])
 def test_altered_arrays_are_refused_or_still_score(kind, tmp_path):
     rng, rows = np.random.default_rng(0), pd.read_csv(SAVED / "scores-1.csv", parse_dates=["when"])
 
     def alter(header, arrays):
-        array = arrays[rng.choice(list(arrays))]
+        array = arrays[rng.choice([name for name in arrays if len(arrays[name])])]
         array[rng.integers(len(array))] = rng.choice([-2, -1, 0, 1, 2, 3, 2**23, 2**31 - 1])
 
     for _ in range(150):

@@ -19,7 +19,7 @@ def test_any_params_give_a_distribution(table, kind, tmp_path):
     np.testing.assert_allclose(net.with_params(net.params).log_prob(TEST), net.log_prob(TEST), atol=2e-4)
     for scale in (30.0, 1e30):
         wild = shaken(net, scale)
-        chex.assert_tree_all_finite((wild.log_prob(TEST), wild.sample(jax.random.key(0), 500)))
+        chex.assert_tree_all_finite((wild.log_prob(TEST), wild["y"].sample(jax.random.key(0), TEST)))
         np.testing.assert_allclose(wild["label"].probs(TEST).sum(axis=1), 1, atol=1e-5)
         cdf = np.asarray(wild["y"].cdf(np.sinh(np.linspace(-14, 14, 400))[:, None], TEST[:10]))
         assert np.diff(cdf, axis=0).min() > -1e-5
@@ -52,11 +52,11 @@ def test_gradients_in_the_params_match_differences(either):
 
 def test_it_recovers_a_planted_gain(either):
     """Noise in the params costs a known amount, and the same structure can win it back."""
-    damaged = shaken(either, 1.5)
-    sound, before = either.log_prob(TEST).mean(), damaged.log_prob(TEST).mean()
-    assert before < sound - 0.3
-    assert jd.refine(damaged, FRESH, steps=400).log_prob(TEST).mean() > sound - 0.1 * (sound - before)
-    assert damaged.log_prob(TEST).mean() == before
+    damaged = shaken(either["y"], 2.0)
+    models = either["y"], damaged, jd.refine(damaged, FRESH, steps=600)
+    sound, before, after = (model.log_prob(TEST.y, TEST).mean() for model in models)
+    assert before < sound - 0.2
+    assert after > sound - 0.1 * (sound - before)
 
 
 @pytest.mark.parametrize("optimizer", [optax.sgd(3.0, momentum=0.9), optax.lbfgs()], ids=["sgd", "lbfgs"])

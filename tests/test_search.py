@@ -83,7 +83,7 @@ def test_an_arc_is_reversed_when_that_pays(planted):
     from jdentree.network.search import Climb
 
     with _trainer(planted[["a", "c", "b"]], None, (), None, 0, None, False) as trainer:
-        climb = Climb(trainer, jd.Search(forbidden=[("a", "c"), ("c", "a")]), range(3))
+        climb = Climb(trainer, jd.Search(forbidden=[("a", "c"), ("c", "a")]), range(3), 3)
         climb._graph = [(), (2,), (0,)]
         climb._accept(climb._propose(), 1)
     assert climb._graph == [(), (), (0, 1)]
@@ -105,7 +105,7 @@ def test_tiers_take_any_learner(planted, rank, compare):
 def test_conditional_chooses_among_many_inputs(planted):
     noise = np.random.default_rng(1).normal(size=(30, len(planted)))
     table = planted.drop(columns="d").assign(**{f"noise{i}": column for i, column in enumerate(noise)})
-    model = jd.fit_conditional(table, "b")
+    model = jd.fit_conditional(table, "b", learner="approximate")
     assert model.inputs == tuple(table.columns.drop("b"))
     assert set(model.parents) == {"a", "c"}
     by_array = model.log_prob(table.b.to_numpy(), model.schema.encode(table))

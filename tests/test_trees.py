@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jdentree as jd
+from jdentree.export.shape import Shape
 from jdentree.trees import jumps
 from jdentree.trees.boxes import LEAF, Boxes, Members, Split
 from jdentree.trees.forest import Forest
@@ -102,7 +103,7 @@ def plain_joint(arrays, x, y, label):
 @pytest.mark.parametrize("kind", ["joint", "conditionalized"])
 def test_exact_conditioning_is_the_papers_formula(boxed, kind):
     model = jd.fit_conditional(boxed, "y", learner=kind, bounds=BOX)
-    rng, arrays = np.random.default_rng(0), model._factor.unpack()
+    rng, arrays = np.random.default_rng(0), Shape.of(model).arrays
     x, y, label = rng.random(200), rng.random(200), rng.integers(3, size=200)
     terms = [plain_joint(arrays, *row) for row in zip(x, y, label, strict=True)]
     expected = np.log([0.999 * joint.sum() / marginal.sum() + 0.001 for marginal, joint in terms])
@@ -111,9 +112,9 @@ def test_exact_conditioning_is_the_papers_formula(boxed, kind):
 
 @pytest.mark.parametrize("alpha", ["density", "posterior"])
 def test_alpha_is_the_papers_mean_over_a_cell(boxed, alpha):
-    joint = jd.fit_conditional(boxed, "y", learner="joint", bounds=BOX)._factor.unpack()
+    joint = Shape.of(jd.fit_conditional(boxed, "y", learner="joint", bounds=BOX)).arrays
     learner = jd.Learner("approximate", alpha=alpha, cell_rows=0, cell_gain=None)
-    arrays = jd.fit_conditional(boxed, "y", learner=learner, bounds=BOX)._factor.unpack()
+    arrays = Shape.of(jd.fit_conditional(boxed, "y", learner=learner, bounds=BOX)).arrays
     label, checked = pd.Categorical(boxed.label).codes, 0
     pointers = np.split(np.arange(len(arrays["leaf"])), np.cumsum(arrays["sizes"])[:-1])
     for low, high, mine in zip(*leaf_boxes(arrays["cells"], [0, 0, 3]), pointers, strict=True):
@@ -140,7 +141,7 @@ def test_a_budget_bounds_the_pointers_and_costs_accuracy(boxed):
     sizes, scores = [], []
     for budget in (40, 150, None):
         model = jd.fit_conditional(boxed, "y", learner=jd.Learner(max_pointers=budget), bounds=BOX)
-        sizes.append(len(model._factor.unpack()["leaf"]))
+        sizes.append(len(Shape.of(model).arrays["leaf"]))
         scores.append(model.log_prob(boxed.y, boxed).mean())
     assert sizes[0] <= 40 < sizes[1] <= 150 < sizes[2]
     assert scores[0] < scores[1] < scores[2]
@@ -167,7 +168,7 @@ def test_stratified_trees_look_past_a_parent_split_that_one_leaf_cannot_see():
     table = {"noise": noise, "x": x, "y": (centre + rng.random(3000)) / 16}
     learner = jd.Learner("stratified", leaf="uniform")
     model = jd.fit_conditional(table, "y", learner=learner, bounds=BOX)
-    assert model._factor.unpack()["cells"][0] == 1
+    assert Shape.of(model).arrays["cells"][0] == 1
     assert model.log_prob(table["y"], table).mean() == pytest.approx(np.log(4), abs=0.03)
 
 
@@ -185,7 +186,7 @@ def test_a_parent_with_81_labels():
     rng = np.random.default_rng(0)
     label, means = rng.integers(81, size=8000), rng.uniform(-10, 10, 81)
     table = {"label": label, "y": means[label] + 0.3 * rng.normal(size=8000)}
-    model = jd.fit_conditional(table, "y", discrete=["label"])
+    model = jd.fit_conditional(table, "y", discrete=["label"], learner="approximate")
     np.testing.assert_allclose(model.quantile(0.5, {"label": np.arange(81)}), means, atol=0.25)
-    back = jd.fit_conditional(table, "label", discrete=["label"])
+    back = jd.fit_conditional(table, "label", discrete=["label"], learner="approximate")
     assert back.log_prob(label, table).mean() > -2.5  # chance is -4.4

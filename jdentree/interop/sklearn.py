@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from jdentree.columns import tables
 from jdentree.columns.infer import Bounds
@@ -43,7 +44,7 @@ class _Estimator(BaseEstimator):
         """An array's columns are named 0, 1, 2, ..., and hold plain values or labels, never codes."""
         if not reset:
             check_is_fitted(self)
-        if tables.is_table(X):
+        if tables.is_table(X) and not issparse(X):  # one sparse format is a dict
             table = tables.as_frame(X)
             validate_data(self, table, reset=reset, skip_check_array=True)
         else:

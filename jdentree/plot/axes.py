@@ -37,6 +37,7 @@ def label_axis(axis: Any, column: Column) -> None:
         axis.set_major_formatter(FuncFormatter(lambda value, _: show(column, value)))
         labels = [show(column, column.typical)] * 4
     else:
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         return
     if axis.axis_name == "x" and sum(map(len, labels)) > 50:
         axis.set_tick_params(labelrotation=30 if len(labels) < 8 else 90)
