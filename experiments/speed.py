@@ -73,7 +73,7 @@ def _descent(net: jd.Network, rows: np.ndarray) -> dict[str, float]:
     j = int(np.argmax([factor.scorer.tree.jumps.steps for factor in net._factors]))
     scorer, columns = net._factors[j].scorer, list(rows[:PEER_ROWS].T)
     jumps, layout = scorer.tree.jumps, scorer.layout
-    point = scorer.point if layout.discrete_target else lambda *row: scorer.locate(*row)[0]
+    point = scorer.point if layout.discrete_target else scorer.locate
     arguments = ([] if layout.discrete_target else [columns[j]]) + [net._sweep().parents(j, columns)]
     codes = (
         jnp.stack(jax.jit(jax.vmap(point))(*arguments).codes).reshape(layout.axes, -1, 4096).swapaxes(0, 1)

@@ -8,7 +8,9 @@ from tests.helpers import MIXED_GRAPH, QUICK, mixed_table
 
 # Compiling is most of the tests' time, and each of these roughly halves it.
 LEGACY = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-os.environ.setdefault("XLA_FLAGS", LEGACY if jax.__version__.startswith("0.10.") else "--xla_backend_optimization_level=0")
+os.environ.setdefault(
+    "XLA_FLAGS", LEGACY if jax.__version__.startswith("0.10.") else "--xla_backend_optimization_level=0"
+)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

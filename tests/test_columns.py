@@ -168,9 +168,13 @@ def test_a_missing_input_takes_its_own_route_or_a_typical_one(labels):
     rng = np.random.default_rng(0)
     x, hidden = rng.choice([0.0, 1.0, 1.0, 1.0, 2.0], 2000), rng.random(2000) < 0.2
     y, discrete = np.where(hidden, 10, x) + 0.1 * rng.normal(size=2000), ["x"] * labels
-    routed = jd.fit_conditional({"x": np.where(hidden, np.nan, x), "y": y}, "y", discrete=discrete, learner="approximate")
+    routed = jd.fit_conditional(
+        {"x": np.where(hidden, np.nan, x), "y": y}, "y", discrete=discrete, learner="approximate"
+    )
     np.testing.assert_allclose(routed.quantile(0.5, {"x": [0, 2, None]}), [0, 2, 10], atol=0.1)
-    plain = jd.fit_conditional({"x": x[~hidden], "y": y[~hidden]}, "y", discrete=discrete, learner="approximate")
+    plain = jd.fit_conditional(
+        {"x": x[~hidden], "y": y[~hidden]}, "y", discrete=discrete, learner="approximate"
+    )
     assert plain.mean({"x": [None]}) == plain.mean({"x": [1]})
 
 

@@ -96,11 +96,13 @@ class Scorer:
                 codes[axis] = code.astype(jnp.int32)
         return Point(tuple(unit), tuple(codes))
 
-    def locate(self, y: Array, parents: Parents) -> tuple[Point, Array]:
-        """The point of a row with a continuous target, and the log of the target's Jacobian."""
+    def target(self, y: Array) -> tuple[Array, Array]:
+        """The unit coordinate of a continuous target, and the log of its Jacobian."""
         u, log_slope = self.unit(self.layout.target).forward(jnp.where(jnp.isfinite(y), y, 0))
-        u = jnp.where(jnp.isinf(y), 0, u)
-        return self.point(parents).with_target(u), jnp.where(jnp.isinf(y), -jnp.inf, log_slope)
+        return jnp.where(jnp.isinf(y), 0, u), jnp.where(jnp.isinf(y), -jnp.inf, log_slope)
+
+    def locate(self, y: Array, parents: Parents) -> Point:
+        return self.point(parents).with_target(self.target(y)[0])
 
     def smooth(self, prob: Array) -> Array:
         """A seen label's probability, given that no unseen one occurs."""
@@ -122,39 +124,53 @@ def at_the_ends(q: Array, y: Array, unit: UnitMap) -> Array:
     return jnp.where((q > 0) & (q < 1), y, ends)
 
 
+def _apart(scorer: Scorer, run: Callable[[], Array], like: Array) -> Array:
+    """`run()`, under a condition that always holds.
+
+    It stops XLA from fusing the kernels of a network's columns into one scalar loop, and lets them run on
+    different cores: several times faster on a CPU.
+    """
+    return jax.lax.cond(scorer.uniform > 0, run, lambda: jnp.zeros_like(like))
+
+
 def _kernel(one_row: Callable[..., Array], by_label: bool = False) -> Callable[..., Array]:
     """Compiles `one_row(scorer, value, parents, *constants)` for columns of values and parents."""
 
     def batched(scorer: Scorer, values: Array, parents: Parents, *constants: int) -> Array:
         run = partial(jax.vmap(lambda value, row: one_row(scorer, value, row, *constants)), values, parents)
-        if by_label:
-            return run()
-        # The condition always holds. It stops XLA from fusing the kernels of a network's columns into one
-        # scalar loop, and lets them run on different cores: several times faster on a CPU.
-        return jax.lax.cond(scorer.uniform > 0, run, lambda: jnp.zeros_like(values))
+        return run() if by_label else _apart(scorer, run, values)
 
     batched.__name__ = one_row.__name__
     return jax.jit(batched, static_argnums=tuple(range(3, one_row.__code__.co_argcount)))
 
 
 @_kernel
-def _log_prob(scorer: Scorer, y: Array, parents: Parents) -> Array:
+def _density(scorer: Scorer, y: Array, parents: Parents) -> Array:
+    """On the unit interval, or a label's probability."""
     if scorer.layout.discrete_target:
         point, seen = scorer.point(parents), is_code(y, scorer.levels)
         point = Point(point.unit, (*point.codes[:-1], jnp.where(seen, y, 0).astype(jnp.int32)))
         unseen = unseen_share(scorer.uniform, scorer.levels)
-        prob = (1 - unseen) * scorer.smooth(scorer.tree.prob(point))
-        result = jnp.log(jnp.where(seen, prob, unseen))
-    else:
-        point, log_slope = scorer.locate(y, parents)
-        density = scorer.tree.piece_at(point).density(point.unit[-1])
-        result = jnp.log((1 - scorer.uniform) * density + scorer.uniform) + log_slope
-    return jnp.where(jnp.isnan(y), jnp.nan, result)
+        return jnp.where(seen, (1 - unseen) * scorer.smooth(scorer.tree.prob(point)), unseen)
+    point = scorer.locate(y, parents)
+    return (1 - scorer.uniform) * scorer.tree.piece_at(point).density(point.unit[-1]) + scorer.uniform
+
+
+@jax.jit
+def _log_prob(scorer: Scorer, y: Array, parents: Parents) -> Array:
+    """The logarithms are taken apart from the tree's gathers, beside which they would not vectorise."""
+    density = _density(scorer, y, parents)
+
+    def logs() -> Array:
+        log_slope = 0 if scorer.layout.discrete_target else scorer.target(y)[1]
+        return jnp.where(jnp.isnan(y), jnp.nan, jnp.log(density) + log_slope)
+
+    return _apart(scorer, logs, y)
 
 
 @_kernel
 def _cdf(scorer: Scorer, y: Array, parents: Parents) -> Array:
-    point, _ = scorer.locate(y, parents)
+    point = scorer.locate(y, parents)
     u, (lowest, highest) = point.unit[-1], scorer.unit(scorer.layout.target).support
     result = jnp.minimum((1 - scorer.uniform) * scorer.tree.piece_at(point).cdf(u) + scorer.uniform * u, 1)
     return jnp.where(jnp.isnan(y), jnp.nan, jnp.where(y <= lowest, 0, jnp.where(y >= highest, 1, result)))
