@@ -153,14 +153,22 @@ def _cold(model: str, source: str, rows: int | None = None, columns: int = 68) -
     return in_new_process(_fit_here, model, source, rows, columns)
 
 
-def fit(source: str, rival: str) -> dict[str, float]:
-    (ours, memory), (theirs, _) = _cold("ours", source), _cold(rival, source)
+def fit(source: str) -> dict[str, float]:
+    (ours, memory), (theirs, _) = _cold("ours", source), _cold("tuned", source)
     return {
         "seconds": ours,
         "gigabytes": memory,
         "mixture seconds": theirs,
         "share of its time": ours / theirs,
     }
+
+
+def large() -> dict[str, float]:
+    """The mixture can take a quarter of an hour, so it is stopped once it has clearly lost."""
+    ours, memory = _cold("ours", "survey")
+    theirs = in_new_process(_fit_here, "one", "survey", None, 68, limit=2 * ours)
+    rival = {"mixture seconds": theirs[0]} if theirs else {"mixture stopped unfinished after": 2 * ours}
+    return {"seconds": ours, "gigabytes": memory, **rival}
 
 
 def _scoring_megabytes(net: jd.Network, table: pd.DataFrame) -> float:
@@ -173,7 +181,7 @@ def _scoring_megabytes(net: jd.Network, table: pd.DataFrame) -> float:
 
 
 def scale() -> dict[str, float]:
-    (short, small), (long, large) = (_cold("ours", "survey", rows, 10) for rows in (100_000, 1_000_000))
+    (short, small), (long, big) = (_cold("ours", "survey", rows, 10) for rows in (100_000, 1_000_000))
     tables = [data.survey(900, 10).iloc[i::3] for i in range(3)]
     first, *later = (once(lambda t=t: jd.fit(t, progress=False))[1] for t in tables)
     table = data.survey(10_000_000, 10)
@@ -182,7 +190,7 @@ def scale() -> dict[str, float]:
     return {
         "100,000 rows, seconds": short,
         "ten times the rows, times the seconds": long / short,
-        "ten times the rows, times the memory": large / small,
+        "ten times the rows, times the memory": big / small,
         "300 rows, first fit, seconds": first,
         "300 rows, second fit, seconds": later[0],
         "300 rows, third fit, seconds": later[1],
@@ -201,11 +209,11 @@ def main(arguments: list[str] | None = None) -> None:
     args = parser.parse_args(arguments)
     print("Device:", hardware(), flush=True)
     if args.what in ("large", "scale"):
-        results = pd.DataFrame({"survey": fit("survey", "one") if args.what == "large" else scale()})
+        results = pd.DataFrame({"survey": large() if args.what == "large" else scale()})
     else:
         runs = {
             "score": lambda source: score(source, 2**args.log2_rows),
-            "fit": lambda source: fit(source, "tuned"),
+            "fit": fit,
         }
         results = pd.DataFrame({data.name_of(source): runs[args.what](source) for source in args.tables})
         results["geometric mean"] = results.prod(axis=1) ** (1 / len(args.tables))

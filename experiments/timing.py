@@ -5,7 +5,6 @@ import os
 import platform
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -37,10 +36,13 @@ def warm(call: Callable, repeats: int = 0) -> tuple[object, float, float]:
     return result, best, first - best if compiled else 0.0
 
 
-def in_new_process(function: Callable, *arguments: object) -> object:
-    """So that nothing is compiled yet."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(function, *arguments).result()
+def in_new_process(function: Callable, *arguments: object, limit: float | None = None) -> object:
+    """So that nothing is compiled yet. None if it is stopped after `limit` seconds."""
+    with multiprocessing.get_context("spawn").Pool(1) as process:
+        try:
+            return process.apply_async(function, arguments).get(limit)
+        except multiprocessing.TimeoutError:
+            return None
 
 
 def hardware() -> str:
