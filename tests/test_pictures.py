@@ -104,10 +104,10 @@ def test_calibration_tells_the_right_table_from_a_shifted_one(either):
     assert max(gaps(TEST)) < 0.05 < 0.15 < min(gaps(TEST.assign(x=TEST.x + 1, y=TEST.y + 1)))
 
 
-def test_samples_beside_real_rows(either):
+def test_samples_beside_real_rows(either, table):
     real, drawn = (patch.get_data().values for patch in plot.samples(either, TEST, "label").patches)
     np.testing.assert_allclose(real, TEST.label.value_counts(normalize=True).sort_index())
-    np.testing.assert_allclose(drawn, real, atol=0.04)
+    np.testing.assert_allclose(drawn, table.label.value_counts(normalize=True).sort_index(), atol=0.025)
     assert [len(dots.get_offsets()) for dots in plot.samples(either, TEST, ["x", "y"]).collections] == [
         2000
     ] * 2
