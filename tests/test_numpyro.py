@@ -1,14 +1,17 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, SA, Predictive
+from numpyro.infer.util import log_density
 from scipy import stats
 
 import jdentree as jd
 from jdentree.interop.numpyro import ConditionalDistribution, NetworkDistribution
-from tests.helpers import largest_gap, real_line
+from tests.helpers import largest_gap, real_line, shaken
 
 KEY = jax.random.key(0)
 EDGES, MIDDLES, WIDTHS = real_line(4000, reach=3)
@@ -86,6 +89,42 @@ def test_distributions_survive_flattening(either, table):
     assert y.support is dist.constraints.real
     assert y.has_rsample
     assert not joint.has_rsample
+
+
+def test_a_series_scanned_by_numpyro_has_the_density_of_its_steps(either, table):
+    rows = jnp.array(either.schema.encode(table[:6]), jnp.float32).reshape(3, 2, 3)
+    y = rows[..., 1]
+
+    def step(before, row):
+        with numpyro.plate("series", 2):
+            numpyro.sample("row", NetworkDistribution(either), obs=row)
+            now = numpyro.sample("y", ConditionalDistribution(either["y"], before[:, None]), obs=row[:, 1])
+            numpyro.sample("start", ConditionalDistribution(either["x"]), obs=row[:, 0])
+        return now, None
+
+    found = log_density(lambda: scan(step, jnp.zeros(2), rows), (), {}, {})[0]
+    before = np.vstack([np.zeros(2), y[:-1]])[..., None]
+    parts = either.log_prob(rows), either["y"].log_prob(y, before), either["x"].log_prob(rows[..., 0], None)
+    assert found == pytest.approx(np.sum(parts), abs=0.01)
+
+
+def test_stacked_distributions_answer_each_for_its_own_model(net):
+    models, given = [net["y"], shaken(net["y"], 1.0)], jnp.array([[-1.0], [0], [1]])
+    both = jax.tree.map(lambda *a: jnp.stack(a), *(ConditionalDistribution(m, given) for m in models))
+    values = jnp.linspace(-2, 2, 4)[:, None]
+    for j, model in enumerate(models):
+        np.testing.assert_allclose(
+            both.log_prob(values[..., None])[:, j], model.log_prob(values, given), atol=1e-4
+        )
+        np.testing.assert_allclose(both.mean[j], model.mean(given), atol=1e-4)
+        np.testing.assert_allclose(both.sample(KEY, (4000,))[:, j].mean(axis=0), model.mean(given), atol=0.15)
+
+
+def test_a_series_or_a_table_holds_cells(net, table):
+    rows = table[:4]
+    label = ConditionalDistribution(net["label"], rows)
+    np.testing.assert_allclose(label.log_prob(rows.label), net["label"].log_prob(rows.label, rows), atol=1e-3)
+    np.testing.assert_allclose(NetworkDistribution(net).log_prob(rows), net.log_prob(rows), atol=1e-3)
 
 
 def test_labels_sum_to_one_over_the_support(either, table):

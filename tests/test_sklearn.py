@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import check_estimator
@@ -46,6 +47,15 @@ def test_a_classifier_takes_an_input_named_y(table):
     )
     assert search.classes_.tolist() == ["a", "b", "c"]
     assert search.score(TEST[["x", "y"]], TEST.label) > -0.4  # ignoring the inputs gives about -1.04
+
+
+def test_dates_are_not_read_as_numbers(table):
+    dates = pd.Series(pd.date_range("2020", periods=len(table)))
+    for y in (dates, dates.dt.tz_localize("UTC"), dates - dates[0]):
+        with pytest.raises(TypeError, match="`y` must hold numbers"):
+            DensityRegressor().fit(table, y)
+    with pytest.raises(TypeError, match="in a data frame"):
+        NetworkDensity().fit(dates.to_numpy()[:, None])
 
 
 def test_an_array_holds_labels_and_not_codes():

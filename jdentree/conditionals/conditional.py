@@ -36,7 +36,7 @@ def as_shape(shape: Any) -> tuple[int, ...]:
     return tuple(map(int, sizes))
 
 
-def _is_labelled(y: Any) -> bool:
+def is_labelled(y: Any) -> bool:
     """Whether `y` can only be cells of a table, and not an encoded array."""
     if isinstance(y, pd.Series | pd.Categorical) or type(y).__module__.startswith(("polars", "pyarrow")):
         return True
@@ -155,7 +155,7 @@ class Conditional:
     def _encode(self, y: Any, given: Any) -> Any:
         if tables.is_table(y):
             y = self._target.encode(y)[:, 0]
-        elif not isinstance(y, jax.Array) and (given is None or tables.is_table(given) or _is_labelled(y)):
+        elif not isinstance(y, jax.Array) and (given is None or tables.is_table(given) or is_labelled(y)):
             shape = np.shape(y) if np.ndim(y) != 1 else (-1,)
             cells = tables.as_series(np.ravel(y) if len(shape) > 1 else y, self.target)
             y = self._target.encode({self.target: cells}).reshape(shape)

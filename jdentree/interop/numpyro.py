@@ -3,7 +3,8 @@
 The code for unseen labels is outside the support, so the probabilities of the seen ones sum to one.
 """
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,13 +14,14 @@ from jax import Array
 
 from jdentree.columns import tables
 from jdentree.columns.column import Column, Discrete
-from jdentree.conditionals.conditional import Conditional
+from jdentree.conditionals.conditional import Conditional, is_labelled
 from jdentree.conditionals.kernels import unseen_share
 from jdentree.conditionals.protocol import Factor
 from jdentree.network.network import Network
 
 try:
     from numpyro.distributions import Distribution, constraints, transforms
+    from numpyro.distributions.batch_util import promote_batch_shape
     from numpyro.distributions.util import validate_sample
 except ImportError as error:
     raise ImportError('this needs NumPyro: pip install numpyro, or the extra "jdentree[numpyro]"') from error
@@ -108,87 +110,147 @@ def _unconstrain_rows(rows: _Rows) -> _IntoBounds:
     return _IntoBounds(rows.columns)
 
 
-class NetworkDistribution(Distribution):
+class _Learned(Distribution):
+    """NumPyro's `scan`, like `vmap`, stacks copies of a distribution, which adds axes to the model too."""
+
+    @property
+    def _copies(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    @property
+    def _rows(self) -> tuple[int, ...]:
+        """The copies, and then the rows of each. `batch_shape` does not see the stacking."""
+        return self._copies
+
+    def _each(self, query: Callable[[Any, Any], Array], value: Any) -> Array:
+        """`query(copy, value)` for each copy; `value` broadcasts against the rows."""
+        if not self._copies:
+            return query(self, value)
+        value = jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), self._rows + self.event_shape))
+        if self._copies[0] == 1:
+            return jax.tree.map(lambda array: array[0], self)._each(query, value)
+        axis = -len(self._rows)
+        return jax.vmap(lambda one, own: one._each(query, own), (0, axis - self.event_dim), axis)(self, value)
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        raise NotImplementedError
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        if not self._copies:
+            return self._draw(key, sample_shape)
+        each = jax.vmap(lambda one, key: one.sample(key, sample_shape), out_axes=len(sample_shape))
+        return each(self, jax.random.split(key, self._copies[0]))
+
+    @property
+    def has_rsample(self) -> bool:
+        return not self.is_discrete
+
+
+@promote_batch_shape.register
+def _with_copies(distribution: _Learned) -> _Learned:
+    promoted = copy.copy(distribution)
+    promoted._batch_shape = distribution._rows
+    return promoted
+
+
+class NetworkDistribution(_Learned):
     """The distribution of one encoded row: the event shape is (columns,)."""
 
-    pytree_data_fields = ("network",)
+    pytree_data_fields = ("model",)
 
-    def __init__(self, network: Network, *, validate_args: bool | None = None) -> None:
-        if not isinstance(network, Network):
-            raise TypeError(f"NetworkDistribution takes a Network, not {type(network).__name__}")
-        self.network = network
-        super().__init__((), (len(network.schema),), validate_args=validate_args)
+    def __init__(self, model: Network, *, validate_args: bool | None = None) -> None:
+        if not isinstance(model, Network):
+            raise TypeError(f"NetworkDistribution takes a Network, not {type(model).__name__}")
+        self.model = model
+        super().__init__((), (len(model.schema),), validate_args=validate_args)
+
+    @property
+    def _copies(self) -> tuple[int, ...]:
+        return jnp.shape(self.model._factors[0].scorer.uniform)
 
     @property
     def support(self) -> Any:
-        columns = self.network.schema._columns
+        columns = self.model.schema._columns
         return (
             constraints.real_vector
             if all(_support(c) is constraints.real for c in columns)
             else _Rows(columns)
         )
 
-    @property
-    def has_rsample(self) -> bool:
-        return not self.is_discrete
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.network.sample(key, sample_shape)
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.model.sample(key, shape)
 
     @validate_sample
+    def _log_prob(self, value: Any) -> Array:
+        seen = sum(map(_log_seen, self.model.schema._columns, self.model._factors))
+        return self.model.log_prob(value) - seen
+
     def log_prob(self, value: Any) -> Array:
-        seen = sum(map(_log_seen, self.network.schema._columns, self.network._factors))
-        return self.network.log_prob(value) - seen
+        """`value` is an encoded array, or a table."""
+        rows = self.model.schema.encode(value) if tables.is_table(value) else value
+        return self._each(NetworkDistribution._log_prob, rows)
 
 
-class ConditionalDistribution(Distribution):
+class ConditionalDistribution(_Learned):
     """The distribution of the target for each row of `given`: a table, or an array [..., inputs]."""
 
-    pytree_data_fields = ("conditional", "given")
+    pytree_data_fields = ("model", "given")
 
-    def __init__(
-        self, conditional: Conditional, given: Any = None, *, validate_args: bool | None = None
-    ) -> None:
-        if not isinstance(conditional, Conditional):
-            raise TypeError(f"ConditionalDistribution takes a Conditional, not {type(conditional).__name__}")
-        self.conditional, self.given = conditional, conditional._given_array(given)
-        super().__init__(self.given.shape[:-1], (), validate_args=validate_args)
+    def __init__(self, model: Conditional, given: Any = None, *, validate_args: bool | None = None) -> None:
+        if not isinstance(model, Conditional):
+            raise TypeError(f"ConditionalDistribution takes a Conditional, not {type(model).__name__}")
+        self.model, self.given = model, model._given_array(given)
+        super().__init__(self._rows, (), validate_args=validate_args)
+
+    @property
+    def _copies(self) -> tuple[int, ...]:
+        return jnp.shape(self.model._factor.scorer.uniform)
+
+    @property
+    def _rows(self) -> tuple[int, ...]:
+        return self.given.shape[:-1]
 
     @property
     def support(self) -> Any:
-        return _support(self.conditional._column)
-
-    @property
-    def has_rsample(self) -> bool:
-        return not self.is_discrete
+        return _support(self.model._column)
 
     @property
     def has_enumerate_support(self) -> bool:
         return self.is_discrete
 
     def enumerate_support(self, expand: bool = True) -> Array:
-        self.conditional._require(True, "support to enumerate")
+        self.model._require(True, "support to enumerate")
         codes = jnp.arange(self.support.upper_bound + 1).reshape(-1, *[1] * len(self.batch_shape))
         return jnp.broadcast_to(codes, (len(codes), *self.batch_shape)) if expand else codes
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        drawn = self.conditional.sample(key, self.given, sample_shape)
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        drawn = self.model.sample(key, self.given, shape)
         return jax.lax.stop_gradient(drawn).astype(int) if self.is_discrete else drawn
 
+    def _encoded(self, value: Any) -> Any:
+        return (
+            self.model.target_schema.encode({self.model.target: value})[:, 0] if is_labelled(value) else value
+        )
+
     @validate_sample
+    def _log_prob(self, value: Any) -> Array:
+        return self.model.log_prob(value, self.given) - _log_seen(self.model._column, self.model._factor)
+
     def log_prob(self, value: Any) -> Array:
-        model = self.conditional
-        return model.log_prob(value, self.given) - _log_seen(model._column, model._factor)
+        """`value` is an encoded array, or a Series of cells."""
+        return self._each(ConditionalDistribution._log_prob, self._encoded(value))
 
     def cdf(self, value: Any) -> Array:
-        return self.conditional.cdf(value, self.given)
+        return self._each(lambda one, value: one.model.cdf(value, one.given), self._encoded(value))
 
     def icdf(self, q: Any) -> Array:
-        return self.conditional.quantile(q, self.given)
+        return self._each(lambda one, q: one.model.quantile(q, one.given), q)
 
     @property
     def mean(self) -> Array:
+        if self._copies:
+            return jax.vmap(lambda one: one.mean)(self)
         if not self.is_discrete:
-            return self.conditional.mean(self.given)
-        probs = self.conditional.probs(self.given)
+            return self.model.mean(self.given)
+        probs = self.model.probs(self.given)
         return (probs * jnp.broadcast_to(jnp.arange(probs.shape[-1]), probs.shape)).sum(axis=-1)

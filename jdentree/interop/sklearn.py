@@ -34,6 +34,12 @@ def _seed(random_state: Any) -> int:
     return int(random_state if isinstance(random_state, int | np.integer) else state.randint(2**31 - 1))
 
 
+def _refuse_times(values: Any, message: str) -> None:
+    """scikit-learn would read them as ticks of whatever unit they have, and NaT as a number."""
+    if pd.api.types.infer_dtype(np.asarray(values).ravel()).startswith(("date", "time")):
+        raise TypeError(message)
+
+
 class _Estimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -48,6 +54,7 @@ class _Estimator(BaseEstimator):
             table = tables.as_frame(X)
             validate_data(self, table, reset=reset, skip_check_array=True)
         else:
+            _refuse_times(X, "an array `X` must hold numbers; pass dates and durations in a data frame")
             table = pd.DataFrame(
                 validate_data(self, X, reset=reset, ensure_all_finite="allow-nan", dtype=float)
             )
@@ -106,6 +113,8 @@ class _Predictor(_Estimator):
     def _target(self, y: Any, table: pd.DataFrame, dtype: Any) -> np.ndarray:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
+        if dtype is float:
+            _refuse_times(y, "`y` must hold numbers; jdentree.fit_conditional predicts dates and durations")
         y = column_or_1d(check_array(y, ensure_2d=False, dtype=dtype, input_name="y"), warn=True)
         check_consistent_length(table, y)
         return y
