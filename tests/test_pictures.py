@@ -113,9 +113,20 @@ def test_samples_beside_real_rows(either, table):
     ] * 2
 
 
+def test_an_encoded_array_stands_for_its_table(net):
+    rows = net.schema.encode(TEST)
+    assert export.edges(net, rows) == export.edges(net, TEST)
+    assert export.edges(net["y"], rows[:, :2]) == export.edges(net["y"], TEST)
+    for draw in (
+        lambda table: [line.get_xydata() for line in plot.calibration(net, table).lines],
+        lambda table: plot.samples(net, table, TEST.columns[:2]).collections[0].get_offsets().data,
+    ):
+        np.testing.assert_equal(draw(rows), draw(TEST))
+
+
 def test_the_graph_hides_the_weakest_arcs_and_says_so(either):
     assert "nats lost if the parent is shuffled; 1 weaker arcs not drawn" in words(
-        plot.graph(either, max_parents=1)
+        plot.graph(either, strongest=1)
     )
     assert len(plot.graph(either["label"]).texts) == 3 + 2
 
@@ -142,6 +153,8 @@ def test_odd_names_stay_plain_text(table):
     [
         (lambda net: plot.heatmap(net), r"such as net\[column\]"),
         (lambda net: plot.heatmap(net["y"], "label"), "not a parent of 'y'"),
+        (lambda net: plot.heatmap(net["label"], "x", {"x": 0, "Y": 1}), "unknown 'Y' and lacks 'y'"),
+        (lambda net: export.edges(net, TEST[:1]), "at least two values"),
         (lambda net: plot.density(net["y"], TEST), "must be one row"),
         (lambda net: plot.samples(net, TEST, ["x", "y", "label"]), "one column or two"),
         (lambda net: plot.graph(net, ax="left"), "must be a matplotlib Axes"),

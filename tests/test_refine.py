@@ -59,7 +59,11 @@ def test_it_recovers_a_planted_gain(either):
     assert after > sound - 0.1 * (sound - before)
 
 
-@pytest.mark.parametrize("optimizer", [optax.sgd(3.0, momentum=0.9), optax.lbfgs()], ids=["sgd", "lbfgs"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.sgd(3.0, momentum=0.9), optax.lbfgs(), optax.MultiSteps(optax.adam(0.2), 2)],
+    ids=["sgd", "lbfgs", "accumulated"],
+)
 def test_other_optimisers_and_conditionals(net, optimizer):
     damaged = shaken(net["y"], 1.5)
     tuned = jd.refine(damaged, FRESH[["x", "y"]].to_numpy(), optimizer, steps=50)
@@ -87,6 +91,7 @@ def test_missing_cells_do_not_stop_it(net):
         (lambda net: shaken(net, np.nan), "NaN or infinity"),
         (lambda net: jd.refine(TEST, net), "takes a Network or a Conditional"),
         (lambda net: jd.refine(net, TEST, optax.adam), "must be an optax optimiser"),
+        (lambda net: jd.refine(net["y"], TEST, optax.lookahead(optax.sgd(1), 2, 0.5)), "that it wraps"),
         (lambda net: jd.refine(net, TEST[:2]), "too few to hold out"),
         (lambda net: jd.refine(net, TEST, validation=TEST[:0]), "`validation` must have rows"),
         (lambda net: jd.refine(net, TEST.assign(y=np.inf)), "column 'y' that are infinite"),

@@ -1,12 +1,13 @@
 """A model's arcs, with how much each one matters."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from jdentree.columns import tables
+from jdentree.columns.schema import Schema
 from jdentree.conditionals.conditional import Conditional
 from jdentree.network.network import Network
 
@@ -25,18 +26,22 @@ def columns_of(model: Network | Conditional) -> list[Hashable]:
     return list(model) if isinstance(model, Network) else [*model.parents, model.target]
 
 
+def encoded(model: Network | Conditional, table: Any, names: Sequence[Hashable]) -> np.ndarray:
+    """[rows, names] of a table, or of an encoded array. A conditional's has its inputs, then its target."""
+    whole = model.schema if isinstance(model, Network) else Schema((*model.schema._columns, model._column))
+    places = [whole._index(name) for name in names]
+    if tables.is_table(table):
+        return whole._select(places).encode(table)
+    return np.asarray(whole._array(table), float).reshape(-1, len(whole))[:, places]
+
+
 def _rows(model: Network | Conditional, table: Any) -> dict[Hashable, np.ndarray]:
     """Encoded columns."""
-    if table is None and isinstance(model, Network):
-        rows = np.asarray(model.sample(jax.random.key(0), _ROWS))
-    elif not tables.is_table(table):
-        raise TypeError("`table` must be a table to measure the arcs on; only a network can do without")
-    elif isinstance(model, Network):
-        rows = model.schema.encode(table)
-    else:
-        rows = np.hstack(
-            [model.schema._select(model._parents).encode(table), model.target_schema.encode(table)]
-        )
+    if table is None:
+        if not isinstance(model, Network):
+            raise TypeError("`table` must give rows to measure the arcs on; only a network can do without")
+        table = model.sample(jax.random.key(0), _ROWS)
+    rows = encoded(model, table, columns_of(model))
     return dict(zip(columns_of(model), np.random.default_rng(0).permutation(rows)[:_ROWS].T, strict=True))
 
 
@@ -48,8 +53,8 @@ def _strengths(model: Conditional, rows: dict[Hashable, np.ndarray]) -> np.ndarr
         given[..., j], given[trial, :, j] = rows[name], np.roll(rows[name], 1)
     scores = np.asarray(model.log_prob(y, given), float)
     scores = scores[:, np.isfinite(scores[0])]
-    if not scores.size:
-        raise ValueError(f"`table` has no values of {model.target!r} to measure its arcs on")
+    if scores.shape[1] < 2:
+        raise ValueError(f"`table` needs at least two values of {model.target!r} to measure its arcs on")
     return (scores[0] - scores[1:]).mean(axis=1)
 
 

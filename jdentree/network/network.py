@@ -77,7 +77,7 @@ class Network:
 
     @property
     def params(self) -> Any:
-        """The weights as a pytree of unconstrained float arrays, whose layout is private."""
+        """A tuple with each column's weights: a pytree of unconstrained floats, whose layout is private."""
         return tuple(params_of(factor.scorer) for factor in self._factors)
 
     def with_params(self, params: Any) -> "Network":

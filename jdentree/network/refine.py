@@ -75,6 +75,8 @@ def _tune(scorer: Queries, rows: _Rows, optimizer: Any, steps: int, batch_size: 
     )
     rng, params, train = np.random.default_rng(seed), params_of(scorer), train.astype(np.float32)
     best, top, found, state = scorer, _merit(scorer, rows.held), 0, jax.jit(optimizer.init)(params)
+    if isinstance(state, optax.LookaheadState):
+        raise TypeError("optax.lookahead needs params of its own kind; pass the optimiser that it wraps")
     floor = _merit(scorer, rows.recorded)
     for number, done in enumerate(range(0, steps, _STEPS), 1):
         batches = train[rng.integers(len(train), size=(min(_STEPS, steps - done), batch_size))]
@@ -118,7 +120,7 @@ def _split(schema: Schema, table: Any, validation: Any, holdout: float, seed: in
 def refine(
     model: Model,
     table: Any,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     *,
     validation: Any = None,
     holdout: float = 0.2,
@@ -133,7 +135,7 @@ def refine(
     Args:
         model: A network or a conditional.
         table: A table, or an encoded array. For a conditional, an array has the inputs and then the target.
-        optimizer: Any optax optimiser; by default Adam at a rate of 0.01.
+        optimizer: Any optax optimiser of plain params; by default Adam at a rate of 0.01.
         validation: Rows to stop on. Those that the model was fitted on flatter its present weights.
         holdout: Without `validation`, the share of `table` to stop on.
         steps: The most steps for each column.
@@ -143,7 +145,7 @@ def refine(
     if not isinstance(model, Network | Conditional):
         raise TypeError(f"refine(model, table) takes a Network or a Conditional, not {type(model).__name__}")
     optimizer = _OPTIMIZER if optimizer is None else optimizer
-    if not isinstance(optimizer, optax.GradientTransformation):
+    if not all(hasattr(optimizer, name) for name in ("init", "update")):
         raise TypeError(
             f"`optimizer` must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}"
         )

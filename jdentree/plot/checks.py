@@ -12,7 +12,7 @@ from jdentree.columns.cube import dequantised
 from jdentree.columns.schema import Schema
 from jdentree.conditionals.blocks import origin_shift
 from jdentree.conditionals.conditional import Conditional
-from jdentree.export.arcs import conditionals
+from jdentree.export.arcs import columns_of, conditionals, encoded
 from jdentree.network.graph import as_names
 from jdentree.network.network import Network
 from jdentree.plot.axes import DATA, MODEL, canvas, label_axis, plain
@@ -23,15 +23,16 @@ _POINTS = 3000
 _DRAWS = 20_000
 
 
-def _noisy(schema: Schema, encoded: np.ndarray) -> np.ndarray:
+def _noisy(schema: Schema, rows: np.ndarray) -> np.ndarray:
     """Shuffled and dequantised, since a model's density is that of values before they were rounded."""
-    return np.column_stack(list(dequantised(schema, encoded, 0))) + origin_shift(schema._columns)
+    return np.column_stack(list(dequantised(schema, rows, 0))) + origin_shift(schema._columns)
 
 
-def _reliability(model: Conditional, table: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Probabilities that the model states, and how often their events occur."""
+def _reliability(model: Conditional, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Probabilities that the model states, and how often their events occur in [parents, target]."""
     whole = Schema((*model.schema._columns, model._column))
-    rows = np.hstack([model._given_array(table), model.target_schema.encode(table)])
+    rows = np.full((len(used), len(whole)), np.nan)
+    rows[:, [*model._parents, -1]] = used
     rows = _noisy(whole, rows[~np.isnan(rows[:, -1])])
     if not len(rows):
         raise ValueError(f"`table` has no values of {model.target!r}")
@@ -53,7 +54,7 @@ def calibration(model: Network | Conditional, table: Any, *, ax: Axes | None = N
     For a continuous target the events are "under this quantile", and for a discrete one "this label".
     """
     children = conditionals(model)
-    curves = [_reliability(child, table) for child in children]
+    curves = [_reliability(child, encoded(model, table, columns_of(child))) for child in children]
     ax = canvas(ax, (4.8, 4.6))
     ax.plot([0, 1], [0, 1], color="grey", lw=0.8, ls="--")
     worst = np.argsort([-np.abs(stated - seen).max() for stated, seen in curves])
@@ -77,21 +78,22 @@ def _range(column: Column, real: np.ndarray) -> tuple[float, float]:
 
 
 def samples(
-    net: Network, table: Any, columns: Hashable | Iterable[Hashable], *, ax: Axes | None = None
+    model: Network, table: Any, columns: Hashable | Iterable[Hashable], *, ax: Axes | None = None
 ) -> Axes:
     """Real rows against sampled ones: histograms of one column, or a scatter plot of two."""
-    if not isinstance(net, Network):
-        raise TypeError(f"expected a Network, not {type(net).__name__}")
-    names = [columns] if columns in net.schema.names else as_names(columns, "`columns`")
+    if not isinstance(model, Network):
+        raise TypeError(f"expected a Network, not {type(model).__name__}")
+    single = isinstance(columns, Hashable) and columns in model.schema.names
+    names: list[Any] = [columns] if single else as_names(columns, "`columns`")
     if len(names) not in (1, 2):
         raise ValueError(f"`columns` must name one column or two, not {len(names)}")
-    places = [net.schema._index(name) for name in names]
-    schema = net.schema._select(places)
-    real = _noisy(schema, schema.encode(table))
+    places = [model.schema._index(name) for name in names]
+    schema = model.schema._select(places)
+    real = _noisy(schema, encoded(model, table, names))
     if not len(real := real[np.isfinite(real).all(axis=1)]):
         raise ValueError("`table` has no rows in which these columns are present")
     count = _DRAWS if len(names) == 1 else min(len(real), _POINTS)
-    drawn = np.asarray(net.sample(jax.random.key(0), count))[:, places]
+    drawn = np.asarray(model.sample(jax.random.key(0), count))[:, places]
     limits, ax = list(map(_range, schema._columns, real.T)), canvas(ax)
     labels = np.array([isinstance(column, Discrete) for column in schema._columns])
     for rows, colour, name in ((real, DATA, "real"), (drawn, MODEL, "sampled")):

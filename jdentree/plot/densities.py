@@ -76,6 +76,11 @@ def heatmap(
         present = tables.read(given)
         if not (fixed := [j for j, name in enumerate(model.inputs) if name in present]):
             raise ValueError(f"`given` has none of the inputs {tables.listed(model.inputs)}")
+        unknown = [name for name in present if name not in (*model.inputs, model.target)]
+        if unknown and (free := [name for name in model.parents if name not in (*present, parent)]):
+            raise ValueError(
+                f"`given` has the unknown {tables.listed(unknown)} and lacks {tables.listed(free)}"
+            )
         row[fixed] = _one_row(model.schema._select(fixed).encode(given))
     across, up = _edges(columns[along]), _edges(target)
     rows = np.tile(row, (len(across) - 1, 1))

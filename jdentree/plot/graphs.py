@@ -60,21 +60,21 @@ def _style(weight: float) -> dict[str, Any]:
 
 
 def graph(
-    model: Network | Conditional, table: Any = None, *, max_parents: int | None = 4, ax: Axes | None = None
+    model: Network | Conditional, table: Any = None, *, strongest: int | None = 4, ax: Axes | None = None
 ) -> Axes:
-    """The columns, parents above children, and the `max_parents` strongest arcs into each.
+    """The columns, parents above children, and as many arcs into each as `strongest` allows.
 
     An arc is as heavy as its strength by `jdentree.export.edges`, for which a conditional needs a `table`.
     Without one, all its arcs are drawn alike.
     """
-    check_count("max_parents", max_parents, 1, optional=True)
+    check_count("strongest", strongest, 1, optional=True)
     first, measured = conditionals(model)[0], table is not None or isinstance(model, Network)
     every = (
         edges(model, table)
         if measured
         else [(name, first.target, {"strength": 1e-4}) for name in first.parents]
     )
-    arcs = _strongest(every, max_parents if measured else None)
+    arcs = _strongest(every, strongest if measured else None)
     places = _places({name: [arc[0] for arc in arcs if arc[1] == name] for name in columns_of(model)})
     layers = [layer for _, layer in places.values()]
     width = max(6, 1.6 * max(map(layers.count, layers)))
