@@ -91,6 +91,19 @@ def test_samples_given_an_interval_of_probability_one_in_ten_thousand(either):
     assert largest_gap(samples[:, 0], EDGES[1:], mass.cumsum() / mass.sum()) < 0.04
 
 
+@pytest.mark.parametrize("learner", ["approximate", QUICK], ids=str)
+def test_a_child_of_probability_one_in_ten_thousand_finds_its_missing_parent(learner):
+    x, noise = np.random.default_rng(0).normal(size=(2, 60_000))
+    net = jd.fit({"x": x, "y": x + 0.3 * noise}, graph={"y": ["x"]}, learner=learner)
+    prior, limits = np.exp(net["x"].log_prob(MIDDLES, None)) * WIDTHS, np.linspace(3, 8, 50)
+    above = (1 - np.asarray(net["y"].cdf(limits[:, None], MIDDLES[:, None]), float)) @ prior
+    row = np.array([NAN, limits[above < 1e-4][0]])
+    mass = np.exp(np.asarray(net["y"].log_prob(row[1], MIDDLES[:, None]), float)) * prior
+    assert mass[MIDDLES > 3].sum() > 100 * prior[MIDDLES > 3].sum() * mass.sum()
+    assert net.log_marginal(row) == pytest.approx(np.log(mass.sum()), abs=0.1)
+    assert mass[net.impute(row)[0] > MIDDLES].sum() / mass.sum() == pytest.approx(0.5, abs=0.1)
+
+
 def test_intervals_include_their_recorded_ends():
     net = jd.fit({"n": np.random.default_rng(0).poisson(4, 2000)})
     samples = net.schema.decode(net.sample(KEY, (5000,), evidence={"n": jd.Between(2, 3.5)})).n

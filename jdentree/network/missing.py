@@ -27,6 +27,7 @@ from jdentree.network.particles import Sweep
 Rows = Annotated[Any, "rows columns"]
 
 _CELLS_AT_ONCE = 2**21
+_TAIL_DRAWS = 64  # fewer cannot spare any for the tails
 
 
 @cache
@@ -43,6 +44,16 @@ def _strides(count: int) -> np.ndarray:
 def _relevant(sweep: Sweep, rows: Rows, xp: Any) -> Rows:
     missing = xp.isnan(rows)
     return missing & ((~missing).astype(np.float32) @ ancestors(sweep.graph).astype(np.float32) > 0)
+
+
+def _into_tails(u: Any, chosen: Rows, xp: Any) -> tuple[Any, Any]:
+    """Crowds the chosen cells' uniforms towards both ends, and gives the log weights that undo it.
+
+    The outer ten-thousandths then get one draw in twenty, so a rare child finds the parent that explains it.
+    """
+    chosen, moved = chosen[:, None], u - xp.sin(2 * np.pi * u) / (2 * np.pi)
+    log_slope = xp.where(chosen, xp.log(2 * xp.sin(np.pi * u) ** 2), 0)
+    return xp.where(chosen, xp.clip(moved, 1 - LAST, LAST), u), log_slope.sum(axis=2)
 
 
 def _particles(sweep: Sweep, rows: Rows, shift: Rows, draws: int, unseen: bool, xp: Any) -> tuple[Any, Any]:
@@ -65,11 +76,14 @@ def _particles(sweep: Sweep, rows: Rows, shift: Rows, draws: int, unseen: bool, 
     )
     turns = (number // combinations).astype(np.uint32)[..., None] * xp.asarray(_strides(width))[rank][:, None]
     u = xp.clip(((turns >> 8).astype(np.float32) / 2**24 + shift[:, None]) % 1, 1 - LAST, LAST)
-    values, log_weight = sweep.run(xp.concatenate([xp.stack(cells, axis=2), u], axis=2))
     repeats = draws // combinations
-    return values, xp.where(
-        number < repeats * combinations, log_weight - xp.log(repeats.astype(np.float32)), -np.inf
+    # Only a lone drawn cell: each such cell thins the draws in the bulk by a third.
+    u, log_slope = _into_tails(
+        u, first & (first.sum(axis=1, keepdims=True) == 1) & (repeats >= _TAIL_DRAWS), xp
     )
+    values, log_weight = sweep.run(xp.concatenate([xp.stack(cells, axis=2), u], axis=2))
+    log_weight = log_weight + log_slope - xp.log(repeats.astype(np.float32))
+    return values, xp.where(number < repeats * combinations, log_weight, -np.inf)
 
 
 def _by_parts(sweep: Sweep, rows: Rows, noise: Rows, draws: int, work: Callable[..., Any]) -> Any:
