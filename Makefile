@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+TESTS ?= tests
 
 .PHONY: demo test lint
 
@@ -7,7 +8,7 @@ demo: $(VENV)/.examples
 	$(VENV)/bin/python examples/diamonds.py
 
 test: $(VENV)/.dev
-	$(VENV)/bin/python -m pytest -q -n 2 --dist loadfile
+	$(VENV)/bin/python -m pytest -q -n 2 --dist loadfile $(TESTS)
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check .
