@@ -147,6 +147,11 @@ class Conditional:
     def _column(self) -> Column:
         return self._target._columns[0]
 
+    @property
+    def _whole(self) -> Schema:
+        """The inputs, and then the target."""
+        return Schema((*self._inputs._columns, self._column))
+
     def _require(self, discrete: bool, method: str) -> None:
         if isinstance(self._column, Discrete) != discrete:
             kind, other = ("continuous", "cdf or quantile") if discrete else ("discrete", "probs")

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jdentree.columns import tables
-from jdentree.columns.schema import Schema
 from jdentree.conditionals.conditional import Conditional
 from jdentree.network.network import Network
 
@@ -28,7 +27,7 @@ def columns_of(model: Network | Conditional) -> list[Hashable]:
 
 def encoded(model: Network | Conditional, table: Any, names: Sequence[Hashable]) -> np.ndarray:
     """[rows, names] of a table, or of an encoded array. A conditional's has its inputs, then its target."""
-    whole = model.schema if isinstance(model, Network) else Schema((*model.schema._columns, model._column))
+    whole = model.schema if isinstance(model, Network) else model._whole
     places = [whole._index(name) for name in names]
     if tables.is_table(table):
         return whole._select(places).encode(table)

@@ -155,7 +155,7 @@ def refine(
     tune = partial(_tune, optimizer=optimizer, steps=steps, batch_size=batch_size, seed=seed)
 
     if isinstance(model, Conditional):
-        whole: Schema = Schema((*model._inputs._columns, model._column))
+        whole: Schema = model._whole
         used = [len(model.inputs), *parent_axes(whole._columns, model._parents)]
 
         def needed(rows: Any) -> Any:

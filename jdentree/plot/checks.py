@@ -30,7 +30,7 @@ def _noisy(schema: Schema, rows: np.ndarray) -> np.ndarray:
 
 def _reliability(model: Conditional, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Probabilities that the model states, and how often their events occur in [parents, target]."""
-    whole = Schema((*model.schema._columns, model._column))
+    whole = model._whole
     rows = np.full((len(used), len(whole)), np.nan)
     rows[:, [*model._parents, -1]] = used
     rows = _noisy(whole, rows[~np.isnan(rows[:, -1])])
