@@ -22,9 +22,11 @@ import pandas as pd
 import jdentree as jd
 from experiments import data, mixture
 from experiments.timing import hardware, in_new_process, once, warm
-from jdentree.conditionals.cells import down_to_pieces
 from jdentree.export.shape import Shape
-from jdentree.leaves.em import take
+from jdentree.models.parts import parts_of
+from jdentree.runtime.arrays import take
+from jdentree.scoring.single_leaf import down_to_pieces
+from jdentree.trees.axes import columns_in, parent_axes
 
 PEER_ROWS = 2**16  # slow scorers get no more; their rate does not grow beyond this
 
@@ -70,11 +72,13 @@ def _pybnesian_rates(net: jd.Network, train: pd.DataFrame, rows: pd.DataFrame) -
 
 def _descent(net: jd.Network, rows: np.ndarray) -> dict[str, float]:
     """The descent in the tree with the most jumps, against a chain of bare gathers from as many words."""
-    j = int(np.argmax([factor.scorer.tree.jumps.steps for factor in net._factors]))
-    scorer, columns = net._factors[j].scorer, list(rows[:PEER_ROWS].T)
+    j = int(np.argmax([factor.scorer.tree.jumps.steps for factor in parts_of(net).factors]))
+    scorer, columns = parts_of(net).factors[j].scorer, list(rows[:PEER_ROWS].T)
     jumps, layout = scorer.tree.jumps, scorer.layout
     point = scorer.point if layout.discrete_target else scorer.locate
-    arguments = ([] if layout.discrete_target else [columns[j]]) + [net._sweep().parents(j, columns)]
+    arguments = ([] if layout.discrete_target else [columns[j]]) + [
+        tuple(columns[i] for i in parent_axes(parts_of(net).columns, parts_of(net).graph[j]))
+    ]
     codes = (
         jnp.stack(jax.jit(jax.vmap(point))(*arguments).codes).reshape(layout.axes, -1, 4096).swapaxes(0, 1)
     )
@@ -96,11 +100,11 @@ def _descent(net: jd.Network, rows: np.ndarray) -> dict[str, float]:
 
 def _levels(net: jd.Network, j: int) -> int:
     """The depth of a column's tree before packing."""
-    shape = Shape.of(net[net.schema.names[j]])
-    tree, arrays = shape.tree, shape.arrays
+    parts, shape = parts_of(net), Shape.of(net[net.schema.names[j]])
+    tree, arrays = shape.splits, parts.factors[j].unpack(*columns_in(parts.columns, parts.scopes[j]))
     if "sizes" in arrays:
         tree, _ = down_to_pieces(tree, shape.target, arrays["sizes"], arrays["centre"][arrays["leaf"], -1])
-    return len(tree.levels()) - 1
+    return len(tree.layers()) - 1
 
 
 def score(source: str, count: int) -> dict[str, float]:

@@ -5,17 +5,18 @@ from typing import TYPE_CHECKING
 
 # Names load on first use, so that the command line can answer --help or Ctrl-C before JAX has loaded.
 _HOMES = {
-    "Between": "network.evidence",
-    "Conditional": "conditionals.conditional",
+    "Between": "inference.evidence",
+    "Conditional": "models.conditional",
     "LeafFamily": "leaves.protocol",
-    "Learner": "conditionals.learner",
-    "Network": "network.network",
-    "Search": "network.settings",
-    "fit": "network.fit",
-    "fit_conditional": "network.fit",
-    "load": "files.models",
-    "refine": "network.refine",
-    "save": "files.models",
+    "Learner": "kinds.learner",
+    "Network": "models.network",
+    "Schema": "columns.schema",
+    "Search": "search.settings",
+    "fit": "training.fit",
+    "fit_conditional": "training.fit",
+    "load": "storage.models",
+    "refine": "training.refine",
+    "save": "storage.models",
 }
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "LeafFamily",
     "Learner",
     "Network",
+    "Schema",
     "Search",
     "fit",
     "fit_conditional",
@@ -33,15 +35,16 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from jdentree.conditionals.conditional import Conditional
-    from jdentree.conditionals.learner import Learner
-    from jdentree.files.models import load, save
+    from jdentree.columns.schema import Schema
+    from jdentree.inference.evidence import Between
+    from jdentree.kinds.learner import Learner
     from jdentree.leaves.protocol import LeafFamily
-    from jdentree.network.evidence import Between
-    from jdentree.network.fit import fit, fit_conditional
-    from jdentree.network.network import Network
-    from jdentree.network.refine import refine
-    from jdentree.network.settings import Search
+    from jdentree.models.conditional import Conditional
+    from jdentree.models.network import Network
+    from jdentree.search.settings import Search
+    from jdentree.storage.models import load, save
+    from jdentree.training.fit import fit, fit_conditional
+    from jdentree.training.refine import refine
 else:
 
     def __getattr__(name: str) -> object:

@@ -1,3 +1,3 @@
-from jdentree.cli import launch
+from jdentree.cli.main import launch
 
 launch()

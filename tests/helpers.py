@@ -1,12 +1,17 @@
 """Tables and quadrature that the tests share."""
 
 from contextlib import contextmanager
+from itertools import pairwise
 
 import jax
 import numpy as np
 import pandas as pd
 
 import jdentree as jd
+from jdentree.models.parts import parts_of
+from jdentree.trees.axes import columns_in
+from jdentree.trees.boxes import LEAF, Boxes, Split
+from jdentree.trees.forest import Forest
 
 MIXED_GRAPH = {"y": ["x"], "label": ["x", "y"]}
 QUICK = jd.Learner("ensemble", effort=0.4)
@@ -54,3 +59,34 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def arrays_of(model):
+    """A conditional's arrays, as docs/format.md lists them."""
+    parts = parts_of(model)
+    return parts.factors[0].unpack(*columns_in(parts.columns, parts.scopes[0]))
+
+
+def random_tree(levels, seed, depth=9):
+    rng, boxes, splits = np.random.default_rng(seed), Boxes.roots(np.array([levels])), []
+    while len(boxes):
+        axis = rng.integers(len(levels), size=len(boxes))
+        spent = (np.array(levels)[axis] > 0) & (boxes.centre[np.arange(len(boxes)), axis] >= 0)
+        stop = spent | (rng.random(len(boxes)) < len(splits) / depth)
+        splits.append(Split(boxes, np.where(stop, LEAF, axis)))
+        boxes = splits[-1].children
+    return Forest.of(splits)
+
+
+def leaf_boxes(axes, levels):
+    """(low, high) of each leaf of a tree saved breadth first; a discrete axis runs over its codes."""
+    queue, leaves = [(np.zeros(len(levels)), np.maximum(levels, 1).astype(float))], []
+    for axis in axes:
+        low, high = queue.pop(0)
+        if axis < 0:
+            leaves.append((low, high))
+            continue
+        cuts = np.linspace(low[axis], high[axis], (levels[axis] or 2) + 1)
+        on_axis = np.arange(len(levels)) == axis
+        queue += [(np.where(on_axis, a, low), np.where(on_axis, b, high)) for a, b in pairwise(cuts)]
+    return np.array(leaves).transpose(1, 0, 2)

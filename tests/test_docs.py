@@ -3,7 +3,11 @@
 import re
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
+
+import jdentree as jd
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -17,4 +21,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     names = {}
     for example in re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL):
         exec(compile(example, page, "exec"), names)
-    assert names["net"].graph
+    models = [value for value in names.values() if isinstance(value, jd.Network)]
+    assert models
+    for net in models:
+        assert any(net.graph.values())
+        assert np.isfinite(net.log_prob(net.sample(jax.random.key(0), 5))).all()

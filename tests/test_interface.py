@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 import jdentree as jd
-from jdentree.cli import _parser as parser
+from jdentree.cli.main import build_parser as parser
 
 HERE = Path(__file__).parent
 MODULES = ["jdentree", *(f"jdentree.{m}" for m in ("plot", "export", "interop.numpyro", "interop.sklearn"))]
@@ -129,6 +129,19 @@ def test_the_module_and_the_script_both_run(command):
     model = HERE / "saved" / "cart-1.jd"
     done = subprocess.run([*command, "show", model], capture_output=True, text=True, check=True)
     assert done.stdout.startswith("Network of")
+
+
+def test_every_public_name_has_a_docstring_with_its_arguments_and_result():
+    lacks = []
+    for name, value in public().items():
+        if name.endswith(SPECIAL) or not (callable(value) or isinstance(value, property)):
+            continue
+        text = value.__doc__ or ""
+        names = [p[0] for p in parameters(value) or [] if p[0] != "self" and "VAR" not in p[1]]
+        gives = inspect.isfunction(value) and inspect.signature(value).return_annotation is not None
+        wanted = [f" {parameter}: " for parameter in names] + ["Returns:"] * gives
+        lacks += [name] * (not text) + [f"{name} {part}" for part in wanted if part not in text]
+    assert lacks == []
 
 
 if __name__ == "__main__":

@@ -1,32 +1,48 @@
 """What a model knows of one column, and how its cells become numbers and come back."""
 
-import inspect
-import warnings
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from pathlib import Path
+from typing import TypeVar, get_args
 
 import numpy as np
 import pandas as pd
 
 from jdentree.columns import numbers
+from jdentree.columns.numbers import Quantity
 from jdentree.columns.unit import UnitMap
+from jdentree.runtime.validity import require
+
+Number = TypeVar("Number", float, np.ndarray)
 
 MAX_LEVELS = 4096
 _REMEMBERED = 1000  # unseen labels from each part of a table
 
 
-def warn(message: str) -> None:
-    """Warns at the line of the user's code that called the library."""
-    package, level, frame = str(Path(__file__).parents[1]), 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+class _Units:
+    """A value has three forms: plain, as in a table; encoded, less `offset`; and centred, less `origin`.
+
+    Arrays that users see are encoded, and kernels take centred values.
+    """
+
+    origin: float
+    offset: float
+
+    @property
+    def shift(self) -> float:
+        """Zero unless an array was fitted."""
+        return self.origin - self.offset
+
+    def centred(self, encoded: Number) -> Number:
+        return encoded - self.shift
+
+    def encoded(self, centred: Number) -> Number:
+        return centred + self.shift
 
 
 @dataclass(frozen=True, kw_only=True)
-class Continuous:
-    """A column of numbers or times. `unit`, `typical` and the model's kernels count from `origin`."""
+class Continuous(_Units):
+    """A column of numbers or times. `unit` and `typical` are centred."""
 
     name: Hashable
     dtype: str
@@ -61,7 +77,7 @@ class Continuous:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Discrete:
+class Discrete(_Units):
     """A column of labels. A label's code is its place in `levels`; `len(levels)` is any unseen label."""
 
     name: Hashable
@@ -116,3 +132,20 @@ def factorize(series: pd.Series, name: Hashable) -> tuple[np.ndarray, list[Hasha
             f"column {name!r} holds lists or other values that cannot be labels; drop it or convert it"
         ) from None
     return index, [label.item() if isinstance(label, np.generic) else label for label in labels.tolist()]
+
+
+def check_column(column: Column) -> None:
+    pd.api.types.pandas_dtype(column.dtype)
+    sound = isinstance(column.missing_route, bool) and isinstance(column.dtype, str)
+    if isinstance(column, Discrete):
+        levels = len(column.levels)
+        sound &= isinstance(column.levels, tuple) and len(set(column.levels)) == levels <= MAX_LEVELS
+        sound &= isinstance(column.typical, int) and 0 <= column.typical < levels
+    else:
+        unit, widths = column.unit, (column.step, column.noise, column.spike_width)
+        numbers = *unit, *widths, *column.spikes, column.origin, column.offset, column.anchor, column.typical
+        sound &= all(map(math.isfinite, numbers)) and column.quantity in get_args(Quantity)
+        sound &= min(unit.below, unit.above, *widths) >= 0 and unit.below + unit.above < 1
+        sound &= unit.high - unit.low > 1e-37 and max(map(abs, unit)) < 1e37
+        sound &= np.float32(unit.low) < np.float32(unit.high) and column.smallest <= column.largest
+    require(sound, f"the description of column {column.name!r} is not valid")

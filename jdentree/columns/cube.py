@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import numpy as np
+from jax import Array
 
 from jdentree.columns.column import Column, Continuous, Discrete
-from jdentree.columns.schema import Schema
+from jdentree.columns.columns import Columns
 from jdentree.columns.unit import BITS
+from jdentree.runtime.workers import Device
 
 _SMALLEST_BUFFER = 2**20
 MAX_CELLS = 2**31 - 1  # kernels index the cube with int32
@@ -20,11 +22,11 @@ class Points:
     """Integer coordinates, on the host and, once placed by `on`, on a device."""
 
     codes: Annotated[np.ndarray, "tracks rows"]
-    device: Any = None
-    on_device: Any = None  # flat, and padded to one of five sizes so that tables share kernels
+    device: Device = None
+    on_device: Array | None = None  # flat, and padded to one of five sizes so that tables share kernels
 
     @staticmethod
-    def on(device: Any, codes: np.ndarray) -> "Points":
+    def on(device: Device, codes: np.ndarray) -> "Points":
         size = _SMALLEST_BUFFER
         while size < codes.size:
             size *= 8
@@ -54,7 +56,7 @@ def _dequantise(column: Continuous, encoded: np.ndarray, rng: np.random.Generato
     unit = column.unit
     spike = np.isin(encoded, np.array(column.spikes) - column.offset)
     noise = np.where(spike, column.spike_width, column.noise) * rng.uniform(-0.5, 0.5, len(encoded))
-    x = encoded + (column.offset - column.origin) + noise
+    x = column.centred(encoded) + noise
     if not unit.below:  # noise is reflected at a bound
         x = unit.low + np.abs(x - unit.low)
     if not unit.above:
@@ -62,11 +64,11 @@ def _dequantise(column: Continuous, encoded: np.ndarray, rng: np.random.Generato
     return x
 
 
-def dequantised(schema: Schema, encoded: np.ndarray, seed: int) -> Iterator[np.ndarray]:
+def dequantised(columns: Columns, encoded: np.ndarray, seed: int) -> Iterator[np.ndarray]:
     """Each column as kernels take it, with the rows shuffled and with noise that hides the rounding."""
     rng = np.random.default_rng(seed)
     order = rng.permutation(len(encoded))
-    for column, cells in zip(schema._columns, encoded.T, strict=True):
+    for column, cells in zip(columns, encoded.T, strict=True):
         yield _dequantise(column, cells[order], rng) if isinstance(column, Continuous) else cells[order]
 
 
@@ -82,15 +84,15 @@ def _as_input(column: Column, codes: np.ndarray, present: np.ndarray, rng: np.ra
     return np.where(present, codes >> 1, rng.integers(2 ** (BITS - 1), 2**BITS, len(codes)))
 
 
-def make_cube(schema: Schema, encoded: Annotated[np.ndarray, "rows columns"], seed: int) -> Cube:
+def make_cube(columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], seed: int) -> Cube:
     rng, present = np.random.default_rng([seed, 1]), np.empty(encoded.shape[::-1], bool)
     gappy = np.flatnonzero(np.isnan(encoded).any(axis=0))
-    as_input = np.arange(len(schema))
-    as_input[gappy] = len(schema) + np.arange(len(gappy))
-    codes = np.zeros((len(schema) + len(gappy), len(encoded)), np.int32)
+    as_input = np.arange(len(columns))
+    as_input[gappy] = len(columns) + np.arange(len(gappy))
+    codes = np.zeros((len(columns) + len(gappy), len(encoded)), np.int32)
     levels, depth, typical = np.zeros((3, len(codes)), np.int64)
-    for j, cells in enumerate(dequantised(schema, encoded, seed)):
-        column, track, present[j] = schema._columns[j], as_input[j], ~np.isnan(cells)
+    for j, cells in enumerate(dequantised(columns, encoded, seed)):
+        column, track, present[j] = columns[j], as_input[j], ~np.isnan(cells)
         if isinstance(column, Discrete):
             codes[j, present[j]] = cells[present[j]]
             levels[j], levels[track] = len(column.levels), input_levels(column)

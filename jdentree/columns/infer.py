@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jdentree.columns import numbers, rounding, tables
-from jdentree.columns.column import MAX_LEVELS, Column, Continuous, Discrete, factorize, warn
+from jdentree.columns import numbers, rounding
+from jdentree.columns.column import MAX_LEVELS, Column, Continuous, Discrete, factorize
+from jdentree.columns.columns import Columns
 from jdentree.columns.cube import MAX_CELLS
-from jdentree.columns.schema import Schema
 from jdentree.columns.unit import BITS, UnitMap
+from jdentree.runtime.messages import listed, warn
 
 Bounds = tuple[Any, Any]
 
@@ -195,12 +196,12 @@ def _discrete(name: Hashable, series: pd.Series, declared: bool, positional: boo
     )
 
 
-def infer_schema(
+def infer_columns(
     columns: Mapping[Hashable, pd.Series],
     discrete: Collection[Hashable],
     bounds: Mapping[Hashable, Bounds],
     positional: bool,
-) -> Schema:
+) -> Columns:
     """Numbers and times are continuous unless named in `discrete`; everything else is discrete.
 
     `positional` says that the columns came from an array, which counts as already encoded.
@@ -214,7 +215,7 @@ def infer_schema(
             f"{_MAX_COLUMNS:,} columns and 2**30 cells; fit on a part of it"
         )
     if empty := [name for name, series in columns.items() if series.isna().all()]:
-        raise ValueError(f"every cell of column {tables.listed(empty)} is missing; drop it")
+        raise ValueError(f"every cell of column {listed(empty)} is missing; drop it")
     found: list[Column] = []
     for name, series in columns.items():
         if series.dtype.kind == "c":
@@ -226,4 +227,4 @@ def infer_schema(
             raise ValueError(f"column {name!r} is discrete, so it cannot have bounds")
         else:
             found.append(_discrete(name, series, name in discrete, positional))
-    return Schema(tuple(found))
+    return Columns(found)

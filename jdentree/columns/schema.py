@@ -1,52 +1,26 @@
-"""The columns of a model, and the conversion between tables and arrays."""
+"""What users see of a model's columns."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated
 
-import jax
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
-from jdentree.columns import tables
-from jdentree.columns.column import Column, Discrete, warn
-
-_PART_CELLS = 2**21
-
-
-def as_numbers(array: Any, what: str) -> Any:
-    """A JAX array as it is, and anything else as a NumPy array of real numbers."""
-    if isinstance(array, jax.Array) and array.dtype.kind != "c":
-        return array
-    try:
-        if np.ma.isMaskedArray(array):
-            return np.ma.filled(array.astype(np.float64), np.nan)
-        found = np.asarray(array)
-        if found.dtype.kind in "fiub" or (found.dtype.kind == "O" and found.ndim):
-            return found if found.dtype.kind == "f" else found.astype(np.float64)
-    except jax.errors.TracerArrayConversionError:
-        return jax.numpy.asarray(array)
-    except (ValueError, TypeError):
-        pass
-    raise TypeError(f"{what}, but got {type(array).__name__} that does not convert to real numbers")
+from jdentree.columns.column import Discrete
+from jdentree.columns.columns import Columns
+from jdentree.columns.tables import Table
 
 
 @dataclass(frozen=True, repr=False)
 class Schema:
-    """The names, kinds and labels of a model's columns, in the order that its arrays have them."""
+    """The names, kinds and labels of a model's columns, in the order that its arrays have them.
 
-    _columns: tuple[Column, ...]
+    A model makes its own: see `Network.schema` and `Conditional.schema`.
+    """
 
-    @cached_property
-    def _hash(self) -> int:
-        return hash(self._columns)
-
-    def __hash__(self) -> int:  # jit hashes it on every call
-        return self._hash
-
-    def __getstate__(self) -> dict[str, Any]:  # a hash does not outlive its process
-        return {"_columns": self._columns}
+    _columns: Columns
 
     def __len__(self) -> int:
         return len(self._columns)
@@ -57,7 +31,8 @@ class Schema:
 
     @property
     def names(self) -> tuple[Hashable, ...]:
-        return tuple(column.name for column in self._columns)
+        """The name of each column."""
+        return self._columns.names
 
     @property
     def levels(self) -> dict[Hashable, tuple[Hashable, ...]]:
@@ -69,63 +44,25 @@ class Schema:
         """What `encode` subtracts from each column: zero unless float32 would lose its detail."""
         return np.array([column.offset for column in self._columns], np.float64)
 
-    def encode(self, table: Any) -> Annotated[np.ndarray, "rows columns"]:
-        """A table as float64: numbers minus `offset`, labels as codes, and NaN for missing cells."""
-        count, parts = self._encode_parts(table)
-        encoded = np.empty((len(self), count)).T
-        for rows, part in parts:
-            encoded[rows] = part
-        return encoded
+    def encode(self, table: Table) -> Annotated[np.ndarray, "rows columns"]:
+        """Turns a table into the array that models take under `jit`.
 
-    def _encode_parts(self, table: Any) -> tuple[int, Iterator[tuple[slice, np.ndarray]]]:
-        """The table's length, and slices of it encoded one at a time so that memory stays bounded."""
-        size = max(_PART_CELLS // max(len(self), 1) // 4096, 2) * 4096
-        count, parts = tables.parts(table, self.names, size)
+        Args:
+            table: Its columns are matched by name, and extra ones are ignored.
 
-        def encode() -> Iterator[tuple[slice, np.ndarray]]:
-            unseen: list[dict[Hashable, None]] = [{} for _ in self._columns]
-            for number, part in enumerate(parts):
-                found, first = tables.read(part, self.names), number * size
-                encoded = np.empty((len(self), min(size, count - first)))
-                for row, column, labels in zip(encoded, self._columns, unseen, strict=True):
-                    row[:] = column.encode(found[column.name], labels)
-                yield slice(first, first + size), encoded.T
-            for name, labels in zip(self.names, unseen, strict=True):
-                if labels:
-                    warn(
-                        f"column {name!r} has labels not seen in training, which score below any seen label: "
-                        f"{tables.listed(labels)}"
-                    )
-
-        return count, encode()
-
-    def decode(self, array: Any) -> pd.DataFrame:
-        """An array [rows, columns] as a table with the training table's names, labels and dtypes.
-
-        Numbers are rounded as they were recorded, and a column that was never negative stays so.
+        Returns:
+            float64 [rows, columns]: numbers minus `offset`, labels as codes, and NaN for missing cells.
         """
-        rows = np.asarray(self._array(array), np.float64)
-        rows = rows.reshape(int(np.prod(rows.shape[:-1])), len(self))
-        return pd.DataFrame({c.name: c.decode(rows[:, j]) for j, c in enumerate(self._columns)})
+        return self._columns.encode(table)
 
-    def _index(self, name: Hashable, role: str = "column") -> int:
-        if name not in self.names:
-            raise ValueError(f"unknown {role} {name!r}; the columns are {tables.listed(self.names, 30)}")
-        return self.names.index(name)
+    def decode(self, array: ArrayLike) -> pd.DataFrame:
+        """Turns encoded rows, such as samples, into a table.
 
-    def _select(self, indices: Sequence[int]) -> "Schema":
-        return Schema(tuple(self._columns[j] for j in indices))
+        Args:
+            array: [..., columns]; the leading axes are flattened.
 
-    def _array(self, array: Any) -> Any:
-        """`array`, checked to have one entry per column on its last axis."""
-        if isinstance(array, pd.Series):
-            raise TypeError(
-                "a Series is ambiguous as rows; pass a table, such as frame.iloc[[i]], or an array"
-            )
-        array = as_numbers(array, "rows must be a table, or an array from schema.encode")
-        if array.shape[-1:] != (len(self),):
-            raise ValueError(
-                f"expected an array [..., {len(self)}] with the columns {tables.listed(self.names)}, "
-                f"but got shape {array.shape}"
-            )
-        return array
+        Returns:
+            A frame with the training table's names, labels and dtypes. Numbers are rounded as they were
+            recorded, and a column that was never negative stays so.
+        """
+        return self._columns.decode(array)

@@ -1,13 +1,27 @@
 """Reads the columns of any supported table as pandas Series."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, Protocol, TypeGuard
 
 import jax
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
+
+from jdentree.runtime.messages import listed
+
+
+class Table(Protocol):
+    """A pandas, polars or pyarrow frame, or a dict of columns."""
+
+    def __getitem__(self, name: Any, /) -> Any: ...
+
+    def __len__(self) -> int: ...
+
+
+Rows = Table | ArrayLike  # a table, or an array [..., columns] that is encoded
 
 
 def _library(value: object) -> str:
@@ -26,16 +40,9 @@ def _names(table: Any) -> list[Hashable] | None:
     return None
 
 
-def is_table(value: object) -> bool:
+def is_table(value: object) -> TypeGuard[Table]:
     """Whether `value` has named columns."""
     return _names(value) is not None
-
-
-def listed(names: Iterable[object], most: int = 8) -> str:
-    """The first few of `names`, for a message."""
-    shown = [repr(name) for name in names]
-    more = f" and {len(shown) - most} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + more
 
 
 def _from_polars(values: Any) -> pd.Series:
@@ -85,7 +92,7 @@ def as_series(values: Any, name: Hashable) -> pd.Series:
     return pd.Series(values if pd.api.types.is_list_like(values) else [values])
 
 
-def _require_names(table: Any) -> list[Hashable]:
+def _require_names(table: Table) -> list[Hashable]:
     if (names := _names(table)) is None:
         raise TypeError(
             f"expected a pandas, polars or pyarrow table or a dict of columns, not {type(table).__name__}"
@@ -103,7 +110,7 @@ def _check_aligned(indexes: dict[Hashable, pd.Index]) -> None:
             )
 
 
-def read(table: Any, names: Sequence[Hashable] | None = None) -> dict[Hashable, pd.Series]:
+def read(table: Table, names: Sequence[Hashable] | None = None) -> dict[Hashable, pd.Series]:
     """The columns `names` of a table (all by default), checked to be present, unique and equally long."""
     present = _require_names(table)
     count = Counter(present)
@@ -122,14 +129,14 @@ def read(table: Any, names: Sequence[Hashable] | None = None) -> dict[Hashable, 
     return columns
 
 
-def as_frame(table: Any) -> pd.DataFrame:
+def as_frame(table: Table) -> pd.DataFrame:
     """A pandas copy of any table."""
     if isinstance(table, pd.DataFrame):
         return table.copy()
     return pd.DataFrame({name: series.reset_index(drop=True) for name, series in read(table).items()})
 
 
-def parts(table: Any, names: Sequence[Hashable], rows: int) -> tuple[int, Iterator[Any]]:
+def parts(table: Any, names: Sequence[Hashable], rows: int) -> tuple[int, Iterator[Table]]:
     """The table's length, and its consecutive slices; there is always at least one."""
     _require_names(table)
     if isinstance(table, Mapping):
@@ -144,8 +151,25 @@ def parts(table: Any, names: Sequence[Hashable], rows: int) -> tuple[int, Iterat
     return count, iter([table]) if count <= rows else map(cut, range(0, count, rows))
 
 
-def _count_rows(table: Any) -> int:
+def _count_rows(table: Table) -> int:
     """The number of rows; a dict without columns counts as one row."""
     if isinstance(table, Mapping):
         return next((len(as_series(values, name)) for name, values in table.items()), 1)
     return len(table)
+
+
+def fill_cells(cells: pd.Series, filled: pd.Series) -> pd.Series:
+    """`cells` with its missing ones taken from `filled`, in its own dtype wherever that can hold them."""
+    missing, result = cells.isna().to_numpy(), cells.copy()
+    if missing.all() and cells.dtype.kind != filled.dtype.kind:  # an empty column's dtype is an accident
+        return filled.set_axis(cells.index)
+    new = filled[missing]
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        result = result.cat.add_categories(
+            [v for v in new.dropna().unique() if v not in cells.cat.categories]
+        )
+    try:
+        result[missing] = new.astype(result.dtype).array
+    except (TypeError, ValueError):  # a label that the dtype cannot hold
+        result = cells.astype(object).mask(missing, filled.astype(object).to_numpy()).infer_objects()
+    return result

@@ -9,7 +9,10 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jdentree.runtime.arrays import FARTHEST, Values, on_host
 
 BITS = 24  # trees see a coordinate as an integer of this many bits, which float32 holds exactly
 TAIL_POWER = 3
@@ -59,3 +62,12 @@ class UnitMap(NamedTuple):
     @property
     def support(self) -> tuple[Array, Array]:
         return jnp.where(self.below > 0, -jnp.inf, self.low), jnp.where(self.above > 0, jnp.inf, self.high)
+
+
+def far_correction(values: Values) -> np.ndarray | None:
+    """What the tail loses between the farthest value that kernels take and a float64 beyond it."""
+    host = on_host(values)
+    if host is None or host.dtype.itemsize <= 4 or not (np.abs(host) > FARTHEST).any():
+        return None
+    beyond = np.fmax(np.abs(host) / FARTHEST, 1)
+    return (-(TAIL_POWER + 1) * np.log(beyond)).astype(np.float32)

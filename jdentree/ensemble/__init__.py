@@ -1,1 +1,1 @@
-"""The ensemble: a mixture of bagged density trees and of smooth experts that boosted trees correct."""
+"""The ensemble: a mixture of bagged density trees and of neural experts that boosted trees correct."""

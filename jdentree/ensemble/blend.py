@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdentree.columns.unit import BITS, UnitMap
-from jdentree.conditionals.kernels import Parents, Scorer, at_the_ends, is_code, unseen_share
-from jdentree.conditionals.pieces import mean_over
 from jdentree.ensemble.gaussians import Warped
 from jdentree.ensemble.warp import Warp
+from jdentree.runtime.blocks import Vectors
+from jdentree.scoring.pieces import mean_over
+from jdentree.scoring.scorer import TreeScorer, at_the_ends, is_code, unseen_share
 
 Heads = Annotated[Array, "experts outputs rows"]
 Probs = Annotated[Array, "rows levels"]
@@ -22,7 +23,7 @@ def _weighted(weights: Array, parts: Array) -> Array:
     return (weights.reshape(-1, *[1] * (parts.ndim - 1)) * parts).sum(axis=0)
 
 
-class Panel(NamedTuple):
+class Readout(NamedTuple):
     """What turns heads into distributions. Each is mixed with `uniform` of the uniform one."""
 
     warps: Warp | None  # None for a discrete target
@@ -49,32 +50,34 @@ class Panel(NamedTuple):
 class Bag(NamedTuple):
     """The density trees, stacked on a first axis. Each has unit maps of its own."""
 
-    trees: Scorer
+    trees: TreeScorer
     weights: Annotated[Array, "trees"]
 
-    def total(self, query: Callable[[Scorer], Array]) -> Array:
+    def total(self, query: Callable[[TreeScorer], Array]) -> Array:
         return _weighted(self.weights, jax.lax.map(query, self.trees))
 
 
 class Members(NamedTuple):
-    panel: Panel
+    """The experts and the density trees, with all that they need to know of some rows' parents."""
+
+    readout: Readout
     heads: Heads
     bag: Bag
-    parents: Parents
+    parents: Vectors
 
 
 @jax.jit
-def _experts_share(panel: Panel, heads: Heads, y: Array) -> tuple[Array, Array, Array]:
+def _experts_share(readout: Readout, heads: Heads, y: Array) -> tuple[Array, Array, Array]:
     """Its log; `y` with a stand-in where it is NaN or impossible; and what to add to the result there."""
-    possible = jnp.isfinite(y) & (y >= panel.unit.support[0]) & (y <= panel.unit.support[1])
-    safe = jnp.where(possible, y, panel.unit.low)
-    v, log_slope = panel.unit.forward(safe)
-    share = jnp.log(panel.total(heads, lambda expert: expert.density(v), 1.0)) + log_slope
+    possible = jnp.isfinite(y) & (y >= readout.unit.support[0]) & (y <= readout.unit.support[1])
+    safe = jnp.where(possible, y, readout.unit.low)
+    v, log_slope = readout.unit.forward(safe)
+    share = jnp.log(readout.total(heads, lambda expert: expert.density(v), 1.0)) + log_slope
     return share, safe, jnp.where(possible, 0, jnp.where(jnp.isnan(y), y, -jnp.inf))
 
 
 @jax.jit
-def _add_trees(bag: Bag, parents: Parents, share: Array, y: Array, penalty: Array) -> Array:
+def _add_trees(bag: Bag, parents: Vectors, share: Array, y: Array, penalty: Array) -> Array:
     def add(total: Array, member: Bag) -> tuple[Array, None]:
         return jnp.logaddexp(total, member.trees.log_prob(y, parents) + jnp.log(member.weights)), None
 
@@ -82,25 +85,25 @@ def _add_trees(bag: Bag, parents: Parents, share: Array, y: Array, penalty: Arra
 
 
 def log_density(members: Members, y: Array) -> Array:
-    return _add_trees(members.bag, members.parents, *_experts_share(members.panel, members.heads, y))
+    return _add_trees(members.bag, members.parents, *_experts_share(members.readout, members.heads, y))
 
 
 def _cumulative(members: Members) -> Callable[[Array], Array]:
     """The cdf, with all that does not depend on the target's value worked out."""
-    panel, heads, bag, parents = members
-    experts = jax.vmap(Warped.of)(heads, panel.warps)  # type: ignore[arg-type]
+    readout, heads, bag, parents = members
+    experts = jax.vmap(Warped.of)(heads, readout.warps)  # type: ignore[arg-type]
 
     def at(y: Array) -> Array:
-        v, _ = panel.unit.forward(y)
-        each = (1 - panel.uniform) * jax.vmap(Warped.cdf, (0, None))(experts, v) + panel.uniform * v[None]
-        return _weighted(panel.weights, each) + bag.total(lambda tree: tree.cdf(y, parents))
+        v, _ = readout.unit.forward(y)
+        each = (1 - readout.uniform) * jax.vmap(Warped.cdf, (0, None))(experts, v) + readout.uniform * v[None]
+        return _weighted(readout.weights, each) + bag.total(lambda tree: tree.cdf(y, parents))
 
     return at
 
 
 @jax.jit
 def cdf(members: Members, y: Array) -> Array:
-    lowest, highest = members.panel.unit.support
+    lowest, highest = members.readout.unit.support
     result = jnp.clip(_cumulative(members)(jnp.where(jnp.isfinite(y), y, 0)), 0, 1)
     return jnp.where(jnp.isnan(y), jnp.nan, jnp.where(y <= lowest, 0, jnp.where(y >= highest, 1, result)))
 
@@ -108,7 +111,7 @@ def cdf(members: Members, y: Array) -> Array:
 @jax.custom_jvp
 def _invert(members: Members, q: Array) -> Array:
     """Bisects the unit interval."""
-    unit, cumulative = members.panel.unit, _cumulative(members)
+    unit, cumulative = members.readout.unit, _cumulative(members)
 
     def halve(step: Array, v: Array) -> Array:
         ahead = v + 1 / (2 << step).astype(jnp.float32)
@@ -126,22 +129,22 @@ def _implicit_slope(primals: tuple[Members, Array], tangents: tuple[Members, Arr
 
 @jax.jit
 def quantile(members: Members, q: Array) -> Array:
-    return at_the_ends(q, _invert(members, jnp.where((q > 0) & (q < 1), q, 0.5)), members.panel.unit)
+    return at_the_ends(q, _invert(members, jnp.where((q > 0) & (q < 1), q, 0.5)), members.readout.unit)
 
 
 @partial(jax.jit, static_argnums=1)
 def mean(members: Members, width: int) -> Array:
-    (panel, heads, bag, parents), unit = members, members.panel.unit
+    (readout, heads, bag, parents), unit = members, members.readout.unit
     flat = unit.low + mean_over(unit, jnp.ones_like, jnp.float32(0), jnp.float32(1))
-    experts = panel.total(heads, lambda expert: unit.low + expert.mean(unit), flat)
+    experts = readout.total(heads, lambda expert: unit.low + expert.mean(unit), flat)
     return experts + bag.total(lambda tree: tree.mean(experts, parents, width))
 
 
 @jax.jit
 def probs(members: Members) -> Probs:
-    panel, heads, bag, parents = members
-    each = (1 - panel.uniform) * jax.nn.softmax(heads, axis=1) + panel.uniform / heads.shape[1]
-    return _weighted(panel.weights, each).T + bag.total(lambda tree: tree.probs(heads[0, 0], parents))
+    readout, heads, bag, parents = members
+    each = (1 - readout.uniform) * jax.nn.softmax(heads, axis=1) + readout.uniform / heads.shape[1]
+    return _weighted(readout.weights, each).T + bag.total(lambda tree: tree.probs(heads[0, 0], parents))
 
 
 @jax.jit

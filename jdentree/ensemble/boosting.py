@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.ensemble.examples import Examples, Validation
-from jdentree.ensemble.expert import BLOCK, DEPTH, Boosted, Expert, Head, Smooth, dot
+from jdentree.ensemble.expert import BLOCK, DEPTH, Boosted, Expert, Head, Perceptron, dot
 from jdentree.ensemble.gaussians import BOOSTED, SHIFT, Gaussians, normal_cdf, normal_pdf
-from jdentree.leaves.em import take
+from jdentree.ensemble.rows import ExpertRows, Validation
+from jdentree.runtime.arrays import take
 
 _TRIED = 8  # features that one tree chooses from
 _BINS = 32
@@ -49,7 +49,7 @@ def _label_slopes(head: Head, label: Array, directions: Annotated[Array, "3 leve
 
 
 def _choose_tests(x: Array, cuts: Array, residuals: Array, used: Array) -> tuple[Array, Array, Array]:
-    """Grows one tree on features [tried, rows]. Gives each level's feature and cut, and each row's leaf."""
+    """Grows one tree on features [tried, rows]. Gives each layer's feature and cut, and each row's leaf."""
     bins = (x[:, None] > cuts[..., None]).sum(axis=1, dtype=jnp.int32)
     place = jnp.arange(_TRIED, dtype=jnp.int32)[:, None] * _BINS + bins
     each = (jnp.concatenate([jnp.ones_like(residuals[:1]), residuals]) * used[None]).T
@@ -124,17 +124,17 @@ def _draw_block(rows: np.ndarray, odds: np.ndarray, width: int, rng: np.random.G
 
 
 def boost(
-    smooth: Smooth, boosted: Boosted, examples: Examples, rows: np.ndarray, validation: Validation,
+    perceptron: Perceptron, boosted: Boosted, data: ExpertRows, rows: np.ndarray, validation: Validation,
     odds: Annotated[np.ndarray, "features"], blocks: int, rng: np.random.Generator,
 ) -> Expert:  # fmt: skip
     """Keeps the blocks up to the best on the validation rows. Features are tried by `odds` and past use."""
-    best = expert = Expert(smooth, boosted)
+    best = expert = Expert(perceptron, boosted)
     top, misses = validation.merit(best), 0
     for done in range(blocks if odds.any() else 0):
         uses = np.bincount(expert.boosted.axis[:done].ravel(), minlength=len(odds))
         window, *draws = _draw_block(rows, odds + uses / 4, boosted.leaves.shape[-1], rng)
-        block = grow_block(examples.heads(expert, window), *draws)
-        expert = Expert(smooth, _extended(expert.boosted, block))
+        block = grow_block(data.heads(expert, window), *draws)
+        expert = Expert(perceptron, _extended(expert.boosted, block))
         if (merit := validation.merit(expert)) > top + 2e-4:  # a block must be worth its scoring time
             best, top, misses = expert, merit, 0
         elif (misses := misses + 1) == _PATIENCE:

@@ -1,7 +1,7 @@
 """An expert maps a row's features to a head: the logits of labels, or the parameters of a Gaussian mixture.
 
 The head is the sum of a linear map, a small neural network and boosted trees. The trees are oblivious: all
-nodes of a level make the same test, so a row's leaf is a few comparisons and needs no descent.
+nodes of a layer make the same test, so a row's leaf is a few comparisons and needs no descent.
 """
 
 from typing import Annotated, NamedTuple
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdentree.ensemble.inputs import Features
-from jdentree.leaves.em import take
+from jdentree.runtime.arrays import take
 
 HIDDEN = 48
 DEPTH = 5
@@ -25,7 +25,9 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-class Smooth(NamedTuple):
+class Perceptron(NamedTuple):
+    """The smooth part of an expert: two hidden layers, beside a linear term."""
+
     embedding: Annotated[Array, "codes EMBEDDING"]
     first: Annotated[Array, "hidden features"]
     first_bias: Annotated[Array, "hidden"]
@@ -63,8 +65,8 @@ class Boosted(NamedTuple):
 
         def find(axis: Array, cut: Array) -> Array:
             leaf = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
-            for level in range(DEPTH):
-                leaf = 2 * leaf + (take(x, axis[:, level]) > cut[:, level, None])
+            for layer in range(DEPTH):
+                leaf = 2 * leaf + (take(x, axis[:, layer]) > cut[:, layer, None])
             return leaf
 
         def add(total: Array, axis: Array, cut: Array, leaves: Array) -> Array:
@@ -81,9 +83,9 @@ class Boosted(NamedTuple):
 
 
 class Expert(NamedTuple):
-    smooth: Smooth
+    perceptron: Perceptron
     boosted: Boosted
 
     def head(self, features: Features) -> Head:
-        x = self.smooth.embed(features)
-        return self.boosted.add_to(self.smooth.head(x), x)
+        x = self.perceptron.embed(features)
+        return self.boosted.add_to(self.perceptron.head(x), x)

@@ -1,6 +1,6 @@
 """One column's ensemble, ready both to score and to save. docs/format.md lists its arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,28 +10,29 @@ from jax import Array
 
 from jdentree.columns.column import Column, Continuous
 from jdentree.columns.unit import UnitMap
-from jdentree.conditionals.factor import TreeFactor, arrange
-from jdentree.conditionals.pytree import Static, pytree
-from jdentree.conditionals.unpacked import Arrays
-from jdentree.ensemble.blend import Bag, Panel
-from jdentree.ensemble.expert import BLOCK, Boosted, Expert, Smooth
-from jdentree.ensemble.inputs import Inputs, label_sizes, room_for
+from jdentree.ensemble.blend import Bag, Readout
+from jdentree.ensemble.expert import BLOCK, Boosted, Expert, Perceptron
+from jdentree.ensemble.inputs import Inputs, label_sizes
 from jdentree.ensemble.mixture import Mixture
 from jdentree.ensemble.warp import Warp
 from jdentree.leaves.protocol import LeafFamily
-from jdentree.trees.batches import padded
+from jdentree.runtime.arrays import Arrays, padded, room_for
+from jdentree.runtime.pytree import Static, pytree
+from jdentree.scoring.factor import TreeFactor
+from jdentree.scoring.scorer import Axis
+from jdentree.trees.axes import arrange
 
 _BY_FEATURE = ("first", "direct")
 
 
-def folder(arrays: Arrays, name: str) -> Arrays:
+def _folder(arrays: Arrays, name: str) -> Arrays:
     return {key.removeprefix(f"{name}/"): a for key, a in arrays.items() if key.startswith(f"{name}/")}
 
 
 def folders(arrays: Arrays, name: str) -> list[Arrays]:
     """The arrays under `name/0/`, `name/1/` and so on."""
-    count = len({key.split("/")[0] for key in folder(arrays, name)})
-    return [folder(arrays, f"{name}/{i}") for i in range(count)]
+    count = len({key.split("/")[0] for key in _folder(arrays, name)})
+    return [_folder(arrays, f"{name}/{i}") for i in range(count)]
 
 
 def filed(name: str, members: Sequence[Arrays]) -> Arrays:
@@ -48,23 +49,25 @@ def block_room(blocks: int) -> int:
 
 def unpack_expert(expert: Expert, warp: Warp | None, real: np.ndarray, codes: int) -> Arrays:
     """Leaves out all padding: that of the features, of the embedding and of the trees."""
-    smooth, boosted = jax.tree.map(np.asarray, expert)
-    arrays = smooth._asdict() | {name: getattr(smooth, name)[..., real] for name in _BY_FEATURE}
-    arrays["embedding"] = smooth.embedding[:codes]
+    perceptron, boosted = jax.tree.map(np.asarray, expert)
+    arrays = perceptron._asdict() | {name: getattr(perceptron, name)[..., real] for name in _BY_FEATURE}
+    arrays["embedding"] = perceptron.embedding[:codes]
     axis, cut, leaves = (a[: boosted.blocks].reshape(-1, *a.shape[2:]) for a in boosted[:3])
     arrays |= {"axis": (np.cumsum(real) - 1)[axis].astype(np.int32), "cut": cut, "leaves": leaves}
     return arrays | ({} if warp is None else jax.tree.map(np.asarray, warp._asdict()))
 
 
 def _pack_expert(arrays: Arrays, real: np.ndarray, codes: int, blocks: int) -> Expert:
-    smooth = {name: arrays[name] for name in Smooth._fields}
-    smooth["embedding"] = padded(arrays["embedding"], codes)
+    perceptron = {name: arrays[name] for name in Perceptron._fields}
+    perceptron["embedding"] = padded(arrays["embedding"], codes)
     for name in _BY_FEATURE:
-        smooth[name] = np.zeros((*arrays[name].shape[:-1], len(real)), np.float32)
-        smooth[name][..., real] = arrays[name]
+        perceptron[name] = np.zeros((*arrays[name].shape[:-1], len(real)), np.float32)
+        perceptron[name][..., real] = arrays[name]
     trees = np.flatnonzero(real).astype(np.int32)[arrays["axis"]], arrays["cut"], arrays["leaves"]
     boosted = [padded(a, blocks * BLOCK).reshape(blocks, BLOCK, *a.shape[1:]) for a in trees]
-    return Expert(Smooth._make(smooth.values()), Boosted._make([*boosted, np.int32(len(trees[0]) // BLOCK)]))
+    return Expert(
+        Perceptron._make(perceptron.values()), Boosted._make([*boosted, np.int32(len(trees[0]) // BLOCK)])
+    )
 
 
 def _stack(members: Sequence[Any]) -> Any:
@@ -77,7 +80,7 @@ def _stack(members: Sequence[Any]) -> Any:
     return jax.tree.map(stack, *members)
 
 
-def with_tails(columns: Sequence[Column], tails: np.ndarray) -> list[Column]:
+def _with_tails(columns: Sequence[Column], tails: np.ndarray) -> list[Column]:
     """The columns as one tree of the bag sees them. `tails` has a row for each continuous one."""
     shares = iter(tails.tolist())
     return [
@@ -86,14 +89,17 @@ def with_tails(columns: Sequence[Column], tails: np.ndarray) -> list[Column]:
     ]
 
 
-def _pack_tree(arrays: Arrays, family: LeafFamily, uniform: float, columns: Sequence[Column]) -> TreeFactor:
-    *parents, target = with_tails(columns, arrays["tails"])
-    own = {name: array for name, array in arrays.items() if name != "tails"}
-    return TreeFactor.pack(own, "approximate", family, uniform, target, parents)
+def bag_of(
+    arrays: Arrays, target: Column, parents: Sequence[Column]
+) -> Iterator[tuple[Arrays, Column, list[Column]]]:
+    """Each density tree's arrays, with its target and parents as it sees them."""
+    for tree in folders(arrays, "trees"):
+        *own, child = _with_tails([*(parents[j] for j in arrays["bag_parents"]), target], tree.pop("tails"))
+        yield tree, child, own
 
 
 @pytree
-class Ensemble:
+class EnsembleFactor:
     family: Static[LeafFamily]
     width: Static[int]
     leaves: Static[int]
@@ -106,9 +112,9 @@ class Ensemble:
 
     @staticmethod
     def pack(
-        arrays: Arrays, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]
-    ) -> "Ensemble":
-        """`parents` are in the order of `parent_axes`."""
+        arrays: Arrays, trees: Sequence[TreeFactor], uniform: float, target: Column, parents: Sequence[Column]
+    ) -> "EnsembleFactor":
+        """`trees` are the packed bag, and `parents` are in the order of `parent_axes`."""
         inputs, experts = Inputs.of(parents, arrays["shapes"]), folders(arrays, "experts")
         rounds, weights = [len(expert["axis"]) for expert in experts], arrays["weights"]
         members = experts + experts[:1] * (room_for(len(experts), 3) - len(experts))
@@ -117,33 +123,32 @@ class Ensemble:
         if isinstance(target, Continuous):
             warps, unit = _stack([Warp._make(map(e.get, Warp._fields)) for e in members]), target.unit
         shares = padded(weights[: len(experts)], len(members))
-        panel = Panel._make([warps, shares, np.array(unit, np.float32), np.float32(uniform)])
-        own = [parents[j] for j in arrays["bag_parents"]]
-        trees = [_pack_tree(tree, family, uniform, [*own, target]) for tree in folders(arrays, "trees")]
+        readout = Readout._make([warps, shares, np.array(unit, np.float32), np.float32(uniform)])
         bag = Bag._make([_stack([tree.scorer for tree in trees]), weights[len(experts) :]])
         stacked, places = _stack([_pack_expert(expert, *room) for expert in members]), arrays["bag_parents"]
-        scorer = jax.device_put(Mixture(inputs, stacked, panel, bag, places))  # type: ignore[arg-type]
+        scorer = jax.device_put(Mixture(inputs, stacked, readout, bag, places))  # type: ignore[arg-type]
         sizes = (
             max(tree.width for tree in trees),
             sum(tree.leaves for tree in trees),
             len(experts),
             sum(rounds),
         )
-        return Ensemble(family, *sizes, scorer, tuple(tree.skeleton for tree in trees))
+        return EnsembleFactor(trees[0].family, *sizes, scorer, tuple(tree.skeleton for tree in trees))
 
     def unpack(self, target: Column, parents: Sequence[Column]) -> Arrays:
         scorer = jax.tree.map(np.asarray, self.scorer)
         real, codes = scorer.inputs.real(parents), sum(label_sizes(parents).values())
-        members = (_member((scorer.experts, scorer.panel.warps), i) for i in range(self.experts))
+        members = (_member((scorer.experts, scorer.readout.warps), i) for i in range(self.experts))
         continuous = arrange(target, [parents[j] for j in scorer.bag_parents])[0].continuous
         trees = []
         for i, skeleton in enumerate(jax.tree.map(np.asarray, self.skeletons)):
             tree = _member(scorer.bag.trees, i)
-            trees.append(skeleton | tree.tree.weights(skeleton) | {"tails": tree.axes[:continuous, 2:4]})
+            axes = Axis(*tree.axes[:continuous].T)
+            trees.append(skeleton | tree.tree.weights(skeleton) | {"tails": np.c_[axes.below, axes.above]})
         return {
             "shapes": scorer.inputs.shapes[: sum(isinstance(column, Continuous) for column in parents)],
             "bag_parents": scorer.bag_parents,
-            "weights": np.concatenate([scorer.panel.weights[: self.experts], scorer.bag.weights]),
+            "weights": np.concatenate([scorer.readout.weights[: self.experts], scorer.bag.weights]),
             **filed("experts", [unpack_expert(expert, warp, real, codes) for expert, warp in members]),
             **filed("trees", trees),
         }

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdentree.columns.unit import UnitMap
-from jdentree.conditionals.pieces import mean_over
 from jdentree.ensemble.expert import Head
 from jdentree.ensemble.warp import Warp
+from jdentree.scoring.pieces import mean_over
 
 COMPONENTS = 8
 SHIFT, SPREAD = 0, 1  # a head has these two, then the logits, the means and the log widths
@@ -24,7 +24,7 @@ OUTPUTS = 3 * COMPONENTS + 2
 _LOG_WIDTHS = -12.0, 6.0  # a warp's heights are standardised, and float32 resolves no narrower Gaussian
 _FAR = 1e4  # widths
 
-Parts = Annotated[Array, "components rows"]
+ByComponent = Annotated[Array, "components rows"]
 
 
 def normal_pdf(r: Array) -> Array:
@@ -36,9 +36,9 @@ def normal_cdf(r: Array) -> Array:
 
 
 class Gaussians(NamedTuple):
-    weight: Parts
-    mean: Parts
-    sharpness: Parts  # one over the width
+    weight: ByComponent
+    mean: ByComponent
+    sharpness: ByComponent  # one over the width
 
     @staticmethod
     def of(head: Head) -> "Gaussians":
@@ -47,7 +47,7 @@ class Gaussians(NamedTuple):
         sharpness = jnp.exp(-jnp.clip(spread + log_widths, *_LOG_WIDTHS))
         return Gaussians(jax.nn.softmax(logits, axis=0), shift + jnp.exp(spread) * means, sharpness)
 
-    def distance(self, z: Array) -> Parts:
+    def distance(self, z: Array) -> ByComponent:
         """From each mean to heights [rows], or to one height, in widths."""
         return jnp.clip((z.reshape(1, -1) - self.mean) * self.sharpness, -_FAR, _FAR)
 

@@ -13,22 +13,14 @@ from jax import Array
 
 from jdentree.columns.column import Column, Continuous, Discrete
 from jdentree.columns.unit import UnitMap
-from jdentree.conditionals.kernels import is_code
 from jdentree.ensemble.warp import SAMPLE_ROWS, asinh_candidates
-from jdentree.leaves.em import take
-from jdentree.trees.batches import padded
+from jdentree.runtime.arrays import padded, room_for, take
+from jdentree.scoring.scorer import is_code
 
 EMBEDDING = 6  # learned features for each label
 SHAPE = 8  # numbers that describe the features of a continuous parent
 
 _COARSE = 1 / 40  # a recording step of this much of the unit interval
-
-
-def room_for(count: int, least: int, growth: int = 2) -> int:
-    """Arrays are padded to a few sizes, so that columns and models share kernels."""
-    while least < count:
-        least *= growth
-    return least
 
 
 class Features(NamedTuple):

@@ -1,19 +1,21 @@
 """The scorer of an ensemble. Its queries take and give columns of rows, as those of a tree's scorer do."""
 
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdentree.conditionals.kernels import Parents, Scorer
-from jdentree.conditionals.pytree import pytree
 from jdentree.ensemble import blend
-from jdentree.ensemble.expert import LARGEST_WEIGHT, Expert, Head, Smooth
+from jdentree.ensemble.expert import LARGEST_WEIGHT, Expert, Head, Perceptron
 from jdentree.ensemble.inputs import Inputs
-from jdentree.leaves.em import take
 from jdentree.leaves.simplex import to_logits, to_shares
+from jdentree.runtime.arrays import take
+from jdentree.runtime.blocks import Vectors
+from jdentree.runtime.pytree import pytree
+from jdentree.scoring.protocol import Params
+from jdentree.scoring.scorer import TreeScorer
 
 _STRETCH = 64  # an expert's weights are this much larger as `params`, so one learning rate suits all
 
@@ -21,7 +23,7 @@ _STRETCH = 64  # an expert's weights are this much larger as `params`, so one le
 @jax.jit
 def _heads(inputs: Inputs, experts: Expert, weights: Array, parents: list[Array]) -> blend.Heads:
     features = inputs.features(jnp.stack(parents))
-    blank = jnp.zeros_like(parents[0], shape=(experts.smooth.bias.shape[1], len(parents[0])))
+    blank = jnp.zeros_like(parents[0], shape=(experts.perceptron.bias.shape[1], len(parents[0])))
 
     def one(member: tuple[Expert, Array]) -> Head:
         return jax.lax.cond(member[1] > 0, lambda: member[0].head(features), lambda: blank)
@@ -30,7 +32,7 @@ def _heads(inputs: Inputs, experts: Expert, weights: Array, parents: list[Array]
 
 
 @jax.jit
-def _pick(places: Array, parents: list[Array]) -> Parents:
+def _pick(places: Array, parents: list[Array]) -> Vectors:
     return tuple(take(jnp.stack(parents), places))
 
 
@@ -40,7 +42,7 @@ class Mixture:
 
     inputs: Inputs
     experts: Expert
-    panel: blend.Panel
+    readout: blend.Readout
     bag: blend.Bag
     bag_parents: Annotated[Array, "parents"]  # places among the parents, in the order of the trees' axes
 
@@ -52,51 +54,51 @@ class Mixture:
 
     @property
     def uniform(self) -> Array:
-        return self.panel.uniform
+        return self.readout.uniform
 
-    def _members(self, like: Array, parents: Parents) -> blend.Members:
+    def _members(self, like: Array, parents: Vectors) -> blend.Members:
         """A query is several kernels, so that the numbers of their shapes add and do not multiply."""
         padded = [*parents, *[like] * (self.arity - len(parents))]  # no feature depends on the padding
-        heads = _heads(self.inputs, self.experts, self.panel.weights, padded)
-        return blend.Members(self.panel, heads, self.bag, _pick(self.bag_parents, padded))
+        heads = _heads(self.inputs, self.experts, self.readout.weights, padded)
+        return blend.Members(self.readout, heads, self.bag, _pick(self.bag_parents, padded))
 
-    def log_prob(self, y: Array, parents: Parents) -> Array:
-        if self.panel.warps is None:
+    def log_prob(self, y: Array, parents: Vectors) -> Array:
+        if self.readout.warps is None:
             return blend.label_log_prob(self.probs(y, parents), y, self.uniform)
         return blend.log_density(self._members(y, parents), y)
 
-    def cdf(self, y: Array, parents: Parents) -> Array:
+    def cdf(self, y: Array, parents: Vectors) -> Array:
         return blend.cdf(self._members(y, parents), y)
 
-    def quantile(self, q: Array, parents: Parents) -> Array:
-        if self.panel.warps is None:
+    def quantile(self, q: Array, parents: Vectors) -> Array:
+        if self.readout.warps is None:
             return blend.label(self.probs(q, parents), q)
         return blend.quantile(self._members(q, parents), q)
 
-    def mean(self, like: Array, parents: Parents, width: int) -> Array:
+    def mean(self, like: Array, parents: Vectors, width: int) -> Array:
         return blend.mean(self._members(like, parents), width)
 
-    def probs(self, like: Array, parents: Parents) -> Annotated[Array, "rows levels"]:
+    def probs(self, like: Array, parents: Vectors) -> Annotated[Array, "rows levels"]:
         return blend.probs(self._members(like, parents))
 
     @property
-    def params(self) -> dict[str, Any]:
-        smooth, boosted = self.experts
+    def params(self) -> Params:
+        perceptron, boosted = self.experts
         return {
-            "weights": to_logits(jnp.concatenate([self.panel.weights, self.bag.weights])),
-            "experts": jax.tree.map(lambda array: array * _STRETCH, (tuple(smooth), boosted.leaves)),
+            "weights": to_logits(jnp.concatenate([self.readout.weights, self.bag.weights])),
+            "experts": jax.tree.map(lambda array: array * _STRETCH, (tuple(perceptron), boosted.leaves)),
             "trees": jax.vmap(lambda tree: tree.params)(self.bag.trees),
         }
 
-    def with_params(self, params: dict[str, Any]) -> "Mixture":
-        used = jnp.concatenate([self.panel.weights, self.bag.weights]) > 0
-        weights = jnp.split(to_shares(params["weights"], used), [len(self.panel.weights)])
-        smooth, leaves = jax.tree.map(
+    def with_params(self, params: Params) -> "Mixture":
+        used = jnp.concatenate([self.readout.weights, self.bag.weights]) > 0
+        weights = jnp.split(to_shares(params["weights"], used), [len(self.readout.weights)])
+        perceptron, leaves = jax.tree.map(
             lambda array: jnp.clip(array / _STRETCH, -LARGEST_WEIGHT, LARGEST_WEIGHT), params["experts"]
         )
         return replace(
             self,
-            experts=Expert(Smooth(*smooth), self.experts.boosted._replace(leaves=leaves)),
-            panel=self.panel._replace(weights=weights[0]),
-            bag=blend.Bag(jax.vmap(Scorer.with_params)(self.bag.trees, params["trees"]), weights[1]),
+            experts=Expert(Perceptron(*perceptron), self.experts.boosted._replace(leaves=leaves)),
+            readout=self.readout._replace(weights=weights[0]),
+            bag=blend.Bag(jax.vmap(TreeScorer.with_params)(self.bag.trees, params["trees"]), weights[1]),
         )

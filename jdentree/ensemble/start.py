@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from jdentree.columns.unit import UnitMap
-from jdentree.ensemble.expert import HIDDEN, Smooth
+from jdentree.ensemble.expert import HIDDEN, Perceptron
 from jdentree.ensemble.gaussians import BOOSTED, COMPONENTS, OUTPUTS, SHIFT, SPREAD
-from jdentree.ensemble.inputs import EMBEDDING, Features, room_for
+from jdentree.ensemble.inputs import EMBEDDING, Features
 from jdentree.ensemble.warp import Warp, rank_warp, smooth_warp
+from jdentree.runtime.arrays import room_for
 
 _ROWS = 30_000  # the most that a start reads
 _RIDGE = 0.01  # of whitening, which would otherwise blow up the noise in nearly equal features
@@ -33,7 +34,7 @@ RECIPES = (
 )
 
 
-class Frame(NamedTuple):
+class Preconditioner(NamedTuple):
     """The coordinates that gradient steps are taken in. They are folded into the finished weights."""
 
     basis: Annotated[np.ndarray, "features features"]
@@ -83,7 +84,7 @@ def _embedding(codes: np.ndarray, target: np.ndarray, size: int, rng: np.random.
     return np.column_stack([sums / (counts + _LABEL_PRIOR), apart])
 
 
-def _mixture_start(recipe: Recipe, x: np.ndarray, z: np.ndarray, frame: Frame) -> None:
+def _mixture_start(recipe: Recipe, x: np.ndarray, z: np.ndarray, conditioner: Preconditioner) -> None:
     """Fills in the regression, and Gaussians that cover its residuals."""
     chosen = _select(x, z) if recipe.residual else []
     design = np.column_stack([x[:, chosen], np.ones(len(z))])
@@ -94,29 +95,34 @@ def _mixture_start(recipe: Recipe, x: np.ndarray, z: np.ndarray, frame: Frame) -
         * (len(z) + len(slopes))
         / max(len(z) - len(slopes), 1)
     )
-    frame.direct[chosen], frame.unit[SHIFT] = slopes[:-1], spread
-    frame.bias[[SHIFT, SPREAD]] = slopes[-1], np.log(spread)
-    levels = np.quantile(residual / spread, np.linspace(0, 1, 2 * COMPONENTS + 1).clip(0.01, 0.99))
-    widths = np.maximum(1.2 * np.diff(levels[::2]), max(0.02, 1.2 * len(z) ** -0.2 * (len(z) < 1000)))
-    frame.bias[BOOSTED:] = np.concatenate([0.9 * levels[1::2], np.log(widths)])
+    conditioner.direct[chosen], conditioner.unit[SHIFT] = slopes[:-1], spread
+    conditioner.bias[[SHIFT, SPREAD]] = slopes[-1], np.log(spread)
+    steps = np.quantile(residual / spread, np.linspace(0, 1, 2 * COMPONENTS + 1).clip(0.01, 0.99))
+    widths = np.maximum(1.2 * np.diff(steps[::2]), max(0.02, 1.2 * len(z) ** -0.2 * (len(z) < 1000)))
+    conditioner.bias[BOOSTED:] = np.concatenate([0.9 * steps[1::2], np.log(widths)])
 
 
 def start(
     recipe: Recipe, features: Features, target: np.ndarray, levels: int, real: np.ndarray, codes: int,
     rng: np.random.Generator,
-) -> tuple[Smooth, Frame]:  # fmt: skip
+) -> tuple[Perceptron, Preconditioner]:  # fmt: skip
     """`levels` is zero for a continuous target, and `codes` is the size of the embedding."""
     x, outputs = np.asarray(features.numbers)[:, :_ROWS].T, room_for(levels, 8) if levels else OUTPUTS
-    frame = Frame(np.diag(real * 1.0), np.ones(outputs), np.zeros(len(real)), np.zeros(outputs))
+    conditioner = Preconditioner(
+        np.diag(real * 1.0), np.ones(outputs), np.zeros(len(real)), np.zeros(outputs)
+    )
     if recipe.whiten:
         variances, axes = np.linalg.eigh((x.T @ x).astype(np.float64) / len(x))
-        frame.basis[: x.shape[1], : x.shape[1]] = (axes / np.sqrt(variances.clip(0) + _RIDGE)) @ axes.T
-        frame.basis[~real] = 0
+        conditioner.basis[: x.shape[1], : x.shape[1]] = (axes / np.sqrt(variances.clip(0) + _RIDGE)) @ axes.T
+        conditioner.basis[~real] = 0
     if levels:
-        frame.bias[:levels] = np.log(np.bincount(target, minlength=levels) + 0.5)
-        frame.bias[levels:], frame.unit[levels:] = -1e4, 0  # padding, so that targets share kernels
+        conditioner.bias[:levels] = np.log(np.bincount(target, minlength=levels) + 0.5)
+        conditioner.bias[levels:], conditioner.unit[levels:] = (
+            -1e4,
+            0,
+        )  # padding, so that targets share kernels
     else:
-        _mixture_start(recipe, x, target[:_ROWS], frame)
+        _mixture_start(recipe, x, target[:_ROWS], conditioner)
     arrays = (
         _embedding(np.asarray(features.codes), target, codes, rng),
         rng.standard_normal((HIDDEN, len(real))) / np.sqrt(max(real.sum(), 1)),
@@ -127,4 +133,4 @@ def start(
         np.zeros(len(real)),
         np.zeros(outputs),
     )
-    return jax.tree.map(lambda array: array.astype(np.float32), (Smooth._make(arrays), frame))
+    return jax.tree.map(lambda array: array.astype(np.float32), (Perceptron._make(arrays), conditioner))

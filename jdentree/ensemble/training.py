@@ -1,4 +1,4 @@
-"""Fits one expert: its warp, then its smooth part, then its boosted trees."""
+"""Fits one expert: its warp, then its perceptron, then its boosted trees."""
 
 import math
 from collections.abc import Sequence
@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from jdentree.columns.column import Column, Continuous
-from jdentree.conditionals.unpacked import Arrays
 from jdentree.ensemble.boosting import boost, no_trees
-from jdentree.ensemble.descent import descend
-from jdentree.ensemble.examples import Examples, Validation, features_of
 from jdentree.ensemble.factor import block_room, embedding_room, unpack_expert
 from jdentree.ensemble.gaussians import BOOSTED
+from jdentree.ensemble.gradient_steps import train_perceptron
 from jdentree.ensemble.inputs import Features, Inputs, label_sizes
 from jdentree.ensemble.plan import Plan
+from jdentree.ensemble.rows import ExpertRows, Validation, features_of
 from jdentree.ensemble.start import Recipe, choose_warp, start
+from jdentree.runtime.arrays import Arrays
 
 _FULL_LEVELS = 64  # a leaf holds every label, so a target with more gets fewer trees
 
@@ -37,19 +37,21 @@ def fit_expert(
         goal = np.interp(v, *warp).astype(np.float32)
     else:
         goal, levels = v.astype(np.int32), len(target.levels)
-    examples = Examples.of(features, goal)
-    validation = Validation(examples, warp, held, v[held], uniform, levels)
+    data = ExpertRows.of(features, goal)
+    validation = Validation(data, warp, held, v[held], uniform, levels)
     blocks = math.ceil(plan.blocks * _FULL_LEVELS / max(levels, _FULL_LEVELS))
 
-    smooth, frame = start(recipe, seen, goal[train], levels, real, embedding_room(parents), rng)
-    boosted = no_trees(block_room(blocks), len(smooth.bias) if levels else BOOSTED)
+    perceptron, conditioner = start(recipe, seen, goal[train], levels, real, embedding_room(parents), rng)
+    boosted = no_trees(block_room(blocks), len(perceptron.bias) if levels else BOOSTED)
     steps = math.ceil(plan.steps * (recipe.length if parents else 0.25))
-    smooth = descend(smooth, frame, boosted, examples, train, validation, recipe, steps, rng)
+    perceptron = train_perceptron(
+        perceptron, conditioner, boosted, data, train, validation, recipe, steps, rng
+    )
     # A cut on a parent's second feature is a cut on its first, and a label has several features.
     odds = real * np.repeat(
         [1, 0, 0.5], [len(inputs.number), len(inputs.number), len(real) - len(seen.numbers)]
     )
-    expert = boost(smooth, boosted, examples, train, validation, odds, blocks, rng)
+    expert = boost(perceptron, boosted, data, train, validation, odds, blocks, rng)
     arrays = unpack_expert(expert, warp, real, sum(label_sizes(parents).values()))
     if levels:
         arrays |= {

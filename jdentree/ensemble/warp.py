@@ -8,7 +8,7 @@ from jax import Array
 from scipy.special import ndtri
 
 from jdentree.columns.unit import UnitMap
-from jdentree.leaves.em import take
+from jdentree.runtime.arrays import take
 
 KNOTS = 128
 SAMPLE_ROWS = 4000  # enough to choose an asinh

@@ -1,14 +1,15 @@
 """A model's arcs, with how much each one matters."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from jdentree.columns import tables
-from jdentree.conditionals.conditional import Conditional
-from jdentree.network.network import Network
+from jdentree.columns.tables import Rows
+from jdentree.models.conditional import Conditional
+from jdentree.models.network import Network
+from jdentree.models.parts import parts_of
 
 Edge = tuple[Hashable, Hashable, dict[str, float]]
 
@@ -25,16 +26,16 @@ def columns_of(model: Network | Conditional) -> list[Hashable]:
     return list(model) if isinstance(model, Network) else [*model.parents, model.target]
 
 
-def encoded(model: Network | Conditional, table: Any, names: Sequence[Hashable]) -> np.ndarray:
+def encoded(model: Network | Conditional, table: Rows, names: Sequence[Hashable]) -> np.ndarray:
     """[rows, names] of a table, or of an encoded array. A conditional's has its inputs, then its target."""
-    whole = model.schema if isinstance(model, Network) else model._whole
-    places = [whole._index(name) for name in names]
+    whole = parts_of(model).columns
+    places = [whole.place(name) for name in names]
     if tables.is_table(table):
-        return whole._select(places).encode(table)
-    return np.asarray(whole._array(table), float).reshape(-1, len(whole))[:, places]
+        return whole.select(places).encode(table)
+    return np.asarray(whole.array(table), float).reshape(-1, len(whole))[:, places]
 
 
-def _rows(model: Network | Conditional, table: Any) -> dict[Hashable, np.ndarray]:
+def _rows(model: Network | Conditional, table: Rows | None) -> dict[Hashable, np.ndarray]:
     """Encoded columns."""
     if table is None:
         if not isinstance(model, Network):
@@ -48,7 +49,7 @@ def _strengths(model: Conditional, rows: dict[Hashable, np.ndarray]) -> np.ndarr
     """The rows are in random order, so rolling a parent by one breaks its link to the rest."""
     y = rows[model.target]
     given = np.full((len(model.parents) + 1, len(y), len(model.inputs)), np.nan)
-    for trial, (j, name) in enumerate(zip(model._parents, model.parents, strict=True), 1):
+    for trial, (j, name) in enumerate(zip(parts_of(model).graph[0], model.parents, strict=True), 1):
         given[..., j], given[trial, :, j] = rows[name], np.roll(rows[name], 1)
     scores = np.asarray(model.log_prob(y, given), float)
     scores = scores[:, np.isfinite(scores[0])]
@@ -57,11 +58,16 @@ def _strengths(model: Conditional, rows: dict[Hashable, np.ndarray]) -> np.ndarr
     return (scores[0] - scores[1:]).mean(axis=1)
 
 
-def edges(model: Network | Conditional, table: Any = None) -> list[Edge]:
-    """(parent, child, {"strength": nats}) for each arc, as `networkx.DiGraph` takes them.
+def edges(model: Network | Conditional, table: Rows | None = None) -> list[Edge]:
+    """The arcs, each with what the child's mean log-probability loses when that parent is shuffled.
 
-    The strength is what the child's mean log-probability loses when that parent is shuffled. It is measured
-    on up to 2,000 rows of `table`, or for a network by default on its own samples.
+    Args:
+        model: A network or a conditional.
+        table: Rows to measure the arcs on, of which up to 2,000 are used. A network by default uses its
+            samples.
+
+    Returns:
+        (parent, child, {"strength": nats}) for each arc, as `networkx.DiGraph` takes them.
     """
     children, rows = conditionals(model), _rows(model, table)
     return [
@@ -83,8 +89,17 @@ def _quoted(name: Hashable) -> str:
     return f'"{str(name).translate(str.maketrans(escapes))}"'
 
 
-def dot(model: Network | Conditional, table: Any = None) -> str:
-    """The graph for Graphviz, with the strengths of `edges` as labels and widths."""
+def dot(model: Network | Conditional, table: Rows | None = None) -> str:
+    """The graph for Graphviz, with the strengths of `edges` as labels and widths.
+
+    Args:
+        model: A network or a conditional.
+        table: Rows to measure the arcs on, of which up to 2,000 are used. A network by default uses its
+            samples.
+
+    Returns:
+        Text in the DOT language.
+    """
     arcs = edges(model, table)
     number = {name: j for j, name in enumerate(columns_of(model))}
     lines = [f"{j} [label={_quoted(name)}]" for name, j in number.items()]

@@ -6,10 +6,10 @@ import numpy as np
 
 from jdentree.columns.column import Discrete
 from jdentree.columns.unit import BITS
-from jdentree.conditionals.conditional import Conditional
-from jdentree.conditionals.settings import check_count
-from jdentree.ensemble.factor import Ensemble
-from jdentree.export.shape import MISSING, Shape, require_conditional, show
+from jdentree.export.shape import MISSING, Shape, require_conditional, show, typical_row
+from jdentree.models.conditional import Conditional
+from jdentree.models.parts import parts_of
+from jdentree.runtime.arguments import check_count
 from jdentree.trees.boxes import LEAF, half_width
 
 _LABELS = 3  # shown for a discrete target
@@ -23,7 +23,7 @@ def _plain(text: object) -> str:
 
 
 def _branches(shape: Shape, node: int) -> list[tuple[str, int]]:
-    tree, axis, cut = shape.tree, shape.tree.axis[node], shape.tree.cut[node]
+    tree, axis, cut = shape.splits, shape.splits.axis[node], shape.splits.cut[node]
     column, name = shape.axes[axis], _plain(shape.axes[axis].name)
     if isinstance(column, Discrete):
         tests = [*(f"{name} = {_plain(label)}" for label in column.levels), f"{name} is missing"]
@@ -38,7 +38,7 @@ def _branches(shape: Shape, node: int) -> list[tuple[str, int]]:
 
 def _skip_missing(shape: Shape, node: int) -> int:
     """All missing cells lie at one point, so a split among them has one live branch."""
-    tree = shape.tree
+    tree = shape.splits
     while (axis := tree.axis[node]) != LEAF and shape.routed(axis) and tree.cut[node] > 2 ** (BITS - 1):
         node = tree.child[node] + (tree.cut[node] <= MISSING)
     return node
@@ -47,7 +47,7 @@ def _skip_missing(shape: Shape, node: int) -> int:
 def _lines(shape: Shape, node: int, depth: int, deepest: int | None) -> Iterator[Line]:
     for test, child in _branches(shape, node):
         child = _skip_missing(shape, child)
-        ends = shape.tree.axis[child] == LEAF or depth == deepest
+        ends = shape.splits.axis[child] == LEAF or depth == deepest
         yield depth, test, child if ends else None
         if not ends:
             yield from _lines(shape, child, depth + 1, deepest)
@@ -55,13 +55,10 @@ def _lines(shape: Shape, node: int, depth: int, deepest: int | None) -> Iterator
 
 def _summaries(model: Conditional, shape: Shape, nodes: list[int]) -> list[str]:
     """The model's answer in the middle of each node's box; a parent that was not split is typical."""
-    given, target = np.full((len(nodes), len(model.inputs)), np.nan), model._column
-    for j in model._parents:
-        column = model.schema._columns[j]
-        given[:, j] = column.typical + column.origin - column.offset
+    given, target = np.tile(typical_row(model), (len(nodes), 1)), parts_of(model).target
     for axis, column in enumerate(shape.axes):
         if axis != shape.target:
-            centre, j = shape.tree.boxes.centre[nodes, axis], model.inputs.index(column.name)
+            centre, j = shape.splits.boxes.centre[nodes, axis], model.inputs.index(column.name)
             whole = np.isin(centre, [2 ** (BITS - 1), 2 ** (BITS - 1 - shape.routed(axis))])
             given[:, j] = np.where(whole, given[:, j], shape.values(axis, centre))
     if isinstance(target, Discrete):
@@ -73,42 +70,35 @@ def _summaries(model: Conditional, shape: Shape, nodes: list[int]) -> list[str]:
     return ["median {}, 90% from {} to {}".format(*(show(target, x) for x in row)) for row in quantiles]
 
 
-def _masses(shape: Shape, nodes: list[int]) -> list[str]:
-    """A joint tree's nodes are boxes over the target too, each with a share of the rows."""
-    tree, parents = (
-        shape.tree,
-        [not isinstance(c, Discrete) and a != shape.target for a, c in enumerate(shape.axes)],
-    )
-    widths, mass = (
-        half_width(tree.boxes.centre[tree.leaves][:, parents]) / 2 ** (BITS - 1),
-        np.zeros(len(tree)),
-    )
-    log_mass = shape.arrays["log_weight"] + np.log(widths).sum(axis=1)
-    mass[tree.leaves] = np.exp(log_mass - log_mass.max())
-    return [f"{share:.2%} of the mass" for share in tree.sum_up(mass)[nodes] / mass.sum()]
-
-
 def text(model: Conditional, *, max_depth: int | None = 4) -> str:
-    """The tree's splits down to `max_depth`, and the target's distribution in the middle of each branch.
+    """The tree's splits, and the target's distribution in the middle of each branch.
 
     For an ensemble the splits are those of its first density tree, and the distributions are its own.
+
+    Args:
+        model: A conditional, such as `net[column]`.
+        max_depth: How many splits deep to go; None for all.
+
+    Returns:
+        Indented lines.
     """
     require_conditional(model)
     check_count("max_depth", max_depth, 1, optional=True)
     shape = Shape.of(model)
-    tree = shape.tree
+    tree = shape.splits
     lines = [(1, "everywhere", 0)] if tree.axis[0] == LEAF else list(_lines(shape, 0, 1, max_depth))
     nodes = [node for _, _, node in lines if node is not None]
-    found = _summaries(model, shape, nodes) if "cells" in shape.arrays else _masses(shape, nodes)
+    found = (
+        _summaries(model, shape, nodes)
+        if shape.masses is None
+        else [f"{share:.2%} of the mass" for share in shape.masses[nodes]]
+    )
     below = tree.sum_up((tree.axis == LEAF).astype(np.int64))
     ends: dict[int | None, str] = {
         n: f": {end}" + f" ({below[n]:,} cells)" * bool(below[n] > 1)
         for n, end in zip(nodes, found, strict=True)
     }
-    head = [
-        _plain(repr(model)),
-        *["The splits of its first density tree:"] * isinstance(model._factor, Ensemble),
-    ]
+    head = [_plain(repr(model)), *filter(None, [shape.caption])]
     return "\n".join(
         head + [f"{'|  ' * (depth - 1)}{test}{ends.get(node, '')}" for depth, test, node in lines]
     )

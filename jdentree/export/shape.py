@@ -1,18 +1,18 @@
 """The shape of a conditional's tree, in its columns' own units. For an ensemble, that of its first tree."""
 
-from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from jdentree.columns import numbers
-from jdentree.columns.column import Column, Continuous, Discrete
+from jdentree.columns.column import Continuous, Discrete
 from jdentree.columns.unit import BITS
-from jdentree.conditionals.conditional import Conditional
-from jdentree.conditionals.factor import arrange, parent_axes
-from jdentree.conditionals.unpacked import Arrays
-from jdentree.ensemble.factor import Ensemble, folder, with_tails
-from jdentree.trees.boxes import WHOLE, half_width, spread
-from jdentree.trees.forest import Forest
+from jdentree.kinds.registry import KINDS
+from jdentree.models.conditional import Conditional
+from jdentree.models.parts import parts_of
+from jdentree.trees.axes import columns_in
+from jdentree.trees.boxes import WHOLE, half_width
+from jdentree.trees.sketch import Sketch
 
 MISSING = 3 * 2 ** (BITS - 2)  # the code of a missing cell, on an axis with a route for them
 
@@ -20,6 +20,10 @@ MISSING = 3 * 2 ** (BITS - 2)  # the code of a missing cell, on an axis with a r
 def require_conditional(model: object) -> None:
     if not isinstance(model, Conditional):
         raise TypeError(f"expected a Conditional, such as net[column], not {type(model).__name__}")
+
+
+def typical_row(model: Conditional) -> Annotated[np.ndarray, "inputs"]:
+    return np.array([column.encoded(column.typical) for column in parts_of(model).inputs], float)
 
 
 def show(column: Continuous, encoded: float, digits: int = 4) -> str:
@@ -31,26 +35,14 @@ def show(column: Continuous, encoded: float, digits: int = 4) -> str:
     return f"{float(f'{value:.{digits + int(extra)}g}'):.15g}"
 
 
-@dataclass(frozen=True)
-class Shape:
-    """`tree` splits on the target too if the kind is "joint"; otherwise its leaves are cells."""
-
-    tree: Forest
-    axes: list[Column]
-    target: int
-    arrays: Arrays
+class Shape(Sketch):
+    """A sketch whose axes can be read in encoded values."""
 
     @staticmethod
     def of(model: Conditional) -> "Shape":
-        columns, target = model.schema._columns, model._column
-        parents = [columns[j] for j in parent_axes(columns, model._parents)]
-        arrays = model._factor.unpack(target, parents)
-        if isinstance(model._factor, Ensemble):
-            own, arrays = [parents[j] for j in arrays["bag_parents"]], folder(arrays, "trees/0")
-            *parents, target = with_tails([*own, target], arrays["tails"])
-        layout, axes, levels = arrange(target, parents)
-        tree = Forest.from_axes(levels, arrays["cells" if "cells" in arrays else "nodes"])
-        return Shape(tree, axes, layout.target, arrays)
+        parts = parts_of(model)
+        axes, (factor,) = columns_in(parts.columns, parts.scopes[0]), parts.factors
+        return Shape(*KINDS[factor.kind].sketch(factor.unpack(*axes), *axes))
 
     def routed(self, axis: int) -> bool:
         return self.axes[axis].missing_route and axis != self.target
@@ -63,7 +55,7 @@ class Shape:
                 codes == len(column.levels), np.nan, np.where(codes == WHOLE, column.typical, codes)
             )
         u = codes / 2**BITS * (1 + self.routed(axis))
-        x = np.asarray(column.unit.inverse(u.clip(0, 1), np), float) + column.origin - column.offset
+        x = column.encoded(np.asarray(column.unit.inverse(u.clip(0, 1), np), float))
         return np.where(u > 1, np.nan, x)
 
     def code(self, axis: int, value: float) -> int:
@@ -74,25 +66,18 @@ class Shape:
             return int(value) if value < len(column.levels) else other
         if np.isnan(value) and column.missing_route:
             return MISSING
-        x = column.typical if np.isnan(value) else np.clip(value + column.offset - column.origin, -1e38, 1e38)
+        x = column.typical if np.isnan(value) else np.clip(column.centred(value), -1e38, 1e38)
         return int(column.unit.forward(np.float64(x), np)[0] * 2**BITS) >> column.missing_route
 
-    def boxes(self, axis: int | None, row: dict[object, float]) -> np.ndarray:
+    def outlines(self, axis: int | None, row: dict[object, float]) -> np.ndarray:
         """The centres on (axis, target) of the leaves that hold the row on every other axis."""
-        tree = self.tree
-        if "nodes" in self.arrays:
-            tree = Forest.from_axes(tree.boxes.levels[0], self.arrays["nodes"])
-        centre, holds = tree.boxes.centre[tree.leaves].copy(), np.ones(len(tree.leaves), bool)
+        holds = np.ones(len(self.boxes), bool)
         for other, column in enumerate(self.axes):
             if other not in (axis, self.target):
-                code, own = self.code(other, row[column.name]), centre[:, other]
+                code, own = self.code(other, row[column.name]), self.regions[:, other]
                 if isinstance(column, Discrete):
                     holds &= (own == WHOLE) | (own == code)
                 else:
                     holds &= (own - half_width(own) <= code) & (code < own + half_width(own))
-        if "centre" in self.arrays:  # from the cells to the leaves that they point to
-            cell, leaves = spread(self.arrays["sizes"])[0], self.arrays["centre"][self.arrays["leaf"]]
-            centre, holds = centre[cell], holds[cell]
-            centre[:, : leaves.shape[1]] = leaves
-        along = centre[:, axis] if axis is not None else np.full(len(centre), WHOLE)
-        return np.unique(np.column_stack([along, centre[:, self.target]])[holds], axis=0)
+        along = self.boxes[:, axis] if axis is not None else np.full(len(holds), WHOLE)
+        return np.unique(np.column_stack([along, self.boxes[:, self.target]])[holds], axis=0)

@@ -4,39 +4,34 @@ The code for unseen labels is outside the support, so the probabilities of the s
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jdentree.columns import tables
 from jdentree.columns.column import Column, Discrete
-from jdentree.conditionals.conditional import Conditional, is_labelled
-from jdentree.conditionals.kernels import unseen_share
-from jdentree.conditionals.protocol import Factor
-from jdentree.network.network import Network
+from jdentree.columns.tables import Rows
+from jdentree.models.conditional import Conditional, given_array, is_labelled, require_target
+from jdentree.models.network import Network
+from jdentree.models.parts import parts_of
+from jdentree.runtime.arrays import Values
+from jdentree.scoring.protocol import Factor
+from jdentree.scoring.scorer import unseen_share
 
 try:
-    from numpyro.distributions import Distribution, constraints, transforms
+    from numpyro.distributions import Distribution, constraints
     from numpyro.distributions.batch_util import promote_batch_shape
     from numpyro.distributions.util import validate_sample
+
+    from jdentree.interop.supports import RowSupport, support_of
 except ImportError as error:
     raise ImportError('this needs NumPyro: pip install numpyro, or the extra "jdentree[numpyro]"') from error
 
 __all__ = ["ConditionalDistribution", "NetworkDistribution"]
-
-
-def _support(column: Column) -> Any:
-    if isinstance(column, Discrete):
-        return constraints.integer_interval(0, len(column.levels) - 1)
-    unit, shift = column.unit, column.origin - column.offset
-    low, high = float(np.float32(unit.low + shift)), float(np.float32(unit.high + shift))
-    if unit.below:
-        return constraints.real if unit.above else constraints.less_than_eq(high)
-    return constraints.greater_than_eq(low) if unit.above else constraints.interval(low, high)
 
 
 def _log_seen(column: Column, factor: Factor) -> Array | float:
@@ -44,70 +39,6 @@ def _log_seen(column: Column, factor: Factor) -> Array | float:
     if not isinstance(column, Discrete):
         return 0.0
     return jnp.log1p(-unseen_share(factor.scorer.uniform, len(column.levels)))
-
-
-class _ByColumn:
-    """A constraint or transform of rows that treats each column by its own support. It holds no arrays."""
-
-    def __init__(self, columns: Sequence[Column]) -> None:
-        self.columns = tuple(columns)
-
-    def tree_flatten(self) -> tuple[tuple[()], tuple[tuple[()], dict[str, Any]]]:
-        return (), ((), {"columns": self.columns})
-
-    def eq(self, other: object, static: bool = False) -> bool:
-        return type(other) is type(self) and getattr(other, "columns", None) == self.columns
-
-    def __eq__(self, other: object) -> bool:
-        return self.eq(other)
-
-    def __hash__(self) -> int:
-        return hash(self.columns)
-
-
-class _Rows(_ByColumn, constraints.Constraint):
-    event_dim = 1
-
-    @property
-    def is_discrete(self) -> bool:
-        return any(isinstance(column, Discrete) for column in self.columns)
-
-    def __call__(self, x: Any) -> Array:
-        return jnp.stack([_support(column)(x[..., j]) for j, column in enumerate(self.columns)]).all(axis=0)
-
-    def feasible_like(self, prototype: Any) -> Array:
-        cells = [_support(column).feasible_like(prototype[..., j]) for j, column in enumerate(self.columns)]
-        return jnp.stack(cells, axis=-1)
-
-
-class _IntoBounds(_ByColumn, transforms.Transform):
-    domain = constraints.real_vector
-
-    @property
-    def codomain(self) -> _Rows:
-        return _Rows(self.columns)
-
-    def _parts(self) -> Any:
-        return enumerate(transforms.biject_to(_support(column)) for column in self.columns)
-
-    def __call__(self, x: Any) -> Array:
-        return jnp.stack([part(x[..., j]) for j, part in self._parts()], axis=-1)
-
-    def _inverse(self, y: Any) -> Array:
-        return jnp.stack([part.inv(y[..., j]) for j, part in self._parts()], axis=-1)
-
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Any:
-        return sum(part.log_abs_det_jacobian(x[..., j], y[..., j]) for j, part in self._parts())
-
-
-@transforms.biject_to.register(_Rows)
-def _unconstrain_rows(rows: _Rows) -> _IntoBounds:
-    if labels := [column.name for column in rows.columns if isinstance(column, Discrete)]:
-        raise NotImplementedError(
-            f"a latent row cannot have the discrete columns {tables.listed(labels)}; observe the row, or "
-            "sample each column from its own ConditionalDistribution"
-        )
-    return _IntoBounds(rows.columns)
 
 
 class _Learned(Distribution):
@@ -136,6 +67,15 @@ class _Learned(Distribution):
         raise NotImplementedError
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draws encoded values.
+
+        Args:
+            key: A JAX random key.
+            sample_shape: How many to draw.
+
+        Returns:
+            An array of the shape `sample_shape + batch_shape + event_shape`.
+        """
         if not self._copies:
             return self._draw(key, sample_shape)
         each = jax.vmap(lambda one, key: one.sample(key, sample_shape), out_axes=len(sample_shape))
@@ -143,6 +83,7 @@ class _Learned(Distribution):
 
     @property
     def has_rsample(self) -> bool:
+        """Whether samples have gradients: they do unless a column is discrete."""
         return not self.is_discrete
 
 
@@ -154,7 +95,12 @@ def _with_copies(distribution: _Learned) -> _Learned:
 
 
 class NetworkDistribution(_Learned):
-    """The distribution of one encoded row: the event shape is (columns,)."""
+    """The distribution of one encoded row: the event shape is (columns,).
+
+    Args:
+        model: A network.
+        validate_args: As for any NumPyro distribution.
+    """
 
     pytree_data_fields = ("model",)
 
@@ -166,60 +112,86 @@ class NetworkDistribution(_Learned):
 
     @property
     def _copies(self) -> tuple[int, ...]:
-        return jnp.shape(self.model._factors[0].scorer.uniform)
+        return jnp.shape(parts_of(self.model).factors[0].scorer.uniform)
 
     @property
-    def support(self) -> Any:
-        columns = self.model.schema._columns
+    def support(self) -> constraints.Constraint:
+        """Each column's bounds, or the codes of its labels."""
+        columns = parts_of(self.model).columns
         return (
             constraints.real_vector
-            if all(_support(c) is constraints.real for c in columns)
-            else _Rows(columns)
+            if all(support_of(c) is constraints.real for c in columns)
+            else RowSupport(columns)
         )
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.model.sample(key, shape)
 
     @validate_sample
-    def _log_prob(self, value: Any) -> Array:
-        seen = sum(map(_log_seen, self.model.schema._columns, self.model._factors))
+    def _log_prob(self, value: Values) -> Array:
+        seen = sum(map(_log_seen, parts_of(self.model).columns, parts_of(self.model).factors))
         return self.model.log_prob(value) - seen
 
-    def log_prob(self, value: Any) -> Array:
-        """`value` is an encoded array, or a table."""
+    def log_prob(self, value: Rows) -> Array:
+        """The log-density of rows.
+
+        Args:
+            value: An encoded array, or a table.
+
+        Returns:
+            Nats for each row.
+        """
         rows = self.model.schema.encode(value) if tables.is_table(value) else value
         return self._each(NetworkDistribution._log_prob, rows)
 
 
 class ConditionalDistribution(_Learned):
-    """The distribution of the target for each row of `given`: a table, or an array [..., inputs]."""
+    """The distribution of the target for each row of `given`.
+
+    Args:
+        model: A conditional, such as `net[column]`.
+        given: A table, or an array [..., inputs].
+        validate_args: As for any NumPyro distribution.
+    """
 
     pytree_data_fields = ("model", "given")
 
-    def __init__(self, model: Conditional, given: Any = None, *, validate_args: bool | None = None) -> None:
+    def __init__(
+        self, model: Conditional, given: Rows | None = None, *, validate_args: bool | None = None
+    ) -> None:
         if not isinstance(model, Conditional):
             raise TypeError(f"ConditionalDistribution takes a Conditional, not {type(model).__name__}")
-        self.model, self.given = model, model._given_array(given)
+        self.model, self.given = model, given_array(model, given)
         super().__init__(self._rows, (), validate_args=validate_args)
 
     @property
     def _copies(self) -> tuple[int, ...]:
-        return jnp.shape(self.model._factor.scorer.uniform)
+        return jnp.shape(parts_of(self.model).factors[0].scorer.uniform)
 
     @property
     def _rows(self) -> tuple[int, ...]:
         return self.given.shape[:-1]
 
     @property
-    def support(self) -> Any:
-        return _support(self.model._column)
+    def support(self) -> constraints.Constraint:
+        """The target's bounds, or the codes of its labels."""
+        return support_of(parts_of(self.model).target)
 
     @property
     def has_enumerate_support(self) -> bool:
+        """Whether the target is discrete."""
         return self.is_discrete
 
     def enumerate_support(self, expand: bool = True) -> Array:
-        self.model._require(True, "support to enumerate")
+        """The codes of a discrete target.
+
+        Args:
+            expand: Whether to repeat them for each row.
+
+        Returns:
+            An array with the codes on its first axis.
+        """
+        require_target(self.model, True, "support to enumerate")
         codes = jnp.arange(self.support.upper_bound + 1).reshape(-1, *[1] * len(self.batch_shape))
         return jnp.broadcast_to(codes, (len(codes), *self.batch_shape)) if expand else codes
 
@@ -233,21 +205,47 @@ class ConditionalDistribution(_Learned):
         )
 
     @validate_sample
-    def _log_prob(self, value: Any) -> Array:
-        return self.model.log_prob(value, self.given) - _log_seen(self.model._column, self.model._factor)
+    def _log_prob(self, value: Values) -> Array:
+        return self.model.log_prob(value, self.given) - _log_seen(
+            parts_of(self.model).target, parts_of(self.model).factors[0]
+        )
 
-    def log_prob(self, value: Any) -> Array:
-        """`value` is an encoded array, or a Series of cells."""
+    def log_prob(self, value: Rows) -> Array:
+        """The log-density of the target, or a label's log-probability.
+
+        Args:
+            value: An encoded array, or a Series of cells.
+
+        Returns:
+            Nats for each row.
+        """
         return self._each(ConditionalDistribution._log_prob, self._encoded(value))
 
-    def cdf(self, value: Any) -> Array:
+    def cdf(self, value: Rows) -> Array:
+        """The distribution function of a continuous target.
+
+        Args:
+            value: An encoded array, or a Series of cells.
+
+        Returns:
+            A probability for each row.
+        """
         return self._each(lambda one, value: one.model.cdf(value, one.given), self._encoded(value))
 
-    def icdf(self, q: Any) -> Array:
+    def icdf(self, q: ArrayLike) -> Array:
+        """The inverse of `cdf`.
+
+        Args:
+            q: Probabilities.
+
+        Returns:
+            An encoded value for each row.
+        """
         return self._each(lambda one, q: one.model.quantile(q, one.given), q)
 
     @property
     def mean(self) -> Array:
+        """The expected encoded value, or code, for each row."""
         if self._copies:
             return jax.vmap(lambda one: one.mean)(self)
         if not self.is_discrete:

@@ -6,14 +6,16 @@ from typing import Any, Self
 import jax
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 from scipy.sparse import issparse
 
 from jdentree.columns import tables
 from jdentree.columns.infer import Bounds
-from jdentree.conditionals.learner import Learner
-from jdentree.network.fit import fit, fit_conditional
-from jdentree.network.graph import as_names
-from jdentree.network.settings import Search
+from jdentree.columns.tables import Rows
+from jdentree.kinds.learner import Learner
+from jdentree.runtime.arguments import as_names
+from jdentree.search.settings import Search
+from jdentree.training.fit import fit, fit_conditional
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, DensityMixin, RegressorMixin
@@ -28,7 +30,10 @@ except ImportError as error:
 __all__ = ["DensityClassifier", "DensityRegressor", "NetworkDensity"]
 
 
-def _seed(random_state: Any) -> int:
+Seed = int | np.random.RandomState | None
+
+
+def _seed(random_state: Seed) -> int:
     """An integer is the seed itself, so that an estimator gives the model that `fit` would."""
     state = check_random_state(random_state)
     return int(random_state if isinstance(random_state, int | np.integer) else state.randint(2**31 - 1))
@@ -46,7 +51,7 @@ class _Estimator(BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _table(self, X: Any, reset: bool = False) -> pd.DataFrame:
+    def _table(self, X: Rows, reset: bool = False) -> pd.DataFrame:
         """An array's columns are named 0, 1, 2, ..., and hold plain values or labels, never codes."""
         if not reset:
             check_is_fitted(self)
@@ -66,7 +71,16 @@ class _Estimator(BaseEstimator):
 
 
 class NetworkDensity(DensityMixin, _Estimator):
-    """A density over all columns. The settings are those of `jdentree.fit`; `model_` is the `Network`."""
+    """A density over all columns. After `fit`, `model_` is the `Network`.
+
+    Args:
+        learner: A kind's name, or a `jdentree.Learner`.
+        graph: Each column's parents; by default they are learned.
+        search: How parents are chosen.
+        discrete: Columns of numbers that are really labels.
+        bounds: (low, high) for columns that cannot go beyond.
+        random_state: The seed, or whatever scikit-learn takes for one.
+    """
 
     def __init__(
         self,
@@ -76,29 +90,61 @@ class NetworkDensity(DensityMixin, _Estimator):
         search: Search | None = None,
         discrete: Iterable[Hashable] = (),
         bounds: Mapping[Hashable, Bounds] | None = None,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.learner, self.graph, self.search = learner, graph, search
         self.discrete, self.bounds, self.random_state = discrete, bounds, random_state
 
-    def fit(self, X: Any, y: None = None) -> Self:
+    def fit(self, X: Rows, y: None = None) -> Self:
+        """Learns the network.
+
+        Args:
+            X: An array of numbers, or a data frame.
+            y: Ignored.
+
+        Returns:
+            The estimator.
+        """
         self.model_ = fit(
             self._table(X, reset=True), graph=self.graph, learner=self.learner, search=self.search,
             discrete=self.discrete, bounds=self.bounds, seed=_seed(self.random_state), progress=False,
         )  # fmt: skip
         return self
 
-    def score_samples(self, X: Any) -> np.ndarray:
-        """Each row's log-density, with missing cells integrated out."""
+    def score_samples(self, X: Rows) -> np.ndarray:
+        """Scores rows, with missing cells integrated out.
+
+        Args:
+            X: An array of numbers, or a data frame.
+
+        Returns:
+            Each row's log-density.
+        """
         table = self._table(X)
         return np.array(self.model_.log_marginal(table), float)
 
-    def score(self, X: Any, y: None = None) -> float:
-        """The mean log-density."""
+    def score(self, X: Rows, y: None = None) -> float:
+        """Scores a table as a whole.
+
+        Args:
+            X: An array of numbers, or a data frame.
+            y: Ignored.
+
+        Returns:
+            The mean log-density.
+        """
         return float(self.score_samples(X).mean())
 
-    def sample(self, n_samples: int = 1, random_state: Any = None) -> Any:
-        """A data frame, or an array if that is what was fitted."""
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Any:
+        """Draws rows.
+
+        Args:
+            n_samples: How many.
+            random_state: The seed, or whatever scikit-learn takes for one.
+
+        Returns:
+            A data frame, or an array if that is what was fitted.
+        """
         check_is_fitted(self)
         table = self.model_.schema.decode(self.model_.sample(jax.random.key(_seed(random_state)), n_samples))
         return table.to_numpy(float) if self._from_array else table
@@ -108,7 +154,7 @@ class _Predictor(_Estimator):
     learner: Learner | str
     search: Search | None
     discrete: Iterable[Hashable]
-    random_state: Any
+    random_state: Seed
 
     def _target(self, y: Any, table: pd.DataFrame, dtype: Any) -> np.ndarray:
         if y is None:
@@ -132,7 +178,15 @@ class _Predictor(_Estimator):
 
 
 class DensityRegressor(RegressorMixin, _Predictor):
-    """Predicts a whole distribution. `bounds` is (low, high) for `y`, and `model_` is the `Conditional`."""
+    """Predicts a whole distribution. After `fit`, `model_` is the `Conditional`.
+
+    Args:
+        learner: A kind's name, or a `jdentree.Learner`.
+        search: How parents are chosen.
+        discrete: Columns of numbers that are really labels.
+        bounds: (low, high) for `y`.
+        random_state: The seed, or whatever scikit-learn takes for one.
+    """
 
     def __init__(
         self,
@@ -141,34 +195,73 @@ class DensityRegressor(RegressorMixin, _Predictor):
         search: Search | None = None,
         discrete: Iterable[Hashable] = (),
         bounds: Bounds | None = None,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.learner, self.search, self.discrete = learner, search, discrete
         self.bounds, self.random_state = bounds, random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Rows, y: ArrayLike) -> Self:
+        """Learns the distribution of `y` given `X`.
+
+        Args:
+            X: An array of numbers, or a data frame.
+            y: A number for each row.
+
+        Returns:
+            The estimator.
+        """
         table = self._table(X, reset=True)
         return self._fit(table, self._target(y, table, float), False, self.bounds)
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The mean."""
+    def predict(self, X: Rows) -> np.ndarray:
+        """Predicts one number for each row.
+
+        Args:
+            X: An array of numbers, or a data frame.
+
+        Returns:
+            The means.
+        """
         table = self._table(X)
         return np.array(self.model_.mean(table), float) + self.model_.target_schema.offset[0]
 
-    def predict_quantiles(self, X: Any, quantiles: Any = (0.05, 0.5, 0.95)) -> np.ndarray:
-        """[rows, quantiles], or [rows] for a single number."""
+    def predict_quantiles(self, X: Rows, quantiles: Any = (0.05, 0.5, 0.95)) -> np.ndarray:
+        """Predicts intervals.
+
+        Args:
+            X: An array of numbers, or a data frame.
+            quantiles: Probabilities.
+
+        Returns:
+            [rows, quantiles], or [rows] for a single number.
+        """
         table = self._table(X)
         found = self.model_.quantile(np.expand_dims(quantiles, -1), table)
         return np.moveaxis(np.array(found, float), -1, 0) + self.model_.target_schema.offset[0]
 
-    def log_likelihood(self, X: Any, y: Any) -> float:
-        """The mean log-density of `y`. Pass `scoring=DensityRegressor.log_likelihood` to tune by it."""
+    def log_likelihood(self, X: Rows, y: ArrayLike) -> float:
+        """Scores the whole distribution. Pass `scoring=DensityRegressor.log_likelihood` to tune by it.
+
+        Args:
+            X: An array of numbers, or a data frame.
+            y: A number for each row.
+
+        Returns:
+            The mean log-density of `y`.
+        """
         table = self._table(X)
         return float(np.mean(np.array(self.model_.log_prob(self._target(y, table, float), table), float)))
 
 
 class DensityClassifier(ClassifierMixin, _Predictor):
-    """Predicts the probability of each class. `model_` is the `Conditional`, of places in `classes_`."""
+    """Predicts each class's probability. `model_` is the `Conditional`, of places in `classes_`.
+
+    Args:
+        learner: A kind's name, or a `jdentree.Learner`.
+        search: How parents are chosen.
+        discrete: Columns of numbers that are really labels.
+        random_state: The seed, or whatever scikit-learn takes for one.
+    """
 
     def __init__(
         self,
@@ -176,21 +269,46 @@ class DensityClassifier(ClassifierMixin, _Predictor):
         *,
         search: Search | None = None,
         discrete: Iterable[Hashable] = (),
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.learner, self.search, self.discrete, self.random_state = learner, search, discrete, random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Rows, y: ArrayLike) -> Self:
+        """Learns the distribution of `y` given `X`.
+
+        Args:
+            X: An array of numbers, or a data frame.
+            y: A class for each row.
+
+        Returns:
+            The estimator.
+        """
         table = self._table(X, reset=True)
         check_classification_targets(y := self._target(y, table, None))
         self.classes_, codes = np.unique(y, return_inverse=True)
         return self._fit(table, codes, True, None)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Rows) -> np.ndarray:
+        """Predicts every class.
+
+        Args:
+            X: An array of numbers, or a data frame.
+
+        Returns:
+            Probabilities [rows, classes], in the order of `classes_`.
+        """
         table = self._table(X)
         probs = np.array(self.model_.probs(table), float)
         return probs / probs.sum(axis=1, keepdims=True)  # to float64's precision, which metrics check
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Rows) -> np.ndarray:
+        """Predicts one class for each row.
+
+        Args:
+            X: An array of numbers, or a data frame.
+
+        Returns:
+            The likeliest classes.
+        """
         probs = self.predict_proba(X)
         return self.classes_[probs.argmax(axis=1)]

@@ -12,13 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdentree.leaves.protocol import LeafFamily
+from jdentree.runtime.arrays import take
 
 CHUNK = 8
-
-
-def take(table: Array, index: Array | tuple[Array, ...]) -> Array:
-    """`table[index]` for indices known to be valid; checking them would double the cost."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _local(code: Array, centre: Array) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 _FLAT = 1e-3  # rates are kept this far from zero, where the formulas divide zero by zero
@@ -45,6 +46,9 @@ class Exponential:
             value, slope = _langevin(half)
             half = half - (value - tilt) / slope
         return 2 * half
+
+    def valid(self, params: np.ndarray, axes: int) -> bool:
+        return True  # any rate gives a density
 
     def condition(self, params: Array, parents: Array) -> tuple[Array, Array]:
         terms = (self.log_density(params[axis], parents[axis]) for axis in range(len(parents)))

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import erf
@@ -60,6 +61,9 @@ class Gaussian:
         variance = second * (1 + _JITTER) - first**2
         return jnp.concatenate([mean + first / sharpness, sharpness / jnp.sqrt(variance)])
 
+    def valid(self, params: np.ndarray, axes: int) -> bool:
+        return bool((params[:, axes:] > 0).all())
+
     def _normal(self, params: Array, axes: int, before: Array) -> Normal:
         """The distribution of the axis that follows those in `before`."""
         return params[len(before)], params[axes + len(before)]
@@ -108,6 +112,9 @@ class FullGaussian(Gaussian):
         first = _product(whiten, shift)
         covariance = second + _JITTER * jnp.diag(jnp.diag(second)) - jnp.outer(first, first)
         return jnp.append(mean + shift, solve_triangular(jnp.linalg.cholesky(covariance), whiten, lower=True))
+
+    def valid(self, params: np.ndarray, axes: int) -> bool:
+        return bool((params[:, axes :: axes + 1] > 0).all())
 
     def _normal(self, params: Array, axes: int, before: Array) -> Normal:
         (mean, whiten), axis = _unpack(params), len(before)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jdentree.leaves.simplex import to_logits
@@ -33,6 +34,9 @@ class Linear:
 
     def update(self, params: Array, totals: Array, rows: Array, prior: Array) -> Array:
         return (totals + prior / 2) / (rows + prior)
+
+    def valid(self, params: np.ndarray, axes: int) -> bool:
+        return bool(((params >= 0) & (params <= 1)).all())
 
     def unconstrain(self, params: Array) -> Array:
         return to_logits(params) - to_logits(1 - params)

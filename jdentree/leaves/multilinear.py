@@ -42,6 +42,9 @@ class Multilinear(Linear):
     def update(self, params: Array, totals: Array, rows: Array, prior: Array) -> Array:
         return (totals + prior / len(params)) / (rows + prior)
 
+    def valid(self, params: np.ndarray, axes: int) -> bool:
+        return bool((params >= 0).all()) and np.allclose(params.sum(axis=1), 1, atol=1e-3)
+
     def unconstrain(self, params: Array) -> Array:
         return to_logits(params)
 

@@ -14,12 +14,3 @@ def count_matches(seen: np.ndarray, asked: np.ndarray, size: int) -> np.ndarray:
         return np.bincount(seen, minlength=size)[asked]
     seen = np.sort(seen)
     return np.searchsorted(seen, asked, "right") - np.searchsorted(seen, asked, "left")
-
-
-def mixture_weights(scores: np.ndarray, prior: float = 0.5, steps: int = 100) -> np.ndarray:
-    """EM for the weights of fixed components, from their log-densities [components, rows]."""
-    density, weights = np.exp(scores - scores.max(axis=0)), np.full(len(scores), 1 / len(scores))
-    for _ in range(steps):
-        counts = weights * (density / (weights[:, None] * density).sum(axis=0)).sum(axis=1)
-        weights = (counts + prior) / (scores.shape[1] + prior * len(scores))
-    return weights

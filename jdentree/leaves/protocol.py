@@ -2,10 +2,11 @@
 
 from typing import Annotated, Any, Protocol, runtime_checkable
 
+import numpy as np
 from jax import Array
 
-Params = Annotated[Array, "params"]
-Point = Annotated[Array, "axes"]
+LeafParams = Annotated[Array, "params"]
+Local = Annotated[Array, "axes"]  # a point of a leaf's own unit cube
 
 
 @runtime_checkable
@@ -33,22 +34,87 @@ class LeafFamily(Protocol):
     def __hash__(self) -> int: ...
 
     def budget(self, axes: int, em_steps: int, em_rows: int | None) -> tuple[int, int | None]:
-        """The number of passes that a fit makes, and the most rows that it reads (None for all)."""
+        """How much work a fit takes.
 
-    def start(self, axes: int) -> Params:
-        """The parameters before the first pass, which a leaf without rows keeps."""
+        Args:
+            axes: The number of continuous axes.
+            em_steps: The `Learner`'s setting.
+            em_rows: The `Learner`'s setting.
 
-    def statistics(self, params: Params, x: Point) -> Annotated[Array, "statistics"]:
-        """What one row adds to the totals of a pass."""
+        Returns:
+            The number of passes that a fit makes, and the most rows that it reads (None for all).
+        """
 
-    def update(self, params: Params, totals: Array, rows: Array, prior: Array) -> Params:
-        """The parameters after a pass over `rows` rows, smoothed by `prior` imaginary ones."""
+    def start(self, axes: int) -> LeafParams:
+        """Where a fit begins.
 
-    def condition(self, params: Params, parents: Annotated[Array, "axes-1"]) -> tuple[Array, Any]:
-        """The log marginal density of all axes but the last, and the parameters of the last given them."""
+        Args:
+            axes: The number of continuous axes.
+
+        Returns:
+            The parameters before the first pass, which a leaf without rows keeps.
+        """
+
+    def statistics(self, params: LeafParams, x: Local) -> Annotated[Array, "statistics"]:
+        """One row's part in a pass.
+
+        Args:
+            params: The leaf's parameters.
+            x: The row, in the unit cube.
+
+        Returns:
+            What it adds to the totals.
+        """
+
+    def update(self, params: LeafParams, totals: Array, rows: Array, prior: Array) -> LeafParams:
+        """Ends a pass.
+
+        Args:
+            params: The parameters before it.
+            totals: The sum of `statistics` over the rows.
+            rows: Their number.
+            prior: The imaginary rows to smooth with.
+
+        Returns:
+            The parameters after it.
+        """
+
+    def condition(self, params: LeafParams, parents: Annotated[Array, "axes-1"]) -> tuple[Array, Any]:
+        """Conditions the last axis on the others.
+
+        Args:
+            params: The leaf's parameters.
+            parents: A point on all axes but the last.
+
+        Returns:
+            The log marginal density of that point, and any pytree that describes the last axis given it.
+        """
 
     def log_density(self, conditional: Any, t: Array) -> Array:
-        """The log-density of the last axis at `t`; it must integrate to one over [0, 1]."""
+        """The density of the last axis, which must integrate to one over [0, 1].
+
+        Args:
+            conditional: The second result of `condition`.
+            t: A value between 0 and 1.
+
+        Returns:
+            Its log at `t`.
+        """
 
     def cdf(self, conditional: Any, t: Array) -> Array:
-        """The integral of that density from 0 to `t`."""
+        """The distribution function of the last axis.
+
+        Args:
+            conditional: The second result of `condition`.
+            t: A value between 0 and 1.
+
+        Returns:
+            The integral of the density from 0 to `t`.
+        """
+
+
+class BuiltInFamily(LeafFamily, Protocol):
+    """A family that files may name without bringing it, and that therefore checks what they hold."""
+
+    def valid(self, params: Annotated[np.ndarray, "leaves params"], axes: int) -> bool:
+        """Whether these finite numbers are all parameters of densities."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -22,6 +23,9 @@ class Uniform:
 
     def update(self, params: Array, totals: Array, rows: Array, prior: Array) -> Array:
         return params
+
+    def valid(self, params: np.ndarray, axes: int) -> bool:
+        return True
 
     def condition(self, params: Array, parents: Array) -> tuple[Array, Array]:
         return jnp.float32(0), params

@@ -1,9 +1,8 @@
 """What all pictures share: a canvas, plain text, and axes in a column's own units."""
 
-from typing import Any
-
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis, XAxis
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jdentree.columns.column import Column, Discrete
@@ -25,7 +24,7 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def label_axis(axis: Any, column: Column) -> None:
+def label_axis(axis: Axis, column: Column) -> None:
     """For an axis that holds the column's encoded values."""
     axis.set_label_text(plain(column.name))
     if isinstance(column, Discrete):
@@ -39,5 +38,5 @@ def label_axis(axis: Any, column: Column) -> None:
     else:
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         return
-    if axis.axis_name == "x" and sum(map(len, labels)) > 50:
+    if isinstance(axis, XAxis) and sum(map(len, labels)) > 50:
         axis.set_tick_params(labelrotation=30 if len(labels) < 8 else 90)

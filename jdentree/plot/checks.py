@@ -8,14 +8,15 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jdentree.columns.column import Column, Discrete
+from jdentree.columns.columns import Columns
 from jdentree.columns.cube import dequantised
-from jdentree.columns.schema import Schema
-from jdentree.conditionals.blocks import origin_shift
-from jdentree.conditionals.conditional import Conditional
+from jdentree.columns.tables import Rows
 from jdentree.export.arcs import columns_of, conditionals, encoded
-from jdentree.network.graph import as_names
-from jdentree.network.network import Network
+from jdentree.models.conditional import Conditional
+from jdentree.models.network import Network
+from jdentree.models.parts import parts_of
 from jdentree.plot.axes import DATA, MODEL, canvas, label_axis, plain
+from jdentree.runtime.arguments import as_names
 
 _BINS = 10
 _NAMED = 10  # lines in a legend
@@ -23,20 +24,20 @@ _POINTS = 3000
 _DRAWS = 20_000
 
 
-def _noisy(schema: Schema, rows: np.ndarray) -> np.ndarray:
+def _noisy(columns: Columns, rows: np.ndarray) -> np.ndarray:
     """Shuffled and dequantised, since a model's density is that of values before they were rounded."""
-    return np.column_stack(list(dequantised(schema, rows, 0))) + origin_shift(schema._columns)
+    return np.column_stack(list(dequantised(columns, rows, 0))) + columns.shift
 
 
 def _reliability(model: Conditional, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Probabilities that the model states, and how often their events occur in [parents, target]."""
-    whole = model._whole
+    whole = parts_of(model).columns
     rows = np.full((len(used), len(whole)), np.nan)
-    rows[:, [*model._parents, -1]] = used
+    rows[:, [*parts_of(model).graph[0], -1]] = used
     rows = _noisy(whole, rows[~np.isnan(rows[:, -1])])
     if not len(rows):
         raise ValueError(f"`table` has no values of {model.target!r}")
-    if isinstance(model._column, Discrete):
+    if isinstance(whole[-1], Discrete):
         probs = np.asarray(model.probs(rows[:, :-1]))
         happened = (rows[:, -1:] == np.arange(probs.shape[1])).ravel()
         place = np.minimum(probs.ravel() * _BINS, _BINS - 1).astype(int)
@@ -48,10 +49,18 @@ def _reliability(model: Conditional, used: np.ndarray) -> tuple[np.ndarray, np.n
     return levels, np.searchsorted(np.sort(model.cdf(rows[:, -1], rows[:, :-1])), levels, "right") / len(rows)
 
 
-def calibration(model: Network | Conditional, table: Any, *, ax: Axes | None = None) -> Axes:
+def calibration(model: Network | Conditional, table: Rows, *, ax: Axes | None = None) -> Axes:
     """Stated probability against observed frequency, with a line for each target; the diagonal is ideal.
 
     For a continuous target the events are "under this quantile", and for a discrete one "this label".
+
+    Args:
+        model: A network or a conditional.
+        table: Rows that it was not fitted on.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The Axes.
     """
     children = conditionals(model)
     curves = [_reliability(child, encoded(model, table, columns_of(child))) for child in children]
@@ -62,7 +71,8 @@ def calibration(model: Network | Conditional, table: Any, *, ax: Axes | None = N
         ax.plot(*curves[j], color="lightgrey", lw=0.8)
     named = sorted(worst[:_NAMED])
     lines = [
-        ax.plot(*curves[j], marker="o" * isinstance(children[j]._column, Discrete), ms=4)[0] for j in named
+        ax.plot(*curves[j], marker="o" * isinstance(parts_of(children[j]).target, Discrete), ms=4)[0]
+        for j in named
     ]
     ax.legend(lines, [plain(children[j].target) for j in named], frameon=False, fontsize="small")
     ax.set(xlabel="stated probability", ylabel="observed frequency", xlim=(0, 1), ylim=(0, 1), aspect="equal")
@@ -78,24 +88,34 @@ def _range(column: Column, real: np.ndarray) -> tuple[float, float]:
 
 
 def samples(
-    model: Network, table: Any, columns: Hashable | Iterable[Hashable], *, ax: Axes | None = None
+    model: Network, table: Rows, columns: Hashable | Iterable[Hashable], *, ax: Axes | None = None
 ) -> Axes:
-    """Real rows against sampled ones: histograms of one column, or a scatter plot of two."""
+    """Real rows against sampled ones: histograms of one column, or a scatter plot of two.
+
+    Args:
+        model: A network.
+        table: The real rows.
+        columns: One name, or two.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The Axes.
+    """
     if not isinstance(model, Network):
         raise TypeError(f"expected a Network, not {type(model).__name__}")
     single = isinstance(columns, Hashable) and columns in model.schema.names
     names: list[Any] = [columns] if single else as_names(columns, "`columns`")
     if len(names) not in (1, 2):
         raise ValueError(f"`columns` must name one column or two, not {len(names)}")
-    places = [model.schema._index(name) for name in names]
-    schema = model.schema._select(places)
-    real = _noisy(schema, encoded(model, table, names))
+    places = [parts_of(model).columns.place(name) for name in names]
+    shown = parts_of(model).columns.select(places)
+    real = _noisy(shown, encoded(model, table, names))
     if not len(real := real[np.isfinite(real).all(axis=1)]):
         raise ValueError("`table` has no rows in which these columns are present")
     count = _DRAWS if len(names) == 1 else min(len(real), _POINTS)
     drawn = np.asarray(model.sample(jax.random.key(0), count))[:, places]
-    limits, ax = list(map(_range, schema._columns, real.T)), canvas(ax)
-    labels = np.array([isinstance(column, Discrete) for column in schema._columns])
+    limits, ax = list(map(_range, shown, real.T)), canvas(ax)
+    labels = np.array([isinstance(column, Discrete) for column in shown])
     for rows, colour, name in ((real, DATA, "real"), (drawn, MODEL, "sampled")):
         if len(names) == 1:
             bins = round(limits[0][1] + 0.5) if labels[0] else int(np.clip(len(real) ** 0.5, 10, 80))
@@ -123,7 +143,7 @@ def samples(
                 label=name,
             )
     ax.set(**dict(zip(("xlim", "ylim"), limits, strict=False)))
-    for axis, column in zip((ax.xaxis, ax.yaxis), schema._columns, strict=False):
+    for axis, column in zip((ax.xaxis, ax.yaxis), shown, strict=False):
         label_axis(axis, column)
     ax.legend(frameon=False, markerscale=2)
     return ax

@@ -1,7 +1,6 @@
 """Pictures of a conditional's density."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,15 +9,19 @@ from matplotlib.colors import PowerNorm
 
 from jdentree.columns import tables
 from jdentree.columns.column import Column, Continuous, Discrete
-from jdentree.conditionals.conditional import Conditional
-from jdentree.export.shape import Shape, require_conditional
+from jdentree.columns.tables import Rows, Table
+from jdentree.export.shape import Shape, require_conditional, typical_row
+from jdentree.models.conditional import Conditional, given_array
+from jdentree.models.parts import parts_of
 from jdentree.plot.axes import DATA, MODEL, canvas, label_axis
+from jdentree.runtime.arrays import Values
+from jdentree.runtime.messages import listed
 from jdentree.trees.boxes import WHOLE, half_width
 
 _PIXELS = 320
 
 
-def _one_row(rows: Any) -> np.ndarray:
+def _one_row(rows: Values) -> np.ndarray:
     if rows.shape[:-1] not in ((), (1,)):
         raise ValueError(f"`given` must be one row, not {rows.shape[:-1]}; use frame.iloc[[i]]")
     return np.array(rows, float).reshape(rows.shape[-1])
@@ -28,7 +31,7 @@ def _edges(column: Column) -> np.ndarray:
     """The borders of the pixels over a column's bulk, encoded."""
     if isinstance(column, Discrete):
         return np.arange(len(column.levels) + 1) - 0.5
-    return np.linspace(*column.unit[:2], _PIXELS + 1) + column.origin - column.offset
+    return column.encoded(np.linspace(column.unit.low, column.unit.high, _PIXELS + 1))
 
 
 def _spans(shape: Shape, axis: int | None, centre: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -43,8 +46,11 @@ def _spans(shape: Shape, axis: int | None, centre: np.ndarray, edges: np.ndarray
 def _draw_cells(ax: Axes, model: Conditional, parent: Column, row: np.ndarray) -> None:
     shape = Shape.of(model)
     axis = next((a for a, column in enumerate(shape.axes) if column.name == parent.name), None)
-    across, up = shape.boxes(axis, dict(zip(model.inputs, row, strict=True))).T
-    x, y = _spans(shape, axis, across, _edges(parent)), _spans(shape, shape.target, up, _edges(model._column))
+    across, up = shape.outlines(axis, dict(zip(model.inputs, row, strict=True))).T
+    x, y = (
+        _spans(shape, axis, across, _edges(parent)),
+        _spans(shape, shape.target, up, _edges(parts_of(model).target)),
+    )
     corners = np.stack([x[[0, 1, 1, 0]].T, y[[0, 0, 1, 1]].T], axis=-1)
     outlines = PolyCollection(
         list(corners), facecolors="none", edgecolors="white", linewidths=0.4, alpha=0.45
@@ -55,33 +61,38 @@ def _draw_cells(ax: Axes, model: Conditional, parent: Column, row: np.ndarray) -
 def heatmap(
     model: Conditional,
     parent: Hashable | None = None,
-    given: Any = None,
+    given: Table | None = None,
     *,
     cells: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """The target's density against one parent, by default the first, under the outlines of the tree's leaves.
+    """The target's density against one parent.
 
-    `given` is a table of one row that fixes any of the other parents; the rest take a typical value. For an
-    ensemble the leaves are those of its first density tree.
+    Args:
+        model: A conditional, such as `net[column]`.
+        parent: The parent on the horizontal axis; by default the first.
+        given: A table of one row that fixes any of the other parents; the rest take a typical value.
+        cells: Whether to outline the tree's leaves, or for an ensemble those of its first density tree.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The Axes.
     """
     require_conditional(model)
     parent = model.parents[0] if parent is None and model.parents else parent
     if parent not in model.parents:
-        known = f"its parents are {tables.listed(model.parents)}" if model.parents else "it has none"
+        known = f"its parents are {listed(model.parents)}" if model.parents else "it has none"
         raise ValueError(f"{parent!r} is not a parent of {model.target!r}; {known}")
-    columns, along, target = model.schema._columns, model.inputs.index(parent), model._column
-    row = np.array([column.typical + column.origin - column.offset for column in columns])
+    columns, along, target = parts_of(model).inputs, model.inputs.index(parent), parts_of(model).target
+    row = typical_row(model)
     if given is not None:
         present = tables.read(given)
         if not (fixed := [j for j, name in enumerate(model.inputs) if name in present]):
-            raise ValueError(f"`given` has none of the inputs {tables.listed(model.inputs)}")
+            raise ValueError(f"`given` has none of the inputs {listed(model.inputs)}")
         unknown = [name for name in present if name not in (*model.inputs, model.target)]
         if unknown and (free := [name for name in model.parents if name not in (*present, parent)]):
-            raise ValueError(
-                f"`given` has the unknown {tables.listed(unknown)} and lacks {tables.listed(free)}"
-            )
-        row[fixed] = _one_row(model.schema._select(fixed).encode(given))
+            raise ValueError(f"`given` has the unknown {listed(unknown)} and lacks {listed(free)}")
+        row[fixed] = _one_row(columns.select(fixed).encode(given))
     across, up = _edges(columns[along]), _edges(target)
     rows = np.tile(row, (len(across) - 1, 1))
     rows[:, along] = (across[1:] + across[:-1]) / 2
@@ -123,14 +134,23 @@ def _curve(ax: Axes, model: Conditional, row: np.ndarray, observed: float) -> No
     ax.set(ylabel="density", ylim=(0, None))
 
 
-def density(model: Conditional, given: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The distribution that is predicted for one row. If the row has the target, that value is marked."""
+def density(model: Conditional, given: Rows | None = None, *, ax: Axes | None = None) -> Axes:
+    """The distribution that is predicted for one row.
+
+    Args:
+        model: A conditional, such as `net[column]`.
+        given: One row of inputs. If it has the target too, that value is marked.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The Axes.
+    """
     require_conditional(model)
-    row, observed = _one_row(model._given_array(given)), np.nan
+    row, observed = _one_row(given_array(model, given)), np.nan
     if tables.is_table(given) and model.target in tables.read(given):
         observed = float(model.target_schema.encode(given)[0, 0])
     ax, observed = canvas(ax), observed if np.isfinite(observed) else np.nan
-    if isinstance(model._column, Continuous):
+    if isinstance(parts_of(model).target, Continuous):
         _curve(ax, model, row, observed)
     else:
         probs = np.asarray(model.probs(row))
@@ -138,6 +158,6 @@ def density(model: Conditional, given: Any = None, *, ax: Axes | None = None) ->
         ax.set_ylabel("probability")
     if not np.isnan(observed):
         ax.axvline(observed, color=DATA, label="observed")
-    label_axis(ax.xaxis, model._column)
+    label_axis(ax.xaxis, parts_of(model).target)
     ax.legend(frameon=False)
     return ax

@@ -8,11 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jdentree.conditionals.conditional import Conditional
-from jdentree.conditionals.settings import check_count
+from jdentree.columns.tables import Rows
 from jdentree.export.arcs import Edge, columns_of, conditionals, edges, weights
-from jdentree.network.network import Network
+from jdentree.models.conditional import Conditional
+from jdentree.models.network import Network
 from jdentree.plot.axes import MODEL, canvas, plain
+from jdentree.runtime.arguments import check_count
 
 Places = dict[Hashable, tuple[float, int]]
 
@@ -60,12 +61,23 @@ def _style(weight: float) -> dict[str, Any]:
 
 
 def graph(
-    model: Network | Conditional, table: Any = None, *, strongest: int | None = 4, ax: Axes | None = None
+    model: Network | Conditional,
+    table: Rows | None = None,
+    *,
+    strongest: int | None = 4,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The columns, parents above children, and as many arcs into each as `strongest` allows.
+    """The columns, parents above children. An arc is as heavy as its strength by `jdentree.export.edges`.
 
-    An arc is as heavy as its strength by `jdentree.export.edges`, for which a conditional needs a `table`.
-    Without one, all its arcs are drawn alike.
+    Args:
+        model: A network or a conditional.
+        table: Rows to measure the arcs on. Without them a network uses its samples, and a conditional's arcs
+            are drawn alike.
+        strongest: How many arcs to draw into each column; None for all.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The Axes.
     """
     check_count("strongest", strongest, 1, optional=True)
     first, measured = conditionals(model)[0], table is not None or isinstance(model, Network)

@@ -1,1 +1,1 @@
-"""Growing, pruning and packing trees, many at a time."""
+"""Growing and pruning trees, many at a time."""

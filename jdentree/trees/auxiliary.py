@@ -1,4 +1,4 @@
-"""The auxiliary tree: cells of the parents' space, each pointing to the leaves that lie over it."""
+"""The auxiliary tree: regions of the parents' space, each pointing to the leaves that lie over it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,7 +7,8 @@ from typing import Annotated
 import numpy as np
 
 from jdentree.columns.cube import Points
-from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Members, Split, spread, starts_of
+from jdentree.runtime.arrays import Arrays
+from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Placed, Split, spread, starts_of
 from jdentree.trees.fitted import PAIRS_AT_ONCE, Fitted, log_sum_by, settle
 from jdentree.trees.forest import Forest
 from jdentree.trees.space import Space
@@ -17,15 +18,22 @@ MAX_POINTERS = 2**24  # per tree
 
 @dataclass(frozen=True)
 class Auxiliary:
-    """Pointers are sorted by cell, and within a cell along the target."""
+    """Pointers are sorted by region, and within a region along the target."""
 
-    cells: Forest
-    cell: Annotated[np.ndarray, "pointers"]  # numbered as in `cells.leaves`
+    regions: Forest
+    region: Annotated[np.ndarray, "pointers"]  # numbered as in `cells.leaves`
     leaf: Annotated[np.ndarray, "pointers"]
 
     @cached_property
-    def sizes(self) -> Annotated[np.ndarray, "cells"]:
-        return np.bincount(self.cell)
+    def sizes(self) -> Annotated[np.ndarray, "regions"]:
+        return np.bincount(self.region)
+
+    def of_tree(self, tree: int, leaves: np.ndarray) -> tuple[Arrays, np.ndarray]:
+        """The arrays of one tree, whose leaves are given, and a mask of its pointers."""
+        own = self.regions.boxes.tree == tree
+        pointers = own[self.regions.leaves][self.region]
+        arrays = {"cells": self.regions.axis[own], "sizes": self.sizes[own[self.regions.leaves]]}
+        return arrays | {"leaf": np.searchsorted(leaves, self.leaf[pointers])}, pointers
 
 
 def _middle(space: Space, boxes: Boxes) -> np.ndarray:
@@ -40,12 +48,12 @@ def _middles(space: Space, boxes: Boxes) -> Space:
     return replace(space, points=points, start=start)
 
 
-def _information(fitted: Fitted, boxes: Boxes, cell: np.ndarray, leaf: np.ndarray) -> np.ndarray:
-    """[cells, axes]: the nats per row that a split would tell about which of the cell's leaves holds a row.
+def _information(fitted: Fitted, boxes: Boxes, region: np.ndarray, leaf: np.ndarray) -> np.ndarray:
+    """[regions, axes]: the nats per row that a split would tell of which of a region's leaves holds a row.
 
     This is what constant alphas lose, and the split would win back. `cell` must be sorted.
     """
-    space, sizes = fitted.likelihood.space, np.bincount(cell, minlength=len(boxes))
+    space, sizes = fitted.likelihood.space, np.bincount(region, minlength=len(boxes))
     allowed = space.can_split(boxes) & (sizes > 1)[:, None]
     allowed[:, space.layout.target] = False
     information = np.zeros(allowed.shape)
@@ -54,7 +62,7 @@ def _information(fitted: Fitted, boxes: Boxes, cell: np.ndarray, leaf: np.ndarra
         stumps = Split(boxes[box], axis)
         child, place = spread(sizes[box][stumps.parent])
         stump = stumps.parent[child]
-        pairs = Members(child, leaf[starts_of(sizes)[box][stump] + place])
+        pairs = Placed(child, leaf[starts_of(sizes)[box][stump] + place])
         joint, _ = fitted.terms(pairs, _middles(space, stumps.children))
         joint = np.exp(joint - log_sum_by(stump, joint, len(box))[stump]) + 1e-30
         pointer = starts_of(sizes[box])[stump] + place
@@ -64,7 +72,7 @@ def _information(fitted: Fitted, boxes: Boxes, cell: np.ndarray, leaf: np.ndarra
 
 
 def _affordable(tree: np.ndarray, cost: np.ndarray, rows: np.ndarray, room: np.ndarray) -> np.ndarray:
-    """Which cells fit in their tree's remaining budget when the fullest go first."""
+    """Which regions fit in their tree's remaining budget when the fullest go first."""
     order = np.lexsort((-rows, tree))
     spent = np.cumsum(cost[order]) - starts_of(np.bincount(tree, cost, len(room)))[tree[order]]
     fits = np.zeros(len(tree), bool)
@@ -73,67 +81,69 @@ def _affordable(tree: np.ndarray, cost: np.ndarray, rows: np.ndarray, room: np.n
 
 
 def build(
-    fitted: Fitted, members: Members, min_rows: int, min_gain: float | None, max_pointers: int | None
+    fitted: Fitted, placed: Placed, min_rows: int, min_gain: float | None, max_pointers: int | None
 ) -> Auxiliary:
-    """Splits each cell until no leaf's border runs through it.
+    """Splits each region until no leaf's border runs through it.
 
-    The paper stops there. With `min_gain`, cells are split further while that gains so many nats.
+    The paper stops there. With `min_gain`, regions are split further while that gains so many nats.
 
-    A cell with under `min_rows` rows, or one that could take its tree past `max_pointers`, stays whole and
+    A region with under `min_rows` rows, or one that could take its tree past `max_pointers`, stays whole and
     takes the leaves over its middle. They still tile the target's axis, so the result stays normalised.
     """
     space, forest = fitted.likelihood.space, fitted.forest
     target, axes = space.layout.target, space.layout.axes
     widest, mass = forest.widest(target), np.exp(fitted.log_mass)
-    boxes, cell, node = space.roots, forest.roots, forest.roots
+    boxes, region, node = space.roots, forest.roots, forest.roots
     splits, pointers, numbered, spent = [], [], 0, np.zeros(len(boxes))
     while len(boxes):
-        cell, node = forest.reach(boxes.centre, cell, node, free=target)
+        region, node = forest.reach(boxes.centre, region, node, free=target)
         cuts = forest.axis[node] != LEAF
-        votes = np.bincount(cell[cuts] * axes + forest.axis[node[cuts]], mass[node[cuts]], len(boxes) * axes)
-        votes, rows = votes.reshape(-1, axes), members.counts(len(boxes))
+        votes = np.bincount(
+            region[cuts] * axes + forest.axis[node[cuts]], mass[node[cuts]], len(boxes) * axes
+        )
+        votes, rows = votes.reshape(-1, axes), placed.counts(len(boxes))
         axis = np.where(votes.any(axis=1) & (rows >= min_rows), votes.argmax(axis=1), LEAF)
         if min_gain is not None:
-            index = np.flatnonzero(((axis == LEAF) & (rows >= max(min_rows, 1)))[cell])
-            index = index[np.argsort(cell[index], kind="stable")]
-            gain = rows[:, None] * _information(fitted, boxes, cell[index], forest.leaf_number[node[index]])
+            index = np.flatnonzero(((axis == LEAF) & (rows >= max(min_rows, 1)))[region])
+            index = index[np.argsort(region[index], kind="stable")]
+            gain = rows[:, None] * _information(fitted, boxes, region[index], forest.leaf_number[node[index]])
             axis = np.where(gain.max(axis=1) > min_gain, gain.argmax(axis=1), axis)
-        bound = np.bincount(cell, widest[node], len(boxes))
+        bound = np.bincount(region, widest[node], len(boxes))
         promised = spent + np.bincount(boxes.tree, bound, len(spent))
         if max_pointers is not None:
             cost = np.maximum(Split(boxes, axis).arity - 1, 0) * bound
             axis = np.where(_affordable(boxes.tree, cost, rows, max_pointers - promised), axis, LEAF)
         split = Split(boxes, axis)
-        if (spent + np.bincount(boxes.tree[cell], split.arity[cell], len(spent))).max() > MAX_POINTERS:
+        if (spent + np.bincount(boxes.tree[region], split.arity[region], len(spent))).max() > MAX_POINTERS:
             raise ValueError(
                 f"an auxiliary tree needs over {MAX_POINTERS:,} pointers; "
                 "give the Learner a `max_pointers` or `cell_rows`, or use the kind 'joint'"
             )
-        closed = axis[cell] == LEAF
+        closed = axis[region] == LEAF
         whose, leaf = forest.reach(
-            _middle(space, boxes), cell[closed], node[closed], free=target, points=True
+            _middle(space, boxes), region[closed], node[closed], free=target, points=True
         )
         pointers.append((numbered + whose, leaf))
         spent += np.bincount(boxes.tree[whose], minlength=len(spent))
-        run, branch = spread(split.arity[cell])
-        cell, node = split.first[cell[run]] + branch, node[run]
+        run, branch = spread(split.arity[region])
+        region, node = split.first[region[run]] + branch, node[run]
         splits.append(split)
-        members, numbered, boxes = space.route(split, members), numbered + len(boxes), split.children
-    cells = Forest.of(splits)
-    cell, node = map(np.concatenate, zip(*pointers, strict=True))
-    order = np.lexsort((forest.boxes.centre[node, target], cell))
-    return Auxiliary(cells, cells.leaf_number[cell[order]], forest.leaf_number[node[order]])
+        placed, numbered, boxes = space.route(split, placed), numbered + len(boxes), split.children
+    regions = Forest.of(splits)
+    region, node = map(np.concatenate, zip(*pointers, strict=True))
+    order = np.lexsort((forest.boxes.centre[node, target], region))
+    return Auxiliary(regions, regions.leaf_number[region[order]], forest.leaf_number[node[order]])
 
 
-def _log_sums(fitted: Fitted, auxiliary: Auxiliary, rows: Members, at: Space, posterior: bool) -> np.ndarray:
-    """For each pointer, the log of its leaf's weight summed over the rows of its cell."""
+def _log_sums(fitted: Fitted, auxiliary: Auxiliary, rows: Placed, at: Space, posterior: bool) -> np.ndarray:
+    """For each pointer, the log of its leaf's weight summed over the rows of its region."""
     sizes, total = auxiliary.sizes, np.full(len(auxiliary.leaf), -np.inf)
     batch = np.cumsum(sizes[rows.owner]) // PAIRS_AT_ONCE
     for index in np.unique(batch):
         part = rows.where(batch == index)
         run, place = spread(sizes[part.owner])
         pointer = starts_of(sizes)[part.owner][run] + place
-        weight, _ = fitted.terms(Members(part.row[run], auxiliary.leaf[pointer]), at)
+        weight, _ = fitted.terms(Placed(part.row[run], auxiliary.leaf[pointer]), at)
         if posterior:
             weight -= log_sum_by(run, weight, len(part.row))[run]
         total = np.logaddexp(total, log_sum_by(pointer, weight, len(total)))
@@ -141,22 +151,25 @@ def _log_sums(fitted: Fitted, auxiliary: Auxiliary, rows: Members, at: Space, po
 
 
 def alphas(
-    fitted: Fitted, auxiliary: Auxiliary, members: Members, posterior: bool
+    fitted: Fitted, auxiliary: Auxiliary, placed: Placed, posterior: bool
 ) -> Annotated[np.ndarray, "pointers"]:
     """The constant weight of each pointer: the paper's alpha.
 
-    It averages P(l) P(parents | l) over the cell's rows, or with `posterior` P(l | parents). The paper
-    leaves cells without rows open; they use their middle.
+    It averages P(l) P(parents | l) over the region's rows, or with `posterior` P(l | parents). The paper
+    leaves regions without rows open; they use their middle.
     """
-    space, cells = fitted.likelihood.space, auxiliary.cells
+    space, regions = fitted.likelihood.space, auxiliary.regions
     if fitted.likelihood.joint:
-        rows = settle(space, cells, members)
-        empty = np.flatnonzero(rows.counts(len(cells.leaves)) == 0)
-        stand_ins = Members(np.arange(len(empty)), empty), _middles(space, cells.boxes[cells.leaves[empty]])
+        rows = settle(space, regions, placed)
+        empty = np.flatnonzero(rows.counts(len(regions.leaves)) == 0)
+        stand_ins = (
+            Placed(np.arange(len(empty)), empty),
+            _middles(space, regions.boxes[regions.leaves[empty]]),
+        )
         total = np.logaddexp(
             _log_sums(fitted, auxiliary, rows, space, posterior),
             _log_sums(fitted, auxiliary, *stand_ins, posterior),
         )
     else:
         total = fitted.log_weight[auxiliary.leaf]
-    return np.exp(total - log_sum_by(auxiliary.cell, total, len(cells.leaves))[auxiliary.cell])
+    return np.exp(total - log_sum_by(auxiliary.region, total, len(regions.leaves))[auxiliary.region])

@@ -1,7 +1,7 @@
 """Cuts the fits and evaluations of many leaves into padded batches of a few fixed shapes."""
 
 from functools import cache
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import numpy as np
@@ -9,7 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jdentree.leaves.em import CHUNK, evaluate_points, fit_chunks
 from jdentree.leaves.protocol import LeafFamily
-from jdentree.trees.boxes import Boxes, Members, spread
+from jdentree.runtime.arrays import padded
+from jdentree.trees.boxes import Boxes, Placed, spread
 from jdentree.trees.space import Space
 
 _GROWTH = 8  # a leaf too large for a batch goes in one this many times larger
@@ -18,15 +19,6 @@ _GROWTH = 8  # a leaf too large for a batch goes in one this many times larger
 def _batch_chunks() -> int:
     """On a CPU a batch should stay in cache; a power of two would make its arrays compete for cache sets."""
     return 768 if jax.default_backend() == "cpu" else 2**16
-
-
-def padded(array: np.ndarray, size: int) -> Any:
-    """`array` with zeros appended up to `size` on its first axis."""
-    if len(array) == size:
-        return array
-    result = np.zeros((size, *array.shape[1:]), array.dtype)
-    result[: len(array)] = array
-    return result
 
 
 @cache
@@ -43,16 +35,16 @@ def _frames(space: Space, boxes: Boxes) -> Annotated[np.ndarray, "boxes 2*axes"]
 
 
 def fit_leaves(
-    space: Space, boxes: Boxes, members: Members, family: LeafFamily, *,
+    space: Space, boxes: Boxes, placed: Placed, family: LeafFamily, *,
     passes: int, most_rows: int | None, prior: float,
 ) -> Annotated[np.ndarray, "boxes params"]:  # fmt: skip
     """Fits a leaf in each box. All batches are dispatched before the first result is awaited."""
     params = np.tile(start_params(family, space.layout.continuous), (len(boxes), 1))
-    if not params.size or not passes or not len(members.row):
+    if not params.size or not passes or not len(placed.row):
         return params
-    start, size = members.runs()
-    box, size = members.owner[start], np.minimum(size, most_rows or len(members.row))
-    windows = sliding_window_view(padded(members.row.astype(np.int32), len(members.row) + CHUNK), CHUNK)
+    start, size = placed.runs()
+    box, size = placed.owner[start], np.minimum(size, most_rows or len(placed.row))
+    windows = sliding_window_view(padded(placed.row.astype(np.int32), len(placed.row) + CHUNK), CHUNK)
     frames, need = _frames(space, boxes), -(-size // CHUNK)
     settings = np.int32(passes), np.float32(prior)
     pending, smaller, capacity = [], 0, _batch_chunks()
@@ -81,20 +73,20 @@ def fit_leaves(
 
 
 def evaluate_leaves(
-    space: Space, boxes: Boxes, params: np.ndarray, members: Members, family: LeafFamily
-) -> Annotated[np.ndarray, "2 members"]:
-    """Each member's log marginal density in its box, and that of the last continuous axis given the rest.
+    space: Space, boxes: Boxes, params: np.ndarray, placed: Placed, family: LeafFamily
+) -> Annotated[np.ndarray, "2 rows"]:
+    """Each row's log marginal density in its box, and that of the last continuous axis given the rest.
 
-    Both treat the box as the unit cube. Members may come in any order.
+    Both treat the box as the unit cube. Rows may come in any order.
     """
-    result = np.zeros((2, len(members.row)))
+    result = np.zeros((2, len(placed.row)))
     if not space.layout.continuous or family.name == "uniform":
         return result
     frames, size = _frames(space, boxes), _batch_chunks() * CHUNK
     pending = []
-    for first in range(0, len(members.row), size):
-        owner = padded(members.owner[first : first + size], size)
-        row = padded(members.row[first : first + size].astype(np.int32), size)
+    for first in range(0, len(placed.row), size):
+        owner = padded(placed.owner[first : first + size], size)
+        row = padded(placed.row[first : first + size].astype(np.int32), size)
         arguments = row, frames.take(owner, axis=0), params.take(owner, axis=0)
         pending.append((first, evaluate_points(family, space.points.on_device, *arguments)))
     for first, terms in pending:

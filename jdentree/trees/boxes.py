@@ -69,21 +69,21 @@ class Boxes:
         return Boxes(self.levels, self.tree[index], self.centre.take(index, axis=0))
 
 
-class Members(NamedTuple):
+class Placed(NamedTuple):
     """Rows and the boxes that own them. The rows of one box are adjacent, and in random order."""
 
-    row: Annotated[np.ndarray, "members"]
-    owner: Annotated[np.ndarray, "members"]
+    row: Annotated[np.ndarray, "rows"]
+    owner: Annotated[np.ndarray, "rows"]
 
     @staticmethod
-    def join(parts: "list[Members]") -> "Members":
-        return Members(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+    def join(parts: "list[Placed]") -> "Placed":
+        return Placed(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
-    def where(self, keep: np.ndarray) -> "Members":
+    def where(self, keep: np.ndarray) -> "Placed":
         if keep.all():
             return self
         index = np.flatnonzero(keep)
-        return Members(self.row[index], self.owner[index])
+        return Placed(self.row[index], self.owner[index])
 
     def counts(self, boxes: int) -> np.ndarray:
         return np.bincount(self.owner, minlength=boxes)
@@ -95,7 +95,7 @@ class Members(NamedTuple):
         edges = np.flatnonzero(edge)
         return edges[:-1], np.diff(edges)
 
-    def hold_out(self, share: float, phase: int = 0) -> "tuple[Members, Members]":
+    def hold_out(self, share: float, phase: int = 0) -> "tuple[Placed, Placed]":
         """The rows to train on, and `share` of each box's rows, evenly spaced; `phase` shifts which."""
         start, size = self.runs()
         place = np.arange(len(self.row)) - np.repeat(start - phase - 1, size)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jdentree.columns.unit import BITS
 from jdentree.leaves.multinomial import smoothed
-from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Members, Split, half_width
+from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Placed, Split, half_width
 from jdentree.trees.forest import Forest, Nodes
 from jdentree.trees.likelihood import Likelihood
 from jdentree.trees.space import Space
@@ -24,38 +24,38 @@ def log_sum_by(group: np.ndarray, logs: np.ndarray, groups: int) -> np.ndarray:
     return top + np.log(np.maximum(total, 1))
 
 
-def settle(space: Space, forest: Forest, members: Members) -> Members:
-    """Takes members from the roots to their leaves, which are numbered as in `forest.leaves`."""
+def settle(space: Space, forest: Forest, placed: Placed) -> Placed:
+    """Takes rows from the roots to their leaves, which are numbered as in `forest.leaves`."""
     settled = []
-    for level in forest.levels():
-        split = Split(forest.boxes[np.arange(level.start, level.stop)], forest.axis[level])
-        here = members.where((split.axis == LEAF)[members.owner])
-        settled.append(Members(here.row, forest.leaf_number[level][here.owner]))
-        members = space.route(split, members)
-    return Members.join(settled)
+    for layer in forest.layers():
+        split = Split(forest.boxes[np.arange(layer.start, layer.stop)], forest.axis[layer])
+        here = placed.where((split.axis == LEAF)[placed.owner])
+        settled.append(Placed(here.row, forest.leaf_number[layer][here.owner]))
+        placed = space.route(split, placed)
+    return Placed.join(settled)
 
 
 @dataclass(frozen=True)
 class Fitted:
     likelihood: Likelihood
     forest: Forest
-    members: Members  # of the leaves
+    placed: Placed  # of the leaves
     log_mass: Nodes  # the product of the branch probabilities above a node, on the modelled axes
     params: Annotated[np.ndarray, "leaves params"]
 
     @staticmethod
-    def of(likelihood: Likelihood, forest: Forest, members: Members) -> "Fitted":
-        members = settle(likelihood.space, forest, members)
+    def of(likelihood: Likelihood, forest: Forest, placed: Placed) -> "Fitted":
+        placed = settle(likelihood.space, forest, placed)
         count, parent = (
-            forest.sum_up(np.bincount(forest.leaves[members.owner], None, len(forest))),
+            forest.sum_up(np.bincount(forest.leaves[placed.owner], None, len(forest))),
             forest.parent,
         )
         arity = np.maximum(forest.arity[parent], 1)
         branch = np.log(smoothed(count, count[parent], arity, likelihood.branch_prior))
         branch *= likelihood.modelled[forest.axis[parent]]
         branch[forest.roots] = 0
-        params = likelihood.fit(forest.boxes[forest.leaves], members)
-        return Fitted(likelihood, forest, members, forest.sum_down(branch), params)
+        params = likelihood.fit(forest.boxes[forest.leaves], placed)
+        return Fitted(likelihood, forest, placed, forest.sum_down(branch), params)
 
     @cached_property
     def leaves(self) -> Boxes:
@@ -78,32 +78,32 @@ class Fitted:
         levels = space.levels[self.leaves.tree[leaves], axis].max(initial=0)
         place = np.full(len(self.leaves), -1)
         place[leaves] = np.arange(len(leaves))
-        members = self.members.where(place[self.members.owner] >= 0)
-        cell = place[members.owner] * levels + space.codes(self.leaves, members, axis)
+        placed = self.placed.where(place[self.placed.owner] >= 0)
+        cell = place[placed.owner] * levels + space.codes(self.leaves, placed, axis)
         counts = np.bincount(cell, minlength=len(leaves) * levels).reshape(len(leaves), levels)
         shares = smoothed(counts, counts.sum(axis=1, keepdims=True), levels, self.likelihood.branch_prior)
         centre = self.leaves.centre[leaves, axis][:, None]
         return np.where(centre == WHOLE, shares, np.arange(levels) == centre)
 
-    def terms(self, asked: Members, at: Space | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def terms(self, asked: Placed, at: Space | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The paper's log P(l) P(parents | l) and log P(target | parents, l), for rows paired with leaves."""
-        parents, target = self.likelihood.terms(self.leaves, self.params, self.members, asked, at)
+        parents, target = self.likelihood.terms(self.leaves, self.params, self.placed, asked, at)
         width = self._log_widths[:, self.likelihood.space.layout.target]
         return parents + self.log_weight[asked.owner], target - width[asked.owner]
 
-    def conditional(self, asked: Members) -> Annotated[np.ndarray, "asked"]:
-        """The tree's exact conditional density of the target, for members of the roots."""
+    def conditional(self, asked: Placed) -> Annotated[np.ndarray, "asked"]:
+        """The tree's exact conditional density of the target, for rows in the roots."""
         widest = self.forest.widest(self.likelihood.space.layout.target)[self.forest.roots]
         batch = np.cumsum(widest[asked.owner]) // PAIRS_AT_ONCE
         parts = [self._conditional(asked.where(batch == index)) for index in np.unique(batch)]
         return np.concatenate([np.zeros(0), *parts])
 
-    def _conditional(self, asked: Members) -> np.ndarray:
+    def _conditional(self, asked: Placed) -> np.ndarray:
         space, forest, rows = self.likelihood.space, self.forest, len(asked.row)
         target = space.layout.target
         points = np.stack([space.codes(forest.boxes, asked, axis) for axis in range(space.layout.axes)], 1)
         query, node = forest.reach(points, np.arange(rows), asked.owner, free=target, points=True)
-        weight, density = self.terms(Members(asked.row[query], forest.leaf_number[node]))
+        weight, density = self.terms(Placed(asked.row[query], forest.leaf_number[node]))
         code, centre = points[query, target], forest.boxes.centre[node, target]
         if space.layout.discrete_target:
             holds = (centre == WHOLE) | (centre == code)

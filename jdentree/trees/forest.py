@@ -1,4 +1,4 @@
-"""The shapes of many trees as flat arrays, level by level, and the walks over them."""
+"""The shapes of many trees as flat arrays, layer by layer, and the walks over them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ class Forest:
     boxes: Boxes
     axis: Nodes
     arity: Nodes
-    edges: tuple[int, ...]  # where each level begins, and where the last one ends
+    edges: tuple[int, ...]  # where each layer begins, and where the last one ends
 
     @staticmethod
     def of(splits: list[Split]) -> "Forest":
@@ -81,13 +81,13 @@ class Forest:
         """Each leaf's place in `leaves`."""
         return np.cumsum(self.axis == LEAF) - 1
 
-    def levels(self) -> list[slice]:
+    def layers(self) -> list[slice]:
         return [slice(*edge) for edge in pairwise(self.edges)]
 
     def upward(self) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
-        """From the bottom: a level's split nodes, the level below, and where their children start in it."""
-        for level, below in reversed(list(pairwise(self.levels()))):
-            nodes = level.start + np.flatnonzero(self.arity[level])
+        """From the bottom: a layer's split nodes, the layer below, and where their children start in it."""
+        for layer, below in reversed(list(pairwise(self.layers()))):
+            nodes = layer.start + np.flatnonzero(self.arity[layer])
             yield nodes, below, self.child[nodes] - below.start
 
     def sum_up(self, values: Nodes) -> Nodes:
@@ -100,8 +100,8 @@ class Forest:
     def sum_down(self, values: Nodes) -> Nodes:
         """The sum of the values on the path from a root to each node."""
         total = values.copy()
-        for level in self.levels()[1:]:
-            total[level] += total[self.parent[level]]
+        for layer in self.layers()[1:]:
+            total[layer] += total[self.parent[layer]]
         return total
 
     def widest(self, free: int) -> Nodes:

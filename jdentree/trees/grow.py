@@ -1,4 +1,4 @@
-"""The one grower. It takes every open node of many trees down a level at a time, then prunes."""
+"""The one grower. It takes every open node of many trees down a layer at a time, then prunes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,11 +6,11 @@ from typing import Annotated
 
 import numpy as np
 
-from jdentree.trees.boxes import LEAF, Boxes, Members, Split
+from jdentree.trees.boxes import LEAF, Boxes, Placed, Split
 from jdentree.trees.forest import Forest
 from jdentree.trees.likelihood import Likelihood
 
-Judge = Callable[[Boxes, Members, Members], Annotated[np.ndarray, "boxes"]]
+Judge = Callable[[Boxes, Placed, Placed], Annotated[np.ndarray, "boxes"]]
 """Fits whatever ends a branch in each box, and returns the log-likelihood of the box's held-out rows."""
 
 _BRANCHES_PER_ROW = 4  # a discrete split with more children than this per row is not tried
@@ -27,10 +27,10 @@ class Grower:
     prune_holdout: float
     prune_margin: float
 
-    def grow(self, roots: Boxes, members: Members) -> Forest:
+    def grow(self, roots: Boxes, placed: Placed) -> Forest:
         """Splits until rows run short, with or without gain, and keeps what the pruning holdout favours."""
         space = self.likelihood.space
-        train, held = members.hold_out(self.prune_holdout)
+        train, held = placed.hold_out(self.prune_holdout)
         boxes = roots
         splits: list[Split] = []
         as_leaf, of_branch = [], []
@@ -47,10 +47,10 @@ class Grower:
             Forest.of(splits), np.concatenate(as_leaf), np.concatenate(of_branch) - self.prune_margin
         )
 
-    def _best_axes(self, boxes: Boxes, members: Members, level: int) -> Annotated[np.ndarray, "boxes"]:
+    def _best_axes(self, boxes: Boxes, placed: Placed, layer: int) -> Annotated[np.ndarray, "boxes"]:
         """Scores every stump of every box in one batch."""
         space = self.likelihood.space
-        rows = members.counts(len(boxes))[:, None]
+        rows = placed.counts(len(boxes))[:, None]
         allowed = space.can_split(boxes) & np.isin(np.arange(space.layout.axes), self.axes)
         allowed &= (rows >= self.min_rows) & (space.levels[boxes.tree] <= _BRANCHES_PER_ROW * rows)
         merit = np.where(allowed, 0.0, -np.inf)
@@ -60,20 +60,20 @@ class Grower:
             stump = np.full(contested.shape, -1)
             stump[box, axis] = np.arange(len(box))
             stumps = Split(boxes[box], axis)
-            members = members.where(contested.any(axis=1)[members.owner])
+            placed = placed.where(contested.any(axis=1)[placed.owner])
             train, held = (
                 space.route(stumps, _per_stump(part, stump))
-                for part in members.hold_out(self.stump_holdout, phase=level)
+                for part in placed.hold_out(self.stump_holdout, phase=layer)
             )
             leaves = np.bincount(stumps.parent, self.judge_stump(stumps.children, train, held), len(box))
             merit[box, axis] = leaves + self.likelihood.of_branches(stumps, train, held)
         return np.where(allowed.any(axis=1), merit.argmax(axis=1), LEAF)
 
 
-def _per_stump(members: Members, stump: Annotated[np.ndarray, "boxes axes"]) -> Members:
-    """A copy of each box's members for each of its stumps."""
-    owner = stump.T.take(members.owner, axis=1).ravel()
-    return Members(np.tile(members.row, stump.shape[1]), owner).where(owner >= 0)
+def _per_stump(placed: Placed, stump: Annotated[np.ndarray, "boxes axes"]) -> Placed:
+    """A copy of each box's rows for each of its stumps."""
+    owner = stump.T.take(placed.owner, axis=1).ravel()
+    return Placed(np.tile(placed.row, stump.shape[1]), owner).where(owner >= 0)
 
 
 def _prune(forest: Forest, as_leaf: np.ndarray, of_branch: np.ndarray) -> Forest:

@@ -8,7 +8,7 @@ import numpy as np
 from jdentree.leaves.multinomial import count_matches, smoothed
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.trees.batches import evaluate_leaves, fit_leaves
-from jdentree.trees.boxes import WHOLE, Boxes, Members, Split
+from jdentree.trees.boxes import WHOLE, Boxes, Placed, Split
 from jdentree.trees.space import Space
 
 
@@ -34,16 +34,14 @@ class Likelihood:
         """Whether any continuous axis is predicted."""
         return bool(self.modelled[: self.space.layout.continuous].any())
 
-    def fit(self, boxes: Boxes, train: Members) -> Annotated[np.ndarray, "boxes params"]:
+    def fit(self, boxes: Boxes, train: Placed) -> Annotated[np.ndarray, "boxes params"]:
         if not self.interpolates:
             return np.zeros((len(boxes), 0), np.float32)
         passes, rows = self.family.budget(self.space.layout.continuous, self.em_steps, self.em_rows)
         prior = self.leaf_prior
         return fit_leaves(self.space, boxes, train, self.family, passes=passes, most_rows=rows, prior=prior)
 
-    def _log_frequency(
-        self, boxes: Boxes, train: Members, axis: int, asked: Members, at: Space
-    ) -> np.ndarray:
+    def _log_frequency(self, boxes: Boxes, train: Placed, axis: int, asked: Placed, at: Space) -> np.ndarray:
         levels = self.space.levels[boxes.tree, axis]
         width = levels.max()
         seen = train.owner * width + self.space.codes(boxes, train, axis)
@@ -53,7 +51,7 @@ class Likelihood:
         return np.log(share) * (boxes.centre[:, axis] == WHOLE)[asked.owner]
 
     def terms(
-        self, boxes: Boxes, params: np.ndarray, train: Members, asked: Members, at: Space | None = None
+        self, boxes: Boxes, params: np.ndarray, train: Placed, asked: Placed, at: Space | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log-density of each asked row's parents, and of its target given them, in its own box.
 
@@ -73,13 +71,13 @@ class Likelihood:
                 parents += self._log_frequency(boxes, train, axis, asked, at)
         return parents if self.joint else np.zeros_like(parents), target
 
-    def of_leaves(self, boxes: Boxes, train: Members, held: Members) -> Annotated[np.ndarray, "boxes"]:
+    def of_leaves(self, boxes: Boxes, train: Placed, held: Placed) -> Annotated[np.ndarray, "boxes"]:
         """The log-likelihood of each box's held-out rows under a leaf fitted to its training rows."""
         parents, target = self.terms(boxes, self.fit(boxes, train), train, held)
         return np.bincount(held.owner, parents + target, len(boxes))
 
-    def of_branches(self, split: Split, train: Members, held: Members) -> Annotated[np.ndarray, "boxes"]:
-        """What choosing a child adds to that log-likelihood; the members are those of the children."""
+    def of_branches(self, split: Split, train: Placed, held: Placed) -> Annotated[np.ndarray, "boxes"]:
+        """What choosing a child adds to that log-likelihood; the rows are those of the children."""
         parent, boxes = split.parent, len(split.boxes)
         count = train.counts(len(parent))
         total = np.bincount(parent, count, boxes)

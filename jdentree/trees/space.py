@@ -7,7 +7,7 @@ import numpy as np
 
 from jdentree.columns.cube import Cube, Points
 from jdentree.columns.unit import BITS
-from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Layout, Members, Split, branch_of, half_width
+from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Layout, Placed, Split, branch_of, half_width
 
 
 @dataclass(frozen=True)
@@ -35,20 +35,20 @@ class Space:
     def roots(self) -> Boxes:
         return Boxes.roots(self.levels)
 
-    def codes(self, boxes: Boxes, members: Members, axis: int | np.ndarray) -> np.ndarray:
-        """Each member's coordinate on one axis, which may differ by box."""
-        return self.points.codes.ravel()[self.start[boxes.tree, axis][members.owner] + members.row]
+    def codes(self, boxes: Boxes, placed: Placed, axis: int | np.ndarray) -> np.ndarray:
+        """Each row's coordinate on one axis, which may differ by box."""
+        return self.points.codes.ravel()[self.start[boxes.tree, axis][placed.owner] + placed.row]
 
     def can_split(self, boxes: Boxes) -> Annotated[np.ndarray, "boxes axes"]:
         levels, finest = self.levels[boxes.tree], 2 ** (BITS - 1 - self.depth)[boxes.tree]
         return np.where(levels > 0, (levels > 1) & (boxes.centre == WHOLE), half_width(boxes.centre) > finest)
 
-    def route(self, split: Split, members: Members) -> Members:
-        """The members of the split boxes, handed to their children."""
+    def route(self, split: Split, placed: Placed) -> Placed:
+        """The rows of the split boxes, handed to their children."""
         if (split.axis == LEAF).any():
-            members = members.where((split.axis != LEAF)[members.owner])
-        code, cut = self.codes(split.boxes, members, split.axis), split.cut[members.owner]
+            placed = placed.where((split.axis != LEAF)[placed.owner])
+        code, cut = self.codes(split.boxes, placed, split.axis), split.cut[placed.owner]
         branch = branch_of(code, cut).astype(np.uint16) if self.layout.discrete else code >= cut
         # A stable sort by branch alone keeps each child's rows adjacent, and NumPy does it by radix.
         order = np.argsort(branch, kind="stable")
-        return Members(members.row[order], (split.first[members.owner] + branch)[order])
+        return Placed(placed.row[order], (split.first[placed.owner] + branch)[order])

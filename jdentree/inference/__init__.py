@@ -1,0 +1,1 @@
+"""Missing cells and evidence, by passes down the graph."""

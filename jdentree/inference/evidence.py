@@ -1,0 +1,82 @@
+"""What a user may say about a column when sampling, and its translation to what kernels take."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pandas.api.types import is_list_like
+
+from jdentree.columns import numbers, tables
+from jdentree.columns.column import Continuous, Discrete
+from jdentree.columns.columns import Columns
+from jdentree.runtime.messages import listed
+
+_REACH = 0.499  # short of half a step, so that float32 cannot round a sample out of an interval
+
+
+@dataclass(frozen=True)
+class Between:
+    """Evidence that a continuous column lies in an interval, ends included.
+
+    Args:
+        low: The least value, in the table's own units; None leaves that side open.
+        high: The greatest value, or None.
+    """
+
+    low: Any = None
+    high: Any = None
+
+
+def _number(value: Any, column: Continuous) -> float:
+    found = numbers.to_floats(tables.as_series(value, column.name), column.quantity, column.name)
+    if len(found) != 1 or np.isnan(found[0]):
+        raise ValueError(f"the evidence on {column.name!r} must be one value or a Between, not {value!r}")
+    return float(found[0])
+
+
+def _interval(between: Between, column: Continuous) -> np.ndarray:
+    """The dequantised values that are recorded as lying in the interval."""
+    low = -np.inf if between.low is None else _number(between.low, column)
+    high = np.inf if between.high is None else _number(between.high, column)
+    ends = np.array([low, high])
+    if column.step:
+        first, last = (ends - column.anchor) / column.step
+        first, last = np.ceil(first - 1e-6) - _REACH, np.floor(last + 1e-6) + _REACH
+        ends = column.anchor + column.step * np.array([first, last])
+    for spike in column.spikes:  # all of a spike's width is recorded as the spike
+        reach = column.spike_width * (_REACH if low <= spike <= high else _REACH - 1)
+        ends[0] = (min if low <= spike else max)(ends[0], spike - reach) if spike <= high else ends[0]
+        ends[1] = (max if spike <= high else min)(ends[1], spike + reach) if low <= spike else ends[1]
+    if not ends[0] < ends[1] or high < column.smallest or low > column.largest:
+        raise ValueError(f"no value of {column.name!r} lies in {between}")
+    return (ends - column.origin).astype(np.float32)
+
+
+def _labels(labels: Any, column: Discrete) -> np.ndarray:
+    if isinstance(labels, Between):
+        raise TypeError(f"column {column.name!r} is discrete; give a label or a set of labels, not a Between")
+    wanted = list(labels) if is_list_like(labels) and not isinstance(labels, tuple) else [labels]
+    if not wanted or any(label not in column.levels for label in wanted):
+        known = listed(column.levels, 20)
+        raise ValueError(f"the evidence on {column.name!r} must be among {known}, not {labels!r}")
+    return np.array([label in wanted for label in column.levels], np.float32)
+
+
+def read_evidence(evidence: Mapping[Hashable, Any], columns: Columns) -> dict[int, tuple[str, np.ndarray]]:
+    """By column: "equal" and a value, "between" and two ends, or "among" and a mask of labels."""
+    if not isinstance(evidence, Mapping):
+        raise TypeError(f"`evidence` must be a dict from columns to values, not {type(evidence).__name__}")
+    found = {}
+    for name, value in evidence.items():
+        j = columns.place(name, "column in `evidence`:")
+        column = columns[j]
+        if isinstance(column, Discrete):
+            found[j] = "among", _labels(value, column)
+        elif isinstance(value, Between):
+            found[j] = "between", _interval(value, column)
+        elif isinstance(value, set | frozenset):
+            raise TypeError(f"column {name!r} is continuous; give a value or a Between, not a set")
+        else:
+            found[j] = "equal", np.array(_number(value, column) - column.origin, np.float32)
+    return found

@@ -1,0 +1,1 @@
+"""The kinds of conditional, one to a file, and the `Learner` that chooses among them."""

@@ -1,0 +1,1 @@
+"""The public models, `Network` and `Conditional`, and what they are made of."""

@@ -1,1 +1,0 @@
-"""The Bayesian network, and the search for its graph."""

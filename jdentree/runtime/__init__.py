@@ -1,0 +1,1 @@
+"""What all folders share: pytrees, arrays, blocks of rows, threads and devices, and argument checks."""

@@ -1,0 +1,64 @@
+"""Arrays wherever they are: on the host, on a device or in a trace."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+Values = np.ndarray | Array
+Arrays = dict[str, np.ndarray]
+"""A fitted conditional as named plain arrays: what growing emits, files hold and scorers are packed from."""
+
+FARTHEST = 1e38  # larger finite values are brought here, since float32 would make them infinite
+
+
+def take(table: Array, index: Array | tuple[Array, ...]) -> Array:
+    """`table[index]` for indices known to be valid; checking them would double the cost."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def padded(array: np.ndarray, size: int) -> Any:
+    """`array` with zeros appended up to `size` on its first axis."""
+    if len(array) == size:
+        return array
+    result = np.zeros((size, *array.shape[1:]), array.dtype)
+    result[: len(array)] = array
+    return result
+
+
+def room_for(count: int, least: int, growth: int = 2) -> int:
+    """Arrays are padded to a few sizes, so that columns and models share kernels."""
+    while least < count:
+        least *= growth
+    return least
+
+
+def is_traced(array: object) -> bool:
+    try:
+        if isinstance(array, jax.Array):
+            array.devices()
+    except jax.errors.ConcretizationTypeError:
+        return True
+    return False
+
+
+def on_host(array: Values) -> np.ndarray | None:
+    """The values of an array that is concrete and in the host's memory, or else None."""
+    if not isinstance(array, jax.Array):
+        return array
+    if is_traced(array) or [device.platform for device in array.devices()] != ["cpu"]:
+        return None
+    return np.asarray(array)
+
+
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
+    """A float32 array that JAX can take over on a CPU without copying it."""
+    raw = np.empty(math.prod(shape) + 16, np.float32)
+    start = -raw.ctypes.data % 64 // 4
+    return raw[start : start + math.prod(shape)].reshape(shape)
+
+
+def as_result(array: Values) -> Array:
+    return array if isinstance(array, jax.Array) else jax.device_put(array, may_alias=True)

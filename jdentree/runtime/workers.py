@@ -1,0 +1,62 @@
+"""Spreads work over the cores of this machine, and over the devices and processes of a mesh."""
+
+import io
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+
+from jdentree.runtime.arrays import Arrays, padded
+
+Device: TypeAlias = jax.Device | None  # None is JAX's default
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_THREADS = 8  # the interpreter's lock leaves little for more
+
+
+def in_threads(function: Callable[[T], R], items: Sequence[T], least: int = 1) -> Iterator[R]:
+    """`map`, on all cores. NumPy and XLA both release the interpreter while they work."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    pool = ThreadPoolExecutor(max(least, min(cores, _MOST_THREADS)))
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def devices_of(mesh: jax.sharding.Mesh | None) -> list[Device]:
+    if mesh is None:
+        return [None]
+    if not isinstance(mesh, jax.sharding.Mesh):
+        raise TypeError(f"`mesh` must be a jax.sharding.Mesh, not {mesh!r}")
+    processes = {device.process_index for device in mesh.devices.flat}
+    if processes != {jax.process_index()} and len(processes) != jax.process_count():
+        raise ValueError("`mesh` must hold devices of this process alone, or of every process")
+    return list(mesh.devices.flat)
+
+
+def is_local(device: Device) -> bool:
+    return device is None or device.process_index == jax.process_index()
+
+
+def share(mine: dict[int, Arrays]) -> dict[int, Arrays]:
+    """The union of the results of all processes, each of which must call this."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    file = io.BytesIO()
+    named: dict[str, Any] = {f"{key}/{name}": a for key, arrays in mine.items() for name, a in arrays.items()}
+    np.savez(file, **named)
+    sizes = process_allgather(np.int32(file.tell()))
+    room = 1 << int(sizes.max()).bit_length()
+    found: dict[int, Arrays] = {}
+    gathered = process_allgather(padded(np.frombuffer(file.getvalue(), np.uint8), room))
+    for size, content in zip(sizes, gathered, strict=True):
+        for path, array in np.load(io.BytesIO(content[:size].tobytes())).items():
+            key, name = path.split("/", 1)
+            found.setdefault(int(key), {})[name] = array
+    return found

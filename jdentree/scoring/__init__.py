@@ -1,0 +1,1 @@
+"""Packed trees, and the kernels that answer queries with them."""

@@ -1,0 +1,166 @@
+"""A continuous conditional as a row of pieces along the target, each a leaf's conditional times a weight.
+
+Everything here is written for one row, on the unit interval.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdentree.columns.unit import BITS, LAST, TAIL_POWER, UnitMap
+from jdentree.leaves.protocol import LeafFamily
+from jdentree.runtime.arrays import take
+from jdentree.runtime.pytree import Static, pytree
+
+_NODES, _WEIGHTS = (a.astype(np.float32) for a in np.polynomial.legendre.leggauss(16))
+_NEGLIGIBLE = 1e-6  # of a leaf's mass at each end, which the quadrature skips to find a narrow peak
+
+
+class Point(NamedTuple):
+    """One row on a tree's axes. A query that has no target puts zero in its place."""
+
+    unit: tuple[Array, ...]  # the continuous axes
+    codes: tuple[Array, ...]  # all axes, as integers
+
+    def with_target(self, u: Array) -> "Point":
+        axis = len(self.unit) - 1
+        codes = (*self.codes[:axis], quantise(u), *self.codes[axis + 1 :])
+        return Point((*self.unit[:axis], u), codes)
+
+
+def quantise(u: Array) -> Array:
+    return (u * 2**BITS).astype(jnp.int32)
+
+
+def interval(centre: Array) -> tuple[Array, Array]:
+    """Where a box starts on one axis, and its width."""
+    half = centre & -centre
+    return (centre - half).astype(jnp.float32) / 2**BITS, half.astype(jnp.float32) / 2 ** (BITS - 1)
+
+
+def _within(u: Array, low: Array, width: Array) -> Array:
+    t = (u - low) / width
+    return jnp.where(t < 0, 0.0, jnp.where(t > 1, 1.0, t))  # clip would halve the gradient on a border
+
+
+def _invert(family: LeafFamily, conditional: Any, q: Array, flat: Array | float = 0.0) -> Array:
+    """A leaf's quantile, with `flat` of the uniform mixed in."""
+    if hasattr(family, "quantile"):
+        return family.quantile(conditional, q, flat)
+
+    def halve(step: Array, t: Array) -> Array:
+        ahead = t + 1 / (2 << step).astype(jnp.float32)
+        return jnp.where((1 - flat) * family.cdf(conditional, ahead) + flat * ahead <= q, ahead, t)
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(BITS), halve, jnp.zeros_like(q))
+
+
+@pytree
+class Piece:
+    family: Static[LeafFamily]
+    conditional: Any
+    low: Array
+    width: Array
+    weight: Array
+    before: Array  # the weight of the pieces below this one
+
+    def density(self, u: Array) -> Array:
+        local = jnp.exp(self.family.log_density(self.conditional, _within(u, self.low, self.width)))
+        return self.weight * local / self.width
+
+    def cdf(self, u: Array) -> Array:
+        return self.before + self.weight * self.family.cdf(self.conditional, _within(u, self.low, self.width))
+
+    def quantile(self, q: Array, uniform: Array) -> Array:
+        """Inverts the cdf with `uniform` of the uniform mixed in."""
+        fixed, goal, share = jax.lax.stop_gradient((self, q, uniform))
+
+        mass = (1 - share) * fixed.weight + share * fixed.width
+        inside = jnp.clip((goal - (1 - share) * fixed.before - share * fixed.low) / mass, 0, 1)
+        u = fixed.low + fixed.width * _invert(
+            self.family, fixed.conditional, inside, share * fixed.width / mass
+        )
+        u = jnp.minimum(u, jnp.nextafter(fixed.low + fixed.width, jnp.float32(0)))
+        # Adds nothing to the value, and gives it the gradient of the implicit function.
+        miss = q - (1 - uniform) * self.cdf(u) - uniform * u
+        return u + (miss - jax.lax.stop_gradient(miss)) / ((1 - share) * fixed.density(u) + share)
+
+    def mean(self, unit: UnitMap) -> Array:
+        """The mean of the piece in the column's units, counted from `unit.low`."""
+        fixed = jax.lax.stop_gradient(self.conditional)
+        start, stop = (_invert(self.family, fixed, jnp.float32(q)) for q in (_NEGLIGIBLE, 1 - _NEGLIGIBLE))
+        start, stop = (self.low + self.width * t for t in (start, stop + (1 - LAST)))
+
+        def density(u: Array) -> Array:
+            return jnp.exp(self.family.log_density(self.conditional, _within(u, self.low, self.width)))
+
+        return mean_over(unit, density, start, stop)
+
+
+def mean_over(unit: UnitMap, density: Callable[[Array], Array], start: Array, stop: Array) -> Array:
+    """The mean of x - unit.low under an unnormalised density of u, by Gauss-Legendre quadrature.
+
+    In a tail it integrates over the map's `r`, in which a linear leaf is a polynomial and the rule exact.
+    """
+
+    def nodes(a: Array, b: Array) -> tuple[Array, Array]:
+        return a + (b - a) * (_NODES + 1) / 2, jnp.abs(b - a) * _WEIGHTS
+
+    u, du = nodes(*(jnp.clip(end, unit.below, 1 - unit.above) for end in (start, stop)))
+    parts = [(u, du, (u - unit.below) / unit.slope)]
+    for share, upper in ((unit.below, False), (unit.above, True)):
+        left = (1 - end if upper else end for end in (start, stop))
+        r, dr = nodes(*(jnp.minimum(u / jnp.maximum(share, 1e-30), 1) ** (1 / TAIL_POWER) for u in left))
+        u, du = share * r**TAIL_POWER, share * TAIL_POWER * r ** (TAIL_POWER - 1) * dr
+        distance = unit.tail_scale(share) * (1 / jnp.maximum(r, 1e-6) - 1)
+        parts.append((1 - u, du, unit.high - unit.low + distance) if upper else (u, du, -distance))
+    u, du, x = map(jnp.concatenate, zip(*parts, strict=True))
+    mass = jax.vmap(density)(u) * du
+    total = mass.sum()
+    middle = unit.inverse(start) - unit.low  # for a piece too narrow for float32 to integrate
+    return jnp.where(total > 0, (mass * x).sum() / jnp.where(total > 0, total, 1), middle)
+
+
+@pytree
+class Leaves:
+    """The continuous part of a tree's leaves."""
+
+    family: Static[LeafFamily]
+    centre: Annotated[Array, "leaves continuous"]
+    params: Annotated[Array, "leaves params"]
+
+    @property
+    def free(self) -> dict[str, Array]:
+        """The parameters without constraints, if the family offers that."""
+        if not (hasattr(self.family, "unconstrain") and self.params.size):
+            return {}
+        return {"leaves": jax.vmap(self.family.unconstrain)(self.params)}
+
+    def with_free(self, free: dict[str, Array]) -> "Leaves":
+        family: Any = self.family
+        return replace(self, params=jax.vmap(family.constrain)(free["leaves"])) if "leaves" in free else self
+
+    def _condition(self, leaf: Array, point: Point) -> tuple[Array, Any, Array, Array]:
+        """Parents outside the leaf, as under a region that was left unrefined, are clamped to it."""
+        centre = take(self.centre, leaf)
+        local = [_within(u, *interval(centre[axis])) for axis, u in enumerate(point.unit[:-1])]
+        marginal, conditional = self.family.condition(take(self.params, leaf), jnp.array(local, jnp.float32))
+        return marginal, conditional, *interval(centre[-1])
+
+    def piece(self, leaf: Array, point: Point, weight: Array, before: Array) -> Piece:
+        _, conditional, low, width = self._condition(leaf, point)
+        return Piece(self.family, conditional, low, width, weight, before)
+
+    def log_marginal(self, leaf: Array, point: Point, discrete_target: bool) -> Array:
+        """The log-density of the continuous parents, with the leaf's box as the unit cube."""
+        if not point.unit:
+            return jnp.float32(0)
+        marginal, conditional, low, width = self._condition(leaf, point)
+        if discrete_target:
+            marginal += self.family.log_density(conditional, _within(point.unit[-1], low, width))
+        return marginal

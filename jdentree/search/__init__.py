@@ -1,0 +1,1 @@
+"""The search for a graph: section 2.8 of the paper."""

@@ -1,0 +1,62 @@
+"""Moves on a graph, and what held-out rows say of them."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jdentree.kinds.learner import Learner
+from jdentree.kinds.registry import TREE_KINDS
+from jdentree.runtime.graphs import Scope
+from jdentree.trees.trainer import Trainer
+
+_PARTS = 4  # a quarter of the rows validates each tree
+
+LEAST_ROWS = 20  # a column with fewer gets no learned parents
+
+
+class Move(NamedTuple):
+    kind: str
+    parent: int
+    child: int
+    dropped: int | None
+    scopes: tuple[Scope, ...]  # as they would be after the move
+
+
+class Tier:
+    """Held-out scores of scopes under one quality of tree. No scope is grown twice.
+
+    With `complete`, only rows that have all of a scope's parents count: a network scores no others, and
+    should not gain an arc from what a missing cell reveals.
+    """
+
+    def __init__(self, trainer: Trainer, learner: Learner, rows: int, complete: bool) -> None:
+        self._trainer, self._learner, self._rows, self._complete = trainer, learner, rows, complete
+        self._folds = int(np.clip(rows // trainer.cube.present.shape[1], 1, _PARTS))
+        self._scores: dict[Scope, np.ndarray] = {}
+
+    def learn(self, moves: Iterable[Move], graph: Sequence[tuple[int, ...]]) -> None:
+        """Scores what is needed to weigh these moves."""
+        after = [scope for move in moves for scope in move.scopes]
+        wanted = dict.fromkeys([*after, *(Scope(child, graph[child]) for child, _ in after)])
+        new = [scope for scope in wanted if scope not in self._scores]
+        found = TREE_KINDS[self._learner.kind].validate(
+            self._trainer, self._learner, new, self._rows, self._folds, _PARTS
+        )
+        for scope, scores in zip(new, found, strict=True):
+            present = self._trainer.cube.present[list(scope.parents)]
+            if self._complete and not present.all():
+                scores[~present[:, self._trainer.rows(scope.child)[: len(scores)]].all(axis=0)] = np.nan
+            self._scores[scope] = scores
+
+    def gain(self, move: Move, graph: Sequence[tuple[int, ...]]) -> tuple[float, float]:
+        """The mean gain per row, and its standard error."""
+        gains = [self._scores[f] - self._scores[Scope(f.child, graph[f.child])] for f in move.scopes]
+        if len(gains) == 2 and np.array_equal(*(self._trainer.cube.present[f.child] for f in move.scopes)):
+            gains = [gains[0] + gains[1]]  # the same rows, whose errors mostly cancel
+        gains = [gain[~np.isnan(gain)] for gain in gains]
+        if min(map(len, gains)) < LEAST_ROWS // _PARTS:
+            return -np.inf, 0.0
+        # Folds that train on each other's rows see a chance dependence twice.
+        variance = sum(gain.var() / len(gain) for gain in gains) * (1 + (self._folds - 1) / (_PARTS - 1))
+        return float(sum(gain.mean() for gain in gains)), float(np.sqrt(variance))

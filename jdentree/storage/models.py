@@ -1,0 +1,146 @@
+"""Saving and loading models. docs/format.md describes the file."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from jdentree.columns.column import Column, Continuous, Discrete, check_column
+from jdentree.columns.columns import Columns
+from jdentree.columns.unit import UnitMap
+from jdentree.kinds.registry import KINDS
+from jdentree.leaves import FAMILIES, leaf_family
+from jdentree.leaves.protocol import LeafFamily
+from jdentree.models.conditional import Conditional
+from jdentree.models.network import Network
+from jdentree.models.parts import Parts, Step, parts_of
+from jdentree.runtime.graphs import Scope, check_acyclic
+from jdentree.runtime.validity import require
+from jdentree.scoring.protocol import Factor
+from jdentree.storage import archive
+from jdentree.storage.values import from_json, to_json
+from jdentree.trees.axes import columns_in
+
+FORMAT_VERSION = 1
+
+_COLUMN_KINDS: dict[str, type[Continuous] | type[Discrete]] = {"continuous": Continuous, "discrete": Discrete}
+
+
+class _UnsupportedError(ValueError):
+    """The file may be sound, but cannot be opened here."""
+
+
+def _write_column(column: Column) -> dict[str, Any]:
+    try:
+        described = {field.name: to_json(getattr(column, field.name)) for field in fields(column)}
+    except TypeError as error:
+        raise TypeError(f"cannot save column {column.name!r}: {error}") from None
+    return {"kind": type(column).__name__.lower(), **described}
+
+
+def _read_column(entry: dict[str, Any]) -> Column:
+    values = {name: from_json(value) for name, value in entry.items() if name != "kind"}
+    if "unit" in values:
+        values["unit"] = UnitMap(*values["unit"])
+    column = _COLUMN_KINDS[entry["kind"]](**values)
+    check_column(column)
+    return column
+
+
+def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
+    """Writes a model to one file. If that fails or is killed, an earlier file at `path` stays whole.
+
+    Args:
+        model: A network or a conditional.
+        path: Where to write it.
+    """
+    if not isinstance(model, Network | Conditional):
+        raise TypeError(f"save(model, path) takes a Network or a Conditional, not {type(model).__name__}")
+    parts = parts_of(model)
+    columns, trees = parts.columns, list(zip(parts.scopes, parts.factors, strict=True))
+    header = {
+        "format": "jdentree",
+        "version": FORMAT_VERSION,
+        "model": "network" if isinstance(model, Network) else "conditional",
+        "columns": [_write_column(column) for column in columns],
+        "trees": [
+            {
+                "target": target,
+                "parents": parents,
+                "kind": factor.kind,
+                "leaf": factor.family.name,
+                "uniform_share": float(factor.scorer.uniform),
+            }
+            for (target, parents), factor in trees
+        ],
+        "trace": [{name: to_json(value) for name, value in step._asdict().items()} for step in parts.steps],
+    }
+    arrays = {
+        f"{scope.child}/{name}": array
+        for scope, factor in trees
+        for name, array in sorted(factor.unpack(*columns_in(columns, scope)).items())
+    }
+    archive.write(Path(path), header, arrays)
+
+
+def _read_factor(
+    reader: archive.Reader, entry: dict[str, Any], columns: Sequence[Column], families: dict[str, LeafFamily]
+) -> Factor:
+    target, parents, kind, share = entry["target"], entry["parents"], entry["kind"], entry["uniform_share"]
+    places = [target, *parents]
+    in_range = all(type(j) is int and 0 <= j < len(columns) for j in places)
+    require(in_range and len(set(places)) == len(places), "a tree has parents that are not other columns")
+    require(kind in KINDS and 0 < share <= 1, "a tree has an unknown kind or a wrong uniform share")
+    if entry["leaf"] not in families:
+        raise _UnsupportedError(
+            f"its leaves are of the family {entry['leaf']!r}, which is not built in; "
+            "pass yours as load(path, leaves=[family])"
+        )
+    arrays, family = reader.arrays(f"{target}/"), families[entry["leaf"]]
+    axes = columns_in(columns, Scope(target, parents))
+    KINDS[kind].check(arrays, family, *axes)
+    return KINDS[kind].pack(arrays, family, share, *axes)
+
+
+def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Network | Conditional:
+    header = reader.header
+    require(header["format"] == "jdentree" and header["version"] >= 1, "it has another format")
+    if header["version"] > FORMAT_VERSION:
+        raise _UnsupportedError(
+            f"it has format version {header['version']} and this release reads up to {FORMAT_VERSION}; "
+            "upgrade jdentree"
+        )
+    columns, trees = Columns(map(_read_column, header["columns"])), header["trees"]
+    require(len(set(columns.names)) == len(columns) > 0, "its column names are not distinct")
+    last = len(columns) - 1
+    targets = {"network": list(range(len(columns))), "conditional": [last]}[header["model"]]
+    require([tree["target"] for tree in trees] == targets, "it does not have one tree for each target")
+    factors = tuple(_read_factor(reader, tree, columns, families) for tree in trees)
+    parts = Parts(columns, tuple(Scope(tree["target"], tuple(tree["parents"])) for tree in trees), factors)
+    if header["model"] == "conditional":
+        return Conditional(parts)
+    check_acyclic(parts.graph, columns.names, "its graph")
+    steps = (Step(**{name: from_json(value) for name, value in step.items()}) for step in header["trace"])
+    return Network(replace(parts, steps=tuple(steps)))
+
+
+def load(path: str | os.PathLike[str], *, leaves: Iterable[LeafFamily] = ()) -> Network | Conditional:
+    """Reads a model that `save` wrote, in this release or an earlier one. No code from the file is run.
+
+    Args:
+        path: The file.
+        leaves: Your own leaf families, if the model has any.
+
+    Returns:
+        The `Network` or `Conditional` that was saved.
+    """
+    families: dict[str, LeafFamily] = {**FAMILIES, **{own.name: own for own in map(leaf_family, leaves)}}
+    with Path(path).open("rb") as file:
+        try:
+            return _read_model(archive.Reader(file), families)
+        except _UnsupportedError as error:
+            raise ValueError(f"cannot load {path}: {error}") from None
+        except Exception as error:  # damage can surface as nearly any error of zipfile, json or NumPy
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise ValueError(f"{path} is not a jdentree model, or is damaged: {cause}") from error

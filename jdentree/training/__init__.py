@@ -1,0 +1,1 @@
+"""From a table to a model: `fit`, `fit_conditional` and `refine`."""

@@ -1,0 +1,214 @@
+"""From a table to a fitted model."""
+
+import sys
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
+from tqdm import tqdm
+
+from jdentree.columns import tables
+from jdentree.columns.columns import Columns
+from jdentree.columns.infer import Bounds, infer_columns
+from jdentree.columns.tables import Rows, Table
+from jdentree.kinds.learner import Learner, as_learner
+from jdentree.kinds.registry import KINDS
+from jdentree.models.conditional import Conditional
+from jdentree.models.network import Network
+from jdentree.models.parts import Parts, Step
+from jdentree.runtime.arguments import as_names, as_numbers, check_count
+from jdentree.runtime.graphs import Graph, Scope, check_acyclic, topological_order
+from jdentree.runtime.workers import devices_of
+from jdentree.scoring.protocol import Factor
+from jdentree.search.climb import Climb
+from jdentree.search.settings import TREE_PARENTS, Search
+from jdentree.search.widen import narrow, widen
+from jdentree.trees.trainer import Trainer
+
+_QUIET_SECONDS = 3  # a shorter fit shows no progress bar
+_LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr goes to a file
+_BRIEF_SEARCH = Search(max_rounds=1, compare_rows=3000)  # an ensemble needs little more than an order
+
+
+def _as_table(table: Rows) -> tuple[Table, bool]:
+    """Also says whether it was an array, whose columns are named 0, 1, 2, ..."""
+    if tables.is_table(table):
+        return table, False
+    array = np.asarray(
+        as_numbers(table, "expected a data frame, a dict of columns or a 2-D array of numbers")
+    )
+    if array.ndim != 2:
+        raise ValueError(f"an array to fit must have the shape [rows, columns], not {array.shape}")
+    return pd.DataFrame(array), True
+
+
+def _read_graph(graph: Mapping[Hashable, Iterable[Hashable]], columns: Columns) -> Graph:
+    if not isinstance(graph, Mapping):
+        raise TypeError(
+            f"`graph` must be a dict from columns to lists of parents, not {type(graph).__name__}"
+        )
+    parents: list[tuple[int, ...]] = [()] * len(columns)
+    for child, names in graph.items():
+        named = as_names(names, f"the parents of {child!r}")
+        parents[columns.place(child, "column in `graph`:")] = tuple(
+            columns.place(name, "parent in `graph`:") for name in named
+        )
+    check_acyclic(parents, columns.names, "`graph`")
+    return tuple(parents)
+
+
+def _as_search(search: Search | None, default: Search) -> Search:
+    if not isinstance(search, Search | None):
+        raise TypeError(f"`search` must be a Search, not {search!r}")
+    return search or default
+
+
+@contextmanager
+def _trainer(
+    table: Rows,
+    names: Sequence[Hashable] | None,
+    discrete: Iterable[Hashable],
+    bounds: Mapping[Hashable, Bounds] | None,
+    seed: int,
+    mesh: Mesh | None,
+    progress: bool,
+) -> Iterator[Trainer]:
+    check_count("seed", seed, 0)
+    devices = devices_of(mesh)
+    if not isinstance(bounds, Mapping | None):
+        raise TypeError(f"`bounds` must be a dict from columns to (low, high) pairs, not {bounds!r}")
+    table, positional = _as_table(table)
+    discrete, bounds = as_names(discrete, "`discrete`"), bounds or {}
+    tables.read(table, [*discrete, *bounds])
+    cells = tables.read(table, names)
+    columns = infer_columns(cells, discrete, bounds, positional)
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
+    with tqdm(desc="Growing", unit=" trees", leave=False, disable=not progress, **pace) as bar:
+        yield Trainer(columns, columns.encode(cells), seed, devices, bar.update)
+
+
+def _tree_cap(search: Search, learner: Learner) -> int:
+    cap = TREE_PARENTS if search.max_parents is None else search.max_parents
+    return min(cap, TREE_PARENTS) if KINDS[learner.kind].wide else cap
+
+
+def _fit_scopes(
+    trainer: Trainer,
+    learner: Learner,
+    climb: Climb,
+    scopes: list[Scope],
+    earlier: list[list[int]],
+    most: int | None,
+) -> tuple[list[Scope], tuple[Factor, ...]]:
+    """An ensemble also takes parents from the columns that are `earlier` than its own."""
+    kind = KINDS[learner.kind]
+    if not kind.wide:
+        return scopes, kind.factors(trainer, learner, scopes, scopes)
+    cores = [narrow(climb.screen, scope) for scope in scopes]
+    pairs = zip(scopes, earlier, strict=True)
+    scopes = [
+        widen(trainer, climb.screen, scope, free, climb.forbidden, most) if free else scope
+        for scope, free in pairs
+    ]
+    return scopes, kind.factors(trainer, learner, scopes, cores)
+
+
+def fit(
+    table: Rows,
+    *,
+    graph: Mapping[Hashable, Iterable[Hashable]] | None = None,
+    learner: Learner | str = "approximate",
+    search: Search | None = None,
+    discrete: Iterable[Hashable] = (),
+    bounds: Mapping[Hashable, Bounds] | None = None,
+    seed: int = 0,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Network:
+    """Learns a Bayesian network of density trees over the columns of a table.
+
+    Args:
+        table: A pandas, polars or pyarrow frame, a dict of columns, or a 2-D array.
+        graph: Each column's parents; columns that it does not name have none. By default it is learned.
+        learner: "approximate", "conditionalized", "joint", "stratified" or "cart" for one tree a column,
+            "ensemble" for accuracy, or a `Learner` with settings.
+        search: How the graph is learned.
+        discrete: Columns of numbers that are really labels.
+        bounds: (low, high) for columns that cannot go beyond; None leaves a side open.
+        seed: The same seed and table give the same model.
+        mesh: Devices to deal the batches of trees to. If they span processes, all must make the same call.
+        progress: Whether a long fit shows a progress bar on stderr.
+
+    Returns:
+        The network.
+    """
+    learner = as_learner(learner)
+    if graph is not None and search is not None:
+        raise ValueError("give `graph` or `search`, not both; Search(required=...) extends a partial graph")
+    search = _as_search(search, _BRIEF_SEARCH if KINDS[learner.kind].wide else Search())
+    steps: tuple[Step, ...] = ()
+    with _trainer(table, None, discrete, bounds, seed, mesh, progress) as trainer:
+        columns = range(len(trainer.columns))
+        climb = Climb(trainer, search, columns, _tree_cap(search, learner))
+        if graph is None:
+            parents, steps = climb.run()
+            order = topological_order(parents)
+            earlier = [order[: order.index(j)] for j in columns]
+        else:
+            parents, earlier = _read_graph(graph, trainer.columns), [[] for _ in columns]
+        scopes = [Scope(*scope) for scope in enumerate(parents)]
+        scopes, factors = _fit_scopes(trainer, learner, climb, scopes, earlier, search.max_parents)
+    return Network(Parts(trainer.columns, tuple(scopes), factors, steps))
+
+
+def fit_conditional(
+    table: Rows,
+    target: Hashable,
+    inputs: Iterable[Hashable] | None = None,
+    *,
+    learner: Learner | str = "ensemble",
+    search: Search | None = None,
+    discrete: Iterable[Hashable] = (),
+    bounds: Mapping[Hashable, Bounds] | None = None,
+    seed: int = 0,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Conditional:
+    """Learns the distribution of `target` given `inputs`.
+
+    Args:
+        table: A pandas, polars or pyarrow frame, a dict of columns, or a 2-D array.
+        target: The column to model.
+        inputs: The columns that it may depend on; by default all others.
+        learner: "ensemble", or one tree of the kind "approximate", "conditionalized", "joint", "stratified"
+            or "cart", or a `Learner` with settings.
+        search: How parents are chosen, if there are more inputs than its `max_parents` allows.
+        discrete: Columns of numbers that are really labels.
+        bounds: (low, high) for columns that cannot go beyond; None leaves a side open.
+        seed: The same seed and table give the same model.
+        mesh: Devices to share the work, as for `fit`.
+        progress: Whether a long fit shows a progress bar on stderr.
+
+    Returns:
+        The conditional.
+    """
+    learner, search = as_learner(learner), _as_search(search, Search())
+    if not isinstance(target, Hashable):
+        raise TypeError(f"`target` must be one column's name, not {target!r}")
+    if inputs is None:
+        inputs = [name for name in tables.read(_as_table(table)[0]) if name != target]
+    inputs = as_names(inputs, "`inputs`")
+    if target in inputs:
+        raise ValueError(f"the target {target!r} cannot also be an input")
+    if stray := [arc for arc in search.required if arc[1] != target]:
+        raise ValueError(f"a required arc must end in the target {target!r}, and {stray[0]!r} does not")
+    with _trainer(table, [*inputs, target], discrete, bounds, seed, mesh, progress) as trainer:
+        child, cap = len(inputs), _tree_cap(search, learner)
+        climb = Climb(trainer, search, [child], cap)
+        allowed = [j for j in range(child) if (j, child) not in climb.forbidden]
+        scope = Scope(child, climb.run()[0][child] if len(allowed) > cap else tuple(allowed))
+        (scope,), (factor,) = _fit_scopes(trainer, learner, climb, [scope], [allowed], search.max_parents)
+    return Conditional(Parts(trainer.columns, (scope,), (factor,)))

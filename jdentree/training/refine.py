@@ -1,0 +1,189 @@
+"""Fine-tunes a model's weights on the conditional likelihood, which greedy growth never optimises."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, Any, NamedTuple, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.tree_util import Partial
+
+from jdentree.columns import tables
+from jdentree.columns.column import Continuous
+from jdentree.columns.columns import Columns
+from jdentree.columns.cube import dequantised
+from jdentree.columns.tables import Rows
+from jdentree.models.conditional import Conditional
+from jdentree.models.network import Network
+from jdentree.models.params import params_of, rebuilt, with_scorer
+from jdentree.models.parts import Parts, parts_of
+from jdentree.runtime.arguments import check_between, check_count
+from jdentree.runtime.arrays import FARTHEST
+from jdentree.runtime.blocks import over_rows
+from jdentree.runtime.graphs import Scope
+from jdentree.runtime.workers import in_threads
+from jdentree.scoring.protocol import Params, Scorer, query
+from jdentree.trees.axes import parent_axes
+
+Tuned = TypeVar("Tuned", Network, Conditional)
+Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
+
+_OPTIMIZER = optax.adam(0.01)
+_STEPS = 10  # between validations
+_PATIENCE = 5  # validations without a gain, or a third of all so far if that is more
+
+
+class _Rows(NamedTuple):
+    """[rows, columns], as kernels take them."""
+
+    train: np.ndarray
+    held: np.ndarray
+    recorded: np.ndarray  # the held-out rows, not dequantised
+
+    def of(self, places: list[int]) -> "_Rows":
+        """Those in which the first of these columns is present."""
+        return _Rows._make(rows[~np.isnan(rows[:, places[0]])][:, places] for rows in self)
+
+
+@partial(jax.jit, static_argnums=0)
+def _take_steps(
+    optimizer: Optimizer,
+    scorer: Scorer,
+    params: Params,
+    state: optax.OptState,
+    batches: Annotated[Array, "steps columns rows"],
+) -> tuple[Params, optax.OptState]:
+    def step(
+        carry: tuple[Params, optax.OptState], batch: Array
+    ) -> tuple[tuple[Params, optax.OptState], None]:
+        def loss(params: Params) -> Array:
+            return -scorer.with_params(params).log_prob(batch[0], tuple(batch[1:])).mean()
+
+        (params, state), (value, grad) = carry, jax.value_and_grad(loss)(carry[0])
+        extended = optax.with_extra_args_support(optimizer)  # line searches need the extras
+        moves, state = extended.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        return (optax.apply_updates(params, moves), state), None
+
+    # Some optimisers change the types of their state in the first step.
+    after = jax.eval_shape(step, (params, state), batches[0])[0]
+    carry = jax.tree.map(lambda array, like: jnp.asarray(array, like.dtype), (params, state), after)
+    return jax.lax.scan(step, carry, batches)[0]
+
+
+def _merit(scorer: Scorer, rows: np.ndarray) -> float:
+    return float(over_rows(Partial(query("log_prob"), scorer), rows).sum(dtype=np.float64))
+
+
+def _tune(
+    scorer: Scorer, rows: _Rows, optimizer: Optimizer, steps: int, batch_size: int, seed: int
+) -> Scorer:
+    """The best on the held-out rows, which may be the scorer that it started from."""
+    if not len(rows.train) or not len(rows.held):
+        return scorer
+    train = np.pad(
+        rows.train.clip(-FARTHEST, FARTHEST), ((0, 0), (0, scorer.arity + 1 - rows.train.shape[1]))
+    )
+    rng, params, train = np.random.default_rng(seed), params_of(scorer), train.astype(np.float32)
+    best, top, found, state = scorer, _merit(scorer, rows.held), 0, jax.jit(optimizer.init)(params)
+    if isinstance(state, optax.LookaheadState):
+        raise TypeError("optax.lookahead needs params of its own kind; pass the optimiser that it wraps")
+    floor = _merit(scorer, rows.recorded)
+    for number, done in enumerate(range(0, steps, _STEPS), 1):
+        batches = train[rng.integers(len(train), size=(min(_STEPS, steps - done), batch_size))]
+        params, state = _take_steps(optimizer, scorer, params, state, batches.swapaxes(1, 2))
+        merit = _merit(tuned := rebuilt(scorer, params), rows.held)
+        sound = merit > top and all(np.isfinite(array).all() for array in jax.tree.leaves(params))
+        if sound and _merit(tuned, rows.recorded) >= floor:
+            best, top, found = tuned, merit, number
+        elif number - found >= max(_PATIENCE, number / 3):
+            break
+    return best
+
+
+def _encode(columns: Columns, table: Rows, role: str) -> np.ndarray:
+    rows = np.asarray(columns.encoded(table), np.float64)
+    if rows.ndim != 2 or not len(rows):
+        raise ValueError(f"`{role}` must have rows and columns, but has the shape {rows.shape}")
+    for column, x in zip(columns, columns.centre(rows).T, strict=True):
+        if isinstance(column, Continuous):
+            low, high, below, above = column.unit
+            if (np.isinf(x) | ((x < low) & (not below)) | ((x > high) & (not above))).any():
+                raise ValueError(
+                    f"`{role}` has values of column {column.name!r} that are infinite or out of its bounds, "
+                    "which no weights can make possible; drop those rows"
+                )
+    return rows
+
+
+def _split(columns: Columns, table: Rows, validation: Rows | None, holdout: float, seed: int) -> _Rows:
+    train = _encode(columns, table, "table")
+    if validation is not None:
+        held = _encode(columns, validation, "validation")
+    elif 0 < (count := round(holdout * len(train))) < len(train):
+        held, train = np.split(np.random.default_rng(seed).permutation(train), [count])
+    else:
+        raise ValueError(f"{len(train)} rows are too few to hold out {holdout:g} of them; pass `validation`")
+    train, noisy = (np.column_stack(list(dequantised(columns, rows, seed))) for rows in (train, held))
+    return _Rows(train, noisy, np.asarray(columns.centre(held)))
+
+
+def _places(columns: Columns, scope: Scope) -> list[int]:
+    return [scope.child, *parent_axes(columns, scope.parents)]
+
+
+def refine(
+    model: Tuned,
+    table: Rows,
+    optimizer: Optimizer | None = None,
+    *,
+    validation: Rows | None = None,
+    holdout: float = 0.2,
+    steps: int = 2000,
+    batch_size: int = 1024,
+    seed: int = 0,
+) -> Tuned:
+    """A new model with the same structure, whose `params` are tuned to the rows of `table`.
+
+    Each column stops by itself, and keeps its old weights unless new ones do better on the held-out rows.
+
+    Args:
+        model: A network or a conditional.
+        table: A table, or an encoded array. For a conditional, an array has the inputs and then the target.
+        optimizer: Optimizer optax optimiser of plain params; by default Adam at a rate of 0.01.
+        validation: Rows to stop on. Those that the model was fitted on flatter its present weights.
+        holdout: Without `validation`, the share of `table` to stop on.
+        steps: The most steps for each column.
+        batch_size: The rows in a step.
+        seed: Chooses the holdout, the batches and the dequantisation.
+
+    Returns:
+        A model of the same class.
+    """
+    if not isinstance(model, Network | Conditional):
+        raise TypeError(f"refine(model, table) takes a Network or a Conditional, not {type(model).__name__}")
+    optimizer = _OPTIMIZER if optimizer is None else optimizer
+    if not all(hasattr(optimizer, name) for name in ("init", "update")):
+        raise TypeError(
+            f"`optimizer` must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}"
+        )
+    check_between("holdout", holdout, 0, 1)
+    for name, value, least in (("steps", steps, 0), ("batch_size", batch_size, 1), ("seed", seed, 0)):
+        check_count(name, value, least)
+    tune = partial(_tune, optimizer=optimizer, steps=steps, batch_size=batch_size, seed=seed)
+
+    parts: Parts = parts_of(model)
+    sets = [_places(parts.columns, scope) for scope in parts.scopes]
+    used = sets[0] if len(sets) == 1 else list(range(len(sets)))  # a table needs no unused input
+
+    def needed(rows: Any) -> Any:
+        return (
+            rows if rows is None or tables.is_table(rows) else parts.columns.array(rows)[..., np.array(used)]
+        )
+
+    rows = _split(parts.columns.select(used), needed(table), needed(validation), holdout, seed)
+    jobs = list(zip(parts.factors, sets, strict=True))
+    scorers = in_threads(lambda job: tune(job[0].scorer, rows.of([used.index(j) for j in job[1]])), jobs)
+    return type(model)(replace(parts, factors=tuple(map(with_scorer, parts.factors, scorers))))

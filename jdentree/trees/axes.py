@@ -1,0 +1,31 @@
+"""Which column lies on which axis of a tree."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jdentree.columns.column import Column, Discrete
+from jdentree.columns.cube import input_levels
+from jdentree.runtime.graphs import Scope
+from jdentree.trees.boxes import Layout
+
+
+def parent_axes(columns: Sequence[Column], parents: Sequence[int]) -> list[int]:
+    """The parents in the order of a tree's axes: continuous ones first."""
+    return sorted(parents, key=lambda j: isinstance(columns[j], Discrete))
+
+
+def arrange(target: Column, parents: Sequence[Column]) -> tuple[Layout, list[Column], np.ndarray]:
+    """A tree's layout, the column on each of its axes, and the number of levels on each."""
+    axes = [parents[j] for j in parent_axes(parents, range(len(parents)))]
+    levels, is_discrete = [input_levels(column) for column in axes], isinstance(target, Discrete)
+    discrete = np.count_nonzero(levels) + is_discrete
+    layout = Layout(len(axes) + 1 - int(discrete), int(discrete), is_discrete)
+    axes.insert(layout.target, target)
+    levels.insert(layout.target, len(target.levels) if isinstance(target, Discrete) else 0)
+    return layout, axes, np.array(levels, np.int64)
+
+
+def columns_in(columns: Sequence[Column], scope: Scope) -> tuple[Column, list[Column]]:
+    """A scope's target, and its parents in the order of `parent_axes`."""
+    return columns[scope.child], [columns[j] for j in parent_axes(columns, scope.parents)]

@@ -1,0 +1,18 @@
+"""The shape of a fitted tree, for text and pictures."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jdentree.columns.column import Column
+from jdentree.trees.forest import Forest
+
+
+class Sketch(NamedTuple):
+    axes: list[Column]
+    target: int
+    splits: Forest  # what to list as text
+    masses: Annotated[np.ndarray, "nodes"] | None  # each node's share of the rows, if the target is split too
+    boxes: Annotated[np.ndarray, "boxes axes"]  # the centres of what to outline
+    regions: Annotated[np.ndarray, "boxes axes"]  # those of the regions in which each of the boxes applies
+    caption: str = ""

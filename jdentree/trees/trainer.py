@@ -1,0 +1,94 @@
+"""Sorts the trees of many scopes into batches of one layout, and deals those to the devices."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jdentree.columns.column import Column
+from jdentree.columns.columns import Columns
+from jdentree.columns.cube import Points, make_cube
+from jdentree.runtime import workers
+from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.graphs import Scope
+from jdentree.runtime.workers import Device
+from jdentree.trees.axes import arrange, parent_axes
+from jdentree.trees.boxes import Layout
+from jdentree.trees.space import Space
+
+_BATCH_ROWS = 150_000  # rows times trees: enough to fill the kernels, few enough to stay near the cache
+
+
+class Trainer:
+    """The training rows, on each device that shares the work."""
+
+    def __init__(
+        self,
+        columns: Columns,
+        encoded: np.ndarray,
+        seed: int,
+        devices: list[Device],
+        advance: Callable[[int], object],
+    ) -> None:
+        """`advance` is told how many trees each finished batch had."""
+        self.columns, self.encoded, self.seed, self._devices, self._advance = (
+            columns,
+            encoded,
+            seed,
+            devices,
+            advance,
+        )
+        self.cube = cube = make_cube(columns, encoded, seed)
+        local = filter(workers.is_local, devices)
+        self._cubes = {device: replace(cube, points=Points.on(device, cube.points.codes)) for device in local}
+
+    def with_columns(self, columns: Sequence[Column]) -> "Trainer":
+        """The same rows in the same order, under other unit maps."""
+        return Trainer(Columns(columns), self.encoded, self.seed, self._devices, self._advance)
+
+    def rows(self, column: int) -> np.ndarray:
+        return np.flatnonzero(self.cube.present[column])
+
+    def _axes(self, scope: Scope) -> tuple[Layout, list[int]]:
+        columns = self.columns
+        layout, _, _ = arrange(columns[scope.child], [columns[j] for j in scope.parents])
+        tracks = self.cube.as_input[parent_axes(columns, scope.parents)].tolist()
+        tracks.insert(layout.target, scope.child)
+        return layout, tracks
+
+    def in_batches(
+        self, scopes: Sequence[Scope], rows: int, work: Callable[[Space, list[Scope]], Iterable[Arrays]]
+    ) -> list[Arrays]:
+        """Calls `work` on batches of trees of about `rows` rows, and gives each scope's result.
+
+        The batches do not depend on the devices, so neither does the model.
+        """
+        axes, by_layout = list(map(self._axes, scopes)), defaultdict(list)
+        for place, (layout, _) in enumerate(axes):
+            by_layout[layout].append(place)
+        batches = []
+        for _, alike in sorted(by_layout.items(), reverse=True):
+            count = min(len(alike), -(-len(alike) * rows // _BATCH_ROWS))
+            batches += [alike[i::count] for i in range(count)]
+
+        def run(device: Device, batch: list[int]) -> Iterable[Arrays]:
+            space = Space.over(self._cubes[device], axes[batch[0]][0], np.array([axes[i][1] for i in batch]))
+            return work(space, [scopes[i] for i in batch])
+
+        return self.deal(batches, run)
+
+    def deal(
+        self, batches: Sequence[list[int]], work: Callable[[Device, list[int]], Iterable[Arrays]]
+    ) -> list[Arrays]:
+        """Calls `work(device, batch)` on batches of the numbers 0, 1, ..., and gives each number's result."""
+        dealt = [(self._devices[i % len(self._devices)], batch) for i, batch in enumerate(batches)]
+        mine, results = [job for job in dealt if job[0] in self._cubes], dict[int, Arrays]()
+        for done in workers.in_threads(
+            lambda job: dict(zip(job[1], work(*job), strict=True)), mine, len(self._cubes)
+        ):
+            self._advance(len(done))
+            results |= done
+        if len(self._cubes) < len(self._devices):
+            results = workers.share(results)
+        return [results[place] for place in range(len(results))]

@@ -1,0 +1,49 @@
+"""Trees as text, and the strengths of arcs."""
+
+import re
+
+import networkx
+import numpy as np
+import pandas as pd
+import pytest
+
+import jdentree as jd
+from jdentree import export
+
+
+def test_an_arc_that_does_nothing_has_no_strength():
+    rng = np.random.default_rng(0)
+    a, b, noise = rng.normal(size=(3, 3000))
+    table = {"a": a, "b": b, "c": a + noise}
+    net = jd.fit(table, graph={"c": ["a", "b"]}, learner=jd.Learner("cart", leaf="regression"))
+    for edges in (export.edges(net), export.edges(net["c"], table)):
+        graph = networkx.DiGraph(edges)
+        assert graph["a"]["c"]["strength"] == pytest.approx(1, abs=0.15)  # var(a - a') / 2 var(noise)
+        assert graph["b"]["c"]["strength"] == pytest.approx(0, abs=0.03)
+
+
+def test_text_gives_the_splits_and_quantiles_in_the_columns_units():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(100, 180, 2000)
+    table = {"x": x, "y": np.where(x < 140, 10, 50) + rng.normal(size=2000)}
+    model = jd.fit_conditional(table, "y", learner="cart", bounds={"x": (100, 180)})
+    lines = export.text(model, max_depth=1).splitlines()[1:]
+    assert [line.split(":")[0] for line in lines] == ["x < 140", "x >= 140"]
+    for line, middle in zip(lines, (10, 50), strict=True):
+        found = re.search(r"median (\S+), 90% from (\S+) to (\S+)", line).groups()
+        np.testing.assert_allclose(np.array(found, float), middle + np.array([0, -1.64, 1.64]), atol=0.3)
+
+
+def test_text_of_a_joint_tree_shares_out_the_mass(table):
+    lines = export.text(jd.fit_conditional(table, "y", learner="joint"), max_depth=3)
+    assert sum(map(float, re.findall(r"([\d.]+)% of the mass", lines))) == pytest.approx(100, abs=0.1)
+
+
+def test_text_names_dates_and_missing_cells():
+    rng = np.random.default_rng(0)
+    day = pd.Series(pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(300, size=1500), unit="D"))
+    y = np.where(day < "2024-06-01", 0, 9) + rng.normal(size=1500)
+    day[:300], y[:300] = pd.NaT, y[:300] + 40
+    lines = export.text(jd.fit_conditional({"day": day, "y": y}, "y", learner="cart"), max_depth=None)
+    assert re.search(r"^day is missing: median 4", lines, re.MULTILINE)
+    assert "|  day < 2024-0" in lines

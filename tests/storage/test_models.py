@@ -1,0 +1,198 @@
+import datetime
+import decimal
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import chex
+import numpy as np
+import pandas as pd
+import pytest
+
+import jdentree as jd
+from examples.own_leaf import Quadratic
+from jdentree.kinds.registry import KINDS
+from jdentree.storage.values import from_json, to_json
+
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+@pytest.fixture
+def path(net, tmp_path):
+    jd.save(net, tmp_path / "net.jd")
+    return tmp_path / "net.jd"
+
+
+def rewrite(path, change):
+    """Changes a saved model's header and arrays, and gives it valid checksums again."""
+    with zipfile.ZipFile(path) as archive:
+        header = json.loads(archive.read("model.json"))
+        arrays = {
+            name: np.frombuffer(archive.read(name), a["type"]).copy() for name, a in header["arrays"].items()
+        }
+    change(header, arrays)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("model.json", json.dumps(header))
+        for name, array in arrays.items():
+            archive.writestr(name, array.tobytes())
+
+
+def test_a_network_comes_back_bit_for_bit(table, tmp_path):
+    net = jd.fit(table)
+    jd.save(net, tmp_path / "a")
+    loaded = jd.load(tmp_path / "a")
+    np.testing.assert_array_equal(loaded.log_prob(table), net.log_prob(table))
+    pd.testing.assert_frame_equal(loaded.trace, net.trace)
+    chex.assert_trees_all_equal(loaded, net)
+    jd.save(loaded, tmp_path / "b")
+    assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+
+
+@pytest.mark.parametrize("name", [*KINDS, "conditional"])
+def test_files_of_format_version_1_still_open(name):
+    rows = pd.read_csv(SAVED / "scores-1.csv", parse_dates=["when"])
+    model = jd.load(SAVED / f"{name}-1.jd")
+    scores = model.log_prob(rows.y, rows) if name == "conditional" else model.log_prob(rows)
+    np.testing.assert_allclose(scores, rows[name], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        *(1, 1.0, True, "1", b"1", (1, ("a", 2.5)), float("inf"), 2**70, decimal.Decimal("1.10")),
+        *(
+            datetime.date(2024, 1, 2),
+            datetime.datetime(2024, 1, 2, 3),
+            datetime.time(4, 5),
+            datetime.timedelta(1, 2),
+        ),
+        *(
+            pd.Timestamp("2024-01-02", tz="Asia/Tokyo"),
+            pd.Timedelta(5),
+            pd.Period("2024Q1"),
+            pd.Interval(0, 1.5),
+        ),
+    ],
+    ids=repr,
+)
+def test_label_types_survive(value):
+    back = from_json(json.loads(json.dumps(to_json(value), allow_nan=False)))
+    assert (back, type(back)) == (value, type(value))
+
+
+def test_a_label_that_cannot_be_saved_is_named(tmp_path):
+    with pytest.raises(TypeError, match=r"cannot save column 'c'.*frozenset"):
+        jd.save(jd.fit({"c": [frozenset("a"), frozenset("b")]}), tmp_path / "m")
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_own_leaf_family_must_be_given(table, tmp_path):
+    jd.save(jd.fit_conditional(table, "y", [], learner=jd.Learner(leaf=Quadratic())), tmp_path / "m")
+    with pytest.raises(ValueError, match=r"'quadratic'.*leaves=\[family\]"):
+        jd.load(tmp_path / "m")
+
+
+def test_a_full_disk_leaves_the_earlier_file(net, path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        jd.save(net["y"], path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_kill_leaves_the_earlier_file(path):
+    program = """
+import os, sys, zipfile, jdentree as jd
+model, write = jd.load(sys.argv[1])["y"], zipfile.ZipFile.writestr
+def die(archive, *member):
+    write(archive, *member), archive.fp.flush(), os.kill(os.getpid(), 9)
+zipfile.ZipFile.writestr = die
+jd.save(model, sys.argv[1])
+"""
+    before = path.read_bytes()
+    assert subprocess.run([sys.executable, "-c", program, path], check=False).returncode == -9
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda h, a: h.update(version=2), "format version 2.*upgrade"),
+        (lambda h, a: h.pop("columns"), "lacks 'columns'"),
+        (lambda h, a: h["trees"][0].update(parents=[9]), "not other columns"),
+        (lambda h, a: h["trees"][1].update(kind="joint"), "not of kind"),
+        (lambda h, a: h["columns"][0].update(unit={"tuple": [1, 0, 0.1, 0.1]}), "column 'x' is not valid"),
+        (lambda h, a: h["arrays"]["1/leaf"].update(shape=[10**12]), "reshape"),
+        (lambda h, a: a["1/leaf"].put(0, 10**6), "out of range"),
+        (lambda h, a: a["1/leaf"].sort(), "do not tile"),
+        (lambda h, a: a["1/cells"].put(0, 5), "axis that it does not have"),
+        (lambda h, a: a["1/cells"].put(-1, 0), "one node for each branch"),
+        (lambda h, a: a["1/alpha"].put(0, np.nan), "not finite"),
+        (lambda h, a: a["1/alpha"].put(0, 2), "sum to one"),
+        (lambda h, a: a["1/params"].put(0, -1), "not valid multilinear"),
+        (lambda h, a: a["2/probs"].put(0, 3), "sum to one"),
+    ],
+)
+def test_what_the_scorer_trusts_is_checked(path, change, message):
+    rewrite(path, change)
+    with pytest.raises(ValueError, match=message):
+        jd.load(path)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda h, a: a["1/weights"].put(0, 2), "sum to one"),
+        (lambda h, a: a["1/bag_parents"].put(0, 1), "are not parents"),
+        (lambda h, a: a["1/experts/0/knots"].put(3, -1), "does not rise"),
+        (lambda h, a: a["1/experts/0/first"].put(0, 1e30), "too large"),
+        (lambda h, a: a["1/trees/0/tails"].put(0, 0), "tails do not suit"),
+        (lambda h, a: a["1/trees/1/alpha"].put(0, 2), "sum to one"),
+        (lambda h, a: h["arrays"].pop("2/experts/0/bias"), "has the arrays"),
+        (lambda h, a: h["trees"][2].update(parents=[0]), "wrong shape"),
+    ],
+)
+def test_what_an_ensemble_trusts_is_checked(tmp_path, change, message):
+    (tmp_path / "m").write_bytes((SAVED / "ensemble-1.jd").read_bytes())
+    rewrite(tmp_path / "m", change)
+    with pytest.raises(ValueError, match=message):
+        jd.load(tmp_path / "m")
+
+
+def test_damaged_bytes_are_refused_or_harmless(net, path):
+    whole, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
+    for trial in range(300):
+        damaged = bytearray(whole)
+        place = rng.integers(len(whole)) if trial % 2 else rng.integers(-1000, 0)
+        damaged[place] ^= 1 << rng.integers(8)
+        path.write_bytes(damaged[:place] if trial % 5 == 0 else damaged)
+        try:
+            chex.assert_trees_all_equal(jd.load(path), net)
+        except ValueError:
+            refused += 1
+    assert refused > 200
+
+
+@pytest.mark.parametrize("kind", ["approximate", "conditionalized", "ensemble"])
+def test_altered_arrays_are_refused_or_still_score(kind, tmp_path):
+    rng, rows = np.random.default_rng(0), pd.read_csv(SAVED / "scores-1.csv", parse_dates=["when"])
+
+    def alter(header, arrays):
+        array = arrays[rng.choice([name for name in arrays if len(arrays[name])])]
+        array[rng.integers(len(array))] = rng.choice([-2, -1, 0, 1, 2, 3, 2**23, 2**31 - 1])
+
+    for _ in range(150):
+        (tmp_path / "m").write_bytes((SAVED / f"{kind}-1.jd").read_bytes())
+        rewrite(tmp_path / "m", alter)
+        try:
+            model = jd.load(tmp_path / "m")
+        except ValueError:
+            continue
+        assert np.isfinite(model.log_prob(rows)).all()

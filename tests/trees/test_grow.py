@@ -1,0 +1,32 @@
+"""Pruning and holdouts, against plain versions."""
+
+import numpy as np
+import pytest
+
+from jdentree.trees.boxes import Placed
+from jdentree.trees.grow import _prune
+from tests.helpers import random_tree
+
+
+def test_pruning_is_the_best_subtree():
+    tree, rng = random_tree([0, 0, 3], seed=1), np.random.default_rng(0)
+    as_leaf, of_branch = rng.normal(size=(2, len(tree)))
+    as_leaf[:3] -= 5
+    of_branch -= 0.2
+
+    def best(node):
+        """The score and the number of leaves."""
+        below = [best(tree.child[node] + i) for i in range(tree.arity[node])]
+        score = of_branch[node] + sum(score for score, _ in below)
+        return (score, sum(n for _, n in below)) if below and score > as_leaf[node] else (as_leaf[node], 1)
+
+    assert 1 < len(_prune(tree, as_leaf, of_branch).leaves) == best(0)[1] < len(tree.leaves)
+
+
+@pytest.mark.parametrize("share", [0.25, 1 / 3])
+def test_holdouts_take_their_share_of_every_box(share):
+    sizes = np.array([12, 1, 600, 0, 90_000])
+    members = Placed(np.arange(sizes.sum()), np.repeat(np.arange(5), sizes))
+    train, held = members.hold_out(share)
+    np.testing.assert_allclose(held.counts(5), share * sizes, atol=1)
+    np.testing.assert_array_equal(np.sort(np.append(train.row, held.row)), members.row)
