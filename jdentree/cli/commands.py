@@ -169,12 +169,16 @@ def _draw_target(
 
 def sample(args: Namespace, note: Note) -> None:
     model = jd.load(args.model)
+    if args.missing and not isinstance(model, jd.Network):
+        raise ValueError(
+            f"--missing needs a model of a whole table, and this is one of {model.target!r} alone"
+        )
     columns = parts_of(model).columns if isinstance(model, jd.Network) else parts_of(model).inputs
     given, seed = _evidence(args.given, columns), jax.random.key(args.seed % 2**32)
     for first in range(0, max(args.n, 1), _SAMPLE_ROWS):
         key, count = jax.random.fold_in(seed, first // _SAMPLE_ROWS), min(_SAMPLE_ROWS, args.n - first)
         if isinstance(model, jd.Network):
-            rows = model.schema.decode(model.sample(key, (count,), evidence=given))
+            rows = model.schema.decode(model.sample(key, (count,), evidence=given, missing=args.missing))
             for name, value in given.items():  # as it was typed, not as float32 and rounding leave it
                 if not isinstance(value, list | jd.Between):
                     rows[name] = value

@@ -88,6 +88,11 @@ def build_parser() -> argparse.ArgumentParser:
     add("--by-column", action="store_true", help="also write each cell's share")
     add = command("sample", "write rows drawn from a model as CSV").add_argument
     add("-n", type=_count, required=True, metavar="N", help="how many rows")
+    add(
+        "--missing",
+        action="store_true",
+        help="leave cells blank as the table did; otherwise rows are complete",
+    )
     given = "a value, or LOW..HIGH with either end open; repeat a column to allow several labels"
     add("--given", nargs="+", action="extend", default=[], metavar="COLUMN=VALUE", help=given)
     add = command("show", "describe a model").add_argument

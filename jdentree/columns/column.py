@@ -3,19 +3,23 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TypeVar, get_args
+from functools import cached_property
+from typing import Annotated, TypeVar, get_args
 
 import numpy as np
 import pandas as pd
 
-from jdentree.columns import numbers
+from jdentree.columns import iso, numbers, rounding
+from jdentree.columns.calendar import Calendar
 from jdentree.columns.numbers import Quantity
-from jdentree.columns.unit import UnitMap
+from jdentree.columns.scale import Scale
+from jdentree.columns.unit import Bend, UnitMap
 from jdentree.runtime.validity import require
 
 Number = TypeVar("Number", float, np.ndarray)
 
 MAX_LEVELS = 4096
+ROUTE_ROWS = 16  # missing cells that it takes to learn a branch for them
 _REMEMBERED = 1000  # unseen labels from each part of a table
 
 
@@ -54,26 +58,66 @@ class Continuous(_Units):
     step: float  # recorded values are `anchor` plus a multiple of it; zero if they are not rounded
     anchor: float
     noise: float  # the width that dequantises a value
-    spikes: tuple[float, ...]
-    spike_width: float
+    spikes: tuple[float, ...]  # repeated values that rounding to the step would not find
+    spike_width: float  # in the linear box
     smallest: float  # decoded values are kept within these two
     largest: float
     typical: float
     missing_route: bool  # whether trees learn a branch of their own for missing cells
+    scale: Scale | None = None  # without one, trees see the linear box `unit`
+    bend: float = 0.0  # moves the grid of one tree of a bag
+    calendar: Calendar | None = None
+    text: str = ""  # the form of its cells, if they are times kept as ISO text
+
+    @property
+    def chart(self) -> UnitMap | Bend:
+        """The map from places to a tree's axis."""
+        return self.unit if self.scale is None else Bend(self.bend)
+
+    def place(self, centred: np.ndarray) -> np.ndarray:
+        return centred if self.scale is None else self.scale.forward(centred)
+
+    def to_axis(self, centred: np.ndarray) -> np.ndarray:
+        return self.chart.forward(self.place(centred), np)[0]
+
+    def from_axis(self, u: np.ndarray) -> np.ndarray:
+        place = self.chart.inverse(u, np)
+        return place if self.scale is None else self.scale.inverse(place)
+
+    @cached_property
+    def spike_edges(self) -> Annotated[np.ndarray, "2 spikes"]:
+        """The centred interval that is recorded as each of `spikes`."""
+        at = np.array(self.spikes) - self.origin
+        if self.scale is None:
+            return np.stack([at - self.spike_width / 2, at + self.spike_width / 2])
+        piece = self.scale.piece(at).clip(0, len(self.scale.knots) - 2)
+        return self.scale.knots[np.stack([piece, piece + 1])].astype(np.float64)
+
+    def spike_at(self, centred: np.ndarray) -> np.ndarray:
+        """The place among `spikes` of the one that each value is recorded as, or -1."""
+        starts, stops = self.spike_edges
+        found = np.searchsorted(starts, centred, "right") - 1
+        return np.where(centred <= np.append(stops, -np.inf)[found], found, -1)
 
     def encode(self, series: pd.Series, unseen: dict[Hashable, None]) -> np.ndarray:
         return numbers.to_floats(series, self.quantity, self.name) - self.offset
 
     def decode(self, encoded: np.ndarray) -> pd.Series:
-        exact = values = encoded + self.offset
-        if self.step:
-            values = self.anchor + np.rint((exact - self.anchor) / self.step) * self.step
-            decimals = 6 - int(np.floor(np.log10(self.step)))  # removes float error, as in 0.1 * 3
-            if round(self.step, decimals) == self.step and 0 < decimals < 23:
-                values = np.where(np.abs(values) < 10.0 ** (15 - decimals), values.round(decimals), values)
-        for spike in self.spikes:
-            values = np.where(np.abs(exact - spike) <= self.spike_width / 2, spike, values)
-        return numbers.from_floats(np.clip(values, self.smallest, self.largest), self.quantity, self.dtype)
+        values = encoded + self.offset
+        if self.calendar:
+            values = self.calendar.nearest(values)
+        elif self.step:
+            values = rounding.to_step(values, self.anchor, self.step)
+        if self.spikes:
+            spike = self.spike_at(self.centred(encoded))
+            values = np.where(spike < 0, values, np.array(self.spikes)[spike])
+        return self.cells(np.clip(values, self.smallest, self.largest))
+
+    def cells(self, plain: np.ndarray) -> pd.Series:
+        """Values in the column's own dtype."""
+        if self.text:
+            return iso.write(plain, self.text).astype(self.dtype)
+        return numbers.from_floats(plain, self.quantity, self.dtype)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,5 +191,9 @@ def check_column(column: Column) -> None:
         sound &= all(map(math.isfinite, numbers)) and column.quantity in get_args(Quantity)
         sound &= min(unit.below, unit.above, *widths) >= 0 and unit.below + unit.above < 1
         sound &= unit.high - unit.low > 1e-37 and max(map(abs, unit)) < 1e37
+        sound &= list(column.spikes) == sorted(column.spikes) and not (
+            column.text and not iso.split(column.text)
+        )
+        sound &= not column.calendar or len(column.calendar.around(0, 0)) > 1
         sound &= np.float32(unit.low) < np.float32(unit.high) and column.smallest <= column.largest
     require(sound, f"the description of column {column.name!r} is not valid")

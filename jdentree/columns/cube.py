@@ -10,7 +10,8 @@ from jax import Array
 
 from jdentree.columns.column import Column, Continuous, Discrete
 from jdentree.columns.columns import Columns
-from jdentree.columns.unit import BITS
+from jdentree.columns.marginal import resolution
+from jdentree.columns.unit import BITS, MAX_DEPTH
 from jdentree.runtime.workers import Device
 
 _SMALLEST_BUFFER = 2**20
@@ -53,10 +54,10 @@ def input_levels(column: Column) -> int:
 
 
 def _dequantise(column: Continuous, encoded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    unit = column.unit
-    spike = np.isin(encoded, np.array(column.spikes) - column.offset)
-    noise = np.where(spike, column.spike_width, column.noise) * rng.uniform(-0.5, 0.5, len(encoded))
-    x = column.centred(encoded) + noise
+    unit, x, noise = column.unit, column.centred(encoded), rng.uniform(-0.5, 0.5, len(encoded))
+    spike, (starts, stops) = column.spike_at(x), np.pad(column.spike_edges, ((0, 0), (0, 1)))
+    width = column.noise if column.scale is None else np.maximum(column.noise, resolution(x) / 2)
+    x = np.where(spike < 0, x + width * noise, (starts + stops)[spike] / 2 + (stops - starts)[spike] * noise)
     if not unit.below:  # noise is reflected at a bound
         x = unit.low + np.abs(x - unit.low)
     if not unit.above:
@@ -98,8 +99,9 @@ def make_cube(columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], 
             levels[j], levels[track] = len(column.levels), input_levels(column)
             typical[[j, track]] = column.typical
         else:
-            codes[j, present[j]] = column.unit.forward(cells[present[j]], np)[0] * 2**BITS
-            depth[j], depth[track] = column.depth, column.depth + column.missing_route
+            codes[j, present[j]] = column.to_axis(cells[present[j]]) * 2**BITS
+            depth[j] = column.depth if column.scale is None else MAX_DEPTH
+            depth[track] = depth[j] + (column.missing_route and track != j)
         if track != j:
             codes[track] = _as_input(column, codes[j], present[j], rng)
     return Cube(Points(codes), levels, depth, typical, as_input, present)

@@ -6,8 +6,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from jdentree.columns.iso import ZONE
+
 Quantity = Literal["number", "time", "zoned time", "date", "duration"]
 
+_ZONED = rf":[\d.]+{ZONE}$"
 _INFERRED: dict[str, Quantity] = {
     "integer": "number",
     "floating": "number",
@@ -50,7 +53,8 @@ def _convert(series: pd.Series, quantity: Quantity) -> np.ndarray:
         series = series.astype(object).where(series.notna(), None)
     if quantity == "duration":
         return _seconds(pd.to_timedelta(series).to_numpy())
-    times = pd.to_datetime(series, format="ISO8601", utc=found == "zoned time")
+    zoned = found == "zoned time" or (not found and series.dropna().astype(str).str.contains(_ZONED).all())
+    times = pd.to_datetime(series, format="ISO8601", utc=zoned)
     if (times.dt.tz is not None) != (quantity == "zoned time"):
         raise ValueError("times with and without a zone cannot be compared")
     return _seconds((times if times.dt.tz is None else times.dt.tz_convert(None)).to_numpy())
@@ -104,3 +108,9 @@ def from_floats(values: np.ndarray, quantity: Quantity, dtype: str) -> pd.Series
     if pd.api.types.is_integer_dtype(dtype):
         return _to_integers(values, dtype)
     return pd.Series(values).astype(dtype if pd.api.types.is_float_dtype(dtype) else np.float64)
+
+
+def zone_of(dtype: str) -> str:
+    """The name of a dtype's time zone, if it has one."""
+    declared = pd.api.types.pandas_dtype(dtype)
+    return str(getattr(getattr(declared, "pyarrow_dtype", declared), "tz", None) or "")

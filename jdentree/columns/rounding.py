@@ -1,5 +1,7 @@
 """Finds how a column was rounded when it was recorded: its step, and spikes of equal values."""
 
+from decimal import Decimal
+
 import numpy as np
 
 _SPIKE_SHARE = 0.02
@@ -36,7 +38,8 @@ def recording_step(distinct: np.ndarray) -> float:
     """The spacing of the grid that the sorted `distinct` values lie on, or zero."""
     if len(distinct) < 2:
         return 0.0
-    return max(_decimal_step(distinct), _even_step(distinct) if len(distinct) > 2 else 0.0)
+    decimal, even = _decimal_step(distinct), _even_step(distinct) if len(distinct) > 2 else 0.0
+    return even if even > 1.001 * decimal else decimal
 
 
 def usual_gap(distinct: np.ndarray, counts: np.ndarray) -> float:
@@ -59,3 +62,17 @@ def spikes(counts: np.ndarray) -> np.ndarray:
     around = np.lib.stride_tricks.sliding_window_view(np.pad(counts, 3, mode="reflect"), 7)[found]
     found[found] = counts[found] >= _SPIKE_CONTRAST * np.median(np.delete(around, 3, axis=1), axis=1)
     return found
+
+
+def _decimals(value: float) -> int:
+    return max(-int(Decimal(repr(float(value))).normalize().as_tuple().exponent), 0)
+
+
+def to_step(values: np.ndarray, anchor: float, step: float) -> np.ndarray:
+    """The nearest of `anchor` plus multiples of `step`, without float error such as that of 0.1 * 3."""
+    values = anchor + np.rint((values - anchor) / step) * step
+    decimals = max(_decimals(step), min(_decimals(anchor), _decimals(step) + 6))
+    if not 0 < decimals < 23:
+        return values
+    exact = np.abs(values) < 10.0 ** (15 - decimals)
+    return np.where(exact, np.where(exact, values, 0).round(decimals), values)

@@ -173,3 +173,12 @@ def fill_cells(cells: pd.Series, filled: pd.Series) -> pd.Series:
     except (TypeError, ValueError):  # a label that the dtype cannot hold
         result = cells.astype(object).mask(missing, filled.astype(object).to_numpy()).infer_objects()
     return result
+
+
+def dtype_name(series: pd.Series) -> str:
+    """A name that pandas can turn back into the dtype."""
+    try:
+        pd.api.types.pandas_dtype(str(series.dtype))
+    except (TypeError, NotImplementedError):
+        return "datetime64[us, UTC]" if isinstance(series.dtype, pd.DatetimeTZDtype) else "object"
+    return str(series.dtype)

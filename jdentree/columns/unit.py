@@ -1,4 +1,4 @@
-"""The map of a continuous column onto [0, 1]: linear over its bulk, with a heavy tail on each open side.
+"""A column's linear box: a map onto [0, 1] that is linear over its bulk, with a tail on each open side.
 
 At a distance `d` beyond the bulk a tail has `share * r**3` of the unit interval left, where
 `r = scale / (scale + d)`. A uniform density therefore falls like `d**-4` and has a finite variance.
@@ -15,6 +15,7 @@ from jax import Array
 from jdentree.runtime.arrays import FARTHEST, Values, on_host
 
 BITS = 24  # trees see a coordinate as an integer of this many bits, which float32 holds exactly
+MAX_DEPTH = 20  # halvings of an axis
 TAIL_POWER = 3
 LAST = 1 - 2.0**-BITS  # the largest float32 under one
 _VANISHED = 1e3  # scales into a tail, past which the coordinate no longer changes in 24 bits
@@ -60,8 +61,33 @@ class UnitMap(NamedTuple):
         return xp.where(under, self.low - distance, xp.where(over, self.high + distance, linear))
 
     @property
+    def bounds(self) -> tuple[float, float]:
+        """The support, on the host."""
+        return -np.inf if self.below else self.low, np.inf if self.above else self.high
+
+    @property
     def support(self) -> tuple[Array, Array]:
         return jnp.where(self.below > 0, -jnp.inf, self.low), jnp.where(self.above > 0, jnp.inf, self.high)
+
+
+class Bend(NamedTuple):
+    """A smooth map of [0, 1] onto itself, which moves its middle by a quarter of `amount`.
+
+    It stands in for the `UnitMap` of a column whose scale has already put it in that interval.
+    """
+
+    amount: Any
+
+    def forward(self, x: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
+        return xp.minimum(x + self.amount * x * (1 - x), LAST), xp.log(1 + self.amount * (1 - 2 * x))
+
+    def inverse(self, u: Any, xp: ModuleType = jnp) -> Any:
+        rise = 1 + self.amount
+        return 2 * u / (rise + xp.sqrt(rise**2 - 4 * self.amount * u))
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        return jnp.float32(0), jnp.float32(1)
 
 
 def far_correction(values: Values) -> np.ndarray | None:

@@ -11,8 +11,9 @@ from jax import Array
 from jdentree.columns.unit import BITS, UnitMap
 from jdentree.ensemble.gaussians import Warped
 from jdentree.ensemble.warp import Warp
-from jdentree.runtime.blocks import Vectors
-from jdentree.scoring.pieces import mean_over
+from jdentree.scoring.means import Averager
+from jdentree.scoring.protocol import Parents
+from jdentree.scoring.ruler import Ruler
 from jdentree.scoring.scorer import TreeScorer, at_the_ends, is_code, unseen_share
 
 Heads = Annotated[Array, "experts outputs rows"]
@@ -28,7 +29,7 @@ class Readout(NamedTuple):
 
     warps: Warp | None  # None for a discrete target
     weights: Annotated[Array, "experts"]
-    target: Annotated[Array, "4"]  # its unit map
+    target: Annotated[Array, "4"]  # its linear box, or the identity if it has a scale
     uniform: Array
 
     @property
@@ -63,7 +64,7 @@ class Members(NamedTuple):
     readout: Readout
     heads: Heads
     bag: Bag
-    parents: Vectors
+    parents: Parents
 
 
 @jax.jit
@@ -77,7 +78,7 @@ def _experts_share(readout: Readout, heads: Heads, y: Array) -> tuple[Array, Arr
 
 
 @jax.jit
-def _add_trees(bag: Bag, parents: Vectors, share: Array, y: Array, penalty: Array) -> Array:
+def _add_trees(bag: Bag, parents: Parents, share: Array, y: Array, penalty: Array) -> Array:
     def add(total: Array, member: Bag) -> tuple[Array, None]:
         return jnp.logaddexp(total, member.trees.log_prob(y, parents) + jnp.log(member.weights)), None
 
@@ -129,15 +130,18 @@ def _implicit_slope(primals: tuple[Members, Array], tangents: tuple[Members, Arr
 
 @jax.jit
 def quantile(members: Members, q: Array) -> Array:
-    return at_the_ends(q, _invert(members, jnp.where((q > 0) & (q < 1), q, 0.5)), members.readout.unit)
+    return at_the_ends(
+        q, _invert(members, jnp.where((q > 0) & (q < 1), q, 0.5)), members.readout.unit.support
+    )
 
 
-@partial(jax.jit, static_argnums=1)
-def mean(members: Members, width: int) -> Array:
-    (readout, heads, bag, parents), unit = members, members.readout.unit
-    flat = unit.low + mean_over(unit, jnp.ones_like, jnp.float32(0), jnp.float32(1))
-    experts = readout.total(heads, lambda expert: unit.low + expert.mean(unit), flat)
-    return experts + bag.total(lambda tree: tree.mean(experts, parents, width))
+@partial(jax.jit, static_argnums=2)
+def mean(members: Members, ruler: Ruler | None, width: int) -> Array:
+    readout, heads, bag, parents = members
+    averager = Averager(readout.unit, ruler)
+    flat = averager.base + averager.flat(0.0, 1.0)
+    experts = readout.total(heads, lambda expert: averager.base + expert.mean(averager), flat)
+    return experts + bag.total(lambda tree: tree.mean(experts, parents, ruler, width))
 
 
 @jax.jit

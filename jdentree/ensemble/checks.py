@@ -6,7 +6,7 @@ import numpy as np
 
 from jdentree.columns.column import Column, Continuous, Discrete
 from jdentree.ensemble.expert import BLOCK, DEPTH, HIDDEN, LARGEST_WEIGHT
-from jdentree.ensemble.factor import filed, folders
+from jdentree.ensemble.factor import filed, folders, grid_of
 from jdentree.ensemble.gaussians import BOOSTED, OUTPUTS
 from jdentree.ensemble.inputs import EMBEDDING, SHAPE, label_sizes
 from jdentree.ensemble.warp import KNOTS
@@ -44,12 +44,12 @@ def _check_expert(arrays: Arrays, target: Column, continuous: int, labels: list[
         )
 
 
-def _check_tails(tails: np.ndarray, target: Column, parents: Sequence[Column]) -> None:
-    layout, axes, _ = arrange(target, parents)
-    check_shapes({"tails": tails}, {"tails": (layout.continuous, 2)})
-    own = np.array([column.unit[2:] for column in axes if isinstance(column, Continuous)]).reshape(-1, 2)
-    sound = (np.sign(tails) == np.sign(own)).all() and (tails.sum(axis=1) < 1).all()
-    require(sound, "a tree's tails do not suit its columns")
+def _check_grids(grids: np.ndarray, target: Column, parents: Sequence[Column]) -> None:
+    columns = [column for column in arrange(target, parents)[1] if isinstance(column, Continuous)]
+    check_shapes({"grids": grids}, {"grids": (len(columns), 2)})
+    for column, grid in zip(columns, grids, strict=True):
+        alike = column.scale or (np.sign(grid) == np.sign(grid_of(column))).all()
+        require(alike and np.abs(grid).sum(dtype=np.float64) < 1, "a tree's grid does not suit its columns")
 
 
 def check_ensemble(arrays: Arrays, target: Column, parents: Sequence[Column]) -> None:
@@ -79,4 +79,4 @@ def check_ensemble(arrays: Arrays, target: Column, parents: Sequence[Column]) ->
     for expert in experts:
         _check_expert(expert, target, continuous, list(label_sizes(parents).values()))
     for tree in trees:
-        _check_tails(tree["tails"], target, [parents[j] for j in own])
+        _check_grids(tree["grids"], target, [parents[j] for j in own])

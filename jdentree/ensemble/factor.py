@@ -14,7 +14,7 @@ from jdentree.ensemble.blend import Bag, Readout
 from jdentree.ensemble.expert import BLOCK, Boosted, Expert, Perceptron
 from jdentree.ensemble.inputs import Inputs, label_sizes
 from jdentree.ensemble.mixture import Mixture
-from jdentree.ensemble.warp import Warp
+from jdentree.ensemble.warp import Warp, pad
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import Arrays, padded, room_for
 from jdentree.runtime.pytree import Static, pytree
@@ -80,13 +80,21 @@ def _stack(members: Sequence[Any]) -> Any:
     return jax.tree.map(stack, *members)
 
 
-def _with_tails(columns: Sequence[Column], tails: np.ndarray) -> list[Column]:
-    """The columns as one tree of the bag sees them. `tails` has a row for each continuous one."""
-    shares = iter(tails.tolist())
-    return [
-        replace(c, unit=UnitMap._make([*c.unit[:2], *next(shares)])) if isinstance(c, Continuous) else c
-        for c in columns
-    ]
+def grid_of(column: Continuous) -> tuple[float, float]:
+    """What sets a tree of the bag apart on one axis: the tails' shares of a box, or a bend and zero."""
+    return (column.bend, 0.0) if column.scale else (column.unit.below, column.unit.above)
+
+
+def on_grid(column: Continuous, first: float, second: float) -> Continuous:
+    if column.scale:
+        return replace(column, bend=first)
+    return replace(column, unit=column.unit._replace(below=first, above=second))
+
+
+def _on_grids(columns: Sequence[Column], grids: np.ndarray) -> list[Column]:
+    """The columns as one tree of the bag sees them. `grids` has a row for each continuous one."""
+    rows = iter(grids.tolist())
+    return [on_grid(c, *next(rows)) if isinstance(c, Continuous) else c for c in columns]
 
 
 def bag_of(
@@ -94,7 +102,7 @@ def bag_of(
 ) -> Iterator[tuple[Arrays, Column, list[Column]]]:
     """Each density tree's arrays, with its target and parents as it sees them."""
     for tree in folders(arrays, "trees"):
-        *own, child = _with_tails([*(parents[j] for j in arrays["bag_parents"]), target], tree.pop("tails"))
+        *own, child = _on_grids([*(parents[j] for j in arrays["bag_parents"]), target], tree.pop("grids"))
         yield tree, child, own
 
 
@@ -121,7 +129,10 @@ class EnsembleFactor:
         room = inputs.real(parents), embedding_room(parents), block_room(max(rounds) // BLOCK)
         warps, unit = None, UnitMap(0, 1, 0, 0)
         if isinstance(target, Continuous):
-            warps, unit = _stack([Warp._make(map(e.get, Warp._fields)) for e in members]), target.unit
+            warps, unit = (
+                _stack([Warp._make(map(e.get, Warp._fields)) for e in members]),
+                unit if target.scale else target.unit,
+            )
         shares = padded(weights[: len(experts)], len(members))
         readout = Readout._make([warps, shares, np.array(unit, np.float32), np.float32(uniform)])
         bag = Bag._make([_stack([tree.scorer for tree in trees]), weights[len(experts) :]])
@@ -144,7 +155,8 @@ class EnsembleFactor:
         for i, skeleton in enumerate(jax.tree.map(np.asarray, self.skeletons)):
             tree = _member(scorer.bag.trees, i)
             axes = Axis(*tree.axes[:continuous].T)
-            trees.append(skeleton | tree.tree.weights(skeleton) | {"tails": np.c_[axes.below, axes.above]})
+            grids = np.c_[axes.bend, 0 * axes.bend] if tree.scaled else np.c_[axes.below, axes.above]
+            trees.append(skeleton | tree.tree.weights(skeleton) | {"grids": grids})
         return {
             "shapes": scorer.inputs.shapes[: sum(isinstance(column, Continuous) for column in parents)],
             "bag_parents": scorer.bag_parents,
@@ -161,3 +173,12 @@ class EnsembleFactor:
 
 def _member(stacked: Any, index: int) -> Any:
     return jax.tree.map(lambda array: array[index], stacked)
+
+
+def from_version_1(arrays: Arrays) -> Arrays:
+    """Its warps had fewer knots, no feature came from a place, and a grid was called "tails"."""
+    found = {name.replace("/tails", "/grids"): array for name, array in arrays.items()}
+    for name in [name.removesuffix("knots") for name in arrays if name.endswith("/knots")]:
+        warp = pad(arrays[f"{name}knots"], arrays[f"{name}heights"])
+        found |= {name + field: np.asarray(array) for field, array in warp._asdict().items()}
+    return found | {"shapes": np.pad(arrays["shapes"], ((0, 0), (0, 1)))}

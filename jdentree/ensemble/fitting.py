@@ -1,15 +1,13 @@
 """Fits the ensembles of many columns: their members, then the weights that mix them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 
 import jax
 import numpy as np
 
 from jdentree.columns.column import Column, Continuous
 from jdentree.columns.cube import dequantised
-from jdentree.columns.unit import UnitMap
-from jdentree.ensemble.factor import filed
+from jdentree.ensemble.factor import filed, grid_of, on_grid
 from jdentree.ensemble.inputs import SHAPE, Inputs, fit_shape
 from jdentree.ensemble.plan import EXPERT_ROWS, Plan
 from jdentree.ensemble.start import RECIPES
@@ -25,16 +23,20 @@ from jdentree.trees.trainer import Trainer
 Grow = Callable[[Trainer, Sequence[Scope], Mapping[int, tuple[np.ndarray, np.ndarray]]], list[Arrays]]
 """A density tree for each scope, from rows to train on and rows to score."""
 
+_MOST_BEND = 0.3
 _WIDEST_TAIL = 0.2
 _FINE_DEPTH = 8
 
 
 def _shifted(column: Column, rng: np.random.Generator) -> Column:
-    """Other shares for its tails move and scale a column's grid. A coarse one stays on its rounding."""
+    """A bend moves a column's grid, as do other shares for its tails. A coarse box stays on its rounding."""
+    if isinstance(column, Continuous) and column.scale:
+        return on_grid(column, np.float32(rng.uniform(-_MOST_BEND, _MOST_BEND)).item(), 0.0)
     if not isinstance(column, Continuous) or column.depth < _FINE_DEPTH:
         return column
-    shares = (np.float32(share and rng.uniform(0.02, _WIDEST_TAIL)).item() for share in column.unit[2:])
-    return replace(column, unit=UnitMap._make([*column.unit[:2], *shares]))
+    return on_grid(
+        column, *(np.float32(s and rng.uniform(0.02, _WIDEST_TAIL)).item() for s in grid_of(column))
+    )
 
 
 class EnsembleFit:
@@ -93,11 +95,13 @@ class EnsembleFit:
             folds[child] = rng.permutation(train), held
         trees = self._grow(self._trainer.with_columns(columns), self._bags, folds)
         for tree, (child, parents) in zip(trees, self._bags, strict=True):
-            units = [c.unit for c in (columns[j] for j in (*parents, child)) if isinstance(c, Continuous)]
-            tree["tails"] = np.array([unit[2:] for unit in units], np.float32).reshape(-1, 2)
+            own = [c for c in (columns[j] for j in (*parents, child)) if isinstance(c, Continuous)]
+            tree["grids"] = np.array(list(map(grid_of, own)), np.float32).reshape(-1, 2)
             if isinstance(target := self._columns[child], Continuous):  # onto the experts' unit interval
-                y = self._values[child][folds[child][1]]
-                tree["scores"] = tree["scores"] + units[-1].forward(y, np)[1] - target.unit.forward(y, np)[1]
+                y = target.place(self._values[child][folds[child][1]])
+                tree["scores"] = (
+                    tree["scores"] + own[-1].chart.forward(y, np)[1] - target.chart.forward(y, np)[1]
+                )
         return trees
 
     def _expert(self, device: Device, place: int, fold: int, number: int) -> Arrays:

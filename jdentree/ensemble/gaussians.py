@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdentree.columns.unit import UnitMap
 from jdentree.ensemble.expert import Head
 from jdentree.ensemble.warp import Warp
-from jdentree.scoring.pieces import mean_over
+from jdentree.scoring.means import Averager
 
 COMPONENTS = 8
 SHIFT, SPREAD = 0, 1  # a head has these two, then the logits, the means and the log widths
@@ -84,13 +83,13 @@ class Warped(NamedTuple):
     def cdf(self, v: Array) -> Array:
         return self.gaussians.cdf(self.warp.at(v)[0]) - self.below + self.outside * v
 
-    def mean(self, unit: UnitMap) -> Array:
-        """Counted from `unit.low`. Between two knots the column's units are taken as linear in the height."""
+    def mean(self, averager: Averager) -> Array:
+        """Counted from the averager's base. Between two knots, values are taken as linear in the height."""
         (weight, mean, sharpness), heights = self.gaussians, self.warp.heights
         knots = jnp.minimum(self.warp.knots, 1)
-        middles = jax.vmap(lambda a, b: mean_over(unit, jnp.ones_like, a, b))(knots[:-1], knots[1:])
-        widths = jnp.where((knots[:-1] > 0) | (unit.below == 0), jnp.diff(unit.inverse(knots)), 0)
-        widths = jnp.where((knots[1:] < 1) | (unit.above == 0), widths, 0)  # an endless piece has no slope
+        flat, halves = jax.vmap(averager.flat), (knots[:-1] + knots[1:]) / 2
+        lower, upper = flat(knots[:-1], halves), flat(halves, knots[1:])
+        middles, widths = (lower + upper) / 2, 2 * (upper - lower)
 
         def add(total: Array, piece: tuple[Array, ...]) -> tuple[Array, None]:
             low, high, middle, width, share = piece

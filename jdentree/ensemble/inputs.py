@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtri
 
 from jdentree.columns.column import Column, Continuous, Discrete
 from jdentree.columns.unit import UnitMap
@@ -18,8 +19,11 @@ from jdentree.runtime.arrays import padded, room_for, take
 from jdentree.scoring.scorer import is_code
 
 EMBEDDING = 6  # learned features for each label
-SHAPE = 8  # numbers that describe the features of a continuous parent
+SHAPE = 9  # numbers that describe the features of a continuous parent
 
+_LIKENESS = (
+    0.9  # a parent's asinh must correlate so well with its normal scores, or its place is used instead
+)
 _COARSE = 1 / 40  # a recording step of this much of the unit interval
 
 
@@ -32,15 +36,23 @@ def fit_shape(column: Continuous, x: np.ndarray) -> list[float]:
     """A parent's grid, the asinh that makes it most Gaussian, and the standardisations of both features.
 
     A coarse parent is snapped to its grid, so that recorded and dequantised values get the same answer.
+    One that no asinh spreads out, as beside a far code, has its place for a second feature.
     """
     unit = column.unit
-    v = unit.forward(x[~np.isnan(x)][:SAMPLE_ROWS], np)[0]
+    x = x[~np.isnan(x)][:SAMPLE_ROWS]
+    v = unit.forward(x, np)[0]
     step = column.step * unit.slope * (column.step * unit.slope >= _COARSE)
     phase = unit.below + (column.anchor - column.origin - unit.low) * unit.slope
     centre, scale, warped, log_slope = asinh_candidates(v)
     best = np.argmax(log_slope - np.log(warped.std(axis=1) + 1e-9))
-    plain, bent = ((part.mean(), 1 / max(part.std(), 1e-4)) for part in (v, warped[best]))
-    return [phase, step, centre[best], scale[best], *plain, *bent]
+    second, asinh, by_place = warped[best], (centre[best], scale[best]), False
+    if column.scale is not None and not step:
+        normal = ndtri(column.place(x).clip(1e-4, 1 - 1e-4))
+        likeness = np.mean((normal - normal.mean()) * second) / max(normal.std() * second.std(), 1e-12)
+        if by_place := bool(likeness < _LIKENESS):
+            second, asinh = np.arcsinh(column.place(x) - 0.5), (0.5, 1.0)
+    plain, bent = ((part.mean(), 1 / max(part.std(), 1e-4)) for part in (v, second))
+    return [phase, step, *asinh, *plain, *bent, by_place]
 
 
 def label_sizes(parents: Sequence[Column]) -> dict[int, int]:
@@ -53,7 +65,7 @@ def label_sizes(parents: Sequence[Column]) -> dict[int, int]:
 
 
 class Inputs(NamedTuple):
-    number: Annotated[Array, "continuous"]  # places among the parents
+    number: Annotated[Array, "continuous"]  # which of the parents they are
     maps: Annotated[Array, "continuous 5"]  # the unit map, and the typical value
     shapes: Annotated[Array, "continuous SHAPE"]
     label: Annotated[Array, "labels"]
@@ -89,19 +101,26 @@ class Inputs(NamedTuple):
         """At least the number of parents."""
         return len(self.number) + len(self.label)
 
+    @property
+    def by_place(self) -> Annotated[np.ndarray, "continuous"]:
+        """One where a parent's second feature comes from its place."""
+        return np.asarray(self.shapes)[:, -1]
+
     def real(self, parents: Sequence[Column]) -> Annotated[np.ndarray, "features"]:
         """Which of an expert's features are not padding."""
         numbers = np.arange(len(self.number)) < sum(isinstance(column, Continuous) for column in parents)
         labels = np.arange(len(self.label)) < len(label_sizes(parents))
         return np.concatenate([numbers, numbers, np.repeat(labels, EMBEDDING)])
 
-    def features(self, parents: Annotated[Array, "arity rows"]) -> Features:
+    def features(
+        self, parents: Annotated[Array, "arity rows"], places: Annotated[Array, "arity rows"]
+    ) -> Features:
         maps, shapes = jax.lax.stop_gradient((self.maps.T[..., None], self.shapes.T[..., None]))
-        phase, step, centre, scale, *standard = shapes
+        phase, step, centre, scale, *standard, by_place = shapes
         x = take(parents, self.number)
         v, _ = UnitMap(*maps[:4]).forward(jnp.clip(jnp.where(jnp.isnan(x), maps[4], x), -1e38, 1e38))
         v = jnp.where(step > 0, phase + jnp.rint((v - phase) / jnp.where(step > 0, step, 1)) * step, v)
-        t = (v - centre) / scale
+        t = (jnp.where(by_place > 0, jnp.nan_to_num(take(places, self.number), nan=0.5), v) - centre) / scale
         side = jnp.where(t < 0, -1, 1)
         warped = side * jnp.log(side * t + jnp.sqrt(1 + t * t))  # XLA's own asinh is several times slower
         numbers = jnp.concatenate([(v - standard[0]) * standard[1], (warped - standard[2]) * standard[3]])

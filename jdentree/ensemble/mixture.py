@@ -12,18 +12,18 @@ from jdentree.ensemble.expert import LARGEST_WEIGHT, Expert, Head, Perceptron
 from jdentree.ensemble.inputs import Inputs
 from jdentree.leaves.simplex import to_logits, to_shares
 from jdentree.runtime.arrays import take
-from jdentree.runtime.blocks import Vectors
 from jdentree.runtime.pytree import pytree
-from jdentree.scoring.protocol import Params
+from jdentree.scoring.protocol import Mapped, Params, Parents
+from jdentree.scoring.ruler import Ruler
 from jdentree.scoring.scorer import TreeScorer
 
 _STRETCH = 64  # an expert's weights are this much larger as `params`, so one learning rate suits all
 
 
 @jax.jit
-def _heads(inputs: Inputs, experts: Expert, weights: Array, parents: list[Array]) -> blend.Heads:
-    features = inputs.features(jnp.stack(parents))
-    blank = jnp.zeros_like(parents[0], shape=(experts.perceptron.bias.shape[1], len(parents[0])))
+def _heads(inputs: Inputs, experts: Expert, weights: Array, parents: list[Mapped]) -> blend.Heads:
+    features = inputs.features(*map(jnp.stack, zip(*parents, strict=True)))
+    blank = jnp.zeros_like(parents[0].value, shape=(experts.perceptron.bias.shape[1], len(parents[0].value)))
 
     def one(member: tuple[Expert, Array]) -> Head:
         return jax.lax.cond(member[1] > 0, lambda: member[0].head(features), lambda: blank)
@@ -32,8 +32,8 @@ def _heads(inputs: Inputs, experts: Expert, weights: Array, parents: list[Array]
 
 
 @jax.jit
-def _pick(places: Array, parents: list[Array]) -> Vectors:
-    return tuple(take(jnp.stack(parents), places))
+def _pick(own: Array, parents: list[Mapped]) -> Parents:
+    return tuple(Mapped(x, x) for x in take(jnp.stack([parent.place for parent in parents]), own))
 
 
 @pytree
@@ -44,7 +44,7 @@ class Mixture:
     experts: Expert
     readout: blend.Readout
     bag: blend.Bag
-    bag_parents: Annotated[Array, "parents"]  # places among the parents, in the order of the trees' axes
+    bag_parents: Annotated[Array, "parents"]  # which of the parents they are, in the order of the trees' axes
 
     block_rows = 8192  # the experts' hidden layers should stay near the cache
 
@@ -56,29 +56,32 @@ class Mixture:
     def uniform(self) -> Array:
         return self.readout.uniform
 
-    def _members(self, like: Array, parents: Vectors) -> blend.Members:
+    def _members(self, like: Array, parents: Parents) -> blend.Members:
         """A query is several kernels, so that the numbers of their shapes add and do not multiply."""
-        padded = [*parents, *[like] * (self.arity - len(parents))]  # no feature depends on the padding
+        padded = [
+            *parents,
+            *[Mapped(like, like)] * (self.arity - len(parents)),
+        ]  # no feature depends on the padding
         heads = _heads(self.inputs, self.experts, self.readout.weights, padded)
         return blend.Members(self.readout, heads, self.bag, _pick(self.bag_parents, padded))
 
-    def log_prob(self, y: Array, parents: Vectors) -> Array:
+    def log_prob(self, y: Array, parents: Parents) -> Array:
         if self.readout.warps is None:
             return blend.label_log_prob(self.probs(y, parents), y, self.uniform)
         return blend.log_density(self._members(y, parents), y)
 
-    def cdf(self, y: Array, parents: Vectors) -> Array:
+    def cdf(self, y: Array, parents: Parents) -> Array:
         return blend.cdf(self._members(y, parents), y)
 
-    def quantile(self, q: Array, parents: Vectors) -> Array:
+    def quantile(self, q: Array, parents: Parents) -> Array:
         if self.readout.warps is None:
             return blend.label(self.probs(q, parents), q)
         return blend.quantile(self._members(q, parents), q)
 
-    def mean(self, like: Array, parents: Vectors, width: int) -> Array:
-        return blend.mean(self._members(like, parents), width)
+    def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
+        return blend.mean(self._members(like, parents), ruler, width)
 
-    def probs(self, like: Array, parents: Vectors) -> Annotated[Array, "rows levels"]:
+    def probs(self, like: Array, parents: Parents) -> Annotated[Array, "rows levels"]:
         return blend.probs(self._members(like, parents))
 
     @property

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdentree.columns.column import Column, Continuous
 from jdentree.ensemble.expert import Expert, Head
 from jdentree.ensemble.gaussians import Gaussians, Warped
 from jdentree.ensemble.inputs import Features, Inputs
@@ -19,13 +20,17 @@ PART = 1024  # rows that are prepared or validated at once
 _features = jax.jit(Inputs.features)
 
 
-def features_of(inputs: Inputs, parents: Annotated[np.ndarray, "rows parents"]) -> Features:
+def features_of(
+    inputs: Inputs, parents: Sequence[Column], values: Annotated[np.ndarray, "rows parents"]
+) -> Features:
     """As NumPy arrays, from the very function that scoring uses."""
-    blocks = _parts(parents.clip(-FARTHEST, FARTHEST), np.float32)
-    parts = [_features(inputs, padded(block.T, inputs.arity)) for block in blocks]
-    return Features._make(
-        np.concatenate(side, axis=1)[:, : len(parents)] for side in zip(*parts, strict=True)
-    )
+    places = values.copy()
+    for j, column in enumerate(parents):
+        if isinstance(column, Continuous):
+            places[:, j] = column.place(values[:, j])
+    blocks = zip(*(_parts(a.clip(-FARTHEST, FARTHEST), np.float32) for a in (values, places)), strict=True)
+    parts = [_features(inputs, *(padded(block.T, inputs.arity) for block in pair)) for pair in blocks]
+    return Features._make(np.concatenate(side, axis=1)[:, : len(values)] for side in zip(*parts, strict=True))
 
 
 class ExpertRows(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import jax
 import numpy as np
 
-from jdentree.columns.unit import UnitMap
+from jdentree.columns.column import Continuous
 from jdentree.ensemble.expert import HIDDEN, Perceptron
 from jdentree.ensemble.gaussians import BOOSTED, COMPONENTS, OUTPUTS, SHIFT, SPREAD
 from jdentree.ensemble.inputs import EMBEDDING, Features
@@ -62,11 +62,11 @@ def _select(x: Annotated[np.ndarray, "rows features"], z: np.ndarray) -> list[in
     return chosen
 
 
-def choose_warp(recipe: Recipe, features: Features, v: np.ndarray, unit: UnitMap) -> Warp:
+def choose_warp(recipe: Recipe, features: Features, y: np.ndarray, target: Continuous) -> Warp:
     if not recipe.residual:
-        return rank_warp(v, unit)
+        return rank_warp(y, target)
     x = np.asarray(features.numbers)[:, :_ROWS].T
-    return smooth_warp(v, x[:, _select(x, v[:_ROWS])], unit)
+    return smooth_warp(y, x[:, _select(x, target.unit.forward(y[:_ROWS], np)[0])], target)
 
 
 def _embedding(codes: np.ndarray, target: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:

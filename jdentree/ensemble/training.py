@@ -28,12 +28,12 @@ def fit_expert(
     The other rows stop it, and "scores" holds their log-likelihoods.
     """
     train, held = np.split(np.arange(len(values)), [known])
-    features, real = features_of(inputs, values[:, 1:]), inputs.real(parents)
+    features, real = features_of(inputs, parents, values[:, 1:]), inputs.real(parents)
     seen = Features._make(side[:, :known] for side in features)
     v, warp, levels = values[:, 0], None, 0
     if isinstance(target, Continuous):
-        v = target.unit.forward(v, np)[0]
-        warp = choose_warp(recipe, seen, v[train], target.unit)
+        y, v = v, target.to_axis(v)
+        warp = choose_warp(recipe, seen, y[train], target)
         goal = np.interp(v, *warp).astype(np.float32)
     else:
         goal, levels = v.astype(np.int32), len(target.levels)
@@ -47,10 +47,9 @@ def fit_expert(
     perceptron = train_perceptron(
         perceptron, conditioner, boosted, data, train, validation, recipe, steps, rng
     )
-    # A cut on a parent's second feature is a cut on its first, and a label has several features.
-    odds = real * np.repeat(
-        [1, 0, 0.5], [len(inputs.number), len(inputs.number), len(real) - len(seen.numbers)]
-    )
+    # A cut on a parent's asinh is a cut on its first feature, and a label has several features.
+    labels = np.full(len(real) - len(seen.numbers), 0.5)
+    odds = real * np.concatenate([1 - inputs.by_place, inputs.by_place, labels])
     expert = boost(perceptron, boosted, data, train, validation, odds, blocks, rng)
     arrays = unpack_expert(expert, warp, real, sum(label_sizes(parents).values()))
     if levels:

@@ -5,16 +5,17 @@ from typing import Annotated, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
-from jdentree.columns.unit import UnitMap
+from jdentree.columns.column import Continuous
+from jdentree.columns.scale import Scale
 from jdentree.runtime.arrays import take
 
-KNOTS = 128
+KNOTS = 256
 SAMPLE_ROWS = 4000  # enough to choose an asinh
 
 _TAIL_KNOTS = 0.3 ** np.arange(8)  # of a tail's share; the column's own units are nearly linear between them
-_FREE_KNOTS = KNOTS - 2 * len(_TAIL_KNOTS) - 5
+_FREE_KNOTS = KNOTS // 2 - 2 * len(_TAIL_KNOTS) - 5
 _KNOT_GAIN = 5.0  # nats that a knot must earn; the best of many places in flat data earns about three
 _KNOT_ROWS = 5
 _NARROWEST = 2.0**-21
@@ -35,17 +36,22 @@ class Warp(NamedTuple):
         return take(self.heights, low) + (v - take(self.knots, low)) * slope, slope
 
 
-def _finish(knots: np.ndarray, heights: np.ndarray, v: np.ndarray, unit: UnitMap) -> Warp:
-    """Adds knots in the tails, and standardises the heights of `v`."""
-    tails = unit.below * _TAIL_KNOTS, 1 - unit.above * _TAIL_KNOTS
+def pad(knots: np.ndarray, heights: np.ndarray) -> Warp:
+    spare = KNOTS - len(knots)
+    arrays = np.append(knots, max(knots[-1], 1) + 1 + np.arange(spare)), np.pad(heights, (0, spare), "edge")
+    return Warp._make(array.astype(np.float32) for array in arrays)
+
+
+def _finish(knots: np.ndarray, heights: np.ndarray, y: np.ndarray, column: Continuous) -> Warp:
+    """Adds knots in the tails of a linear box, and standardises the heights of `y`."""
+    unit, v = column.unit, column.to_axis(y)
+    tails = [] if column.scale else [unit.below * _TAIL_KNOTS, 1 - unit.above * _TAIL_KNOTS]
     places = np.unique(np.concatenate([knots, *tails, [0, 1]]).clip(0, 1).astype(np.float32))
     z = np.interp(v, knots, heights)
     heights = (np.interp(places, knots, heights) - z.mean()) / max(
         z.std(), max(1e-4, len(v) ** -2.0) * np.ptp(heights)
     )
-    spare = KNOTS - len(places)
-    arrays = np.append(places, 2 + np.arange(spare)), np.pad(heights, (0, spare), "edge")
-    return Warp._make(array.astype(np.float32) for array in arrays)
+    return pad(places, heights)
 
 
 def asinh_candidates(v: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -65,15 +71,41 @@ def asinh_candidates(v: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray,
     return centre, scale, warped, -np.log(slope).mean(axis=1) - np.log(scale)
 
 
-def smooth_warp(v: np.ndarray, predictors: Annotated[np.ndarray, "rows count"], unit: UnitMap) -> Warp:
+def _outline(column: Continuous, scale: Scale, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Places and values that follow a scale where it is smooth, and pass through its spikes and gaps.
+
+    An expert is then smooth in the column's own units, and the scale shares its mass out locally.
+    """
+    knots, heights, masses = scale.knots.astype(np.float64), scale.heights, scale.masses[1:-1] * rows
+    narrow = scale.widths < 1.5 * column.noise
+    narrow[scale.piece(column.spike_edges.mean(axis=0)).clip(0, len(narrow) - 1)] = True
+    wide = np.pad(~narrow & (masses > 0.05), 1, constant_values=True)
+    edge = wide[:-1] & wide[1:]
+    middle = ~edge[:-1] & ~edge[1:] & (masses > 0.5)
+    # A tail is only as long as it is likely, or an expert's overshoot would fill it.
+    ends = knots[[0, -1]] + np.array([-1, 1]) * scale.reach * np.minimum(2 * rows * scale.masses[[0, -1]], 1)
+    u = np.concatenate([heights[edge], (heights[:-1] + heights[1:])[middle] / 2])
+    x = np.concatenate([knots[edge], (knots[:-1] + knots[1:])[middle] / 2])
+    u, x = np.sort(u), np.sort(x)
+    kept = np.flatnonzero((u > 0.2 / rows) & (u < 1 - 0.2 / rows))
+    kept = kept[np.unique(np.linspace(0, len(kept) - 1, KNOTS // 2).astype(int))] if len(kept) else kept
+    return np.concatenate([[0], u[kept], [1]]), np.concatenate([ends[:1], x[kept], ends[1:]])
+
+
+def smooth_warp(y: np.ndarray, predictors: Annotated[np.ndarray, "rows count"], column: Continuous) -> Warp:
     """The asinh under which a linear regression on the predictors is likeliest, as in a Box-Cox fit."""
-    centre, scale, warped, log_slope = asinh_candidates(v[:SAMPLE_ROWS])
+    centre, scale, warped, log_slope = asinh_candidates(column.unit.forward(y[:SAMPLE_ROWS], np)[0])
     basis = np.linalg.qr(np.column_stack([np.ones(warped.shape[1]), predictors[:SAMPLE_ROWS]]))[0]
     left = warped - (warped @ basis) @ basis.T
     best = np.argmax(log_slope - np.log(left.std(axis=1) + 1e-9))
-    low, high = np.arcsinh((np.array([0, 1]) - centre[best]) / scale[best])
-    heights = np.linspace(low, high, _FREE_KNOTS)
-    return _finish(centre[best] + scale[best] * np.sinh(heights), heights, v, unit)
+    u = v = np.array([0.0, 1.0])
+    if column.scale:
+        u, x = _outline(column, column.scale, len(y))
+        v = column.unit.forward(x, np)[0]
+    own = np.arcsinh((v - centre[best]) / scale[best])
+    even = np.interp(centre[best] + scale[best] * np.sinh(np.linspace(own[0], own[-1], _FREE_KNOTS)), v, u)
+    knots = np.union1d(u, even)
+    return _finish(knots, np.arcsinh((np.interp(knots, u, v) - centre[best]) / scale[best]), y, column)
 
 
 def _change_points(v: np.ndarray) -> np.ndarray:
@@ -96,10 +128,14 @@ def _change_points(v: np.ndarray) -> np.ndarray:
         cuts = np.union1d(cuts, new)
 
 
-def rank_warp(v: np.ndarray, unit: UnitMap) -> Warp:
+def rank_warp(y: np.ndarray, column: Continuous) -> Warp:
     """Makes the column as a whole Gaussian, so that an expert need not learn its spikes and edges."""
-    v = np.sort(v)
+    if column.scale:  # which has made it uniform
+        heights = np.linspace(-1, 1, KNOTS // 2) * ndtri(1 - 0.3 / (len(y) + 1))
+        knots = np.concatenate([[0], ndtr(heights), [1]])
+        return _finish(knots, np.concatenate([heights[:1] - 0.5, heights, heights[-1:] + 0.5]), y, column)
+    v, unit = np.sort(column.to_axis(y)), column.unit
     knots = np.union1d(_change_points(v), v[[0, -1]])
     heights = ndtri((np.searchsorted(v, knots) + 0.5 + knots) / (len(v) + 2))
     heights[[0, -1]] += np.array([-2 * (unit.below > 0), 2 * (unit.above > 0)])
-    return _finish(knots, heights, v, unit)
+    return _finish(knots, heights, y, column)

@@ -4,7 +4,6 @@ from typing import Annotated
 
 import numpy as np
 
-from jdentree.columns import numbers
 from jdentree.columns.column import Continuous, Discrete
 from jdentree.columns.unit import BITS
 from jdentree.kinds.registry import KINDS
@@ -30,7 +29,7 @@ def show(column: Continuous, encoded: float, digits: int = 4) -> str:
     """An encoded value as a cell, with `digits` that are significant within the column's range."""
     value = encoded + column.offset
     if column.quantity != "number":
-        return str(numbers.from_floats(np.array([value]), column.quantity, column.dtype).iloc[0])
+        return str(column.cells(np.array([value])).iloc[0])
     extra = np.log10(max(abs(value) / (column.unit.high - column.unit.low), 1))
     return f"{float(f'{value:.{digits + int(extra)}g}'):.15g}"
 
@@ -55,7 +54,7 @@ class Shape(Sketch):
                 codes == len(column.levels), np.nan, np.where(codes == WHOLE, column.typical, codes)
             )
         u = codes / 2**BITS * (1 + self.routed(axis))
-        x = column.encoded(np.asarray(column.unit.inverse(u.clip(0, 1), np), float))
+        x = column.encoded(column.from_axis(np.asarray(u).clip(0, 1)))
         return np.where(u > 1, np.nan, x)
 
     def code(self, axis: int, value: float) -> int:
@@ -67,7 +66,7 @@ class Shape(Sketch):
         if np.isnan(value) and column.missing_route:
             return MISSING
         x = column.typical if np.isnan(value) else np.clip(column.centred(value), -1e38, 1e38)
-        return int(column.unit.forward(np.float64(x), np)[0] * 2**BITS) >> column.missing_route
+        return int(column.to_axis(np.array(x, float)) * 2**BITS) >> column.missing_route
 
     def outlines(self, axis: int | None, row: dict[object, float]) -> np.ndarray:
         """The centres on (axis, target) of the leaves that hold the row on every other axis."""

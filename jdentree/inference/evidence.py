@@ -13,6 +13,7 @@ from jdentree.columns.columns import Columns
 from jdentree.runtime.messages import listed
 
 _REACH = 0.499  # short of half a step, so that float32 cannot round a sample out of an interval
+_DAY_REACH = 0.478  # likewise of a day, which may have 23 hours
 
 
 @dataclass(frozen=True)
@@ -40,14 +41,30 @@ def _interval(between: Between, column: Continuous) -> np.ndarray:
     low = -np.inf if between.low is None else _number(between.low, column)
     high = np.inf if between.high is None else _number(between.high, column)
     ends = np.array([low, high])
-    if column.step:
+    if column.calendar:
+        inner = np.where(np.isfinite(ends), ends, column.typical + column.origin)
+        allowed = column.calendar.around(inner.min(), inner.max())
+        found = allowed[
+            np.clip(
+                [np.searchsorted(allowed, low), np.searchsorted(allowed, high, "right") - 1],
+                0,
+                len(allowed) - 1,
+            )
+        ]
+        ends = np.where(np.isfinite(ends), found + np.array([-_DAY_REACH, _DAY_REACH]) * column.step, ends)
+    elif column.step:
         first, last = (ends - column.anchor) / column.step
         first, last = np.ceil(first - 1e-6) - _REACH, np.floor(last + 1e-6) + _REACH
         ends = column.anchor + column.step * np.array([first, last])
-    for spike in column.spikes:  # all of a spike's width is recorded as the spike
-        reach = column.spike_width * (_REACH if low <= spike <= high else _REACH - 1)
-        ends[0] = (min if low <= spike else max)(ends[0], spike - reach) if spike <= high else ends[0]
-        ends[1] = (max if spike <= high else min)(ends[1], spike + reach) if low <= spike else ends[1]
+    # All of a spike's width is recorded as the spike.
+    spikes, (starts, stops) = np.array(column.spikes), column.spike_edges + column.origin
+    margin, inside = (0.5 - _REACH) * (stops - starts), (low <= spikes) & (spikes <= high)
+    ends[0] = np.min(
+        (starts + margin)[inside], initial=np.max((stops + margin)[spikes < low], initial=ends[0])
+    )
+    ends[1] = np.max(
+        (stops - margin)[inside], initial=np.min((starts - margin)[spikes > high], initial=ends[1])
+    )
     if not ends[0] < ends[1] or high < column.smallest or low > column.largest:
         raise ValueError(f"no value of {column.name!r} lies in {between}")
     return (ends - column.origin).astype(np.float32)

@@ -65,7 +65,7 @@ def _particles(
     cells, drawn = [], []
     for j, column in enumerate(sweep.columns):
         cell, open_ = xp.broadcast_to(rows[:, j, None], (len(rows), draws)), relevant[:, j, None]
-        if isinstance(column, Discrete):
+        if isinstance(column, Discrete) and not sweep.masks[j]:  # a mask must see that the cell is missing
             size = len(column.levels) + unseen
             listed = open_ & (combinations <= draws // size)
             cell = xp.where(listed, (number // combinations % size).astype(np.float32), cell)

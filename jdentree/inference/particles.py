@@ -1,7 +1,9 @@
 """Likelihood weighting: one pass down the graph that draws what is unknown and weighs what is known."""
 
-from collections.abc import Sequence
-from typing import Annotated, Any
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,48 +17,65 @@ from jdentree.runtime.arrays import Values
 from jdentree.runtime.blocks import Vectors, over_rows
 from jdentree.runtime.graphs import Graph, topological_order
 from jdentree.runtime.pytree import Static, pytree
-from jdentree.scoring.protocol import Scorer
+from jdentree.scoring.protocol import Mapped, Parents, Scorer
+from jdentree.scoring.ruler import Ruler
+from jdentree.scoring.units import add, at_place, measure
 from jdentree.trees.axes import parent_axes
 
-Weighed = tuple[Array, Array | float]  # values, and the log of their weights
+Weighed = tuple[Mapped, list[Array]]  # values, and terms of the log of their weights
 
 
-def _draw(scorer: Scorer, parents: Vectors, cell: Array, u: Array, _: None) -> Weighed:
-    return scorer.quantile(u, parents), 0.0
+class Turn(NamedTuple):
+    """All that one column's step needs."""
+
+    scorer: Scorer
+    ruler: Ruler | None
+    parents: Parents
+    cell: Array
+    u: Array
+    detail: Any  # the evidence on it
 
 
-def _given(scorer: Scorer, parents: Vectors, cell: Array, u: Array, _: None) -> Weighed:
-    return cell, scorer.log_prob(cell, parents)
+def _draw(turn: Turn) -> Weighed:
+    return at_place(turn.ruler, turn.scorer.quantile(turn.u, turn.parents)), []
 
 
-def _gappy(scorer: Scorer, parents: Vectors, cell: Array, u: Array, _: None) -> Weighed:
-    return _fill(cell, scorer.quantile(u, parents), scorer.log_prob(cell, parents))
+def _given(turn: Turn) -> Weighed:
+    own, terms = measure(turn.ruler, turn.cell)
+    return own, [turn.scorer.log_prob(own.place, turn.parents), *terms]
+
+
+def _gappy(turn: Turn) -> Weighed:
+    return _fill(*_given(turn), _draw(turn)[0])
 
 
 @jax.jit
-def _fill(cell: Array, drawn: Array, log_prob: Array) -> Weighed:
-    return jnp.where(jnp.isnan(cell), drawn, cell), jnp.where(jnp.isnan(cell), 0, log_prob)
+def _fill(given: Mapped, terms: list[Array], drawn: Mapped) -> Weighed:
+    missing = jnp.isnan(given.value)
+    return jax.tree.map(partial(jnp.where, missing), drawn, given), [jnp.where(missing, 0, add(terms))]
 
 
-def _equal(scorer: Scorer, parents: Vectors, cell: Array, u: Array, value: Array) -> Weighed:
-    return _given(scorer, parents, jnp.full_like(u, value), u, None)
+def _equal(turn: Turn) -> Weighed:
+    return _given(turn._replace(cell=jnp.full_like(turn.u, turn.detail)))
 
 
-def _between(scorer: Scorer, parents: Vectors, cell: Array, u: Array, ends: Array) -> Weighed:
-    low, high = (scorer.cdf(jnp.full_like(u, ends[i]), parents) for i in (0, 1))
-    drawn = scorer.quantile(jnp.clip(low + u * (high - low), 1 - LAST, LAST), parents)
-    return jnp.clip(drawn, ends[0], ends[1]), jnp.log(jnp.maximum(high - low, 0))
+def _between(turn: Turn) -> Weighed:
+    ends = [measure(turn.ruler, jnp.full_like(turn.u, turn.detail[i]))[0] for i in (0, 1)]
+    low, high = (turn.scorer.cdf(end.place, turn.parents) for end in ends)
+    drawn, _ = _draw(turn._replace(u=jnp.clip(low + turn.u * (high - low), 1 - LAST, LAST)))
+    return jax.tree.map(jnp.clip, drawn, *ends), [jnp.log(jnp.maximum(high - low, 0))]
 
 
-def _among(scorer: Scorer, parents: Vectors, cell: Array, u: Array, mask: Array) -> Weighed:
-    return _choose(scorer.probs(u, parents), u, mask)
+def _among(turn: Turn) -> Weighed:
+    return _choose(turn.scorer.probs(turn.u, turn.parents), turn.u, turn.detail)
 
 
 @jax.jit
 def _choose(probs: Array, u: Array, mask: Array) -> Weighed:
     running = jnp.cumsum(probs * mask[None], axis=1)
     reached = (running >= u[:, None] * running[:, -1:]) & (mask[None] > 0)
-    return reached.argmax(axis=1).astype(jnp.float32), jnp.log(running[:, -1])
+    code = reached.argmax(axis=1).astype(jnp.float32)
+    return Mapped(code, code), [jnp.log(running[:, -1])]
 
 
 _MODES = {
@@ -69,37 +88,59 @@ _MODES = {
 }
 
 
+@partial(jax.jit, static_argnums=3)
+def _blanked(parent: Mapped, blank: Array, cell: Array, if_missing: bool) -> Mapped:
+    hidden = (blank == 1) & (jnp.isnan(cell) if if_missing else True)
+    return Mapped(*(jnp.where(hidden, jnp.nan, x) for x in parent))
+
+
+class Mask(NamedTuple):
+    """A child sees this parent as blank wherever the column `indicator` is one."""
+
+    parent: int
+    indicator: int
+    if_missing: bool = False  # but only where its own cell is missing, so that a known one weighs the parent
+
+
 @pytree
 class Sweep:
     """`modes` says what to do at each column: a key of `_MODES`, or "skip"."""
 
     columns: Static[Columns]
-    graph: Static[Graph]
+    parents: Static[Graph]
+    masks: Static[tuple[tuple[Mask, ...], ...]]
     modes: Static[tuple[str, ...]]
     scorers: tuple[Scorer, ...]
+    rulers: tuple[Ruler | None, ...]
     details: tuple[np.ndarray | None, ...]  # the evidence on each column, or None
 
-    def parents(self, child: int, values: Sequence[Array]) -> Vectors:
-        return tuple(values[j] for j in parent_axes(self.columns, self.graph[child]))
+    @property
+    def graph(self) -> Graph:
+        """All that each column depends on."""
+        pairs = zip(self.parents, self.masks, strict=True)
+        return tuple((*parents, *(mask.indicator for mask in masks)) for parents, masks in pairs)
+
+    def given(self, known: Mapping[int, tuple[str, np.ndarray]]) -> "Sweep":
+        """With a mode and its evidence for some columns. The others are drawn."""
+        modes, details = zip(*(known.get(j, ("draw", None)) for j in range(len(self.modes))), strict=True)
+        return replace(self, modes=modes, details=details)
 
     def _block(self, columns: Vectors) -> list[Array]:
-        values, uniforms = list(columns[: len(self.modes)]), columns[-len(self.modes) :]
-        weights = [jnp.zeros_like(uniforms[0])]
+        cells, uniforms = columns[: len(self.modes)], columns[-len(self.modes) :]
+        found, weights = [Mapped(cell, cell) for cell in cells], [jnp.zeros_like(uniforms[0])]
         for j in topological_order(self.graph):
             if self.modes[j] != "skip":
-                step: Any = _MODES[self.modes[j]]
-                values[j], weight = step(
-                    self.scorers[j], self.parents(j, values), values[j], uniforms[j], self.details[j]
-                )
-                weights.append(weight)
-        return [*values, add(weights)]
+                seen = {
+                    parent: _blanked(found[parent], found[indicator].value, cells[j], if_missing)
+                    for parent, indicator, if_missing in self.masks[j]
+                }
+                parents = tuple(seen.get(i, found[i]) for i in parent_axes(self.columns, self.parents[j]))
+                turn = Turn(self.scorers[j], self.rulers[j], parents, cells[j], uniforms[j], self.details[j])
+                found[j], terms = _MODES[self.modes[j]](turn)
+                weights += terms
+        return [*(own.value for own in found), add(weights)]
 
     def run(self, rows: Annotated[Values, "... columns"]) -> tuple[Values, Values]:
         """Filled rows and their log weights. A row is its cells, if any are read, then a uniform each."""
         result = over_rows(Partial(Sweep._block, self), rows)
         return result[..., :-1], result[..., -1]
-
-
-@jax.jit
-def add(terms: list[Array]) -> Array:
-    return sum(terms[1:], terms[0])

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from scipy.sparse import issparse
 
 from jdentree.columns import tables
-from jdentree.columns.infer import Bounds
+from jdentree.columns.box import Bounds
 from jdentree.columns.tables import Rows
 from jdentree.kinds.learner import Learner
 from jdentree.runtime.arguments import as_names

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from jdentree.columns.column import Column
 from jdentree.ensemble.checks import check_ensemble
-from jdentree.ensemble.factor import EnsembleFactor, bag_of
+from jdentree.ensemble.factor import EnsembleFactor, bag_of, from_version_1
 from jdentree.ensemble.fitting import EnsembleFit
 from jdentree.kinds.approximate import Approximate
 from jdentree.kinds.kind import Kind
@@ -47,6 +47,9 @@ class Ensemble(Kind):
         check_ensemble(arrays, target, parents)
         for tree, child, own in bag_of(arrays, target, parents):
             _BAG.check(tree, family, child, own)
+
+    def from_version_1(self, arrays: Arrays) -> Arrays:
+        return from_version_1(arrays)
 
     def sketch(self, arrays: Arrays, target: Column, parents: Sequence[Column]) -> Sketch:
         first = _BAG.sketch(*next(bag_of(arrays, target, parents)))

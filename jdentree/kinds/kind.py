@@ -57,6 +57,10 @@ class Kind(ABC):
     @abstractmethod
     def sketch(self, arrays: Arrays, target: Column, parents: Sequence[Column]) -> Sketch: ...
 
+    def from_version_1(self, arrays: Arrays) -> Arrays:
+        """Today's arrays, for those of a file of the first format."""
+        return arrays
+
     def factors(
         self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> tuple[Factor, ...]:

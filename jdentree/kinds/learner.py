@@ -16,6 +16,8 @@ class Learner:
         kind: "cart", "stratified", "joint", "conditionalized", "approximate" or "ensemble".
         effort: Trades an ensemble's time and size for accuracy; useful from about 0.25 to 8. The settings
             below apply to its density trees, which are "approximate".
+        scale: How a continuous column is put on a tree's axis. "learned" keeps its repeated values, gaps and
+            calendar; "linear" is the paper's box.
         leaf: The name of a leaf family, or a `LeafFamily`. By default "gaussian" for CART-like trees and
             "multilinear" for the others.
         stump_leaf: The family that ranks stumps. By default `leaf`, except that the faster "linear" stands
@@ -42,6 +44,7 @@ class Learner:
     kind: str = "approximate"
     _: KW_ONLY
     effort: float = 1.0
+    scale: str = "learned"
     leaf: str | LeafFamily | None = None
     stump_leaf: str | LeafFamily | None = None
     min_rows: int = 10
@@ -65,6 +68,8 @@ class Learner:
         kind = KINDS[self.kind]
         if self.alpha not in ("density", "posterior"):
             raise ValueError(f"`alpha` must be 'density' or 'posterior', not {self.alpha!r}")
+        if self.scale not in ("learned", "linear"):
+            raise ValueError(f"`scale` must be 'learned' or 'linear', not {self.scale!r}")
         check_between("effort", self.effort, 0, 1000)
         if self.effort != 1 and not kind.wide:
             raise ValueError(f"`effort` is a setting of the kind 'ensemble', not of {self.kind!r}")

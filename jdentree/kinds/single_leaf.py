@@ -11,7 +11,7 @@ from jdentree.columns.column import Column
 from jdentree.columns.unit import BITS
 from jdentree.kinds.tree import Packed, TreeKind
 from jdentree.leaves.protocol import LeafFamily
-from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.arrays import Arrays, spread, starts_of
 from jdentree.runtime.validity import check_shapes, check_sums, require
 from jdentree.scoring.checks import check_params, check_pointers, pointer_shapes, read_regions
 from jdentree.scoring.exact import round_width
@@ -20,7 +20,7 @@ from jdentree.trees import auxiliary
 from jdentree.trees.auxiliary import Auxiliary
 from jdentree.trees.axes import arrange
 from jdentree.trees.batches import start_params
-from jdentree.trees.boxes import WHOLE, Layout, Placed, spread, starts_of
+from jdentree.trees.boxes import WHOLE, Layout, Placed
 from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
 from jdentree.trees.sketch import Sketch

@@ -25,7 +25,8 @@ from jdentree.runtime.arrays import Values, as_result, on_host
 from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.pytree import pytree
-from jdentree.scoring.protocol import Factor, Params, query
+from jdentree.scoring.protocol import Factor, Params
+from jdentree.scoring.units import query
 from jdentree.trees.axes import parent_axes
 
 
@@ -251,5 +252,5 @@ class Conditional(Model):
         values = xp.broadcast_to(values, batch)[..., None]
         rows = xp.concatenate([values, xp.broadcast_to(parents, (*batch, parents.shape[-1]))], axis=-1)
 
-        block = Partial(query(method, *constants), self._factor.scorer)
+        block = Partial(query(method, *constants), self._parts.in_units(0))
         return over_rows(block, rows).squeeze(len(batch))

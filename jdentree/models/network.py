@@ -18,10 +18,11 @@ from jdentree.columns.columns import Columns
 from jdentree.columns.schema import Schema
 from jdentree.columns.tables import Rows
 from jdentree.columns.unit import far_correction
-from jdentree.inference import missing
 from jdentree.inference.evidence import read_evidence
-from jdentree.inference.particles import Sweep, add
+from jdentree.inference.missing import impute, log_marginal
+from jdentree.inference.particles import Sweep
 from jdentree.inference.posterior import sample_given
+from jdentree.models.blanks import Blanks
 from jdentree.models.conditional import Conditional
 from jdentree.models.params import params_of, with_params
 from jdentree.models.parts import Model, Parts, Step
@@ -33,6 +34,8 @@ from jdentree.runtime.graphs import Scope
 from jdentree.runtime.messages import listed, warn
 from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Params
+from jdentree.scoring.units import add, measure
+from jdentree.trees.axes import parent_axes
 
 _SHOWN = 40  # columns in a repr
 
@@ -99,7 +102,11 @@ class Network(Model):
         j = self._columns.place(column)
         parents = self._parts.graph[j]
         scope = Scope(len(parents), tuple(range(len(parents))))
-        return Conditional(Parts(self._columns.select([*parents, j]), (scope,), (self._parts.factors[j],)))
+        columns, rulers = (
+            self._columns.select([*parents, j]),
+            tuple(self._parts.rulers[i] for i in (*parents, j)),
+        )
+        return Conditional(Parts(columns, (scope,), (self._parts.factors[j],), rulers, Blanks()))
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._columns.names)
@@ -146,12 +153,14 @@ class Network(Model):
             [...]: nats, in the columns' own units.
         """
         rows = self._incomplete(rows, key, draws)
-        scores = missing.log_marginal(self._sweep(), rows.reshape(-1, len(self._columns)), key, draws)
+        scores = log_marginal(self._sweep(), rows.reshape(-1, len(self._columns)), key, draws)
         scores, far = scores.reshape(rows.shape[:-1]), far_correction(rows)
         return as_result(scores if far is None else scores + far.sum(axis=-1))
 
     def impute(self, table: Rows, key: Array | None = None, *, draws: int = 512) -> pd.DataFrame | Array:
         """Fills missing cells with posterior medians and likeliest labels.
+
+        Where blanks had a pattern in training, that a cell is blank is evidence too.
 
         Args:
             table: A table, or an encoded array [..., columns].
@@ -162,7 +171,10 @@ class Network(Model):
             For a table a new pandas frame, with its other cells and columns as they were; else an array.
         """
         rows, columns = self._incomplete(table, key, draws), self._columns
-        filled = missing.impute(self._sweep(), rows.reshape(-1, len(columns)), key, draws).reshape(rows.shape)
+        sweep, marked, blanks = self._sweep(), rows.reshape(-1, len(columns)), self._parts.blanks
+        if blanks.informative:
+            sweep, marked = blanks.added_to(sweep, imputing=True), blanks.mark(marked)
+        filled = impute(sweep, marked, key, draws)[:, : len(columns)].reshape(rows.shape)
         if not tables.is_table(table):
             return columns.uncentre(filled)
         cells = self._columns.decode(filled + columns.shift)
@@ -178,6 +190,7 @@ class Network(Model):
         *,
         evidence: Mapping[Hashable, Any] | None = None,
         draws: int | None = None,
+        missing: bool = False,
     ) -> Annotated[Array, "... columns"]:
         """Draws rows, as in `net.schema.decode(net.sample(jax.random.key(0), (1000,)))`.
 
@@ -187,31 +200,52 @@ class Network(Model):
             evidence: Gives columns a value, a set of labels or a `Between`, in the table's own units.
             draws: With evidence, rows are resampled from this many weighted ones: by default four for each
                 row, and at least 65,536.
+            missing: Whether to leave cells blank as the training table did. Otherwise rows are complete.
 
         Returns:
-            Encoded rows [*shape, columns].
+            Encoded rows [*shape, columns], with NaN for a blank.
         """
         check_key(key)
         check_count("draws", draws, 1, optional=True)
-        shape = (*as_shape(shape), len(self._columns))
-        if evidence is None or not (known := read_evidence(evidence, self._columns)):
-            drawn, _ = self._sweep().run(uniforms(key, shape))
+        shape, sweep, blanks = as_shape(shape), self._sweep(), self._parts.blanks
+        known = {} if evidence is None else read_evidence(evidence, self._columns)
+        if missing:
+            if lost := [
+                c.name for j, c in enumerate(self._columns) if c.missing_route and j not in blanks.columns
+            ]:
+                raise ValueError(
+                    f"this model's file does not say where {listed(lost)} is blank; fit it again"
+                )
+            present = "among", np.array([1, 0], np.float32)
+            known |= {
+                scope.child: present
+                for j, scope in zip(blanks.columns, blanks.scopes, strict=True)
+                if j in known
+            }
+            sweep = blanks.added_to(sweep)
+        count, width = math.prod(shape), len(sweep.columns)
+        if known:
+            drawn = sample_given(sweep.given(known), key, count, draws or max(4 * count, 2**16))
         else:
-            count = math.prod(shape[:-1])
-            drawn = sample_given(self._sweep(known), key, count, draws or max(4 * count, 2**16)).reshape(
-                shape
-            )
-        return self._columns.uncentre(drawn)
+            drawn, _ = sweep.run(uniforms(key, (*shape, width)))
+        drawn = drawn.reshape(*shape, width)
+        return self._columns.uncentre(blanks.hide(drawn) if missing else drawn)
 
     @property
     def _columns(self) -> Columns:
         return self._parts.columns
 
-    def _sweep(self, known: Mapping[int, tuple[str, Any]] | None = None) -> Sweep:
-        steps = ((known or {}).get(j, ("draw", None)) for j in range(len(self._columns)))
-        modes, details = zip(*steps, strict=True)
+    def _sweep(self) -> Sweep:
+        parts, count = self._parts, len(self._columns)
+        scorers = tuple(factor.scorer for factor in parts.factors)
         return Sweep(
-            self._columns, self._parts.graph, modes, tuple(f.scorer for f in self._parts.factors), details
+            parts.columns,
+            parts.graph,
+            ((),) * count,
+            ("draw",) * count,
+            scorers,
+            parts.rulers,
+            (None,) * count,
         )
 
     def _incomplete(self, rows: Rows, key: Array | None, draws: int) -> Values:
@@ -248,9 +282,16 @@ class Network(Model):
             )
         return jnp.concatenate(traced) if traced else as_result(scores)
 
+    def _summands(self, columns: Vectors) -> Iterator[list[Array]]:
+        """For each column, what adds up to its log-density. It is measured once for all its children."""
+        parts = self._parts
+        mapped, slopes = zip(*map(measure, parts.rulers, columns), strict=True)
+        for (child, parents), factor in zip(parts.scopes, parts.factors, strict=True):
+            given = tuple(mapped[j] for j in parent_axes(parts.columns, parents))
+            yield [factor.scorer.log_prob(mapped[child].place, given), *slopes[child]]
+
     def _terms(self, columns: Vectors) -> list[Array]:
-        sweep = self._sweep()
-        return [s.log_prob(columns[j], sweep.parents(j, columns)) for j, s in enumerate(sweep.scorers)]
+        return [add(own) if len(own) > 1 else own[0] for own in self._summands(columns)]
 
     def _total(self, columns: Vectors) -> list[Array]:
-        return [add(self._terms(columns))]
+        return [add([term for own in self._summands(columns) for term in own])]

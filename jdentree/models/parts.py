@@ -1,14 +1,18 @@
 """What a model is made of. The package reads it with `parts_of`; to users it is private."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from jdentree.columns.column import Column
 from jdentree.columns.columns import Columns
+from jdentree.models.blanks import Blanks
 from jdentree.runtime.graphs import Graph, Scope
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.protocol import Factor
+from jdentree.scoring.ruler import Ruler
+from jdentree.scoring.units import InUnits
+from jdentree.trees.axes import parent_axes
 
 
 class Step(NamedTuple):
@@ -32,7 +36,23 @@ class Parts:
     columns: Static[Columns]
     scopes: Static[tuple[Scope, ...]]
     factors: tuple[Factor, ...]
+    rulers: tuple[Ruler | None, ...]
+    blanks: Blanks
     steps: Static[tuple[Step, ...]] = ()
+
+    @staticmethod
+    def of(
+        columns: Columns, scopes: Sequence[Scope], factors: Sequence[Factor], blanks: Blanks | None = None,
+        steps: Sequence[Step] = (),
+    ) -> "Parts":  # fmt: skip
+        rulers = tuple(map(Ruler.of, columns))
+        return Parts(columns, tuple(scopes), tuple(factors), rulers, blanks or Blanks(), tuple(steps))
+
+    def in_units(self, number: int) -> InUnits:
+        """The scorer of one factor, with the rulers of its columns."""
+        child, parents = self.scopes[number]
+        rulers = tuple(self.rulers[j] for j in parent_axes(self.columns, parents))
+        return InUnits(self.factors[number].scorer, self.rulers[child], rulers)
 
     @property
     def graph(self) -> Graph:

@@ -62,3 +62,14 @@ def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
 
 def as_result(array: Values) -> Array:
     return array if isinstance(array, jax.Array) else jax.device_put(array, may_alias=True)
+
+
+def starts_of(sizes: np.ndarray) -> np.ndarray:
+    """Where each run begins when runs of these sizes are laid end to end."""
+    return np.cumsum(sizes) - sizes
+
+
+def spread(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of these sizes laid end to end, each element's run and its place within it."""
+    run = np.repeat(np.arange(len(sizes)), sizes)
+    return run, np.arange(len(run)) - starts_of(sizes)[run]

@@ -7,9 +7,9 @@ import numpy as np
 from jdentree.columns.unit import BITS
 from jdentree.leaves import FAMILIES
 from jdentree.leaves.protocol import LeafFamily
-from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.arrays import Arrays, spread, starts_of
 from jdentree.runtime.validity import Shapes, require
-from jdentree.trees.boxes import Layout, half_width, spread, starts_of
+from jdentree.trees.boxes import Layout, half_width
 from jdentree.trees.forest import Forest
 
 

@@ -13,13 +13,13 @@ from jax import Array
 
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.leaves.simplex import to_logits, to_shares
-from jdentree.runtime.arrays import Arrays, padded, take
+from jdentree.runtime.arrays import Arrays, padded, starts_of, take
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring import jumps
 from jdentree.scoring.pieces import Leaves, Piece, Point, interval
 from jdentree.scoring.protocol import Params
 from jdentree.scoring.single_leaf import ENTRIES, POINTERS, size_class
-from jdentree.trees.boxes import LEAF, WHOLE, Layout, starts_of
+from jdentree.trees.boxes import LEAF, WHOLE, Layout
 from jdentree.trees.forest import Forest
 
 Slots = Annotated[Array, "width"]

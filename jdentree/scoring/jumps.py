@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.runtime.arrays import padded, take
-from jdentree.trees.boxes import LEAF, Boxes, Split, half_width, starts_of
+from jdentree.runtime.arrays import padded, starts_of, take
+from jdentree.trees.boxes import LEAF, Boxes, Split, half_width
 from jdentree.trees.forest import Forest
 
 _JUMP_BITS = 9  # a table has at most 2**9 entries, unless a single discrete split needs more

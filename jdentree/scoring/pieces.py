@@ -3,21 +3,19 @@
 Everything here is written for one row, on the unit interval.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jdentree.columns.unit import BITS, LAST, TAIL_POWER, UnitMap
+from jdentree.columns.unit import BITS, LAST
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import take
 from jdentree.runtime.pytree import Static, pytree
+from jdentree.scoring.means import Averager
 
-_NODES, _WEIGHTS = (a.astype(np.float32) for a in np.polynomial.legendre.leggauss(16))
 _NEGLIGIBLE = 1e-6  # of a leaf's mass at each end, which the quadrature skips to find a narrow peak
 
 
@@ -90,8 +88,8 @@ class Piece:
         miss = q - (1 - uniform) * self.cdf(u) - uniform * u
         return u + (miss - jax.lax.stop_gradient(miss)) / ((1 - share) * fixed.density(u) + share)
 
-    def mean(self, unit: UnitMap) -> Array:
-        """The mean of the piece in the column's units, counted from `unit.low`."""
+    def mean(self, averager: Averager) -> Array:
+        """The mean of the piece in the column's units, counted from the averager's base."""
         fixed = jax.lax.stop_gradient(self.conditional)
         start, stop = (_invert(self.family, fixed, jnp.float32(q)) for q in (_NEGLIGIBLE, 1 - _NEGLIGIBLE))
         start, stop = (self.low + self.width * t for t in (start, stop + (1 - LAST)))
@@ -99,31 +97,7 @@ class Piece:
         def density(u: Array) -> Array:
             return jnp.exp(self.family.log_density(self.conditional, _within(u, self.low, self.width)))
 
-        return mean_over(unit, density, start, stop)
-
-
-def mean_over(unit: UnitMap, density: Callable[[Array], Array], start: Array, stop: Array) -> Array:
-    """The mean of x - unit.low under an unnormalised density of u, by Gauss-Legendre quadrature.
-
-    In a tail it integrates over the map's `r`, in which a linear leaf is a polynomial and the rule exact.
-    """
-
-    def nodes(a: Array, b: Array) -> tuple[Array, Array]:
-        return a + (b - a) * (_NODES + 1) / 2, jnp.abs(b - a) * _WEIGHTS
-
-    u, du = nodes(*(jnp.clip(end, unit.below, 1 - unit.above) for end in (start, stop)))
-    parts = [(u, du, (u - unit.below) / unit.slope)]
-    for share, upper in ((unit.below, False), (unit.above, True)):
-        left = (1 - end if upper else end for end in (start, stop))
-        r, dr = nodes(*(jnp.minimum(u / jnp.maximum(share, 1e-30), 1) ** (1 / TAIL_POWER) for u in left))
-        u, du = share * r**TAIL_POWER, share * TAIL_POWER * r ** (TAIL_POWER - 1) * dr
-        distance = unit.tail_scale(share) * (1 / jnp.maximum(r, 1e-6) - 1)
-        parts.append((1 - u, du, unit.high - unit.low + distance) if upper else (u, du, -distance))
-    u, du, x = map(jnp.concatenate, zip(*parts, strict=True))
-    mass = jax.vmap(density)(u) * du
-    total = mass.sum()
-    middle = unit.inverse(start) - unit.low  # for a piece too narrow for float32 to integrate
-    return jnp.where(total > 0, (mass * x).sum() / jnp.where(total > 0, total, 1), middle)
+        return averager.over(density, start, stop)
 
 
 @pytree

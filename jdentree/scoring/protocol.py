@@ -1,21 +1,30 @@
 """What models need of one column's fitted conditional, whether it is a tree or an ensemble."""
 
-from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
 from jdentree.columns.column import Column
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import Arrays
-from jdentree.runtime.blocks import Vectors
+from jdentree.scoring.ruler import Ruler
 
 Params = dict[str, Any]  # a scorer's weights, as a pytree of unconstrained arrays
 
 
+class Mapped(NamedTuple):
+    """A column of rows. Where it has no scale, a place is the value itself."""
+
+    value: Array  # centred
+    place: Array
+
+
+Parents = tuple[Mapped, ...]
+
+
 class Scorer(Protocol):
-    """A pytree that answers for columns of rows, in the columns' own units.
+    """A pytree that answers for columns of rows. It takes and gives the target's places.
 
     `parents` holds a column for each parent, in the order of `parent_axes`. `like` is any column.
     """
@@ -32,16 +41,17 @@ class Scorer(Protocol):
     def uniform(self) -> Array:
         """The weight of the uniform distribution."""
 
-    def log_prob(self, y: Array, parents: Vectors) -> Array: ...
+    def log_prob(self, y: Array, parents: Parents) -> Array: ...
 
-    def cdf(self, y: Array, parents: Vectors) -> Array: ...
+    def cdf(self, y: Array, parents: Parents) -> Array: ...
 
-    def quantile(self, q: Array, parents: Vectors) -> Array:
+    def quantile(self, q: Array, parents: Parents) -> Array:
         """For a discrete target this is the code that a uniform draw `q` selects."""
 
-    def mean(self, like: Array, parents: Vectors, width: int) -> Array: ...
+    def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
+        """As a centred value, by the target's ruler."""
 
-    def probs(self, like: Array, parents: Vectors) -> Array: ...
+    def probs(self, like: Array, parents: Parents) -> Array: ...
 
     @property
     def params(self) -> Params: ...
@@ -69,9 +79,3 @@ class Factor(Protocol):
         """The arrays to save. `parents` are in the order of `parent_axes`."""
 
     def describe(self) -> str: ...
-
-
-@cache
-def query(method: str, *constants: int) -> Callable[[Scorer, Vectors], list[Array]]:
-    """A scorer's method as a function of one tuple of columns. Cached, since jit knows it by its identity."""
-    return lambda scorer, columns: [getattr(scorer, method)(columns[0], columns[1:], *constants)]

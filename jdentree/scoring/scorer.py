@@ -1,4 +1,4 @@
-"""The compiled queries of one conditional, in the columns' own units.
+"""The compiled queries of one conditional, on the places of its columns.
 
 Each is written for one row and batched here. They take arrays only, so trees of one layout and size class
 share them. `parents` holds a column per parent, in the order of the tree's axes.
@@ -15,12 +15,14 @@ import numpy as np
 from jax import Array
 
 from jdentree.columns.column import Column, Continuous
-from jdentree.columns.unit import UnitMap
+from jdentree.columns.unit import Bend, UnitMap
 from jdentree.runtime.blocks import Vectors
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.exact import ExactTree
-from jdentree.scoring.pieces import Point, mean_over, quantise
-from jdentree.scoring.protocol import Params
+from jdentree.scoring.means import Averager
+from jdentree.scoring.pieces import Point, quantise
+from jdentree.scoring.protocol import Params, Parents
+from jdentree.scoring.ruler import Ruler
 from jdentree.scoring.single_leaf import ClassTree, RegionTree
 from jdentree.trees.boxes import Layout
 
@@ -34,14 +36,20 @@ class Axis(NamedTuple):
     high: Any = 0
     below: Any = 0
     above: Any = 0
+    bend: Any = 0
     levels: Any = 0  # the number of a discrete one's labels
     typical: Any = 0
     routed: Any = 0  # whether missing cells have a branch of their own
 
     @staticmethod
     def of(column: Column) -> "Axis":
-        own = Axis(*column.unit) if isinstance(column, Continuous) else Axis(levels=len(column.levels))
-        return own._replace(typical=column.typical, routed=column.missing_route)
+        own = (
+            Axis(*column.unit, column.bend)
+            if isinstance(column, Continuous)
+            else Axis(levels=len(column.levels))
+        )
+        typical = column.place(np.array(column.typical)) if isinstance(column, Continuous) else column.typical
+        return own._replace(typical=typical, routed=column.missing_route)
 
     @property
     def unit(self) -> UnitMap:
@@ -53,6 +61,7 @@ class TreeScorer:
     """A packed tree with the maps of its axes."""
 
     layout: Static[Layout]
+    scaled: Static[bool]  # whether its continuous columns have scales, and so need no linear box
     tree: Any  # a PackedTree; the layout decides which queries it is asked
     axes: Annotated[Array, "axes fields"]  # each row is an Axis
     uniform: Array
@@ -62,26 +71,27 @@ class TreeScorer:
     @staticmethod
     def of(layout: Layout, tree: PackedTree, columns: list[Column], uniform: float) -> "TreeScorer":
         axes = np.array([Axis.of(column) for column in columns], np.float32)
-        return jax.device_put(TreeScorer(layout, tree, axes, np.float32(uniform)))  # type: ignore[arg-type]
+        scaled = any(isinstance(column, Continuous) and column.scale is not None for column in columns)
+        return jax.device_put(TreeScorer(layout, scaled, tree, axes, np.float32(uniform)))  # type: ignore[arg-type]
 
     @property
     def arity(self) -> int:
         return len(self.layout.parents)
 
-    def log_prob(self, y: Array, parents: Vectors) -> Array:
-        return _log_prob(self, y, parents)
+    def log_prob(self, y: Array, parents: Parents) -> Array:
+        return _log_prob(self, y, _places(parents))
 
-    def cdf(self, y: Array, parents: Vectors) -> Array:
-        return _cdf(self, y, parents)
+    def cdf(self, y: Array, parents: Parents) -> Array:
+        return _cdf(self, y, _places(parents))
 
-    def quantile(self, q: Array, parents: Vectors) -> Array:
-        return _quantile(self, q, parents)
+    def quantile(self, q: Array, parents: Parents) -> Array:
+        return _quantile(self, q, _places(parents))
 
-    def mean(self, like: Array, parents: Vectors, width: int) -> Array:
-        return _mean(self, like, parents, width)
+    def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
+        return _mean(self, like, _places(parents), ruler, width)
 
-    def probs(self, like: Array, parents: Vectors) -> Array:
-        return _probs(self, like, parents)
+    def probs(self, like: Array, parents: Parents) -> Array:
+        return _probs(self, like, _places(parents))
 
     @property
     def params(self) -> Params:
@@ -93,8 +103,8 @@ class TreeScorer:
     def axis(self, axis: int) -> Axis:
         return Axis._make(jax.lax.stop_gradient(self.axes[axis, i]) for i in range(len(Axis._fields)))
 
-    def unit(self, axis: int) -> UnitMap:
-        return self.axis(axis).unit
+    def chart(self, axis: int) -> UnitMap | Bend:
+        return Bend(self.axis(axis).bend) if self.scaled else self.axis(axis).unit
 
     @property
     def levels(self) -> Array:
@@ -107,7 +117,9 @@ class TreeScorer:
         for axis, x in zip(layout.parents, parents, strict=True):
             own = self.axis(axis)
             if axis < layout.continuous:
-                u, _ = own.unit.forward(jnp.clip(jnp.where(jnp.isnan(x), own.typical, x), -1e38, 1e38))
+                u, _ = self.chart(axis).forward(
+                    jnp.clip(jnp.where(jnp.isnan(x), own.typical, x), -1e38, 1e38)
+                )
                 unit[axis] = jnp.where(own.routed > 0, jnp.where(jnp.isnan(x), 0.75, u / 2), u)
                 codes[axis] = quantise(unit[axis])
             else:
@@ -119,7 +131,7 @@ class TreeScorer:
 
     def target(self, y: Array) -> tuple[Array, Array]:
         """The unit coordinate of a continuous target, and the log of its Jacobian."""
-        u, log_slope = self.unit(self.layout.target).forward(jnp.where(jnp.isfinite(y), y, 0))
+        u, log_slope = self.chart(self.layout.target).forward(jnp.where(jnp.isfinite(y), y, 0))
         return jnp.where(jnp.isinf(y), 0, u), jnp.where(jnp.isinf(y), -jnp.inf, log_slope)
 
     def locate(self, y: Array, parents: Vectors) -> Point:
@@ -128,6 +140,10 @@ class TreeScorer:
     def smooth(self, prob: Array) -> Array:
         """A seen label's probability, given that no unseen one occurs."""
         return (1 - self.uniform) * prob + self.uniform / self.levels
+
+
+def _places(parents: Parents) -> Vectors:
+    return tuple(parent.place for parent in parents)
 
 
 def is_code(x: Array, levels: Array | int) -> Array:
@@ -139,9 +155,9 @@ def unseen_share(uniform: Array, levels: Array | int) -> Array:
     return uniform / (2 * levels + uniform)
 
 
-def at_the_ends(q: Array, y: Array, unit: UnitMap) -> Array:
+def at_the_ends(q: Array, y: Array, support: tuple[Array, Array]) -> Array:
     """The quantiles `y`, where `q` is strictly between zero and one."""
-    ends = jnp.where(q == 0, unit.support[0], jnp.where(q == 1, unit.support[1], jnp.nan))
+    ends = jnp.where(q == 0, support[0], jnp.where(q == 1, support[1], jnp.nan))
     return jnp.where((q > 0) & (q < 1), y, ends)
 
 
@@ -155,14 +171,14 @@ def _apart(scorer: TreeScorer, run: Callable[[], Array], like: Array) -> Array:
 
 
 def _kernel(one_row: Callable[..., Array], by_label: bool = False) -> Callable[..., Array]:
-    """Compiles `one_row(scorer, value, parents, *constants)` for columns of values and parents."""
+    """Compiles `one_row(scorer, value, parents)` for columns of values and parents."""
 
-    def batched(scorer: TreeScorer, values: Array, parents: Vectors, *constants: int) -> Array:
-        run = partial(jax.vmap(lambda value, row: one_row(scorer, value, row, *constants)), values, parents)
+    def batched(scorer: TreeScorer, values: Array, parents: Vectors) -> Array:
+        run = partial(jax.vmap(partial(one_row, scorer)), values, parents)
         return run() if by_label else _apart(scorer, run, values)
 
     batched.__name__ = one_row.__name__
-    return jax.jit(batched, static_argnums=tuple(range(3, one_row.__code__.co_argcount)))
+    return jax.jit(batched)
 
 
 @_kernel
@@ -192,7 +208,7 @@ def _log_prob(scorer: TreeScorer, y: Array, parents: Vectors) -> Array:
 @_kernel
 def _cdf(scorer: TreeScorer, y: Array, parents: Vectors) -> Array:
     point = scorer.locate(y, parents)
-    u, (lowest, highest) = point.unit[-1], scorer.unit(scorer.layout.target).support
+    u, (lowest, highest) = point.unit[-1], scorer.chart(scorer.layout.target).support
     result = jnp.minimum((1 - scorer.uniform) * scorer.tree.piece_at(point).cdf(u) + scorer.uniform * u, 1)
     return jnp.where(jnp.isnan(y), jnp.nan, jnp.where(y <= lowest, 0, jnp.where(y >= highest, 1, result)))
 
@@ -202,22 +218,26 @@ def _quantile(scorer: TreeScorer, q: Array, parents: Vectors) -> Array:
     point = scorer.point(parents)
     if scorer.layout.discrete_target:
         return (jnp.cumsum(scorer.smooth(scorer.tree.probs(point)))[:-1] <= q).sum().astype(jnp.float32)
-    unit, safe = scorer.unit(scorer.layout.target), jnp.where((q > 0) & (q < 1), q, 0.5)
+    unit, safe = scorer.chart(scorer.layout.target), jnp.where((q > 0) & (q < 1), q, 0.5)
     y = unit.inverse(scorer.tree.piece_holding(safe, point, scorer.uniform).quantile(safe, scorer.uniform))
-    return at_the_ends(q, y, unit)
+    return at_the_ends(q, y, unit.support)
 
 
-@_kernel
-def _mean(scorer: TreeScorer, _: Array, parents: Vectors, width: int) -> Array:
-    point, unit = scorer.point(parents), scorer.unit(scorer.layout.target)
+@partial(jax.jit, static_argnums=4)
+def _mean(scorer: TreeScorer, like: Array, parents: Vectors, ruler: Ruler | None, width: int) -> Array:
+    averager = Averager(scorer.chart(scorer.layout.target), ruler)
 
-    def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-        leaf, weight = slot
-        return total + weight * scorer.tree.leaves.piece(leaf, point, weight, weight).mean(unit), None
+    def one_row(_: Array, parents: Vectors) -> Array:
+        point = scorer.point(parents)
 
-    total = jax.lax.scan(add, jnp.float32(0), scorer.tree.pieces(point, width))[0]
-    flat = mean_over(unit, jnp.ones_like, jnp.float32(0), jnp.float32(1))
-    return unit.low + (1 - scorer.uniform) * total + scorer.uniform * flat
+        def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+            leaf, weight = slot
+            return total + weight * scorer.tree.leaves.piece(leaf, point, weight, weight).mean(averager), None
+
+        return jax.lax.scan(add, jnp.float32(0), scorer.tree.pieces(point, width))[0]
+
+    total = jax.vmap(one_row)(like, parents)
+    return averager.base + (1 - scorer.uniform) * total + scorer.uniform * averager.flat(0.0, 1.0)
 
 
 @partial(_kernel, by_label=True)

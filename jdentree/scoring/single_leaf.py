@@ -11,11 +11,11 @@ from jax import Array
 from jdentree.columns.unit import BITS
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.leaves.simplex import to_logits, to_shares, to_shares_by
-from jdentree.runtime.arrays import Arrays, padded, take
+from jdentree.runtime.arrays import Arrays, padded, spread, starts_of, take
 from jdentree.runtime.pytree import pytree
 from jdentree.scoring import jumps
 from jdentree.scoring.pieces import Leaves, Piece, Point
-from jdentree.trees.boxes import LEAF, Boxes, Layout, Split, half_width, spread, starts_of
+from jdentree.trees.boxes import LEAF, Boxes, Layout, Split, half_width
 from jdentree.trees.forest import Forest
 
 ENTRIES, POINTERS = 32, 4  # the room for each, per leaf of a size class

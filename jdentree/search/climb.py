@@ -4,19 +4,36 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from graphlib import CycleError
+from typing import Annotated
 
 import numpy as np
 
+from jdentree.columns.columns import Columns
 from jdentree.kinds.learner import as_learner
 from jdentree.models.parts import Step
 from jdentree.runtime.graphs import Graph, Scope, ancestors, check_acyclic, topological_order
 from jdentree.search.ordering import assemble
 from jdentree.search.screen import Screen
-from jdentree.search.settings import Search
-from jdentree.search.tier import LEAST_ROWS, Move, Tier
+from jdentree.search.settings import Arc, Search
+from jdentree.search.tier import LEAST_ROWS, Move, Tells, Tier
 from jdentree.trees.trainer import Trainer
 
 _HOPELESS = 1.5  # standard errors of estimated loss, beyond which a move is not compared
+
+
+Arcs = Annotated[np.ndarray, "parents children"]
+
+
+def arcs_of(arcs: Iterable[Arc], columns: Columns, setting: str) -> set[tuple[int, int]]:
+    role = f"column in `{setting}`:"
+    return {(columns.place(parent, role), columns.place(child, role)) for parent, child in arcs}
+
+
+def not_forbidden(search: Search, columns: Columns) -> Arcs:
+    allowed = ~np.eye(len(columns), dtype=bool)
+    for arc in arcs_of(search.forbidden, columns, "forbidden"):
+        allowed[arc] = False
+    return allowed
 
 
 def _scope(child: int, parents: Iterable[int], without: int | None = None) -> Scope:
@@ -24,23 +41,18 @@ def _scope(child: int, parents: Iterable[int], without: int | None = None) -> Sc
 
 
 class Climb:
-    def __init__(self, trainer: Trainer, search: Search, children: Sequence[int], cap: int) -> None:
-        """Only `children` are given parents, and at most `cap` each."""
+    def __init__(
+        self, trainer: Trainer, search: Search, children: Sequence[int], cap: int, allowed: Arcs, tells: Tells
+    ) -> None:
+        """Only `children` are given parents, at most `cap` each, and by `allowed` arcs unless required."""
         columns = trainer.columns
-        self._trainer, self._search, self._cap = trainer, search, cap
-        self._required, self.forbidden = (
-            {(columns.place(p, role), columns.place(c, role)) for p, c in arcs}
-            for arcs, role in (
-                (search.required, "column in `required`:"),
-                (search.forbidden, "column in `forbidden`:"),
-            )
-        )
+        self._trainer, self._search, self._cap, self._allowed = trainer, search, cap, allowed
+        self._required = arcs_of(search.required, columns, "required")
         self._graph = [tuple(sorted(p for p, c in self._required if c == j)) for j in range(len(columns))]
         check_acyclic(self._graph, columns.names, "`required`")
         self._children = [j for j in children if len(trainer.rows(j)) >= LEAST_ROWS]
-        network = len(children) > 1
-        self._rank = Tier(trainer, as_learner(search.rank), search.rank_rows, network)
-        self._compare = Tier(trainer, as_learner(search.compare), search.compare_rows, network)
+        self._rank = Tier(trainer, as_learner(search.rank), search.rank_rows, tells)
+        self._compare = Tier(trainer, as_learner(search.compare), search.compare_rows, tells)
         self._trace: list[Step] = []
         self._traced: set[Move] = set()
 
@@ -107,7 +119,7 @@ class Climb:
         self, child: int, parents: Sequence[int], dropped: int | None, barred: list[int]
     ) -> list[Move]:
         kept, taken = _scope(child, parents, dropped).parents, {*parents, *barred}
-        free = [j for j in range(len(self._graph)) if j not in taken and (j, child) not in self.forbidden]
+        free = [j for j in range(len(self._graph)) if j not in taken and self._allowed[j, child]]
         if len(free) > self._search.candidates:
             free = self.screen.best(child, kept, free, self._search.candidates)
         kind = "add" if dropped is None else "replace"
@@ -116,7 +128,7 @@ class Climb:
     def _reversals(self, removals: list[Move], vacancies: dict[int, int | None]) -> Iterator[Move]:
         above = ancestors(self._graph)
         for _, parent, child, _, (rest,) in removals:
-            allowed = parent in vacancies and (child, parent) not in self.forbidden
+            allowed = parent in vacancies and self._allowed[child, parent]
             if allowed and not above[list(rest.parents), parent].any():
                 turned = _scope(parent, (*self._graph[parent], child), vacancies[parent])
                 yield Move("reverse", parent, child, vacancies[parent], (rest, turned))
@@ -126,7 +138,7 @@ class Climb:
 
     def _can_hand_over(self, scope: Scope, heir: int) -> bool:
         """Whether a reversal can take the other parents along, as undoing a backward collider needs."""
-        arcs = ((j, scope.child) in self._required or (j, heir) in self.forbidden for j in scope.parents)
+        arcs = ((j, scope.child) in self._required or not self._allowed[j, heir] for j in scope.parents)
         room = len({*self._graph[heir], *scope.parents}) < self._cap
         return bool(scope.parents) and room and not any(arcs)
 

@@ -1,6 +1,6 @@
 """Moves on a graph, and what held-out rows say of them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ from jdentree.kinds.learner import Learner
 from jdentree.kinds.registry import TREE_KINDS
 from jdentree.runtime.graphs import Scope
 from jdentree.trees.trainer import Trainer
+
+Tells = Callable[[int, int], bool]
 
 _PARTS = 4  # a quarter of the rows validates each tree
 
@@ -26,12 +28,12 @@ class Move(NamedTuple):
 class Tier:
     """Held-out scores of scopes under one quality of tree. No scope is grown twice.
 
-    With `complete`, only rows that have all of a scope's parents count: a network scores no others, and
-    should not gain an arc from what a missing cell reveals.
+    Rows that lack a parent count only if `tells(parent, child)`. A network reads no other blanks, and should
+    not gain an arc from what they reveal.
     """
 
-    def __init__(self, trainer: Trainer, learner: Learner, rows: int, complete: bool) -> None:
-        self._trainer, self._learner, self._rows, self._complete = trainer, learner, rows, complete
+    def __init__(self, trainer: Trainer, learner: Learner, rows: int, tells: Tells) -> None:
+        self._trainer, self._learner, self._rows, self._tells = trainer, learner, rows, tells
         self._folds = int(np.clip(rows // trainer.cube.present.shape[1], 1, _PARTS))
         self._scores: dict[Scope, np.ndarray] = {}
 
@@ -44,8 +46,10 @@ class Tier:
             self._trainer, self._learner, new, self._rows, self._folds, _PARTS
         )
         for scope, scores in zip(new, found, strict=True):
-            present = self._trainer.cube.present[list(scope.parents)]
-            if self._complete and not present.all():
+            present = self._trainer.cube.present[
+                [j for j in scope.parents if not self._tells(j, scope.child)]
+            ]
+            if not present.all():
                 scores[~present[:, self._trainer.rows(scope.child)[: len(scores)]].all(axis=0)] = np.nan
             self._scores[scope] = scores
 

@@ -1,6 +1,6 @@
 """The parents of ensembles, whose experts read many more columns than a density tree can."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 from jdentree.runtime.graphs import Scope
 from jdentree.search.screen import Screen
@@ -23,14 +23,10 @@ def _extend(screen: Screen, child: int, parents: Sequence[int], free: Sequence[i
     return sorted(chosen)
 
 
-def widen(
-    trainer: Trainer, screen: Screen, scope: Scope, earlier: Sequence[int],
-    forbidden: Collection[tuple[int, int]], most: int | None,
-) -> Scope:  # fmt: skip
-    """Adds parents from among the `earlier` columns."""
+def widen(trainer: Trainer, screen: Screen, scope: Scope, free: Sequence[int], most: int | None) -> Scope:
+    """Adds parents from among the `free` columns."""
     if most is None:
         most = min(max(len(trainer.rows(scope.child)) // _ROWS_PER_PARENT, _LEAST_PARENTS), _MOST_PARENTS)
-    free = [j for j in earlier if (j, scope.child) not in forbidden]
     return Scope(scope.child, tuple(_extend(screen, *scope, free, most)))
 
 

@@ -2,16 +2,15 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jdentree.columns.column import Column, Continuous, Discrete, check_column
-from jdentree.columns.columns import Columns
-from jdentree.columns.unit import UnitMap
+from jdentree.columns.column import Column
 from jdentree.kinds.registry import KINDS
 from jdentree.leaves import FAMILIES, leaf_family
 from jdentree.leaves.protocol import LeafFamily
+from jdentree.models.blanks import Blanks
 from jdentree.models.conditional import Conditional
 from jdentree.models.network import Network
 from jdentree.models.parts import Parts, Step, parts_of
@@ -19,33 +18,15 @@ from jdentree.runtime.graphs import Scope, check_acyclic
 from jdentree.runtime.validity import require
 from jdentree.scoring.protocol import Factor
 from jdentree.storage import archive
+from jdentree.storage.columns import read_columns, write_column, write_scales
 from jdentree.storage.values import from_json, to_json
 from jdentree.trees.axes import columns_in
 
-FORMAT_VERSION = 1
-
-_COLUMN_KINDS: dict[str, type[Continuous] | type[Discrete]] = {"continuous": Continuous, "discrete": Discrete}
+FORMAT_VERSION = 2
 
 
 class _UnsupportedError(ValueError):
     """The file may be sound, but cannot be opened here."""
-
-
-def _write_column(column: Column) -> dict[str, Any]:
-    try:
-        described = {field.name: to_json(getattr(column, field.name)) for field in fields(column)}
-    except TypeError as error:
-        raise TypeError(f"cannot save column {column.name!r}: {error}") from None
-    return {"kind": type(column).__name__.lower(), **described}
-
-
-def _read_column(entry: dict[str, Any]) -> Column:
-    values = {name: from_json(value) for name, value in entry.items() if name != "kind"}
-    if "unit" in values:
-        values["unit"] = UnitMap(*values["unit"])
-    column = _COLUMN_KINDS[entry["kind"]](**values)
-    check_column(column)
-    return column
 
 
 def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
@@ -58,12 +39,13 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
     if not isinstance(model, Network | Conditional):
         raise TypeError(f"save(model, path) takes a Network or a Conditional, not {type(model).__name__}")
     parts = parts_of(model)
-    columns, trees = parts.columns, list(zip(parts.scopes, parts.factors, strict=True))
+    columns, blanks = parts.columns, parts.blanks
+    trees = list(zip(parts.scopes + blanks.scopes, parts.factors + blanks.factors, strict=True))
     header = {
         "format": "jdentree",
         "version": FORMAT_VERSION,
         "model": "network" if isinstance(model, Network) else "conditional",
-        "columns": [_write_column(column) for column in columns],
+        "columns": [write_column(column) for column in columns],
         "trees": [
             {
                 "target": target,
@@ -74,14 +56,15 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
             }
             for (target, parents), factor in trees
         ],
+        "blanks": {"columns": blanks.columns, "telling": blanks.telling},
         "trace": [{name: to_json(value) for name, value in step._asdict().items()} for step in parts.steps],
     }
     arrays = {
         f"{scope.child}/{name}": array
         for scope, factor in trees
-        for name, array in sorted(factor.unpack(*columns_in(columns, scope)).items())
+        for name, array in sorted(factor.unpack(*columns_in(blanks.extend(columns), scope)).items())
     }
-    archive.write(Path(path), header, arrays)
+    archive.write(Path(path), header, arrays | write_scales(columns))
 
 
 def _read_factor(
@@ -98,9 +81,18 @@ def _read_factor(
             "pass yours as load(path, leaves=[family])"
         )
     arrays, family = reader.arrays(f"{target}/"), families[entry["leaf"]]
+    if reader.header["version"] == 1:
+        arrays = KINDS[kind].from_version_1(arrays)
     axes = columns_in(columns, Scope(target, parents))
     KINDS[kind].check(arrays, family, *axes)
     return KINDS[kind].pack(arrays, family, share, *axes)
+
+
+def _read_blanks(header: dict[str, Any], count: int) -> Blanks:
+    """Without their trees."""
+    gappy, telling = tuple(header["blanks"]["columns"]), tuple(map(tuple, header["blanks"]["telling"]))
+    require(len(set(gappy) & set(range(count))) == len(gappy), "its blanks are not those of its columns")
+    return Blanks(gappy, telling=telling)
 
 
 def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Network | Conditional:
@@ -111,18 +103,24 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
             f"it has format version {header['version']} and this release reads up to {FORMAT_VERSION}; "
             "upgrade jdentree"
         )
-    columns, trees = Columns(map(_read_column, header["columns"])), header["trees"]
-    require(len(set(columns.names)) == len(columns) > 0, "its column names are not distinct")
-    last = len(columns) - 1
-    targets = {"network": list(range(len(columns))), "conditional": [last]}[header["model"]]
+    columns, trees = read_columns(reader), header["trees"]
+    blanks = _read_blanks(header, len(columns)) if header["version"] > 1 else Blanks()
+    whole = blanks.extend(columns)
+    targets = {"network": list(range(len(whole))), "conditional": [len(columns) - 1]}[header["model"]]
     require([tree["target"] for tree in trees] == targets, "it does not have one tree for each target")
-    factors = tuple(_read_factor(reader, tree, columns, families) for tree in trees)
-    parts = Parts(columns, tuple(Scope(tree["target"], tuple(tree["parents"])) for tree in trees), factors)
+    factors = tuple(_read_factor(reader, tree, whole, families) for tree in trees)
+    scopes, count = tuple(Scope(tree["target"], tuple(tree["parents"])) for tree in trees), len(columns)
+    require(all(j < count for _, parents in scopes[:count] for j in parents), "a column reads an indicator")
     if header["model"] == "conditional":
-        return Conditional(parts)
-    check_acyclic(parts.graph, columns.names, "its graph")
-    steps = (Step(**{name: from_json(value) for name, value in step.items()}) for step in header["trace"])
-    return Network(replace(parts, steps=tuple(steps)))
+        return Conditional(Parts.of(columns, scopes, factors))
+    graph = [list(scope.parents) for scope in scopes]
+    for parent, child in blanks.telling:
+        require(parent in scopes[child].parents, "its blanks tell along an arc that it does not have")
+        graph[child].append(count + blanks.columns.index(parent))
+    check_acyclic(graph, whole.names, "its graph")
+    steps = [Step(**{name: from_json(value) for name, value in step.items()}) for step in header["trace"]]
+    blanks = replace(blanks, scopes=scopes[count:], factors=factors[count:])
+    return Network(Parts.of(columns, scopes[:count], factors[:count], blanks, steps))
 
 
 def load(path: str | os.PathLike[str], *, leaves: Iterable[LeafFamily] = ()) -> Network | Conditional:

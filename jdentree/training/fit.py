@@ -1,8 +1,9 @@
 """From a table to a fitted model."""
 
 import sys
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,10 @@ from jax.sharding import Mesh
 from tqdm import tqdm
 
 from jdentree.columns import tables
+from jdentree.columns.box import Bounds
 from jdentree.columns.columns import Columns
-from jdentree.columns.infer import Bounds, infer_columns
+from jdentree.columns.infer import infer_columns
+from jdentree.columns.learn import with_scales
 from jdentree.columns.tables import Rows, Table
 from jdentree.kinds.learner import Learner, as_learner
 from jdentree.kinds.registry import KINDS
@@ -22,9 +25,11 @@ from jdentree.runtime.arguments import as_names, as_numbers, check_count
 from jdentree.runtime.graphs import Graph, Scope, check_acyclic, topological_order
 from jdentree.runtime.workers import devices_of
 from jdentree.scoring.protocol import Factor
-from jdentree.search.climb import Climb
+from jdentree.search.blanks import BlankPattern
+from jdentree.search.climb import Climb, not_forbidden
 from jdentree.search.settings import TREE_PARENTS, Search
 from jdentree.search.widen import narrow, widen
+from jdentree.training.blanks import fit_blanks
 from jdentree.trees.trainer import Trainer
 
 _QUIET_SECONDS = 3  # a shorter fit shows no progress bar
@@ -44,19 +49,29 @@ def _as_table(table: Rows) -> tuple[Table, bool]:
     return pd.DataFrame(array), True
 
 
-def _read_graph(graph: Mapping[Hashable, Iterable[Hashable]], columns: Columns) -> Graph:
+def _named_graph(graph: Mapping[Hashable, Iterable[Hashable]]) -> dict[Hashable, list[Hashable]]:
     if not isinstance(graph, Mapping):
         raise TypeError(
             f"`graph` must be a dict from columns to lists of parents, not {type(graph).__name__}"
         )
+    return {child: as_names(names, f"the parents of {child!r}") for child, names in graph.items()}
+
+
+def _read_graph(graph: dict[Hashable, list[Hashable]], columns: Columns) -> Graph:
     parents: list[tuple[int, ...]] = [()] * len(columns)
     for child, names in graph.items():
-        named = as_names(names, f"the parents of {child!r}")
-        parents[columns.place(child, "column in `graph`:")] = tuple(
-            columns.place(name, "parent in `graph`:") for name in named
-        )
+        own = tuple(columns.place(name, "parent in `graph`:") for name in names)
+        parents[columns.place(child, "column in `graph`:")] = own
     check_acyclic(parents, columns.names, "`graph`")
     return tuple(parents)
+
+
+def _late_last(graph: Graph, rank: np.ndarray) -> list[int]:
+    """An order of the graph that also sorts the columns by rank, as far as its arcs allow."""
+    order, rank = topological_order(graph), rank.copy()
+    for child in order:
+        rank[child] = rank[[child, *graph[child]]].max()
+    return sorted(order, key=rank.__getitem__)
 
 
 def _as_search(search: Search | None, default: Search) -> Search:
@@ -69,6 +84,8 @@ def _as_search(search: Search | None, default: Search) -> Search:
 def _trainer(
     table: Rows,
     names: Sequence[Hashable] | None,
+    needed: Collection[Hashable],
+    learner: Learner,
     discrete: Iterable[Hashable],
     bounds: Mapping[Hashable, Bounds] | None,
     seed: int,
@@ -83,11 +100,14 @@ def _trainer(
     discrete, bounds = as_names(discrete, "`discrete`"), bounds or {}
     tables.read(table, [*discrete, *bounds])
     cells = tables.read(table, names)
-    columns = infer_columns(cells, discrete, bounds, positional)
+    columns = infer_columns(cells, discrete, bounds, positional, needed)
+    encoded = columns.encode(cells)
+    if learner.scale == "learned":
+        columns = with_scales(columns, encoded)
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
     with tqdm(desc="Growing", unit=" trees", leave=False, disable=not progress, **pace) as bar:
-        yield Trainer(columns, columns.encode(cells), seed, devices, bar.update)
+        yield Trainer(columns, encoded, seed, devices, bar.update)
 
 
 def _tree_cap(search: Search, learner: Learner) -> int:
@@ -100,19 +120,16 @@ def _fit_scopes(
     learner: Learner,
     climb: Climb,
     scopes: list[Scope],
-    earlier: list[list[int]],
+    free: list[list[int]],
     most: int | None,
 ) -> tuple[list[Scope], tuple[Factor, ...]]:
-    """An ensemble also takes parents from the columns that are `earlier` than its own."""
+    """An ensemble also takes parents from the columns that are `free` for each scope."""
     kind = KINDS[learner.kind]
     if not kind.wide:
         return scopes, kind.factors(trainer, learner, scopes, scopes)
     cores = [narrow(climb.screen, scope) for scope in scopes]
-    pairs = zip(scopes, earlier, strict=True)
-    scopes = [
-        widen(trainer, climb.screen, scope, free, climb.forbidden, most) if free else scope
-        for scope, free in pairs
-    ]
+    pairs = zip(scopes, free, strict=True)
+    scopes = [widen(trainer, climb.screen, scope, own, most) if own else scope for scope, own in pairs]
     return scopes, kind.factors(trainer, learner, scopes, cores)
 
 
@@ -150,18 +167,23 @@ def fit(
         raise ValueError("give `graph` or `search`, not both; Search(required=...) extends a partial graph")
     search = _as_search(search, _BRIEF_SEARCH if KINDS[learner.kind].wide else Search())
     steps: tuple[Step, ...] = ()
-    with _trainer(table, None, discrete, bounds, seed, mesh, progress) as trainer:
-        columns = range(len(trainer.columns))
-        climb = Climb(trainer, search, columns, _tree_cap(search, learner))
+    named = {} if graph is None else _named_graph(graph)
+    needed = {*named, *chain(*named.values(), *search.required)}
+    with _trainer(table, None, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
+        columns, cap = trainer.columns, _tree_cap(search, learner)
+        pattern, allowed = BlankPattern(columns, trainer.cube), not_forbidden(search, columns)
+        climb = Climb(trainer, search, range(len(columns)), cap, allowed & pattern.allowed, pattern.tells)
+        parents, steps = climb.run() if graph is None else (_read_graph(named, columns), steps)
+        order = _late_last(parents, pattern.rank)
+        free: list[list[int]] = [[] for _ in columns]
         if graph is None:
-            parents, steps = climb.run()
-            order = topological_order(parents)
-            earlier = [order[: order.index(j)] for j in columns]
-        else:
-            parents, earlier = _read_graph(graph, trainer.columns), [[] for _ in columns]
+            free = [[i for i in order[: order.index(j)] if allowed[i, j]] for j in range(len(columns))]
+        else:  # it bounds the parents of the blanks too
+            allowed = np.array([np.isin(range(len(columns)), own) for own in parents]).T
         scopes = [Scope(*scope) for scope in enumerate(parents)]
-        scopes, factors = _fit_scopes(trainer, learner, climb, scopes, earlier, search.max_parents)
-    return Network(Parts(trainer.columns, tuple(scopes), factors, steps))
+        scopes, factors = _fit_scopes(trainer, learner, climb, scopes, free, search.max_parents)
+        blanks = fit_blanks(trainer, pattern, tuple(scope.parents for scope in scopes), order, allowed, cap)
+    return Network(Parts.of(columns, scopes, factors, blanks, steps))
 
 
 def fit_conditional(
@@ -198,6 +220,7 @@ def fit_conditional(
     learner, search = as_learner(learner), _as_search(search, Search())
     if not isinstance(target, Hashable):
         raise TypeError(f"`target` must be one column's name, not {target!r}")
+    offered = inputs is None
     if inputs is None:
         inputs = [name for name in tables.read(_as_table(table)[0]) if name != target]
     inputs = as_names(inputs, "`inputs`")
@@ -205,10 +228,13 @@ def fit_conditional(
         raise ValueError(f"the target {target!r} cannot also be an input")
     if stray := [arc for arc in search.required if arc[1] != target]:
         raise ValueError(f"a required arc must end in the target {target!r}, and {stray[0]!r} does not")
-    with _trainer(table, [*inputs, target], discrete, bounds, seed, mesh, progress) as trainer:
-        child, cap = len(inputs), _tree_cap(search, learner)
-        climb = Climb(trainer, search, [child], cap)
-        allowed = [j for j in range(child) if (j, child) not in climb.forbidden]
-        scope = Scope(child, climb.run()[0][child] if len(allowed) > cap else tuple(allowed))
-        (scope,), (factor,) = _fit_scopes(trainer, learner, climb, [scope], [allowed], search.max_parents)
-    return Conditional(Parts(trainer.columns, (scope,), (factor,)))
+    names = [*inputs, target]
+    needed = {target, *chain(*search.required)} if offered else names
+    with _trainer(table, names, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
+        child, cap = len(trainer.columns) - 1, _tree_cap(search, learner)
+        allowed = not_forbidden(search, trainer.columns)
+        climb = Climb(trainer, search, [child], cap, allowed, lambda parent, child: True)
+        free = np.flatnonzero(allowed[:, child]).tolist()
+        scope = Scope(child, climb.run()[0][child] if len(free) > cap else tuple(free))
+        scopes, factors = _fit_scopes(trainer, learner, climb, [scope], [free], search.max_parents)
+    return Conditional(Parts.of(trainer.columns, scopes, factors))

@@ -1,5 +1,6 @@
 """Fine-tunes a model's weights on the conditional likelihood, which greedy growth never optimises."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, NamedTuple, TypeAlias, TypeVar
@@ -25,7 +26,7 @@ from jdentree.runtime.arrays import FARTHEST
 from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.workers import in_threads
-from jdentree.scoring.protocol import Params, Scorer, query
+from jdentree.scoring.protocol import Mapped, Params, Scorer
 from jdentree.trees.axes import parent_axes
 
 Tuned = TypeVar("Tuned", Network, Conditional)
@@ -43,9 +44,23 @@ class _Rows(NamedTuple):
     held: np.ndarray
     recorded: np.ndarray  # the held-out rows, not dequantised
 
-    def of(self, places: list[int]) -> "_Rows":
-        """Those in which the first of these columns is present."""
-        return _Rows._make(rows[~np.isnan(rows[:, places[0]])][:, places] for rows in self)
+    def of(self, columns: Columns, own: list[int]) -> "_Rows":
+        """The values and places of each of these columns, in the rows that have the first."""
+
+        def mapped(rows: np.ndarray) -> np.ndarray:
+            rows = rows[~np.isnan(rows[:, own[0]])]
+            pairs = (
+                (rows[:, j], c.place(rows[:, j]) if isinstance(c := columns[j], Continuous) else rows[:, j])
+                for j in own
+            )
+            return np.column_stack([x for pair in pairs for x in pair])
+
+        return _Rows._make(map(mapped, self))
+
+
+def _log_probs(scorer: Scorer, columns: Sequence[Array]) -> list[Array]:
+    """On the target's places: no weight changes what its scale adds."""
+    return [scorer.log_prob(columns[1], tuple(map(Mapped, columns[2::2], columns[3::2])))]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -60,7 +75,7 @@ def _take_steps(
         carry: tuple[Params, optax.OptState], batch: Array
     ) -> tuple[tuple[Params, optax.OptState], None]:
         def loss(params: Params) -> Array:
-            return -scorer.with_params(params).log_prob(batch[0], tuple(batch[1:])).mean()
+            return -_log_probs(scorer.with_params(params), tuple(batch))[0].mean()
 
         (params, state), (value, grad) = carry, jax.value_and_grad(loss)(carry[0])
         extended = optax.with_extra_args_support(optimizer)  # line searches need the extras
@@ -74,7 +89,7 @@ def _take_steps(
 
 
 def _merit(scorer: Scorer, rows: np.ndarray) -> float:
-    return float(over_rows(Partial(query("log_prob"), scorer), rows).sum(dtype=np.float64))
+    return float(over_rows(Partial(_log_probs, scorer), rows).sum(dtype=np.float64))
 
 
 def _tune(
@@ -84,7 +99,7 @@ def _tune(
     if not len(rows.train) or not len(rows.held):
         return scorer
     train = np.pad(
-        rows.train.clip(-FARTHEST, FARTHEST), ((0, 0), (0, scorer.arity + 1 - rows.train.shape[1]))
+        rows.train.clip(-FARTHEST, FARTHEST), ((0, 0), (0, 2 * scorer.arity + 2 - rows.train.shape[1]))
     )
     rng, params, train = np.random.default_rng(seed), params_of(scorer), train.astype(np.float32)
     best, top, found, state = scorer, _merit(scorer, rows.held), 0, jax.jit(optimizer.init)(params)
@@ -183,7 +198,10 @@ def refine(
             rows if rows is None or tables.is_table(rows) else parts.columns.array(rows)[..., np.array(used)]
         )
 
-    rows = _split(parts.columns.select(used), needed(table), needed(validation), holdout, seed)
+    columns = parts.columns.select(used)
+    rows = _split(columns, needed(table), needed(validation), holdout, seed)
     jobs = list(zip(parts.factors, sets, strict=True))
-    scorers = in_threads(lambda job: tune(job[0].scorer, rows.of([used.index(j) for j in job[1]])), jobs)
+    scorers = in_threads(
+        lambda job: tune(job[0].scorer, rows.of(columns, [used.index(j) for j in job[1]])), jobs
+    )
     return type(model)(replace(parts, factors=tuple(map(with_scorer, parts.factors, scorers))))

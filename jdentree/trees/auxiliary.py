@@ -7,8 +7,8 @@ from typing import Annotated
 import numpy as np
 
 from jdentree.columns.cube import Points
-from jdentree.runtime.arrays import Arrays
-from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Placed, Split, spread, starts_of
+from jdentree.runtime.arrays import Arrays, spread, starts_of
+from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Placed, Split
 from jdentree.trees.fitted import PAIRS_AT_ONCE, Fitted, log_sum_by, settle
 from jdentree.trees.forest import Forest
 from jdentree.trees.space import Space

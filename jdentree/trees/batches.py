@@ -9,8 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jdentree.leaves.em import CHUNK, evaluate_points, fit_chunks
 from jdentree.leaves.protocol import LeafFamily
-from jdentree.runtime.arrays import padded
-from jdentree.trees.boxes import Boxes, Placed, spread
+from jdentree.runtime.arrays import padded, spread
+from jdentree.trees.boxes import Boxes, Placed
 from jdentree.trees.space import Space
 
 _GROWTH = 8  # a leaf too large for a batch goes in one this many times larger

@@ -11,6 +11,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jdentree.columns.unit import BITS
+from jdentree.runtime.arrays import spread, starts_of
 
 WHOLE = -1
 LEAF = -1  # the axis of a node that is not split
@@ -18,17 +19,6 @@ LEAF = -1  # the axis of a node that is not split
 
 def half_width(centre: np.ndarray) -> np.ndarray:
     return centre & -centre
-
-
-def starts_of(sizes: np.ndarray) -> np.ndarray:
-    """Where each run begins when runs of these sizes are laid end to end."""
-    return np.cumsum(sizes) - sizes
-
-
-def spread(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For runs of these sizes laid end to end, each element's run and its place within it."""
-    run = np.repeat(np.arange(len(sizes)), sizes)
-    return run, np.arange(len(run)) - starts_of(sizes)[run]
 
 
 class Layout(NamedTuple):

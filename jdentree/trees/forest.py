@@ -8,7 +8,8 @@ from typing import Annotated
 
 import numpy as np
 
-from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Split, branch_of, half_width, spread, starts_of
+from jdentree.runtime.arrays import spread, starts_of
+from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Split, branch_of, half_width
 
 Nodes = Annotated[np.ndarray, "nodes"]
 

@@ -43,9 +43,15 @@ class Trainer:
         local = filter(workers.is_local, devices)
         self._cubes = {device: replace(cube, points=Points.on(device, cube.points.codes)) for device in local}
 
-    def with_columns(self, columns: Sequence[Column]) -> "Trainer":
-        """The same rows in the same order, under other unit maps."""
-        return Trainer(Columns(columns), self.encoded, self.seed, self._devices, self._advance)
+    def with_columns(self, columns: Sequence[Column], encoded: np.ndarray | None = None) -> "Trainer":
+        """The same rows in the same order, on other grids or with further columns."""
+        return Trainer(
+            Columns(columns),
+            self.encoded if encoded is None else encoded,
+            self.seed,
+            self._devices,
+            self._advance,
+        )
 
     def rows(self, column: int) -> np.ndarray:
         return np.flatnonzero(self.cube.present[column])

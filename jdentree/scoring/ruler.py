@@ -1,0 +1,145 @@
+"""A column's scale as kernels take it: from centred values to places in [0, 1], and back."""
+
+from typing import Annotated, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdentree.columns.column import Column, Continuous
+from jdentree.columns.unit import LAST, TAIL_POWER
+from jdentree.runtime.arrays import room_for, take
+
+
+class _Rows(NamedTuple):
+    """An entry for each piece. The first and the last stand for the tails, as wide as their reach."""
+
+    knot: Array  # where it starts
+    height: Array
+    slope: Array
+    log_slope: Array
+    end: Array
+    moment: Array  # the integral of the value less `centre`, from the middle place to its start
+
+
+class _Ends(NamedTuple):
+    low: Array
+    high: Array
+    below: Array  # the tails' masses
+    above: Array
+    down: Array  # their reach
+    up: Array
+    centre: Array
+
+
+def _search(table: Array, x: Array) -> Array:
+    """The last entry that is at most `x`, or the first. The table's length is a power of two."""
+    index = jnp.zeros_like(x, jnp.int32)
+    for bit in reversed(range(len(table).bit_length() - 1)):
+        index = jnp.where(take(table, index + 2**bit) <= x, index + 2**bit, index)
+    return index
+
+
+class Ruler(NamedTuple):
+    """It is padded to a few sizes, so that columns share kernels."""
+
+    table: Annotated[Array, "fields pieces"]
+    limits: Annotated[Array, "fields"]
+
+    @staticmethod
+    def of(column: Column) -> "Ruler | None":
+        if not isinstance(column, Continuous) or (scale := column.scale) is None:
+            return None
+        inner, masses = scale.knots.astype(np.float64), scale.masses.astype(np.float64)
+        knots = np.concatenate([inner[:1] - scale.reach[0], inner, inner[-1:] + scale.reach[1]])
+        heights = np.concatenate([[0], scale.heights, [1]]).astype(np.float32).astype(np.float64)
+        widths = np.concatenate([scale.reach[:1], scale.widths, scale.reach[1:]])
+        middle = np.searchsorted(heights, 0.5)
+        areas = np.diff(heights) * (knots[:-1] + widths / 2 - np.float32(knots[middle]))
+        moments = np.concatenate([-np.cumsum(areas[:middle][::-1])[::-1], [0], np.cumsum(areas[middle:])])
+        log_slopes = np.log(np.maximum(masses, 1e-300) / widths)
+        rows = np.array(
+            [knots[:-1], heights[:-1], np.diff(heights) / widths, log_slopes, knots[1:], moments[:-1]]
+        )
+        spare = room_for(len(masses), 128, 4) - len(masses)
+        rows = np.column_stack([rows, np.tile(_Rows._make([np.inf, 2, 0, 0, 0, 0]), (spare, 1)).T])
+        ends = [*inner[[0, -1]], *masses[[0, -1]], *scale.reach, knots[middle]]
+        return jax.device_put(Ruler._make(np.array(part, np.float32) for part in (rows, ends)))
+
+    @property
+    def _rows(self) -> _Rows:
+        return _Rows(*jax.lax.stop_gradient(self.table))
+
+    @property
+    def ends(self) -> _Ends:
+        return _Ends(*jax.lax.stop_gradient(self.limits))
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        ends = self.ends
+        return jnp.where(ends.below > 0, -jnp.inf, ends.low), jnp.where(ends.above > 0, jnp.inf, ends.high)
+
+    def forward(self, x: Array) -> tuple[Array, Array]:
+        """Each value's place, and the log of the map's slope there: -inf past a bound, and zero for NaN."""
+        rows, ends = self._rows, self.ends
+        under, over = x < ends.low, x > ends.high
+        inside = jnp.where(under | over | jnp.isnan(x), ends.low, x)
+        piece = _search(
+            rows.knot, jnp.minimum(jax.lax.stop_gradient(inside), jnp.nextafter(ends.high, -jnp.inf))
+        )
+        u = take(rows.height, piece) + (inside - take(rows.knot, piece)) * take(rows.slope, piece)
+        mass, reach = jnp.where(under, ends.below, ends.above), jnp.where(under, ends.down, ends.up)
+        finite = jnp.where(jnp.isfinite(x), x, ends.low)
+        distance = jnp.maximum(jnp.where(under, ends.low - finite, finite - ends.high), 0)
+        left = jnp.where(
+            jnp.isinf(x), 0, mass * (reach / (reach + jnp.minimum(distance, 1e6 * reach))) ** TAIL_POWER
+        )
+        lower, upper = (
+            jnp.log(TAIL_POWER * m) + TAIL_POWER * jnp.log(r)
+            for m, r in ((ends.below, ends.down), (ends.above, ends.up))
+        )
+        tail = jnp.where(under, lower, upper) - (TAIL_POWER + 1) * jnp.log(reach + distance)
+        log_slope = jnp.where(
+            under | over, jnp.where(jnp.isinf(x), -jnp.inf, tail), take(rows.log_slope, piece)
+        )
+        u = jnp.where(under, left, jnp.where(over, 1 - left, u))
+        return jnp.where(jnp.isnan(x), x, u), jnp.where(jnp.isnan(x), 0, log_slope)
+
+    def _linear(self, u: Array) -> tuple[Array, Array]:
+        """The piece that holds each place, and the value there if the tails were linear."""
+        rows = self._rows
+        piece = _search(rows.height, jnp.minimum(jax.lax.stop_gradient(u), LAST))
+        knot, slope, end = (take(table, piece) for table in (rows.knot, rows.slope, rows.end))
+        x = knot + (u - take(rows.height, piece)) / jnp.where(slope > 0, slope, 1)
+        # On the very border, a value would round to its neighbour's.
+        least, most = jnp.nextafter(knot, end), jnp.nextafter(end, knot)
+        return piece, x + jax.lax.stop_gradient(jnp.minimum(jnp.maximum(x, least), most) - x)
+
+    def inverse(self, u: Array) -> Array:
+        """The value at each place; always finite, and within the bounds."""
+        ends, u = self.ends, jnp.clip(u, (1 - LAST) / 2, LAST)
+        under, over = u < ends.below, 1 - u < ends.above
+        ratio = jnp.where(under, ends.below / u, jnp.where(over, ends.above / (1 - u), 1))
+        stretch = jnp.expm1(jnp.log(ratio) / TAIL_POWER)
+        inside = jnp.clip(self._linear(u)[1], ends.low, ends.high)
+        return jnp.where(
+            under, ends.low - ends.down * stretch, jnp.where(over, ends.high + ends.up * stretch, inside)
+        )
+
+    def averages(self, edges: Annotated[Array, "... edges"]) -> Annotated[Array, "... edges-1"]:
+        """The mean value, less `ends.centre`, between each pair of rising places."""
+        rows, centre, edges = self._rows, self.ends.centre, jax.lax.stop_gradient(edges)
+        piece, x = self._linear(edges)
+        (first, last), (low, high), (start, stop) = (
+            (a[..., :-1], a[..., 1:]) for a in (piece, x - centre, edges)
+        )
+        after = jnp.minimum(first + 1, last)
+        total = (
+            (take(rows.height, after) - start) * (low + (take(rows.end, first) - centre)) / 2
+            + (take(rows.moment, last) - take(rows.moment, after))
+            + (stop - take(rows.height, last)) * (high + (take(rows.knot, last) - centre)) / 2
+        )
+        return jnp.where(
+            first == last, (low + high) / 2, jnp.clip(total / jnp.maximum(stop - start, 1e-30), low, high)
+        )
