@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 import jdentree as jd
+from jdentree.columns.infer import infer_columns
+from jdentree.columns.learn import with_scales
 from jdentree.models.parts import parts_of
 from jdentree.trees.axes import columns_in
 from jdentree.trees.boxes import LEAF, Boxes, Split
@@ -90,3 +92,19 @@ def leaf_boxes(axes, levels):
         on_axis = np.arange(len(levels)) == axis
         queue += [(np.where(on_axis, a, low), np.where(on_axis, b, high)) for a, b in pairwise(cuts)]
     return np.array(leaves).transpose(1, 0, 2)
+
+
+def drawn(net, rows=20_000, **options):
+    return net.schema.decode(net.sample(jax.random.key(0), (rows,), **options))
+
+
+def column_of(values, **settings):
+    """One column as `fit` describes it, without growing any tree."""
+    cells = {"x": pd.Series(values)}
+    columns = infer_columns(cells, (), settings, False, ())
+    return with_scales(columns, columns.encode(cells))[0]
+
+
+def from_scale(column, rows=100_000):
+    """Cells at evenly spaced places of a column's scale."""
+    return column.decode(column.encoded(column.scale.inverse((np.arange(rows) + 0.5) / rows)))

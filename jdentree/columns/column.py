@@ -65,6 +65,7 @@ class Continuous(_Units):
     typical: float
     missing_route: bool  # whether trees learn a branch of their own for missing cells
     scale: Scale | None = None  # without one, trees see the linear box `unit`
+    spike_pieces: tuple[int, ...] = ()  # each spike's piece of the scale
     bend: float = 0.0  # moves the grid of one tree of a bag
     calendar: Calendar | None = None
     text: str = ""  # the form of its cells, if they are times kept as ISO text
@@ -90,14 +91,18 @@ class Continuous(_Units):
         at = np.array(self.spikes) - self.origin
         if self.scale is None:
             return np.stack([at - self.spike_width / 2, at + self.spike_width / 2])
-        piece = self.scale.piece(at).clip(0, len(self.scale.knots) - 2)
+        piece = np.array(self.spike_pieces, int)
         return self.scale.knots[np.stack([piece, piece + 1])].astype(np.float64)
 
     def spike_at(self, centred: np.ndarray) -> np.ndarray:
         """The place among `spikes` of the one that each value is recorded as, or -1."""
         starts, stops = self.spike_edges
         found = np.searchsorted(starts, centred, "right") - 1
-        return np.where(centred <= np.append(stops, -np.inf)[found], found, -1)
+        found = np.where(centred <= np.append(stops, -np.inf)[found], found, -1)
+        # Spikes that float32 cannot tell apart lie in one another's intervals.
+        at = np.append(np.array(self.spikes) - self.origin, np.inf)
+        exact = np.searchsorted(at[:-1], centred)
+        return np.where((at[exact] == centred) & np.isfinite(centred), exact, found)
 
     def encode(self, series: pd.Series, unseen: dict[Hashable, None]) -> np.ndarray:
         return numbers.to_floats(series, self.quantity, self.name) - self.offset
@@ -194,6 +199,7 @@ def check_column(column: Column) -> None:
         sound &= list(column.spikes) == sorted(column.spikes) and not (
             column.text and not iso.split(column.text)
         )
+        sound &= column.spike_edges.shape == (2, len(column.spikes))
         sound &= not column.calendar or len(column.calendar.around(0, 0)) > 1
         sound &= np.float32(unit.low) < np.float32(unit.high) and column.smallest <= column.largest
     require(sound, f"the description of column {column.name!r} is not valid")

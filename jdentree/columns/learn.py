@@ -78,15 +78,18 @@ def _learn(column: Continuous, encoded: np.ndarray, original: np.ndarray) -> Con
         marginal = estimate(values, np.where(spike, counts, repeats), spike, width)
         gap = rounding.usual_gap(values[~spike], repeats[~spike]) if (~spike).any() else 0.0
         noise, spikes = (gap if gap > 1.001 * width else width), plain[spike]
-    ends = column.unit.bounds
-    scale = marginal.within(*ends).scale()
+    marginal = marginal.within(*column.unit.bounds)
+    scale, pieces = marginal.scale(), np.searchsorted(marginal.knots[1:-1], spikes - column.origin)
     if not calendar:  # rounding alone finds a spike that is one step wide
-        widths = np.append(scale.widths, 0)[scale.piece(spikes - column.origin)]
         off = np.abs((spikes - column.anchor) / (step or 1) + 0.5) % 1 - 0.5
-        spikes = spikes[(np.abs(widths - noise) > 0.05 * noise) | (noise != step) | (np.abs(off) > 1e-3)]
+        listed = (
+            (np.abs(scale.widths[pieces] - noise) > 0.05 * noise) | (noise != step) | (np.abs(off) > 1e-3)
+        )
+        spikes, pieces = spikes[listed], pieces[listed]
     return replace(
-        column, scale=scale, calendar=calendar, step=step, noise=noise, spikes=tuple(spikes.tolist())
-    )
+        column, scale=scale, calendar=calendar, step=step, noise=noise,
+        spikes=tuple(spikes.tolist()), spike_pieces=tuple(pieces.tolist()),
+    )  # fmt: skip
 
 
 def with_scales(columns: Columns, encoded: Annotated[np.ndarray, "rows columns"]) -> Columns:

@@ -23,13 +23,13 @@ def _decimal_step(distinct: np.ndarray) -> float:
     return 0.0
 
 
-def _even_step(distinct: np.ndarray) -> float:
+def _even_step(distinct: np.ndarray, tolerance: float) -> float:
     """A step that is not a decimal number, as in a rounded column that was then rescaled."""
     gaps = np.diff(distinct)
     for parts in range(1, 11):
         step = gaps.sum() / np.rint(gaps * parts / gaps.min()).sum()
         place = (distinct - distinct[0]) / step
-        if np.abs(place - np.rint(place)).max() < 1e-3:
+        if np.abs(place - np.rint(place)).max() < tolerance:
             return float(step)
     return 0.0
 
@@ -38,7 +38,8 @@ def recording_step(distinct: np.ndarray) -> float:
     """The spacing of the grid that the sorted `distinct` values lie on, or zero."""
     if len(distinct) < 2:
         return 0.0
-    decimal, even = _decimal_step(distinct), _even_step(distinct) if len(distinct) > 2 else 0.0
+    decimal = _decimal_step(distinct)
+    even = _even_step(distinct, 1e-5 if decimal else 1e-3) if len(distinct) > 2 else 0.0
     return even if even > 1.001 * decimal else decimal
 
 

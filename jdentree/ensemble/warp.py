@@ -78,7 +78,7 @@ def _outline(column: Continuous, scale: Scale, rows: int) -> tuple[np.ndarray, n
     """
     knots, heights, masses = scale.knots.astype(np.float64), scale.heights, scale.masses[1:-1] * rows
     narrow = scale.widths < 1.5 * column.noise
-    narrow[scale.piece(column.spike_edges.mean(axis=0)).clip(0, len(narrow) - 1)] = True
+    narrow[list(column.spike_pieces)] = True
     wide = np.pad(~narrow & (masses > 0.05), 1, constant_values=True)
     edge = wide[:-1] & wide[1:]
     middle = ~edge[:-1] & ~edge[1:] & (masses > 0.5)
