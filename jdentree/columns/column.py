@@ -78,6 +78,14 @@ class Continuous(_Units):
     def place(self, centred: np.ndarray) -> np.ndarray:
         return centred if self.scale is None else self.scale.forward(centred)
 
+    @property
+    def narrow(self) -> Annotated[np.ndarray, "pieces"]:
+        """Which pieces of its scale hold one recorded value."""
+        assert self.scale
+        found = self.scale.widths < 1.5 * self.noise
+        found[list(self.spike_pieces)] = True
+        return found
+
     def to_axis(self, centred: np.ndarray) -> np.ndarray:
         return self.chart.forward(self.place(centred), np)[0]
 

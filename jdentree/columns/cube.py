@@ -65,6 +65,11 @@ def _dequantise(column: Continuous, encoded: np.ndarray, rng: np.random.Generato
     return x
 
 
+def shuffle(rows: int, seed: int) -> np.ndarray:
+    """The order in which `dequantised` gives the rows."""
+    return np.random.default_rng(seed).permutation(rows)
+
+
 def dequantised(columns: Columns, encoded: np.ndarray, seed: int) -> Iterator[np.ndarray]:
     """Each column as kernels take it, with the rows shuffled and with noise that hides the rounding."""
     rng = np.random.default_rng(seed)

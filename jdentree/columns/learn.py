@@ -12,6 +12,7 @@ from jdentree.columns.column import Column, Continuous
 from jdentree.columns.columns import Columns
 from jdentree.columns.marginal import EMPTY_ROWS, Marginal, estimate
 from jdentree.columns.scale import MAX_KNOTS
+from jdentree.columns.views import Views
 from jdentree.runtime.workers import in_threads
 
 _COPIES = 6  # a value with fewer rows must repeat in rows that differ, to count as repeated
@@ -79,7 +80,10 @@ def _learn(column: Continuous, encoded: np.ndarray, original: np.ndarray) -> Con
         gap = rounding.usual_gap(values[~spike], repeats[~spike]) if (~spike).any() else 0.0
         noise, spikes = (gap if gap > 1.001 * width else width), plain[spike]
     marginal = marginal.within(*column.unit.bounds)
-    scale, pieces = marginal.scale(), np.searchsorted(marginal.knots[1:-1], spikes - column.origin)
+    scale, pieces = (
+        marginal.scale(Views.of(np.repeat(values, counts))),
+        np.searchsorted(marginal.knots[1:-1], spikes - column.origin),
+    )
     if not calendar:  # rounding alone finds a spike that is one step wide
         off = np.abs((spikes - column.anchor) / (step or 1) + 0.5) % 1 - 0.5
         listed = (

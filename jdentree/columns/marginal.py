@@ -12,6 +12,7 @@ from scipy.special import gammaln
 from jdentree.columns import ties
 from jdentree.columns.scale import Scale
 from jdentree.columns.segments import fit_segments
+from jdentree.columns.views import Views
 
 EMPTY_ROWS = 1e-3  # the weight of all that stays empty, in rows
 
@@ -43,7 +44,7 @@ class Marginal(NamedTuple):
         masses = np.concatenate([[0, self.masses[: first + 1].sum()], self.masses[first + 1 :]])
         return Marginal(np.append(bound, self.knots[first:]), masses, self.reach)
 
-    def scale(self) -> Scale:
+    def scale(self, views: Views) -> Scale:
         """Knots that float32 cannot tell apart are moved apart, so that no mass spills into a gap."""
         place = np.arange(len(self.knots))
         knots = (np.maximum.accumulate(self.knots - place * _NARROWEST) + place * _NARROWEST).astype(
@@ -59,7 +60,10 @@ class Marginal(NamedTuple):
             (masses > 0) | np.isin(np.arange(len(masses)), place[1:]), np.maximum(masses, 1e-20), 0
         )
         return Scale(
-            *(array.astype(np.float32) for array in (knots, masses, np.maximum(self.reach, _NARROWEST)))
+            *(
+                array.astype(np.float32)
+                for array in (knots, masses, np.maximum(self.reach, _NARROWEST), np.array(views))
+            )
         )
 
 

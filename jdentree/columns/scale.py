@@ -24,20 +24,26 @@ class Scale:
     knots: Annotated[np.ndarray, "knots"]
     masses: Annotated[np.ndarray, "knots+1"]  # first and last the tails', which are zero at a bound
     reach: Annotated[np.ndarray, "2"]
+    views: Annotated[np.ndarray, "3"]  # the fields of its `Views`
 
     @property
     def arrays(self) -> Arrays:
-        return {"knots": self.knots, "masses": self.masses, "reach": self.reach}
+        return {"knots": self.knots, "masses": self.masses, "reach": self.reach, "views": self.views}
 
     @staticmethod
     def read(arrays: Arrays) -> "Scale":
         """Checks all that kernels trust."""
         count = len(arrays["knots"])
-        check_shapes(arrays, {"knots": (count,), "masses": (count + 1,), "reach": (2,)})
+        check_shapes(arrays, {"knots": (count,), "masses": (count + 1,), "reach": (2,), "views": (3,)})
         scale = Scale(**arrays)
         check_sums(scale.masses, scale.masses.sum(dtype=np.float64), "masses")
-        sizes = np.append(scale.widths, scale.reach)
-        sound = 2 <= count <= MAX_KNOTS and (sizes > 1e-37).all() and (sizes < 1e37).all()
+        sizes = np.concatenate([scale.widths, scale.reach, scale.views[1:]])
+        sound = (
+            2 <= count <= MAX_KNOTS
+            and (sizes > 1e-37).all()
+            and (sizes < 1e37).all()
+            and scale.views[2] < 0.5
+        )
         require(sound and (scale.masses[1:-1] > 0).all(), "a scale does not rise")
         return scale
 
@@ -74,6 +80,10 @@ class Scale:
             )
         )
         return np.where(x < low, below, np.where(x > high, 1 - above, np.interp(x, self.knots, self.heights)))
+
+    def log_slope(self, x: np.ndarray) -> np.ndarray:
+        """Of the piece that holds each value, or of the nearest one."""
+        return np.log(self.masses[1:-1] / self.widths)[self.piece(x).clip(0, len(self.knots) - 2)]
 
     def inverse(self, u: np.ndarray) -> np.ndarray:
         """Always finite."""

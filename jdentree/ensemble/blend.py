@@ -14,7 +14,7 @@ from jdentree.ensemble.warp import Warp
 from jdentree.scoring.means import Averager
 from jdentree.scoring.protocol import Parents
 from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.scorer import TreeScorer, at_the_ends, is_code, unseen_share
+from jdentree.scoring.scorer import TreeScorer, at_the_ends
 
 Heads = Annotated[Array, "experts outputs rows"]
 Probs = Annotated[Array, "rows levels"]
@@ -149,15 +149,3 @@ def probs(members: Members) -> Probs:
     readout, heads, bag, parents = members
     each = (1 - readout.uniform) * jax.nn.softmax(heads, axis=1) + readout.uniform / heads.shape[1]
     return _weighted(readout.weights, each).T + bag.total(lambda tree: tree.probs(heads[0, 0], parents))
-
-
-@jax.jit
-def label_log_prob(probs: Probs, y: Array, uniform: Array) -> Array:
-    seen, unseen = is_code(y, probs.shape[1]), unseen_share(uniform, probs.shape[1])
-    prob = jnp.take_along_axis(probs, jnp.where(seen, y, 0).astype(jnp.int32)[:, None], axis=1)[:, 0]
-    return jnp.where(jnp.isnan(y), jnp.nan, jnp.log(jnp.where(seen, (1 - unseen) * prob, unseen)))
-
-
-@jax.jit
-def label(probs: Probs, q: Array) -> Array:
-    return (jnp.cumsum(probs, axis=1)[:, :-1] <= q[:, None]).sum(axis=1).astype(jnp.float32)

@@ -117,6 +117,7 @@ class EnsembleFactor:
     skeletons: tuple[dict[str, Array], ...]
 
     kind = "ensemble"
+    on_trend = False
 
     @staticmethod
     def pack(

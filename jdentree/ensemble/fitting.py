@@ -93,7 +93,7 @@ class EnsembleFit:
         for (child, _), plan in zip(self._bags, self._plans, strict=True):
             train, held = plan.folds[number % len(plan.folds)]
             folds[child] = rng.permutation(train), held
-        trees = self._grow(self._trainer.with_columns(columns), self._bags, folds)
+        trees = self._grow(trainer := self._trainer.with_columns(columns), self._bags, folds)
         for tree, (child, parents) in zip(trees, self._bags, strict=True):
             own = [c for c in (columns[j] for j in (*parents, child)) if isinstance(c, Continuous)]
             tree["grids"] = np.array(list(map(grid_of, own)), np.float32).reshape(-1, 2)
@@ -102,6 +102,11 @@ class EnsembleFit:
                 tree["scores"] = (
                     tree["scores"] + own[-1].chart.forward(y, np)[1] - target.chart.forward(y, np)[1]
                 )
+            else:  # by the probabilities as they were finally smoothed
+                held, levels = folds[child][1], len(target.levels)
+                region = trainer.regions(Scope(child, parents), tree["cells"], held)
+                probs = tree["probs"][region, self._values[child][held].astype(int)]
+                tree["scores"] = np.log((1 - self._uniform) * probs + self._uniform / levels)
         return trees
 
     def _expert(self, device: Device, place: int, fold: int, number: int) -> Arrays:

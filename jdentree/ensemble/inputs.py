@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from jdentree.columns.column import Column, Continuous, Discrete
 from jdentree.columns.unit import UnitMap
-from jdentree.ensemble.warp import SAMPLE_ROWS, asinh_candidates
+from jdentree.columns.views import SAMPLE_ROWS, asinh, asinh_candidates
 from jdentree.runtime.arrays import padded, room_for, take
 from jdentree.scoring.scorer import is_code
 
@@ -45,14 +45,14 @@ def fit_shape(column: Continuous, x: np.ndarray) -> list[float]:
     phase = unit.below + (column.anchor - column.origin - unit.low) * unit.slope
     centre, scale, warped, log_slope = asinh_candidates(v)
     best = np.argmax(log_slope - np.log(warped.std(axis=1) + 1e-9))
-    second, asinh, by_place = warped[best], (centre[best], scale[best]), False
+    second, own, by_place = warped[best], (centre[best], scale[best]), False
     if column.scale is not None and not step:
         normal = ndtri(column.place(x).clip(1e-4, 1 - 1e-4))
         likeness = np.mean((normal - normal.mean()) * second) / max(normal.std() * second.std(), 1e-12)
         if by_place := bool(likeness < _LIKENESS):
-            second, asinh = np.arcsinh(column.place(x) - 0.5), (0.5, 1.0)
+            second, own = np.arcsinh(column.place(x) - 0.5), (0.5, 1.0)
     plain, bent = ((part.mean(), 1 / max(part.std(), 1e-4)) for part in (v, second))
-    return [phase, step, *asinh, *plain, *bent, by_place]
+    return [phase, step, *own, *plain, *bent, by_place]
 
 
 def label_sizes(parents: Sequence[Column]) -> dict[int, int]:
@@ -121,8 +121,7 @@ class Inputs(NamedTuple):
         v, _ = UnitMap(*maps[:4]).forward(jnp.clip(jnp.where(jnp.isnan(x), maps[4], x), -1e38, 1e38))
         v = jnp.where(step > 0, phase + jnp.rint((v - phase) / jnp.where(step > 0, step, 1)) * step, v)
         t = (jnp.where(by_place > 0, jnp.nan_to_num(take(places, self.number), nan=0.5), v) - centre) / scale
-        side = jnp.where(t < 0, -1, 1)
-        warped = side * jnp.log(side * t + jnp.sqrt(1 + t * t))  # XLA's own asinh is several times slower
+        warped = asinh(t)
         numbers = jnp.concatenate([(v - standard[0]) * standard[1], (warped - standard[2]) * standard[3]])
 
         x, (levels, other, missing, first) = take(parents, self.label), self.tables.T[..., None]

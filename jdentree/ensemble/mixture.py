@@ -12,18 +12,21 @@ from jdentree.ensemble.expert import LARGEST_WEIGHT, Expert, Head, Perceptron
 from jdentree.ensemble.inputs import Inputs
 from jdentree.leaves.simplex import to_logits, to_shares
 from jdentree.runtime.arrays import take
+from jdentree.runtime.blocks import Vectors
 from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Mapped, Params, Parents
 from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.scorer import TreeScorer
+from jdentree.scoring.scorer import TreeScorer, draw_label, label_log_prob
 
 _STRETCH = 64  # an expert's weights are this much larger as `params`, so one learning rate suits all
 
 
 @jax.jit
-def _heads(inputs: Inputs, experts: Expert, weights: Array, parents: list[Mapped]) -> blend.Heads:
-    features = inputs.features(*map(jnp.stack, zip(*parents, strict=True)))
-    blank = jnp.zeros_like(parents[0].value, shape=(experts.perceptron.bias.shape[1], len(parents[0].value)))
+def _heads(
+    inputs: Inputs, experts: Expert, weights: Array, values: list[Array], places: list[Array]
+) -> blend.Heads:
+    features = inputs.features(jnp.stack(values), jnp.stack(places))
+    blank = jnp.zeros_like(values[0], shape=(experts.perceptron.bias.shape[1], len(values[0])))
 
     def one(member: tuple[Expert, Array]) -> Head:
         return jax.lax.cond(member[1] > 0, lambda: member[0].head(features), lambda: blank)
@@ -32,8 +35,8 @@ def _heads(inputs: Inputs, experts: Expert, weights: Array, parents: list[Mapped
 
 
 @jax.jit
-def _pick(own: Array, parents: list[Mapped]) -> Parents:
-    return tuple(Mapped(x, x) for x in take(jnp.stack([parent.place for parent in parents]), own))
+def _pick(own: Array, places: list[Array]) -> Vectors:
+    return tuple(take(jnp.stack(places), own))
 
 
 @pytree
@@ -46,6 +49,7 @@ class Mixture:
     bag: blend.Bag
     bag_parents: Annotated[Array, "parents"]  # which of the parents they are, in the order of the trees' axes
 
+    by_value = False
     block_rows = 8192  # the experts' hidden layers should stay near the cache
 
     @property
@@ -58,16 +62,16 @@ class Mixture:
 
     def _members(self, like: Array, parents: Parents) -> blend.Members:
         """A query is several kernels, so that the numbers of their shapes add and do not multiply."""
-        padded = [
-            *parents,
-            *[Mapped(like, like)] * (self.arity - len(parents)),
-        ]  # no feature depends on the padding
-        heads = _heads(self.inputs, self.experts, self.readout.weights, padded)
-        return blend.Members(self.readout, heads, self.bag, _pick(self.bag_parents, padded))
+        spare = [like] * (self.arity - len(parents))  # no feature depends on the padding
+        values, places = [*(p.value for p in parents), *spare], [*(p.place for p in parents), *spare]
+        heads = _heads(self.inputs, self.experts, self.readout.weights, values, places)
+        return blend.Members(
+            self.readout, heads, self.bag, tuple(map(Mapped.plain, _pick(self.bag_parents, places)))
+        )
 
     def log_prob(self, y: Array, parents: Parents) -> Array:
         if self.readout.warps is None:
-            return blend.label_log_prob(self.probs(y, parents), y, self.uniform)
+            return label_log_prob(self.probs(y, parents), y, self.uniform)
         return blend.log_density(self._members(y, parents), y)
 
     def cdf(self, y: Array, parents: Parents) -> Array:
@@ -75,7 +79,7 @@ class Mixture:
 
     def quantile(self, q: Array, parents: Parents) -> Array:
         if self.readout.warps is None:
-            return blend.label(self.probs(q, parents), q)
+            return draw_label(self.probs(q, parents), q)
         return blend.quantile(self._members(q, parents), q)
 
     def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:

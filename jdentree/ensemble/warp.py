@@ -9,10 +9,10 @@ from scipy.special import ndtr, ndtri
 
 from jdentree.columns.column import Continuous
 from jdentree.columns.scale import Scale
+from jdentree.columns.views import SAMPLE_ROWS, asinh_candidates
 from jdentree.runtime.arrays import take
 
 KNOTS = 256
-SAMPLE_ROWS = 4000  # enough to choose an asinh
 
 _TAIL_KNOTS = 0.3 ** np.arange(8)  # of a tail's share; the column's own units are nearly linear between them
 _FREE_KNOTS = KNOTS // 2 - 2 * len(_TAIL_KNOTS) - 5
@@ -54,32 +54,13 @@ def _finish(knots: np.ndarray, heights: np.ndarray, y: np.ndarray, column: Conti
     return pad(places, heights)
 
 
-def asinh_candidates(v: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Maps asinh((v - centre) / scale), from logarithms to a straight line.
-
-    Returns their centres and scales, `v` under each, and the mean log of each one's slope.
-    """
-    places = np.quantile(v, [0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 1])
-    scales = max(v.std(), 1e-4) * 3.0 ** np.arange(-4, 2)
-    centre, scale = (
-        np.append(0.5, np.repeat(places, len(scales))),
-        np.append(20, np.tile(scales, len(places))),
-    )
-    t = ((v - centre[:, None]) / scale[:, None]).astype(np.float32)
-    slope = np.sqrt(1 + t * t)
-    warped = np.sign(t) * np.log(np.abs(t) + slope)
-    return centre, scale, warped, -np.log(slope).mean(axis=1) - np.log(scale)
-
-
 def _outline(column: Continuous, scale: Scale, rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Places and values that follow a scale where it is smooth, and pass through its spikes and gaps.
 
     An expert is then smooth in the column's own units, and the scale shares its mass out locally.
     """
     knots, heights, masses = scale.knots.astype(np.float64), scale.heights, scale.masses[1:-1] * rows
-    narrow = scale.widths < 1.5 * column.noise
-    narrow[list(column.spike_pieces)] = True
-    wide = np.pad(~narrow & (masses > 0.05), 1, constant_values=True)
+    wide = np.pad(~column.narrow & (masses > 0.05), 1, constant_values=True)
     edge = wide[:-1] & wide[1:]
     middle = ~edge[:-1] & ~edge[1:] & (masses > 0.5)
     # A tail is only as long as it is likely, or an expert's overshoot would fill it.

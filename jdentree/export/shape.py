@@ -6,7 +6,7 @@ import numpy as np
 
 from jdentree.columns.column import Continuous, Discrete
 from jdentree.columns.unit import BITS
-from jdentree.kinds.registry import KINDS
+from jdentree.kinds.registry import format_of
 from jdentree.models.conditional import Conditional
 from jdentree.models.parts import parts_of
 from jdentree.trees.axes import columns_in
@@ -41,7 +41,7 @@ class Shape(Sketch):
     def of(model: Conditional) -> "Shape":
         parts = parts_of(model)
         axes, (factor,) = columns_in(parts.columns, parts.scopes[0]), parts.factors
-        return Shape(*KINDS[factor.kind].sketch(factor.unpack(*axes), *axes))
+        return Shape(*format_of(factor.kind, factor.on_trend).sketch(factor.unpack(*axes), *axes))
 
     def routed(self, axis: int) -> bool:
         return self.axes[axis].missing_route and axis != self.target

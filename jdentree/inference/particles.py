@@ -19,7 +19,7 @@ from jdentree.runtime.graphs import Graph, topological_order
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.protocol import Mapped, Parents, Scorer
 from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.units import add, at_place, measure
+from jdentree.scoring.units import add, draw, log_terms, measure, target_of
 from jdentree.trees.axes import parent_axes
 
 Weighed = tuple[Mapped, list[Array]]  # values, and terms of the log of their weights
@@ -37,12 +37,12 @@ class Turn(NamedTuple):
 
 
 def _draw(turn: Turn) -> Weighed:
-    return at_place(turn.ruler, turn.scorer.quantile(turn.u, turn.parents)), []
+    return draw(turn.scorer, turn.ruler, turn.u, turn.parents), []
 
 
 def _given(turn: Turn) -> Weighed:
     own, terms = measure(turn.ruler, turn.cell)
-    return own, [turn.scorer.log_prob(own.place, turn.parents), *terms]
+    return own, log_terms(turn.scorer, own, terms, turn.parents)
 
 
 def _gappy(turn: Turn) -> Weighed:
@@ -61,7 +61,7 @@ def _equal(turn: Turn) -> Weighed:
 
 def _between(turn: Turn) -> Weighed:
     ends = [measure(turn.ruler, jnp.full_like(turn.u, turn.detail[i]))[0] for i in (0, 1)]
-    low, high = (turn.scorer.cdf(end.place, turn.parents) for end in ends)
+    low, high = (turn.scorer.cdf(target_of(turn.scorer, end), turn.parents) for end in ends)
     drawn, _ = _draw(turn._replace(u=jnp.clip(low + turn.u * (high - low), 1 - LAST, LAST)))
     return jax.tree.map(jnp.clip, drawn, *ends), [jnp.log(jnp.maximum(high - low, 0))]
 
@@ -75,7 +75,7 @@ def _choose(probs: Array, u: Array, mask: Array) -> Weighed:
     running = jnp.cumsum(probs * mask[None], axis=1)
     reached = (running >= u[:, None] * running[:, -1:]) & (mask[None] > 0)
     code = reached.argmax(axis=1).astype(jnp.float32)
-    return Mapped(code, code), [jnp.log(running[:, -1])]
+    return Mapped.plain(code), [jnp.log(running[:, -1])]
 
 
 _MODES = {
@@ -127,7 +127,7 @@ class Sweep:
 
     def _block(self, columns: Vectors) -> list[Array]:
         cells, uniforms = columns[: len(self.modes)], columns[-len(self.modes) :]
-        found, weights = [Mapped(cell, cell) for cell in cells], [jnp.zeros_like(uniforms[0])]
+        found, weights = [Mapped.plain(cell) for cell in cells], [jnp.zeros_like(uniforms[0])]
         for j in topological_order(self.graph):
             if self.modes[j] != "skip":
                 seen = {

@@ -21,7 +21,7 @@ _REGION_ROWS = 8
 
 class Approximate(SingleLeafKind):
     name = "approximate"
-    joint = True
+    joint = trend = True
 
     def regions(self, learner: Learner, fitted: Fitted, placed: Placed) -> Auxiliary:
         rows = _REGION_ROWS if learner.cell_rows is None else learner.cell_rows

@@ -26,7 +26,11 @@ _BAG = Approximate()
 
 class Ensemble(Kind):
     name = "ensemble"
-    joint = wide = True
+    joint = wide = trend = True
+
+    @property
+    def tree(self) -> Kind:
+        return _BAG
 
     def fit(
         self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]

@@ -21,28 +21,8 @@ if TYPE_CHECKING:
     from jdentree.kinds.learner import Learner
 
 
-class Kind(ABC):
+class Format(ABC):
     """`parents` are in the order of `parent_axes`, and `arrays` are those that docs/format.md lists."""
-
-    name: str
-    joint: bool  # whether its trees model the parents too
-    leaf = "multilinear"  # its usual leaf family
-    wide = False  # whether it reads more parents than a tree can, and takes an `effort`
-
-    def family(self, learner: Learner) -> LeafFamily:
-        return leaf_family(self.leaf if learner.leaf is None else learner.leaf)
-
-    def stump_family(self, learner: Learner) -> LeafFamily:
-        if learner.stump_leaf is not None:
-            return leaf_family(learner.stump_leaf)
-        family = self.family(learner)
-        return FAMILIES["linear"] if self.joint and family.name == "multilinear" else family
-
-    @abstractmethod
-    def fit(
-        self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
-    ) -> list[Arrays]:
-        """Each scope's conditional. Its core has the parents that density trees use: all, unless `wide`."""
 
     @abstractmethod
     def pack(
@@ -60,6 +40,37 @@ class Kind(ABC):
     def from_version_1(self, arrays: Arrays) -> Arrays:
         """Today's arrays, for those of a file of the first format."""
         return arrays
+
+
+class Kind(Format):
+    name: str
+    joint: bool  # whether its trees model the parents too
+    leaf = "multilinear"  # its usual leaf family
+    trend = False  # whether it takes a trend unless told otherwise
+    wide = False  # whether it reads more parents than a tree can, and takes an `effort`
+
+    @property
+    @abstractmethod
+    def tree(self) -> Kind:
+        """The kind of its single trees."""
+
+    def takes_trend(self, learner: Learner) -> bool:
+        return not learner.paper and (self.trend if learner.trend is None else learner.trend)
+
+    def family(self, learner: Learner) -> LeafFamily:
+        return leaf_family(self.leaf if learner.leaf is None else learner.leaf)
+
+    def stump_family(self, learner: Learner) -> LeafFamily:
+        if learner.stump_leaf is not None:
+            return leaf_family(learner.stump_leaf)
+        family = self.family(learner)
+        return FAMILIES["linear"] if self.joint and family.name == "multilinear" else family
+
+    @abstractmethod
+    def fit(
+        self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
+    ) -> list[Arrays]:
+        """Each scope's conditional. Its core has the parents that density trees use: all, unless `wide`."""
 
     def factors(
         self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]

@@ -16,8 +16,10 @@ class Learner:
         kind: "cart", "stratified", "joint", "conditionalized", "approximate" or "ensemble".
         effort: Trades an ensemble's time and size for accuracy; useful from about 0.25 to 8. The settings
             below apply to its density trees, which are "approximate".
-        scale: How a continuous column is put on a tree's axis. "learned" keeps its repeated values, gaps and
-            calendar; "linear" is the paper's box.
+        paper: Gives the paper's method: a linear box for each column in place of a learned scale, no trend,
+            its smoothing of labels and its search.
+        trend: Whether a tree may stand on a sparse prediction from other columns. By default only
+            "approximate" trees do, and an ensemble where recorded values keep to a line.
         leaf: The name of a leaf family, or a `LeafFamily`. By default "gaussian" for CART-like trees and
             "multilinear" for the others.
         stump_leaf: The family that ranks stumps. By default `leaf`, except that the faster "linear" stands
@@ -44,7 +46,8 @@ class Learner:
     kind: str = "approximate"
     _: KW_ONLY
     effort: float = 1.0
-    scale: str = "learned"
+    paper: bool = False
+    trend: bool | None = None
     leaf: str | LeafFamily | None = None
     stump_leaf: str | LeafFamily | None = None
     min_rows: int = 10
@@ -68,8 +71,12 @@ class Learner:
         kind = KINDS[self.kind]
         if self.alpha not in ("density", "posterior"):
             raise ValueError(f"`alpha` must be 'density' or 'posterior', not {self.alpha!r}")
-        if self.scale not in ("learned", "linear"):
-            raise ValueError(f"`scale` must be 'learned' or 'linear', not {self.scale!r}")
+        if not isinstance(self.paper, bool) or not isinstance(self.trend, bool | None):
+            raise TypeError(
+                f"`paper` and `trend` must be True or False, not {self.paper!r} and {self.trend!r}"
+            )
+        if self.paper and self.trend:
+            raise ValueError("the paper's trees have no trend; give `paper` or `trend`, not both")
         check_between("effort", self.effort, 0, 1000)
         if self.effort != 1 and not kind.wide:
             raise ValueError(f"`effort` is a setting of the kind 'ensemble', not of {self.kind!r}")

@@ -9,7 +9,7 @@ import numpy as np
 
 from jdentree.columns.column import Column
 from jdentree.columns.unit import BITS
-from jdentree.kinds.tree import Packed, TreeKind
+from jdentree.kinds.tree import MANY_LEVELS, Packed, TreeKind
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import Arrays, spread, starts_of
 from jdentree.runtime.validity import check_shapes, check_sums, require
@@ -19,6 +19,7 @@ from jdentree.scoring.single_leaf import ClassTree, RegionTree
 from jdentree.trees import auxiliary
 from jdentree.trees.auxiliary import Auxiliary
 from jdentree.trees.axes import arrange
+from jdentree.trees.backoff import backed_off
 from jdentree.trees.batches import start_params
 from jdentree.trees.boxes import WHOLE, Layout, Placed
 from jdentree.trees.fitted import Fitted
@@ -56,7 +57,16 @@ class SingleLeafKind(TreeKind):
             arrays, own = regions.of_tree(tree, leaves)
             if layout.discrete_target:
                 levels = space.levels[tree, layout.target]
-                probs = _class_probs(fitted, levels, arrays["sizes"], regions.leaf[own], alpha[own])
+                if learner.paper or (layout.continuous and levels <= MANY_LEVELS):
+                    probs = _class_probs(fitted, levels, arrays["sizes"], regions.leaf[own], alpha[own])
+                else:
+                    rows = placed.row[placed.owner == tree]
+                    points = space.points.codes.ravel()[space.start[tree] + rows[:, None]]
+                    splits = Forest.from_axes(space.levels[tree], arrays["cells"])
+                    counts = np.bincount(
+                        splits.leaf_of(points) * levels + points[:, -1], minlength=len(splits.leaves) * levels
+                    )
+                    probs = backed_off(splits, counts.reshape(-1, levels))
                 yield {"cells": arrays["cells"], "probs": probs}
             else:
                 centre = fitted.leaves.centre[leaves, : layout.continuous]

@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from jdentree.kinds.learner import Learner
 
 
+MANY_LEVELS = 8  # the uniform distribution is a poor prior for more labels than this
+
+
 class Packed(NamedTuple):
     tree: PackedTree
     leaves: int
@@ -56,6 +59,10 @@ def _held_out(learner: Learner, fitted: Fitted, rows: Sequence[np.ndarray]) -> l
 
 
 class TreeKind(Kind):
+    @property
+    def tree(self) -> Kind:
+        return self
+
     def forest(self, learner: Learner, likelihood: Likelihood, ranking: Likelihood, placed: Placed) -> Forest:
         """Grows and prunes trees that end in leaves. `ranking` has the family that judges stumps."""
         space = likelihood.space
@@ -94,7 +101,7 @@ class TreeKind(Kind):
         """One tree for each root of `space`, pruned, then refitted on all its rows."""
         likelihood = Likelihood(
             space, self.family(learner), self.joint, learner.em_steps, learner.em_rows,
-            learner.leaf_prior, learner.branch_prior,
+            learner.leaf_prior, learner.branch_prior, np.inf if learner.paper else MANY_LEVELS * learner.branch_prior,
         )  # fmt: skip
         forest = self.forest(
             learner, likelihood, replace(likelihood, family=self.stump_family(learner)), placed

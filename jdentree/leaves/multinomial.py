@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def smoothed(count: np.ndarray, total: np.ndarray, levels: np.ndarray, prior: float) -> np.ndarray:
+def smoothed(count: np.ndarray, total: np.ndarray, levels: np.ndarray, prior: np.ndarray) -> np.ndarray:
     """The probability of a value seen `count` times in `total`, with `prior` imaginary rows per value."""
     return (count + prior) / (total + prior * levels)
 

@@ -34,7 +34,7 @@ from jdentree.runtime.graphs import Scope
 from jdentree.runtime.messages import listed, warn
 from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Params
-from jdentree.scoring.units import add, measure
+from jdentree.scoring.units import add, log_terms, measure
 from jdentree.trees.axes import parent_axes
 
 _SHOWN = 40  # columns in a repr
@@ -288,7 +288,7 @@ class Network(Model):
         mapped, slopes = zip(*map(measure, parts.rulers, columns), strict=True)
         for (child, parents), factor in zip(parts.scopes, parts.factors, strict=True):
             given = tuple(mapped[j] for j in parent_axes(parts.columns, parents))
-            yield [factor.scorer.log_prob(mapped[child].place, given), *slopes[child]]
+            yield log_terms(factor.scorer, mapped[child], slopes[child], given)
 
     def _terms(self, columns: Vectors) -> list[Array]:
         return [add(own) if len(own) > 1 else own[0] for own in self._summands(columns)]

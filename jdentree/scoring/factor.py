@@ -22,6 +22,8 @@ class TreeFactor:
     scorer: TreeScorer
     skeleton: dict[str, Array]  # the integer arrays of the unpacked tree, which packing does not keep
 
+    on_trend = False
+
     def unpack(self, target: Column, parents: Sequence[Column]) -> Arrays:
         skeleton = {name: np.asarray(array) for name, array in self.skeleton.items()}
         return skeleton | self.scorer.tree.weights(skeleton)

@@ -11,7 +11,10 @@ from jax import Array
 from jdentree.columns.unit import TAIL_POWER, UnitMap
 from jdentree.scoring.ruler import Ruler
 
-_SLICES = 24
+_EVEN = np.linspace(0, 1, 41)
+_EDGES = ((1 - np.cos(np.pi * (1 - np.cos(np.pi * _EVEN)) / 2)) / 2).astype(
+    np.float32
+)  # crowded at both ends
 _NODES, _WEIGHTS = (a.astype(np.float32) for a in np.polynomial.legendre.leggauss(16))
 
 
@@ -40,9 +43,9 @@ def _in_box(unit: UnitMap, density: Callable[[Array], Array], start: Array, stop
 
 
 class Averager(NamedTuple):
-    """A column has a ruler if its chart is no linear box. Means count from `base`."""
+    """The inverse of `chart` gives places on the ruler, or without one centred values. Means count from `base`."""
 
-    chart: Any  # a UnitMap, or with a ruler anything that has its `inverse`
+    chart: Any
     ruler: Ruler | None
 
     @property
@@ -51,10 +54,13 @@ class Averager(NamedTuple):
 
     def over(self, density: Callable[[Array], Array], start: Array, stop: Array) -> Array:
         """The mean under an unnormalised density. A scale jumps, so each slice gets its exact average."""
-        if self.ruler is None:
+        if self.ruler is None and isinstance(self.chart, UnitMap):
             return _in_box(self.chart, density, start, stop)
-        edges = start + (stop - start) * np.linspace(0, 1, _SLICES + 1, dtype=np.float32)
-        mass = jax.vmap(density)((edges[1:] + edges[:-1]) / 2) + 1e-30
+        edges = start + (stop - start) * _EDGES
+        middles = (edges[1:] + edges[:-1]) / 2
+        mass = (jax.vmap(density)(middles) + 1e-30) * np.diff(_EDGES)
+        if self.ruler is None:
+            return (mass * (self.chart.inverse(middles) - self.base)).sum() / mass.sum()
         return (mass * self.ruler.averages(self.chart.inverse(edges))).sum() / mass.sum()
 
     def flat(self, start: Array | float, stop: Array | float) -> Array:

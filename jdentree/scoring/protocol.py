@@ -14,17 +14,23 @@ Params = dict[str, Any]  # a scorer's weights, as a pytree of unconstrained arra
 
 
 class Mapped(NamedTuple):
-    """A column of rows. Where it has no scale, a place is the value itself."""
+    """A column of rows in each of its `Views`, and its places. Where it has no scale, all are the same."""
 
     value: Array  # centred
+    soft: Array
+    normal: Array
     place: Array
+
+    @staticmethod
+    def plain(x: Array) -> "Mapped":
+        return Mapped(x, x, x, x)
 
 
 Parents = tuple[Mapped, ...]
 
 
 class Scorer(Protocol):
-    """A pytree that answers for columns of rows. It takes and gives the target's places.
+    """A pytree that answers for columns of rows. It takes and gives the target's places, or values.
 
     `parents` holds a column for each parent, in the order of `parent_axes`. `like` is any column.
     """
@@ -36,6 +42,10 @@ class Scorer(Protocol):
     @property
     def arity(self) -> int:
         """How many columns `parents` may have. Those after the last parent are ignored."""
+
+    @property
+    def by_value(self) -> bool:
+        """Whether it takes and gives the target's centred values, and leaves its scale aside."""
 
     @property
     def uniform(self) -> Array:
@@ -64,6 +74,9 @@ class Factor(Protocol):
 
     @property
     def kind(self) -> str: ...
+
+    @property
+    def on_trend(self) -> bool: ...
 
     @property
     def family(self) -> LeafFamily: ...

@@ -9,6 +9,7 @@ from jax import Array
 
 from jdentree.columns.column import Column, Continuous
 from jdentree.columns.unit import LAST, TAIL_POWER
+from jdentree.columns.views import Views
 from jdentree.runtime.arrays import room_for, take
 
 
@@ -31,6 +32,9 @@ class _Ends(NamedTuple):
     down: Array  # their reach
     up: Array
     centre: Array
+    soft_centre: Array  # the fields of its Views
+    soft_width: Array
+    margin: Array
 
 
 def _search(table: Array, x: Array) -> Array:
@@ -64,7 +68,7 @@ class Ruler(NamedTuple):
         )
         spare = room_for(len(masses), 128, 4) - len(masses)
         rows = np.column_stack([rows, np.tile(_Rows._make([np.inf, 2, 0, 0, 0, 0]), (spare, 1)).T])
-        ends = [*inner[[0, -1]], *masses[[0, -1]], *scale.reach, knots[middle]]
+        ends = [*inner[[0, -1]], *masses[[0, -1]], *scale.reach, knots[middle], *scale.views]
         return jax.device_put(Ruler._make(np.array(part, np.float32) for part in (rows, ends)))
 
     @property
@@ -74,6 +78,10 @@ class Ruler(NamedTuple):
     @property
     def ends(self) -> _Ends:
         return _Ends(*jax.lax.stop_gradient(self.limits))
+
+    @property
+    def views(self) -> Views:
+        return Views(*self.ends[-len(Views._fields) :])
 
     @property
     def support(self) -> tuple[Array, Array]:
@@ -129,7 +137,7 @@ class Ruler(NamedTuple):
 
     def averages(self, edges: Annotated[Array, "... edges"]) -> Annotated[Array, "... edges-1"]:
         """The mean value, less `ends.centre`, between each pair of rising places."""
-        rows, centre, edges = self._rows, self.ends.centre, jax.lax.stop_gradient(edges)
+        rows, centre, edges = self._rows, self.ends.centre, jnp.clip(edges, 0, 1)
         piece, x = self._linear(edges)
         (first, last), (low, high), (start, stop) = (
             (a[..., :-1], a[..., 1:]) for a in (piece, x - centre, edges)

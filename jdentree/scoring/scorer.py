@@ -66,6 +66,7 @@ class TreeScorer:
     axes: Annotated[Array, "axes fields"]  # each row is an Axis
     uniform: Array
 
+    by_value = False
     block_rows = 65_536  # a block that XLA spreads over the cores
 
     @staticmethod
@@ -223,23 +224,35 @@ def _quantile(scorer: TreeScorer, q: Array, parents: Vectors) -> Array:
     return at_the_ends(q, y, unit.support)
 
 
+def row_mean(scorer: TreeScorer, averager: Averager, parents: Vectors, width: int) -> Array:
+    point = scorer.point(parents)
+
+    def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+        leaf, weight = slot
+        return total + weight * scorer.tree.leaves.piece(leaf, point, weight, weight).mean(averager), None
+
+    total = jax.lax.scan(add, jnp.float32(0), scorer.tree.pieces(point, width))[0]
+    return averager.base + (1 - scorer.uniform) * total + scorer.uniform * averager.flat(0.0, 1.0)
+
+
 @partial(jax.jit, static_argnums=4)
 def _mean(scorer: TreeScorer, like: Array, parents: Vectors, ruler: Ruler | None, width: int) -> Array:
     averager = Averager(scorer.chart(scorer.layout.target), ruler)
-
-    def one_row(_: Array, parents: Vectors) -> Array:
-        point = scorer.point(parents)
-
-        def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-            leaf, weight = slot
-            return total + weight * scorer.tree.leaves.piece(leaf, point, weight, weight).mean(averager), None
-
-        return jax.lax.scan(add, jnp.float32(0), scorer.tree.pieces(point, width))[0]
-
-    total = jax.vmap(one_row)(like, parents)
-    return averager.base + (1 - scorer.uniform) * total + scorer.uniform * averager.flat(0.0, 1.0)
+    return jax.vmap(lambda _, row: row_mean(scorer, averager, row, width))(like, parents)
 
 
 @partial(_kernel, by_label=True)
 def _probs(scorer: TreeScorer, _: Array, parents: Vectors) -> Annotated[Array, "levels"]:
     return scorer.smooth(scorer.tree.probs(scorer.point(parents)))
+
+
+@jax.jit
+def label_log_prob(probs: Annotated[Array, "rows levels"], y: Array, uniform: Array) -> Array:
+    seen, unseen = is_code(y, probs.shape[1]), unseen_share(uniform, probs.shape[1])
+    prob = jnp.take_along_axis(probs, jnp.where(seen, y, 0).astype(jnp.int32)[:, None], axis=1)[:, 0]
+    return jnp.where(jnp.isnan(y), jnp.nan, jnp.log(jnp.where(seen, (1 - unseen) * prob, unseen)))
+
+
+@jax.jit
+def draw_label(probs: Annotated[Array, "rows levels"], q: Array) -> Array:
+    return (jnp.cumsum(probs, axis=1)[:, :-1] <= q[:, None]).sum(axis=1).astype(jnp.float32)

@@ -9,23 +9,49 @@ from jax import Array
 
 from jdentree.runtime.blocks import Vectors
 from jdentree.runtime.pytree import pytree
-from jdentree.scoring.protocol import Mapped, Scorer
+from jdentree.scoring.protocol import Mapped, Parents, Scorer
 from jdentree.scoring.ruler import Ruler
 from jdentree.scoring.scorer import at_the_ends
 
-_forward, _inverse = jax.jit(Ruler.forward), jax.jit(Ruler.inverse)
+
+def _mapped(ruler: Ruler, x: Array, place: Array) -> Mapped:
+    """Gradients stay finite where a cell is missing or infinite."""
+    views, gone = ruler.views, jnp.isnan(x)
+    found = views.soft(jnp.where(gone, 0, x)), views.normal(jnp.where(gone, 0.5, place))
+    return Mapped(x, *(jnp.where(gone, jnp.nan, view) for view in found), place)
+
+
+@jax.jit
+def _forward(ruler: Ruler, x: Array) -> tuple[Mapped, Array]:
+    place, log_slope = ruler.forward(x)
+    return _mapped(ruler, x, place), log_slope
+
+
+@jax.jit
+def _inverse(ruler: Ruler, place: Array) -> Mapped:
+    return _mapped(ruler, ruler.inverse(place), place)
 
 
 def measure(ruler: Ruler | None, x: Array) -> tuple[Mapped, list[Array]]:
-    """A column as scorers take it, and what its log-density gains on the way back: one term or none."""
+    """A column as scorers take it, and the log of its scale's slope: one term or none."""
     if ruler is None:
-        return Mapped(x, x), []
-    place, log_slope = _forward(ruler, x)
-    return Mapped(x, place), [log_slope]
+        return Mapped.plain(x), []
+    mapped, log_slope = _forward(ruler, x)
+    return mapped, [log_slope]
 
 
-def at_place(ruler: Ruler | None, place: Array) -> Mapped:
-    return Mapped(place if ruler is None else _inverse(ruler, place), place)
+def target_of(scorer: Scorer, own: Mapped) -> Array:
+    return own.value if scorer.by_value else own.place
+
+
+def log_terms(scorer: Scorer, own: Mapped, slopes: list[Array], parents: Parents) -> list[Array]:
+    """What adds up to the log-density of a column, which `measure` gave with its `slopes`."""
+    return [scorer.log_prob(target_of(scorer, own), parents), *([] if scorer.by_value else slopes)]
+
+
+def draw(scorer: Scorer, ruler: Ruler | None, q: Array, parents: Parents) -> Mapped:
+    found = scorer.quantile(q, parents)
+    return measure(ruler, found)[0] if ruler is None or scorer.by_value else _inverse(ruler, found)
 
 
 @jax.jit
@@ -50,15 +76,14 @@ class InUnits:
         return tuple(measure(ruler, x)[0] for ruler, x in zip(self.parents, parents, strict=True))
 
     def log_prob(self, y: Array, parents: Vectors) -> Array:
-        target, terms = measure(self.target, y)
-        return add([self.scorer.log_prob(target.place, self._mapped(parents)), *terms])
+        return add(log_terms(self.scorer, *measure(self.target, y), self._mapped(parents)))
 
     def cdf(self, y: Array, parents: Vectors) -> Array:
-        return self.scorer.cdf(measure(self.target, y)[0].place, self._mapped(parents))
+        return self.scorer.cdf(target_of(self.scorer, measure(self.target, y)[0]), self._mapped(parents))
 
     def quantile(self, q: Array, parents: Vectors) -> Array:
         place = self.scorer.quantile(q, self._mapped(parents))
-        return place if self.target is None else _quantile(self.target, q, place)
+        return place if self.target is None or self.scorer.by_value else _quantile(self.target, q, place)
 
     def mean(self, like: Array, parents: Vectors, width: int) -> Array:
         return self.scorer.mean(like, self._mapped(parents), self.target, width)

@@ -1,10 +1,10 @@
 """Hill-climbing on the graph, with the moves of all columns tried in the same batches."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from graphlib import CycleError
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jdentree.columns.columns import Columns
 from jdentree.kinds.learner import as_learner
 from jdentree.models.parts import Step
 from jdentree.runtime.graphs import Graph, Scope, ancestors, check_acyclic, topological_order
-from jdentree.search.ordering import assemble
+from jdentree.search.ordering import Options, assemble
 from jdentree.search.screen import Screen
 from jdentree.search.settings import Arc, Search
 from jdentree.search.tier import LEAST_ROWS, Move, Tells, Tier
@@ -24,14 +24,28 @@ _HOPELESS = 1.5  # standard errors of estimated loss, beyond which a move is not
 Arcs = Annotated[np.ndarray, "parents children"]
 
 
-def arcs_of(arcs: Iterable[Arc], columns: Columns, setting: str) -> set[tuple[int, int]]:
+class Cap(NamedTuple):
+    """The most parents of a tree."""
+
+    mixed: int
+    labels: int  # if all its axes are discrete
+
+
+def required_graph(search: Search, columns: Columns) -> Graph:
+    arcs = _arcs_of(search.required, columns, "required")
+    graph = tuple(tuple(sorted(p for p, c in arcs if c == j)) for j in range(len(columns)))
+    check_acyclic(graph, columns.names, "`required`")
+    return graph
+
+
+def _arcs_of(arcs: Iterable[Arc], columns: Columns, setting: str) -> set[tuple[int, int]]:
     role = f"column in `{setting}`:"
     return {(columns.place(parent, role), columns.place(child, role)) for parent, child in arcs}
 
 
 def not_forbidden(search: Search, columns: Columns) -> Arcs:
     allowed = ~np.eye(len(columns), dtype=bool)
-    for arc in arcs_of(search.forbidden, columns, "forbidden"):
+    for arc in _arcs_of(search.forbidden, columns, "forbidden"):
         allowed[arc] = False
     return allowed
 
@@ -40,29 +54,46 @@ def _scope(child: int, parents: Iterable[int], without: int | None = None) -> Sc
     return Scope(child, tuple(sorted(j for j in parents if j != without)))
 
 
+class Tiers(NamedTuple):
+    rank: Tier
+    compare: Tier
+
+    @staticmethod
+    def of(trainer: Trainer, search: Search, tells: Tells) -> "Tiers":
+        pairs = (search.rank, search.rank_rows), (search.compare, search.compare_rows)
+        return Tiers(*(Tier(trainer, as_learner(learner), rows, tells) for learner, rows in pairs))
+
+
 class Climb:
     def __init__(
-        self, trainer: Trainer, search: Search, children: Sequence[int], cap: int, allowed: Arcs, tells: Tells
-    ) -> None:
-        """Only `children` are given parents, at most `cap` each, and by `allowed` arcs unless required."""
-        columns = trainer.columns
+        self, trainer: Trainer, search: Search, tiers: Tiers, children: Sequence[int], cap: Cap, allowed: Arcs,
+        required: Graph,
+    ) -> None:  # fmt: skip
+        """Only `children` are given parents, and beyond the `required` ones only by `allowed` arcs."""
         self._trainer, self._search, self._cap, self._allowed = trainer, search, cap, allowed
-        self._required = arcs_of(search.required, columns, "required")
-        self._graph = [tuple(sorted(p for p, c in self._required if c == j)) for j in range(len(columns))]
-        check_acyclic(self._graph, columns.names, "`required`")
+        self._required = {(parent, child) for child, parents in enumerate(required) for parent in parents}
+        self._graph, (self._rank, self._compare) = list(required), tiers
         self._children = [j for j in children if len(trainer.rows(j)) >= LEAST_ROWS]
-        self._rank = Tier(trainer, as_learner(search.rank), search.rank_rows, tells)
-        self._compare = Tier(trainer, as_learner(search.compare), search.compare_rows, tells)
         self._trace: list[Step] = []
         self._traced: set[Move] = set()
+        self.options: list[Options] = [{parents: 0.0} for parents in required]
 
-    def run(self) -> tuple[Graph, tuple[Step, ...]]:
-        if len(self._children) > 1 and self._search.max_rounds:
+    def run(self, rounds: int, start: Graph | None = None) -> tuple[Graph, tuple[Step, ...]]:
+        if start is not None:
+            self._graph = list(start)
+        elif len(self._children) > 1 and rounds:
             self._start()
-        for number in range(1, self._search.max_rounds + 1):
+        for number in range(1, rounds + 1):
             if not self._accept(self._propose(), number):
                 break
         return tuple(self._graph), tuple(self._trace)
+
+    def _most(self, child: int, parents: Iterable[int]) -> int:
+        labels = self._trainer.cube.levels[[child, *parents]].all()
+        return self._cap.labels if labels else self._cap.mixed
+
+    def _has_room(self, child: int, parents: Collection[int]) -> bool:
+        return len(parents) < self._most(child, parents)
 
     def _start(self) -> None:
         """Finds a graph to climb from. Climbing from no arcs at all fixes their directions too early.
@@ -71,12 +102,11 @@ class Climb:
         meets on the way are assembled into an acyclic graph.
         """
         required, names = tuple(self._graph), self._trainer.columns.names
-        options = [{parents: 0.0} for parents in required]
-        greedy, changed = list(required), self._children
+        options, greedy, changed = self.options, list(required), self._children
         while changed:
             moves = self._removals(greedy, changed)
             for j in changed:
-                if len(greedy[j]) < self._cap:
+                if self._has_room(j, greedy[j]):
                     moves += self._additions(j, greedy[j], None, [j])
             self._rank.learn(moves, greedy)
             for move in moves:
@@ -109,7 +139,7 @@ class Climb:
     def _vacancies(self, removals: list[Move]) -> dict[int, int | None]:
         """The columns that can take a parent, each with the one that must give way if it is at the cap."""
         vacancies: dict[int, int | None] = {
-            j: None for j in self._children if len(self._graph[j]) < self._cap
+            j: None for j in self._children if self._has_room(j, self._graph[j])
         }
         for move in sorted(removals, key=lambda move: -self._rank.gain(move, self._graph)[0]):
             vacancies.setdefault(move.child, move.parent)
@@ -119,7 +149,9 @@ class Climb:
         self, child: int, parents: Sequence[int], dropped: int | None, barred: list[int]
     ) -> list[Move]:
         kept, taken = _scope(child, parents, dropped).parents, {*parents, *barred}
-        free = [j for j in range(len(self._graph)) if j not in taken and self._allowed[j, child]]
+        free = [j for j in np.flatnonzero(self._allowed[:, child]).tolist() if j not in taken]
+        if len(kept) >= self._cap.mixed:
+            free = [j for j in free if len(kept) < self._most(child, [*kept, j])]
         if len(free) > self._search.candidates:
             free = self.screen.best(child, kept, free, self._search.candidates)
         kind = "add" if dropped is None else "replace"
@@ -131,6 +163,8 @@ class Climb:
             allowed = parent in vacancies and self._allowed[child, parent]
             if allowed and not above[list(rest.parents), parent].any():
                 turned = _scope(parent, (*self._graph[parent], child), vacancies[parent])
+                if len(turned.parents) > max(self._most(*turned), len(self._graph[parent])):
+                    continue
                 yield Move("reverse", parent, child, vacancies[parent], (rest, turned))
                 if self._can_hand_over(rest, parent):
                     both = _scope(parent, {*self._graph[parent], *rest.parents, child})
@@ -139,7 +173,7 @@ class Climb:
     def _can_hand_over(self, scope: Scope, heir: int) -> bool:
         """Whether a reversal can take the other parents along, as undoing a backward collider needs."""
         arcs = ((j, scope.child) in self._required or not self._allowed[j, heir] for j in scope.parents)
-        room = len({*self._graph[heir], *scope.parents}) < self._cap
+        room = len(own := {*self._graph[heir], *scope.parents}) < self._most(heir, [*own, scope.child])
         return bool(scope.parents) and room and not any(arcs)
 
     def _propose(self) -> list[Move]:

@@ -1,6 +1,7 @@
 """Assembles a good acyclic graph from scored scopes, by searching over the order of the columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -11,11 +12,15 @@ Options = dict[tuple[int, ...], float]  # a column's possible sets of parents, w
 _SWEEPS = 10
 _RESTARTS = 20
 _RESTART_WORK = 20_000  # restarts times columns squared
-_NO_OPTION = -1e9
+NO_OPTION = -1e9
 
 
-class _Orders:
-    """Each column takes its best parents among the columns before it, which are a bit mask."""
+Query = tuple[int, int]  # a column, and a bit mask of those before it
+Scores = Callable[[list[Query]], list[float]]
+
+
+class Ranked:
+    """Each column takes its best option among the columns before it."""
 
     def __init__(self, options: Sequence[Options]) -> None:
         self._ranked = [
@@ -23,39 +28,53 @@ class _Orders:
             for own in options
         ]
 
-    def _best(self, column: int, before: int) -> tuple[float, tuple[int, ...]]:
+    def best(self, column: int, before: int) -> tuple[float, tuple[int, ...]]:
         for score, needs, parents in self._ranked[column]:
             if needs & before == needs:
                 return score, parents
-        return _NO_OPTION, ()
+        return NO_OPTION, ()
 
-    def _move(self, column: int, order: list[int]) -> bool:
-        """Slides a column past each of the others and leaves it where the total is highest."""
-        place = order.index(column)
-        order.remove(column)
-        totals, before, others = [self._best(column, 0)[0]], 0, 0.0
-        for other in order:
-            others += self._best(other, before)[0] - self._best(other, before | 1 << column)[0]
-            before |= 1 << other
-            totals.append(others + self._best(column, before)[0])
-        moved = max(totals) > totals[place] + 1e-6
-        order.insert(totals.index(max(totals)) if moved else place, column)
-        return moved
+    def __call__(self, queries: list[Query]) -> list[float]:
+        return [self.best(*query)[0] for query in queries]
 
-    def climb(self, order: list[int]) -> tuple[float, Graph]:
-        for _ in range(_SWEEPS):
-            if not sum(self._move(column, order) for column in list(order)):
+    def graph(self, order: list[int]) -> Graph:
+        return tuple(self.best(*query)[1] for query in sorted(_queries(order)))
+
+
+def _queries(order: list[int]) -> list[Query]:
+    return list(zip(order, accumulate((1 << j for j in order), initial=0), strict=False))
+
+
+def _move(scores: Scores, column: int, order: list[int]) -> bool:
+    """Slides a column past each of the others and leaves it where the total is highest."""
+    place = order.index(column)
+    order.remove(column)
+    without = _queries([*order, column])
+    found = scores(
+        [
+            *without[:-1],
+            *((j, mask | 1 << column) for j, mask in without[:-1]),
+            *((column, mask) for _, mask in without),
+        ]
+    )
+    passed, waiting, own = np.split(np.array(found), [len(order), 2 * len(order)])
+    totals = np.append(0, np.cumsum(passed - waiting)) + own
+    moved = totals.max() > totals[place] + 1e-6
+    order.insert(int(totals.argmax()) if moved else place, column)
+    return bool(moved)
+
+
+def best_order(scores: Scores, order: list[int], restarts: int, sweeps: int = _SWEEPS) -> list[int]:
+    """Climbs from `order`, in which every column must have an option, and from some random orders."""
+    rng = np.random.default_rng(0)
+    starts = [list(order), *(rng.permutation(order).tolist() for _ in range(restarts))]
+    for start in starts:
+        for _ in range(sweeps):
+            if not sum(_move(scores, column, start) for column in list(start)):
                 break
-        chosen, before = {}, 0
-        for column in order:
-            chosen[column] = self._best(column, before)
-            before |= 1 << column
-        scores, graph = zip(*(chosen[column] for column in range(len(order))), strict=True)
-        return sum(scores), graph
+    return max(starts, key=lambda start: sum(scores(_queries(start))))
 
 
 def assemble(options: Sequence[Options], order: list[int]) -> Graph:
-    """Climbs from `order`, in which every column must have an option, and from some random orders."""
-    rng, restarts = np.random.default_rng(0), min(_RESTARTS, _RESTART_WORK // len(order) ** 2)
-    starts = [order, *(rng.permutation(order).tolist() for _ in range(restarts))]
-    return max(map(_Orders(options).climb, starts))[1]
+    ranked = Ranked(options)
+    return ranked.graph(best_order(ranked, order, min(_RESTARTS, _RESTART_WORK // len(order) ** 2)))

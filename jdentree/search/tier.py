@@ -37,21 +37,30 @@ class Tier:
         self._folds = int(np.clip(rows // trainer.cube.present.shape[1], 1, _PARTS))
         self._scores: dict[Scope, np.ndarray] = {}
 
+    def on(self, trainer: Trainer) -> "Tier":
+        """With what it knows so far, for a trainer that has further columns."""
+        tier = Tier(trainer, self._learner, self._rows, self._tells)
+        tier._scores = dict(self._scores)
+        return tier
+
+    def scores(self, scopes: Sequence[Scope]) -> list[np.ndarray]:
+        """For the first of the rows that have each one's child; NaN for those that do not count."""
+        new = [scope for scope in dict.fromkeys(scopes) if scope not in self._scores]
+        kind = TREE_KINDS[self._learner.kind]
+        found = kind.validate(self._trainer, self._learner, new, self._rows, self._folds, _PARTS)
+        for scope, scores in zip(new, found, strict=True):
+            scores[~self.counted(scope)[: len(scores)]] = np.nan
+            self._scores[scope] = scores
+        return [self._scores[scope] for scope in scopes]
+
+    def counted(self, scope: Scope) -> np.ndarray:
+        needed = [j for j in scope.parents if not self._tells(j, scope.child)]
+        return self._trainer.cube.present[needed][:, self._trainer.rows(scope.child)].all(axis=0)
+
     def learn(self, moves: Iterable[Move], graph: Sequence[tuple[int, ...]]) -> None:
         """Scores what is needed to weigh these moves."""
         after = [scope for move in moves for scope in move.scopes]
-        wanted = dict.fromkeys([*after, *(Scope(child, graph[child]) for child, _ in after)])
-        new = [scope for scope in wanted if scope not in self._scores]
-        found = TREE_KINDS[self._learner.kind].validate(
-            self._trainer, self._learner, new, self._rows, self._folds, _PARTS
-        )
-        for scope, scores in zip(new, found, strict=True):
-            present = self._trainer.cube.present[
-                [j for j in scope.parents if not self._tells(j, scope.child)]
-            ]
-            if not present.all():
-                scores[~present[:, self._trainer.rows(scope.child)[: len(scores)]].all(axis=0)] = np.nan
-            self._scores[scope] = scores
+        self.scores([*after, *(Scope(child, graph[child]) for child, _ in after)])
 
     def gain(self, move: Move, graph: Sequence[tuple[int, ...]]) -> tuple[float, float]:
         """The mean gain per row, and its standard error."""

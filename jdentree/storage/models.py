@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jdentree.columns.column import Column
-from jdentree.kinds.registry import KINDS
+from jdentree.kinds.registry import KINDS, format_of
 from jdentree.leaves import FAMILIES, leaf_family
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.models.blanks import Blanks
@@ -51,6 +51,7 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
                 "target": target,
                 "parents": parents,
                 "kind": factor.kind,
+                "trend": factor.on_trend,
                 "leaf": factor.family.name,
                 "uniform_share": float(factor.scorer.uniform),
             }
@@ -81,11 +82,12 @@ def _read_factor(
             "pass yours as load(path, leaves=[family])"
         )
     arrays, family = reader.arrays(f"{target}/"), families[entry["leaf"]]
+    form = format_of(kind, entry.get("trend") is True)
     if reader.header["version"] == 1:
-        arrays = KINDS[kind].from_version_1(arrays)
+        arrays = form.from_version_1(arrays)
     axes = columns_in(columns, Scope(target, parents))
-    KINDS[kind].check(arrays, family, *axes)
-    return KINDS[kind].pack(arrays, family, share, *axes)
+    form.check(arrays, family, *axes)
+    return form.pack(arrays, family, share, *axes)
 
 
 def _read_blanks(header: dict[str, Any], count: int) -> Blanks:

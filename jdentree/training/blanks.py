@@ -11,7 +11,7 @@ from jdentree.models.blanks import Blanks
 from jdentree.runtime.graphs import Graph, Scope, ancestors
 from jdentree.runtime.messages import listed, warn
 from jdentree.search.blanks import BlankPattern
-from jdentree.search.climb import Arcs, Climb
+from jdentree.search.climb import Arcs, Cap, Climb, Tiers
 from jdentree.search.settings import Search
 from jdentree.trees.trainer import Trainer
 
@@ -58,7 +58,8 @@ def fit_blanks(
     whole = trainer.with_columns(bare.extend(trainer.columns), np.asarray(bare.mark(trainer.encoded)))
     candidates = _candidates(pattern, graph, order, allowed)
     children = np.flatnonzero(candidates.any(axis=0)).tolist()
-    found, _ = Climb(whole, _SEARCH, children, cap, candidates, pattern.tells).run()
+    tiers, none = Tiers.of(whole, _SEARCH, pattern.tells), ((),) * len(candidates)
+    found, _ = Climb(whole, _SEARCH, tiers, children, Cap(cap, cap), candidates, none).run(_SEARCH.max_rounds)
     scopes = [Scope(child, found[child]) for child in range(len(graph), len(found))]
     arcs = [(j, child) for child, parents in (*enumerate(graph), *scopes) for j in parents]
     factors = KINDS[_LEARNER.kind].factors(whole, _LEARNER, scopes, scopes)

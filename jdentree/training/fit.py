@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -26,12 +27,18 @@ from jdentree.runtime.graphs import Graph, Scope, check_acyclic, topological_ord
 from jdentree.runtime.workers import devices_of
 from jdentree.scoring.protocol import Factor
 from jdentree.search.blanks import BlankPattern
-from jdentree.search.climb import Climb, not_forbidden
-from jdentree.search.settings import TREE_PARENTS, Search
+from jdentree.search.climb import Arcs, not_forbidden
+from jdentree.search.ordering import Ranked
+from jdentree.search.screen import Screen
+from jdentree.search.settings import Search
+from jdentree.search.trend_order import reorder
 from jdentree.search.widen import narrow, widen
 from jdentree.training.blanks import fit_blanks
+from jdentree.training.job import Job
+from jdentree.training.trends import OnTrends
 from jdentree.trees.trainer import Trainer
 
+_PLAIN_ROUNDS = 2  # before trends have their say in the order
 _QUIET_SECONDS = 3  # a shorter fit shows no progress bar
 _LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr goes to a file
 _BRIEF_SEARCH = Search(max_rounds=1, compare_rows=3000)  # an ensemble needs little more than an order
@@ -66,9 +73,9 @@ def _read_graph(graph: dict[Hashable, list[Hashable]], columns: Columns) -> Grap
     return tuple(parents)
 
 
-def _late_last(graph: Graph, rank: np.ndarray) -> list[int]:
-    """An order of the graph that also sorts the columns by rank, as far as its arcs allow."""
-    order, rank = topological_order(graph), rank.copy()
+def _late_last(graph: Graph, order: list[int], rank: np.ndarray) -> list[int]:
+    """An `order` of the graph, sorted by rank, as far as its arcs allow."""
+    rank = rank.copy()
     for child in order:
         rank[child] = rank[[child, *graph[child]]].max()
     return sorted(order, key=rank.__getitem__)
@@ -102,7 +109,7 @@ def _trainer(
     cells = tables.read(table, names)
     columns = infer_columns(cells, discrete, bounds, positional, needed)
     encoded = columns.encode(cells)
-    if learner.scale == "learned":
+    if not learner.paper:
         columns = with_scales(columns, encoded)
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
@@ -110,27 +117,45 @@ def _trainer(
         yield Trainer(columns, encoded, seed, devices, bar.update)
 
 
-def _tree_cap(search: Search, learner: Learner) -> int:
-    cap = TREE_PARENTS if search.max_parents is None else search.max_parents
-    return min(cap, TREE_PARENTS) if KINDS[learner.kind].wide else cap
+def _fit_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> tuple[list[Scope], list[Factor]]:
+    """Trends and ensembles also take parents from the columns that are `free` for each scope."""
+    trainer, found = job.trainer, []
+    if job.on_trends:
+        trends = OnTrends(job, scopes, free, given)
+        trends.climb()
+        found = trends.winners()
+        done = {scope.child for scope, _ in found}
+        scopes = [Scope(child, parents) for child, parents in trends.plain.items() if child not in done]
+    cores = scopes
+    if job.kind.wide:
+        screen = Screen(trainer.cube)
+        cores = [narrow(screen, scope) for scope in scopes]
+        if not given:
+            own = (np.flatnonzero(free[:, scope.child]).tolist() for scope in scopes)
+            scopes = list(map(partial(widen, trainer, screen, most=job.search.max_parents), scopes, own))
+    if scopes:
+        found += zip(scopes, job.kind.factors(trainer, job.learner, scopes, cores), strict=True)
+    found.sort(key=lambda pair: pair[0])
+    return [scope for scope, _ in found], [factor for _, factor in found]
 
 
-def _fit_scopes(
-    trainer: Trainer,
-    learner: Learner,
-    climb: Climb,
-    scopes: list[Scope],
-    free: list[list[int]],
-    most: int | None,
-) -> tuple[list[Scope], tuple[Factor, ...]]:
-    """An ensemble also takes parents from the columns that are `free` for each scope."""
-    kind = KINDS[learner.kind]
-    if not kind.wide:
-        return scopes, kind.factors(trainer, learner, scopes, scopes)
-    cores = [narrow(climb.screen, scope) for scope in scopes]
-    pairs = zip(scopes, free, strict=True)
-    scopes = [widen(trainer, climb.screen, scope, own, most) if own else scope for scope, own in pairs]
-    return scopes, kind.factors(trainer, learner, scopes, cores)
+def _search(job: Job, rank: np.ndarray) -> tuple[Graph, list[int], tuple[Step, ...]]:
+    """A graph of plain trees, an order of the columns that sorts it, and the steps taken."""
+    climb, rounds = job.climb(range(len(job.columns))), job.search.max_rounds
+    if not job.on_trends or job.kind.wide or not rounds:
+        graph, steps = climb.run(rounds)
+        return graph, _late_last(graph, topological_order(graph), rank), steps
+    graph, steps = climb.run(min(rounds, _PLAIN_ROUNDS))
+    scopes = [Scope(child, own[child]) for child in range(len(graph)) for own in (graph, job.required)]
+    scores = job.tiers.compare.scores(
+        [scope for scope in scopes if graph[scope.child] != job.required[scope.child]]
+    )
+    changed = [child for child, parents in enumerate(graph) if parents != job.required[child]]
+    for child, own, base in zip(changed, scores[::2], scores[1::2], strict=True):
+        climb.options[child][graph[child]] = float(np.nan_to_num(own - base).mean())
+    trees = Ranked(climb.options)
+    order = reorder(job.design, trees, topological_order(graph), job.allowed, job.prices)
+    return trees.graph(order), _late_last(trees.graph(order), order, rank), steps
 
 
 def fit(
@@ -170,19 +195,32 @@ def fit(
     named = {} if graph is None else _named_graph(graph)
     needed = {*named, *chain(*named.values(), *search.required)}
     with _trainer(table, None, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
-        columns, cap = trainer.columns, _tree_cap(search, learner)
+        columns, size = trainer.columns, len(trainer.columns)
         pattern, allowed = BlankPattern(columns, trainer.cube), not_forbidden(search, columns)
-        climb = Climb(trainer, search, range(len(columns)), cap, allowed & pattern.allowed, pattern.tells)
-        parents, steps = climb.run() if graph is None else (_read_graph(named, columns), steps)
-        order = _late_last(parents, pattern.rank)
-        free: list[list[int]] = [[] for _ in columns]
+        job = Job(
+            trainer,
+            learner,
+            search,
+            allowed & pattern.allowed,
+            lambda j, c: c < size and j < size and pattern.tells(j, c),
+        )
         if graph is None:
-            free = [[i for i in order[: order.index(j)] if allowed[i, j]] for j in range(len(columns))]
+            parents, order, steps = _search(job, pattern.rank)
+            free = (
+                job.allowed
+                & (np.argsort(order)[:, None] < np.argsort(order)[None])
+                & bool(search.max_rounds or job.kind.wide)
+            )
         else:  # it bounds the parents of the blanks too
-            allowed = np.array([np.isin(range(len(columns)), own) for own in parents]).T
-        scopes = [Scope(*scope) for scope in enumerate(parents)]
-        scopes, factors = _fit_scopes(trainer, learner, climb, scopes, free, search.max_parents)
-        blanks = fit_blanks(trainer, pattern, tuple(scope.parents for scope in scopes), order, allowed, cap)
+            parents = _read_graph(named, columns)
+            order = _late_last(parents, topological_order(parents), pattern.rank)
+            free = allowed = np.array([np.isin(range(size), own) for own in parents]).T
+        scopes, factors = _fit_scopes(
+            job, [Scope(*scope) for scope in enumerate(parents)], free, graph is not None
+        )
+        blanks = fit_blanks(
+            trainer, pattern, tuple(scope.parents for scope in scopes), order, allowed, job.cap
+        )
     return Network(Parts.of(columns, scopes, factors, blanks, steps))
 
 
@@ -231,10 +269,13 @@ def fit_conditional(
     names = [*inputs, target]
     needed = {target, *chain(*search.required)} if offered else names
     with _trainer(table, names, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
-        child, cap = len(trainer.columns) - 1, _tree_cap(search, learner)
-        allowed = not_forbidden(search, trainer.columns)
-        climb = Climb(trainer, search, [child], cap, allowed, lambda parent, child: True)
-        free = np.flatnonzero(allowed[:, child]).tolist()
-        scope = Scope(child, climb.run()[0][child] if len(free) > cap else tuple(free))
-        scopes, factors = _fit_scopes(trainer, learner, climb, [scope], [free], search.max_parents)
+        child, allowed = len(trainer.columns) - 1, not_forbidden(search, trainer.columns)
+        job = Job(trainer, learner, search, allowed, lambda parent, child: True)
+        parents = tuple(np.flatnonzero(allowed[:, child]).tolist())
+        if choose := len(parents) > job.cap:
+            parents = job.climb([child]).run(search.max_rounds)[0][child]
+        free = (
+            allowed & (np.arange(child + 1) == child) & bool(search.max_rounds or job.kind.wide or not choose)
+        )
+        scopes, factors = _fit_scopes(job, [Scope(child, parents)], free, not (choose or job.kind.wide))
     return Conditional(Parts.of(trainer.columns, scopes, factors))

@@ -23,16 +23,19 @@ from jdentree.models.params import params_of, rebuilt, with_scorer
 from jdentree.models.parts import Parts, parts_of
 from jdentree.runtime.arguments import check_between, check_count
 from jdentree.runtime.arrays import FARTHEST
-from jdentree.runtime.blocks import over_rows
+from jdentree.runtime.blocks import Vectors, over_rows
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.workers import in_threads
 from jdentree.scoring.protocol import Mapped, Params, Scorer
+from jdentree.scoring.ruler import Ruler
+from jdentree.scoring.units import measure, target_of
 from jdentree.trees.axes import parent_axes
 
 Tuned = TypeVar("Tuned", Network, Conditional)
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 
 _OPTIMIZER = optax.adam(0.01)
+_FIELDS = len(Mapped._fields)
 _STEPS = 10  # between validations
 _PATIENCE = 5  # validations without a gain, or a third of all so far if that is more
 
@@ -44,23 +47,26 @@ class _Rows(NamedTuple):
     held: np.ndarray
     recorded: np.ndarray  # the held-out rows, not dequantised
 
-    def of(self, columns: Columns, own: list[int]) -> "_Rows":
-        """The values and places of each of these columns, in the rows that have the first."""
+    def of(self, own: list[int], rulers: Sequence[Ruler | None]) -> "_Rows":
+        """Each of these columns as the fields of `Mapped`, in the rows that have the first."""
 
         def mapped(rows: np.ndarray) -> np.ndarray:
             rows = rows[~np.isnan(rows[:, own[0]])]
-            pairs = (
-                (rows[:, j], c.place(rows[:, j]) if isinstance(c := columns[j], Continuous) else rows[:, j])
-                for j in own
+            return np.hstack(
+                [over_rows(Partial(_measured, r), rows[:, [j]]) for j, r in zip(own, rulers, strict=True)]
             )
-            return np.column_stack([x for pair in pairs for x in pair])
 
         return _Rows._make(map(mapped, self))
 
 
-def _log_probs(scorer: Scorer, columns: Sequence[Array]) -> list[Array]:
-    """On the target's places: no weight changes what its scale adds."""
-    return [scorer.log_prob(columns[1], tuple(map(Mapped, columns[2::2], columns[3::2])))]
+def _measured(ruler: Ruler | None, columns: Vectors) -> Mapped:
+    return measure(ruler, columns[0])[0]
+
+
+def _log_probs(scorer: Scorer, columns: Vectors) -> list[Array]:
+    """Without what the target's scale adds, which no weight changes."""
+    target, *parents = (Mapped(*columns[i : i + _FIELDS]) for i in range(0, len(columns), _FIELDS))
+    return [scorer.log_prob(target_of(scorer, target), tuple(parents))]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -99,7 +105,8 @@ def _tune(
     if not len(rows.train) or not len(rows.held):
         return scorer
     train = np.pad(
-        rows.train.clip(-FARTHEST, FARTHEST), ((0, 0), (0, 2 * scorer.arity + 2 - rows.train.shape[1]))
+        rows.train.clip(-FARTHEST, FARTHEST),
+        ((0, 0), (0, _FIELDS * (scorer.arity + 1) - rows.train.shape[1])),
     )
     rng, params, train = np.random.default_rng(seed), params_of(scorer), train.astype(np.float32)
     best, top, found, state = scorer, _merit(scorer, rows.held), 0, jax.jit(optimizer.init)(params)
@@ -198,10 +205,11 @@ def refine(
             rows if rows is None or tables.is_table(rows) else parts.columns.array(rows)[..., np.array(used)]
         )
 
-    columns = parts.columns.select(used)
-    rows = _split(columns, needed(table), needed(validation), holdout, seed)
-    jobs = list(zip(parts.factors, sets, strict=True))
-    scorers = in_threads(
-        lambda job: tune(job[0].scorer, rows.of(columns, [used.index(j) for j in job[1]])), jobs
-    )
+    rows = _split(parts.columns.select(used), needed(table), needed(validation), holdout, seed)
+
+    def tuned(number: int) -> Scorer:
+        own = rows.of([used.index(j) for j in sets[number]], [parts.rulers[j] for j in sets[number]])
+        return tune(parts.factors[number].scorer, own)
+
+    scorers = in_threads(tuned, range(len(sets)))
     return type(model)(replace(parts, factors=tuple(map(with_scorer, parts.factors, scorers))))

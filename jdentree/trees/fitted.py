@@ -7,7 +7,6 @@ from typing import Annotated
 import numpy as np
 
 from jdentree.columns.unit import BITS
-from jdentree.leaves.multinomial import smoothed
 from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Placed, Split, half_width
 from jdentree.trees.forest import Forest, Nodes
 from jdentree.trees.likelihood import Likelihood
@@ -51,7 +50,7 @@ class Fitted:
             forest.parent,
         )
         arity = np.maximum(forest.arity[parent], 1)
-        branch = np.log(smoothed(count, count[parent], arity, likelihood.branch_prior))
+        branch = np.log(likelihood.smoothed(count, count[parent], arity))
         branch *= likelihood.modelled[forest.axis[parent]]
         branch[forest.roots] = 0
         params = likelihood.fit(forest.boxes[forest.leaves], placed)
@@ -81,7 +80,7 @@ class Fitted:
         placed = self.placed.where(place[self.placed.owner] >= 0)
         cell = place[placed.owner] * levels + space.codes(self.leaves, placed, axis)
         counts = np.bincount(cell, minlength=len(leaves) * levels).reshape(len(leaves), levels)
-        shares = smoothed(counts, counts.sum(axis=1, keepdims=True), levels, self.likelihood.branch_prior)
+        shares = self.likelihood.smoothed(counts, counts.sum(axis=1, keepdims=True), levels)
         centre = self.leaves.centre[leaves, axis][:, None]
         return np.where(centre == WHOLE, shares, np.arange(levels) == centre)
 

@@ -125,6 +125,11 @@ class Forest:
         forest, old = _relink(self.boxes[self.roots], axis, child, self.roots)
         return forest, np.concatenate([self.leaf_number, np.arange(len(scions))])[old]
 
+    def leaf_of(self, points: Annotated[np.ndarray, "points axes"]) -> np.ndarray:
+        """The number of the leaf of the first tree that holds each point."""
+        query, node = self.reach(points, np.arange(len(points)), np.zeros(len(points), np.int64), points=True)
+        return self.leaf_number[node[np.argsort(query)]]
+
     def reach(
         self, centre: Annotated[np.ndarray, "queries axes"], query: np.ndarray, node: np.ndarray, *,
         free: int | None = None, points: bool = False,

@@ -23,6 +23,12 @@ class Likelihood:
     em_rows: int | None
     leaf_prior: float
     branch_prior: float
+    most_prior: float  # the imaginary rows of all the branches of a split together
+
+    def smoothed(self, count: np.ndarray, total: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return smoothed(
+            count, total, levels, np.minimum(self.branch_prior, self.most_prior / np.maximum(levels, 1))
+        )
 
     @property
     def modelled(self) -> Annotated[np.ndarray, "axes"]:
@@ -47,7 +53,7 @@ class Likelihood:
         seen = train.owner * width + self.space.codes(boxes, train, axis)
         count = count_matches(seen, asked.owner * width + at.codes(boxes, asked, axis), len(boxes) * width)
         total = train.counts(len(boxes))[asked.owner]
-        share = smoothed(count, total, levels[asked.owner], self.branch_prior)
+        share = self.smoothed(count, total, levels[asked.owner])
         return np.log(share) * (boxes.centre[:, axis] == WHOLE)[asked.owner]
 
     def terms(
@@ -81,6 +87,6 @@ class Likelihood:
         parent, boxes = split.parent, len(split.boxes)
         count = train.counts(len(parent))
         total = np.bincount(parent, count, boxes)
-        mass = smoothed(count, total[parent], split.arity[parent], self.branch_prior)
+        mass = self.smoothed(count, total[parent], split.arity[parent])
         each = held.counts(len(parent)) * np.log(mass * np.where(split.levels > 0, 1, 2)[parent])
         return np.bincount(parent, each, boxes) * self.modelled[split.axis]

@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jdentree.columns.column import Column
+from jdentree.runtime.arrays import Arrays
 from jdentree.trees.forest import Forest
 
 
@@ -16,3 +17,4 @@ class Sketch(NamedTuple):
     boxes: Annotated[np.ndarray, "boxes axes"]  # the centres of what to outline
     regions: Annotated[np.ndarray, "boxes axes"]  # those of the regions in which each of the boxes applies
     caption: str = ""
+    trend: Arrays | None = None  # what the tree stands on; its target is then what that leaves

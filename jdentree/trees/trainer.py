@@ -15,6 +15,7 @@ from jdentree.runtime.graphs import Scope
 from jdentree.runtime.workers import Device
 from jdentree.trees.axes import arrange, parent_axes
 from jdentree.trees.boxes import Layout
+from jdentree.trees.forest import Forest
 from jdentree.trees.space import Space
 
 _BATCH_ROWS = 150_000  # rows times trees: enough to fill the kernels, few enough to stay near the cache
@@ -62,6 +63,13 @@ class Trainer:
         tracks = self.cube.as_input[parent_axes(columns, scope.parents)].tolist()
         tracks.insert(layout.target, scope.child)
         return layout, tracks
+
+    def regions(self, scope: Scope, cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Each row's region, in the scope's tree with these `cells`."""
+        tracks = self._axes(scope)[1]
+        return Forest.from_axes(self.cube.levels[tracks], cells).leaf_of(
+            self.cube.points.codes[tracks][:, rows].T
+        )
 
     def in_batches(
         self, scopes: Sequence[Scope], rows: int, work: Callable[[Space, list[Scope]], Iterable[Arrays]]

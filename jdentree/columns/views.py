@@ -1,0 +1,69 @@
+"""Three views of a continuous column, in each of which a relation may be a straight line."""
+
+import math
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+VALUE, SOFT, NORMAL = range(3)
+
+SAMPLE_ROWS = 4000  # enough to choose an asinh
+
+
+def asinh(t: Any, xp: ModuleType = jnp) -> Any:
+    """XLA's own is several times slower."""
+    side = xp.where(t < 0, -1, 1)
+    return side * xp.log(side * t + xp.sqrt(1 + t * t))
+
+
+def probit(p: Any, xp: ModuleType = jnp) -> Any:
+    return ndtri(p) if xp is np else math.sqrt(2) * jax.lax.erf_inv(2 * p - 1)
+
+
+class Views(NamedTuple):
+    """The value itself; a soft logarithm of it; and the normal score of its place."""
+
+    centre: Any  # of the asinh
+    width: Any
+    margin: Any  # the share of the normal distribution that is left off each end
+
+    @staticmethod
+    def of(x: np.ndarray) -> "Views":
+        """The asinh that makes the centred values `x` most Gaussian; for positive ones, a logarithm if it will do."""
+        sample = x[:: -(-len(x) // SAMPLE_ROWS)]
+        spread = max(np.ptp(np.quantile(sample, [0.05, 0.95])), np.ptp(sample) * 1e-6, 1e-25)
+        centre, width, warped, log_slope = asinh_candidates((sample - np.median(sample)) / spread)
+        merit = log_slope - np.log(warped.std(axis=1) + 1e-9)
+        best, margin = np.argmax(merit), max(0.25 / (len(x) + 1), 1e-5)
+        if sample.min() > 1e-25 and sample.max() > 1.5 * sample.min():
+            logs = np.log(sample / spread)
+            if -logs.mean() - np.log(logs.std()) > merit[best] - 0.05:
+                return Views(0.0, sample.min() / 30, margin)
+        return Views(np.median(sample) + centre[best] * spread, width[best] * spread, margin)
+
+    def soft(self, x: Any, xp: ModuleType = jnp) -> Any:
+        return asinh(xp.clip(x - self.centre, -1e15 * self.width, 1e15 * self.width) / self.width, xp)
+
+    def normal(self, place: Any, xp: ModuleType = jnp) -> Any:
+        return probit(self.margin + (1 - 2 * self.margin) * place, xp)
+
+
+def asinh_candidates(v: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Maps asinh((v - centre) / scale), from logarithms to a straight line.
+
+    Returns their centres and scales, `v` under each, and the mean log of each one's slope.
+    """
+    places = np.quantile(v, [0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 1])
+    scales = max(v.std(), 1e-4) * 3.0 ** np.arange(-4, 2)
+    centre, scale = (
+        np.append(0.5, np.repeat(places, len(scales))),
+        np.append(20, np.tile(scales, len(places))),
+    )
+    t = ((v - centre[:, None]) / scale[:, None]).astype(np.float32)
+    slope = np.sqrt(1 + t * t)
+    warped = np.sign(t) * np.log(np.abs(t) + slope)
+    return centre, scale, warped, -np.log(slope).mean(axis=1) - np.log(scale)

@@ -1,0 +1,158 @@
+"""Gives each column a tree on a trend or a plain tree, whichever held-out rows favour."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jdentree.columns.column import Continuous
+from jdentree.columns.cube import shuffle
+from jdentree.kinds.learner import Learner
+from jdentree.kinds.on_trend import unit_column, with_trend
+from jdentree.kinds.registry import KINDS, format_of
+from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.graphs import Graph, Scope
+from jdentree.runtime.workers import in_threads
+from jdentree.scoring.protocol import Factor
+from jdentree.scoring.trend import TREND
+from jdentree.search.climb import Arcs, Cap, Climb, Tiers
+from jdentree.search.tier import LEAST_ROWS
+from jdentree.training.job import Job
+from jdentree.trees.axes import columns_in, parent_axes
+from jdentree.trees.boxes import LEAF
+from jdentree.trends.labels import label_factors, labels_trend
+from jdentree.trends.numbers import exact_trend, numbers_trend, remainder
+from jdentree.trends.trend import Trend
+
+_ROUNDS = 4
+_FAR = 0.03  # nats per row
+_LABEL_PARENTS = 40
+_CLASSIFIER = "cart"
+
+
+def _trend_of(job: Job, child: int, free: np.ndarray) -> Trend | None:
+    design, prices = job.design, job.prices
+    prices = prices._replace(most_parents=prices.most_parents - len(job.required[child]))
+    if len(design.present(child)) < LEAST_ROWS or not free.any() or prices.most_parents < 1:
+        return None
+    if job.kind.wide:
+        return exact_trend(design, child, free, prices)
+    if isinstance(job.columns[child], Continuous):
+        return numbers_trend(design, child, free, prices)
+    most = _LABEL_PARENTS if job.search.max_parents is None else prices.most_parents
+    return labels_trend(design, child, free, prices._replace(most_parents=most, least_gain=2e-4, margin=1.0))
+
+
+class OnTrends:
+    """`free` says which columns each one may read. If the graph is `given`, its parents stay as they are."""
+
+    def __init__(self, job: Job, scopes: Sequence[Scope], free: Arcs, given: bool) -> None:
+        self._job, self._free, self._given, self.plain = job, free, given, dict(scopes)
+        found = in_threads(lambda child: _trend_of(job, child, free[:, child]), list(self.plain))
+        self._trends = {child: trend for child, trend in zip(self.plain, found, strict=True) if trend}
+        numbers = [child for child, trend in self._trends.items() if trend.link]
+        # The trainer gains two columns for each: what its trend leaves of it, and then the trend itself.
+        self._rest = {child: len(job.columns) + 2 * i for i, child in enumerate(numbers)}
+        self._trainer, self._jacobians = job.trainer, dict[int, np.ndarray]()
+        if numbers:
+            encoded = np.empty((len(job.trainer.encoded), len(job.columns) + 2 * len(numbers)), order="F")
+            encoded[:, : len(job.columns)], order = (
+                job.trainer.encoded,
+                shuffle(len(encoded), job.trainer.seed),
+            )
+            for child, place in self._rest.items():
+                rest, self._jacobians[child], axis = remainder(job.design, child, self._trends[child])
+                encoded[order, place], encoded[order, place + 1] = rest, axis
+            more = map(unit_column, range(2 * len(numbers)))
+            self._trainer = job.trainer.with_columns([*job.columns, *more], encoded)
+        self._tiers = Tiers(*(tier.on(self._trainer) for tier in job.tiers))
+        self._graph: Graph = tuple(self.plain.get(j, ()) for j in range(len(self._trainer.columns)))
+
+    def _scope(self, child: int) -> Scope:
+        return Scope(child, self._graph[child])
+
+    def _lead(self, children: Sequence[int]) -> list[float]:
+        """The nats per row by which each continuous column's tree on its trend is ahead of its plain tree."""
+        compare, leads = self._tiers.compare, []
+        found = compare.scores([self._scope(j) for child in children for j in (child, self._rest[child])])
+        for child, plain, rest in zip(children, found[::2], found[1::2], strict=True):
+            jacobian = self._jacobians[child][self._trainer.rows(child)][: len(rest)]
+            leads.append(
+                self._mean(
+                    child, np.maximum(rest + jacobian, np.log(self._job.learner.uniform_share) - 10) - plain
+                )
+            )
+        return leads
+
+    def _mean(self, child: int, leads: np.ndarray) -> float:
+        counted = self._tiers.compare.counted(Scope(child, tuple(self._trends[child].parents)))[: len(leads)]
+        leads = leads[counted & ~np.isnan(leads)]
+        return float(leads.mean()) if len(leads) >= LEAST_ROWS // 4 else -np.inf
+
+    def climb(self) -> None:
+        """Finds the parents of both trees. A plain one that is far behind from the start is left as it is."""
+        job, size, count = self._job, len(self._graph), len(self._job.columns)
+        allowed = np.zeros((size, size), bool)
+        allowed[:count, :count] = self._free
+        for child, place in self._rest.items():
+            allowed[:count, place], allowed[place + 1, place] = self._free[:, child], True
+            if job.search.max_parents is not None and not self._given:
+                allowed[:count, place] &= np.isin(
+                    range(count), [*self._trends[child].parents, *job.required[child]]
+                )
+            allowed[:, place] &= not self._trends[child].exact
+        behind = (
+            set()
+            if job.kind.wide
+            else {j for j, lead in zip(self._rest, self._lead(list(self._rest)), strict=True) if lead > _FAR}
+        )
+        plain = [] if self._given or job.kind.wide else [j for j in self.plain if j not in behind]
+        required, cap = job.required + ((),) * (size - count), Cap(job.cap, job.label_cap)
+        climb = Climb(
+            self._trainer, job.search, self._tiers, [*plain, *self._rest.values()], cap, allowed, required
+        )
+        self._graph, _ = climb.run(min(job.search.max_rounds, _ROUNDS), self._graph)
+        self.plain = {child: self._graph[child] for child in self.plain}
+
+    def _factor(self, child: int, kind: str, tree: Arrays, of_tree: Sequence[int]) -> tuple[Scope, Factor]:
+        job, trend = self._job, self._trends[child]
+        own = [j if j < len(job.columns) else TREND for j in parent_axes(self._trainer.columns, of_tree)]
+        parents = {*trend.parents, *own, *job.required[child]} - {TREND}
+        scope = Scope(child, self.plain[child] if self._given else tuple(sorted(parents)))
+        arrays = with_trend(tree, trend.arrays(parent_axes(job.columns, scope.parents), own))
+        family, axes = job.kind.family(job.learner), columns_in(job.columns, scope)
+        return scope, format_of(kind, True).pack(arrays, family, job.learner.uniform_share, *axes)
+
+    def _numbers(self) -> list[tuple[Scope, Factor]]:
+        job, children = self._job, list(self._rest)
+        if not job.kind.wide:
+            leads = zip(children, self._lead(children), strict=True)
+            children = [
+                child for child, lead in leads if lead > 0 or (self._trends[child].exact and lead > -1)
+            ]
+        kind = job.kind.tree
+        scopes = [self._scope(self._rest[child]) for child in children]
+        trees = kind.fit(self._trainer, job.learner, scopes, scopes)
+        jobs = list(zip(children, trees, scopes, strict=True))
+        return list(in_threads(lambda job: self._factor(job[0], kind.name, job[1], job[2].parents), jobs))
+
+    def _labels(self) -> Iterator[tuple[Scope, Factor]]:
+        scopes = [self._scope(child) for child in self._trends if child not in self._rest]
+        trees = KINDS[_CLASSIFIER].fit(self._trainer, Learner(_CLASSIFIER), scopes, scopes)
+        for scope, tree, plain in zip(scopes, trees, self._tiers.compare.scores(scopes), strict=True):
+            child, rows = scope.child, self._trainer.rows(scope.child)
+            trend, y = self._trends[child], self._job.design.values[child][rows]
+            most = self._job.search.max_parents
+            region = self._trainer.regions(scope, tree["cells"], rows)
+            fits = most is None or len({*trend.parents, *scope.parents}) <= most
+            factors, scores = label_factors(trend, rows, y, region * fits, len(tree["probs"]))
+            if self._mean(child, scores[: len(plain)] - plain) > 0:
+                cells, parents = (
+                    (tree["cells"], scope.parents) if len(factors) > 1 else (np.full(1, LEAF, np.int32), ())
+                )
+                yield self._factor(
+                    child, _CLASSIFIER, {"cells": cells, "probs": factors.astype(np.float32)}, parents
+                )
+
+    def winners(self) -> list[tuple[Scope, Factor]]:
+        """The columns that take their trend."""
+        return [*self._numbers(), *self._labels()]

@@ -1,0 +1,154 @@
+"""Fits the trend of a discrete column, a sparse logistic regression, and the tree's factors on top of it."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import compress
+from typing import Annotated
+
+import numpy as np
+from scipy.special import log_softmax, softmax
+
+from jdentree.columns.column import Discrete
+from jdentree.trends.design import Design
+from jdentree.trends.stepwise import Prices
+from jdentree.trends.trend import Trend
+
+MOST_LEVELS = 32
+
+_MOST_TERMS = 48
+_PRIOR = 3.0  # the deviation of what a logit rises by with a term
+_ROUNDS = 5
+_NEW_TERMS = 12  # in a round
+_FACTOR_PRIORS = 4.0 ** np.arange(-2, 6)
+
+
+class _Logistic:
+    """Each label's weights take Newton steps of their own. Of two labels only the second has any."""
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, ridge: np.ndarray, start: np.ndarray) -> None:
+        self.x, self.y, self.ridge = np.vstack([np.ones(y.shape[1]), x]), y, np.append(1e-2, ridge)
+        self.weights, self.own = start, slice(1 if len(y) == 2 else 0, None)
+        merit = self._merit(start)
+        for _ in range(12):
+            probs = softmax(self.weights @ self.x, axis=0)
+            self.error, self.variance = (y - probs)[self.own], (probs * (1 - probs))[self.own]
+            self.inverse = np.linalg.inv((self.variance[:, None] * self.x) @ self.x.T + np.diag(self.ridge))
+            step, slope = np.zeros_like(start), self.error @ self.x.T - self.ridge * self.weights[self.own]
+            step[self.own] = (self.inverse @ slope[..., None])[..., 0]
+            if (step[self.own] * slope).sum() < 0.1:
+                break
+            for size in 0.5 ** np.arange(8):
+                if (found := self._merit(self.weights + size * step)) > merit:
+                    self.weights, merit = self.weights + size * step, found
+                    break
+
+    def _merit(self, weights: np.ndarray) -> float:
+        return float(
+            (self.y * log_softmax(weights @ self.x, axis=0)).sum() - (self.ridge * weights**2).sum() / 2
+        )
+
+    @property
+    def evidence(self) -> Annotated[np.ndarray, "terms"]:
+        """Twice the log-likelihood that each term's removal would lose."""
+        return (self.weights[self.own] ** 2 / np.diagonal(self.inverse, axis1=1, axis2=2)).sum(axis=0)[1:]
+
+    @property
+    def held_out(self) -> Annotated[np.ndarray, "levels rows"]:
+        """Each row's logits after one Newton step without it."""
+        leverage, logits = ((self.inverse @ self.x) * self.x).sum(axis=1), self.weights @ self.x
+        logits[self.own] -= leverage * self.error / np.maximum(1 - leverage * self.variance, 0.1)
+        return logits
+
+
+def _promising(x: np.ndarray, fit: _Logistic, price: np.ndarray, ridge: np.ndarray) -> list[int]:
+    """The terms whose score tests pass, most promising first, if each is taken beside those before it."""
+    scores = fit.error @ x.T
+    shortlist = np.argsort(price - (scores**2 / (fit.variance.sum(axis=1)[:, None] + ridge)).sum(axis=0))
+    shortlist = shortlist[np.isfinite(price[shortlist])][: 4 * _NEW_TERMS]
+    weight, own = fit.variance.mean(axis=0), x[shortlist]
+    cross = (own * weight) @ fit.x.T
+    known = np.linalg.inv((fit.x * weight) @ fit.x.T + np.diag(fit.ridge))
+    spare = (own * weight) @ own.T - cross @ known @ cross.T + np.diag(ridge[shortlist])
+    scores, found = scores[:, shortlist] * np.sqrt(weight.sum() / (fit.variance.sum(axis=1)[:, None] + 1)), []
+    for _ in range(min(_NEW_TERMS, len(shortlist))):
+        net = (scores**2).sum(axis=0) / np.maximum(np.diag(spare), 1e-9) - 0.7 * price[shortlist]
+        if net[best := net.argmax()] <= 0:
+            break
+        found.append(int(shortlist[best]))
+        pull = spare[best] / spare[best, best]
+        scores, spare = scores - scores[:, best, None] * pull, spare - np.outer(spare[best], pull)
+    return found
+
+
+def labels_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -> Trend | None:
+    column, rows = design.columns[child], design.present(child)
+    assert isinstance(column, Discrete)
+    levels, owner = len(column.levels), design.owner
+    if not 1 < levels <= MOST_LEVELS or not free[owner].any():
+        return None
+    x = design.matrix if len(rows) == design.rows else design.matrix[:, rows]
+    y = (design.values[child][rows] == np.arange(levels)[:, None]) * 1.0
+    ridge = (design.rises / _PRIOR) ** 2
+    freedom = np.count_nonzero(y.any(axis=1)) - 2  # beyond the one that prices count on
+    extra, terms = freedom + 3 * np.sqrt(max(freedom, 0)), list[int]()
+    weights = np.log(y.sum(axis=1, keepdims=True) + 0.5)
+    fit = _Logistic(x[:0], y, ridge[:0], weights - weights[0] * (levels == 2))
+
+    def price_of(terms: list[int], held: Sequence[int]) -> np.ndarray:
+        """Of every feature, beside the parents that are `held`."""
+        count = len(set(owner[terms]))
+        new = prices.parent(len(rows), free.sum(), max(count - 1, 0)) + 3 * ~design.plain
+        return np.where(np.isin(owner, held), prices.term(len(rows)), new) + extra
+
+    for _ in range(_ROUNDS):
+        price = np.where(free[owner], price_of(terms, owner[terms].tolist()), np.inf)
+        price[terms] = np.inf
+        before, grown = set(terms), list(terms)
+        for term in _promising(x, fit, price, ridge):
+            if len({*owner[grown], owner[term]}) <= prices.most_parents and len(grown) < _MOST_TERMS:
+                grown.append(term)
+        weights = np.pad(fit.weights, ((0, 0), (0, len(grown) - len(terms))))
+        while grown != terms:
+            terms = grown
+            fit = _Logistic(x[terms], y, ridge[terms], weights)
+            shared = [j for j, count in Counter(owner[terms].tolist()).items() if count > 1]
+            net = fit.evidence - price_of(terms, shared)[terms]
+            kept = net >= min(
+                0, np.median(net[net < 0]) + 1e-9 if (net < 0).any() else 0
+            )  # the worse half of the poor
+            grown, weights = list(compress(terms, kept)), fit.weights[:, np.append(True, kept)]
+        if set(terms) == before:
+            break
+    if not terms:
+        return None
+    features = [design.features[i] for i in terms]
+    held_out = design.evaluate(features).T @ fit.weights[:, 1:].T + fit.weights[:, 0]
+    held_out[rows] = fit.held_out.T
+    return Trend(features, fit.weights[:, 1:].T, fit.weights[:, 0], held_out, len(terms) / len(rows))
+
+
+def label_factors(
+    trend: Trend, rows: np.ndarray, y: np.ndarray, region: np.ndarray, regions: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each region's factors, which are its rows over those that the trend expects, shrunk towards one.
+
+    Also gives the log-probability of each of the `rows`, left out. A single row of factors says that the
+    regions add nothing.
+    """
+    probs = softmax(trend.held_out[rows], axis=1)
+    own, levels = y[:, None] == np.arange(probs.shape[1]), probs.shape[1]
+    seen, expected = (
+        np.column_stack([np.bincount(region, part[:, k], regions) for k in range(levels)])
+        for part in (own, probs)
+    )
+
+    def held_out(prior: float) -> np.ndarray:
+        found = probs * (seen[region] - own + prior) / (np.maximum(expected[region] - probs, 0) + prior)
+        return np.log(found[own] / found.sum(axis=1) + 1e-6)
+
+    prior, alone = max(_FACTOR_PRIORS, key=lambda prior: held_out(prior).sum()), np.log(probs[own] + 1e-6)
+    # The regions were chosen on these rows too.
+    if (scores := held_out(prior) - (regions / 4 + 3) / len(rows)).sum() <= alone.sum():
+        return np.full((1, levels), 1 / levels), alone - trend.optimism
+    factors = (seen + prior) / (expected + prior)
+    return factors / factors.sum(axis=1, keepdims=True), scores - trend.optimism

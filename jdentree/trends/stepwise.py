@@ -1,0 +1,113 @@
+"""Chooses terms by least squares: forward while one pays its price, then backward. It works on covariances."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+MOST_TERMS = 24
+
+_TERM = 5.0  # the price of a further term of a parent
+_BENT = 3.0  # more for a parent that enters by other than a plain line
+_ALIKE = 1e-7  # of its variance, which a term must still have beside those chosen
+
+
+def covariance(x: Annotated[np.ndarray, "features rows"], weights: np.ndarray | None = None) -> np.ndarray:
+    share = np.full(x.shape[1], 1 / x.shape[1]) if weights is None else weights / weights.sum()
+    x = (x - (x @ share)[:, None]) * np.sqrt(share)
+    return x @ x.T
+
+
+class Prices(NamedTuple):
+    """In units of twice a log-likelihood."""
+
+    most_parents: int
+    strictness: float = 1.0
+    least_gain: float = 0.002  # nats per row that a parent must add, however many rows there are
+    margin: float = 4.0
+
+    def parent(self, rows: float, choices: Any, chosen: Any) -> Any:
+        """It must beat the luckiest of as many useless ones. The first must do so clearly."""
+        luck = 2 * np.log(np.maximum(choices / (chosen + 1), 1)) + self.margin + 4 * (chosen == 0)
+        return np.maximum(self.strictness * luck, 2 * rows * self.least_gain)
+
+    def term(self, rows: float) -> float:
+        return max(self.strictness * _TERM, rows * self.least_gain)
+
+
+class Choice(NamedTuple):
+    terms: Annotated[np.ndarray, "queries terms"]  # -1 in the places left over
+    left: Annotated[np.ndarray, "queries"]  # the variance that they leave
+    price: Annotated[np.ndarray, "queries"]
+
+
+def _forward(
+    gram: np.ndarray, rows: float, target: np.ndarray, allowed: np.ndarray, owner: np.ndarray, plain: np.ndarray,
+    prices: Prices, choices: np.ndarray, has: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    queries, floor = np.arange(len(target)), _ALIKE * np.diag(gram) + 1e-300
+    spare, cross = np.tile(np.diag(gram), (len(target), 1)), gram[target].copy()
+    left, basis = gram[target, target] + 1e-300, np.zeros((len(target), MOST_TERMS, len(gram)))
+    terms, least = np.full((len(target), MOST_TERMS), -1), 1e-14 * left
+    for k in range(min(MOST_TERMS, int(rows) // 8)):
+        own, held = queries, has[queries].sum(axis=1)
+        share = cross[own] ** 2 / np.maximum(spare[own], floor) / left[own, None]
+        new = np.where(held < prices.most_parents, prices.parent(rows, choices[own], held), np.inf)
+        price = np.where(has[own][:, owner], prices.term(rows), new[:, None] + _BENT * ~plain)
+        net = -(rows - k - 2) * np.log1p(-np.minimum(share, 1 - 1e-14)) - price
+        net[~allowed[own] | (spare[own] <= floor)] = -np.inf
+        pays = (net.max(axis=1) > 0) & (left[own] > least[own])
+        if not (queries := own[pays]).size:
+            break
+        best = net.argmax(axis=1)[pays]
+        root = np.sqrt(spare[queries, best])
+        new = (gram[best] - (basis[queries, :k, best][:, None] @ basis[queries, :k])[:, 0]) / root[:, None]
+        pull = cross[queries, best] / root
+        basis[queries, k], terms[queries, k], has[queries, owner[best]] = new, best, True
+        spare[queries] -= new**2
+        cross[queries] -= new * pull[:, None]
+        left[queries] = np.maximum(left[queries] - pull**2, least[queries])
+    return terms[:, : max((terms >= 0).sum(axis=1).max(), 1)]
+
+
+def stepwise(
+    gram: np.ndarray, rows: float, target: Annotated[np.ndarray, "queries"],
+    allowed: Annotated[np.ndarray, "queries features"], owner: np.ndarray, plain: np.ndarray, prices: Prices,
+    choices: Annotated[np.ndarray, "queries"], paid: Sequence[int] = (),
+) -> Choice:  # fmt: skip
+    """Each query predicts one feature from those allowed, which belong to `choices` columns.
+
+    The columns that are `paid` for count as parents already.
+    """
+    has = np.zeros((len(target), max(owner.max(), *paid, 0) + 1), bool)
+    has[:, list(paid)] = True
+    terms = _forward(gram, rows, target, allowed, owner, plain, prices, choices, has)
+    queries, size = np.arange(len(target)), terms.shape[1]
+    while True:
+        real = terms >= 0
+        pairs = real[:, :, None] & real[:, None]
+        inverse = np.linalg.inv(np.where(pairs, gram[terms[:, :, None], terms[:, None]], np.eye(size)))
+        cross = gram[target[:, None], terms] * real
+        slopes, whole = (inverse @ cross[..., None])[..., 0], gram[target, target] + 1e-300
+        left = np.maximum(whole - (slopes * cross).sum(axis=1), 1e-14 * whole)
+        kin = (pairs & (owner[terms][:, :, None] == owner[terms][:, None])).sum(axis=2)
+        fresh = real & ~np.isin(owner[terms], paid)
+        parents = np.rint((fresh / np.maximum(kin, 1)).sum(axis=1))
+        last = prices.parent(rows, choices, np.maximum(parents + len(paid) - 1, 0))
+        loss = rows * np.log1p(slopes**2 / np.diagonal(inverse, axis1=1, axis2=2) / left[:, None])
+        net = np.where(real, loss - np.where(fresh & (kin == 1), last[:, None], prices.term(rows)), np.inf)
+        if not (poor := net.min(axis=1) < 0).any():
+            usual = prices.parent(rows, choices, np.maximum(parents, 1))
+            return Choice(terms, left, parents * usual + (real.sum(axis=1) - parents) * prices.term(rows))
+        terms[queries[poor], net.argmin(axis=1)[poor]] = -1
+
+
+def choose(
+    x: Annotated[np.ndarray, "features rows"], y: np.ndarray, weights: np.ndarray | None, owner: np.ndarray,
+    plain: np.ndarray, prices: Prices, choices: int, paid: Sequence[int] = (),
+) -> np.ndarray:  # fmt: skip
+    """The features that predict `y`."""
+    gram, allowed = covariance(np.vstack([x, y]), weights), np.arange(len(x) + 1)[None] < len(x)
+    arrays = np.array([len(x)]), allowed, np.append(owner, 0), np.append(plain, True)
+    terms = stepwise(gram, len(y), *arrays, prices, np.array([choices]), paid).terms[0]
+    return terms[terms >= 0]
