@@ -1,15 +1,20 @@
 """A conditional's tree as indented text."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from jdentree.columns.column import Discrete
+from jdentree.columns.columns import Columns
 from jdentree.columns.unit import BITS
-from jdentree.export.shape import MISSING, Shape, require_conditional, show, typical_row
+from jdentree.export.shape import MISSING, Shape, plain, require_conditional, show, typical_row
+from jdentree.export.trend import trend_lines
 from jdentree.models.conditional import Conditional
-from jdentree.models.parts import parts_of
+from jdentree.models.parts import Parts, parts_of
 from jdentree.runtime.arguments import check_count
+from jdentree.runtime.graphs import Scope
+from jdentree.trees.axes import columns_in
 from jdentree.trees.boxes import LEAF, half_width
 
 _LABELS = 3  # shown for a discrete target
@@ -17,16 +22,11 @@ _LABELS = 3  # shown for a discrete target
 Line = tuple[int, str, int | None]  # its depth, its test, and its node if the text goes no deeper
 
 
-def _plain(text: object) -> str:
-    """On one line, so that no name or label can pass for a part of the tree."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
-
-
 def _branches(shape: Shape, node: int) -> list[tuple[str, int]]:
     tree, axis, cut = shape.splits, shape.splits.axis[node], shape.splits.cut[node]
-    column, name = shape.axes[axis], _plain(shape.axes[axis].name)
+    column, name = shape.axes[axis], plain(shape.axes[axis].name)
     if isinstance(column, Discrete):
-        tests = [*(f"{name} = {_plain(label)}" for label in column.levels), f"{name} is missing"]
+        tests = [*(f"{name} = {plain(label)}" for label in column.levels), f"{name} is missing"]
     elif shape.routed(axis) and cut == 2 ** (BITS - 1):
         tests = [f"{name} is present", f"{name} is missing"]
     else:
@@ -58,22 +58,32 @@ def _summaries(model: Conditional, shape: Shape, nodes: list[int]) -> list[str]:
     given, target = np.tile(typical_row(model), (len(nodes), 1)), parts_of(model).target
     for axis, column in enumerate(shape.axes):
         if axis != shape.target:
-            centre, j = shape.splits.boxes.centre[nodes, axis], model.inputs.index(column.name)
+            centre = shape.splits.boxes.centre[nodes, axis]
+            j = axis - (axis > shape.target) if shape.trend else model.inputs.index(column.name)
             whole = np.isin(centre, [2 ** (BITS - 1), 2 ** (BITS - 1 - shape.routed(axis))])
             given[:, j] = np.where(whole, given[:, j], shape.values(axis, centre))
     if isinstance(target, Discrete):
         return [
-            ", ".join(f"{_plain(target.levels[i])} {probs[i]:.0%}" for i in np.argsort(-probs)[:_LABELS])
+            ", ".join(f"{plain(target.levels[i])} {probs[i]:.0%}" for i in np.argsort(-probs)[:_LABELS])
             for probs in np.asarray(model.probs(given))
         ]
     quantiles = np.asarray(model.quantile(np.array([[0.5], [0.05], [0.95]]), given), float).T
     return ["median {}, 90% from {} to {}".format(*(show(target, x) for x in row)) for row in quantiles]
 
 
+def _tree_alone(model: Conditional, shape: Shape) -> Conditional:
+    """The tree that stands on a trend, as a model of its own axes."""
+    factor: Any = parts_of(model).factors[0]
+    parents = [column for axis, column in enumerate(shape.axes) if axis != shape.target]
+    scope = Scope(len(parents), tuple(range(len(parents))))
+    return Conditional(Parts.of(Columns([*parents, shape.axes[shape.target]]), [scope], [factor.whole_tree]))
+
+
 def text(model: Conditional, *, max_depth: int | None = 4) -> str:
     """The tree's splits, and the target's distribution in the middle of each branch.
 
-    For an ensemble the splits are those of its first density tree, and the distributions are its own.
+    A trend comes first, as its terms without constants. For an ensemble the splits are those of its first
+    density tree, and the distributions are its own.
 
     Args:
         model: A conditional, such as `net[column]`.
@@ -84,7 +94,11 @@ def text(model: Conditional, *, max_depth: int | None = 4) -> str:
     """
     require_conditional(model)
     check_count("max_depth", max_depth, 1, optional=True)
-    shape = Shape.of(model)
+    shape, head = Shape.of(model), [plain(repr(model))]
+    if shape.trend:
+        parts = parts_of(model)
+        head += trend_lines(shape.trend, *columns_in(parts.columns, parts.scopes[0]))
+        model = _tree_alone(model, shape)
     tree = shape.splits
     lines = [(1, "everywhere", 0)] if tree.axis[0] == LEAF else list(_lines(shape, 0, 1, max_depth))
     nodes = [node for _, _, node in lines if node is not None]
@@ -98,7 +112,7 @@ def text(model: Conditional, *, max_depth: int | None = 4) -> str:
         n: f": {end}" + f" ({below[n]:,} cells)" * bool(below[n] > 1)
         for n, end in zip(nodes, found, strict=True)
     }
-    head = [_plain(repr(model)), *filter(None, [shape.caption])]
+    head += filter(None, [shape.caption])
     return "\n".join(
         head + [f"{'|  ' * (depth - 1)}{test}{ends.get(node, '')}" for depth, test, node in lines]
     )

@@ -80,3 +80,8 @@ class Shape(Sketch):
                     holds &= (own - half_width(own) <= code) & (code < own + half_width(own))
         along = self.boxes[:, axis] if axis is not None else np.full(len(holds), WHOLE)
         return np.unique(np.column_stack([along, self.boxes[:, self.target]])[holds], axis=0)
+
+
+def plain(text: object) -> str:
+    """On one line, so that no name or label can pass for a part of the tree."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))

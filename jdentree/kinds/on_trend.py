@@ -21,8 +21,9 @@ from jdentree.runtime.arrays import Arrays, padded, room_for
 from jdentree.runtime.pytree import pytree
 from jdentree.scoring.checks import check_trend
 from jdentree.scoring.factor import TreeFactor
-from jdentree.scoring.terms import Terms
-from jdentree.scoring.trend import TREND, LabelsOnTrend, NumbersOnTrend, Sources
+from jdentree.scoring.link import LINK_NUMBERS, Link
+from jdentree.scoring.terms import TERM_ARRAYS, Terms, outputs_of
+from jdentree.scoring.trend import TREND, LabelsOnTrend, NumbersOnTrend
 from jdentree.trees.sketch import Sketch
 
 _FOLDER = "trend/"
@@ -81,30 +82,29 @@ class TrendFactor:
         return replace(self.tree, scorer=self.scorer.tree)
 
     def unpack(self, target: Column, parents: Sequence[Column]) -> Arrays:
-        scorer, (terms, lookups, own, _) = self.scorer, self.scorer.sources
-        table, weights, bias = map(np.asarray, scorer.terms)
-        trend = {"terms": table[: len(terms)], "weights": weights[: len(terms)], "bias": bias}
-        trend |= {
-            "sources": np.array(terms, np.int32).reshape(-1, 2),
-            "tree_parents": np.array(own, np.int32),
-        }
+        scorer = self.scorer
+        trend = {"tree_parents": np.array(scorer.tree_parents, np.int32)}
+        for part in outputs_of(target):
+            trend |= {
+                f"{part}/{name}": a
+                for name, a in zip(TERM_ARRAYS, getattr(scorer, part).unpack(), strict=True)
+            }
         if isinstance(scorer, NumbersOnTrend):
             trend |= {
                 "view": np.array([scorer.view], np.int32),
-                "lookup_parents": np.array(lookups, np.int32),
+                "lookup_parents": np.array(scorer.lookup_parents, np.int32),
             }
             effects = (
                 np.asarray(a)[:size] for a, size in zip(scorer.lookups, _levels(trend, parents), strict=True)
             )
             trend |= {
-                "link": np.asarray(scorer.link),
+                "link": np.asarray(scorer.link)[:LINK_NUMBERS],
                 "lookups": np.concatenate([np.zeros(0, np.float32), *effects]),
             }
         return with_trend(self.whole_tree.unpack(*_tree_columns(trend, target, parents)), trend)
 
     def describe(self) -> str:
-        terms = len(self.scorer.sources.terms) + len(self.scorer.sources.lookups)
-        return f"{self.whole_tree.describe()}, on a trend of {terms} term{'s' * (terms > 1)}"
+        return f"{self.whole_tree.describe()}, on a trend"
 
 
 class OnTrend(Format):
@@ -116,25 +116,19 @@ class OnTrend(Format):
     ) -> TrendFactor:
         own, trend = _apart(arrays)
         tree = self._kind.pack(own, family, uniform, *_tree_columns(trend, target, parents))
-        room = (
-            max(-(-len(trend["terms"]) // 4) * 4, 4)
-            if len(trend["terms"]) <= 16
-            else room_for(len(trend["terms"]), 24)
-        )
-        terms = Terms._make([padded(trend["terms"], room), padded(trend["weights"], room), trend["bias"]])
-        lookups = tuple(trend.get("lookup_parents", np.zeros(0)).tolist())
-        sources = Sources(
-            tuple(map(tuple, trend["sources"].tolist())),
-            lookups,
-            tuple(trend["tree_parents"].tolist()),
-            len(parents),
-        )
-        scorer: NumbersOnTrend | LabelsOnTrend = LabelsOnTrend(sources, terms, tree.scorer)
+        sums = [Terms.pack(*(trend[f"{part}/{name}"] for name in TERM_ARRAYS)) for part in outputs_of(target)]
+        common = len(parents), tuple(trend["tree_parents"].tolist()), tree.scorer
+        scorer: NumbersOnTrend | LabelsOnTrend = LabelsOnTrend(*common, sums[0])
         if isinstance(target, Continuous):
             parts = np.split(trend["lookups"], np.cumsum(_levels(trend, parents), dtype=int))[:-1]
-            effects = tuple(padded(part, room_for(len(part) + 1, 64, 8)) for part in parts)
-            link: Any = trend["link"]
-            scorer = NumbersOnTrend(sources, terms, tree.scorer, int(trend["view"][0]), link, effects)
+            effects, view = (
+                tuple(padded(part, room_for(len(part) + 1, 64, 8)) for part in parts),
+                int(trend["view"][0]),
+            )
+            link: Any = np.append(trend["link"], np.float32(Link.of(trend["link"].tolist()).ends(view)))
+            scorer = NumbersOnTrend(
+                *common, view, link, sums[0], sums[1], tuple(trend["lookup_parents"].tolist()), effects
+            )
         return TrendFactor(replace(tree, scorer=None), jax.device_put(scorer))  # type: ignore[arg-type]
 
     def check(self, arrays: Arrays, family: LeafFamily, target: Column, parents: Sequence[Column]) -> None:

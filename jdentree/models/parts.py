@@ -23,7 +23,7 @@ class Step(NamedTuple):
     parent: Hashable
     child: Hashable
     dropped: Hashable | None  # the parent that gave way, if a column was at its cap
-    estimate: float  # the gain by the cheap trees, in nats per row
+    estimate: float | None  # the gain by the cheap trees, in nats per row
     gain: float | None  # the gain by the better trees
     error: float | None  # its standard error
     accepted: bool

@@ -1,6 +1,8 @@
 """Pictures of a conditional's density."""
 
 from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +14,7 @@ from jdentree.columns.column import Column, Continuous, Discrete
 from jdentree.columns.tables import Rows, Table
 from jdentree.export.shape import Shape, require_conditional, typical_row
 from jdentree.models.conditional import Conditional, given_array
+from jdentree.models.params import with_scorer
 from jdentree.models.parts import parts_of
 from jdentree.plot.axes import DATA, MODEL, canvas, label_axis
 from jdentree.runtime.arrays import Values
@@ -58,6 +61,16 @@ def _draw_cells(ax: Axes, model: Conditional, parent: Column, row: np.ndarray) -
     ax.add_collection(outlines, autolim=False)
 
 
+def _draw_trend(ax: Axes, model: Conditional, rows: np.ndarray, along: int) -> None:
+    """The median and the 90% interval of the trend alone, which is the model with a uniform tree."""
+    parts = parts_of(model)
+    scorer: Any = parts.factors[0].scorer
+    flat = replace(scorer, tree=replace(scorer.tree, uniform=np.float32(1)))
+    alone = Conditional(replace(parts, factors=(with_scorer(parts.factors[0], flat),)))
+    for q, style in ((0.05, ":"), (0.5, "-"), (0.95, ":")):
+        ax.plot(rows[:, along], alone.quantile(q, rows), style, color="white", lw=0.8, alpha=0.7)
+
+
 def heatmap(
     model: Conditional,
     parent: Hashable | None = None,
@@ -72,7 +85,8 @@ def heatmap(
         model: A conditional, such as `net[column]`.
         parent: The parent on the horizontal axis; by default the first.
         given: A table of one row that fixes any of the other parents; the rest take a typical value.
-        cells: Whether to outline the tree's leaves, or for an ensemble those of its first density tree.
+        cells: Whether to outline the tree's leaves, or for an ensemble those of its first density tree. A
+            tree on a trend shows the trend's median and 90% interval instead.
         ax: Where to draw; by default a new figure.
 
     Returns:
@@ -112,8 +126,11 @@ def heatmap(
         interpolation="nearest",
     )
     ax.figure.colorbar(image, ax=ax, label=name)
-    if cells:
+    if cells and not parts_of(model).factors[0].on_trend:
         _draw_cells(ax, model, columns[along], row)
+    elif cells and isinstance(target, Continuous):
+        _draw_trend(ax, model, rows, along)
+        ax.set(xlim=extent[:2], ylim=extent[2:])
     label_axis(ax.xaxis, columns[along])
     label_axis(ax.yaxis, target)
     return ax

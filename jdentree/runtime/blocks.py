@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jax.sharding import PartitionSpec
 
 from jdentree.runtime.arrays import FARTHEST, Values, aligned_empty, is_traced, on_host
 from jdentree.runtime.workers import in_threads
+
+T = TypeVar("T")
 
 Vectors = tuple[Array, ...]  # one for each column, with an entry for each row
 Block = Callable[[Vectors], Sequence[Array]]
@@ -99,3 +101,14 @@ def over_rows(function: Block, rows: Values) -> Values:
     if result is None:
         result = _device_blocks(function, _single(host, len(host)).T)
     return result.reshape(*batch, *result.shape[1:])
+
+
+def apart(share: Array, run: Callable[[], T], like: Array) -> T:
+    """`run()`, whose results are shaped as `like`, under a condition that holds for any share.
+
+    It stops XLA from fusing kernels into one scalar loop, and lets those of different columns run on
+    different cores: several times faster on a CPU.
+    """
+    return jax.lax.cond(
+        share >= 0, run, lambda: jax.tree.map(lambda _: jnp.zeros_like(like), jax.eval_shape(run))
+    )

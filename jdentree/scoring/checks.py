@@ -13,7 +13,7 @@ from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import Arrays, spread, starts_of
 from jdentree.runtime.validity import Shapes, check_shapes, require
 from jdentree.scoring.link import LINK_NUMBERS, Link
-from jdentree.scoring.terms import LARGEST, Term
+from jdentree.scoring.terms import LARGEST, TERM_ARRAYS, Term, outputs_of
 from jdentree.scoring.trend import TREND
 from jdentree.trees.boxes import Layout, half_width
 from jdentree.trees.forest import Forest
@@ -47,31 +47,41 @@ def check_pointers(arrays: Arrays, layout: Layout, centre: Annotated[np.ndarray,
         require(in_place.all() and widths.sum() == len(sizes) << BITS, "a region's leaves do not tile it")
 
 
+def _check_terms(sources: np.ndarray, table: np.ndarray, weights: np.ndarray, parents: int) -> None:
+    require(((sources >= 0) & (sources < [parents, NORMAL + 1])).all(), "a trend reads no parent")
+    term = Term(*table.astype(np.float64).T)
+    reach = np.abs([(term.low - term.centre) * term.scale, (term.high - term.centre) * term.scale, term.fill])
+    require((reach < 1e15).all() and (np.abs(weights) <= LARGEST).all(), "a trend's weights are too large")
+
+
 def check_trend(trend: Arrays, target: Column, parents: Sequence[Column]) -> None:
-    count, own = len(trend["terms"]), trend["tree_parents"]
-    outputs = len(target.levels) if isinstance(target, Discrete) else 2
-    shapes: Shapes = {"terms": (count, len(Term._fields)), "weights": (count, outputs), "bias": (outputs,)}
-    whole: Shapes = {"sources": (count, 2), "tree_parents": (own.size,)}
+    own = trend["tree_parents"]
+    shapes: Shapes = {}
+    whole: Shapes = {"tree_parents": (own.size,)}
+    for part, outputs in outputs_of(target).items():
+        count = len(trend[f"{part}/terms"])
+        shapes |= {
+            f"{part}/terms": (count, len(Term._fields)),
+            f"{part}/weights": (count, outputs),
+            f"{part}/bias": (outputs,),
+        }
+        whole[f"{part}/sources"] = count, 2
     if isinstance(target, Continuous):
         labels = [parents[j] for j in trend["lookup_parents"] if j >= 0]
         levels = [len(column.levels) for column in labels if isinstance(column, Discrete)]
         shapes |= {"link": (LINK_NUMBERS,), "lookups": (sum(levels),)}
         whole |= {"view": (1,), "lookup_parents": (len(levels),)}
     check_shapes(trend, shapes, whole)
+    for part in outputs_of(target):
+        sources, table, weights, bias = (trend[f"{part}/{name}"] for name in TERM_ARRAYS)
+        _check_terms(sources, table, np.append(weights, bias), len(parents))
     first = TREND if isinstance(target, Continuous) else 0
-    in_range = ((trend["sources"] >= 0) & (trend["sources"] < [len(parents), NORMAL + 1])).all()
-    require(in_range and ((own >= first) & (own < len(parents))).all(), "a trend reads no parent")
+    require(((own >= first) & (own < len(parents))).all(), "a trend's tree reads no parent")
     discrete = [j != TREND and isinstance(parents[j], Discrete) for j in own]
     require(discrete == sorted(discrete), "a trend's tree has its parents out of order")
-    term = Term(*trend["terms"].astype(np.float64).T)
-    reach = np.abs([(term.low - term.centre) * term.scale, (term.high - term.centre) * term.scale, term.fill])
-    weights = np.concatenate(
-        [trend[name].ravel() for name in ("weights", "bias", "lookups") if name in trend]
-    )
-    require((reach < 1e15).all() and (np.abs(weights) <= LARGEST).all(), "a trend's weights are too large")
     if isinstance(target, Continuous):
         link, view = Link.of(trend["link"].tolist()), trend["view"][0]
         sound = 0 <= view <= NORMAL and target.scale and link.gain > 0 and 0.01 < link.weight <= 4
         sound = sound and link.box.low < link.box.high and 0 <= min(link.box[2:]) <= max(link.box[2:]) < 0.5
         sound = sound and link.views.width > 0 and 1e-7 < link.views.margin < 0.5
-        require(sound and 1e-3 < np.ptp(link.ends(view, np)) < 1e9, "a trend's link is not valid")
+        require(sound and 1e-3 < np.ptp(link.ends(view)) < 1e9, "a trend's link is not valid")

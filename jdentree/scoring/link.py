@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jdentree.columns.unit import LAST, UnitMap
+from jdentree.columns.unit import LAST, Bend, UnitMap
 from jdentree.columns.views import NORMAL, SOFT, Views, asinh
 from jdentree.runtime.pytree import Static, pytree
 
@@ -31,6 +32,8 @@ class Link(NamedTuple):
     weight: Any  # of the tails: near zero they are logistic, and at one as heavy as Cauchy's
     narrowest: Any  # the range of the log of the spread
     widest: Any
+    least: Any = 0.0  # the ends of the view, which `settled` works out
+    greatest: Any = 0.0
 
     @staticmethod
     def of(numbers: Any) -> "Link":
@@ -38,7 +41,7 @@ class Link(NamedTuple):
 
     @property
     def numbers(self) -> list[float]:
-        return [*self.box, *self.views, *self[2:]]
+        return [*self.box, *self.views, *self[2:-2]]
 
     def view(self, view: int, y: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
         """Of values, or for the normal view of places; and the log of its slope."""
@@ -56,11 +59,15 @@ class Link(NamedTuple):
         x = self.box.low + (v - self.box.below) / self.box.slope
         return self.views.soft(x, xp) if view == SOFT else x
 
-    def ends(self, view: int, xp: ModuleType = jnp) -> list[Any]:
+    def ends(self, view: int) -> list[float]:
         ends = (
-            self.views.normal(v, xp) if view == NORMAL else self._unboxed(view, v, xp) for v in (0.0, 1.0)
+            self.views.normal(v, np) if view == NORMAL else self._unboxed(view, v, np) for v in (0.0, 1.0)
         )
         return [(end - self.shift) * self.gain for end in ends]
+
+    def settled(self, view: int) -> "Link":
+        least, greatest = self.ends(view)
+        return self._replace(least=least, greatest=greatest)
 
     def unview(self, view: int, h: Array) -> Array:
         h = h / self.gain + self.shift
@@ -94,7 +101,7 @@ class Guess:
 
     @staticmethod
     def of(view: int, link: Link, location: Any, log_spread: Any, xp: ModuleType = jnp) -> "Guess":
-        low, high = link.ends(view, xp)
+        low, high = link.least, link.greatest
         location = xp.clip(location, low, high)
         sharpness = xp.exp(-xp.clip(xp.clip(log_spread, link.narrowest, link.widest), *_LOG_SPREADS))
         below, above = (logistic((end - location) * sharpness, link.weight, xp)[0] for end in (low, high))
@@ -103,6 +110,15 @@ class Guess:
     @property
     def low(self) -> Any:
         return self.link.box.low
+
+    @property
+    def rows(self) -> tuple[Any, ...]:
+        """The fields that differ by row."""
+        return self.location, self.sharpness, self.below, self.inside
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        return Bend(0).support if self.view == NORMAL else self.link.box.support
 
     def axis(self, xp: ModuleType = jnp) -> Any:
         """The location, as a parent of the tree."""
@@ -117,5 +133,5 @@ class Guess:
     def inverse(self, rest: Array) -> Array:
         share, weight = jnp.clip(self.below + rest * self.inside, 1 - LAST, LAST), self.link.weight
         z = jnp.sinh(weight * jnp.log(share / (1 - share))) / weight
-        low, high = self.link.ends(self.view)
+        low, high = self.link.least, self.link.greatest
         return self.link.unview(self.view, jnp.clip(self.location + z / self.sharpness, low, high))

@@ -1,5 +1,6 @@
 """A column's scale as kernels take it: from centred values to places in [0, 1], and back."""
 
+from functools import partial
 from typing import Annotated, NamedTuple
 
 import jax
@@ -11,6 +12,9 @@ from jdentree.columns.column import Column, Continuous
 from jdentree.columns.unit import LAST, TAIL_POWER
 from jdentree.columns.views import Views
 from jdentree.runtime.arrays import room_for, take
+from jdentree.runtime.blocks import apart
+
+_PARTS = 32
 
 
 class _Rows(NamedTuple):
@@ -31,6 +35,9 @@ class _Ends(NamedTuple):
     above: Array
     down: Array  # their reach
     up: Array
+    log_down: Array  # the log of their slopes at a distance of one from their poles
+    log_up: Array
+    last: Array  # the float before `high`
     centre: Array
     soft_centre: Array  # the fields of its Views
     soft_width: Array
@@ -38,11 +45,20 @@ class _Ends(NamedTuple):
 
 
 def _search(table: Array, x: Array) -> Array:
-    """The last entry that is at most `x`, or the first. The table's length is a power of two."""
-    index = jnp.zeros_like(x, jnp.int32)
-    for bit in reversed(range(len(table).bit_length() - 1)):
-        index = jnp.where(take(table, index + 2**bit) <= x, index + 2**bit, index)
-    return index
+    """The last entry that is at most `x`, or the first. The table's length is a power of two.
+
+    Comparisons, which vectorise, find the right part. A loop then halves it, and so keeps XLA from searching
+    anew for each use of the result.
+    """
+    size = len(table) // _PARTS
+    first = (
+        sum(((table[part * size] <= x).astype(jnp.int32) for part in range(1, _PARTS)), jnp.int32(0)) * size
+    )
+
+    def halve(index: Array, step: Array) -> tuple[Array, None]:
+        return jnp.where(take(table, index + step) <= x, index + step, index), None
+
+    return jax.lax.scan(halve, first, size >> np.arange(1, size.bit_length(), dtype=np.int32))[0]
 
 
 class Ruler(NamedTuple):
@@ -68,7 +84,11 @@ class Ruler(NamedTuple):
         )
         spare = room_for(len(masses), 128, 4) - len(masses)
         rows = np.column_stack([rows, np.tile(_Rows._make([np.inf, 2, 0, 0, 0, 0]), (spare, 1)).T])
-        ends = [*inner[[0, -1]], *masses[[0, -1]], *scale.reach, knots[middle], *scale.views]
+        tails, last = masses[[0, -1]], np.nextafter(scale.knots[-1], np.float32(-np.inf))
+        logs = np.where(
+            tails > 0, np.log(TAIL_POWER * tails + 1e-300) + TAIL_POWER * np.log(scale.reach), -np.inf
+        )
+        ends = [*inner[[0, -1]], *masses[[0, -1]], *scale.reach, *logs, last, knots[middle], *scale.views]
         return jax.device_put(Ruler._make(np.array(part, np.float32) for part in (rows, ends)))
 
     @property
@@ -90,29 +110,23 @@ class Ruler(NamedTuple):
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         """Each value's place, and the log of the map's slope there: -inf past a bound, and zero for NaN."""
-        rows, ends = self._rows, self.ends
+        u, log_slope = apart(self.ends.below, partial(self._within, x), x)
+        ends, finite = self.ends, jnp.where(jnp.isfinite(x), x, self.ends.low)
         under, over = x < ends.low, x > ends.high
-        inside = jnp.where(under | over | jnp.isnan(x), ends.low, x)
-        piece = _search(
-            rows.knot, jnp.minimum(jax.lax.stop_gradient(inside), jnp.nextafter(ends.high, -jnp.inf))
-        )
-        u = take(rows.height, piece) + (inside - take(rows.knot, piece)) * take(rows.slope, piece)
         mass, reach = jnp.where(under, ends.below, ends.above), jnp.where(under, ends.down, ends.up)
-        finite = jnp.where(jnp.isfinite(x), x, ends.low)
         distance = jnp.maximum(jnp.where(under, ends.low - finite, finite - ends.high), 0)
-        left = jnp.where(
-            jnp.isinf(x), 0, mass * (reach / (reach + jnp.minimum(distance, 1e6 * reach))) ** TAIL_POWER
-        )
-        lower, upper = (
-            jnp.log(TAIL_POWER * m) + TAIL_POWER * jnp.log(r)
-            for m, r in ((ends.below, ends.down), (ends.above, ends.up))
-        )
-        tail = jnp.where(under, lower, upper) - (TAIL_POWER + 1) * jnp.log(reach + distance)
-        log_slope = jnp.where(
-            under | over, jnp.where(jnp.isinf(x), -jnp.inf, tail), take(rows.log_slope, piece)
-        )
-        u = jnp.where(under, left, jnp.where(over, 1 - left, u))
+        near = jnp.where(jnp.isinf(x), 0, reach / (reach + jnp.minimum(distance, 1e6 * reach)))
+        tail = jnp.where(under, ends.log_down, ends.log_up) - (TAIL_POWER + 1) * jnp.log(reach + distance)
+        log_slope = jnp.where(under | over, jnp.where(jnp.isinf(x), -jnp.inf, tail), log_slope)
+        u = jnp.where(under, mass * near**TAIL_POWER, jnp.where(over, 1 - mass * near**TAIL_POWER, u))
         return jnp.where(jnp.isnan(x), x, u), jnp.where(jnp.isnan(x), 0, log_slope)
+
+    def _within(self, x: Array) -> tuple[Array, Array]:
+        rows, ends = self._rows, self.ends
+        x = jnp.where((x >= ends.low) & (x <= ends.high), x, ends.low)
+        piece = _search(rows.knot, jnp.minimum(jax.lax.stop_gradient(x), ends.last))
+        u = take(rows.height, piece) + (x - take(rows.knot, piece)) * take(rows.slope, piece)
+        return u, take(rows.log_slope, piece)
 
     def _linear(self, u: Array) -> tuple[Array, Array]:
         """The piece that holds each place, and the value there if the tails were linear."""
@@ -130,7 +144,7 @@ class Ruler(NamedTuple):
         under, over = u < ends.below, 1 - u < ends.above
         ratio = jnp.where(under, ends.below / u, jnp.where(over, ends.above / (1 - u), 1))
         stretch = jnp.expm1(jnp.log(ratio) / TAIL_POWER)
-        inside = jnp.clip(self._linear(u)[1], ends.low, ends.high)
+        inside = jnp.clip(apart(ends.below, lambda: self._linear(u)[1], u), ends.low, ends.high)
         return jnp.where(
             under, ends.low - ends.down * stretch, jnp.where(over, ends.high + ends.up * stretch, inside)
         )

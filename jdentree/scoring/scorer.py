@@ -16,7 +16,7 @@ from jax import Array
 
 from jdentree.columns.column import Column, Continuous
 from jdentree.columns.unit import Bend, UnitMap
-from jdentree.runtime.blocks import Vectors
+from jdentree.runtime.blocks import Vectors, apart
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.exact import ExactTree
 from jdentree.scoring.means import Averager
@@ -162,21 +162,12 @@ def at_the_ends(q: Array, y: Array, support: tuple[Array, Array]) -> Array:
     return jnp.where((q > 0) & (q < 1), y, ends)
 
 
-def _apart(scorer: TreeScorer, run: Callable[[], Array], like: Array) -> Array:
-    """`run()`, under a condition that always holds.
-
-    It stops XLA from fusing the kernels of a network's columns into one scalar loop, and lets them run on
-    different cores: several times faster on a CPU.
-    """
-    return jax.lax.cond(scorer.uniform > 0, run, lambda: jnp.zeros_like(like))
-
-
 def _kernel(one_row: Callable[..., Array], by_label: bool = False) -> Callable[..., Array]:
     """Compiles `one_row(scorer, value, parents)` for columns of values and parents."""
 
     def batched(scorer: TreeScorer, values: Array, parents: Vectors) -> Array:
         run = partial(jax.vmap(partial(one_row, scorer)), values, parents)
-        return run() if by_label else _apart(scorer, run, values)
+        return run() if by_label else apart(scorer.uniform, run, values)
 
     batched.__name__ = one_row.__name__
     return jax.jit(batched)
@@ -203,7 +194,7 @@ def _log_prob(scorer: TreeScorer, y: Array, parents: Vectors) -> Array:
         log_slope = 0 if scorer.layout.discrete_target else scorer.target(y)[1]
         return jnp.where(jnp.isnan(y), jnp.nan, jnp.log(density) + log_slope)
 
-    return _apart(scorer, logs, y)
+    return apart(scorer.uniform, logs, y)
 
 
 @_kernel

@@ -1,14 +1,19 @@
 """A trend's prediction: a weighted sum of a few terms, each a simple function of one view of one parent."""
 
+from dataclasses import replace
 from types import ModuleType
 from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jdentree.runtime.arrays import take
-from jdentree.runtime.blocks import Vectors
+from jdentree.columns.column import Column, Discrete
+from jdentree.runtime.arrays import padded, room_for, take
+from jdentree.runtime.blocks import apart
+from jdentree.runtime.pytree import Static, pytree
+from jdentree.scoring.protocol import Parents
 from jdentree.scoring.scorer import is_code
 
 LARGEST = 1e6  # of a weight; no sum of such terms overflows
@@ -27,33 +32,91 @@ class Term(NamedTuple):
     step: Any = 0.0  # unless zero, x is first rounded to `anchor` plus a multiple of this
     anchor: Any = 0.0
 
-    def __call__(self, x: Any, xp: ModuleType = jnp) -> Any:
-        gone = xp.isnan(x) | ((x > self.top) & (self.top < 1e37))
-        x = xp.clip(xp.where(gone, self.centre, x), self.low - self.step, self.high + self.step)
-        rounded = (
-            self.anchor + xp.rint((x - self.anchor) * (1 / xp.where(self.step > 0, self.step, 1))) * self.step
+    @property
+    def recodes(self) -> bool:
+        """Whether `recoded` does anything; on the host."""
+        return bool(self.step > 0 or self.top < 1e37)
+
+    def recoded(self, x: Any, xp: ModuleType = jnp) -> Any:
+        steps = xp.rint(
+            (xp.clip(x, self.low - self.step, self.high + self.step) - self.anchor)
+            / xp.where(self.step > 0, self.step, 1)
         )
-        t = xp.clip(xp.where(self.step > 0, rounded, x), self.low, self.high) - self.centre
-        return xp.where(gone, self.fill, xp.where(self.fold > 0, xp.abs(t), t) * self.scale)
+        return xp.where(self.step > 0, self.anchor + steps * self.step, xp.where(x > self.top, np.nan, x))
+
+    def of_recoded(self, x: Any, xp: ModuleType = jnp) -> Any:
+        t = xp.minimum(xp.maximum(xp.where(xp.isnan(x), 0, x), self.low), self.high) - self.centre
+        return xp.where(xp.isnan(x), self.fill, xp.where(self.fold > 0, xp.abs(t), t) * self.scale)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.of_recoded(self.recoded(x, np) if self.recodes else x, np)
 
 
-class Terms(NamedTuple):
-    """Padded to a few sizes with terms of no weight."""
+class Source(NamedTuple):
+    parent: int  # its place among the parents
+    view: int
+    recodes: bool
 
+
+@pytree
+class Terms:
+    """Padded to a few sizes with terms of no weight. Kernels see only the arrays, so columns share them."""
+
+    sources: Static[tuple[Source, ...]]
     table: Annotated[Array, "terms fields"]
     weights: Annotated[Array, "terms outputs"]
     bias: Annotated[Array, "outputs"]
 
-    def each(self, views: Vectors) -> list[Array]:
-        table = jax.lax.stop_gradient(self.table)
-        return [Term(*table[i])(x) for i, x in enumerate(views)]
+    @staticmethod
+    def pack(sources: np.ndarray, table: np.ndarray, weights: np.ndarray, bias: Any) -> "Terms":
+        own = (
+            Source(*source, Term(*term).recodes) for source, term in zip(sources.tolist(), table, strict=True)
+        )
+        room = -(-max(len(table), 1) // 4) * 4 if len(table) <= 16 else room_for(len(table), 24)
+        return Terms(tuple(own), padded(table, room), padded(weights, room), bias)
 
-    def output(self, number: int, each: list[Array]) -> Array:
+    def unpack(self) -> tuple[np.ndarray, ...]:
+        sources = np.array([source[:2] for source in self.sources], np.int32).reshape(-1, 2)
+        return (
+            sources,
+            *(np.asarray(a)[: len(sources)] for a in (self.table, self.weights)),
+            np.asarray(self.bias),
+        )
+
+    def __call__(self, like: Array, parents: Parents, share: Array) -> Array:
+        """[rows] if there is one output, and else [rows, outputs]."""
+        views = [parents[parent][view] for parent, view, _ in self.sources]
+        views = [_recode(self.table, i, x) if self.sources[i].recodes else x for i, x in enumerate(views)]
+        return _predict(
+            self.table, self.weights, self.bias, views + [like] * (len(self.table) - len(views)), share
+        )
+
+    def params(self, stretch: Array | float) -> tuple[Array, Array]:
+        return self.weights * stretch, self.bias * stretch
+
+    def with_params(self, params: tuple[Array, Array], stretch: Array | float) -> "Terms":
+        weights, bias = (jnp.clip(own / stretch, -LARGEST, LARGEST) for own in params)
+        real = np.arange(len(weights))[:, None] < len(self.sources)
+        return replace(self, weights=jnp.where(real, weights, 0), bias=bias)
+
+
+@jax.jit
+def _recode(table: Array, number: int, x: Array) -> Array:
+    return Term(*jax.lax.stop_gradient(table[number])).recoded(x)
+
+
+@jax.jit
+def _predict(table: Array, weights: Array, bias: Array, views: list[Array], share: Array) -> Array:
+    table = jax.lax.stop_gradient(table)
+    if len(bias) > 1:
+        each = Term(*table.T[..., None]).of_recoded(jnp.stack(views))
+        return jnp.matmul(each.T, weights, precision="highest") + bias[None]
+
+    def run() -> Array:
         """Unrolled, so that it is one loop over the rows."""
-        return sum((self.weights[i, number] * term for i, term in enumerate(each)), self.bias[number])
+        return sum((weights[i, 0] * Term(*table[i]).of_recoded(x) for i, x in enumerate(views)), bias[0])
 
-    def outputs(self, views: Vectors) -> Annotated[Array, "rows outputs"]:
-        return jnp.matmul(jnp.stack(self.each(views)).T, self.weights, precision="highest") + self.bias[None]
+    return apart(share, run, views[0])
 
 
 @jax.jit
@@ -61,3 +124,11 @@ def look_up(effects: Annotated[Array, "room"], codes: Array, total: Array) -> Ar
     """Adds each label's own effect. The last is zero, for a missing or an unseen label."""
     last = len(effects) - 1
     return total + take(effects, jnp.where(is_code(codes, last), codes, last).astype(jnp.int32))
+
+
+TERM_ARRAYS = "sources", "terms", "weights", "bias"  # in the order of `Terms.pack`
+
+
+def outputs_of(target: Column) -> dict[str, int]:
+    """The sums of terms that a trend has, and how many outputs each gives."""
+    return {"logits": len(target.levels)} if isinstance(target, Discrete) else {"location": 1, "spread": 1}

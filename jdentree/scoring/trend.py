@@ -2,16 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jdentree.columns.unit import Bend
 from jdentree.columns.views import NORMAL
-from jdentree.runtime.blocks import Vectors
+from jdentree.runtime.blocks import Vectors, apart
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.link import Guess, Link
 from jdentree.scoring.means import Averager
@@ -25,129 +23,95 @@ TREND = -1  # among a tree's parents, the trend's own prediction
 _STRETCH = 8  # weights are this much larger as `params`, so that one learning rate suits them and the tree
 
 
-class Sources(NamedTuple):
-    """Which parents each part reads, by their places among the parents."""
-
-    terms: tuple[tuple[int, int], ...]  # a parent and a view
-    lookups: tuple[int, ...]
-    tree: tuple[int, ...]
-    count: int
-
-
 @pytree
 class _OnTrend:
-    sources: Static[Sources]
-    terms: Terms
+    arity: Static[int]
+    tree_parents: Static[tuple[int, ...]]
     tree: TreeScorer
 
     block_rows = TreeScorer.block_rows
 
     @property
-    def arity(self) -> int:
-        return self.sources.count
-
-    @property
     def uniform(self) -> Array:
         return self.tree.uniform
 
-    def _views(self, like: Array, parents: Parents) -> Vectors:
-        views = [parents[j][view] for j, view in self.sources.terms]
-        return (*views, *[like] * (len(self.terms.table) - len(views)))
 
-    def _scaled(self, stretch: Annotated[Array, "outputs"]) -> Params:
-        weights, bias = self.terms.weights * stretch[None], self.terms.bias * stretch
-        return {"tree": self.tree.params, "weights": weights, "bias": bias}
-
-    def _unscaled(self, params: Params, stretch: Annotated[Array, "outputs"]) -> Self:
-        weights, bias = (
-            jnp.clip(own, -LARGEST, LARGEST)
-            for own in (params["weights"] / stretch[None], params["bias"] / stretch)
-        )
-        real = np.arange(len(weights))[:, None] < len(self.sources.terms)
-        terms = Terms(self.terms.table, jnp.where(real, weights, 0), bias)
-        return replace(self, terms=terms, tree=self.tree.with_params(params["tree"]))
+@partial(jax.jit, static_argnums=0)
+def _guess(view: int, numbers: Array, location: Array, log_spread: Array) -> tuple[Guess, Array]:
+    """Also gives the trend as a parent of the tree."""
+    link = Link.of(jax.lax.stop_gradient(numbers))
+    rows = apart(link.weight, lambda: Guess.of(view, link, location, log_spread).rows, location)
+    guess = Guess(view, link, *rows)
+    return guess, guess.axis()
 
 
 @jax.jit
-def _predict(terms: Terms, views: Vectors) -> tuple[Array, Array]:
-    each = terms.each(views)
-    return terms.output(0, each), terms.output(1, each)
+def _remove(guess: Guess, y: Array) -> tuple[Array, Array]:
+    """What is left of the target, and the log of the Jacobian."""
+
+    def run() -> tuple[Array, Array]:
+        rest, log_slope = guess.forward(jnp.where(jnp.isfinite(y), y, 0.5))
+        lowest, highest = guess.support
+        rest = jnp.where(jnp.isnan(y), y, jnp.where(y <= lowest, 0, jnp.where(y >= highest, 1, rest)))
+        return rest, jnp.where(jnp.isinf(y), -jnp.inf, log_slope)
+
+    return apart(guess.link.weight, run, y)
 
 
-def _guess(view: int, link: Array, location: Array, log_spread: Array) -> Guess:
-    return Guess.of(view, Link.of(jax.lax.stop_gradient(link)), location, log_spread)
+@jax.jit
+def _restore(guess: Guess, q: Array, rest: Array) -> Array:
+    return apart(
+        guess.link.weight, lambda: at_the_ends(q, guess.inverse(jnp.nan_to_num(rest)), guess.support), q
+    )
 
 
-@partial(jax.jit, static_argnums=0)
-def _remove(
-    view: int, link: Array, location: Array, log_spread: Array, y: Array
-) -> tuple[Array, Array, Array]:
-    """What is left of the target, the log of the Jacobian, and the trend as a parent."""
-    guess = _guess(view, link, location, log_spread)
-    rest, log_slope = guess.forward(jnp.where(jnp.isfinite(y), y, 0.5))
-    lowest, highest = (0, 1) if view == NORMAL else guess.link.box.support
-    rest = jnp.where(jnp.isnan(y), y, jnp.where(y <= lowest, 0, jnp.where(y >= highest, 1, rest)))
-    return rest, jnp.where(jnp.isinf(y), -jnp.inf, log_slope), guess.axis()
+@partial(jax.jit, static_argnums=4)
+def _mean(guess: Guess, tree: TreeScorer, parents: Vectors, ruler: Ruler | None, width: int) -> Array:
+    def one_row(own: tuple[Array, ...], parents: Vectors) -> Array:
+        return row_mean(tree, Averager(Guess(guess.view, guess.link, *own), ruler), parents, width)
 
-
-@partial(jax.jit, static_argnums=0)
-def _axis(view: int, link: Array, location: Array, log_spread: Array) -> Array:
-    return _guess(view, link, location, log_spread).axis()
-
-
-@partial(jax.jit, static_argnums=0)
-def _restore(view: int, link: Array, location: Array, log_spread: Array, q: Array, rest: Array) -> Array:
-    guess = _guess(view, link, location, log_spread)
-    y = guess.inverse(jnp.nan_to_num(rest))
-    return at_the_ends(q, y, Bend(0).support if view == NORMAL else guess.link.box.support)
-
-
-@partial(jax.jit, static_argnums=(0, 7))
-def _mean(
-    view: int, link: Array, location: Array, log_spread: Array, tree: TreeScorer, parents: Vectors,
-    ruler: Ruler | None, width: int,
-) -> Array:  # fmt: skip
-    def one_row(location: Array, log_spread: Array, parents: Vectors) -> Array:
-        return row_mean(tree, Averager(_guess(view, link, location, log_spread), ruler), parents, width)
-
-    return jax.vmap(one_row)(location, log_spread, parents)
+    return jax.vmap(one_row)(guess.rows, parents)
 
 
 @pytree
 class NumbersOnTrend(_OnTrend):
     view: Static[int]
     link: Annotated[Array, "fields"]
+    location: Terms
+    spread: Terms  # its log
+    lookup_parents: Static[tuple[int, ...]]
     lookups: tuple[Array, ...]
 
     @property
     def by_value(self) -> bool:
         return self.view != NORMAL
 
-    def _trend(self, like: Array, parents: Parents) -> tuple[int, Array, Array, Array]:
-        location, log_spread = _predict(self.terms, self._views(like, parents))
-        for j, effects in zip(self.sources.lookups, self.lookups, strict=True):
+    def _trend(self, like: Array, parents: Parents) -> tuple[Guess, Parents]:
+        """Also gives the tree's parents."""
+        location, log_spread = (own(like, parents, self.uniform) for own in (self.location, self.spread))
+        for j, effects in zip(self.lookup_parents, self.lookups, strict=True):
             location = look_up(effects, parents[j].value, location)
-        return self.view, self.link, location, log_spread
-
-    def _given(self, parents: Parents, axis: Array) -> Parents:
-        return tuple(Mapped.plain(axis) if j == TREND else parents[j] for j in self.sources.tree)
+        guess, axis = _guess(self.view, self.link, location, log_spread)
+        return guess, tuple(Mapped.plain(axis) if j == TREND else parents[j] for j in self.tree_parents)
 
     def log_prob(self, y: Array, parents: Parents) -> Array:
-        rest, log_slope, axis = _remove(*self._trend(y, parents), y)
-        return self.tree.log_prob(rest, self._given(parents, axis)) + log_slope
+        guess, given = self._trend(y, parents)
+        rest, log_slope = _remove(guess, y)
+        return self.tree.log_prob(rest, given) + log_slope
 
     def cdf(self, y: Array, parents: Parents) -> Array:
-        rest, _, axis = _remove(*self._trend(y, parents), y)
-        return self.tree.cdf(rest, self._given(parents, axis))
+        guess, given = self._trend(y, parents)
+        return self.tree.cdf(_remove(guess, y)[0], given)
 
     def quantile(self, q: Array, parents: Parents) -> Array:
-        trend = self._trend(q, parents)
-        return _restore(*trend, q, self.tree.quantile(q, self._given(parents, _axis(*trend))))
+        guess, given = self._trend(q, parents)
+        return _restore(guess, q, self.tree.quantile(q, given))
 
     def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
-        trend = self._trend(like, parents)
-        places = tuple(parent.place for parent in self._given(parents, _axis(*trend)))
-        return _mean(*trend, self.tree, places, None if self.by_value else ruler, width)
+        guess, given = self._trend(like, parents)
+        return _mean(
+            guess, self.tree, tuple(own.place for own in given), None if self.by_value else ruler, width
+        )
 
     def probs(self, like: Array, parents: Parents) -> Array:
         raise TypeError("a continuous target has no labels")
@@ -155,26 +119,33 @@ class NumbersOnTrend(_OnTrend):
     @property
     def _stretch(self) -> Array:
         """The location moves in units of the spread."""
-        usual = jnp.clip(Link.of(jax.lax.stop_gradient(self.link)).narrowest, -8, 0)
-        return _STRETCH * jnp.stack([jnp.exp(-usual), 1])
+        return _STRETCH * jnp.exp(-jnp.clip(Link.of(jax.lax.stop_gradient(self.link)).narrowest, -8, 0))
 
     @property
     def params(self) -> Params:
-        return self._scaled(self._stretch) | {
-            "lookups": tuple(own * self._stretch[0] for own in self.lookups)
+        return {
+            "tree": self.tree.params,
+            "location": self.location.params(self._stretch),
+            "spread": self.spread.params(_STRETCH),
+            "lookups": tuple(own * self._stretch for own in self.lookups),
         }
 
     def with_params(self, params: Params) -> "NumbersOnTrend":
         pairs = zip(params["lookups"], self.lookups, strict=True)
-        own = (
-            jnp.where(old == 0, 0, jnp.clip(new / self._stretch[0], -LARGEST, LARGEST)) for new, old in pairs
+        return replace(
+            self,
+            tree=self.tree.with_params(params["tree"]),
+            location=self.location.with_params(params["location"], self._stretch),
+            spread=self.spread.with_params(params["spread"], _STRETCH),
+            lookups=tuple(
+                jnp.where(old == 0, 0, jnp.clip(new / self._stretch, -LARGEST, LARGEST)) for new, old in pairs
+            ),
         )
-        return replace(self._unscaled(params, self._stretch), lookups=tuple(own))
 
 
 @jax.jit
-def _probs(terms: Terms, views: Vectors, factors: Array, uniform: Array) -> Array:
-    probs = jax.nn.softmax(terms.outputs(views) + jnp.log(factors), axis=1)
+def _probs(logits: Array, factors: Array, uniform: Array) -> Array:
+    probs = jax.nn.softmax(logits + jnp.log(factors), axis=1)
     return (1 - uniform) * probs + uniform / probs.shape[1]
 
 
@@ -182,11 +153,13 @@ def _probs(terms: Terms, views: Vectors, factors: Array, uniform: Array) -> Arra
 class LabelsOnTrend(_OnTrend):
     """The trend gives logits, and the tree a factor for each label."""
 
+    logits: Terms
+
     by_value = False
 
     def probs(self, like: Array, parents: Parents) -> Annotated[Array, "rows levels"]:
-        factors = self.tree.probs(like, tuple(parents[j] for j in self.sources.tree))
-        return _probs(self.terms, self._views(like, parents), factors, self.uniform)
+        factors = self.tree.probs(like, tuple(parents[j] for j in self.tree_parents))
+        return _probs(self.logits(like, parents, self.uniform), factors, self.uniform)
 
     def log_prob(self, y: Array, parents: Parents) -> Array:
         return label_log_prob(self.probs(y, parents), y, self.uniform)
@@ -202,7 +175,11 @@ class LabelsOnTrend(_OnTrend):
 
     @property
     def params(self) -> Params:
-        return self._scaled(jnp.full(1, _STRETCH, jnp.float32))
+        return {"tree": self.tree.params, "logits": self.logits.params(_STRETCH)}
 
     def with_params(self, params: Params) -> "LabelsOnTrend":
-        return self._unscaled(params, jnp.full(1, _STRETCH, jnp.float32))
+        tree, logits = (
+            self.tree.with_params(params["tree"]),
+            self.logits.with_params(params["logits"], _STRETCH),
+        )
+        return replace(self, tree=tree, logits=logits)

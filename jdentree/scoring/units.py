@@ -1,13 +1,13 @@
 """Between a column's own units, which users see, and the places that scorers work on."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdentree.runtime.blocks import Vectors
+from jdentree.runtime.blocks import Vectors, apart
 from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Mapped, Parents, Scorer
 from jdentree.scoring.ruler import Ruler
@@ -17,19 +17,20 @@ from jdentree.scoring.scorer import at_the_ends
 def _mapped(ruler: Ruler, x: Array, place: Array) -> Mapped:
     """Gradients stay finite where a cell is missing or infinite."""
     views, gone = ruler.views, jnp.isnan(x)
-    found = views.soft(jnp.where(gone, 0, x)), views.normal(jnp.where(gone, 0.5, place))
-    return Mapped(x, *(jnp.where(gone, jnp.nan, view) for view in found), place)
+    soft = apart(views.margin, lambda: jnp.where(gone, x, views.soft(jnp.where(gone, 0, x))), x)
+    normal = apart(views.margin, lambda: jnp.where(gone, x, views.normal(jnp.where(gone, 0.5, place))), x)
+    return Mapped(x, soft, normal, place)
 
 
 @jax.jit
 def _forward(ruler: Ruler, x: Array) -> tuple[Mapped, Array]:
-    place, log_slope = ruler.forward(x)
+    place, log_slope = apart(ruler.views.margin, partial(ruler.forward, x), x)
     return _mapped(ruler, x, place), log_slope
 
 
 @jax.jit
 def _inverse(ruler: Ruler, place: Array) -> Mapped:
-    return _mapped(ruler, ruler.inverse(place), place)
+    return _mapped(ruler, apart(ruler.views.margin, partial(ruler.inverse, place), place), place)
 
 
 def measure(ruler: Ruler | None, x: Array) -> tuple[Mapped, list[Array]]:

@@ -55,7 +55,7 @@ class Tier:
 
     def counted(self, scope: Scope) -> np.ndarray:
         needed = [j for j in scope.parents if not self._tells(j, scope.child)]
-        return self._trainer.cube.present[needed][:, self._trainer.rows(scope.child)].all(axis=0)
+        return np.all(self._trainer.cube.present[needed], axis=0)[self._trainer.rows(scope.child)]
 
     def learn(self, moves: Iterable[Move], graph: Sequence[tuple[int, ...]]) -> None:
         """Scores what is needed to weigh these moves."""

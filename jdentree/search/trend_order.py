@@ -32,7 +32,8 @@ class _Lines:
         ]
         viewed = [target.link.view(target.view, target.y, np) for _, target in targets]
         h = np.array([np.nan_to_num(h) for h, _ in viewed]).reshape(len(targets), design.rows)
-        self._gram = covariance(np.vstack([design.matrix, h]))
+        cross = design.matrix @ (h - h.mean(axis=1, keepdims=True)).T / design.rows
+        self._gram = np.block([[design.gram, cross], [cross.T, covariance(h)]])
         self._extra = np.array(
             [
                 np.nanmean((slope + target.log_slope).clip(-20))

@@ -38,7 +38,7 @@ from jdentree.training.job import Job
 from jdentree.training.trends import OnTrends
 from jdentree.trees.trainer import Trainer
 
-_PLAIN_ROUNDS = 2  # before trends have their say in the order
+_PLAIN_ROUNDS = 1  # before trends have their say in the order
 _QUIET_SECONDS = 3  # a shorter fit shows no progress bar
 _LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr goes to a file
 _BRIEF_SEARCH = Search(max_rounds=1, compare_rows=3000)  # an ensemble needs little more than an order
@@ -139,12 +139,12 @@ def _fit_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> tuple
     return [scope for scope, _ in found], [factor for _, factor in found]
 
 
-def _search(job: Job, rank: np.ndarray) -> tuple[Graph, list[int], tuple[Step, ...]]:
-    """A graph of plain trees, an order of the columns that sorts it, and the steps taken."""
+def _search(job: Job, rank: np.ndarray) -> tuple[Graph, Graph, list[int], tuple[Step, ...]]:
+    """The graph that the steps lead to; the plain trees to go on from; an order that sorts them; the steps."""
     climb, rounds = job.climb(range(len(job.columns))), job.search.max_rounds
     if not job.on_trends or job.kind.wide or not rounds:
         graph, steps = climb.run(rounds)
-        return graph, _late_last(graph, topological_order(graph), rank), steps
+        return graph, graph, _late_last(graph, topological_order(graph), rank), steps
     graph, steps = climb.run(min(rounds, _PLAIN_ROUNDS))
     scopes = [Scope(child, own[child]) for child in range(len(graph)) for own in (graph, job.required)]
     scores = job.tiers.compare.scores(
@@ -155,7 +155,23 @@ def _search(job: Job, rank: np.ndarray) -> tuple[Graph, list[int], tuple[Step, .
         climb.options[child][graph[child]] = float(np.nan_to_num(own - base).mean())
     trees = Ranked(climb.options)
     order = reorder(job.design, trees, topological_order(graph), job.allowed, job.prices)
-    return trees.graph(order), _late_last(trees.graph(order), order, rank), steps
+    return graph, trees.graph(order), _late_last(trees.graph(order), order, rank), steps
+
+
+def _last_steps(
+    steps: tuple[Step, ...], searched: Graph, scopes: list[Scope], columns: Columns
+) -> tuple[Step, ...]:
+    """The arcs that went and came once trends had their say, as one more round."""
+    number, names = steps[-1].round + 1 if steps else 1, columns.names
+    return tuple(
+        Step(number, move, names[j], names[child], None, None, None, None, True)
+        for child, parents in scopes
+        for move, own in (
+            ("remove", {*searched[child]} - {*parents}),
+            ("add", {*parents} - {*searched[child]}),
+        )
+        for j in sorted(own)
+    )
 
 
 def fit(
@@ -205,7 +221,7 @@ def fit(
             lambda j, c: c < size and j < size and pattern.tells(j, c),
         )
         if graph is None:
-            parents, order, steps = _search(job, pattern.rank)
+            searched, parents, order, steps = _search(job, pattern.rank)
             free = (
                 job.allowed
                 & (np.argsort(order)[:, None] < np.argsort(order)[None])
@@ -218,6 +234,8 @@ def fit(
         scopes, factors = _fit_scopes(
             job, [Scope(*scope) for scope in enumerate(parents)], free, graph is not None
         )
+        if graph is None and job.on_trends and not job.kind.wide:
+            steps += _last_steps(steps, searched, scopes, columns)
         blanks = fit_blanks(
             trainer, pattern, tuple(scope.parents for scope in scopes), order, allowed, job.cap
         )

@@ -23,7 +23,7 @@ from jdentree.trends.labels import label_factors, labels_trend
 from jdentree.trends.numbers import exact_trend, numbers_trend, remainder
 from jdentree.trends.trend import Trend
 
-_ROUNDS = 4
+_ROUNDS = 3
 _FAR = 0.03  # nats per row
 _LABEL_PARENTS = 40
 _CLASSIFIER = "cart"

@@ -66,7 +66,7 @@ def _offers(j: int, column: Column, views: list[np.ndarray]) -> Iterator[Feature
     elif column.step and np.ptp(x) < _COARSE * column.step:
         grid = grid_of_steps(column)
         whole = line(x, **grid)
-        x = whole(x, np) + whole.centre
+        x = whole(x) + whole.centre
         yield Feature(j, VALUE, whole, True)
         if 2 < len(np.unique(x)) <= len(_HINGES) + 3:
             yield from (Feature(j, VALUE, term) for term in _marks(x, column.step, **grid))
@@ -87,11 +87,11 @@ def standardised(feature: Feature, x: np.ndarray) -> tuple[Feature, np.ndarray]:
     """The feature with a deviation of one and its mean for a missing cell, and its values."""
     term = feature.term
     if term.low < term.high:
-        term = term._replace(fill=term(x[~np.isnan(x)], np).mean())
-    deviation = term(x, np).std()
+        term = term._replace(fill=term(x[~np.isnan(x)]).mean())
+    deviation = term(x).std()
     scale = 1 / deviation if deviation > 1e-9 * (term.high - term.low) and deviation > 1e-30 else 0.0
     term = Term(*np.array(term._replace(scale=scale, fill=term.fill * scale), np.float32).tolist())
-    return feature._replace(term=term), term(x, np)
+    return feature._replace(term=term), term(x)
 
 
 class Design:
@@ -141,5 +141,5 @@ class Design:
     def evaluate(self, features: Sequence[Feature]) -> Annotated[np.ndarray, "features rows"]:
         """On all training rows."""
         views = {j: views_of(self.columns[j], self.values[j]) for j in {f.column for f in features}}
-        found = [feature.term(views[feature.column][feature.view], np) for feature in features]
+        found = [feature.term(views[feature.column][feature.view]) for feature in features]
         return np.array(found).reshape(len(features), len(self.values[0]))

@@ -89,7 +89,7 @@ def labels_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -
     x = design.matrix if len(rows) == design.rows else design.matrix[:, rows]
     y = (design.values[child][rows] == np.arange(levels)[:, None]) * 1.0
     ridge = (design.rises / _PRIOR) ** 2
-    freedom = np.count_nonzero(y.any(axis=1)) - 2  # beyond the one that prices count on
+    freedom = int(y.any(axis=1).sum()) - 2  # beyond the one that prices count on
     extra, terms = freedom + 3 * np.sqrt(max(freedom, 0)), list[int]()
     weights = np.log(y.sum(axis=1, keepdims=True) + 0.5)
     fit = _Logistic(x[:0], y, ridge[:0], weights - weights[0] * (levels == 2))

@@ -4,19 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jdentree.columns.column import Continuous
-from jdentree.columns.cube import input_levels
+from jdentree.columns.column import Column, Continuous, Discrete
 from jdentree.columns.views import NORMAL, VALUE
 from jdentree.scoring.link import Guess, logistic
 from jdentree.trends.design import FEW_LEVELS, Design, Feature
-from jdentree.trends.stepwise import Prices, choose, stepwise
+from jdentree.trends.stepwise import Pool, Prices, covariance, stepwise
 from jdentree.trends.targets import FINEST, Target, finest_step, has_gaps, target_in, views_for
 from jdentree.trends.trend import Trend
 
 _FREEDOM = 5.0  # of the Student's t by which rows are weighed
-_ROWS = 8000  # that terms are chosen on
+_ROWS = 6000  # that terms are chosen on
 _SHORTLIST = 14  # columns
 _TAILS = np.array([0.1, 0.2, 0.35, 0.6, 1.0])
+_AXIS_NOISE = 1 / 256
 _TIGHT = 0.1  # of a column's deviation: a trend that leaves less may ignore its gaps
 _EXACT = 0.05  # likewise for a trend of recorded values, which must also leave few steps
 _EXACT_STEPS = 3.0
@@ -49,6 +49,12 @@ class _Fit:
         )
         return self.log_spread + score * (_FREEDOM + 3) / (2 * _FREEDOM)
 
+    @property
+    def merit(self) -> float:
+        """The mean log-likelihood, but for a constant, less what its terms may flatter it."""
+        each = (_FREEDOM + 1) / 2 * np.log(self._trust) - self.log_spread
+        return float(each.mean()) - 2 * (len(self.terms) + len(self.spread_terms)) / len(each)
+
     def locate(self, rounds: int) -> None:
         """Errors are those of leaving each row out."""
         x, goal = self._design(self.terms), self.h - self.effects
@@ -77,16 +83,20 @@ class _Fit:
         return float(_TAILS[tail]), float(shifts[shift])
 
 
+def _levels(column: Column) -> int:
+    return len(column.levels) if isinstance(column, Discrete) else 0
+
+
 def _lookups(
     design: Design, fit: _Fit, rows: np.ndarray, labels: list[int], prices: Prices, room: int
 ) -> list[tuple[int, np.ndarray]]:
     """Gives labels of many levels an effect each, shrunk as far as leaving rows out favours."""
     found: list[tuple[int, np.ndarray]] = []
     for j in labels:
-        levels, weight = input_levels(design.columns[j]), fit.weights
+        levels, weight = _levels(design.columns[j]), fit.weights
         code = np.nan_to_num(design.values[j][rows], nan=levels).astype(int)
         sums, sizes = (np.bincount(code, part, levels + 1) for part in (weight * fit.error, weight))
-        sums[len(design.columns[j].levels) :] = 0  # type: ignore[union-attr]
+        sums[levels] = 0
         priors = weight.mean() * 3.0 ** np.arange(-4, 6)
         others = (sums[code] - weight * fit.error * (sums[code] != 0)) / (
             sizes[code] - weight + priors[:, None]
@@ -94,7 +104,7 @@ def _lookups(
         left = (fit.error - others) ** 2 @ weight + 1e-300
         gain = len(rows) * np.log((fit.error**2 @ weight + 1e-300) / left.min())
         if len(found) < room and gain > prices.parent(len(rows), len(labels), 0):
-            found.append((j, (sums / (sizes + priors[left.argmin()]))[: len(design.columns[j].levels)]))  # type: ignore[union-attr]
+            found.append((j, (sums / (sizes + priors[left.argmin()]))[:levels]))
             fit.effects = fit.effects + others[left.argmin()]
             fit.locate(2)
     return found
@@ -112,60 +122,68 @@ def _finish(
     held_out = design.evaluate(own).T @ weights + bias
     for j, effects in lookups:
         held_out[:, 0] += np.append(effects, 0)[np.nan_to_num(design.values[j], nan=-1).astype(int)]
+    location = held_out[:, 0].copy()
     held_out[rows, 0] = fit.h - fit.error
     link = target.link._replace(
         weight=tail, narrowest=fit.log_spread.min() + shift, widest=fit.log_spread.max() + shift
     )
     optimism = (len(fit.terms) + 2 * len(fit.spread_terms) + 2) / len(rows)
-    return Trend(own, weights, bias, held_out, optimism, target.view, link, tuple(lookups))
+    return Trend(own, weights, bias, held_out, optimism, target.view, link, tuple(lookups), location)
 
 
-def _shortlist(
-    design: Design, h: np.ndarray, rows: np.ndarray, free: np.ndarray, prices: Prices
-) -> np.ndarray:
+def _shortlist(pool: Pool, h: np.ndarray, free: np.ndarray, prices: Prices) -> np.ndarray:
     """The features of the columns that a lenient choice takes, and of those that look best alone."""
-    offered = np.flatnonzero(free[design.owner])
-    if free.sum() <= _SHORTLIST:
-        return offered
-    x = design.matrix[offered][:, rows[:2000]]
-    owner, lenient = (
-        design.owner[offered],
-        prices._replace(strictness=0.4, least_gain=0.0, most_parents=_SHORTLIST - 3),
-    )
-    chosen = owner[choose(x, h[:2000], None, owner, design.plain[offered], lenient, free.sum())]
-    alone = owner[np.argsort(-np.abs(x @ (h[:2000] - h[:2000].mean())))]
-    return offered[np.isin(owner, list(dict.fromkeys([*chosen, *alone]))[:_SHORTLIST])]
+    offered = free[pool.owner]
+    if free.sum() > _SHORTLIST and offered.any():
+        lenient = prices._replace(strictness=0.4, least_gain=0.0, most_parents=_SHORTLIST - 2)
+        alone = np.argsort(-np.abs(pool.x @ (h - h.mean())) * offered)
+        ranked = pool.owner[np.append(pool.choose(h, lenient, allowed=offered), alone[: offered.sum()])]
+        offered = offered & np.isin(pool.owner, list(dict.fromkeys(ranked))[:_SHORTLIST])
+    return np.flatnonzero(offered)
 
 
-def _in_view(
-    design: Design, target: Target, rows: np.ndarray, free: np.ndarray, prices: Prices
-) -> Trend | None:
-    h = target.link.view(target.view, target.y[rows], np)[0]
-    offered, few = _shortlist(design, h, rows, free, prices), slice(_ROWS)
-    owner, plain, choices = design.owner[offered], design.plain[offered], int(free.sum())
-    fit = _Fit(design.matrix[offered][:, rows], h, FINEST * np.abs(target.link.ends(target.view, np)).max())
-    labels = [j for j in np.flatnonzero(free).tolist() if input_levels(design.columns[j]) > FEW_LEVELS + 1]
-    lookups: list[tuple[int, np.ndarray]] = []
-    for last in (False, True):
-        paid = [j for j, _ in lookups]
-        if len(offered):
-            goal = (h - fit.effects)[few]
-            fit.terms = choose(fit.x[:, few], goal, fit.weights[few], owner, plain, prices, choices, paid)
+class _InView:
+    """A first pass over one view of the target, which tells whether it is worth finishing."""
+
+    def __init__(
+        self, design: Design, target: Target, rows: np.ndarray, pool: Pool, free: np.ndarray, prices: Prices
+    ) -> None:
+        self._design, self.target, self._rows, self._prices = design, target, rows, prices
+        h, log_slope = target.link.view(target.view, target.y[rows], np)
+        self._offered = _shortlist(pool, h, free, prices)
+        self._pool = pool.select(self._offered)
+        self.fit = fit = _Fit(self._pool.x, h, FINEST * np.abs(target.link.ends(target.view)).max())
+        fit.terms = self._pool.choose(h, prices)
         fit.locate(3)
-        paid += np.unique(owner[fit.terms]).tolist()
-        if not last:
-            lookups = _lookups(design, fit, rows, labels, prices, prices.most_parents - len(paid))
-            paid += [j for j, _ in lookups]
-        if not paid:
+        labels = [j for j in np.flatnonzero(free).tolist() if _levels(design.columns[j]) > FEW_LEVELS]
+        room = prices.most_parents - len(set(self._pool.owner[fit.terms]))
+        self._lookups = _lookups(design, fit, rows, labels, prices, room)
+        self._spread()
+        self.merit = fit.merit + (log_slope + target.log_slope[rows]).clip(-20).mean()
+
+    @property
+    def parents(self) -> list[int]:
+        """Those of the location."""
+        return [*(j for j, _ in self._lookups), *np.unique(self._pool.owner[self.fit.terms]).tolist()]
+
+    def _spread(self) -> None:
+        self.fit.spread_terms = self._pool.choose(self.fit.spread_target, self._prices, self.parents)
+        self.fit.spread(3)
+
+    def finish(self) -> Trend | None:
+        """Chooses again, now that outliers and rows of a wide spread count for less."""
+        fit, paid = self.fit, [j for j, _ in self._lookups]
+        fit.terms = self._pool.choose(
+            (fit.h - fit.effects)[:_ROWS], self._prices, paid, weights=fit.weights[:_ROWS]
+        )
+        if not self.parents:
             return None
-        if len(offered):
-            fit.spread_terms = choose(
-                fit.x[:, few], fit.spread_target[few], None, owner, plain, prices, choices, paid
-            )
-        fit.spread(3)
-    fit.locate(1)
-    fit.spread(1)
-    return _finish(design, fit, rows, [design.features[i] for i in offered], target, lookups)
+        fit.locate(2)
+        self._spread()
+        fit.locate(1)
+        fit.spread(1)
+        features = [self._design.features[i] for i in self._offered]
+        return _finish(self._design, fit, self._rows, features, self.target, self._lookups)
 
 
 def exact_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -> Trend | None:
@@ -212,9 +230,14 @@ def remainder(design: Design, child: int, trend: Trend) -> tuple[np.ndarray, np.
     column = design.columns[child]
     assert isinstance(column, Continuous) and trend.link
     target = target_in(trend.view, column, design.values[child])
-    guess = Guess.of(trend.view, trend.link, trend.held_out[:, 0], trend.held_out[:, 1], np)
+    guess = Guess.of(
+        trend.view, trend.link.settled(trend.view), trend.held_out[:, 0], trend.held_out[:, 1], np
+    )
     rest, log_slope = guess.forward(target.y, np)
-    return rest, log_slope + target.log_slope - trend.optimism, guess.axis(np)
+    # A prediction that left its row out would give the row away, and one of few values would draw splits.
+    axis = Guess.of(trend.view, trend.link.settled(trend.view), trend.location, 0.0, np).axis(np)
+    axis += np.random.default_rng(0).uniform(-_AXIS_NOISE, _AXIS_NOISE, len(axis))
+    return rest, log_slope + target.log_slope - trend.optimism, axis.clip(0, 1)
 
 
 def numbers_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -> Trend | None:
@@ -223,12 +246,14 @@ def numbers_trend(design: Design, child: int, free: np.ndarray, prices: Prices) 
     assert isinstance(column, Continuous) and column.scale
     if exact := exact_trend(design, child, free, prices):
         return exact
-    found = []
-    for view in views_for(column, column.scale):
-        if trend := _in_view(design, target_in(view, column, design.values[child]), rows, free, prices):
-            tight = np.median(trend.held_out[:, 1]) < np.log(_TIGHT / 2)
-            if view == NORMAL or tight or not has_gaps(column.scale, len(rows)):
-                found.append(trend)
-    return max(
-        found, key=lambda trend: np.nanmean(remainder(design, child, trend)[1].clip(-20)), default=None
+    x = design.matrix if len(rows) == design.rows else design.matrix[:, rows]
+    gram = design.gram if len(rows) == design.rows else covariance(x)
+    pool, gaps = Pool(x, gram, design.owner, design.plain, int(free.sum())), has_gaps(column.scale, len(rows))
+    targets = (target_in(view, column, design.values[child]) for view in views_for(column, column.scale))
+    passes = (_InView(design, target, rows, pool, free, prices) for target in targets)
+    sound = (
+        own
+        for own in passes
+        if own.target.view == NORMAL or not gaps or np.median(own.fit.log_spread) < np.log(_TIGHT)
     )
+    return max(sound, key=lambda own: own.merit).finish()

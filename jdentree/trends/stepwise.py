@@ -5,7 +5,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-MOST_TERMS = 24
+MOST_TERMS = 20
 
 _TERM = 5.0  # the price of a further term of a parent
 _BENT = 3.0  # more for a parent that enters by other than a plain line
@@ -32,7 +32,7 @@ class Prices(NamedTuple):
         return np.maximum(self.strictness * luck, 2 * rows * self.least_gain)
 
     def term(self, rows: float) -> float:
-        return max(self.strictness * _TERM, rows * self.least_gain)
+        return max(self.strictness * _TERM, 2 * rows * self.least_gain)
 
 
 class Choice(NamedTuple):
@@ -102,12 +102,29 @@ def stepwise(
         terms[queries[poor], net.argmin(axis=1)[poor]] = -1
 
 
-def choose(
-    x: Annotated[np.ndarray, "features rows"], y: np.ndarray, weights: np.ndarray | None, owner: np.ndarray,
-    plain: np.ndarray, prices: Prices, choices: int, paid: Sequence[int] = (),
-) -> np.ndarray:  # fmt: skip
-    """The features that predict `y`."""
-    gram, allowed = covariance(np.vstack([x, y]), weights), np.arange(len(x) + 1)[None] < len(x)
-    arrays = np.array([len(x)]), allowed, np.append(owner, 0), np.append(plain, True)
-    terms = stepwise(gram, len(y), *arrays, prices, np.array([choices]), paid).terms[0]
-    return terms[terms >= 0]
+class Pool(NamedTuple):
+    """Features to choose from, which belong to some of `choices` columns."""
+
+    x: Annotated[np.ndarray, "features rows"]
+    gram: np.ndarray
+    owner: np.ndarray
+    plain: np.ndarray
+    choices: int
+
+    def select(self, own: np.ndarray) -> "Pool":
+        return Pool(self.x[own], self.gram[np.ix_(own, own)], self.owner[own], self.plain[own], self.choices)
+
+    def choose(
+        self, y: np.ndarray, prices: Prices, paid: Sequence[int] = (), allowed: np.ndarray | bool = True,
+        weights: np.ndarray | None = None,
+    ) -> np.ndarray:  # fmt: skip
+        """The features that predict `y`. With `weights`, the covariances are worked out afresh."""
+        if weights is None:
+            cross = self.x @ (y - y.mean()) / len(y)
+            gram = np.block([[self.gram, cross[:, None]], [cross[None], y.var()]])
+        else:
+            gram = covariance(np.vstack([self.x[:, : len(y)], y]), weights)
+        offered = np.append(np.ones(len(self.x), bool) & allowed, False)[None]
+        arrays = np.array([len(self.x)]), offered, np.append(self.owner, 0), np.append(self.plain, True)
+        terms = stepwise(gram, len(y), *arrays, prices, np.array([self.choices]), paid).terms[0]
+        return terms[terms >= 0]

@@ -8,7 +8,7 @@ import numpy as np
 from jdentree.columns.views import VALUE
 from jdentree.runtime.arrays import Arrays
 from jdentree.scoring.link import Link
-from jdentree.scoring.terms import LARGEST, Term
+from jdentree.scoring.terms import LARGEST, TERM_ARRAYS, Term
 from jdentree.scoring.trend import TREND
 from jdentree.trends.design import Feature
 
@@ -22,6 +22,7 @@ class Trend(NamedTuple):
     view: int = VALUE
     link: Link | None = None
     lookups: tuple[tuple[int, np.ndarray], ...] = ()  # a column of labels, and each one's effect
+    location: np.ndarray | None = None  # for each training row, with that row
     exact: bool = False  # whether recorded values obey it to within a few steps
 
     @property
@@ -31,16 +32,20 @@ class Trend(NamedTuple):
     def arrays(self, parents: Sequence[int], of_tree: Sequence[int]) -> Arrays:
         """`parents` are all the factor's, and `of_tree` are its tree's; both are in the order of their axes."""
         place = {j: i for i, j in enumerate(parents)} | {TREND: TREND}
-        sources = np.array([(place[f.column], f.view) for f in self.features]).reshape(-1, 2)
-        whole = {"sources": sources, "tree_parents": [place[j] for j in of_tree]}
-        floats = {
-            "terms": np.array([feature.term for feature in self.features]).reshape(-1, len(Term._fields)),
-            "weights": self.weights.clip(-LARGEST, LARGEST),
-            "bias": self.bias.clip(-LARGEST, LARGEST),
-        }
+        sources = np.array([(place[f.column], f.view) for f in self.features], np.int32).reshape(-1, 2)
+        table = np.array([feature.term for feature in self.features]).reshape(-1, len(Term._fields))
+        found = {"tree_parents": np.array([place[j] for j in of_tree], np.int32)}
+        sums = {"location": slice(1), "spread": slice(1, 2)} if self.link else {"logits": slice(None)}
+        for part, outputs in sums.items():
+            weights, bias = (own[..., outputs].clip(-LARGEST, LARGEST) for own in (self.weights, self.bias))
+            used = weights.any(axis=1)
+            arrays = zip(TERM_ARRAYS, (sources[used], table[used], weights[used], bias), strict=True)
+            found |= {f"{part}/{name}": array for name, array in arrays}
         if self.link:
-            whole |= {"view": [self.view], "lookup_parents": [place[j] for j, _ in self.lookups]}
-            effects = np.concatenate([np.zeros(0), *(effects for _, effects in self.lookups)])
-            floats |= {"link": np.array(self.link.numbers), "lookups": effects}
-        found: Arrays = {name: np.array(array, np.int32) for name, array in whole.items()}
-        return found | {name: array.astype(np.float32) for name, array in floats.items()}
+            found |= {
+                "view": np.array([self.view], np.int32),
+                "link": np.array(self.link.numbers),
+                "lookup_parents": np.array([place[j] for j, _ in self.lookups], np.int32),
+                "lookups": np.concatenate([np.zeros(0), *(effects for _, effects in self.lookups)]),
+            }
+        return {name: a.astype(np.float32) if a.dtype.kind == "f" else a for name, a in found.items()}

@@ -1,0 +1,65 @@
+"""A trend as text."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jdentree.columns.column import Column, Discrete
+from jdentree.columns.views import NORMAL, SOFT, VALUE
+from jdentree.export.shape import plain, show
+from jdentree.runtime.arrays import Arrays
+from jdentree.scoring.link import Link
+from jdentree.scoring.terms import TERM_ARRAYS, Term
+
+_VIEWS = {VALUE: "{}", SOFT: "softlog({})", NORMAL: "normal({})"}
+
+
+def _term(column: Column, view: int, term: Term) -> tuple[str, float]:
+    """A term's words, and what one unit of them adds to it."""
+    name = plain(column.name)
+    if term.low == term.high:
+        return f"[{name} is missing]", term.fill
+    if isinstance(column, Discrete):
+        return f"[{name} = {plain(column.levels[round(term.centre)])}]", -term.scale
+    cut = show(column, column.encoded(term.centre)) if view == VALUE else f"{term.centre:.3g}"
+    if term.fold:
+        return f"[{name} = {cut}]", -term.scale * term.step
+    if term.centre in (term.low, term.high):
+        return (
+            f"{'max' if term.centre == term.low else 'min'}({_VIEWS[view].format(name)}, {cut})",
+            term.scale,
+        )
+    return _VIEWS[view].format(name), term.scale
+
+
+def _sums(trend: Arrays, part: str, parents: Sequence[Column], unit: float) -> list[str]:
+    """One for each output, with the largest terms first."""
+    sources, table, weights, _ = (trend[f"{part}/{name}"] for name in TERM_ARRAYS)
+    terms = [
+        _term(parents[j], view, Term(*row))
+        for (j, view), row in zip(sources.tolist(), table.tolist(), strict=True)
+    ]
+    return [
+        " ".join(
+            f"{own[i] * terms[i][1] * unit:+.3g} {terms[i][0]}" for i in np.argsort(-np.abs(own)) if own[i]
+        )
+        for own in weights.T
+    ]
+
+
+def trend_lines(trend: Arrays, target: Column, parents: Sequence[Column]) -> list[str]:
+    """Constants are left out. `parents` are in the order of `parent_axes`."""
+    if isinstance(target, Discrete):
+        sums = zip(target.levels, _sums(trend, "logits", parents, 1.0), strict=True)
+        lines = [f"Trend of the logit of {plain(label)}: {terms}" for label, terms in sums if terms]
+        return [*lines, "The tree multiplies those probabilities in these proportions:"]
+    (location,), (spread,) = (
+        _sums(trend, "location", parents, 1 / Link.of(trend["link"]).gain),
+        _sums(trend, "spread", parents, 1.0),
+    )
+    effects = (f"+ an effect of each {plain(parents[j].name)}" for j in trend["lookup_parents"])
+    return [
+        f"Trend of {_VIEWS[trend['view'][0]].format(plain(target.name))}: {' '.join([location, *effects]).strip()}",
+        f"Trend of the log of its spread: {spread or 'none'}",
+        "The tree gives the share of the trend's distribution that lies below the target:",
+    ]
