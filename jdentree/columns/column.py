@@ -14,6 +14,7 @@ from jdentree.columns.calendar import Calendar
 from jdentree.columns.numbers import Quantity
 from jdentree.columns.scale import Scale
 from jdentree.columns.unit import Bend, UnitMap
+from jdentree.columns.views import NORMAL, SOFT, VALUE, Views
 from jdentree.runtime.validity import require
 
 Number = TypeVar("Number", float, np.ndarray)
@@ -85,6 +86,16 @@ class Continuous(_Units):
         found = self.scale.widths < 1.5 * self.noise
         found[list(self.spike_pieces)] = True
         return found
+
+    @property
+    def views(self) -> tuple[int, ...]:
+        """Those that differ: an asinh that is wider than the column is a straight line."""
+        assert self.scale
+        return (
+            (NORMAL, VALUE, SOFT)
+            if Views(*self.scale.views).width < self.scale.widths.sum() / 2
+            else (NORMAL, VALUE)
+        )
 
     def to_axis(self, centred: np.ndarray) -> np.ndarray:
         return self.chart.forward(self.place(centred), np)[0]

@@ -125,7 +125,9 @@ class OnTrend(Format):
                 tuple(padded(part, room_for(len(part) + 1, 64, 8)) for part in parts),
                 int(trend["view"][0]),
             )
-            link: Any = np.append(trend["link"], np.float32(Link.of(trend["link"].tolist()).ends(view)))
+            link: Any = np.append(trend["link"], Link.of(trend["link"].tolist()).ends(view)).astype(
+                np.float32
+            )
             scorer = NumbersOnTrend(
                 *common, view, link, sums[0], sums[1], tuple(trend["lookup_parents"].tolist()), effects
             )

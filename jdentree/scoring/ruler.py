@@ -58,7 +58,7 @@ def _search(table: Array, x: Array) -> Array:
     def halve(index: Array, step: Array) -> tuple[Array, None]:
         return jnp.where(take(table, index + step) <= x, index + step, index), None
 
-    return jax.lax.scan(halve, first, size >> np.arange(1, size.bit_length(), dtype=np.int32))[0]
+    return jax.lax.scan(halve, first, size >> jnp.arange(1, size.bit_length(), dtype=jnp.int32))[0]
 
 
 class Ruler(NamedTuple):

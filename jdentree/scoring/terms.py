@@ -70,7 +70,8 @@ class Terms:
     @staticmethod
     def pack(sources: np.ndarray, table: np.ndarray, weights: np.ndarray, bias: Any) -> "Terms":
         own = (
-            Source(*source, Term(*term).recodes) for source, term in zip(sources.tolist(), table, strict=True)
+            Source(j, view, Term(*term).recodes)
+            for (j, view), term in zip(sources.tolist(), table, strict=True)
         )
         room = -(-max(len(table), 1) // 4) * 4 if len(table) <= 16 else room_for(len(table), 24)
         return Terms(tuple(own), padded(table, room), padded(weights, room), bias)

@@ -111,7 +111,7 @@ class Climb:
             self._rank.learn(moves, greedy)
             for move in moves:
                 gain, error = self._rank.gain(move, greedy)
-                price = self._search.significance * error * (1 if move.kind == "add" else -1)
+                price = self._price(move, error, self._rank) * (1 if move.kind == "add" else -1)
                 own = options[move.child]
                 if gain > price or move.kind == "remove":
                     own.setdefault(move.scopes[0].parents, own[greedy[move.child]] + gain - price)
@@ -197,12 +197,13 @@ class Climb:
                 alike.append(move)
         return [move for alike in chosen.values() for move in alike]
 
+    def _price(self, move: Move, error: float, tier: Tier) -> float:
+        return self._search.significance * (error + tier.least_error(move.child))
+
     def _threshold(self, move: Move) -> float:
-        """In standard errors. An arc that stays must show half of what a new one must."""
+        """As a share of the price. An arc that stays must show half of what a new one must."""
         arcs = sum(len(parents) - len(self._graph[child]) for child, parents in move.scopes)
-        return self._search.significance * (
-            1.0 if arcs > 0 else -0.5 if arcs < 0 and move.dropped is None else 0.5
-        )
+        return 1.0 if arcs > 0 else -0.5 if arcs < 0 and move.dropped is None else 0.5
 
     def _accept(self, moves: list[Move], number: int) -> bool:
         """Makes the best moves that keep the graph acyclic and do not touch the same column."""
@@ -212,7 +213,11 @@ class Climb:
         for move in sorted(moves, key=lambda move: -self._compare.gain(move, before)[0]):
             gain, error = self._compare.gain(move, before)
             touched = {scope.child for scope in move.scopes}
-            accepted = not touched & changed and gain > self._threshold(move) * error and self._try(move)
+            accepted = (
+                not touched & changed
+                and gain > self._threshold(move) * self._price(move, error, self._compare)
+                and self._try(move)
+            )
             if accepted:
                 changed |= touched
             if accepted or move not in self._traced:

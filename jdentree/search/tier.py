@@ -12,6 +12,7 @@ from jdentree.trees.trainer import Trainer
 
 Tells = Callable[[int, int], bool]
 
+_TREE_NOISE = 0.001  # nats per row
 _PARTS = 4  # a quarter of the rows validates each tree
 
 LEAST_ROWS = 20  # a column with fewer gets no learned parents
@@ -52,6 +53,14 @@ class Tier:
             scores[~self.counted(scope)[: len(scores)]] = np.nan
             self._scores[scope] = scores
         return [self._scores[scope] for scope in scopes]
+
+    def least_error(self, child: int) -> float:
+        """What the rows' own errors leave out: two trees differ by chance too.
+
+        In the paper's box a useless parent costs a tree so many splits that this never matters.
+        """
+        held = min(len(self._trainer.rows(child)), self._rows) * self._folds / _PARTS
+        return 0.0 if self._learner.paper else _TREE_NOISE + 1 / held
 
     def counted(self, scope: Scope) -> np.ndarray:
         needed = [j for j in scope.parents if not self._tells(j, scope.child)]

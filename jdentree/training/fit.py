@@ -39,6 +39,7 @@ from jdentree.training.trends import OnTrends
 from jdentree.trees.trainer import Trainer
 
 _PLAIN_ROUNDS = 1  # before trends have their say in the order
+_WIDE = 250  # columns; in a wider table plain trees are too slow to order them
 _QUIET_SECONDS = 3  # a shorter fit shows no progress bar
 _LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr goes to a file
 _BRIEF_SEARCH = Search(max_rounds=1, compare_rows=3000)  # an ensemble needs little more than an order
@@ -145,7 +146,7 @@ def _search(job: Job, rank: np.ndarray) -> tuple[Graph, Graph, list[int], tuple[
     if not job.on_trends or job.kind.wide or not rounds:
         graph, steps = climb.run(rounds)
         return graph, graph, _late_last(graph, topological_order(graph), rank), steps
-    graph, steps = climb.run(min(rounds, _PLAIN_ROUNDS))
+    graph, steps = climb.run(min(rounds, _PLAIN_ROUNDS) * (len(job.columns) <= _WIDE))
     scopes = [Scope(child, own[child]) for child in range(len(graph)) for own in (graph, job.required)]
     scores = job.tiers.compare.scores(
         [scope for scope in scopes if graph[scope.child] != job.required[scope.child]]

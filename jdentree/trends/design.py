@@ -76,7 +76,7 @@ def _offers(j: int, column: Column, views: list[np.ndarray]) -> Iterator[Feature
                 Feature(j, VALUE, whole._replace(low=cut, centre=cut)) for cut in cuts[cuts > x.min()]
             )
     else:
-        yield from (Feature(j, view, line(own), True) for view, own in enumerate(views))
+        yield from (Feature(j, view, line(views[view]), True) for view in sorted(column.views))
         for cut in _HINGES:
             yield Feature(j, NORMAL, Term(-9.0, cut, cut) if cut < 0 else Term(cut, 9.0, cut))
     if column.missing_route:
@@ -116,6 +116,15 @@ class Design:
     @cached_property
     def gram(self) -> Annotated[np.ndarray, "features features"]:
         return covariance(self.matrix)
+
+    @cached_property
+    def single(self) -> Annotated[np.ndarray, "features rows"]:
+        """Centred, so that float32 is enough for a logistic regression."""
+        return (self.matrix - self.means[:, None]).astype(np.float32)
+
+    @cached_property
+    def means(self) -> Annotated[np.ndarray, "features"]:
+        return self.matrix.mean(axis=1)
 
     @cached_property
     def lines(self) -> tuple[list[Feature], np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from itertools import compress
 from typing import Annotated
 
 import numpy as np
-from scipy.special import log_softmax, softmax
+from scipy.special import softmax
 
 from jdentree.columns.column import Discrete
 from jdentree.trends.design import Design
@@ -17,7 +17,7 @@ MOST_LEVELS = 32
 
 _MOST_TERMS = 48
 _PRIOR = 3.0  # the deviation of what a logit rises by with a term
-_ROUNDS = 5
+_ROUNDS = 4
 _NEW_TERMS = 12  # in a round
 _FACTOR_PRIORS = 4.0 ** np.arange(-2, 6)
 
@@ -26,26 +26,30 @@ class _Logistic:
     """Each label's weights take Newton steps of their own. Of two labels only the second has any."""
 
     def __init__(self, x: np.ndarray, y: np.ndarray, ridge: np.ndarray, start: np.ndarray) -> None:
-        self.x, self.y, self.ridge = np.vstack([np.ones(y.shape[1]), x]), y, np.append(1e-2, ridge)
+        self.x, self.y, self.ridge = np.vstack([np.ones_like(y[0]), x]), y, np.append(1e-2, ridge)
         self.weights, self.own = start, slice(1 if len(y) == 2 else 0, None)
-        merit = self._merit(start)
+        merit, log_probs = self._merit(start)
         for _ in range(12):
-            probs = softmax(self.weights @ self.x, axis=0)
-            self.error, self.variance = (y - probs)[self.own], (probs * (1 - probs))[self.own]
+            probs = np.exp(log_probs[self.own])
+            self.error, self.variance = y[self.own] - probs, probs * (1 - probs)
             self.inverse = np.linalg.inv((self.variance[:, None] * self.x) @ self.x.T + np.diag(self.ridge))
             step, slope = np.zeros_like(start), self.error @ self.x.T - self.ridge * self.weights[self.own]
             step[self.own] = (self.inverse @ slope[..., None])[..., 0]
-            if (step[self.own] * slope).sum() < 0.1:
+            if (step[self.own] * slope).sum() < 0.5:
                 break
             for size in 0.5 ** np.arange(8):
-                if (found := self._merit(self.weights + size * step)) > merit:
-                    self.weights, merit = self.weights + size * step, found
+                if (found := self._merit(self.weights + size * step))[0] > merit:
+                    self.weights, (merit, log_probs) = self.weights + size * step, found
                     break
+            else:
+                break
 
-    def _merit(self, weights: np.ndarray) -> float:
-        return float(
-            (self.y * log_softmax(weights @ self.x, axis=0)).sum() - (self.ridge * weights**2).sum() / 2
-        )
+    def _merit(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """Also gives the log-probabilities."""
+        logits = weights.astype(np.float32) @ self.x
+        logits -= logits.max(axis=0)
+        logits -= np.log(np.exp(logits).sum(axis=0))
+        return (self.y * logits).sum(dtype=np.float64) - (self.ridge * weights**2).sum() / 2, logits
 
     @property
     def evidence(self) -> Annotated[np.ndarray, "terms"]:
@@ -55,7 +59,10 @@ class _Logistic:
     @property
     def held_out(self) -> Annotated[np.ndarray, "levels rows"]:
         """Each row's logits after one Newton step without it."""
-        leverage, logits = ((self.inverse @ self.x) * self.x).sum(axis=1), self.weights @ self.x
+        leverage, logits = (
+            ((self.inverse.astype(np.float32) @ self.x) * self.x).sum(axis=1),
+            self.weights @ self.x,
+        )
         logits[self.own] -= leverage * self.error / np.maximum(1 - leverage * self.variance, 0.1)
         return logits
 
@@ -86,12 +93,12 @@ def labels_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -
     levels, owner = len(column.levels), design.owner
     if not 1 < levels <= MOST_LEVELS or not free[owner].any():
         return None
-    x = design.matrix if len(rows) == design.rows else design.matrix[:, rows]
-    y = (design.values[child][rows] == np.arange(levels)[:, None]) * 1.0
+    x = design.single if len(rows) == design.rows else design.single[:, rows]
+    y = (design.values[child][rows] == np.arange(levels)[:, None]).astype(np.float32)
     ridge = (design.rises / _PRIOR) ** 2
     freedom = int(y.any(axis=1).sum()) - 2  # beyond the one that prices count on
     extra, terms = freedom + 3 * np.sqrt(max(freedom, 0)), list[int]()
-    weights = np.log(y.sum(axis=1, keepdims=True) + 0.5)
+    weights = np.log(y.sum(axis=1, keepdims=True, dtype=np.float64) + 0.5)
     fit = _Logistic(x[:0], y, ridge[:0], weights - weights[0] * (levels == 2))
 
     def price_of(terms: list[int], held: Sequence[int]) -> np.ndarray:
@@ -122,9 +129,10 @@ def labels_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -
     if not terms:
         return None
     features = [design.features[i] for i in terms]
-    held_out = design.evaluate(features).T @ fit.weights[:, 1:].T + fit.weights[:, 0]
+    bias = fit.weights[:, 0] - fit.weights[:, 1:] @ design.means[terms]
+    held_out = design.evaluate(features).T @ fit.weights[:, 1:].T + bias
     held_out[rows] = fit.held_out.T
-    return Trend(features, fit.weights[:, 1:].T, fit.weights[:, 0], held_out, len(terms) / len(rows))
+    return Trend(features, fit.weights[:, 1:].T, bias, held_out, len(terms) / len(rows))
 
 
 def label_factors(

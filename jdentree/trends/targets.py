@@ -7,7 +7,7 @@ import numpy as np
 from jdentree.columns.column import Continuous
 from jdentree.columns.marginal import EMPTY_ROWS
 from jdentree.columns.scale import Scale
-from jdentree.columns.views import NORMAL, SOFT, VALUE
+from jdentree.columns.views import NORMAL
 from jdentree.scoring.link import Link
 
 FINEST = 2.0**-18  # of the largest value; float32 cannot hold a relation more closely
@@ -27,7 +27,7 @@ def views_for(column: Continuous, scale: Scale) -> tuple[int, ...]:
     """Only the normal view keeps a column's spikes."""
     density = np.pad(scale.masses[1:-1] / scale.widths, 1)
     peaks = column.narrow & (density[1:-1] > _PEAK * np.maximum(density[:-2], density[2:]))
-    return (NORMAL,) if scale.masses[1:-1][peaks].sum() > _ROUGH else (NORMAL, VALUE, SOFT)
+    return (NORMAL,) if scale.masses[1:-1][peaks].sum() > _ROUGH else column.views
 
 
 def has_gaps(scale: Scale, rows: int) -> bool:
