@@ -33,7 +33,7 @@ def main(learner="ensemble"):
         # Gradients do not see a density's jumps. Comparing two nearby settings does.
         dial = setting(weights, wanted)
         ahead, behind = model.log_prob(wanted, jnp.stack([dial + noise, dial - noise])[..., None])
-        return -(jax.lax.stop_gradient((ahead - behind) * noise / (2 * 0.3**2)) * dial).mean()
+        return -(jax.lax.stop_gradient((ahead - behind) * noise / (2 * 0.2**2)) * dial).mean()
 
     def smooth_loss(weights, model, wanted, _):
         return -model.log_prob(wanted, setting(weights, wanted)[:, None]).mean()
@@ -47,7 +47,7 @@ def main(learner="ensemble"):
     weights = {"in": rng.normal(size=16), "bias": rng.normal(size=16), "out": np.zeros(16)}
     state = optimizer.init(weights)
     for _ in range(300):
-        weights, state = step(weights, state, model, rng.uniform(-3, 3, 256), 0.3 * rng.normal(size=256))
+        weights, state = step(weights, state, model, rng.uniform(-3, 3, 256), 0.2 * rng.normal(size=256))
 
     wanted = np.linspace(-2.5, 2.5, 5)
     reached = machine(np.asarray(setting(weights, wanted)))

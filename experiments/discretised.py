@@ -31,4 +31,7 @@ def fit_discretised(table: pd.DataFrame, bins: int, bounds: dict[str, tuple[floa
     inner = np.arange(1, bins) / bins
     edges = {name: np.unique([*box, *np.quantile(table[name], inner)]) for name, box in bounds.items()}
     search = jd.Search(rank="cart", compare="cart")
-    return Discretised(edges, jd.fit(_binned(table, edges), learner="cart", search=search, progress=False))
+    return Discretised(
+        edges,
+        jd.fit(_binned(table, edges), learner=jd.Learner("cart", paper=True), search=search, progress=False),
+    )

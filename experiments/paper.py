@@ -21,7 +21,7 @@ from experiments.timing import hardware, once, warm
 TIMED_ROWS = 8192
 
 # The paper's own choices, where the library's defaults depart from them
-paper = partial(jd.Learner, cap_refit=True, cell_gain=None)
+paper = partial(jd.Learner, paper=True, cap_refit=True, cell_gain=None)
 
 TREES = {
     "CART, Gaussian": paper("cart", leaf="gaussian"),
@@ -37,7 +37,7 @@ TREES = {
     "conditionalized, linear": paper("conditionalized", leaf="linear"),
     "approximate, multilinear": paper("approximate"),
     "approximate, multilinear, no EM caps": paper("approximate", em_rows=None, em_steps=30),
-    "approximate, library defaults": jd.Learner(),
+    "approximate, refined regions": jd.Learner(paper=True),
 }
 NETWORKS = ["learned network", "Gaussian mixture", "global discretisation"]
 FIGURES = {
@@ -86,7 +86,7 @@ class Study:
 
     def _fitter(self, model: str):
         if model == "learned network":
-            return partial(jd.fit, **self._settings)
+            return partial(jd.fit, learner=jd.Learner(paper=True), **self._settings)
         if model not in TREES:
             by_bins = partial(discretised.fit_discretised, bounds=self._bounds)
             sizes, fit = (
@@ -98,7 +98,7 @@ class Study:
             return lambda train: fit(train, size)
         if self._target:
             return partial(jd.fit_conditional, target=self._target, learner=TREES[model], **self._settings)
-        graph = self._log.get(("graph",), lambda: jd.fit(self._first, **self._settings).graph)
+        graph = self._log.get(("graph",), lambda: self._fitter("learned network")(self._first).graph)
         return partial(jd.fit, graph=graph, learner=TREES[model], **self._settings)
 
     def _measure(self, model: str, fold: int) -> dict[str, float]:

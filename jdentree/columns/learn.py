@@ -77,7 +77,9 @@ def _learn(column: Continuous, encoded: np.ndarray, original: np.ndarray) -> Con
         spike = ties.spikes(values, repeats, width)
         # Copies count once here too, or segments would close in on them.
         marginal = estimate(values, np.where(spike, counts, repeats), spike, width)
-        gap = rounding.usual_gap(values[~spike], repeats[~spike]) if (~spike).any() else 0.0
+        # Ties that are too many to be spikes are hidden by noise, or trees would close in on them.
+        crowded = spike.sum() == ties.MAX_SPIKES and not spike.all()
+        gap = rounding.usual_gap(values[~spike], repeats[~spike]) if crowded else 0.0
         noise, spikes = (gap if gap > 1.001 * width else width), plain[spike]
     marginal = marginal.within(*column.unit.bounds)
     scale, pieces = (

@@ -33,7 +33,7 @@ class Views(NamedTuple):
 
     @staticmethod
     def of(x: np.ndarray) -> "Views":
-        """The asinh that makes the centred values `x` most Gaussian; for positive ones, a logarithm if it will do."""
+        """With the asinh that makes the values most Gaussian, or a logarithm if that will do."""
         sample = x[:: -(-len(x) // SAMPLE_ROWS)]
         spread = max(np.ptp(np.quantile(sample, [0.05, 0.95])), np.ptp(sample) * 1e-6, 1e-25)
         centre, width, warped, log_slope = asinh_candidates((sample - np.median(sample)) / spread)

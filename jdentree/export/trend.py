@@ -58,8 +58,9 @@ def trend_lines(trend: Arrays, target: Column, parents: Sequence[Column]) -> lis
         _sums(trend, "spread", parents, 1.0),
     )
     effects = (f"+ an effect of each {plain(parents[j].name)}" for j in trend["lookup_parents"])
+    viewed = _VIEWS[trend["view"][0]].format(plain(target.name))
     return [
-        f"Trend of {_VIEWS[trend['view'][0]].format(plain(target.name))}: {' '.join([location, *effects]).strip()}",
+        f"Trend of {viewed}: {' '.join([location, *effects]).strip()}",
         f"Trend of the log of its spread: {spread or 'none'}",
         "The tree gives the share of the trend's distribution that lies below the target:",
     ]

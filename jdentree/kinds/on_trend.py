@@ -33,9 +33,10 @@ def unit_column(name: Hashable) -> Continuous:
     """A column whose values are places already."""
     arrays = [0, 1], [0, 1, 0], [1, 1], [0, 1, 0.1]
     return Continuous(
-        name=name, dtype="float64", quantity="number", origin=0.0, offset=0.0, unit=UnitMap(0.0, 1.0, 0.0, 0.0),
-        depth=MAX_DEPTH, step=0.0, anchor=0.0, noise=0.0, spikes=(), spike_width=0.0, smallest=0.0, largest=1.0,
-        typical=0.5, missing_route=False, scale=Scale(*(np.array(array, np.float32) for array in arrays)),
+        name=name, dtype="float64", quantity="number", origin=0.0, offset=0.0, unit=UnitMap(0, 1, 0, 0),
+        depth=MAX_DEPTH, step=0.0, anchor=0.0, noise=0.0, spikes=(), spike_width=0.0, smallest=0.0,
+        largest=1.0, typical=0.5, missing_route=False,
+        scale=Scale(*(np.array(array, np.float32) for array in arrays)),
     )  # fmt: skip
 
 

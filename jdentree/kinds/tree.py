@@ -101,7 +101,8 @@ class TreeKind(Kind):
         """One tree for each root of `space`, pruned, then refitted on all its rows."""
         likelihood = Likelihood(
             space, self.family(learner), self.joint, learner.em_steps, learner.em_rows,
-            learner.leaf_prior, learner.branch_prior, np.inf if learner.paper else MANY_LEVELS * learner.branch_prior,
+            learner.leaf_prior, learner.branch_prior,
+            np.inf if learner.paper else MANY_LEVELS * learner.branch_prior,
         )  # fmt: skip
         forest = self.forest(
             learner, likelihood, replace(likelihood, family=self.stump_family(learner)), placed

@@ -43,7 +43,7 @@ def _in_box(unit: UnitMap, density: Callable[[Array], Array], start: Array, stop
 
 
 class Averager(NamedTuple):
-    """The inverse of `chart` gives places on the ruler, or without one centred values. Means count from `base`."""
+    """The inverse of `chart` gives places on the ruler, or else centred values. Means count from `base`."""
 
     chart: Any
     ruler: Ruler | None

@@ -66,8 +66,8 @@ class Tiers(NamedTuple):
 
 class Climb:
     def __init__(
-        self, trainer: Trainer, search: Search, tiers: Tiers, children: Sequence[int], cap: Cap, allowed: Arcs,
-        required: Graph,
+        self, trainer: Trainer, search: Search, tiers: Tiers, children: Sequence[int], cap: Cap,
+        allowed: Arcs, required: Graph,
     ) -> None:  # fmt: skip
         """Only `children` are given parents, and beyond the `required` ones only by `allowed` arcs."""
         self._trainer, self._search, self._cap, self._allowed = trainer, search, cap, allowed

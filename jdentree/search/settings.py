@@ -27,7 +27,8 @@ class Search:
 
     Args:
         max_parents: The most parents that the search gives a column; required arcs may exceed it. By default
-            3, and for an ensemble up to 32, of which its density trees use 3.
+            3 for a tree, or 8 if all are labels; its trend adds up to 12, or 40 for a label. An ensemble
+            takes up to 32, of which its density trees use 3.
         required: (parent, child) arcs that the graph must have.
         forbidden: (parent, child) arcs that it must not have.
         rank: The cheap trees.
@@ -38,6 +39,7 @@ class Search:
         proposals: How many of those the better trees try.
         significance: The standard errors of held-out gain that a new arc must show.
         max_rounds: The search stops after this many rounds, in each of which a column changes at most once.
+            With trends it takes at most four.
     """
 
     max_parents: int | None = None

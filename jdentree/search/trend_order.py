@@ -1,4 +1,4 @@
-"""An order of the columns for trees on trends: each column scores as a trend or as a tree, whichever is better.
+"""An order of the columns in which each scores as a trend or as a tree, whichever is better.
 
 Trends are judged on all rows and without chance, so they decide the direction within a tightly bound group.
 """
@@ -8,6 +8,7 @@ from typing import Annotated
 import numpy as np
 
 from jdentree.columns.column import Continuous
+from jdentree.columns.views import VALUE
 from jdentree.search.climb import Arcs
 from jdentree.search.ordering import NO_OPTION, Query, Ranked, best_order
 from jdentree.search.tier import LEAST_ROWS
@@ -15,6 +16,10 @@ from jdentree.trends.design import Design
 from jdentree.trends.stepwise import Prices, covariance, stepwise
 from jdentree.trends.targets import FINEST, target_in, views_for
 
+_SCALE_NATS = 40
+# Nats. Lines in the values score alike in either direction, so chance should not pick another view.
+_PLAINER = 0.02
+_TREE_LUCK = 0.03  # nats by which the best of a column's cheap trees may flatter it
 _WORK = 4e7  # bounds restarts and sweeps, times the columns squared and the features
 
 
@@ -45,6 +50,10 @@ class _Lines:
         if targets:
             columns = self._owner[len(design.owner) :]
             merit = self._merit(np.arange(len(targets)), allowed[:, columns].T)
+            # A scale has seen these rows, which must not count against a trend that leaves it aside.
+            alone = self._merit(np.arange(len(targets)), np.zeros((len(targets), len(allowed)), bool))
+            self._extra += (optimism := np.clip(-alone, 0, _SCALE_NATS / design.rows))
+            merit += optimism + _PLAINER * np.array([target.view == VALUE for _, target in targets])
             self.own = {int(columns[i]): int(i) for i in np.argsort(merit)}
 
     def _merit(self, targets: np.ndarray, free: Annotated[np.ndarray, "queries columns"]) -> np.ndarray:
@@ -73,10 +82,12 @@ class _Lines:
             columns = [j for j, _ in new]
             merit = self._merit(np.array([self.own[j] for j in columns]), free & self._allowed[:, columns].T)
             self._known |= dict(zip(new, merit.tolist(), strict=True))
-        pairs = zip(queries, self._trees(queries), strict=True)
-        return [
-            tree if tree == NO_OPTION else max(tree, self._known.get(query, tree)) for query, tree in pairs
-        ]
+        return [self._better(query, tree) for query, tree in zip(queries, self._trees(queries), strict=True)]
+
+    def _better(self, query: Query, tree: float) -> float:
+        if tree == NO_OPTION or query not in self._known:
+            return tree
+        return max(self._known[query], tree - _TREE_LUCK, min(tree, 0))
 
 
 def reorder(design: Design, trees: Ranked, order: list[int], allowed: Arcs, prices: Prices) -> list[int]:

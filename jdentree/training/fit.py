@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -25,21 +24,14 @@ from jdentree.models.parts import Parts, Step
 from jdentree.runtime.arguments import as_names, as_numbers, check_count
 from jdentree.runtime.graphs import Graph, Scope, check_acyclic, topological_order
 from jdentree.runtime.workers import devices_of
-from jdentree.scoring.protocol import Factor
 from jdentree.search.blanks import BlankPattern
-from jdentree.search.climb import Arcs, not_forbidden
-from jdentree.search.ordering import Ranked
-from jdentree.search.screen import Screen
+from jdentree.search.climb import not_forbidden
 from jdentree.search.settings import Search
-from jdentree.search.trend_order import reorder
-from jdentree.search.widen import narrow, widen
 from jdentree.training.blanks import fit_blanks
 from jdentree.training.job import Job
-from jdentree.training.trends import OnTrends
+from jdentree.training.structure import fit_scopes, last_steps, late_last, search_graph
 from jdentree.trees.trainer import Trainer
 
-_PLAIN_ROUNDS = 1  # before trends have their say in the order
-_WIDE = 250  # columns; in a wider table plain trees are too slow to order them
 _QUIET_SECONDS = 3  # a shorter fit shows no progress bar
 _LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr goes to a file
 _BRIEF_SEARCH = Search(max_rounds=1, compare_rows=3000)  # an ensemble needs little more than an order
@@ -72,14 +64,6 @@ def _read_graph(graph: dict[Hashable, list[Hashable]], columns: Columns) -> Grap
         parents[columns.place(child, "column in `graph`:")] = own
     check_acyclic(parents, columns.names, "`graph`")
     return tuple(parents)
-
-
-def _late_last(graph: Graph, order: list[int], rank: np.ndarray) -> list[int]:
-    """An `order` of the graph, sorted by rank, as far as its arcs allow."""
-    rank = rank.copy()
-    for child in order:
-        rank[child] = rank[[child, *graph[child]]].max()
-    return sorted(order, key=rank.__getitem__)
 
 
 def _as_search(search: Search | None, default: Search) -> Search:
@@ -116,63 +100,6 @@ def _trainer(
     pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
     with tqdm(desc="Growing", unit=" trees", leave=False, disable=not progress, **pace) as bar:
         yield Trainer(columns, encoded, seed, devices, bar.update)
-
-
-def _fit_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> tuple[list[Scope], list[Factor]]:
-    """Trends and ensembles also take parents from the columns that are `free` for each scope."""
-    trainer, found = job.trainer, []
-    if job.on_trends:
-        trends = OnTrends(job, scopes, free, given)
-        trends.climb()
-        found = trends.winners()
-        done = {scope.child for scope, _ in found}
-        scopes = [Scope(child, parents) for child, parents in trends.plain.items() if child not in done]
-    cores = scopes
-    if job.kind.wide:
-        screen = Screen(trainer.cube)
-        cores = [narrow(screen, scope) for scope in scopes]
-        if not given:
-            own = (np.flatnonzero(free[:, scope.child]).tolist() for scope in scopes)
-            scopes = list(map(partial(widen, trainer, screen, most=job.search.max_parents), scopes, own))
-    if scopes:
-        found += zip(scopes, job.kind.factors(trainer, job.learner, scopes, cores), strict=True)
-    found.sort(key=lambda pair: pair[0])
-    return [scope for scope, _ in found], [factor for _, factor in found]
-
-
-def _search(job: Job, rank: np.ndarray) -> tuple[Graph, Graph, list[int], tuple[Step, ...]]:
-    """The graph that the steps lead to; the plain trees to go on from; an order that sorts them; the steps."""
-    climb, rounds = job.climb(range(len(job.columns))), job.search.max_rounds
-    if not job.on_trends or job.kind.wide or not rounds:
-        graph, steps = climb.run(rounds)
-        return graph, graph, _late_last(graph, topological_order(graph), rank), steps
-    graph, steps = climb.run(min(rounds, _PLAIN_ROUNDS) * (len(job.columns) <= _WIDE))
-    scopes = [Scope(child, own[child]) for child in range(len(graph)) for own in (graph, job.required)]
-    scores = job.tiers.compare.scores(
-        [scope for scope in scopes if graph[scope.child] != job.required[scope.child]]
-    )
-    changed = [child for child, parents in enumerate(graph) if parents != job.required[child]]
-    for child, own, base in zip(changed, scores[::2], scores[1::2], strict=True):
-        climb.options[child][graph[child]] = float(np.nan_to_num(own - base).mean())
-    trees = Ranked(climb.options)
-    order = reorder(job.design, trees, topological_order(graph), job.allowed, job.prices)
-    return graph, trees.graph(order), _late_last(trees.graph(order), order, rank), steps
-
-
-def _last_steps(
-    steps: tuple[Step, ...], searched: Graph, scopes: list[Scope], columns: Columns
-) -> tuple[Step, ...]:
-    """The arcs that went and came once trends had their say, as one more round."""
-    number, names = steps[-1].round + 1 if steps else 1, columns.names
-    return tuple(
-        Step(number, move, names[j], names[child], None, None, None, None, True)
-        for child, parents in scopes
-        for move, own in (
-            ("remove", {*searched[child]} - {*parents}),
-            ("add", {*parents} - {*searched[child]}),
-        )
-        for j in sorted(own)
-    )
 
 
 def fit(
@@ -222,7 +149,7 @@ def fit(
             lambda j, c: c < size and j < size and pattern.tells(j, c),
         )
         if graph is None:
-            searched, parents, order, steps = _search(job, pattern.rank)
+            searched, parents, order, steps = search_graph(job, pattern.rank)
             free = (
                 job.allowed
                 & (np.argsort(order)[:, None] < np.argsort(order)[None])
@@ -230,13 +157,13 @@ def fit(
             )
         else:  # it bounds the parents of the blanks too
             parents = _read_graph(named, columns)
-            order = _late_last(parents, topological_order(parents), pattern.rank)
+            order = late_last(parents, topological_order(parents), pattern.rank)
             free = allowed = np.array([np.isin(range(size), own) for own in parents]).T
-        scopes, factors = _fit_scopes(
+        scopes, factors = fit_scopes(
             job, [Scope(*scope) for scope in enumerate(parents)], free, graph is not None
         )
         if graph is None and job.on_trends and not job.kind.wide:
-            steps += _last_steps(steps, searched, scopes, columns)
+            steps += last_steps(steps, searched, scopes, columns)
         blanks = fit_blanks(
             trainer, pattern, tuple(scope.parents for scope in scopes), order, allowed, job.cap
         )
@@ -296,5 +223,5 @@ def fit_conditional(
         free = (
             allowed & (np.arange(child + 1) == child) & bool(search.max_rounds or job.kind.wide or not choose)
         )
-        scopes, factors = _fit_scopes(job, [Scope(child, parents)], free, not (choose or job.kind.wide))
+        scopes, factors = fit_scopes(job, [Scope(child, parents)], free, not (choose or job.kind.wide))
     return Conditional(Parts.of(trainer.columns, scopes, factors))

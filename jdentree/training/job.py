@@ -29,6 +29,7 @@ class Job:
             )
             search = replace(search, rank=rank, compare=compare)
         self.trainer, self.learner, self.search, self.allowed = trainer, learner, search, allowed
+        self.tells = tells
         self.columns, self.kind = trainer.columns, KINDS[learner.kind]
         self.required, self.tiers = required_graph(search, self.columns), Tiers.of(trainer, search, tells)
         # A trend adds two columns for each of the table's.

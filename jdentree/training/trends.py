@@ -19,11 +19,13 @@ from jdentree.search.tier import LEAST_ROWS
 from jdentree.training.job import Job
 from jdentree.trees.axes import columns_in, parent_axes
 from jdentree.trees.boxes import LEAF
+from jdentree.trends.exact import exact_trend
 from jdentree.trends.labels import label_factors, labels_trend
-from jdentree.trends.numbers import exact_trend, numbers_trend, remainder
+from jdentree.trends.numbers import numbers_trend, remainder
 from jdentree.trends.trend import Trend
 
 _ROUNDS = 3
+_WORST = 20.0  # nats that one row may count against a trend
 _FAR = 0.03  # nats per row
 _LABEL_PARENTS = 40
 _CLASSIFIER = "cart"
@@ -34,8 +36,8 @@ def _trend_of(job: Job, child: int, free: np.ndarray) -> Trend | None:
     prices = prices._replace(most_parents=prices.most_parents - len(job.required[child]))
     if len(design.present(child)) < LEAST_ROWS or not free.any() or prices.most_parents < 1:
         return None
-    if job.kind.wide:
-        return exact_trend(design, child, free, prices)
+    if (exact := exact_trend(design, child, free, prices)) or job.kind.wide:
+        return exact
     if isinstance(job.columns[child], Continuous):
         return numbers_trend(design, child, free, prices)
     most = _LABEL_PARENTS if job.search.max_parents is None else prices.most_parents
@@ -61,6 +63,9 @@ class OnTrends:
             )
             for child, place in self._rest.items():
                 rest, self._jacobians[child], axis = remainder(job.design, child, self._trends[child])
+                if self._trends[child].exact:  # a row that lacks a parent would blur the line
+                    needed = [j for j in self._trends[child].parents if not job.tells(j, child)]
+                    rest[~job.trainer.cube.present[needed].all(axis=0)] = np.nan
                 encoded[order, place], encoded[order, place + 1] = rest, axis
             more = map(unit_column, range(2 * len(numbers)))
             self._trainer = job.trainer.with_columns([*job.columns, *more], encoded)
@@ -70,17 +75,18 @@ class OnTrends:
     def _scope(self, child: int) -> Scope:
         return Scope(child, self._graph[child])
 
-    def _lead(self, children: Sequence[int]) -> list[float]:
-        """The nats per row by which each continuous column's tree on its trend is ahead of its plain tree."""
-        compare, leads = self._tiers.compare, []
-        found = compare.scores([self._scope(j) for child in children for j in (child, self._rest[child])])
+    def _leads(self) -> dict[int, float]:
+        """The nats per row by which each tree on a trend is ahead of its column's plain tree."""
+        children, leads = (
+            [j for j in self._rest if not self._trends[j].exact],
+            dict.fromkeys(self._rest, np.inf),
+        )
+        found = self._tiers.compare.scores(
+            [self._scope(j) for child in children for j in (child, self._rest[child])]
+        )
         for child, plain, rest in zip(children, found[::2], found[1::2], strict=True):
             jacobian = self._jacobians[child][self._trainer.rows(child)][: len(rest)]
-            leads.append(
-                self._mean(
-                    child, np.maximum(rest + jacobian, np.log(self._job.learner.uniform_share) - 10) - plain
-                )
-            )
+            leads[child] = self._mean(child, np.maximum(rest + jacobian - plain, -_WORST))
         return leads
 
     def _mean(self, child: int, leads: np.ndarray) -> float:
@@ -100,11 +106,7 @@ class OnTrends:
                     range(count), [*self._trends[child].parents, *job.required[child]]
                 )
             allowed[:, place] &= not self._trends[child].exact
-        behind = (
-            set()
-            if job.kind.wide
-            else {j for j, lead in zip(self._rest, self._lead(list(self._rest)), strict=True) if lead > _FAR}
-        )
+        behind = {child for child, lead in self._leads().items() if lead > _FAR}
         plain = [] if self._given or job.kind.wide else [j for j in self.plain if j not in behind]
         required, cap = job.required + ((),) * (size - count), Cap(job.cap, job.label_cap)
         climb = Climb(
@@ -123,12 +125,7 @@ class OnTrends:
         return scope, format_of(kind, True).pack(arrays, family, job.learner.uniform_share, *axes)
 
     def _numbers(self) -> list[tuple[Scope, Factor]]:
-        job, children = self._job, list(self._rest)
-        if not job.kind.wide:
-            leads = zip(children, self._lead(children), strict=True)
-            children = [
-                child for child, lead in leads if lead > 0 or (self._trends[child].exact and lead > -1)
-            ]
+        job, children = self._job, [child for child, lead in self._leads().items() if lead > 0]
         kind = job.kind.tree
         scopes = [self._scope(self._rest[child]) for child in children]
         trees = kind.fit(self._trainer, job.learner, scopes, scopes)

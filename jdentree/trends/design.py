@@ -47,11 +47,11 @@ def grid_of_steps(column: Continuous) -> dict[str, float]:
     return {"step": column.step, "anchor": column.anchor - column.origin}
 
 
-def _marks(values: np.ndarray, step: float, **fields: float) -> list[Term]:
+def _marks(values: np.ndarray, apart: float, **fields: float) -> list[Term]:
     """One for each value that is common enough; of two values, for the first alone."""
     distinct, counts = np.unique(values, return_counts=True)
     return [
-        Term(k - step, k + step, k, fold=1.0, **fields)
+        Term(k - apart, k + apart, k, fold=1.0, **fields)
         for k in distinct[counts >= _RARE][: 1 if len(distinct) == 2 else None]
     ]
 
@@ -128,7 +128,7 @@ class Design:
 
     @cached_property
     def lines(self) -> tuple[list[Feature], np.ndarray, np.ndarray]:
-        """Each continuous column as it was recorded: its feature, the values of that, and their covariance."""
+        """Each continuous column as it was recorded: its feature, the values, and their covariance."""
         features, found = [], [np.zeros((0, self.rows))]
         for j, column in enumerate(self.columns):
             if isinstance(column, Continuous) and not np.isnan(x := self.values[j][: self.rows]).all():

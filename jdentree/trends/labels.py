@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from jdentree.columns.column import Discrete
 from jdentree.trends.design import Design
-from jdentree.trends.stepwise import Prices
+from jdentree.trends.stepwise import BENT, Prices
 from jdentree.trends.trend import Trend
 
 MOST_LEVELS = 32
@@ -35,6 +35,7 @@ class _Logistic:
             self.inverse = np.linalg.inv((self.variance[:, None] * self.x) @ self.x.T + np.diag(self.ridge))
             step, slope = np.zeros_like(start), self.error @ self.x.T - self.ridge * self.weights[self.own]
             step[self.own] = (self.inverse @ slope[..., None])[..., 0]
+            step -= step.mean(axis=0) * (len(y) > 2)  # what all logits share changes nothing
             if (step[self.own] * slope).sum() < 0.5:
                 break
             for size in 0.5 ** np.arange(8):
@@ -104,7 +105,7 @@ def labels_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -
     def price_of(terms: list[int], held: Sequence[int]) -> np.ndarray:
         """Of every feature, beside the parents that are `held`."""
         count = len(set(owner[terms]))
-        new = prices.parent(len(rows), free.sum(), max(count - 1, 0)) + 3 * ~design.plain
+        new = prices.parent(len(rows), free.sum(), max(count - 1, 0)) + BENT * ~design.plain
         return np.where(np.isin(owner, held), prices.term(len(rows)), new) + extra
 
     for _ in range(_ROUNDS):
@@ -120,9 +121,10 @@ def labels_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -
             fit = _Logistic(x[terms], y, ridge[terms], weights)
             shared = [j for j, count in Counter(owner[terms].tolist()).items() if count > 1]
             net = fit.evidence - price_of(terms, shared)[terms]
-            kept = net >= min(
-                0, np.median(net[net < 0]) + 1e-9 if (net < 0).any() else 0
-            )  # the worse half of the poor
+            # A parent's terms stand in for each other, so only its worst goes, and half of those at once.
+            poor = sorted(np.flatnonzero(net < 0), key=lambda i: -net[i] - BENT * design.plain[terms[i]])
+            worst = sorted({owner[terms[i]]: i for i in poor}.values(), key=net.__getitem__)
+            kept = ~np.isin(range(len(terms)), worst[: (len(worst) + 1) // 2])
             grown, weights = list(compress(terms, kept)), fit.weights[:, np.append(True, kept)]
         if set(terms) == before:
             break

@@ -1,4 +1,4 @@
-"""Chooses terms by least squares: forward while one pays its price, then backward. It works on covariances."""
+"""Chooses terms by least squares on covariances: forward while one pays its price, then backward."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 MOST_TERMS = 20
 
 _TERM = 5.0  # the price of a further term of a parent
-_BENT = 3.0  # more for a parent that enters by other than a plain line
+BENT = 3.0  # more for a parent that enters by other than a plain line
 _ALIKE = 1e-7  # of its variance, which a term must still have beside those chosen
 
 
@@ -42,8 +42,8 @@ class Choice(NamedTuple):
 
 
 def _forward(
-    gram: np.ndarray, rows: float, target: np.ndarray, allowed: np.ndarray, owner: np.ndarray, plain: np.ndarray,
-    prices: Prices, choices: np.ndarray, has: np.ndarray,
+    gram: np.ndarray, rows: float, target: np.ndarray, allowed: np.ndarray, owner: np.ndarray,
+    plain: np.ndarray, prices: Prices, choices: np.ndarray, has: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     queries, floor = np.arange(len(target)), _ALIKE * np.diag(gram) + 1e-300
     spare, cross = np.tile(np.diag(gram), (len(target), 1)), gram[target].copy()
@@ -53,7 +53,7 @@ def _forward(
         own, held = queries, has[queries].sum(axis=1)
         share = cross[own] ** 2 / np.maximum(spare[own], floor) / left[own, None]
         new = np.where(held < prices.most_parents, prices.parent(rows, choices[own], held), np.inf)
-        price = np.where(has[own][:, owner], prices.term(rows), new[:, None] + _BENT * ~plain)
+        price = np.where(has[own][:, owner], prices.term(rows), new[:, None] + BENT * ~plain)
         net = -(rows - k - 2) * np.log1p(-np.minimum(share, 1 - 1e-14)) - price
         net[~allowed[own] | (spare[own] <= floor)] = -np.inf
         pays = (net.max(axis=1) > 0) & (left[own] > least[own])

@@ -30,7 +30,7 @@ class Trend(NamedTuple):
         return {feature.column for feature in self.features} | {j for j, _ in self.lookups}
 
     def arrays(self, parents: Sequence[int], of_tree: Sequence[int]) -> Arrays:
-        """`parents` are all the factor's, and `of_tree` are its tree's; both are in the order of their axes."""
+        """`parents` are the factor's and `of_tree` its tree's, each in the order of their axes."""
         place = {j: i for i, j in enumerate(parents)} | {TREND: TREND}
         sources = np.array([(place[f.column], f.view) for f in self.features], np.int32).reshape(-1, 2)
         table = np.array([feature.term for feature in self.features]).reshape(-1, len(Term._fields))

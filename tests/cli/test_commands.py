@@ -259,3 +259,11 @@ def test_a_closed_pipe_and_ctrl_c_are_quiet(saved, ending):
             process.send_signal(signal.SIGINT)
         assert process.stderr.read() == b""
         assert process.wait(60) in (141, -signal.SIGINT)
+
+
+def test_sample_leaves_blanks_on_request(run, table, tmp_path):
+    table.assign(y=table.y.mask(table.label == "a")).to_csv(tmp_path / "t.csv", index=False)
+    run("fit", tmp_path / "t.csv", "-o", tmp_path / "m")
+    assert frame(run("sample", tmp_path / "m", "-n", 300)).notna().all(axis=None)
+    rows = frame(run("sample", tmp_path / "m", "-n", 300, "--missing"))
+    assert (rows.y.isna() == (rows.label == "a")).mean() > 0.98

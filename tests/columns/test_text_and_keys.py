@@ -84,3 +84,8 @@ def test_a_numeric_key_is_kept_with_a_warning(name, values, key):
         warnings.simplefilter("always")
         assert jd.fit({name: values}).schema.names == (name,)
     assert [f"{name!r} looks like a key" in str(warning.message) for warning in caught] == [True] * key
+
+
+def test_a_table_of_ids_alone_is_refused():
+    with pytest.warns(UserWarning, match="left out"), pytest.raises(ValueError, match="nothing to fit"):
+        jd.fit({"id": [f"n{i}" for i in range(30)]})

@@ -15,7 +15,7 @@ def test_an_arc_that_does_nothing_has_no_strength():
     rng = np.random.default_rng(0)
     a, b, noise = rng.normal(size=(3, 3000))
     table = {"a": a, "b": b, "c": a + noise}
-    net = jd.fit(table, graph={"c": ["a", "b"]}, learner=jd.Learner("cart", leaf="regression"))
+    net = jd.fit(table, graph={"c": ["a", "b"]}, learner=jd.Learner("cart", leaf="regression", paper=True))
     for edges in (export.edges(net), export.edges(net["c"], table)):
         graph = networkx.DiGraph(edges)
         assert graph["a"]["c"]["strength"] == pytest.approx(1, abs=0.15)  # var(a - a') / 2 var(noise)
@@ -26,7 +26,7 @@ def test_text_gives_the_splits_and_quantiles_in_the_columns_units():
     rng = np.random.default_rng(0)
     x = rng.uniform(100, 180, 2000)
     table = {"x": x, "y": np.where(x < 140, 10, 50) + rng.normal(size=2000)}
-    model = jd.fit_conditional(table, "y", learner="cart", bounds={"x": (100, 180)})
+    model = jd.fit_conditional(table, "y", learner=jd.Learner("cart", paper=True), bounds={"x": (100, 180)})
     lines = export.text(model, max_depth=1).splitlines()[1:]
     assert [line.split(":")[0] for line in lines] == ["x < 140", "x >= 140"]
     for line, middle in zip(lines, (10, 50), strict=True):
@@ -47,3 +47,14 @@ def test_text_names_dates_and_missing_cells():
     lines = export.text(jd.fit_conditional({"day": day, "y": y}, "y", learner="cart"), max_depth=None)
     assert re.search(r"^day is missing: median 4", lines, re.MULTILINE)
     assert "|  day < 2024-0" in lines
+
+
+def test_text_gives_a_trends_slopes_in_the_columns_units():
+    rng = np.random.default_rng(0)
+    a, b, noise = rng.normal(size=(3, 3000))
+    table = {"a": 100 * a, "b": b, "shop": rng.choice(["old", "new"], 3000)}
+    table["y"] = 30 * a - 20 * b + 8 * (table["shop"] == "new") + noise
+    lines = export.text(jd.fit_conditional(table, "y", learner="approximate")).splitlines()
+    assert lines[1].startswith("Trend of y: ")
+    slopes = {name: float(slope) for slope, name in re.findall(r"([-+][\d.]+) (\[.*?\]|\S+)", lines[1])}
+    assert slopes == pytest.approx({"a": 0.3, "b": -20, "[shop = new]": 8}, rel=0.03)

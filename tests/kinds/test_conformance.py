@@ -16,7 +16,10 @@ from tests.helpers import largest_gap, mixed_table, real_line, shaken
 
 REFUSED = [(kind, "regression") for kind in ("joint", "conditionalized", "approximate", "ensemble")]
 LEARNERS = [
-    jd.Learner(kind, leaf=leaf) for leaf in FAMILIES for kind in TREE_KINDS if (kind, leaf) not in REFUSED
+    jd.Learner(kind, leaf=leaf, trend=False)
+    for leaf in FAMILIES
+    for kind in TREE_KINDS
+    if (kind, leaf) not in REFUSED
 ]
 LEARNERS += [
     jd.Learner("stratified", leaf=Quadratic()),
@@ -25,6 +28,8 @@ LEARNERS += [
     jd.Learner("approximate", max_pointers=60),
     jd.Learner("conditionalized", max_pointers=60),
     jd.Learner("ensemble", leaf="multilinear"),
+    jd.Learner("approximate", paper=True),
+    jd.Learner("ensemble", paper=True, effort=0.4),
 ]
 TABLE = mixed_table(800)
 # x and the label's code: usual, far outside the training range, missing, and unseen
@@ -85,9 +90,9 @@ def test_jitted_values_and_gradients(model):
     np.testing.assert_allclose(values, total(rows, model)[1], rtol=1e-4, atol=1e-4)
     chex.assert_tree_all_finite(slope)
     for column in (0, 1):
-        step = 1e-3 * np.eye(3)[column]
-        ahead, behind = (np.asarray(total(rows[:2] + sign * step, model)[1]) for sign in (1, -1))
-        np.testing.assert_allclose(slope[:2, column], (ahead - behind) / 2e-3, rtol=0.02, atol=0.02)
+        near = [total(rows[:2] + k * 5e-4 * np.eye(3)[column], model)[1] for k in range(-4, 6)]
+        found = np.median(np.diff(near, axis=0), axis=0) / 5e-4  # some differences span a jump of the density
+        np.testing.assert_allclose(slope[:2, column], found, rtol=0.02, atol=0.02)
 
 
 def test_saved_model_scores_bit_for_bit(model, tmp_path):

@@ -1,5 +1,7 @@
 """Each kind of tree, against the paper's formulas."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ import jdentree as jd
 from tests.helpers import arrays_of, leaf_boxes, mixed_table
 
 BOX = {"x": (0, 1), "y": (0, 1)}
+paper = partial(jd.Learner, paper=True)
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +35,7 @@ def plain_joint(arrays, x, y, label):
 
 @pytest.mark.parametrize("kind", ["joint", "conditionalized"])
 def test_exact_conditioning_is_the_papers_formula(boxed, kind):
-    model = jd.fit_conditional(boxed, "y", learner=kind, bounds=BOX)
+    model = jd.fit_conditional(boxed, "y", learner=paper(kind), bounds=BOX)
     rng, arrays = np.random.default_rng(0), arrays_of(model)
     x, y, label = rng.random(200), rng.random(200), rng.integers(3, size=200)
     terms = [plain_joint(arrays, *row) for row in zip(x, y, label, strict=True)]
@@ -42,8 +45,8 @@ def test_exact_conditioning_is_the_papers_formula(boxed, kind):
 
 @pytest.mark.parametrize("alpha", ["density", "posterior"])
 def test_alpha_is_the_papers_mean_over_a_cell(boxed, alpha):
-    joint = arrays_of(jd.fit_conditional(boxed, "y", learner="joint", bounds=BOX))
-    learner = jd.Learner("approximate", alpha=alpha, cell_rows=0, cell_gain=None)
+    joint = arrays_of(jd.fit_conditional(boxed, "y", learner=paper("joint"), bounds=BOX))
+    learner = paper("approximate", alpha=alpha, cell_rows=0, cell_gain=None)
     arrays = arrays_of(jd.fit_conditional(boxed, "y", learner=learner, bounds=BOX))
     label, checked = pd.Categorical(boxed.label).codes, 0
     pointers = np.split(np.arange(len(arrays["leaf"])), np.cumsum(arrays["sizes"])[:-1])
@@ -61,7 +64,7 @@ def test_alpha_is_the_papers_mean_over_a_cell(boxed, alpha):
 
 def test_masses_are_smoothed_counts_of_all_rows():
     y = np.random.default_rng(0).random(1000) / 2 + 0.5 * (np.arange(1000) < 100)
-    learner = jd.Learner("stratified", leaf="uniform", prune_margin=10)
+    learner = paper("stratified", leaf="uniform", prune_margin=10)
     model = jd.fit_conditional({"y": y}, "y", learner=learner, bounds={"y": (0, 1)})
     expected = 0.999 * 2 * np.array([900.5, 100.5]) / 1001 + 0.001
     np.testing.assert_allclose(np.exp(model.log_prob(np.array([0.2, 0.7]), None)), expected, rtol=1e-5)
@@ -70,7 +73,7 @@ def test_masses_are_smoothed_counts_of_all_rows():
 def test_a_budget_bounds_the_pointers_and_costs_accuracy(boxed):
     sizes, scores = [], []
     for budget in (40, 150, None):
-        model = jd.fit_conditional(boxed, "y", learner=jd.Learner(max_pointers=budget), bounds=BOX)
+        model = jd.fit_conditional(boxed, "y", learner=paper(max_pointers=budget), bounds=BOX)
         sizes.append(len(arrays_of(model)["leaf"]))
         scores.append(model.log_prob(boxed.y, boxed).mean())
     assert sizes[0] <= 40 < sizes[1] <= 150 < sizes[2]
@@ -80,14 +83,14 @@ def test_a_budget_bounds_the_pointers_and_costs_accuracy(boxed):
 def test_an_auxiliary_tree_past_the_limit_is_refused(boxed, monkeypatch):
     monkeypatch.setattr("jdentree.trees.auxiliary.MAX_POINTERS", 100)
     with pytest.raises(ValueError, match=r"over 100 pointers.*max_pointers"):
-        jd.fit_conditional(boxed, "y", learner="conditionalized", bounds=BOX)
+        jd.fit_conditional(boxed, "y", learner=paper("conditionalized"), bounds=BOX)
 
 
 def test_finer_cells_bring_the_approximation_closer_to_exact(boxed):
-    learners = "joint", "approximate", jd.Learner(cell_gain=None)
+    learners = paper("joint"), paper(), paper(cell_gain=None)
     exact, *rest = (jd.fit_conditional(boxed, "y", learner=k).log_prob(boxed.y, boxed) for k in learners)
-    finer, paper = (np.abs(scores - exact).mean() for scores in rest)
-    assert finer < 0.8 * paper
+    finer, coarser = (np.abs(scores - exact).mean() for scores in rest)
+    assert finer < 0.8 * coarser
 
 
 def test_stratified_trees_look_past_a_parent_split_that_one_leaf_cannot_see():
@@ -96,7 +99,7 @@ def test_stratified_trees_look_past_a_parent_split_that_one_leaf_cannot_see():
     noise, x = rng.random((2, 3000))
     centre = np.where(x < 0.5, rng.choice([1, 7, 8, 14], 3000), rng.choice([2, 4, 11, 13], 3000))
     table = {"noise": noise, "x": x, "y": (centre + rng.random(3000)) / 16}
-    learner = jd.Learner("stratified", leaf="uniform")
+    learner = paper("stratified", leaf="uniform")
     model = jd.fit_conditional(table, "y", learner=learner, bounds=BOX)
     assert arrays_of(model)["cells"][0] == 1
     assert model.log_prob(table["y"], table).mean() == pytest.approx(np.log(4), abs=0.03)
@@ -106,7 +109,7 @@ def test_regression_leaves_recover_a_line():
     rng = np.random.default_rng(0)
     x = rng.normal(size=3000)
     table = {"x": x, "y": 2 * x + 0.1 * rng.normal(size=3000)}
-    model = jd.fit_conditional(table, "y", learner=jd.Learner("cart", leaf="regression"))
+    model = jd.fit_conditional(table, "y", learner=paper("cart", leaf="regression"))
     low, middle = model.quantile(np.array([[0.1587], [0.5]]), np.array([[-1.0], [0.5]]))
     np.testing.assert_allclose(middle, [-2, 1], atol=0.03)
     np.testing.assert_allclose(middle - low, 0.1, atol=0.02)

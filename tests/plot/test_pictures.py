@@ -11,7 +11,7 @@ from matplotlib import pyplot
 
 import jdentree as jd
 from jdentree import export, plot
-from tests.helpers import MIXED_GRAPH, mixed_table
+from tests.helpers import MIXED_GRAPH, drawn, mixed_table
 
 matplotlib.use("agg")
 
@@ -61,13 +61,13 @@ def test_calibration_tells_the_right_table_from_a_shifted_one(either):
             for line in plot.calibration(either, rows).lines[1:3]
         ]
 
-    assert max(gaps(TEST)) < 0.05 < 0.15 < min(gaps(TEST.assign(x=TEST.x + 1, y=TEST.y + 1)))
+    assert max(gaps(drawn(either, 4000))) < 0.03 < 0.15 < min(gaps(TEST.assign(x=TEST.x + 1, y=TEST.y + 1)))
 
 
 def test_samples_beside_real_rows(either, table):
-    real, drawn = (patch.get_data().values for patch in plot.samples(either, TEST, "label").patches)
+    real, sampled = (patch.get_data().values for patch in plot.samples(either, TEST, "label").patches)
     np.testing.assert_allclose(real, TEST.label.value_counts(normalize=True).sort_index())
-    np.testing.assert_allclose(drawn, table.label.value_counts(normalize=True).sort_index(), atol=0.025)
+    np.testing.assert_allclose(sampled, table.label.value_counts(normalize=True).sort_index(), atol=0.025)
     assert [len(dots.get_offsets()) for dots in plot.samples(either, TEST, ["x", "y"]).collections] == [
         2000
     ] * 2
@@ -105,7 +105,10 @@ def test_odd_names_stay_plain_text(table):
     ):
         assert set("\n".join(expected).splitlines()) <= words(ax)
     assert '[label="_say \\"y\\" \\\\$\\\\bad$"]\n  2 [label="two\\nlines &amp;amp;"]' in export.dot(net)
-    assert all(re.match(r"(\|  )*(\$x|_say)", line) for line in export.text(net[LABEL]).splitlines()[1:])
+    assert all(
+        re.match(r"(\|  )*(\$x|_say|Trend of|The tree|everywhere)", line)
+        for line in export.text(net[LABEL]).splitlines()[1:]
+    )
 
 
 @pytest.mark.parametrize(

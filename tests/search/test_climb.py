@@ -5,7 +5,11 @@ import pandas as pd
 import pytest
 
 import jdentree as jd
+from jdentree.columns.infer import infer_columns
 from jdentree.models.parts import parts_of
+from jdentree.search.climb import not_forbidden
+from jdentree.training.job import Job
+from jdentree.trees.trainer import Trainer
 
 
 def skeleton(net):
@@ -36,7 +40,7 @@ def test_planted_graph_is_found(learned):
     assert set(learned.graph["b"]) == {"a", "c"}
 
 
-@pytest.mark.parametrize("rows", [200, 2000])
+@pytest.mark.parametrize("rows", [200, 2000, 20_000])
 def test_independent_columns_get_no_arcs(rows):
     rng = np.random.default_rng(rows)
     table = {"n": rng.normal(size=rows), "u": rng.random(rows), "e": rng.exponential(size=rows)}
@@ -80,15 +84,13 @@ def test_constraints_are_kept(planted):
 
 
 def test_an_arc_is_reversed_when_that_pays(planted):
-    from jdentree.search.climb import Climb
-    from jdentree.training.fit import _trainer
-
-    with _trainer(planted[["a", "c", "b"]], None, (), None, 0, None, False) as trainer:
-        climb = Climb(trainer, jd.Search(forbidden=[("a", "c"), ("c", "a")]), range(3), 3)
-        climb._graph = [(), (2,), (0,)]
-        climb._accept(climb._propose(), 1)
-    assert climb._graph == [(), (), (0, 1)]
-    assert [step.move for step in climb._trace if step.accepted] == ["reverse"]
+    cells, search = dict(planted[["a", "c", "b"]].items()), jd.Search(forbidden=[("a", "c"), ("c", "a")])
+    columns = infer_columns(cells, (), {}, False, ())
+    trainer = Trainer(columns, columns.encode(cells), 0, [None], lambda _: None)
+    job = Job(trainer, jd.Learner(paper=True), search, not_forbidden(search, columns), lambda *arc: False)
+    graph, steps = job.climb(range(3)).run(1, ((), (2,), (0,)))
+    assert graph == ((), (), (0, 1))
+    assert [step.move for step in steps if step.accepted] == ["reverse"]
 
 
 @pytest.mark.parametrize(
@@ -111,3 +113,21 @@ def test_conditional_chooses_among_many_inputs(planted):
     assert set(model.parents) == {"a", "c"}
     by_array = model.log_prob(table.b.to_numpy(), model.schema.encode(table))
     np.testing.assert_array_equal(by_array, model.log_prob(table.b, table[["c", "a"]]))
+
+
+def test_a_sparse_gaussian_network_is_recovered():
+    rng, graph = np.random.default_rng(0), {"c": "ab", "d": "b", "g": "cdef", "h": "gc"}
+    table = pd.DataFrame(rng.normal(size=(3000, 8)), columns=list("abcdefgh"))
+    for child, parents in graph.items():
+        table[child] += table[list(parents)] @ rng.uniform(0.7, 1.3, len(parents))
+    true = {frozenset((parent, child)) for child, parents in graph.items() for parent in parents}
+    assert skeleton(jd.fit(table[list("hgfedcba")])) == true
+
+
+def test_the_computed_column_of_a_tight_group_is_the_child_for_every_seed():
+    rng = np.random.default_rng(0)
+    a, b, noise = rng.normal(size=(3, 1500))
+    table = pd.DataFrame({"c": a + np.abs(b) + noise / 30, "a": a, "b": b})
+    scores = [jd.fit(table[:1000], seed=seed).log_prob(table[1000:]).mean() for seed in range(3)]
+    assert np.ptp(scores) < 0.06
+    assert min(scores) > -3 * np.log(2 * np.pi * np.e) / 2 + np.log(30) - 0.25

@@ -8,6 +8,7 @@ import zipfile
 from pathlib import Path
 
 import chex
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +17,7 @@ import jdentree as jd
 from examples.own_leaf import Quadratic
 from jdentree.kinds.registry import KINDS
 from jdentree.storage.values import from_json, to_json
+from tests.helpers import drawn
 
 SAVED = Path(__file__).parents[1] / "saved"
 
@@ -51,12 +53,37 @@ def test_a_network_comes_back_bit_for_bit(table, tmp_path):
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", [*KINDS, "conditional"])
-def test_files_of_format_version_1_still_open(name):
-    rows = pd.read_csv(SAVED / "scores-1.csv", parse_dates=["when"])
-    model = jd.load(SAVED / f"{name}-1.jd")
+def test_files_of_every_format_version_still_open(name, version, tmp_path):
+    rows = pd.read_csv(SAVED / f"scores-{version}.csv", parse_dates=["when"])
+    model = jd.load(SAVED / f"{name}-{version}.jd")
     scores = model.log_prob(rows.y, rows) if name == "conditional" else model.log_prob(rows)
     np.testing.assert_allclose(scores, rows[name], atol=1e-4)
+    jd.save(model, tmp_path / "again")
+    chex.assert_trees_all_equal(jd.load(tmp_path / "again"), model)
+
+
+def test_a_file_of_version_2_keeps_its_calendar_text_and_blanks():
+    rows = drawn(jd.load(SAVED / "approximate-2.jd"), 2000, missing=True)
+    assert (rows.when.dt.day_of_week < 5).all()
+    assert rows.stamp.str.fullmatch(r"20\d\d-\d\d-\d\dT\d\d:\d\d").all()
+    assert (rows.tip.isna() == (rows.label == "a")).mean() > 0.95
+
+
+def test_a_file_of_version_1_cannot_give_the_blanks_that_it_had(tmp_path):
+    (tmp_path / "m").write_bytes((SAVED / "cart-1.jd").read_bytes())
+    model = jd.load(tmp_path / "m")
+    rewrite(
+        tmp_path / "m",
+        lambda header, _: [
+            c.update(missing_route=True)
+            for c in header["columns"]
+            if not any(c["name"] in p for p in model.graph.values())
+        ],
+    )
+    with pytest.raises(ValueError, match=r"does not say where .* is blank"):
+        jd.load(tmp_path / "m").sample(jax.random.key(0), 5, missing=True)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +151,7 @@ jd.save(model, sys.argv[1])
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda h, a: h.update(version=2), "format version 2.*upgrade"),
+        (lambda h, a: h.update(version=3), "format version 3.*upgrade"),
         (lambda h, a: h.pop("columns"), "lacks 'columns'"),
         (lambda h, a: h["trees"][0].update(parents=[9]), "not other columns"),
         (lambda h, a: h["trees"][1].update(kind="joint"), "not of kind"),
@@ -138,6 +165,9 @@ jd.save(model, sys.argv[1])
         (lambda h, a: a["1/alpha"].put(0, 2), "sum to one"),
         (lambda h, a: a["1/params"].put(0, -1), "not valid multilinear"),
         (lambda h, a: a["2/probs"].put(0, 3), "sum to one"),
+        (lambda h, a: a["scales/0/knots"].put(1, -99), "a scale does not rise"),
+        (lambda h, a: a["scales/0/masses"].put(1, 0.5), "sum to one"),
+        (lambda h, a: h["blanks"].update(columns=[7]), "not those of its columns"),
     ],
 )
 def test_what_the_scorer_trusts_is_checked(path, change, message):
@@ -153,7 +183,7 @@ def test_what_the_scorer_trusts_is_checked(path, change, message):
         (lambda h, a: a["1/bag_parents"].put(0, 1), "are not parents"),
         (lambda h, a: a["1/experts/0/knots"].put(3, -1), "does not rise"),
         (lambda h, a: a["1/experts/0/first"].put(0, 1e30), "too large"),
-        (lambda h, a: a["1/trees/0/tails"].put(0, 0), "tails do not suit"),
+        (lambda h, a: a["1/trees/0/tails"].put(0, 0), "grid does not suit"),
         (lambda h, a: a["1/trees/1/alpha"].put(0, 2), "sum to one"),
         (lambda h, a: h["arrays"].pop("2/experts/0/bias"), "has the arrays"),
         (lambda h, a: h["trees"][2].update(parents=[0]), "wrong shape"),
@@ -180,16 +210,16 @@ def test_damaged_bytes_are_refused_or_harmless(net, path):
     assert refused > 200
 
 
-@pytest.mark.parametrize("kind", ["approximate", "conditionalized", "ensemble"])
-def test_altered_arrays_are_refused_or_still_score(kind, tmp_path):
-    rng, rows = np.random.default_rng(0), pd.read_csv(SAVED / "scores-1.csv", parse_dates=["when"])
+@pytest.mark.parametrize("name", ["approximate-1", "conditionalized-1", "ensemble-1", "approximate-2"])
+def test_altered_arrays_are_refused_or_still_score(name, tmp_path):
+    rng, rows = np.random.default_rng(0), pd.read_csv(SAVED / f"scores-{name[-1]}.csv", parse_dates=["when"])
 
     def alter(header, arrays):
         array = arrays[rng.choice([name for name in arrays if len(arrays[name])])]
         array[rng.integers(len(array))] = rng.choice([-2, -1, 0, 1, 2, 3, 2**23, 2**31 - 1])
 
     for _ in range(150):
-        (tmp_path / "m").write_bytes((SAVED / f"{kind}-1.jd").read_bytes())
+        (tmp_path / "m").write_bytes((SAVED / f"{name}.jd").read_bytes())
         rewrite(tmp_path / "m", alter)
         try:
             model = jd.load(tmp_path / "m")

@@ -1,0 +1,85 @@
+"""Settles a network's graph, and fits a factor for each of its scopes."""
+
+from functools import partial
+
+import numpy as np
+
+from jdentree.columns.columns import Columns
+from jdentree.models.parts import Step
+from jdentree.runtime.graphs import Graph, Scope, topological_order
+from jdentree.scoring.protocol import Factor
+from jdentree.search.climb import Arcs
+from jdentree.search.ordering import Ranked
+from jdentree.search.screen import Screen
+from jdentree.search.trend_order import reorder
+from jdentree.search.widen import narrow, widen
+from jdentree.training.job import Job
+from jdentree.training.trends import OnTrends
+
+_PLAIN_ROUNDS = 1  # before trends have their say in the order
+_WIDE = 250  # columns; in a wider table plain trees are too slow to order them
+
+
+def late_last(graph: Graph, order: list[int], rank: np.ndarray) -> list[int]:
+    """An `order` of the graph, sorted by rank, as far as its arcs allow."""
+    rank = rank.copy()
+    for child in order:
+        rank[child] = rank[[child, *graph[child]]].max()
+    return sorted(order, key=rank.__getitem__)
+
+
+def search_graph(job: Job, rank: np.ndarray) -> tuple[Graph, Graph, list[int], tuple[Step, ...]]:
+    """The graph that the steps lead to, the plain trees to go on from, their order, and the steps."""
+    climb, rounds = job.climb(range(len(job.columns))), job.search.max_rounds
+    if not job.on_trends or job.kind.wide or not rounds:
+        graph, steps = climb.run(rounds)
+        return graph, graph, late_last(graph, topological_order(graph), rank), steps
+    graph, steps = climb.run(min(rounds, _PLAIN_ROUNDS) * (len(job.columns) <= _WIDE))
+    scopes = [Scope(child, own[child]) for child in range(len(graph)) for own in (graph, job.required)]
+    scores = job.tiers.compare.scores(
+        [scope for scope in scopes if graph[scope.child] != job.required[scope.child]]
+    )
+    changed = [child for child, parents in enumerate(graph) if parents != job.required[child]]
+    for child, own, base in zip(changed, scores[::2], scores[1::2], strict=True):
+        climb.options[child][graph[child]] = float(np.nan_to_num(own - base).mean())
+    trees = Ranked(climb.options)
+    order = reorder(job.design, trees, topological_order(graph), job.allowed, job.prices)
+    return graph, trees.graph(order), late_last(trees.graph(order), order, rank), steps
+
+
+def last_steps(
+    steps: tuple[Step, ...], searched: Graph, scopes: list[Scope], columns: Columns
+) -> tuple[Step, ...]:
+    """The arcs that went and came once trends had their say, as one more round."""
+    number, names = steps[-1].round + 1 if steps else 1, columns.names
+    return tuple(
+        Step(number, move, names[j], names[child], None, None, None, None, True)
+        for child, parents in scopes
+        for move, own in (
+            ("remove", {*searched[child]} - {*parents}),
+            ("add", {*parents} - {*searched[child]}),
+        )
+        for j in sorted(own)
+    )
+
+
+def fit_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> tuple[list[Scope], list[Factor]]:
+    """Trends and ensembles also take parents from the columns that are `free` for each scope."""
+    trainer, found = job.trainer, []
+    if job.on_trends:
+        trends = OnTrends(job, scopes, free, given)
+        trends.climb()
+        found = trends.winners()
+        done = {scope.child for scope, _ in found}
+        scopes = [Scope(child, parents) for child, parents in trends.plain.items() if child not in done]
+    cores = scopes
+    if job.kind.wide:
+        screen = Screen(trainer.cube)
+        cores = [narrow(screen, scope) for scope in scopes]
+        if not given:
+            own = (np.flatnonzero(free[:, scope.child]).tolist() for scope in scopes)
+            scopes = list(map(partial(widen, trainer, screen, most=job.search.max_parents), scopes, own))
+    if scopes:
+        found += zip(scopes, job.kind.factors(trainer, job.learner, scopes, cores), strict=True)
+    found.sort(key=lambda pair: pair[0])
+    return [scope for scope, _ in found], [factor for _, factor in found]

@@ -1,0 +1,62 @@
+"""Finds a straight line that recorded values keep to, such as a total or an end date."""
+
+from functools import reduce
+
+import numpy as np
+
+from jdentree.columns.column import Continuous
+from jdentree.columns.views import VALUE
+from jdentree.trends.design import Design
+from jdentree.trends.regression import TAILS, LocationAndSpread, as_trend
+from jdentree.trends.stepwise import Prices, stepwise
+from jdentree.trends.targets import finest_step, target_in
+from jdentree.trends.trend import Trend
+
+_SLACK = 0.05  # the most of a column's deviation that the line may leave
+_STEPS = 3.0  # and the most recording steps
+_HOLDS = 0.9  # the share of the rows that must keep to it
+_LEAST_ROWS = 10
+
+
+def exact_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -> Trend | None:
+    column, (features, x, gram) = design.columns[child], design.lines
+    owner = np.array([feature.column for feature in features], np.int64)
+    if not isinstance(column, Continuous) or child not in owner or not free[owner].any():
+        return None
+    own, rows = np.flatnonzero(owner == child), design.present(child)
+    arrays = own, free[owner][None], owner, np.ones(len(owner), bool)
+    terms = stepwise(
+        gram, len(rows), *arrays, prices._replace(least_gain=0.01), np.array([free.sum()])
+    ).terms[0]
+    term, terms = features[own[0]].term, terms[terms >= 0]
+    rows = reduce(np.intersect1d, map(design.present, owner[terms]), rows)
+    if not term.scale or not len(terms) or len(rows) < _LEAST_ROWS:
+        return None
+    target = target_in(VALUE, column, design.values[child])
+    recorded = target.link.view(VALUE, x[own[0], rows] / term.scale + term.centre, np)[0]
+    step = max(column.step, finest_step(column)) * target.link.gain
+    distinct, counts = np.unique(recorded, return_counts=True)
+    telling = recorded != distinct[counts.argmax()]  # a column that is mostly zero keeps to a flat line
+    if telling.sum() < _LEAST_ROWS:
+        return None
+    fit = LocationAndSpread(x[terms][:, rows], recorded, step / 100)
+    fit.terms = np.arange(len(terms))
+    fit.locate(6)
+    fit.terms = np.flatnonzero(
+        np.abs(fit.slopes[1:]) > step / 50
+    )  # a few wrong rows can bring in a needless one
+    fit.locate(2)
+    slack = max(np.quantile(np.abs(errors), _HOLDS) for errors in (fit.error, fit.error[telling]))
+    if not len(fit.terms) or slack > min(_SLACK, _STEPS * step):
+        return None
+    h = target.link.view(VALUE, target.y[rows], np)[0]
+    fit.error, fit.h, fit.least = fit.error + h - recorded, h, step / 4
+    fit.log_spread = np.full(len(rows), np.log(1.4 * np.median(np.maximum(np.abs(fit.error), fit.least))))
+    fit.spread(2)
+    trend = as_trend(design, fit, rows, [features[i] for i in terms], target)._replace(exact=True)
+    if slack < step / 20 and trend.link:  # then one step is the middle half of the tree's axis
+        log_spread = np.log(step / 2 * TAILS[0] / np.sinh(TAILS[0] * np.log(3)))
+        return trend._replace(
+            link=trend.link._replace(weight=TAILS[0], narrowest=log_spread, widest=log_spread)
+        )
+    return trend
