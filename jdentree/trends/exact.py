@@ -25,9 +25,8 @@ def exact_trend(design: Design, child: int, free: np.ndarray, prices: Prices) ->
         return None
     own, rows = np.flatnonzero(owner == child), design.present(child)
     arrays = own, free[owner][None], owner, np.ones(len(owner), bool)
-    terms = stepwise(
-        gram, len(rows), *arrays, prices._replace(least_gain=0.01), np.array([free.sum()])
-    ).terms[0]
+    strict = prices._replace(least_gain=0.01)
+    terms = stepwise(gram, len(rows), *arrays, strict, np.array([free.sum()]), eager=True).terms[0]
     term, terms = features[own[0]].term, terms[terms >= 0]
     rows = reduce(np.intersect1d, map(design.present, owner[terms]), rows)
     if not term.scale or not len(terms) or len(rows) < _LEAST_ROWS:
@@ -47,7 +46,7 @@ def exact_trend(design: Design, child: int, free: np.ndarray, prices: Prices) ->
     )  # a few wrong rows can bring in a needless one
     fit.locate(2)
     slack = max(np.quantile(np.abs(errors), _HOLDS) for errors in (fit.error, fit.error[telling]))
-    if not len(fit.terms) or slack > min(_SLACK, _STEPS * step):
+    if not 0 < len(fit.terms) <= prices.most_parents or slack > min(_SLACK, _STEPS * step):
         return None
     h = target.link.view(VALUE, target.y[rows], np)[0]
     fit.error, fit.h, fit.least = fit.error + h - recorded, h, step / 4

@@ -130,4 +130,5 @@ def numbers_trend(design: Design, child: int, free: np.ndarray, prices: Prices) 
         for own in passes
         if own.target.view == NORMAL or not gaps or np.median(own.fit.log_spread) < np.log(_TIGHT)
     )
-    return max(sound, key=lambda own: own.merit).finish()
+    best = max(sound, key=lambda own: own.merit, default=None)
+    return best.finish() if best else None

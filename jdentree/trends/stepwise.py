@@ -73,15 +73,17 @@ def _forward(
 def stepwise(
     gram: np.ndarray, rows: float, target: Annotated[np.ndarray, "queries"],
     allowed: Annotated[np.ndarray, "queries features"], owner: np.ndarray, plain: np.ndarray, prices: Prices,
-    choices: Annotated[np.ndarray, "queries"], paid: Sequence[int] = (),
+    choices: Annotated[np.ndarray, "queries"], paid: Sequence[int] = (), eager: bool = False,
 ) -> Choice:  # fmt: skip
     """Each query predicts one feature from those allowed, which belong to `choices` columns.
 
-    The columns that are `paid` for count as parents already.
+    The columns that are `paid` for count as parents already. If `eager`, terms enter for nothing and only
+    leave by their price, which finds those that are useless alone.
     """
     has = np.zeros((len(target), max(owner.max(), *paid, 0) + 1), bool)
     has[:, list(paid)] = True
-    terms = _forward(gram, rows, target, allowed, owner, plain, prices, choices, has)
+    entry = Prices(MOST_TERMS, 0.0, 0.0) if eager else prices
+    terms = _forward(gram, rows, target, allowed, owner, plain, entry, choices, has)
     queries, size = np.arange(len(target)), terms.shape[1]
     while True:
         real = terms >= 0

@@ -13,6 +13,7 @@ from jdentree.scoring.link import Link
 FINEST = 2.0**-18  # of the largest value; float32 cannot hold a relation more closely
 
 _ROUGH = 0.002  # of the rows in spikes, or ten times that of the range in gaps
+_LARGE = 0.15  # of the rows
 _PEAK = 2.5  # times the density beside it
 
 
@@ -24,9 +25,11 @@ class Target(NamedTuple):
 
 
 def views_for(column: Continuous, scale: Scale) -> tuple[int, ...]:
-    """Only the normal view keeps a column's spikes."""
+    """Only the normal view keeps a column's spikes. None suits a large one, whose density it would tilt."""
     density = np.pad(scale.masses[1:-1] / scale.widths, 1)
     peaks = column.narrow & (density[1:-1] > _PEAK * np.maximum(density[:-2], density[2:]))
+    if scale.masses[1:-1][peaks].max(initial=0) > _LARGE:
+        return ()
     return (NORMAL,) if scale.masses[1:-1][peaks].sum() > _ROUGH else column.views
 
 
