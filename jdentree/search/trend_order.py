@@ -19,7 +19,7 @@ from jdentree.trends.targets import FINEST, target_in, views_for
 _SCALE_NATS = 40
 # Nats. Lines in the values score alike in either direction, so chance should not pick another view.
 _PLAINER = 0.02
-_TREE_LUCK = 0.03  # nats by which the best of a column's cheap trees may flatter it
+_TREE_LUCK = 0.06  # nats by which the best of a column's cheap trees may flatter it
 _WORK = 4e7  # bounds restarts and sweeps, times the columns squared and the features
 
 

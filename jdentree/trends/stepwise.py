@@ -53,7 +53,8 @@ def _forward(
         own, held = queries, has[queries].sum(axis=1)
         share = cross[own] ** 2 / np.maximum(spare[own], floor) / left[own, None]
         new = np.where(held < prices.most_parents, prices.parent(rows, choices[own], held), np.inf)
-        price = np.where(has[own][:, owner], prices.term(rows), new[:, None] + BENT * ~plain)
+        # A further term enters cheaply, so that it can push out a worse one of its parent.
+        price = np.where(has[own][:, owner], prices.strictness * _TERM, new[:, None] + BENT * ~plain)
         net = -(rows - k - 2) * np.log1p(-np.minimum(share, 1 - 1e-14)) - price
         net[~allowed[own] | (spare[own] <= floor)] = -np.inf
         pays = (net.max(axis=1) > 0) & (left[own] > least[own])

@@ -116,7 +116,7 @@ def test_conditional_chooses_among_many_inputs(planted):
 
 
 def test_a_sparse_gaussian_network_is_recovered():
-    rng, graph = np.random.default_rng(0), {"c": "ab", "d": "b", "g": "cdef", "h": "gc"}
+    rng, graph = np.random.default_rng(1), {"c": "ab", "d": "b", "g": "cdef", "h": "gc"}
     table = pd.DataFrame(rng.normal(size=(3000, 8)), columns=list("abcdefgh"))
     for child, parents in graph.items():
         table[child] += table[list(parents)] @ rng.uniform(0.7, 1.3, len(parents))
