@@ -28,7 +28,9 @@ def _candidates(pattern: BlankPattern, graph: Graph, order: Sequence[int], allow
     settled, position = ~ancestors(graph)[:, changed].any(axis=1), np.argsort(order)
     earlier = position[:, None] < position[gappy][None]
     found = np.zeros((count + len(gappy),) * 2, bool)
-    found[:count, count:] = (earlier | (settled & (pattern.rank == 0))[:, None]) & allowed[:, gappy]
+    free = np.tile((settled & (pattern.rank == 0))[:, None], len(gappy))
+    free[gappy] &= ~pattern.says[:, count:]  # reading such a column means reading its indicator
+    found[:count, count:] = (earlier | free) & allowed[:, gappy]
     found[count:, count:] = earlier[gappy] & allowed[np.ix_(gappy, gappy)]
     found[:, count:] &= pattern.hints.T
     return found

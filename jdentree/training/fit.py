@@ -1,4 +1,4 @@
-"""From a table to a fitted model."""
+"""`fit` and `fit_conditional`: from a user's table and arguments to a trainer."""
 
 import sys
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -20,16 +20,11 @@ from jdentree.kinds.learner import Learner, as_learner
 from jdentree.kinds.registry import KINDS
 from jdentree.models.conditional import Conditional
 from jdentree.models.network import Network
-from jdentree.models.parts import Parts, Step
 from jdentree.runtime.arguments import as_names, as_numbers, check_count
-from jdentree.runtime.graphs import Graph, Scope, check_acyclic, topological_order
+from jdentree.runtime.graphs import Graph, check_acyclic
 from jdentree.runtime.workers import devices_of
-from jdentree.search.blanks import BlankPattern
-from jdentree.search.climb import not_forbidden
 from jdentree.search.settings import Search
-from jdentree.training.blanks import fit_blanks
-from jdentree.training.job import Job
-from jdentree.training.structure import fit_scopes, last_steps, late_last, search_graph
+from jdentree.training.structure import fit_last_column, fit_network
 from jdentree.trees.trainer import Trainer
 
 _QUIET_SECONDS = 3  # a shorter fit shows no progress bar
@@ -135,39 +130,12 @@ def fit(
     if graph is not None and search is not None:
         raise ValueError("give `graph` or `search`, not both; Search(required=...) extends a partial graph")
     search = _as_search(search, _BRIEF_SEARCH if KINDS[learner.kind].wide else Search())
-    steps: tuple[Step, ...] = ()
     named = {} if graph is None else _named_graph(graph)
     needed = {*named, *chain(*named.values(), *search.required)}
     with _trainer(table, None, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
-        columns, size = trainer.columns, len(trainer.columns)
-        pattern, allowed = BlankPattern(columns, trainer.cube), not_forbidden(search, columns)
-        job = Job(
-            trainer,
-            learner,
-            search,
-            allowed & pattern.allowed,
-            lambda j, c: c < size and j < size and pattern.tells(j, c),
+        return fit_network(
+            trainer, learner, search, None if graph is None else _read_graph(named, trainer.columns)
         )
-        if graph is None:
-            searched, parents, order, steps = search_graph(job, pattern.rank)
-            free = (
-                job.allowed
-                & (np.argsort(order)[:, None] < np.argsort(order)[None])
-                & bool(search.max_rounds or job.kind.wide)
-            )
-        else:  # it bounds the parents of the blanks too
-            parents = _read_graph(named, columns)
-            order = late_last(parents, topological_order(parents), pattern.rank)
-            free = allowed = np.array([np.isin(range(size), own) for own in parents]).T
-        scopes, factors = fit_scopes(
-            job, [Scope(*scope) for scope in enumerate(parents)], free, graph is not None
-        )
-        if graph is None and job.on_trends and not job.kind.wide:
-            steps += last_steps(steps, searched, scopes, columns)
-        blanks = fit_blanks(
-            trainer, pattern, tuple(scope.parents for scope in scopes), order, allowed, job.cap
-        )
-    return Network(Parts.of(columns, scopes, factors, blanks, steps))
 
 
 def fit_conditional(
@@ -215,13 +183,4 @@ def fit_conditional(
     names = [*inputs, target]
     needed = {target, *chain(*search.required)} if offered else names
     with _trainer(table, names, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
-        child, allowed = len(trainer.columns) - 1, not_forbidden(search, trainer.columns)
-        job = Job(trainer, learner, search, allowed, lambda parent, child: True)
-        parents = tuple(np.flatnonzero(allowed[:, child]).tolist())
-        if choose := len(parents) > job.cap:
-            parents = job.climb([child]).run(search.max_rounds)[0][child]
-        free = (
-            allowed & (np.arange(child + 1) == child) & bool(search.max_rounds or job.kind.wide or not choose)
-        )
-        scopes, factors = fit_scopes(job, [Scope(child, parents)], free, not (choose or job.kind.wide))
-    return Conditional(Parts.of(trainer.columns, scopes, factors))
+        return fit_last_column(trainer, learner, search)

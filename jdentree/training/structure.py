@@ -1,26 +1,33 @@
-"""Settles a network's graph, and fits a factor for each of its scopes."""
+"""Settles a model's graph, and fits a factor for each of its scopes."""
 
 from functools import partial
 
 import numpy as np
 
 from jdentree.columns.columns import Columns
-from jdentree.models.parts import Step
+from jdentree.kinds.learner import Learner
+from jdentree.models.conditional import Conditional
+from jdentree.models.network import Network
+from jdentree.models.parts import Parts, Step
 from jdentree.runtime.graphs import Graph, Scope, topological_order
 from jdentree.scoring.protocol import Factor
-from jdentree.search.climb import Arcs
+from jdentree.search.blanks import BlankPattern
+from jdentree.search.climb import Arcs, not_forbidden
 from jdentree.search.ordering import Ranked
 from jdentree.search.screen import Screen
+from jdentree.search.settings import Search
 from jdentree.search.trend_order import reorder
 from jdentree.search.widen import narrow, widen
+from jdentree.training.blanks import fit_blanks
 from jdentree.training.job import Job
 from jdentree.training.trends import OnTrends
+from jdentree.trees.trainer import Trainer
 
 _PLAIN_ROUNDS = 1  # before trends have their say in the order
 _WIDE = 250  # columns; in a wider table plain trees are too slow to order them
 
 
-def late_last(graph: Graph, order: list[int], rank: np.ndarray) -> list[int]:
+def _late_last(graph: Graph, order: list[int], rank: np.ndarray) -> list[int]:
     """An `order` of the graph, sorted by rank, as far as its arcs allow."""
     rank = rank.copy()
     for child in order:
@@ -28,26 +35,23 @@ def late_last(graph: Graph, order: list[int], rank: np.ndarray) -> list[int]:
     return sorted(order, key=rank.__getitem__)
 
 
-def search_graph(job: Job, rank: np.ndarray) -> tuple[Graph, Graph, list[int], tuple[Step, ...]]:
+def _search_graph(job: Job, rank: np.ndarray) -> tuple[Graph, Graph, list[int], tuple[Step, ...]]:
     """The graph that the steps lead to, the plain trees to go on from, their order, and the steps."""
     climb, rounds = job.climb(range(len(job.columns))), job.search.max_rounds
     if not job.on_trends or job.kind.wide or not rounds:
         graph, steps = climb.run(rounds)
-        return graph, graph, late_last(graph, topological_order(graph), rank), steps
+        return graph, graph, _late_last(graph, topological_order(graph), rank), steps
     graph, steps = climb.run(min(rounds, _PLAIN_ROUNDS) * (len(job.columns) <= _WIDE))
-    scopes = [Scope(child, own[child]) for child in range(len(graph)) for own in (graph, job.required)]
-    scores = job.tiers.compare.scores(
-        [scope for scope in scopes if graph[scope.child] != job.required[scope.child]]
-    )
     changed = [child for child, parents in enumerate(graph) if parents != job.required[child]]
+    scores = job.tiers.compare.scores([Scope(j, own[j]) for j in changed for own in (graph, job.required)])
     for child, own, base in zip(changed, scores[::2], scores[1::2], strict=True):
         climb.options[child][graph[child]] = float(np.nan_to_num(own - base).mean())
     trees = Ranked(climb.options)
     order = reorder(job.design, trees, topological_order(graph), job.allowed, job.prices)
-    return graph, trees.graph(order), late_last(trees.graph(order), order, rank), steps
+    return graph, trees.graph(order), _late_last(trees.graph(order), order, rank), steps
 
 
-def last_steps(
+def _last_steps(
     steps: tuple[Step, ...], searched: Graph, scopes: list[Scope], columns: Columns
 ) -> tuple[Step, ...]:
     """The arcs that went and came once trends had their say, as one more round."""
@@ -63,7 +67,7 @@ def last_steps(
     )
 
 
-def fit_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> tuple[list[Scope], list[Factor]]:
+def _fit_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> tuple[list[Scope], list[Factor]]:
     """Trends and ensembles also take parents from the columns that are `free` for each scope."""
     trainer, found = job.trainer, []
     if job.on_trends:
@@ -83,3 +87,40 @@ def fit_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> tuple[
         found += zip(scopes, job.kind.factors(trainer, job.learner, scopes, cores), strict=True)
     found.sort(key=lambda pair: pair[0])
     return [scope for scope, _ in found], [factor for _, factor in found]
+
+
+def fit_network(trainer: Trainer, learner: Learner, search: Search, graph: Graph | None) -> Network:
+    columns, size = trainer.columns, len(trainer.columns)
+    pattern, allowed = BlankPattern(columns, trainer.cube), not_forbidden(search, columns)
+
+    def tells(parent: int, child: int) -> bool:
+        """The columns that trends add have no blanks of their own."""
+        return max(parent, child) < size and pattern.tells(parent, child)
+
+    job = Job(trainer, learner, search, allowed & pattern.allowed, tells)
+    steps: tuple[Step, ...] = ()
+    if graph is None:
+        searched, plain, order, steps = _search_graph(job, pattern.rank)
+        position = np.argsort(order)
+        free = job.allowed & (position[:, None] < position[None]) & bool(search.max_rounds or job.kind.wide)
+    else:  # it bounds the parents of the blanks too
+        plain, order = graph, _late_last(graph, topological_order(graph), pattern.rank)
+        free = allowed = np.array([np.isin(range(size), own) for own in graph]).T
+    scopes, factors = _fit_scopes(job, [Scope(*scope) for scope in enumerate(plain)], free, graph is not None)
+    if graph is None and job.on_trends and not job.kind.wide:
+        steps += _last_steps(steps, searched, scopes, columns)
+    blanks = fit_blanks(trainer, pattern, tuple(scope.parents for scope in scopes), order, allowed, job.cap)
+    return Network(Parts.of(columns, scopes, factors, blanks, steps))
+
+
+def fit_last_column(trainer: Trainer, learner: Learner, search: Search) -> Conditional:
+    """A conditional is asked about rows with blanks too, so every blank tells."""
+    child, allowed = len(trainer.columns) - 1, not_forbidden(search, trainer.columns)
+    job = Job(trainer, learner, search, allowed, lambda parent, child: True)
+    parents = tuple(np.flatnonzero(allowed[:, child]).tolist())
+    if choose := len(parents) > job.cap:
+        parents = job.climb([child]).run(search.max_rounds)[0][child]
+    free = allowed & bool(search.max_rounds or job.kind.wide or not choose)
+    free[:, :child] = False
+    scopes, factors = _fit_scopes(job, [Scope(child, parents)], free, not (choose or job.kind.wide))
+    return Conditional(Parts.of(trainer.columns, scopes, factors))

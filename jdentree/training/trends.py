@@ -1,6 +1,7 @@
 """Gives each column a tree on a trend or a plain tree, whichever held-out rows favour."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from jdentree.search.tier import LEAST_ROWS
 from jdentree.training.job import Job
 from jdentree.trees.axes import columns_in, parent_axes
 from jdentree.trees.boxes import LEAF
+from jdentree.trends.design import Design
 from jdentree.trends.exact import exact_trend
 from jdentree.trends.labels import label_factors, labels_trend
 from jdentree.trends.numbers import numbers_trend, remainder
@@ -31,9 +33,9 @@ _LABEL_PARENTS = 40
 _CLASSIFIER = "cart"
 
 
-def _trend_of(job: Job, child: int, free: np.ndarray) -> Trend | None:
-    design, prices = job.design, job.prices
-    prices = prices._replace(most_parents=prices.most_parents - len(job.required[child]))
+def _trend_of(job: Job, design: Design, free: Arcs, child: int) -> Trend | None:
+    prices = job.prices._replace(most_parents=job.prices.most_parents - len(job.required[child]))
+    free = free[:, child]
     if len(design.present(child)) < LEAST_ROWS or not free.any() or prices.most_parents < 1:
         return None
     if (exact := exact_trend(design, child, free, prices)) or job.kind.wide:
@@ -49,7 +51,7 @@ class OnTrends:
 
     def __init__(self, job: Job, scopes: Sequence[Scope], free: Arcs, given: bool) -> None:
         self._job, self._free, self._given, self.plain = job, free, given, dict(scopes)
-        found = in_threads(lambda child: _trend_of(job, child, free[:, child]), list(self.plain))
+        found = in_threads(partial(_trend_of, job, job.design, free), list(self.plain))
         self._trends = {child: trend for child, trend in zip(self.plain, found, strict=True) if trend}
         numbers = [child for child, trend in self._trends.items() if trend.link]
         # The trainer gains two columns for each: what its trend leaves of it, and then the trend itself.
@@ -57,10 +59,8 @@ class OnTrends:
         self._trainer, self._jacobians = job.trainer, dict[int, np.ndarray]()
         if numbers:
             encoded = np.empty((len(job.trainer.encoded), len(job.columns) + 2 * len(numbers)), order="F")
-            encoded[:, : len(job.columns)], order = (
-                job.trainer.encoded,
-                shuffle(len(encoded), job.trainer.seed),
-            )
+            encoded[:, : len(job.columns)] = job.trainer.encoded
+            order = shuffle(len(encoded), job.trainer.seed)
             for child, place in self._rest.items():
                 rest, self._jacobians[child], axis = remainder(job.design, child, self._trends[child])
                 if self._trends[child].exact:  # a row that lacks a parent would blur the line
@@ -77,10 +77,8 @@ class OnTrends:
 
     def _leads(self) -> dict[int, float]:
         """The nats per row by which each tree on a trend is ahead of its column's plain tree."""
-        children, leads = (
-            [j for j in self._rest if not self._trends[j].exact],
-            dict.fromkeys(self._rest, np.inf),
-        )
+        children = [j for j in self._rest if not self._trends[j].exact]
+        leads = dict.fromkeys(self._rest, np.inf)  # an exact line always stays
         found = self._tiers.compare.scores(
             [self._scope(j) for child in children for j in (child, self._rest[child])]
         )
@@ -129,8 +127,8 @@ class OnTrends:
         kind = job.kind.tree
         scopes = [self._scope(self._rest[child]) for child in children]
         trees = kind.fit(self._trainer, job.learner, scopes, scopes)
-        jobs = list(zip(children, trees, scopes, strict=True))
-        return list(in_threads(lambda job: self._factor(job[0], kind.name, job[1], job[2].parents), jobs))
+        fitted = list(zip(children, trees, scopes, strict=True))
+        return list(in_threads(lambda own: self._factor(own[0], kind.name, own[1], own[2].parents), fitted))
 
     def _labels(self) -> Iterator[tuple[Scope, Factor]]:
         scopes = [self._scope(child) for child in self._trends if child not in self._rest]
