@@ -111,7 +111,7 @@ def score(source: str, count: int) -> dict[str, float]:
     table = data.standardised(data.load(source))
     train, test = table.iloc[len(table) // 5 :], table.iloc[: len(table) // 5]
     many = test.sample(count, replace=True, random_state=0, ignore_index=True)
-    net = jd.fit(train, progress=False)
+    net, plain = (jd.fit(train, learner=jd.Learner(paper=own), progress=False) for own in (False, True))
     rows, x = jnp.array(net.schema.encode(many), jnp.float32), many[data.continuous(many)].to_numpy()
     log_prob, key = jax.jit(jd.Network.log_prob), jax.random.key(0)
     sample = jax.jit(lambda net, key: net.sample(key, (count,)))
@@ -135,7 +135,8 @@ def score(source: str, count: int) -> dict[str, float]:
         / _rate(lambda: gmm.score_samples(x[:1]), 1, 200),
         "a table without jit, share of rate": _rate(lambda: net.log_prob(many), count, 2) / ours,
         "sample, share of rate": _rate(lambda: sample(net, key), count, 3) / ours,
-        **_descent(net, np.asarray(rows)),
+        "the paper's trees, times that rate": _rate(lambda: log_prob(plain, rows), count, 5) / ours,
+        **_descent(plain, np.asarray(rows)),
     }
 
 

@@ -159,7 +159,7 @@ def alphas(
     leaves regions without rows open; they use their middle.
     """
     space, regions = fitted.likelihood.space, auxiliary.regions
-    if fitted.likelihood.joint:
+    if fitted.likelihood.joint and space.layout.parents:  # without parents, no row changes a leaf's weight
         rows = settle(space, regions, placed)
         empty = np.flatnonzero(rows.counts(len(regions.leaves)) == 0)
         stand_ins = (
