@@ -24,7 +24,7 @@ def _fields(days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.nd
     dates = days.astype("M8[D]")
     months = dates.astype("M8[M]")
     day = (dates - months.astype("M8[D]")).astype(np.int64) + 1
-    return (days + 3) % 7, months.astype(np.int64), day, (dates + 1).astype("M8[M]") != months
+    return (days + 3) % 7, months.astype(np.int64), day, (days + 1).astype("M8[D]").astype("M8[M]") != months
 
 
 def _days_of_digits(numbers: np.ndarray) -> np.ndarray:

@@ -83,11 +83,15 @@ def _offers(j: int, column: Column, views: list[np.ndarray]) -> Iterator[Feature
         yield Feature(j, VALUE, Term(0.0, 0.0, 0.0, fill=1.0))
 
 
-def standardised(feature: Feature, x: np.ndarray) -> tuple[Feature, np.ndarray]:
-    """The feature with a deviation of one and its mean for a missing cell, and its values."""
+def standardised(feature: Feature, column: Column, x: np.ndarray) -> tuple[Feature, np.ndarray]:
+    """The feature with a deviation of one, and its values.
+
+    A missing cell gives it its mean, or in a column without a route for them its typical value, as in a tree.
+    """
     term = feature.term
     if term.low < term.high:
-        term = term._replace(fill=term(x[~np.isnan(x)]).mean())
+        typical = views_of(column, np.array([column.typical], float))[feature.view]
+        term = term._replace(fill=term(x[~np.isnan(x)] if column.missing_route else typical).mean())
     deviation = term(x).std()
     scale = 1 / deviation if deviation > 1e-9 * (term.high - term.low) and deviation > 1e-30 else 0.0
     term = Term(*np.array(term._replace(scale=scale, fill=term.fill * scale), np.float32).tolist())
@@ -105,7 +109,7 @@ class Design:
         for j, column in enumerate(self.columns):
             views = views_of(column, self.values[j][: self.rows])
             for feature in _offers(j, column, views):
-                feature, x = standardised(feature, views[feature.view])
+                feature, x = standardised(feature, column, views[feature.view])
                 if feature.term.scale:
                     self.features.append(feature)
                     found.append(x[None])
@@ -132,7 +136,9 @@ class Design:
         features, found = [], [np.zeros((0, self.rows))]
         for j, column in enumerate(self.columns):
             if isinstance(column, Continuous) and not np.isnan(x := self.values[j][: self.rows]).all():
-                feature, x = standardised(Feature(j, VALUE, line(x, 2.0, **grid_of_steps(column)), True), x)
+                feature, x = standardised(
+                    Feature(j, VALUE, line(x, 2.0, **grid_of_steps(column)), True), column, x
+                )
                 features.append(feature)
                 found.append(x[None])
         return features, np.concatenate(found), covariance(np.concatenate(found))

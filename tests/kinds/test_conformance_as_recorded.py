@@ -61,7 +61,7 @@ def test_samples_follow_the_density_and_leave_the_gap_empty(model, masses):
     assert not ((samples > 400) & (np.rint(samples) != CODE)).any()
 
 
-def test_a_repeated_value_scores_its_probability(model):
+def test_a_repeated_value_has_its_probability_within_one_step(model):
     if "cart" not in repr(model):  # one Gaussian cannot follow a spike whose share changes
-        found = np.exp(model.log_prob(np.zeros(2), GIVEN[:2]))
+        found = np.diff(model.cdf(np.array([[-0.5], [0.5]]), GIVEN[:2]), axis=0)[0]
         np.testing.assert_allclose(found, [0.4, 0.05], atol=0.07)
