@@ -39,6 +39,7 @@ class Parts:
     rulers: tuple[Ruler | None, ...]
     blanks: Blanks
     steps: Static[tuple[Step, ...]] = ()
+    reading: Static[str] = ""  # how the command line read the training file, as JSON
 
     @staticmethod
     def of(

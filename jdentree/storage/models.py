@@ -58,6 +58,7 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
             for (target, parents), factor in trees
         ],
         "blanks": {"columns": blanks.columns, "telling": blanks.telling},
+        "reading": parts.reading,
         "trace": [{name: to_json(value) for name, value in step._asdict().items()} for step in parts.steps],
     }
     arrays = {
@@ -113,8 +114,9 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
     factors = tuple(_read_factor(reader, tree, whole, families) for tree in trees)
     scopes, count = tuple(Scope(tree["target"], tuple(tree["parents"])) for tree in trees), len(columns)
     require(all(j < count for _, parents in scopes[:count] for j in parents), "a column reads an indicator")
+    require(isinstance(reading := header.get("reading", ""), str), "its reading is not text")
     if header["model"] == "conditional":
-        return Conditional(Parts.of(columns, scopes, factors))
+        return Conditional(replace(Parts.of(columns, scopes, factors), reading=reading))
     graph = [list(scope.parents) for scope in scopes]
     for parent, child in blanks.telling:
         require(parent in scopes[child].parents, "its blanks tell along an arc that it does not have")
@@ -122,7 +124,9 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
     check_acyclic(graph, whole.names, "its graph")
     steps = [Step(**{name: from_json(value) for name, value in step.items()}) for step in header["trace"]]
     blanks = replace(blanks, scopes=scopes[count:], factors=factors[count:])
-    return Network(Parts.of(columns, scopes[:count], factors[:count], blanks, steps))
+    return Network(
+        replace(Parts.of(columns, scopes[:count], factors[:count], blanks, steps), reading=reading)
+    )
 
 
 def load(path: str | os.PathLike[str], *, leaves: Iterable[LeafFamily] = ()) -> Network | Conditional:
