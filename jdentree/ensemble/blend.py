@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdentree.columns.unit import BITS, UnitMap
+from jdentree.columns.unit import UnitMap
 from jdentree.ensemble.gaussians import Warped
 from jdentree.ensemble.warp import Warp
+from jdentree.runtime.forms import each, when
 from jdentree.scoring.means import Averager
 from jdentree.scoring.protocol import Parents
 from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.scorer import TreeScorer, at_the_ends
+from jdentree.scoring.scorer import TreeScorer
 
 Heads = Annotated[Array, "experts outputs rows"]
 Probs = Annotated[Array, "rows levels"]
@@ -41,7 +42,7 @@ class Readout(NamedTuple):
 
         def add(total: Array, member: tuple[Array, Warp, Array]) -> tuple[Array, None]:
             head, warp, weight = member
-            found = jax.lax.cond(weight > 0, lambda: query(Warped.of(head, warp)), lambda: total)
+            found = when(weight > 0, lambda _: query(Warped.of(head, warp)), total)
             return total + weight * ((1 - self.uniform) * found + self.uniform * flat), None
 
         members: Any = heads, self.warps, self.weights
@@ -55,7 +56,7 @@ class Bag(NamedTuple):
     weights: Annotated[Array, "trees"]
 
     def total(self, query: Callable[[TreeScorer], Array]) -> Array:
-        return _weighted(self.weights, jax.lax.map(query, self.trees))
+        return _weighted(self.weights, each(query, self.trees))
 
 
 class Members(NamedTuple):
@@ -89,15 +90,15 @@ def log_density(members: Members, y: Array) -> Array:
     return _add_trees(members.bag, members.parents, *_experts_share(members.readout, members.heads, y))
 
 
-def _cumulative(members: Members) -> Callable[[Array], Array]:
+def cumulative(members: Members) -> Callable[[Array], Array]:
     """The cdf, with all that does not depend on the target's value worked out."""
     readout, heads, bag, parents = members
     experts = jax.vmap(Warped.of)(heads, readout.warps)  # type: ignore[arg-type]
 
     def at(y: Array) -> Array:
         v, _ = readout.unit.forward(y)
-        each = (1 - readout.uniform) * jax.vmap(Warped.cdf, (0, None))(experts, v) + readout.uniform * v[None]
-        return _weighted(readout.weights, each) + bag.total(lambda tree: tree.cdf(y, parents))
+        own = (1 - readout.uniform) * jax.vmap(Warped.cdf, (0, None))(experts, v) + readout.uniform * v[None]
+        return _weighted(readout.weights, own) + bag.total(lambda tree: tree.cdf(y, parents))
 
     return at
 
@@ -105,34 +106,8 @@ def _cumulative(members: Members) -> Callable[[Array], Array]:
 @jax.jit
 def cdf(members: Members, y: Array) -> Array:
     lowest, highest = members.readout.unit.support
-    result = jnp.clip(_cumulative(members)(jnp.where(jnp.isfinite(y), y, 0)), 0, 1)
+    result = jnp.clip(cumulative(members)(jnp.where(jnp.isfinite(y), y, 0)), 0, 1)
     return jnp.where(jnp.isnan(y), jnp.nan, jnp.where(y <= lowest, 0, jnp.where(y >= highest, 1, result)))
-
-
-@jax.custom_jvp
-def _invert(members: Members, q: Array) -> Array:
-    """Bisects the unit interval."""
-    unit, cumulative = members.readout.unit, _cumulative(members)
-
-    def halve(step: Array, v: Array) -> Array:
-        ahead = v + 1 / (2 << step).astype(jnp.float32)
-        return jnp.where(cumulative(unit.inverse(ahead)) <= q, ahead, v)
-
-    return unit.inverse(jax.lax.fori_loop(jnp.int32(0), jnp.int32(BITS), halve, jnp.zeros_like(q)))
-
-
-@_invert.defjvp
-def _implicit_slope(primals: tuple[Members, Array], tangents: tuple[Members, Array]) -> tuple[Array, Array]:
-    y = _invert(*primals)
-    miss = jax.jvp(lambda members, q: q - _cumulative(members)(y), primals, tangents)[1]
-    return y, miss / jnp.maximum(jnp.exp(log_density(primals[0], y)), 1e-30)
-
-
-@jax.jit
-def quantile(members: Members, q: Array) -> Array:
-    return at_the_ends(
-        q, _invert(members, jnp.where((q > 0) & (q < 1), q, 0.5)), members.readout.unit.support
-    )
 
 
 @partial(jax.jit, static_argnums=2)
@@ -147,5 +122,5 @@ def mean(members: Members, ruler: Ruler | None, width: int) -> Array:
 @jax.jit
 def probs(members: Members) -> Probs:
     readout, heads, bag, parents = members
-    each = (1 - readout.uniform) * jax.nn.softmax(heads, axis=1) + readout.uniform / heads.shape[1]
-    return _weighted(readout.weights, each).T + bag.total(lambda tree: tree.probs(heads[0, 0], parents))
+    own = (1 - readout.uniform) * jax.nn.softmax(heads, axis=1) + readout.uniform / heads.shape[1]
+    return _weighted(readout.weights, own).T + bag.total(lambda tree: tree.probs(heads[0, 0], parents))

@@ -12,6 +12,7 @@ from jax import Array
 
 from jdentree.ensemble.inputs import Features
 from jdentree.runtime.arrays import take
+from jdentree.runtime.forms import apart, when
 
 HIDDEN = 48
 DEPTH = 5
@@ -69,14 +70,14 @@ class Boosted(NamedTuple):
                 leaf = 2 * leaf + (take(x, axis[:, layer]) > cut[:, layer, None])
             return leaf
 
-        def add(total: Array, axis: Array, cut: Array, leaves: Array) -> Array:
-            # The condition always holds. Without it XLA would find the leaves anew for each output.
-            nowhere = jnp.zeros_like(x, jnp.int32, (BLOCK, x.shape[1]))
-            leaf = jax.lax.cond(self.blocks > 0, lambda: find(axis, cut), lambda: nowhere)
-            return sum((take(leaves.reshape(-1, boosted), own) for own in leaf), total)
-
         def step(total: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
-            return jax.lax.cond(block[0] < self.blocks, add, lambda total, *_: total, total, *block[1:]), None
+            number, axis, cut, leaves = block
+
+            def add(total: Array) -> Array:
+                found = apart(lambda: find(axis, cut))
+                return sum((take(leaves.reshape(-1, boosted), own) for own in found), total)
+
+            return when(number < self.blocks, add, total), None
 
         blocks = jnp.arange(len(self.axis), dtype=jnp.int32), self.axis, self.cut, self.leaves
         return jnp.concatenate([jax.lax.scan(step, head[:boosted].T, blocks)[0].T, head[boosted:]])

@@ -19,7 +19,7 @@ from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import Arrays, padded, room_for
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.factor import TreeFactor
-from jdentree.scoring.scorer import Axis
+from jdentree.scoring.scorer import Axis, as_share
 from jdentree.trees.axes import arrange
 
 _BY_FEATURE = ("first", "direct")
@@ -135,7 +135,7 @@ class EnsembleFactor:
                 unit if target.scale else target.unit,
             )
         shares = padded(weights[: len(experts)], len(members))
-        readout = Readout._make([warps, shares, np.array(unit, np.float32), np.float32(uniform)])
+        readout = Readout._make([warps, shares, np.array(unit, np.float32), as_share(uniform)])
         bag = Bag._make([_stack([tree.scorer for tree in trees]), weights[len(experts) :]])
         stacked, places = _stack([_pack_expert(expert, *room) for expert in members]), arrays["bag_parents"]
         scorer = jax.device_put(Mixture(inputs, stacked, readout, bag, places))  # type: ignore[arg-type]

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdentree.ensemble import blend
+from jdentree.ensemble import blend, draws
 from jdentree.ensemble.expert import LARGEST_WEIGHT, Expert, Head, Perceptron
 from jdentree.ensemble.inputs import Inputs
 from jdentree.leaves.simplex import to_logits, to_shares
 from jdentree.runtime.arrays import take
 from jdentree.runtime.blocks import Vectors
+from jdentree.runtime.forms import each, when
 from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Mapped, Params, Parents
 from jdentree.scoring.ruler import Ruler
@@ -29,9 +30,9 @@ def _heads(
     blank = jnp.zeros_like(values[0], shape=(experts.perceptron.bias.shape[1], len(values[0])))
 
     def one(member: tuple[Expert, Array]) -> Head:
-        return jax.lax.cond(member[1] > 0, lambda: member[0].head(features), lambda: blank)
+        return when(member[1] > 0, lambda _: member[0].head(features), blank)
 
-    return jax.lax.map(one, (experts, weights))
+    return each(one, (experts, weights))
 
 
 @jax.jit
@@ -50,7 +51,12 @@ class Mixture:
     bag_parents: Annotated[Array, "parents"]  # which of the parents they are, in the order of the trees' axes
 
     by_value = False
-    block_rows = 8192  # the experts' hidden layers should stay near the cache
+
+    @property
+    def row_bytes(self) -> int:
+        *_, experts, outputs, hidden = self.experts.perceptron.last.shape
+        numbers = 6 * outputs + 4 * hidden + 2 * self.experts.perceptron.direct.shape[-1]
+        return 4 * experts * numbers + self.bag.weights.shape[-1] * self.bag.trees.row_bytes
 
     @property
     def arity(self) -> int:
@@ -80,7 +86,12 @@ class Mixture:
     def quantile(self, q: Array, parents: Parents) -> Array:
         if self.readout.warps is None:
             return draw_label(self.probs(q, parents), q)
-        return blend.quantile(self._members(q, parents), q)
+        return draws.quantile(self._members(q, parents), q)
+
+    def draw(self, u: Array, parents: Parents) -> Array:
+        if self.readout.warps is None:
+            return self.quantile(u, parents)
+        return draws.draw(self._members(u, parents), u)
 
     def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
         return blend.mean(self._members(like, parents), ruler, width)

@@ -1,1 +1,1 @@
-"""Missing cells and evidence, by passes down the graph."""
+"""Missing cells and evidence, by adaptive importance sampling."""

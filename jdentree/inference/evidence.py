@@ -18,10 +18,10 @@ _DAY_REACH = 0.478  # likewise of a day, which may have 23 hours
 
 @dataclass(frozen=True)
 class Between:
-    """Evidence that a continuous column lies in an interval, ends included.
+    """Evidence that a continuous column, or one of ordered labels, lies in an interval, ends included.
 
     Args:
-        low: The least value, in the table's own units; None leaves that side open.
+        low: The least value or label, in the table's own units; None leaves that side open.
         high: The greatest value, or None.
     """
 
@@ -70,9 +70,26 @@ def _interval(between: Between, column: Continuous) -> np.ndarray:
     return (ends - column.origin).astype(np.float32)
 
 
+def _range(between: Between, column: Discrete) -> np.ndarray:
+    if not column.ordered:
+        raise TypeError(
+            f"column {column.name!r} is discrete and its labels have no order; give a label or a set of "
+            "labels, or fit on an ordered Categorical to use a Between"
+        )
+    low, high = (
+        end if label is None else int(_labels([label], column).argmax())
+        for label, end in ((between.low, 0), (between.high, len(column.levels) - 1))
+    )
+    if low > high:
+        raise ValueError(
+            f"no label of {column.name!r} lies in {between}; their order is {listed(column.levels, 20)}"
+        )
+    return np.isin(range(len(column.levels)), range(low, high + 1)).astype(np.float32)
+
+
 def _labels(labels: Any, column: Discrete) -> np.ndarray:
     if isinstance(labels, Between):
-        raise TypeError(f"column {column.name!r} is discrete; give a label or a set of labels, not a Between")
+        return _range(labels, column)
     wanted = list(labels) if is_list_like(labels) and not isinstance(labels, tuple) else [labels]
     if not wanted or any(label not in column.levels for label in wanted):
         known = listed(column.levels, 20)
@@ -80,8 +97,8 @@ def _labels(labels: Any, column: Discrete) -> np.ndarray:
     return np.array([label in wanted for label in column.levels], np.float32)
 
 
-def read_evidence(evidence: Mapping[Hashable, Any], columns: Columns) -> dict[int, tuple[str, np.ndarray]]:
-    """By column: "equal" and a value, "between" and two ends, or "among" and a mask of labels."""
+def read_evidence(evidence: Mapping[Hashable, Any], columns: Columns) -> dict[int, np.ndarray]:
+    """By column: one value, the two ends of an interval, or a mask of labels."""
     if not isinstance(evidence, Mapping):
         raise TypeError(f"`evidence` must be a dict from columns to values, not {type(evidence).__name__}")
     found = {}
@@ -89,11 +106,12 @@ def read_evidence(evidence: Mapping[Hashable, Any], columns: Columns) -> dict[in
         j = columns.place(name, "column in `evidence`:")
         column = columns[j]
         if isinstance(column, Discrete):
-            found[j] = "among", _labels(value, column)
+            mask = _labels(value, column)
+            found[j] = mask if mask.sum() > 1 else np.array(mask.argmax(), np.float32)
         elif isinstance(value, Between):
-            found[j] = "between", _interval(value, column)
+            found[j] = _interval(value, column)
         elif isinstance(value, set | frozenset):
             raise TypeError(f"column {name!r} is continuous; give a value or a Between, not a set")
         else:
-            found[j] = "equal", np.array(_number(value, column) - column.origin, np.float32)
+            found[j] = np.array(_number(value, column) - column.origin, np.float32)
     return found

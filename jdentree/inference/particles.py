@@ -1,8 +1,6 @@
-"""Likelihood weighting: one pass down the graph that draws what is unknown and weighs what is known."""
+"""One pass down the graph over many completions of each row, which draws some cells and scores others."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -11,136 +9,137 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jdentree.columns.columns import Columns
-from jdentree.columns.unit import LAST
-from jdentree.runtime.arrays import Values
-from jdentree.runtime.blocks import Vectors, over_rows
-from jdentree.runtime.graphs import Graph, topological_order
-from jdentree.runtime.pytree import Static, pytree
+from jdentree.columns.column import Discrete
+from jdentree.columns.unit import UnitMap
+from jdentree.inference.numerics import NEVER, Matrix, library, on_rows
+from jdentree.inference.sweep import Sweep, Turn
+from jdentree.runtime.blocks import Vectors
+from jdentree.runtime.graphs import topological_order
 from jdentree.scoring.protocol import Mapped, Parents, Scorer
-from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.units import add, draw, log_terms, measure, target_of
+from jdentree.scoring.units import at_place, measure, target_of
 from jdentree.trees.axes import parent_axes
 
-Weighed = tuple[Mapped, list[Array]]  # values, and terms of the log of their weights
+Cells = Annotated[Matrix, "rows columns"]
+Measured = Annotated[Matrix, "5 rows draws"]  # the fields of `Mapped`, and a log that goes with them
+_VIEWS = len(Mapped._fields)
 
 
-class Turn(NamedTuple):
-    """All that one column's step needs."""
-
-    scorer: Scorer
-    ruler: Ruler | None
-    parents: Parents
-    cell: Array
-    u: Array
-    detail: Any  # the evidence on it
+def _parents(vectors: Vectors) -> Parents:
+    return tuple(Mapped(*vectors[i : i + _VIEWS]) for i in range(0, len(vectors), _VIEWS))
 
 
-def _draw(turn: Turn) -> Weighed:
-    return draw(turn.scorer, turn.ruler, turn.u, turn.parents), []
+def _given(turn: Turn, vectors: Vectors) -> list[Array]:
+    """With what the column's scale adds to its scorer's log-density."""
+    own, slopes = measure(turn.ruler, vectors[0])
+    return [*own, slopes[0] if slopes and not turn.scorer.by_value else jnp.zeros_like(own.value)]
 
 
-def _given(turn: Turn) -> Weighed:
-    own, terms = measure(turn.ruler, turn.cell)
-    return own, log_terms(turn.scorer, own, terms, turn.parents)
-
-
-def _gappy(turn: Turn) -> Weighed:
-    return _fill(*_given(turn), _draw(turn)[0])
-
-
-@jax.jit
-def _fill(given: Mapped, terms: list[Array], drawn: Mapped) -> Weighed:
-    missing = jnp.isnan(given.value)
-    return jax.tree.map(partial(jnp.where, missing), drawn, given), [jnp.where(missing, 0, add(terms))]
-
-
-def _equal(turn: Turn) -> Weighed:
-    return _given(turn._replace(cell=jnp.full_like(turn.u, turn.detail)))
-
-
-def _between(turn: Turn) -> Weighed:
-    ends = [measure(turn.ruler, jnp.full_like(turn.u, turn.detail[i]))[0] for i in (0, 1)]
-    low, high = (turn.scorer.cdf(target_of(turn.scorer, end), turn.parents) for end in ends)
-    drawn, _ = _draw(turn._replace(u=jnp.clip(low + turn.u * (high - low), 1 - LAST, LAST)))
-    return jax.tree.map(jnp.clip, drawn, *ends), [jnp.log(jnp.maximum(high - low, 0))]
-
-
-def _among(turn: Turn) -> Weighed:
-    return _choose(turn.scorer.probs(turn.u, turn.parents), turn.u, turn.detail)
+def _placed(turn: Turn, vectors: Vectors) -> list[Array]:
+    """With what makes its scorer's log-density that of the place."""
+    if turn.ruler is None:
+        x, log_slope = _in_box(np.array(turn.column.unit, np.float32), vectors[0])  # type: ignore[union-attr]
+        return [*Mapped.plain(x), -log_slope]
+    own = at_place(turn.ruler, vectors[0])
+    return [
+        *own,
+        -measure(turn.ruler, own.value)[1][0] if turn.scorer.by_value else jnp.zeros_like(own.value),
+    ]
 
 
 @jax.jit
-def _choose(probs: Array, u: Array, mask: Array) -> Weighed:
-    running = jnp.cumsum(probs * mask[None], axis=1)
-    reached = (running >= u[:, None] * running[:, -1:]) & (mask[None] > 0)
-    code = reached.argmax(axis=1).astype(jnp.float32)
-    return Mapped.plain(code), [jnp.log(running[:, -1])]
+def _in_box(unit: Array, u: Array) -> tuple[Array, Array]:
+    x = UnitMap(*unit).inverse(u)
+    return x, UnitMap(*unit).forward(x)[1]
 
 
-_MODES = {
-    "draw": _draw,
-    "given": _given,
-    "gappy": _gappy,
-    "equal": _equal,
-    "between": _between,
-    "among": _among,
-}
+def _drawn(turn: Turn, vectors: Vectors) -> list[Array]:
+    own, log_mass = turn.draw_allowed(vectors[0], _parents(vectors[1:]))
+    return [*own, log_mass]
 
 
-@partial(jax.jit, static_argnums=3)
-def _blanked(parent: Mapped, blank: Array, cell: Array, if_missing: bool) -> Mapped:
-    hidden = (blank == 1) & (jnp.isnan(cell) if if_missing else True)
-    return Mapped(*(jnp.where(hidden, jnp.nan, x) for x in parent))
+def _scored(scorer: Scorer, vectors: Vectors) -> list[Array]:
+    return [scorer.log_prob(vectors[0], _parents(vectors[1:]))]
 
 
-class Mask(NamedTuple):
-    """A child sees this parent as blank wherever the column `indicator` is one."""
+class Roles(NamedTuple):
+    """What to do with each cell. One without a role keeps the value that its row has."""
 
-    parent: int
-    indicator: int
-    if_missing: bool = False  # but only where its own cell is missing, so that a known one weighs the parent
+    given: Cells  # its point is a value
+    placed: Cells  # its point is a place on its scale, or among its labels' shares
+    drawn: Cells  # its point is the uniform to draw it with
+    scored: Cells
 
 
-@pytree
-class Sweep:
-    """`modes` says what to do at each column: a key of `_MODES`, or "skip"."""
+class Particles:
+    """Some rows of a network, whose cells are measured once for all passes."""
 
-    columns: Static[Columns]
-    parents: Static[Graph]
-    masks: Static[tuple[tuple[Mask, ...], ...]]
-    modes: Static[tuple[str, ...]]
-    scorers: tuple[Scorer, ...]
-    rulers: tuple[Ruler | None, ...]
-    details: tuple[np.ndarray | None, ...]  # the evidence on each column, or None
+    def __init__(self, sweep: Sweep, rows: Cells) -> None:
+        self.sweep, self.rows, self._xp = sweep, rows, library(rows)
+        self.missing, every = self._xp.isnan(rows), self._xp.ones(len(rows), bool)
+        self.known: list[Measured] = [
+            on_rows(
+                Partial(_given, turn),
+                every,
+                [rows[:, j, None]],
+                self._xp.zeros((5, len(rows), 1), np.float32),
+            )
+            for j, turn in enumerate(sweep.turns)
+        ]
 
-    @property
-    def graph(self) -> Graph:
-        """All that each column depends on."""
-        pairs = zip(self.parents, self.masks, strict=True)
-        return tuple((*parents, *(mask.indicator for mask in masks)) for parents, masks in pairs)
+    def _seen_by(self, child: int, found: list[Measured]) -> list[Matrix]:
+        """The views of its parents."""
+        vectors, masks = [], {mask.parent: mask for mask in self.sweep.masks[child]}
+        for j in parent_axes(self.sweep.columns, self.sweep.parents[child]):
+            views = found[j][: 1 if self.sweep.turns[j].ruler is None else _VIEWS]
+            if mask := masks.get(j):
+                hidden = (found[mask.indicator][0] == 1) & (
+                    self.missing[:, child, None] | (not mask.if_missing)
+                )
+                views = self._xp.where(hidden[None], np.nan, views)
+            vectors += list(views) * (_VIEWS // len(views))
+        return vectors
 
-    def given(self, known: Mapping[int, tuple[str, np.ndarray]]) -> "Sweep":
-        """With a mode and its evidence for some columns. The others are drawn."""
-        modes, details = zip(*(known.get(j, ("draw", None)) for j in range(len(self.modes))), strict=True)
-        return replace(self, modes=modes, details=details)
+    def _own(self, j: int, roles: Roles, points: Matrix, parents: list[Matrix], edges: Any) -> Measured:
+        xp, turn = self._xp, self.sweep.turns[j]
+        own = xp.repeat(self.known[j], points.shape[1], axis=2)
+        if isinstance(turn.column, Discrete):
+            code, log_share = points, xp.zeros_like(points)
+            if edges is not None:
+                index = xp.searchsorted(edges[1:-1], points)
+                code = xp.where(roles.placed[:, j, None], index.astype(np.float32), points)
+                log_share = xp.where(roles.placed[:, j, None], xp.log(xp.diff(edges))[index], 0)
+            chosen = (roles.given | roles.placed)[None, :, j, None]
+            own = xp.where(chosen, xp.stack([code] * _VIEWS + [-log_share]), own)
+        else:
+            own = on_rows(Partial(_given, turn), roles.given[:, j], [points], own)
+            own = on_rows(Partial(_placed, turn), roles.placed[:, j], [points], own)
+        return on_rows(Partial(_drawn, turn), roles.drawn[:, j], [points, *parents], own)
 
-    def _block(self, columns: Vectors) -> list[Array]:
-        cells, uniforms = columns[: len(self.modes)], columns[-len(self.modes) :]
-        found, weights = [Mapped.plain(cell) for cell in cells], [jnp.zeros_like(uniforms[0])]
-        for j in topological_order(self.graph):
-            if self.modes[j] != "skip":
-                seen = {
-                    parent: _blanked(found[parent], found[indicator].value, cells[j], if_missing)
-                    for parent, indicator, if_missing in self.masks[j]
-                }
-                parents = tuple(seen.get(i, found[i]) for i in parent_axes(self.columns, self.parents[j]))
-                turn = Turn(self.scorers[j], self.rulers[j], parents, cells[j], uniforms[j], self.details[j])
-                found[j], terms = _MODES[self.modes[j]](turn)
-                weights += terms
-        return [*(own.value for own in found), add(weights)]
+    def run(
+        self, roles: Roles, points: Annotated[Matrix, "rows slots draws"], slot: Cells,
+        edges: Sequence[Any] | None = None,
+    ) -> tuple[Annotated[Matrix, "rows slots draws"], Annotated[Matrix, "rows columns draws"]]:  # fmt: skip
+        """The value in each slot, and the log weight that each column adds.
 
-    def run(self, rows: Annotated[Values, "... columns"]) -> tuple[Values, Values]:
-        """Filled rows and their log weights. A row is its cells, if any are read, then a uniform each."""
-        result = over_rows(Partial(Sweep._block, self), rows)
-        return result[..., :-1], result[..., -1]
+        A cell with a role has its points in its `slot`. `edges` cut the unit interval into each column's labels.
+        """
+        xp, found, (count, slots, draws) = self._xp, list(self.known), points.shape
+        rows, varied = xp.arange(count), roles.given | roles.placed | roles.drawn
+        values, terms = xp.zeros_like(points), [xp.zeros((count, draws), np.float32)] * len(found)
+        for j in topological_order(self.sweep.graph):
+            if xp is np and not (varied[:, j].any() or roles.scored[:, j].any()):
+                continue
+            scorer, parents = self.sweep.turns[j].scorer, self._seen_by(j, found)
+            if slots and (xp is jnp or varied[:, j].any()):
+                found[j] = self._own(j, roles, points[rows, slot[:, j]], parents, edges and edges[j])
+                if xp is np:
+                    values[varied[:, j], slot[varied[:, j], j]] = found[j][0, varied[:, j]]
+                else:
+                    values = values.at[rows, slot[:, j]].add(xp.where(varied[:, j, None], found[j][0], 0))
+            inputs = [target_of(scorer, Mapped(*found[j][:_VIEWS])), *parents]
+            term = on_rows(
+                Partial(_scored, scorer), roles.scored[:, j], inputs, xp.zeros((1, count, draws), np.float32)
+            )
+            counted = (roles.scored | roles.drawn)[:, j, None]
+            terms[j] = xp.maximum(term[0] + xp.where(counted, found[j][-1], 0), NEVER)
+        return values, xp.stack(terms, axis=1)

@@ -26,7 +26,7 @@ class Learner:
             in for "multilinear" in joint trees.
         min_rows: A node with fewer growing rows is not split.
         prune_holdout: The share of the rows that is held out to prune.
-        prune_margin: The nats that each split must gain on those rows. The paper asks for none.
+        prune_margin: The nats that each split must gain on those rows. The paper's rule is 0.
         stump_holdout: The share of a node's rows that is held out to rank its stumps.
         em_steps: Steps of EM for a linear or multilinear leaf.
         em_rows: The most rows that EM reads per mixture component; None for all.
@@ -87,8 +87,10 @@ class Learner:
         check_count("max_pointers", self.max_pointers, 1, optional=True)
         for name in ("prune_holdout", "stump_holdout", "uniform_share"):
             check_between(name, getattr(self, name), 0, 1)
-        for name in ("prune_margin", "branch_prior", "leaf_prior"):
+        for name in ("branch_prior", "leaf_prior"):
             check_between(name, getattr(self, name), 0, math.inf)
+        if isinstance(self.prune_margin, bool) or self.prune_margin != 0:
+            check_between("prune_margin", self.prune_margin, 0, math.inf)
         if self.cell_gain is not None:
             check_between("cell_gain", self.cell_gain, 0, math.inf)
         for family in (kind.family(self), kind.stump_family(self)):

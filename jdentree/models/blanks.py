@@ -12,7 +12,7 @@ import numpy as np
 
 from jdentree.columns.column import Column, Discrete
 from jdentree.columns.columns import Columns
-from jdentree.inference.particles import Mask, Sweep
+from jdentree.inference.sweep import Mask, Sweep, Turn
 from jdentree.runtime.arrays import Values, on_host
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.pytree import Static, pytree
@@ -59,15 +59,12 @@ class Blanks:
         masks: list[tuple[Mask, ...]] = [()] * (first + count)
         for parent, child in self.telling:
             masks[child] += (Mask(parent, first + self.columns.index(parent), imputing and child < first),)
-        return Sweep(
-            self.extend(sweep.columns),
-            (*sweep.parents, *(scope.parents for scope in self.scopes)),
-            tuple(masks),
-            sweep.modes + ("draw",) * count,
-            (*sweep.scorers, *(factor.scorer for factor in self.factors)),
-            sweep.rulers + (None,) * count,
-            sweep.details + (None,) * count,
+        columns = self.extend(sweep.columns)
+        turns = (
+            Turn(own, factor.scorer, None) for own, factor in zip(columns[first:], self.factors, strict=True)
         )
+        parents = *sweep.parents, *(scope.parents for scope in self.scopes)
+        return Sweep(columns, parents, tuple(masks), (*sweep.turns, *turns))
 
     def mark(self, rows: Values) -> Values:
         """Rows [..., columns] with their indicators appended."""

@@ -204,7 +204,7 @@ class Conditional(Model):
         check_key(key)
         parents = self._encode_parents(given)
         q = uniforms(key, (*as_shape(shape), *parents.shape[:-1]))
-        return self._target.uncentre(self._apply("quantile", q, parents))
+        return self._target.uncentre(self._apply("draw", q, parents))
 
     @property
     def _factor(self) -> Factor:

@@ -20,8 +20,8 @@ from jdentree.columns.tables import Rows
 from jdentree.columns.unit import far_correction
 from jdentree.inference.evidence import read_evidence
 from jdentree.inference.missing import impute, log_marginal
-from jdentree.inference.particles import Sweep
 from jdentree.inference.posterior import sample_given
+from jdentree.inference.sweep import Sweep, Turn
 from jdentree.models.blanks import Blanks
 from jdentree.models.conditional import Conditional
 from jdentree.models.params import params_of, with_params
@@ -38,6 +38,15 @@ from jdentree.scoring.units import add, log_terms, measure
 from jdentree.trees.axes import parent_axes
 
 _SHOWN = 40  # columns in a repr
+
+
+def _with_all_columns(table: tables.Table, columns: Columns) -> pd.DataFrame:
+    """A pandas copy, with empty columns for those that it lacks."""
+    frame = tables.as_frame(table)
+    absent = [name for name in columns.names if name not in frame]
+    if len(absent) == len(columns):
+        raise ValueError(f"the table has none of the model's columns, which are {listed(columns.names)}")
+    return frame.reindex(columns=[*frame, *absent]) if absent else frame
 
 
 def describe(net: "Network", most: int | None = None) -> str:
@@ -170,15 +179,17 @@ class Network(Model):
         Returns:
             For a table a new pandas frame, with its other cells and columns as they were; else an array.
         """
-        rows, columns = self._incomplete(table, key, draws), self._columns
+        columns, frame = self._columns, None
+        if tables.is_table(table):
+            table = frame = _with_all_columns(table, columns)
+        rows = self._incomplete(table, key, draws)
         sweep, marked, blanks = self._sweep(), rows.reshape(-1, len(columns)), self._parts.blanks
         if blanks.informative:
             sweep, marked = blanks.added_to(sweep, imputing=True), blanks.mark(marked)
         filled = impute(sweep, marked, key, draws)[:, : len(columns)].reshape(rows.shape)
-        if not tables.is_table(table):
+        if frame is None:
             return columns.uncentre(filled)
         cells = self._columns.decode(filled + columns.shift)
-        frame = tables.as_frame(table)
         for name in self._columns.names:
             frame[name] = tables.fill_cells(frame[name], cells[name])
         return frame
@@ -216,18 +227,17 @@ class Network(Model):
                 raise ValueError(
                     f"this model's file does not say where {listed(lost)} is blank; fit it again"
                 )
-            present = "among", np.array([1, 0], np.float32)
             known |= {
-                scope.child: present
+                scope.child: np.zeros((), np.float32)
                 for j, scope in zip(blanks.columns, blanks.scopes, strict=True)
                 if j in known
             }
             sweep = blanks.added_to(sweep)
         count, width = math.prod(shape), len(sweep.columns)
         if known:
-            drawn = sample_given(sweep.given(known), key, count, draws or max(4 * count, 2**16))
+            drawn = sample_given(sweep, known, key, count, draws or max(4 * count, 2**16))
         else:
-            drawn, _ = sweep.run(uniforms(key, (*shape, width)))
+            drawn = sweep.draw(uniforms(key, (*shape, width)))
         drawn = drawn.reshape(*shape, width)
         return self._columns.uncentre(blanks.hide(drawn) if missing else drawn)
 
@@ -237,16 +247,8 @@ class Network(Model):
 
     def _sweep(self) -> Sweep:
         parts, count = self._parts, len(self._columns)
-        scorers = tuple(factor.scorer for factor in parts.factors)
-        return Sweep(
-            parts.columns,
-            parts.graph,
-            ((),) * count,
-            ("draw",) * count,
-            scorers,
-            parts.rulers,
-            (None,) * count,
-        )
+        turns = map(Turn, parts.columns, (factor.scorer for factor in parts.factors), parts.rulers)
+        return Sweep(parts.columns, parts.graph, ((),) * count, tuple(turns))
 
     def _incomplete(self, rows: Rows, key: Array | None, draws: int) -> Values:
         if key is not None:

@@ -36,12 +36,15 @@ def room_for(count: int, least: int, growth: int = 2) -> int:
 
 
 def is_traced(array: object) -> bool:
-    try:
-        if isinstance(array, jax.Array):
-            array.devices()
-    except jax.errors.ConcretizationTypeError:
-        return True
-    return False
+    return isinstance(array, jax.core.Tracer)
+
+
+def in_trace(tree: object) -> bool:
+    """Whether kernels on this pytree would be traced: through one of its arrays, or by the caller's jit."""
+    return any(map(is_traced, [_probe(), *jax.tree.leaves(tree)]))
+
+
+_probe = jax.jit(lambda: jax.numpy.zeros((), bool))
 
 
 def on_host(array: Values) -> np.ndarray | None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,69 +10,98 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jdentree.runtime.arrays import FARTHEST, Values, aligned_empty, is_traced, on_host
-from jdentree.runtime.workers import in_threads
-
-T = TypeVar("T")
+from jdentree.runtime.arrays import FARTHEST, Values, aligned_empty, in_trace, on_host
+from jdentree.runtime.forms import by_platform, form, is_for_cpu, own_rules
+from jdentree.runtime.workers import device_of, in_threads
 
 Vectors = tuple[Array, ...]  # one for each column, with an entry for each row
 Block = Callable[[Vectors], Sequence[Array]]
 """From float32 columns to outputs with a row for each of theirs. It must be a `jax.tree_util.Partial`."""
 
-_CACHED_ROWS = 4096  # a block that stays in one core's cache
-_ACCELERATOR_ROWS = 2**18
+_SIZES = {True: (128, 8192), False: (256, 4096, 2**16, 2**18)}  # of a table's blocks, by whether for a CPU
+_TRACED_ROWS = {True: 2**16, False: 2**22}  # the most in a block under jit
+_BYTES = {True: 2**26, False: 2**30}  # of a block's temporaries
+_LEAST_ROWS = 16
 
 
-def _block_rows(function: Block) -> int:
-    """The least that any scorer within `function` asks for."""
-    scorers = jax.tree.leaves(function, is_leaf=lambda node: hasattr(node, "block_rows"))
-    return min(getattr(scorer, "block_rows", _ACCELERATOR_ROWS) for scorer in scorers)
+def _most_rows(function: Block, cpu: bool) -> int:
+    """How many rows fit the budget. A CPU takes scorers in turn, and an accelerator takes them together."""
+    nodes = jax.tree.leaves(function, is_leaf=lambda node: hasattr(node, "row_bytes"))
+    sizes = [1, *(node.row_bytes for node in nodes if hasattr(node, "row_bytes"))]
+    return max(_BYTES[cpu] // (max(sizes) if cpu else sum(sizes)), _LEAST_ROWS)
 
 
-def _single(block: np.ndarray, size: int) -> np.ndarray:
-    """Rows as float32 columns of length `size`."""
-    columns = aligned_empty((block.shape[1], size))
-    if block.dtype.itemsize > 4 and (np.abs(block) > FARTHEST).any():
-        block = np.where(np.isinf(block), block, np.clip(block, -FARTHEST, FARTHEST))
-    columns[:, : len(block)], columns[:, len(block) :] = block.T, 0
-    return columns
+def block_rows(function: Block, count: int, cpu: bool) -> int:
+    """One of a few sizes near `count`, so that tables of any length share their compiled kernels."""
+    size = next((size for size in _SIZES[cpu] if count <= 4 * size), _SIZES[cpu][-1])
+    return size if size == _SIZES[cpu][0] else min(size, 1 << _most_rows(function, cpu).bit_length() - 1)
 
 
-def _host_blocks(function: Block, rows: np.ndarray) -> np.ndarray | None:
-    """Every block has the same shape, so tables of any length share their compiled kernels."""
-    size = _CACHED_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_ROWS
+def single(columns: Sequence[np.ndarray] | np.ndarray, first: int, size: int) -> np.ndarray:
+    """The rows from `first` on, as float32 columns of length `size`."""
+    block, count = aligned_empty((len(columns), size)), min(len(columns[0]) - first, size)
+    block[:, count:] = 0
+    try:
+        with np.errstate(over="raise"):
+            if isinstance(columns, np.ndarray):
+                block[:, :count] = columns[:, first : first + count]
+            else:
+                np.stack([x[first : first + count] for x in columns], out=block[:, :count])
+    except FloatingPointError:
+        wide = np.stack([x[first : first + count] for x in columns])
+        block[:, :count] = np.where(np.isinf(wide), wide, np.clip(wide, -FARTHEST, FARTHEST))
+    return block
+
+
+def on_host_columns(
+    function: Block, columns: Sequence[np.ndarray] | np.ndarray, share: bool = True
+) -> np.ndarray:
+    """[outputs, rows, ...]. Nothing may be traced. The blocks are spread over the cores if `share`."""
+    count, cpu = len(columns[0]), device_of(function).platform == "cpu"
+    size = block_rows(function, count, cpu)
 
     def run(first: int) -> Sequence[Array]:
-        return function(tuple(_single(rows[first : first + size], size)))
+        return function(tuple(single(columns, first, size)))
 
     def keep(first: int, parts: Sequence[Array]) -> None:
-        for j, part in enumerate(parts):
-            result[first : first + size, j] = np.asarray(part)[: len(rows) - first]
+        for own, part in zip(result, parts, strict=True):
+            own[first : first + size] = np.asarray(part)[: count - first]
 
-    head = run(0)
-    if any(map(is_traced, head)):  # through the model, or by the caller's jit
-        return None
-    result = aligned_empty((len(rows), len(head), *head[0].shape[1:]))
-    keep(0, head)
-    list(in_threads(lambda first: keep(first, run(first)), range(size, len(rows), size)))
+    with form(cpu), own_rules():
+        head = run(0)
+        result = aligned_empty((len(head), count, *head[0].shape[1:]))
+        keep(0, head)
+        list((in_threads if share else map)(lambda first: keep(first, run(first)), range(size, count, size)))
     return result
 
 
-def _one_block(function: Block, rows: Array) -> Array:
-    return jnp.stack(function(tuple(rows[:, j] for j in range(rows.shape[1]))), axis=1)
+def in_blocks(work: Callable[[Array], Array], rows: Array, most: int) -> Array:
+    """`work` of rows [count, columns], on at most `most` at a time. A symbolic count is one block."""
+    count = rows.shape[0]
+    if not isinstance(count, int) or count <= most:
+        return work(rows)
+    blocks = math.ceil(count / most)
+    size = math.ceil(count / blocks)
+    result = jax.lax.map(work, jnp.pad(rows, ((0, blocks * size - count), (0, 0))).reshape(blocks, size, -1))
+    return result.reshape(blocks * size, *result.shape[2:])[:count]
 
 
 def _local_blocks(function: Block, rows: Array, whole: bool = False) -> Array:
-    batch, count = rows.shape[:-1], math.prod(rows.shape[:-1])
-    rows = rows.reshape(count, rows.shape[-1]).astype(jnp.float32)
-    blocks = math.ceil(count / _block_rows(function))
-    if whole or blocks < 2 or jax.default_backend() != "cpu":
-        result = _one_block(function, rows)
-    else:
-        size = math.ceil(count / blocks)
-        rows = jnp.pad(rows, ((0, blocks * size - count), (0, 0))).reshape(blocks, size, -1)
-        result = jax.lax.map(lambda block: _one_block(function, block), rows)
-        result = result.reshape(blocks * size, *result.shape[2:])[:count]
+    batch = rows.shape[:-1]
+    rows = rows.reshape(math.prod(batch), rows.shape[-1]).astype(jnp.float32)
+
+    def work(block: Array) -> Array:
+        if getattr(function.func, "takes_matrix", False):  # type: ignore[attr-defined]
+            return function(block.T).T  # type: ignore[arg-type, attr-defined]
+        return jnp.stack(function(tuple(block[:, j] for j in range(block.shape[1]))), axis=1)
+
+    def run() -> Array:
+        cpu = is_for_cpu()
+        return (
+            work(rows) if whole else in_blocks(work, rows, min(_TRACED_ROWS[cpu], _most_rows(function, cpu)))
+        )
+
+    result = by_platform(run)
     return result.reshape(*batch, *result.shape[1:])
 
 
@@ -92,23 +121,14 @@ def over_rows(function: Block, rows: Values) -> Values:
 
     The result is a NumPy array if the rows were on the host and nothing was traced.
     """
-    host = on_host(rows)
-    if host is None:
-        return _device_blocks(function, rows)
+    if (host := on_host(rows)) is None:
+        with own_rules():
+            return _device_blocks(function, rows)
     batch = host.shape[:-1]
-    host = host.reshape(math.prod(batch), host.shape[-1])
-    result = _host_blocks(function, host)
-    if result is None:
-        result = _device_blocks(function, _single(host, len(host)).T)
+    columns = host.reshape(math.prod(batch), host.shape[-1]).T
+    if in_trace(function):
+        with own_rules():
+            result = _device_blocks(function, single(columns, 0, columns.shape[1]).T)
+    else:
+        result = on_host_columns(function, columns).swapaxes(0, 1)
     return result.reshape(*batch, *result.shape[1:])
-
-
-def apart(share: Array, run: Callable[[], T], like: Array) -> T:
-    """`run()`, whose results are shaped as `like`, under a condition that holds for any share.
-
-    It stops XLA from fusing kernels into one scalar loop, and lets those of different columns run on
-    different cores: several times faster on a CPU.
-    """
-    return jax.lax.cond(
-        share >= 0, run, lambda: jax.tree.map(lambda _: jnp.zeros_like(like), jax.eval_shape(run))
-    )

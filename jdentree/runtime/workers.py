@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jdentree.runtime.arrays import Arrays, padded
+from jdentree.runtime.forms import form, is_for_cpu, own_rules
 
 Device: TypeAlias = jax.Device | None  # None is JAX's default
 
@@ -19,12 +20,36 @@ R = TypeVar("R")
 _MOST_THREADS = 8  # the interpreter's lock leaves little for more
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def device_of(tree: object) -> jax.Device:
+    """Where work on a pytree's concrete arrays runs: on the device that they are committed to, if any."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    if (first := next(arrays, None)) is not None and first.committed:
+        return min(first.devices(), key=lambda device: device.id)
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def in_threads(function: Callable[[T], R], items: Sequence[T], least: int = 1) -> Iterator[R]:
     """`map`, on all cores. NumPy and XLA both release the interpreter while they work."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    pool = ThreadPoolExecutor(max(least, min(cores, _MOST_THREADS)))
+    if len(items) < 2:
+        with own_rules():
+            found = list(map(function, items))
+        yield from found
+        return
+    pool = ThreadPoolExecutor(max(least, min(cores(), _MOST_THREADS)))
+    device, cpu = jax.config.jax_default_device, is_for_cpu()  # type: ignore[attr-defined]
+
+    def work(item: T) -> R:
+        """A new thread does not inherit JAX's contexts."""
+        with jax.default_device(device), form(cpu), own_rules():
+            return function(item)
+
     try:
-        yield from pool.map(function, items)
+        yield from pool.map(work, items)
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -13,7 +13,8 @@ from jax import Array
 
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.leaves.simplex import to_logits, to_shares
-from jdentree.runtime.arrays import Arrays, padded, starts_of, take
+from jdentree.runtime.arrays import Arrays, padded, room_for, starts_of, take
+from jdentree.runtime.forms import until
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring import jumps
 from jdentree.scoring.pieces import Leaves, Piece, Point, interval
@@ -41,6 +42,7 @@ class Walk:
     cut: Annotated[Array, "nodes"]
     child: Annotated[Array, "nodes"]  # at a leaf, its number
     after: Annotated[Array, "nodes"]
+    depth: Static[int]  # at least the tree's
 
     @staticmethod
     def pack(tree: Forest, target: int, size: int) -> "Walk":
@@ -49,7 +51,10 @@ class Walk:
         for layer in tree.layers()[1:]:
             after[layer] = np.where(has_sibling[layer], node[layer] + 1, after[tree.parent[layer]])
         child = np.where(tree.axis == LEAF, tree.leaf_number, tree.child)
-        return Walk(*(padded(a.astype(np.int32), 2 * size) for a in (tree.axis, tree.cut, child, after)))
+        axis, cut, child, after = (
+            padded(a.astype(np.int32), 2 * size) for a in (tree.axis, tree.cut, child, after)
+        )
+        return Walk(axis, cut, child, after, room_for(len(tree.layers()), 32))
 
     def find(self, point: Point, width: int) -> tuple[Slots, Slots]:
         """The target's code is zero, so a split on it leads to its first child, and `after` to the others."""
@@ -61,7 +66,7 @@ class Walk:
 
         def next_leaf(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             node, live = state
-            node = jax.lax.while_loop(lambda node: take(self.axis, node) != LEAF, down, node)
+            node = until(lambda node: take(self.axis, node) == LEAF, self.depth, down, node)
             after = take(self.after, node)
             return (jnp.where(after == _END, node, after), after != _END), (take(self.child, node), live)
 
@@ -110,6 +115,11 @@ class ExactTree:
         return ExactTree(
             layout, round_width(width), finder, leaves, padded(arrays["log_weight"], size), tables
         )
+
+    @property
+    def row_numbers(self) -> int:
+        labels = self.frequencies[-1].shape[-1] if self.layout.discrete_target else 0
+        return self.width * (16 + self.leaves.params.shape[-1] + labels)
 
     def weights(self, skeleton: Arrays) -> Arrays:
         tables = {f"frequencies{self.layout.continuous + i}": t for i, t in enumerate(self.frequencies)}

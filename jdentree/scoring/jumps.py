@@ -5,14 +5,16 @@ indexed by a few bits of each axis. Every step of the descent is such a jump.
 """
 
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from dataclasses import replace
+from typing import Annotated
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.runtime.arrays import padded, starts_of, take
+from jdentree.runtime.arrays import padded, room_for, starts_of, take
+from jdentree.runtime.forms import repeat
+from jdentree.runtime.pytree import Static, pytree
 from jdentree.trees.boxes import LEAF, Boxes, Split, half_width
 from jdentree.trees.forest import Forest
 
@@ -21,7 +23,8 @@ _ENTRIES_PER_LEAF = 4  # and at most this many for each leaf below it
 _AXES_PER_WORD = 4
 
 
-class Jumps(NamedTuple):
+@pytree
+class Jumps:
     """An entry says where its table starts and which bits index it. A leaf's entry tests no bits.
 
     A test has a byte per axis: for a continuous one a shift (5 bits) and a count of bits (3), for a discrete
@@ -31,6 +34,7 @@ class Jumps(NamedTuple):
     words: Annotated[Array, "entries*stride"]  # those of an entry are adjacent, to share a cache line
     root: Array
     steps: Array
+    most_steps: Static[int]
 
     def descend(self, codes: Sequence[Array], continuous: int) -> Array:
         """The value of the leaf that holds one point."""
@@ -48,11 +52,11 @@ class Jumps(NamedTuple):
             return table + index
 
         root = self.root + sum(code & 0 for code in codes)  # under shard_map, varies as the codes do
-        return take(self.words, stride * jax.lax.fori_loop(0, self.steps, jump, root))
+        return take(self.words, stride * repeat(self.steps, self.most_steps, jump, root))
 
     def padded(self, entries: int) -> "Jumps":
         """The result of `pack`, whose words are [entries, stride], in the form that `descend` takes."""
-        return self._replace(words=padded(np.asarray(self.words), entries).ravel())
+        return replace(self, words=padded(np.asarray(self.words), entries).ravel())
 
 
 def _stride(axes: int) -> int:
@@ -120,7 +124,8 @@ def pack(tree: Forest, value: Annotated[np.ndarray, "nodes"]) -> Jumps:
     tests = padded(tests.T, (_stride(discrete.size) - 1) * _AXES_PER_WORD).T.copy().view("<i4")
     entries = np.column_stack([table, tests]).take(np.concatenate(leads_to), axis=0)
     words = np.concatenate([padded(np.arange(root, dtype=np.int32)[None], entries.shape[1]).T, entries])
-    return Jumps(words, np.int32(root), np.int32(_longest(rounds, len(tree))))  # type: ignore[arg-type]
+    steps = _longest(rounds, len(tree))
+    return Jumps(words, np.int32(root), np.int32(steps), room_for(steps, 8))  # type: ignore[arg-type]
 
 
 def _longest(rounds: list[tuple[np.ndarray, np.ndarray]], nodes: int) -> int:

@@ -13,6 +13,7 @@ from jax import Array
 from jdentree.columns.unit import BITS, LAST
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import take
+from jdentree.runtime.forms import own_rules
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.means import Averager
 
@@ -76,17 +77,7 @@ class Piece:
 
     def quantile(self, q: Array, uniform: Array) -> Array:
         """Inverts the cdf with `uniform` of the uniform mixed in."""
-        fixed, goal, share = jax.lax.stop_gradient((self, q, uniform))
-
-        mass = (1 - share) * fixed.weight + share * fixed.width
-        inside = jnp.clip((goal - (1 - share) * fixed.before - share * fixed.low) / mass, 0, 1)
-        u = fixed.low + fixed.width * _invert(
-            self.family, fixed.conditional, inside, share * fixed.width / mass
-        )
-        u = jnp.minimum(u, jnp.nextafter(fixed.low + fixed.width, jnp.float32(0)))
-        # Adds nothing to the value, and gives it the gradient of the implicit function.
-        miss = q - (1 - uniform) * self.cdf(u) - uniform * u
-        return u + (miss - jax.lax.stop_gradient(miss)) / ((1 - share) * fixed.density(u) + share)
+        return _quantile(self, q, uniform)
 
     def mean(self, averager: Averager) -> Array:
         """The mean of the piece in the column's units, counted from the averager's base."""
@@ -98,6 +89,27 @@ class Piece:
             return jnp.exp(self.family.log_density(self.conditional, _within(u, self.low, self.width)))
 
         return averager.over(density, start, stop)
+
+
+@jax.custom_jvp
+def _quantile(piece: Piece, q: Array, uniform: Array) -> Array:
+    mass = jnp.maximum((1 - uniform) * piece.weight + uniform * piece.width, 1e-37)
+    inside = jnp.clip((q - (1 - uniform) * piece.before - uniform * piece.low) / mass, 0, 1)
+    u = piece.low + piece.width * _invert(
+        piece.family, piece.conditional, inside, uniform * piece.width / mass
+    )
+    return jnp.minimum(u, jnp.nextafter(piece.low + piece.width, jnp.float32(0)))
+
+
+@_quantile.defjvp
+def _implicit_slope(primals: tuple[Piece, Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """It calls `_quantile` again, so that higher derivatives are true as well."""
+    with own_rules():
+        u, (piece, _, uniform) = _quantile(*primals), primals
+        miss = jax.jvp(lambda piece, q, share: q - (1 - share) * piece.cdf(u) - share * u, primals, tangents)[
+            1
+        ]
+        return u, miss / ((1 - uniform) * piece.density(u) + uniform)
 
 
 @pytree

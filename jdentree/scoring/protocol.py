@@ -36,8 +36,8 @@ class Scorer(Protocol):
     """
 
     @property
-    def block_rows(self) -> int:
-        """How many rows a CPU should take at a time under `jit`."""
+    def row_bytes(self) -> int:
+        """About how much memory a query needs for each row."""
 
     @property
     def arity(self) -> int:
@@ -57,6 +57,9 @@ class Scorer(Protocol):
 
     def quantile(self, q: Array, parents: Parents) -> Array:
         """For a discrete target this is the code that a uniform draw `q` selects."""
+
+    def draw(self, u: Array, parents: Parents) -> Array:
+        """A draw for each uniform one. It need not rise with `u`, and so may be faster than `quantile`."""
 
     def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
         """As a centred value, by the target's ruler."""

@@ -12,7 +12,7 @@ from jdentree.columns.column import Column, Continuous
 from jdentree.columns.unit import LAST, TAIL_POWER
 from jdentree.columns.views import Views
 from jdentree.runtime.arrays import room_for, take
-from jdentree.runtime.blocks import apart
+from jdentree.runtime.forms import apart
 
 _PARTS = 32
 
@@ -110,7 +110,7 @@ class Ruler(NamedTuple):
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         """Each value's place, and the log of the map's slope there: -inf past a bound, and zero for NaN."""
-        u, log_slope = apart(self.ends.below, partial(self._within, x), x)
+        u, log_slope = apart(partial(self._within, x))
         ends, finite = self.ends, jnp.where(jnp.isfinite(x), x, self.ends.low)
         under, over = x < ends.low, x > ends.high
         mass, reach = jnp.where(under, ends.below, ends.above), jnp.where(under, ends.down, ends.up)
@@ -144,7 +144,7 @@ class Ruler(NamedTuple):
         under, over = u < ends.below, 1 - u < ends.above
         ratio = jnp.where(under, ends.below / u, jnp.where(over, ends.above / (1 - u), 1))
         stretch = jnp.expm1(jnp.log(ratio) / TAIL_POWER)
-        inside = jnp.clip(apart(ends.below, lambda: self._linear(u)[1], u), ends.low, ends.high)
+        inside = jnp.clip(apart(lambda: self._linear(u)[1]), ends.low, ends.high)
         return jnp.where(
             under, ends.low - ends.down * stretch, jnp.where(over, ends.high + ends.up * stretch, inside)
         )

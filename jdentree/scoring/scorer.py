@@ -16,7 +16,8 @@ from jax import Array
 
 from jdentree.columns.column import Column, Continuous
 from jdentree.columns.unit import Bend, UnitMap
-from jdentree.runtime.blocks import Vectors, apart
+from jdentree.runtime.blocks import Vectors
+from jdentree.runtime.forms import apart
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.exact import ExactTree
 from jdentree.scoring.means import Averager
@@ -67,17 +68,20 @@ class TreeScorer:
     uniform: Array
 
     by_value = False
-    block_rows = 65_536  # a block that XLA spreads over the cores
 
     @staticmethod
     def of(layout: Layout, tree: PackedTree, columns: list[Column], uniform: float) -> "TreeScorer":
         axes = np.array([Axis.of(column) for column in columns], np.float32)
         scaled = any(isinstance(column, Continuous) and column.scale is not None for column in columns)
-        return jax.device_put(TreeScorer(layout, scaled, tree, axes, np.float32(uniform)))  # type: ignore[arg-type]
+        return jax.device_put(TreeScorer(layout, scaled, tree, axes, as_share(uniform)))  # type: ignore[arg-type]
 
     @property
     def arity(self) -> int:
         return len(self.layout.parents)
+
+    @property
+    def row_bytes(self) -> int:
+        return 256 + 4 * self.tree.row_numbers
 
     def log_prob(self, y: Array, parents: Parents) -> Array:
         return _log_prob(self, y, _places(parents))
@@ -87,6 +91,8 @@ class TreeScorer:
 
     def quantile(self, q: Array, parents: Parents) -> Array:
         return _quantile(self, q, _places(parents))
+
+    draw = quantile
 
     def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
         return _mean(self, like, _places(parents), ruler, width)
@@ -143,6 +149,11 @@ class TreeScorer:
         return (1 - self.uniform) * prob + self.uniform / self.levels
 
 
+def as_share(uniform: float) -> np.float32:
+    """Float32 would make a smaller one zero."""
+    return np.float32(max(uniform, 1e-30))
+
+
 def _places(parents: Parents) -> Vectors:
     return tuple(parent.place for parent in parents)
 
@@ -162,12 +173,12 @@ def at_the_ends(q: Array, y: Array, support: tuple[Array, Array]) -> Array:
     return jnp.where((q > 0) & (q < 1), y, ends)
 
 
-def _kernel(one_row: Callable[..., Array], by_label: bool = False) -> Callable[..., Array]:
+def _kernel(one_row: Callable[..., Array]) -> Callable[..., Array]:
     """Compiles `one_row(scorer, value, parents)` for columns of values and parents."""
 
     def batched(scorer: TreeScorer, values: Array, parents: Vectors) -> Array:
         run = partial(jax.vmap(partial(one_row, scorer)), values, parents)
-        return run() if by_label else apart(scorer.uniform, run, values)
+        return apart(run)
 
     batched.__name__ = one_row.__name__
     return jax.jit(batched)
@@ -194,7 +205,7 @@ def _log_prob(scorer: TreeScorer, y: Array, parents: Vectors) -> Array:
         log_slope = 0 if scorer.layout.discrete_target else scorer.target(y)[1]
         return jnp.where(jnp.isnan(y), jnp.nan, jnp.log(density) + log_slope)
 
-    return apart(scorer.uniform, logs, y)
+    return logs()
 
 
 @_kernel
@@ -232,7 +243,7 @@ def _mean(scorer: TreeScorer, like: Array, parents: Vectors, ruler: Ruler | None
     return jax.vmap(lambda _, row: row_mean(scorer, averager, row, width))(like, parents)
 
 
-@partial(_kernel, by_label=True)
+@_kernel
 def _probs(scorer: TreeScorer, _: Array, parents: Vectors) -> Annotated[Array, "levels"]:
     return scorer.smooth(scorer.tree.probs(scorer.point(parents)))
 

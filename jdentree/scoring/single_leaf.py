@@ -11,8 +11,9 @@ from jax import Array
 from jdentree.columns.unit import BITS
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.leaves.simplex import to_logits, to_shares, to_shares_by
-from jdentree.runtime.arrays import Arrays, padded, spread, starts_of, take
-from jdentree.runtime.pytree import pytree
+from jdentree.runtime.arrays import Arrays, padded, room_for, spread, starts_of, take
+from jdentree.runtime.forms import repeat
+from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring import jumps
 from jdentree.scoring.pieces import Leaves, Piece, Point
 from jdentree.trees.boxes import LEAF, Boxes, Layout, Split, half_width
@@ -54,11 +55,16 @@ class RegionTree:
     jumps: jumps.Jumps
     leaves: Leaves
     halvings: Array  # how many it takes to search the widest region
+    most_halvings: Static[int]
     leaf: Annotated[Array, "pointers"]
     alpha: Annotated[Array, "pointers"]
     before: Annotated[Array, "pointers"]  # the sum of the alphas below it in its region
     low: Annotated[Array, "pointers"]
     last: Annotated[Array, "pointers"]  # the last pointer of its region
+
+    @property
+    def row_numbers(self) -> int:
+        return 2 * self.leaves.params.shape[-1]
 
     @staticmethod
     def pack(arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> "RegionTree":
@@ -75,7 +81,11 @@ class RegionTree:
         pointers = leaf, alpha, before.astype(np.float32), low.astype(np.float32), last.astype(np.int32)
         halvings: Any = np.int32(int(sizes.max() - 1).bit_length())
         return RegionTree(
-            packed.padded(ENTRIES * size), leaves, halvings, *(padded(a, POINTERS * size) for a in pointers)
+            packed.padded(ENTRIES * size),
+            leaves,
+            halvings,
+            room_for(halvings, 10),
+            *(padded(a, POINTERS * size) for a in pointers),
         )
 
     def weights(self, skeleton: Arrays) -> Arrays:
@@ -104,11 +114,11 @@ class RegionTree:
         goal, share, before, low = jax.lax.stop_gradient((q, uniform, self.before, self.low))
 
         def halve(step: Array, pointer: Array) -> Array:
-            ahead = jnp.minimum(pointer + (1 << (self.halvings - 1 - step)), last)
+            ahead = jnp.minimum(pointer + ((1 << self.halvings) >> (step + 1)), last)
             below = (1 - share) * take(before, ahead) + share * take(low, ahead)
             return jnp.where(below <= goal, ahead, pointer)
 
-        return self._piece(jax.lax.fori_loop(jnp.int32(0), self.halvings, halve, first), point)
+        return self._piece(repeat(self.halvings, self.most_halvings, halve, first), point)
 
     def pieces(self, point: Point, width: int) -> tuple[Annotated[Array, "width"], Annotated[Array, "width"]]:
         """The leaves over a point and their weights, padded with zero weights."""
@@ -124,6 +134,10 @@ class ClassTree:
 
     jumps: jumps.Jumps
     table: Annotated[Array, "regions levels"]
+
+    @property
+    def row_numbers(self) -> int:
+        return 4 * self.table.shape[-1]
 
     @staticmethod
     def pack(arrays: Arrays, levels: np.ndarray) -> "ClassTree":

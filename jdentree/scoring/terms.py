@@ -11,7 +11,7 @@ from jax import Array
 
 from jdentree.columns.column import Column, Discrete
 from jdentree.runtime.arrays import padded, room_for, take
-from jdentree.runtime.blocks import apart
+from jdentree.runtime.forms import apart
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.protocol import Parents
 from jdentree.scoring.scorer import is_code
@@ -84,13 +84,11 @@ class Terms:
             np.asarray(self.bias),
         )
 
-    def __call__(self, like: Array, parents: Parents, share: Array) -> Array:
+    def __call__(self, like: Array, parents: Parents) -> Array:
         """[rows] if there is one output, and else [rows, outputs]."""
         views = [parents[parent][view] for parent, view, _ in self.sources]
         views = [_recode(self.table, i, x) if self.sources[i].recodes else x for i, x in enumerate(views)]
-        return _predict(
-            self.table, self.weights, self.bias, views + [like] * (len(self.table) - len(views)), share
-        )
+        return _predict(self.table, self.weights, self.bias, views + [like] * (len(self.table) - len(views)))
 
     def params(self, stretch: Array | float) -> tuple[Array, Array]:
         return self.weights * stretch, self.bias * stretch
@@ -107,7 +105,7 @@ def _recode(table: Array, number: int, x: Array) -> Array:
 
 
 @jax.jit
-def _predict(table: Array, weights: Array, bias: Array, views: list[Array], share: Array) -> Array:
+def _predict(table: Array, weights: Array, bias: Array, views: list[Array]) -> Array:
     table = jax.lax.stop_gradient(table)
     if len(bias) > 1:
         each = Term(*table.T[..., None]).of_recoded(jnp.stack(views))
@@ -117,7 +115,7 @@ def _predict(table: Array, weights: Array, bias: Array, views: list[Array], shar
         """Unrolled, so that it is one loop over the rows."""
         return sum((weights[i, 0] * Term(*table[i]).of_recoded(x) for i, x in enumerate(views)), bias[0])
 
-    return apart(share, run, views[0])
+    return apart(run)
 
 
 @jax.jit

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdentree.columns.views import NORMAL
-from jdentree.runtime.blocks import Vectors, apart
+from jdentree.runtime.blocks import Vectors
+from jdentree.runtime.forms import apart
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.link import Guess, Link
 from jdentree.scoring.means import Averager
@@ -29,7 +30,9 @@ class _OnTrend:
     tree_parents: Static[tuple[int, ...]]
     tree: TreeScorer
 
-    block_rows = TreeScorer.block_rows
+    @property
+    def row_bytes(self) -> int:
+        return 2 * self.tree.row_bytes
 
     @property
     def uniform(self) -> Array:
@@ -40,7 +43,7 @@ class _OnTrend:
 def _guess(view: int, numbers: Array, location: Array, log_spread: Array) -> tuple[Guess, Array]:
     """Also gives the trend as a parent of the tree."""
     link = Link.of(jax.lax.stop_gradient(numbers))
-    rows = apart(link.weight, lambda: Guess.of(view, link, location, log_spread).rows, location)
+    rows = apart(lambda: Guess.of(view, link, location, log_spread).rows)
     guess = Guess(view, link, *rows)
     return guess, guess.axis()
 
@@ -55,14 +58,12 @@ def _remove(guess: Guess, y: Array) -> tuple[Array, Array]:
         rest = jnp.where(jnp.isnan(y), y, jnp.where(y <= lowest, 0, jnp.where(y >= highest, 1, rest)))
         return rest, jnp.where(jnp.isinf(y), -jnp.inf, log_slope)
 
-    return apart(guess.link.weight, run, y)
+    return apart(run)
 
 
 @jax.jit
 def _restore(guess: Guess, q: Array, rest: Array) -> Array:
-    return apart(
-        guess.link.weight, lambda: at_the_ends(q, guess.inverse(jnp.nan_to_num(rest)), guess.support), q
-    )
+    return apart(lambda: at_the_ends(q, guess.inverse(jnp.nan_to_num(rest)), guess.support))
 
 
 @partial(jax.jit, static_argnums=4)
@@ -88,7 +89,7 @@ class NumbersOnTrend(_OnTrend):
 
     def _trend(self, like: Array, parents: Parents) -> tuple[Guess, Parents]:
         """Also gives the tree's parents."""
-        location, log_spread = (own(like, parents, self.uniform) for own in (self.location, self.spread))
+        location, log_spread = (own(like, parents) for own in (self.location, self.spread))
         for j, effects in zip(self.lookup_parents, self.lookups, strict=True):
             location = look_up(effects, parents[j].value, location)
         guess, axis = _guess(self.view, self.link, location, log_spread)
@@ -106,6 +107,8 @@ class NumbersOnTrend(_OnTrend):
     def quantile(self, q: Array, parents: Parents) -> Array:
         guess, given = self._trend(q, parents)
         return _restore(guess, q, self.tree.quantile(q, given))
+
+    draw = quantile
 
     def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
         guess, given = self._trend(like, parents)
@@ -159,13 +162,15 @@ class LabelsOnTrend(_OnTrend):
 
     def probs(self, like: Array, parents: Parents) -> Annotated[Array, "rows levels"]:
         factors = self.tree.probs(like, tuple(parents[j] for j in self.tree_parents))
-        return _probs(self.logits(like, parents, self.uniform), factors, self.uniform)
+        return _probs(self.logits(like, parents), factors, self.uniform)
 
     def log_prob(self, y: Array, parents: Parents) -> Array:
         return label_log_prob(self.probs(y, parents), y, self.uniform)
 
     def quantile(self, q: Array, parents: Parents) -> Array:
         return draw_label(self.probs(q, parents), q)
+
+    draw = quantile
 
     def cdf(self, y: Array, parents: Parents) -> Array:
         raise TypeError("a discrete target has no cdf")

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdentree.runtime.blocks import Vectors, apart
+from jdentree.runtime.blocks import Vectors
+from jdentree.runtime.forms import apart
 from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Mapped, Parents, Scorer
 from jdentree.scoring.ruler import Ruler
@@ -17,20 +18,20 @@ from jdentree.scoring.scorer import at_the_ends
 def _mapped(ruler: Ruler, x: Array, place: Array) -> Mapped:
     """Gradients stay finite where a cell is missing or infinite."""
     views, gone = ruler.views, jnp.isnan(x)
-    soft = apart(views.margin, lambda: jnp.where(gone, x, views.soft(jnp.where(gone, 0, x))), x)
-    normal = apart(views.margin, lambda: jnp.where(gone, x, views.normal(jnp.where(gone, 0.5, place))), x)
+    soft = apart(lambda: jnp.where(gone, x, views.soft(jnp.where(gone, 0, x))))
+    normal = apart(lambda: jnp.where(gone, x, views.normal(jnp.where(gone, 0.5, place))))
     return Mapped(x, soft, normal, place)
 
 
 @jax.jit
 def _forward(ruler: Ruler, x: Array) -> tuple[Mapped, Array]:
-    place, log_slope = apart(ruler.views.margin, partial(ruler.forward, x), x)
+    place, log_slope = apart(partial(ruler.forward, x))
     return _mapped(ruler, x, place), log_slope
 
 
 @jax.jit
-def _inverse(ruler: Ruler, place: Array) -> Mapped:
-    return _mapped(ruler, apart(ruler.views.margin, partial(ruler.inverse, place), place), place)
+def at_place(ruler: Ruler, place: Array) -> Mapped:
+    return _mapped(ruler, apart(partial(ruler.inverse, place)), place)
 
 
 def measure(ruler: Ruler | None, x: Array) -> tuple[Mapped, list[Array]]:
@@ -50,9 +51,9 @@ def log_terms(scorer: Scorer, own: Mapped, slopes: list[Array], parents: Parents
     return [scorer.log_prob(target_of(scorer, own), parents), *([] if scorer.by_value else slopes)]
 
 
-def draw(scorer: Scorer, ruler: Ruler | None, q: Array, parents: Parents) -> Mapped:
-    found = scorer.quantile(q, parents)
-    return measure(ruler, found)[0] if ruler is None or scorer.by_value else _inverse(ruler, found)
+def as_mapped(scorer: Scorer, ruler: Ruler | None, found: Array) -> Mapped:
+    """A scorer's quantiles or draws."""
+    return measure(ruler, found)[0] if ruler is None or scorer.by_value else at_place(ruler, found)
 
 
 @jax.jit
@@ -83,7 +84,12 @@ class InUnits:
         return self.scorer.cdf(target_of(self.scorer, measure(self.target, y)[0]), self._mapped(parents))
 
     def quantile(self, q: Array, parents: Vectors) -> Array:
-        place = self.scorer.quantile(q, self._mapped(parents))
+        return self._value(q, self.scorer.quantile(q, self._mapped(parents)))
+
+    def draw(self, u: Array, parents: Vectors) -> Array:
+        return self._value(u, self.scorer.draw(u, self._mapped(parents)))
+
+    def _value(self, q: Array, place: Array) -> Array:
         return place if self.target is None or self.scorer.by_value else _quantile(self.target, q, place)
 
     def mean(self, like: Array, parents: Vectors, width: int) -> Array:

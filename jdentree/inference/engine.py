@@ -1,0 +1,210 @@
+"""Weighted completions of rows with missing cells, for `log_marginal`, `impute` and evidence.
+
+A small group of labels is listed in full. Any other is drawn from a proposal, which a few rounds move to
+where the cells' parents and children both put them. Its coordinates are either the cells' places, which
+suits cells that children pin, or the uniforms that draw them, which suits cells that parents do.
+"""
+
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from jdentree.columns.column import Discrete
+from jdentree.columns.unit import LAST
+from jdentree.inference.groups import Groups, Slots, slots_of
+from jdentree.inference.numerics import (
+    NEVER,
+    Matrix,
+    choose,
+    even,
+    fixed,
+    library,
+    log_sum,
+    normalised,
+    picks,
+    scan,
+    special,
+    worth,
+)
+from jdentree.inference.outline import Outline
+from jdentree.inference.particles import Cells, Particles, Roles
+from jdentree.inference.proposal import COMPONENTS, Gaussian, Points, Proposal
+from jdentree.inference.sweep import Turn
+from jdentree.runtime.arrays import is_traced
+from jdentree.scoring.scorer import unseen_share
+
+
+class Effort(NamedTuple):
+    draws: int
+    round_draws: int
+    rounds: int
+
+    @staticmethod
+    def of(draws: int, round_draws: int, rounds: int) -> "Effort":
+        """Each component of a proposal takes an equal share."""
+        return Effort(
+            *(max(-(-count // COMPONENTS), 1) * COMPONENTS for count in (draws, round_draws)), rounds
+        )
+
+    @property
+    def shifts(self) -> int:
+        """How many uniforms a cell needs."""
+        return self.rounds + 3
+
+
+class Completions(NamedTuple):
+    groups: Groups
+    values: Points
+    log_weight: Points  # for each slot those of its group, which sum to the probability of its live columns
+
+    @property
+    def worth(self) -> Annotated[Matrix, "rows"]:
+        """How many equal draws the worst group of each row is worth."""
+        each = worth(normalised(self.log_weight))
+        return library(each).where(self.groups.sampled, each, np.inf).min(axis=1)
+
+    @property
+    def log_probability(self) -> Annotated[Matrix, "rows"]:
+        each = log_sum(self.log_weight)
+        return library(each).where(self.groups.leads, each, 0).sum(axis=1)
+
+
+class Engine:
+    """Without an `outline`, every group must be listed."""
+
+    def __init__(self, particles: Particles, groups: Groups, outline: Outline | None) -> None:
+        self._particles, self._groups, self._outline = particles, groups, outline
+        self._xp, turns = library(particles.rows), particles.sweep.turns
+        bound = self._xp.asarray(np.array([turn.allowed is not None for turn in turns]))
+        self._free = groups.sampled & ~bound[groups.column]  # those that can be placed
+
+    def _weigh(self, by_place: Slots, points: Points, listing: bool) -> tuple[Points, Points]:
+        groups, placed = self._groups, by_place & self._free
+        given, drawn = groups.by_cell(groups.listed & listing), groups.by_cell(groups.sampled & ~placed)
+        wanted = (groups.sampled | (groups.listed & listing))[..., None] & (groups.member > 0)
+        roles = Roles(given, groups.by_cell(placed), drawn, wanted.any(axis=1) & ~drawn)
+        values, terms = self._particles.run(roles, points, groups.slot, self._outline and self._outline.edges)
+        log_weight = groups.member @ terms
+        if listing:
+            log_weight = log_weight + groups.same @ self._unseen(values, terms)
+        return values, log_weight
+
+    def _unseen(self, values: Points, terms: Matrix) -> Points:
+        """An unseen label that is not listed is counted with the typical one, which children take it for."""
+        xp, groups = self._xp, self._groups
+        typical, share = zip(*map(_typical, self._particles.sweep.turns), strict=True)
+        typical, share = (xp.stack(own)[groups.column][..., None] for own in (typical, share))
+        own = xp.take_along_axis(terms, groups.column[..., None], axis=1)
+        counted = (groups.listed & ~groups.unseen)[..., None] & (values == typical)
+        return xp.where(counted, xp.log1p(share * xp.exp(-xp.clip(own, -60, 0))), 0)
+
+    def _round(
+        self, proposal: Proposal, by_place: Slots, shift: Cells, count: int, last: bool = False
+    ) -> Any:
+        """Scores, values and log weights."""
+        xp, groups = self._xp, self._groups
+        shift = xp.take_along_axis(shift, groups.column, axis=1)
+        z, log_ratio = proposal.draw(groups, even(shift, groups.rank, count, shift.shape[1]))
+        points = xp.clip(special(z).ndtr(z), 1 - LAST, LAST)
+        if last:
+            log_ratio = xp.where(groups.same.sum(axis=2, keepdims=True) == 1, _log_widths(points), log_ratio)
+        codes, real = groups.listing(count)
+        values, log_weight = self._weigh(by_place, xp.where(groups.listed[..., None], codes, points), last)
+        listed, sampled = xp.where(real, log_weight, NEVER), log_weight + log_ratio - float(np.log(count))
+        return z, values, xp.where(groups.listed[..., None], listed, sampled)
+
+    def search(self, shifts: Annotated[Matrix, "rounds rows columns"], count: int) -> tuple[Proposal, Slots]:
+        """A proposal, and for each slot whether its group is by place. The first two rounds try both ways."""
+        assert self._outline
+        xp, groups = self._xp, self._groups
+        standard, placed = Gaussian.standard(groups), self._outline.guess(self._particles, groups, self._free)
+
+        def step(state: Any, shift: Cells) -> tuple[Any, None]:
+            number, proposal, by_place, merit = state
+            tried, way = choose(number == 1, (Proposal.at(placed), ~by_place), (proposal, by_place))
+            z, _, log_weight = self._round(tried, way, shift, count)
+            found = log_sum(log_weight) + xp.log(worth(normalised(log_weight)))
+            kept = (number != 1) | (found > merit)
+            return (
+                number + 1,
+                *choose(kept, (tried.adapted(groups, z, log_weight), way), (proposal, by_place)),
+                found,
+            ), None
+
+        never = groups.used & False
+        start = (
+            xp.zeros(never.shape, np.int32),
+            Proposal.at(standard),
+            never,
+            xp.zeros(never.shape, np.float32),
+        )
+        return scan(step, start, shifts)[0][1:3]
+
+    def complete(self, proposal: Proposal, by_place: Slots, shift: Cells, count: int) -> Completions:
+        return Completions(self._groups, *self._round(proposal, by_place, shift, count, True)[1:])
+
+    def listed(self, count: int) -> Completions:
+        codes, real = self._groups.listing(count)
+        values, log_weight = self._weigh(self._groups.listed, codes, True)
+        return Completions(self._groups, values, self._xp.where(real, log_weight, NEVER))
+
+
+def _log_widths(points: Points) -> Points:
+    """For quadrature over a lone cell: the stretch that is nearest to each point, times their number."""
+    xp = library(points)
+    order = xp.argsort(points, axis=2)
+    rising = xp.take_along_axis(points, order, axis=2)
+    widths = xp.diff((rising[..., 1:] + rising[..., :-1]) / 2, axis=2, prepend=0, append=1).astype(np.float32)
+    return xp.log(xp.take_along_axis(widths, xp.argsort(order, axis=2), axis=2) * points.shape[2] + 1e-30)
+
+
+def _typical(turn: Turn) -> tuple[Any, Any]:
+    """A column's typical code, and the probability of an unseen label."""
+    levels = len(turn.column.levels) if isinstance(turn.column, Discrete) else 1
+    uniform = turn.scorer.uniform
+    return np.float32(turn.column.typical), unseen_share(
+        uniform if is_traced(uniform) else np.asarray(uniform), levels
+    )
+
+
+def complete(
+    particles: Particles, groups: Groups, outline: Outline | None, shifts: Matrix, effort: Effort
+) -> Completions:
+    """`shifts` [effort.shifts, rows, columns] are uniforms."""
+    engine = Engine(particles, groups, outline)
+    if outline is None:
+        return engine.listed(int(groups.combinations.max()))
+    frozen = particles if library(shifts) is np else Particles(*fixed((particles.sweep, particles.rows)))
+    found = Engine(frozen, groups, outline).search(shifts[:-1], effort.round_draws)
+    return engine.complete(*found, shifts[-1], effort.draws)
+
+
+def log_rest(particles: Particles, groups: Groups) -> Annotated[Matrix, "rows"]:
+    """The log-probability of the known cells that depend on no missing one."""
+    none, xp = particles.missing & False, library(particles.rows)
+    roles = Roles(none, none, none, ~particles.missing & ~groups.live)
+    return particles.run(roles, xp.zeros((len(none), 0, 1), np.float32), groups.slot)[1].sum(axis=(1, 2))
+
+
+def fill_in(
+    particles: Particles, found: Completions, weight: Points, u: Annotated[Matrix, "2 rows columns draws"]
+) -> Any:
+    """Equally weighted completions of all missing cells: their columns' slots, and values [rows, slots, draws].
+
+    Each group is resampled apart, and the cells that do not matter are then drawn from their parents.
+    """
+    xp, groups, missing = library(particles.rows), found.groups, particles.missing
+    column, _, slot = slots_of(
+        missing, missing.shape[1] if xp is not np else max(int(missing.sum(axis=1).max()), 1)
+    )
+    lead = xp.take_along_axis(groups.column, groups.leader, axis=1)
+    chosen = xp.take_along_axis(
+        found.values, picks(weight, xp.take_along_axis(u[0], lead[..., None], axis=1)), axis=2
+    )
+    old, given = (xp.take_along_axis(own, column, axis=1)[..., None] for own in (groups.slot, groups.matters))
+    points = xp.where(
+        given, xp.take_along_axis(chosen, old, axis=1), xp.take_along_axis(u[1], column[..., None], axis=1)
+    )
+    none = missing & False
+    roles = Roles(groups.matters, none, missing & ~groups.matters, none)
+    return column, slot, particles.run(roles, points, slot)[0]

@@ -1,0 +1,104 @@
+"""Which missing cells of each row matter, and which of those depend on each other.
+
+A missing cell matters only if something is known below it in the graph. Each that does gets a slot. Two are
+in one group if a chain of families joins them, and groups are independent given the known cells.
+"""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jdentree.columns.column import Discrete
+from jdentree.inference.numerics import Matrix, along, library
+from jdentree.inference.particles import Cells
+from jdentree.inference.sweep import Sweep
+from jdentree.runtime.graphs import ancestors
+
+Slots = Annotated[Matrix, "rows slots"]
+
+
+def _ones(mask: Matrix) -> Matrix:
+    return mask.astype(np.float32)
+
+
+def mattering(sweep: Sweep, missing: Cells) -> Cells:
+    known = ~missing | np.array([[turn.allowed is not None for turn in sweep.turns]])
+    return missing & (_ones(known) @ _ones(ancestors(sweep.graph)) > 0)
+
+
+def slots_of(chosen: Cells, count: int) -> tuple[Slots, Slots, Cells]:
+    """Each slot's column, whether it is used, and each chosen cell's slot."""
+    xp = library(chosen)
+    column = xp.argsort(~chosen, axis=1, stable=True)[:, :count]
+    return (
+        column,
+        xp.take_along_axis(chosen, column, axis=1),
+        xp.clip(chosen.cumsum(axis=1) - 1, 0, max(count - 1, 0)),
+    )
+
+
+class Groups(NamedTuple):
+    matters: Cells
+    live: Cells  # the columns whose log-density depends on a cell that matters
+    slot: Cells
+    column: Slots
+    used: Slots
+    same: Annotated[Matrix, "rows slots slots"]  # one where two slots are in one group
+    member: Annotated[Matrix, "rows slots columns"]  # one for the live columns of a slot's group
+    rank: Slots  # how many slots of its group come before it
+    leader: Slots  # the first slot of its group
+    labels: Slots  # how many values it is listed over: one, unless its group is all labels and few enough
+    listed: Slots
+    unseen: Slots  # whether the unseen label is among those values
+
+    @staticmethod
+    def of(sweep: Sweep, missing: Cells, slots: int, draws: int, unseen: bool) -> "Groups":
+        xp, matters, width = library(missing), mattering(sweep, missing), len(sweep.columns)
+        column, used, slot = slots_of(matters, slots)
+        family = np.eye(width, dtype=bool)
+        for child, parents in enumerate(sweep.graph):
+            family[list(parents), child] = True
+        touches = _ones(xp.asarray(family)[column] & used[..., None] & (matters | ~missing)[:, None])
+        same = _ones((touches @ touches.swapaxes(1, 2) > 0) | np.eye(slots, dtype=bool)[None])
+        for _ in range((slots - 1).bit_length()):
+            same = _ones(same @ same > 0)
+
+        free = [
+            len(own.column.levels) if isinstance(own.column, Discrete) and own.allowed is None else 2**30
+            for own in sweep.turns
+        ]
+        levels = xp.asarray(np.array(free, np.int32))[column]
+
+        def fits(sizes: Slots) -> Slots:
+            return used & ((same @ xp.log(_ones(sizes))[..., None])[..., 0] < np.log(draws + 0.5))
+
+        listed, spare = fits(levels), fits(levels + 1) & unseen
+        return Groups(
+            matters, touches.any(axis=1), slot, column, used, same, _ones(same @ touches > 0),
+            (same * np.tri(slots, k=-1, dtype=np.float32)[None]).sum(axis=2).astype(np.int32), same.argmax(axis=2),
+            xp.where(listed, levels + spare, 1), listed, spare,
+        )  # fmt: skip
+
+    @property
+    def sampled(self) -> Slots:
+        return self.used & ~self.listed
+
+    @property
+    def leads(self) -> Slots:
+        return self.used & (self.rank == 0)
+
+    def by_cell(self, mask: Slots) -> Cells:
+        return self.matters & library(mask).take_along_axis(mask, self.slot, axis=1)
+
+    def listing(self, count: int) -> tuple[Matrix, Matrix]:
+        """[rows, slots, count]: every combination of a listed group's labels once, and which draws are those."""
+        xp, number = library(self.labels), along(np.arange(count, dtype=np.int32), 2)
+        others = xp.where(self.same > 0, self.labels[:, None], 1)
+        stride = xp.where(np.tri(len(self.same[0]), k=-1, dtype=bool)[None], others, 1).prod(axis=2)
+        return _ones(number // stride[..., None] % self.labels[..., None]), number < self.combinations[
+            ..., None
+        ]
+
+    @property
+    def combinations(self) -> Slots:
+        return library(self.same).where(self.same > 0, self.labels[:, None], 1).prod(axis=2)

@@ -1,0 +1,117 @@
+"""What completions are drawn from: for each group, a mixture of Gaussians over its cells' normal scores.
+
+Matrices are block diagonal, with a block for each group, so that all groups of all rows are one batch.
+"""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jdentree.inference.groups import Groups
+from jdentree.inference.numerics import (
+    NEVER,
+    Matrix,
+    along,
+    library,
+    log_sum,
+    normalised,
+    picks,
+    special,
+    worth,
+)
+
+Points = Annotated[Matrix, "rows slots draws"]
+_KERNELS = 11  # components on good completions; the others are wider, or stay where the search began
+_WIDE, _START = (1.3, 2.5), (1.0, 1.0, 2.2)  # their widths
+COMPONENTS = _KERNELS + len(_WIDE) + len(_START)
+
+
+class Gaussian(NamedTuple):
+    mean: Annotated[Matrix, "rows slots 1"]
+    root: Annotated[Matrix, "rows slots slots"]  # of the covariance
+    inverse: Annotated[Matrix, "rows slots slots"]
+    logs: Annotated[Matrix, "rows slots 1"]  # which sum over a group to the log of its root's determinant
+
+    @staticmethod
+    def of(mean: Matrix, root: Matrix, inverse: Matrix) -> "Gaussian":
+        """`root` must be triangular."""
+        xp = library(root)
+        return Gaussian(mean, root, inverse, xp.log(xp.diagonal(root, axis1=1, axis2=2))[..., None])
+
+    def then(self, inner: "Gaussian") -> "Gaussian":
+        """A Gaussian that is given in this one's whitened units."""
+        mean, inverse = self.mean + self.root @ inner.mean, inner.inverse @ self.inverse
+        return Gaussian(mean, self.root @ inner.root, inverse, self.logs + inner.logs)
+
+    @staticmethod
+    def standard(groups: Groups) -> "Gaussian":
+        unit = groups.same * np.eye(groups.same.shape[1], dtype=np.float32)[None]
+        return Gaussian.of(0 * unit[..., :1], unit, unit)
+
+    def whitened(self, z: Points) -> Points:
+        return self.inverse @ (z - self.mean)
+
+
+class Proposal(NamedTuple):
+    start: Gaussian
+    whole: Gaussian
+    centres: Annotated[Matrix, "rows slots kernels"]  # whitened by `whole`
+    width: Annotated[Matrix, "rows slots 1"]
+
+    @staticmethod
+    def at(start: Gaussian) -> "Proposal":
+        return Proposal(
+            start, start, library(start.mean).repeat(0 * start.mean, _KERNELS, axis=2), 0 * start.mean + 1
+        )
+
+    def _components(self) -> tuple[Matrix, Matrix]:
+        """The centres and widths [rows, slots, components], each in the units of its Gaussian."""
+        xp, others = library(self.width), 0 * self.width + along(np.float32(_WIDE + _START), 2)
+        widths = xp.concatenate([xp.repeat(self.width, _KERNELS, axis=2), others], axis=2)
+        return xp.concatenate([self.centres, 0 * others], axis=2), widths
+
+    def draw(self, groups: Groups, u: Points) -> tuple[Points, Points]:
+        """Normal scores, and the log of their standard normal density over the proposal's, for each group."""
+        xp, (centres, widths) = library(u), self._components()
+        component = np.arange(u.shape[2]) % COMPONENTS
+        noise = centres[..., component] + widths[..., component] * special(u).ndtri(u)
+        late, early = (own.mean + own.root @ noise for own in (self.whole, self.start))
+        z = xp.where(along(component < COMPONENTS - len(_START), 2), late, early)
+
+        logs, size = [], groups.same.sum(axis=2, keepdims=True)
+        for own, numbers in (
+            (self.whole, range(COMPONENTS - len(_START))),
+            (self.start, range(-len(_START), 0)),
+        ):
+            white, volume = own.whitened(z), groups.same @ own.logs
+            for k in numbers:
+                distance = groups.same @ xp.square(white - centres[..., k, None])
+                logs.append(
+                    distance * (-0.5 / widths[..., k, None] ** 2)
+                    - (volume + size * xp.log(widths[..., k, None]))
+                )
+        return z, float(np.log(COMPONENTS)) - groups.same @ (z * z) / 2 - log_sum(xp.stack(logs), axis=0)
+
+    def adapted(self, groups: Groups, z: Points, log_weight: Points) -> "Proposal":
+        """Moved to the weighted draws. The largest weights are levelled, so that a few draws cannot rule."""
+        xp, count = library(z), z.shape[2]
+        best = max(min(count // 6, int(4 * count**0.5)), 1)
+        level = xp.sort(log_weight, axis=2)[..., -best, None]
+        weight = normalised(xp.minimum(log_weight, xp.maximum(level, NEVER / 2)))
+        white, size = xp.clip(self.whole.whitened(z), -1e3, 1e3), groups.same.sum(axis=2, keepdims=True)
+        move = (weight * white).sum(axis=2, keepdims=True)
+        white = white - move
+        moments = (weight * white) @ white.swapaxes(1, 2) + 0.1 * move * move.swapaxes(1, 2)
+
+        # Few draws cannot show a shape, so it is shrunk towards the last one.
+        unit, seen = np.eye(z.shape[1], dtype=np.float32)[None], worth(weight)[..., None]
+        usual = groups.same @ (moments * unit).sum(axis=2, keepdims=True) / size + 0.003
+        trust = seen / (seen + 0.7 * size)
+        root = xp.linalg.cholesky(groups.same * trust * moments + (1.001 - trust) * usual * unit)
+        inverse = xp.linalg.inv(root)
+        whole = self.whole.then(Gaussian.of(move, root, inverse))
+
+        chosen = picks(weight, 0 * move + along((np.arange(_KERNELS, dtype=np.float32) + 0.5) / _KERNELS, 2))
+        pull = 0.9 * size**-0.35  # in many dimensions, kernels must overlap more
+        centres = pull * (inverse @ xp.take_along_axis(white, chosen, axis=2))
+        return Proposal(self.start, whole, centres, xp.sqrt(1.1 - pull**2))
