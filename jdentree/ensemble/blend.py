@@ -48,6 +48,11 @@ class Readout(NamedTuple):
         members: Any = heads, self.warps, self.weights
         return jax.lax.scan(add, jnp.zeros_like(heads[0, 0]), members)[0]
 
+    def probs(self, heads: Heads) -> Probs:
+        """The experts' weighted sum."""
+        own = (1 - self.uniform) * jax.nn.softmax(heads, axis=1) + self.uniform / heads.shape[1]
+        return _weighted(self.weights, own).T
+
 
 class Bag(NamedTuple):
     """The density trees, stacked on a first axis. Each has unit maps of its own."""
@@ -69,7 +74,7 @@ class Members(NamedTuple):
 
 
 @jax.jit
-def _experts_share(readout: Readout, heads: Heads, y: Array) -> tuple[Array, Array, Array]:
+def experts_share(readout: Readout, heads: Heads, y: Array) -> tuple[Array, Array, Array]:
     """Its log; `y` with a stand-in where it is NaN or impossible; and what to add to the result there."""
     possible = jnp.isfinite(y) & (y >= readout.unit.support[0]) & (y <= readout.unit.support[1])
     safe = jnp.where(possible, y, readout.unit.low)
@@ -87,7 +92,7 @@ def _add_trees(bag: Bag, parents: Parents, share: Array, y: Array, penalty: Arra
 
 
 def log_density(members: Members, y: Array) -> Array:
-    return _add_trees(members.bag, members.parents, *_experts_share(members.readout, members.heads, y))
+    return _add_trees(members.bag, members.parents, *experts_share(members.readout, members.heads, y))
 
 
 def cumulative(members: Members) -> Callable[[Array], Array]:
@@ -122,5 +127,4 @@ def mean(members: Members, ruler: Ruler | None, width: int) -> Array:
 @jax.jit
 def probs(members: Members) -> Probs:
     readout, heads, bag, parents = members
-    own = (1 - readout.uniform) * jax.nn.softmax(heads, axis=1) + readout.uniform / heads.shape[1]
-    return _weighted(readout.weights, own).T + bag.total(lambda tree: tree.probs(heads[0, 0], parents))
+    return readout.probs(heads) + bag.total(lambda tree: tree.probs(heads[0, 0], parents))

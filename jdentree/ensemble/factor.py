@@ -137,7 +137,10 @@ class EnsembleFactor:
         shares = padded(weights[: len(experts)], len(members))
         readout = Readout._make([warps, shares, np.array(unit, np.float32), as_share(uniform)])
         bag = Bag._make([_stack([tree.scorer for tree in trees]), weights[len(experts) :]])
-        stacked, places = _stack([_pack_expert(expert, *room) for expert in members]), arrays["bag_parents"]
+        stacked, places = (
+            _stack([_pack_expert(expert, *room) for expert in members]),
+            tuple(arrays["bag_parents"].tolist()),
+        )
         scorer = jax.device_put(Mixture(inputs, stacked, readout, bag, places))  # type: ignore[arg-type]
         sizes = (
             max(tree.width for tree in trees),
@@ -160,7 +163,7 @@ class EnsembleFactor:
             trees.append(skeleton | tree.tree.weights(skeleton) | {"grids": grids})
         return {
             "shapes": scorer.inputs.shapes[: sum(isinstance(column, Continuous) for column in parents)],
-            "bag_parents": scorer.bag_parents,
+            "bag_parents": np.array(scorer.bag_parents, np.int32),
             "weights": np.concatenate([scorer.readout.weights[: self.experts], scorer.bag.weights]),
             **filed("experts", [unpack_expert(expert, warp, real, codes) for expert, warp in members]),
             **filed("trees", trees),

@@ -1,7 +1,10 @@
 """The scorer of an ensemble. Its queries take and give columns of rows, as those of a tree's scorer do."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Annotated
+from functools import reduce
+from operator import itemgetter
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +14,12 @@ from jdentree.ensemble import blend, draws
 from jdentree.ensemble.expert import LARGEST_WEIGHT, Expert, Head, Perceptron
 from jdentree.ensemble.inputs import Inputs
 from jdentree.leaves.simplex import to_logits, to_shares
-from jdentree.runtime.arrays import take
-from jdentree.runtime.blocks import Vectors
+from jdentree.runtime.arrays import readable, take
 from jdentree.runtime.forms import each, when
-from jdentree.runtime.pytree import pytree
+from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.protocol import Mapped, Params, Parents
 from jdentree.scoring.ruler import Ruler
+from jdentree.scoring.schedule import MIXING, TREES, ZEROS, Reads, Ref, Scheduler
 from jdentree.scoring.scorer import TreeScorer, draw_label, label_log_prob
 
 _STRETCH = 64  # an expert's weights are this much larger as `params`, so one learning rate suits all
@@ -24,10 +27,10 @@ _STRETCH = 64  # an expert's weights are this much larger as `params`, so one le
 
 @jax.jit
 def _heads(
-    inputs: Inputs, experts: Expert, weights: Array, values: list[Array], places: list[Array]
+    inputs: Inputs, experts: Expert, weights: Array, values: Array | list[Array], places: Array | list[Array]
 ) -> blend.Heads:
-    features = inputs.features(jnp.stack(values), jnp.stack(places))
-    blank = jnp.zeros_like(values[0], shape=(experts.perceptron.bias.shape[1], len(values[0])))
+    features = inputs.features(jnp.asarray(values), jnp.asarray(places))
+    blank = jnp.zeros_like(values[0], shape=(experts.perceptron.bias.shape[1], *values[0].shape))
 
     def one(member: tuple[Expert, Array]) -> Head:
         return when(member[1] > 0, lambda _: member[0].head(features), blank)
@@ -35,9 +38,26 @@ def _heads(
     return each(one, (experts, weights))
 
 
-@jax.jit
-def _pick(own: Array, places: list[Array]) -> Vectors:
-    return tuple(take(jnp.stack(places), own))
+def _experts_job(member: tuple[Inputs, Expert, blend.Readout], reads: tuple[Reads, ...]) -> list[Array]:
+    """The log of the experts' weighted sum."""
+    (inputs, experts, readout), y = member, reads[0].at(0)
+    values, places = (take(own.sheet, own.places) for own in reads[1:])
+    heads = _heads(inputs, experts, readout.weights, values, places)
+    if readout.warps is None:
+        total = readout.weights.sum()
+        return [label_log_prob(readout.probs(heads) / total, y, readout.uniform) + jnp.log(total)]
+    share, _, penalty = blend.experts_share(readout, heads, y)
+    return [share + penalty]
+
+
+def _mixing(weights: Array, reads: tuple[Reads, ...]) -> list[Array]:
+    """The first input is the experts', and the others are the trees'. Gradients stay finite."""
+    first, *trees = reads[0].between(0, len(weights) + 1)
+    sound = jnp.isfinite(first)
+    logs = [jnp.where(sound, own, 0) for own in (first, *trees)]
+    top = jax.lax.stop_gradient(reduce(jnp.maximum, logs))
+    total = sum((weights[i] * jnp.exp(own - top) for i, own in enumerate(logs[1:])), jnp.exp(logs[0] - top))
+    return [jnp.where(sound, top + jnp.log(total), first)]
 
 
 @pytree
@@ -48,7 +68,7 @@ class Mixture:
     experts: Expert
     readout: blend.Readout
     bag: blend.Bag
-    bag_parents: Annotated[Array, "parents"]  # which of the parents they are, in the order of the trees' axes
+    bag_parents: Static[tuple[int, ...]]  # which of the parents they are, in the order of the trees' axes
 
     by_value = False
 
@@ -72,13 +92,28 @@ class Mixture:
         values, places = [*(p.value for p in parents), *spare], [*(p.place for p in parents), *spare]
         heads = _heads(self.inputs, self.experts, self.readout.weights, values, places)
         return blend.Members(
-            self.readout, heads, self.bag, tuple(map(Mapped.plain, _pick(self.bag_parents, places)))
+            self.readout, heads, self.bag, tuple(Mapped.plain(parents[j].place) for j in self.bag_parents)
         )
 
     def log_prob(self, y: Array, parents: Parents) -> Array:
         if self.readout.warps is None:
             return label_log_prob(self.probs(y, parents), y, self.uniform)
         return blend.log_density(self._members(y, parents), y)
+
+    def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:
+        member, spare = (self.inputs, self.experts, self.readout), [ZEROS] * (self.arity - len(parents))
+        key = (
+            self.experts.perceptron.last.shape,
+            self.arity,
+            len(self.inputs.label),
+            self.readout.warps is None,
+        )
+        values, places = [*(p.value for p in parents), *spare], [*(p.place for p in parents), *spare]
+        logs = [scheduler.add(TREES, _experts_job, key, member, [y], values, places)(0)]
+        trees, given = jax.tree.map(readable, self.bag.trees), [parents[j] for j in self.bag_parents]
+        for number in range(len(self.bag.weights)):
+            logs += jax.tree.map(itemgetter(number), trees).schedule(scheduler, y, given)
+        return [scheduler.add(MIXING, _mixing, len(logs), self.bag.weights, logs)(0)]
 
     def cdf(self, y: Array, parents: Parents) -> Array:
         return blend.cdf(self._members(y, parents), y)

@@ -189,7 +189,7 @@ def log_rest(particles: Particles, groups: Groups) -> Annotated[Matrix, "rows"]:
 def fill_in(
     particles: Particles, found: Completions, weight: Points, u: Annotated[Matrix, "2 rows columns draws"]
 ) -> Any:
-    """Equally weighted completions of all missing cells: their columns' slots, and values [rows, slots, draws].
+    """Equally weighted draws of all missing cells: as from `slots_of`, their columns and slots; then values.
 
     Each group is resampled apart, and the cells that do not matter are then drawn from their parents.
     """

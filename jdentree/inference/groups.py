@@ -73,11 +73,10 @@ class Groups(NamedTuple):
             return used & ((same @ xp.log(_ones(sizes))[..., None])[..., 0] < np.log(draws + 0.5))
 
         listed, spare = fits(levels), fits(levels + 1) & unseen
-        return Groups(
-            matters, touches.any(axis=1), slot, column, used, same, _ones(same @ touches > 0),
-            (same * np.tri(slots, k=-1, dtype=np.float32)[None]).sum(axis=2).astype(np.int32), same.argmax(axis=2),
-            xp.where(listed, levels + spare, 1), listed, spare,
-        )  # fmt: skip
+        member, before = _ones(same @ touches > 0), np.tri(slots, k=-1, dtype=np.float32)[None]
+        rank, labels = (same * before).sum(axis=2).astype(np.int32), xp.where(listed, levels + spare, 1)
+        live, leader = touches.any(axis=1), same.argmax(axis=2)
+        return Groups(matters, live, slot, column, used, same, member, rank, leader, labels, listed, spare)
 
     @property
     def sampled(self) -> Slots:
@@ -91,7 +90,7 @@ class Groups(NamedTuple):
         return self.matters & library(mask).take_along_axis(mask, self.slot, axis=1)
 
     def listing(self, count: int) -> tuple[Matrix, Matrix]:
-        """[rows, slots, count]: every combination of a listed group's labels once, and which draws are those."""
+        """[rows, slots, count]: each combination of a listed group's labels, and which draws count."""
         xp, number = library(self.labels), along(np.arange(count, dtype=np.int32), 2)
         others = xp.where(self.same > 0, self.labels[:, None], 1)
         stride = xp.where(np.tri(len(self.same[0]), k=-1, dtype=bool)[None], others, 1).prod(axis=2)

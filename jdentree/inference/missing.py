@@ -95,8 +95,8 @@ def _on_table(
     run(harder, parts_of(np.flatnonzero(worths < min(_DOUBTFUL, effort.draws / 8)), max(size // 2, 1)))
     if poor := int((worths < min(_POOR, effort.draws / 8)).sum()):
         warn(
-            f"the estimates for {poor} of {len(rows)} rows rest on fewer than {_POOR} draws, since few values of "
-            "their missing cells fit the rest; raise `draws`"
+            f"the estimates for {poor} of {len(rows)} rows rest on fewer than {_POOR} draws, since few "
+            "values of their missing cells fit the rest; raise `draws`"
         )
     return result
 

@@ -104,7 +104,7 @@ def choose(mask: Matrix, first: T, second: T) -> T:
 
 
 def on_rows(function: Block, chosen: Matrix, inputs: Sequence[Matrix], into: Matrix) -> Matrix:
-    """Puts `function` of the `inputs` [rows, draws or 1] in the `chosen` rows of `into` [outputs, rows, draws].
+    """Puts `function` of `inputs` [rows, draws or 1] in the `chosen` rows of `into` [outputs, rows, draws].
 
     On a table, no work is done for the other rows, and `into` is changed in place.
     """

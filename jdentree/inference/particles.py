@@ -121,7 +121,7 @@ class Particles:
     ) -> tuple[Annotated[Matrix, "rows slots draws"], Annotated[Matrix, "rows columns draws"]]:  # fmt: skip
         """The value in each slot, and the log weight that each column adds.
 
-        A cell with a role has its points in its `slot`. `edges` cut the unit interval into each column's labels.
+        A cell with a role has its points in its `slot`. `edges` are those of an `Outline`.
         """
         xp, found, (count, slots, draws) = self._xp, list(self.known), points.shape
         rows, varied = xp.arange(count), roles.given | roles.placed | roles.drawn

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from itertools import compress
 from typing import Annotated, Any
 
@@ -11,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.tree_util import Partial
 
 from jdentree.columns import tables
 from jdentree.columns.columns import Columns
@@ -26,16 +24,14 @@ from jdentree.models.blanks import Blanks
 from jdentree.models.conditional import Conditional
 from jdentree.models.params import params_of, with_params
 from jdentree.models.parts import Model, Parts, Step
+from jdentree.models.scores import score_rows
 from jdentree.runtime.arguments import as_shape, check_count, check_key
 from jdentree.runtime.arrays import Values, aligned_empty, as_result
-from jdentree.runtime.blocks import Vectors, over_rows
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.messages import listed, warn
 from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Params
-from jdentree.scoring.units import add, log_terms, measure
-from jdentree.trees.axes import parent_axes
 
 _SHOWN = 40  # columns in a repr
 
@@ -104,7 +100,7 @@ class Network(Model):
         if not isinstance(params, tuple | list) or len(params) != len(self._columns):
             raise ValueError("`params` do not have the structure of this network's; start from its `params`")
         factors = tuple(map(with_params, self._parts.factors, params, self._columns.names))
-        return Network(replace(self._parts, factors=factors))
+        return Network(self._parts.with_factors(factors))
 
     def __getitem__(self, column: Hashable) -> Conditional:
         """One column's conditional; its inputs are its parents."""
@@ -258,7 +254,7 @@ class Network(Model):
 
     def _score_array(self, rows: Values, by_column: bool) -> Values:
         rows = self._columns.centre(rows)
-        scores = over_rows(Partial(Network._terms if by_column else Network._total, self), rows)
+        scores = score_rows(self._parts, rows, by_column)
         if (far := far_correction(rows)) is not None:
             scores = scores + (far if by_column else far.sum(axis=-1, keepdims=True))
         return scores if by_column else scores[..., 0]
@@ -283,17 +279,3 @@ class Network(Model):
                 "log_marginal scores the cells that are there"
             )
         return jnp.concatenate(traced) if traced else as_result(scores)
-
-    def _summands(self, columns: Vectors) -> Iterator[list[Array]]:
-        """For each column, what adds up to its log-density. It is measured once for all its children."""
-        parts = self._parts
-        mapped, slopes = zip(*map(measure, parts.rulers, columns), strict=True)
-        for (child, parents), factor in zip(parts.scopes, parts.factors, strict=True):
-            given = tuple(mapped[j] for j in parent_axes(parts.columns, parents))
-            yield log_terms(factor.scorer, mapped[child], slopes[child], given)
-
-    def _terms(self, columns: Vectors) -> list[Array]:
-        return [add(own) if len(own) > 1 else own[0] for own in self._summands(columns)]
-
-    def _total(self, columns: Vectors) -> list[Array]:
-        return [add([term for own in self._summands(columns) for term in own])]

@@ -1,17 +1,21 @@
 """What a model is made of. The package reads it with `parts_of`; to users it is private."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
+
+import jax
 
 from jdentree.columns.column import Column
 from jdentree.columns.columns import Columns
 from jdentree.models.blanks import Blanks
+from jdentree.runtime.arrays import is_traced
 from jdentree.runtime.graphs import Graph, Scope
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.protocol import Factor
 from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.units import InUnits
+from jdentree.scoring.schedule import Schedule
+from jdentree.scoring.units import InUnits, schedule_terms
 from jdentree.trees.axes import parent_axes
 
 
@@ -39,6 +43,7 @@ class Parts:
     rulers: tuple[Ruler | None, ...]
     blanks: Blanks
     steps: Static[tuple[Step, ...]] = ()
+    schedule: Schedule | None = None  # a network's factors again, stacked for `log_prob`
     reading: Static[str] = ""  # how the command line read the training file, as JSON
 
     @staticmethod
@@ -46,8 +51,21 @@ class Parts:
         columns: Columns, scopes: Sequence[Scope], factors: Sequence[Factor], blanks: Blanks | None = None,
         steps: Sequence[Step] = (),
     ) -> "Parts":  # fmt: skip
+        """Only a network has `blanks`."""
         rulers = tuple(map(Ruler.of, columns))
-        return Parts(columns, tuple(scopes), tuple(factors), rulers, blanks or Blanks(), tuple(steps))
+        parts = Parts(columns, tuple(scopes), tuple(factors), rulers, blanks or Blanks(), tuple(steps))
+        return parts if blanks is None else parts.scheduled()
+
+    def scheduled(self) -> "Parts":
+        parents = [parent_axes(self.columns, own) for own in self.graph]
+        schedule = schedule_terms(self.rulers, [factor.scorer for factor in self.factors], parents)
+        return replace(
+            self, schedule=jax.tree.map(lambda a: a if is_traced(a) else jax.device_put(a), schedule)
+        )
+
+    def with_factors(self, factors: Iterable[Factor]) -> "Parts":
+        parts = replace(self, factors=tuple(factors))
+        return parts if self.schedule is None else parts.scheduled()
 
     def in_units(self, number: int) -> InUnits:
         """The scorer of one factor, with the rulers of its columns."""

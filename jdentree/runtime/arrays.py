@@ -1,7 +1,7 @@
 """Arrays wherever they are: on the host, on a device or in a trace."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,8 +14,18 @@ Arrays = dict[str, np.ndarray]
 FARTHEST = 1e38  # larger finite values are brought here, since float32 would make them infinite
 
 
-def take(table: Array, index: Array | tuple[Array, ...]) -> Array:
+class Shelf(NamedTuple):
+    """One of many tables that lie end to end, so that taking it copies nothing."""
+
+    whole: Array
+    start: Array
+
+
+def take(table: Array | Shelf, index: Array | tuple[Array, ...]) -> Array:
     """`table[index]` for indices known to be valid; checking them would double the cost."""
+    if isinstance(table, Shelf):
+        first, *others = index if isinstance(index, tuple) else (index,)
+        return take(table.whole, (first + table.start, *others))
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -54,6 +64,11 @@ def on_host(array: Values) -> np.ndarray | None:
     if is_traced(array) or [device.platform for device in array.devices()] != ["cpu"]:
         return None
     return np.asarray(array)
+
+
+def readable(array: Any) -> Any:
+    """In NumPy unless it is traced, so that reshaping it compiles nothing."""
+    return array if is_traced(array) else np.asarray(array)
 
 
 def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:

@@ -15,8 +15,8 @@ from jdentree.runtime.forms import by_platform, form, is_for_cpu, own_rules
 from jdentree.runtime.workers import device_of, in_threads
 
 Vectors = tuple[Array, ...]  # one for each column, with an entry for each row
-Block = Callable[[Vectors], Sequence[Array]]
-"""From float32 columns to outputs with a row for each of theirs. It must be a `jax.tree_util.Partial`."""
+Block = Callable[[Any], Sequence[Array] | Array]
+"""From float32 [columns, rows] to outputs with an entry for each row. It must be a `Partial`."""
 
 _SIZES = {True: (128, 8192), False: (256, 4096, 2**16, 2**18)}  # of a table's blocks, by whether for a CPU
 _TRACED_ROWS = {True: 2**16, False: 2**22}  # the most in a block under jit
@@ -53,17 +53,19 @@ def single(columns: Sequence[np.ndarray] | np.ndarray, first: int, size: int) ->
     return block
 
 
-def on_host_columns(
-    function: Block, columns: Sequence[np.ndarray] | np.ndarray, share: bool = True
-) -> np.ndarray:
-    """[outputs, rows, ...]. Nothing may be traced. The blocks are spread over the cores if `share`."""
+def on_host_columns(function: Block, columns: Sequence[np.ndarray] | np.ndarray, size: int = 0) -> np.ndarray:
+    """[outputs, rows, ...]. Nothing may be traced."""
     count, cpu = len(columns[0]), device_of(function).platform == "cpu"
-    size = block_rows(function, count, cpu)
+    size = size or block_rows(function, count, cpu)
 
-    def run(first: int) -> Sequence[Array]:
-        return function(tuple(single(columns, first, size)))
+    def run(first: int) -> Any:
+        found = function(single(columns, first, size))
+        return np.asarray(found) if isinstance(found, jax.Array) else found
 
     def keep(first: int, parts: Sequence[Array]) -> None:
+        if isinstance(parts, np.ndarray):
+            result[:, first : first + size] = parts[:, : count - first]
+            return
         for own, part in zip(result, parts, strict=True):
             own[first : first + size] = np.asarray(part)[: count - first]
 
@@ -71,7 +73,8 @@ def on_host_columns(
         head = run(0)
         result = aligned_empty((len(head), count, *head[0].shape[1:]))
         keep(0, head)
-        list((in_threads if share else map)(lambda first: keep(first, run(first)), range(size, count, size)))
+        if count > size:
+            list(in_threads(lambda first: keep(first, run(first)), range(size, count, size)))
     return result
 
 
@@ -91,9 +94,8 @@ def _local_blocks(function: Block, rows: Array, whole: bool = False) -> Array:
     rows = rows.reshape(math.prod(batch), rows.shape[-1]).astype(jnp.float32)
 
     def work(block: Array) -> Array:
-        if getattr(function.func, "takes_matrix", False):  # type: ignore[attr-defined]
-            return function(block.T).T  # type: ignore[arg-type, attr-defined]
-        return jnp.stack(function(tuple(block[:, j] for j in range(block.shape[1]))), axis=1)
+        found = function(block.T)
+        return found.T if isinstance(found, jax.Array) else jnp.stack(found, axis=1)
 
     def run() -> Array:
         cpu = is_for_cpu()
@@ -116,7 +118,7 @@ def _device_blocks(function: Block, rows: Array) -> Array:
     return jax.shard_map(_local_blocks, mesh=sharding.mesh, check_vma=False, **specs)(function, rows)
 
 
-def over_rows(function: Block, rows: Values) -> Values:
+def over_rows(function: Block, rows: Values, size: int = 0) -> Values:
     """Applies `function` to rows [..., columns], giving [..., outputs, ...].
 
     The result is a NumPy array if the rows were on the host and nothing was traced.
@@ -130,5 +132,5 @@ def over_rows(function: Block, rows: Values) -> Values:
         with own_rules():
             result = _device_blocks(function, single(columns, 0, columns.shape[1]).T)
     else:
-        result = on_host_columns(function, columns).swapaxes(0, 1)
+        result = on_host_columns(function, columns, size).swapaxes(0, 1)
     return result.reshape(*batch, *result.shape[1:])

@@ -3,6 +3,7 @@
 The kind "joint" finds those leaves by walking the tree, and "conditionalized" reads them from a region.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Annotated
 
@@ -15,7 +16,7 @@ from jdentree.leaves.protocol import LeafFamily
 from jdentree.leaves.simplex import to_logits, to_shares
 from jdentree.runtime.arrays import Arrays, padded, room_for, starts_of, take
 from jdentree.runtime.forms import until
-from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.pytree import Shelved, Static, pytree
 from jdentree.scoring import jumps
 from jdentree.scoring.pieces import Leaves, Piece, Point, interval
 from jdentree.scoring.protocol import Params
@@ -38,10 +39,10 @@ def round_width(pieces: int) -> int:
 class Walk:
     """Depth-first traversal without a stack: each node knows where to go once its subtree is done."""
 
-    axis: Annotated[Array, "nodes"]
-    cut: Annotated[Array, "nodes"]
-    child: Annotated[Array, "nodes"]  # at a leaf, its number
-    after: Annotated[Array, "nodes"]
+    axis: Shelved[Annotated[Array, "nodes"]]
+    cut: Shelved[Annotated[Array, "nodes"]]
+    child: Shelved[Annotated[Array, "nodes"]]  # at a leaf, its number
+    after: Shelved[Annotated[Array, "nodes"]]
     depth: Static[int]  # at least the tree's
 
     @staticmethod
@@ -78,8 +79,8 @@ class Lookup:
     """The auxiliary tree."""
 
     jumps: jumps.Jumps  # to the first pointer of a region
-    leaf: Annotated[Array, "pointers"]
-    last: Annotated[Array, "pointers"]
+    leaf: Shelved[Annotated[Array, "pointers"]]
+    last: Shelved[Annotated[Array, "pointers"]]
 
     @staticmethod
     def pack(regions: Forest, sizes: np.ndarray, leaf: np.ndarray, leaves: int) -> tuple["Lookup", int]:
@@ -101,8 +102,8 @@ class ExactTree:
     width: Static[int]  # at least the most leaves over any point
     finder: Walk | Lookup
     leaves: Leaves
-    log_weight: Annotated[Array, "leaves"]
-    frequencies: tuple[Annotated[Array, "leaves levels"], ...]
+    log_weight: Shelved[Annotated[Array, "leaves"]]
+    frequencies: Shelved[tuple[Annotated[Array, "leaves levels"], ...]]
 
     @staticmethod
     def pack(
@@ -120,6 +121,9 @@ class ExactTree:
     def row_numbers(self) -> int:
         labels = self.frequencies[-1].shape[-1] if self.layout.discrete_target else 0
         return self.width * (16 + self.leaves.params.shape[-1] + labels)
+
+    def key(self, layout: Layout) -> Hashable:
+        return layout, self.leaves.family, type(self.finder), self.width
 
     def weights(self, skeleton: Arrays) -> Arrays:
         tables = {f"frequencies{self.layout.continuous + i}": t for i, t in enumerate(self.frequencies)}
@@ -168,7 +172,7 @@ class ExactTree:
         return self.leaves.piece(take(leaf, chosen), point, take(weight, chosen), before)
 
     def _lows(self, leaf: Slots) -> Slots:
-        return interval(take(self.leaves.centre[:, -1], leaf))[0]
+        return interval(take(self.leaves.centre, leaf)[..., -1])[0]
 
     def piece_at(self, point: Point) -> Piece:
         leaf, weight = self.pieces(point)

@@ -14,7 +14,7 @@ from jax import Array
 
 from jdentree.runtime.arrays import padded, room_for, starts_of, take
 from jdentree.runtime.forms import repeat
-from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.pytree import Shelved, Static, pytree
 from jdentree.trees.boxes import LEAF, Boxes, Split, half_width
 from jdentree.trees.forest import Forest
 
@@ -31,14 +31,16 @@ class Jumps:
     one the count alone. Entry `i` is the leaf of value `i` and points to itself; the root follows those.
     """
 
-    words: Annotated[Array, "entries*stride"]  # those of an entry are adjacent, to share a cache line
+    words: Shelved[
+        Annotated[Array, "entries*stride"]
+    ]  # those of an entry are adjacent, to share a cache line
     root: Array
     steps: Array
     most_steps: Static[int]
 
     def descend(self, codes: Sequence[Array], continuous: int) -> Array:
         """The value of the leaf that holds one point."""
-        stride = _stride(len(codes))
+        stride = stride_of(len(codes))
 
         def jump(_: Array, entry: Array) -> Array:
             table, *tests = (take(self.words, stride * entry + word) for word in range(stride))
@@ -59,7 +61,7 @@ class Jumps:
         return replace(self, words=padded(np.asarray(self.words), entries).ravel())
 
 
-def _stride(axes: int) -> int:
+def stride_of(axes: int) -> int:
     return 1 + -(-axes // _AXES_PER_WORD)
 
 
@@ -105,7 +107,7 @@ def pack(tree: Forest, value: Annotated[np.ndarray, "nodes"]) -> Jumps:
     table, tests = value.astype(np.int32), np.zeros((len(tree), discrete.size), np.uint8)
     root = int(value[is_leaf].max()) + 1
     leads_to, size = [np.zeros(1, np.int64)], root + 1
-    heads, planned = np.flatnonzero(~is_leaf[:1]), is_leaf.copy()
+    heads, scheduled = np.flatnonzero(~is_leaf[:1]), is_leaf.copy()
     rounds = []
     while len(heads):
         bits, head, centre, node = _plan(tree, heads, urgency, leaves)
@@ -119,9 +121,9 @@ def pack(tree: Forest, value: Annotated[np.ndarray, "nodes"]) -> Jumps:
         filled[starts_of(entries)[head] + index] = node
         leads_to.append(filled)
         rounds.append((heads[head], node))
-        size, planned[heads] = size + len(filled), True
-        heads = np.unique(node[~planned[node]])
-    tests = padded(tests.T, (_stride(discrete.size) - 1) * _AXES_PER_WORD).T.copy().view("<i4")
+        size, scheduled[heads] = size + len(filled), True
+        heads = np.unique(node[~scheduled[node]])
+    tests = padded(tests.T, (stride_of(discrete.size) - 1) * _AXES_PER_WORD).T.copy().view("<i4")
     entries = np.column_stack([table, tests]).take(np.concatenate(leads_to), axis=0)
     words = np.concatenate([padded(np.arange(root, dtype=np.int32)[None], entries.shape[1]).T, entries])
     steps = _longest(rounds, len(tree))

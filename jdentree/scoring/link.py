@@ -125,7 +125,9 @@ class Guess:
         return 0.5 + 0.5 * self.location / xp.sqrt(1 + self.location**2)
 
     def forward(self, y: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
-        h, log_slope = self.link.view(self.view, y, xp)
+        return self.of_view(*self.link.view(self.view, y, xp), xp)
+
+    def of_view(self, h: Any, log_slope: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
         share, log_density = logistic((h - self.location) * self.sharpness, self.link.weight, xp)
         rest = xp.clip((share - self.below) / self.inside, 0, 1)
         return rest, log_slope + log_density + xp.log(self.sharpness / self.inside)

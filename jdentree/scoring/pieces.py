@@ -14,7 +14,7 @@ from jdentree.columns.unit import BITS, LAST
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import take
 from jdentree.runtime.forms import own_rules
-from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.pytree import Shelved, Static, pytree
 from jdentree.scoring.means import Averager
 
 _NEGLIGIBLE = 1e-6  # of a leaf's mass at each end, which the quadrature skips to find a narrow peak
@@ -117,8 +117,8 @@ class Leaves:
     """The continuous part of a tree's leaves."""
 
     family: Static[LeafFamily]
-    centre: Annotated[Array, "leaves continuous"]
-    params: Annotated[Array, "leaves params"]
+    centre: Shelved[Annotated[Array, "leaves continuous"]]
+    params: Shelved[Annotated[Array, "leaves params"]]
 
     @property
     def free(self) -> dict[str, Array]:

@@ -9,6 +9,7 @@ from jdentree.columns.column import Column
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import Arrays
 from jdentree.scoring.ruler import Ruler
+from jdentree.scoring.schedule import Ref, Scheduler
 
 Params = dict[str, Any]  # a scorer's weights, as a pytree of unconstrained arrays
 
@@ -52,6 +53,9 @@ class Scorer(Protocol):
         """The weight of the uniform distribution."""
 
     def log_prob(self, y: Array, parents: Parents) -> Array: ...
+
+    def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:
+        """Adds the jobs of `log_prob`, which is the sum of one or two results. `parents` hold `Ref`s."""
 
     def cdf(self, y: Array, parents: Parents) -> Array: ...
 

@@ -1,7 +1,7 @@
 """A column's scale as kernels take it: from centred values to places in [0, 1], and back."""
 
 from functools import partial
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,8 @@ from jdentree.columns.column import Column, Continuous
 from jdentree.columns.unit import LAST, TAIL_POWER
 from jdentree.columns.views import Views
 from jdentree.runtime.arrays import room_for, take
-from jdentree.runtime.forms import apart
-
-_PARTS = 32
+from jdentree.runtime.forms import apart, repeat
+from jdentree.runtime.pytree import Shelved, Static, pytree
 
 
 class _Rows(NamedTuple):
@@ -44,28 +43,25 @@ class _Ends(NamedTuple):
     margin: Array
 
 
-def _search(table: Array, x: Array) -> Array:
-    """The last entry that is at most `x`, or the first. The table's length is a power of two.
-
-    Comparisons, which vectorise, find the right part. A loop then halves it, and so keeps XLA from searching
-    anew for each use of the result.
-    """
-    size = len(table) // _PARTS
-    first = (
-        sum(((table[part * size] <= x).astype(jnp.int32) for part in range(1, _PARTS)), jnp.int32(0)) * size
-    )
-
-    def halve(index: Array, step: Array) -> tuple[Array, None]:
-        return jnp.where(take(table, index + step) <= x, index + step, index), None
-
-    return jax.lax.scan(halve, first, size >> jnp.arange(1, size.bit_length(), dtype=jnp.int32))[0]
-
-
-class Ruler(NamedTuple):
+@pytree
+class Ruler:
     """It is padded to a few sizes, so that columns share kernels."""
 
-    table: Annotated[Array, "fields pieces"]
+    rows: Shelved[_Rows]
     limits: Annotated[Array, "fields"]
+    halvings: Array
+    most_halvings: Static[int]
+
+    def _search(self, table: Array, x: Array) -> Array:
+        """The last entry that is at most `x`, or the first. Each turn halves twice."""
+
+        def halve(turn: Array, index: Array) -> Array:
+            for step in ((1 << self.halvings) >> (2 * turn + i) for i in (1, 2)):
+                index = jnp.where(take(table, index + step) <= x, index + step, index)
+            return index
+
+        start = jnp.zeros_like(x, jnp.int32)
+        return repeat((self.halvings + 1) // 2, (self.most_halvings + 1) // 2, halve, start)
 
     @staticmethod
     def of(column: Column) -> "Ruler | None":
@@ -89,11 +85,15 @@ class Ruler(NamedTuple):
             tails > 0, np.log(TAIL_POWER * tails + 1e-300) + TAIL_POWER * np.log(scale.reach), -np.inf
         )
         ends = [*inner[[0, -1]], *masses[[0, -1]], *scale.reach, *logs, last, knots[middle], *scale.views]
-        return jax.device_put(Ruler._make(np.array(part, np.float32) for part in (rows, ends)))
+        halvings: Any = np.int32((len(masses) - 1).bit_length())
+        limits: Any = np.array(ends, np.float32)
+        return jax.device_put(
+            Ruler(_Rows(*rows.astype(np.float32)), limits, halvings, (rows.shape[1] - 1).bit_length())
+        )
 
     @property
     def _rows(self) -> _Rows:
-        return _Rows(*jax.lax.stop_gradient(self.table))
+        return jax.lax.stop_gradient(self.rows)
 
     @property
     def ends(self) -> _Ends:
@@ -124,14 +124,14 @@ class Ruler(NamedTuple):
     def _within(self, x: Array) -> tuple[Array, Array]:
         rows, ends = self._rows, self.ends
         x = jnp.where((x >= ends.low) & (x <= ends.high), x, ends.low)
-        piece = _search(rows.knot, jnp.minimum(jax.lax.stop_gradient(x), ends.last))
+        piece = self._search(rows.knot, jnp.minimum(jax.lax.stop_gradient(x), ends.last))
         u = take(rows.height, piece) + (x - take(rows.knot, piece)) * take(rows.slope, piece)
         return u, take(rows.log_slope, piece)
 
     def _linear(self, u: Array) -> tuple[Array, Array]:
         """The piece that holds each place, and the value there if the tails were linear."""
         rows = self._rows
-        piece = _search(rows.height, jnp.minimum(jax.lax.stop_gradient(u), LAST))
+        piece = self._search(rows.height, jnp.minimum(jax.lax.stop_gradient(u), LAST))
         knot, slope, end = (take(table, piece) for table in (rows.knot, rows.slope, rows.end))
         x = knot + (u - take(rows.height, piece)) / jnp.where(slope > 0, slope, 1)
         # On the very border, a value would round to its neighbour's.

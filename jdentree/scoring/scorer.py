@@ -4,7 +4,7 @@ Each is written for one row and batched here. They take arrays only, so trees of
 share them. `parents` holds a column per parent, in the order of the tree's axes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, NamedTuple
@@ -16,6 +16,7 @@ from jax import Array
 
 from jdentree.columns.column import Column, Continuous
 from jdentree.columns.unit import Bend, UnitMap
+from jdentree.runtime.arrays import readable
 from jdentree.runtime.blocks import Vectors
 from jdentree.runtime.forms import apart
 from jdentree.runtime.pytree import Static, pytree
@@ -24,6 +25,7 @@ from jdentree.scoring.means import Averager
 from jdentree.scoring.pieces import Point, quantise
 from jdentree.scoring.protocol import Params, Parents
 from jdentree.scoring.ruler import Ruler
+from jdentree.scoring.schedule import TREES, Reads, Ref, Scheduler
 from jdentree.scoring.single_leaf import ClassTree, RegionTree
 from jdentree.trees.boxes import Layout
 
@@ -85,6 +87,13 @@ class TreeScorer:
 
     def log_prob(self, y: Array, parents: Parents) -> Array:
         return _log_prob(self, y, _places(parents))
+
+    @property
+    def key(self) -> Hashable:
+        return self.scaled, self.tree.key(self.layout)
+
+    def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:
+        return [scheduler.add(TREES, _job, self.key, self, [y, *_places(parents)], settle=widened)(0)]  # type: ignore[arg-type, list-item]
 
     def cdf(self, y: Array, parents: Parents) -> Array:
         return _cdf(self, y, _places(parents))
@@ -148,6 +157,29 @@ class TreeScorer:
         """A seen label's probability, given that no unseen one occurs."""
         return (1 - self.uniform) * prob + self.uniform / self.levels
 
+    def of_label(self, y: Array, prob: Array) -> Array:
+        """The probability of any code, from the tree's own for a seen one."""
+        unseen = unseen_share(self.uniform, self.levels)
+        return jnp.where(is_code(y, self.levels), (1 - unseen) * self.smooth(prob), unseen)
+
+
+def widened(trees: list[TreeScorer]) -> list[TreeScorer]:
+    """With further discrete parents, which no split tests, until all have one layout."""
+    layout = max((tree.layout for tree in trees), key=lambda own: own.discrete)
+
+    def widen(tree: TreeScorer) -> TreeScorer:
+        order = list(range(tree.layout.axes))
+        at = len(order) - layout.discrete_target
+        order[at:at] = [0] * (layout.axes - len(order))
+        return replace(tree, layout=layout, axes=readable(tree.axes)[np.array(order)])
+
+    return list(map(widen, trees))
+
+
+def _job(scorer: TreeScorer, reads: tuple[Reads, ...]) -> list[Array]:
+    y, *parents = reads[0].between(0, scorer.layout.axes)
+    return [_log_prob(scorer, y, tuple(parents))]
+
 
 def as_share(uniform: float) -> np.float32:
     """Float32 would make a smaller one zero."""
@@ -190,8 +222,7 @@ def _density(scorer: TreeScorer, y: Array, parents: Vectors) -> Array:
     if scorer.layout.discrete_target:
         point, seen = scorer.point(parents), is_code(y, scorer.levels)
         point = Point(point.unit, (*point.codes[:-1], jnp.where(seen, y, 0).astype(jnp.int32)))
-        unseen = unseen_share(scorer.uniform, scorer.levels)
-        return jnp.where(seen, (1 - unseen) * scorer.smooth(scorer.tree.prob(point)), unseen)
+        return scorer.of_label(y, scorer.tree.prob(point))
     point = scorer.locate(y, parents)
     return (1 - scorer.uniform) * scorer.tree.piece_at(point).density(point.unit[-1]) + scorer.uniform
 
@@ -200,12 +231,8 @@ def _density(scorer: TreeScorer, y: Array, parents: Vectors) -> Array:
 def _log_prob(scorer: TreeScorer, y: Array, parents: Vectors) -> Array:
     """The logarithms are taken apart from the tree's gathers, beside which they would not vectorise."""
     density = _density(scorer, y, parents)
-
-    def logs() -> Array:
-        log_slope = 0 if scorer.layout.discrete_target else scorer.target(y)[1]
-        return jnp.where(jnp.isnan(y), jnp.nan, jnp.log(density) + log_slope)
-
-    return logs()
+    log_slope = 0 if scorer.layout.discrete_target else scorer.target(y)[1]
+    return jnp.where(jnp.isnan(y), jnp.nan, jnp.log(density) + log_slope)
 
 
 @_kernel

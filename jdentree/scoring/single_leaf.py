@@ -1,5 +1,6 @@
 """The scorer of CART-like, stratified and approximately conditionalized trees: one descent, one leaf."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -13,7 +14,7 @@ from jdentree.leaves.protocol import LeafFamily
 from jdentree.leaves.simplex import to_logits, to_shares, to_shares_by
 from jdentree.runtime.arrays import Arrays, padded, room_for, spread, starts_of, take
 from jdentree.runtime.forms import repeat
-from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.pytree import Shelved, Static, pytree
 from jdentree.scoring import jumps
 from jdentree.scoring.pieces import Leaves, Piece, Point
 from jdentree.trees.boxes import LEAF, Boxes, Layout, Split, half_width
@@ -56,15 +57,19 @@ class RegionTree:
     leaves: Leaves
     halvings: Array  # how many it takes to search the widest region
     most_halvings: Static[int]
-    leaf: Annotated[Array, "pointers"]
-    alpha: Annotated[Array, "pointers"]
-    before: Annotated[Array, "pointers"]  # the sum of the alphas below it in its region
-    low: Annotated[Array, "pointers"]
-    last: Annotated[Array, "pointers"]  # the last pointer of its region
+    leaf: Shelved[Annotated[Array, "pointers"]]
+    alpha: Shelved[Annotated[Array, "pointers"]]
+    before: Shelved[Annotated[Array, "pointers"]]  # the sum of the alphas below it in its region
+    low: Shelved[Annotated[Array, "pointers"]]
+    last: Shelved[Annotated[Array, "pointers"]]  # the last pointer of its region
 
     @property
     def row_numbers(self) -> int:
         return 2 * self.leaves.params.shape[-1]
+
+    def key(self, layout: Layout) -> Hashable:
+        """Trees of one key can be stacked, once they have as many discrete axes."""
+        return layout.continuous, jumps.stride_of(layout.axes), self.leaves.family
 
     @staticmethod
     def pack(arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> "RegionTree":
@@ -133,11 +138,14 @@ class ClassTree:
     """For a discrete target, whose distribution is the same all over a region."""
 
     jumps: jumps.Jumps
-    table: Annotated[Array, "regions levels"]
+    table: Shelved[Annotated[Array, "regions levels"]]
 
     @property
     def row_numbers(self) -> int:
         return 4 * self.table.shape[-1]
+
+    def key(self, layout: Layout) -> Hashable:
+        return layout.continuous, jumps.stride_of(layout.axes), room_for(self.table.shape[-1], 8, 8)
 
     @staticmethod
     def pack(arrays: Arrays, levels: np.ndarray) -> "ClassTree":

@@ -1,5 +1,6 @@
 """A trend's prediction: a weighted sum of a few terms, each a simple function of one view of one parent."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from types import ModuleType
 from typing import Annotated, Any, NamedTuple
@@ -11,11 +12,13 @@ from jax import Array
 
 from jdentree.columns.column import Column, Discrete
 from jdentree.runtime.arrays import padded, room_for, take
-from jdentree.runtime.forms import apart
+from jdentree.runtime.forms import apart, when
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.protocol import Parents
+from jdentree.scoring.schedule import ZEROS, Reads, Ref
 from jdentree.scoring.scorer import is_code
 
+_AT_ONCE = 4
 LARGEST = 1e6  # of a weight; no sum of such terms overflows
 
 
@@ -73,7 +76,7 @@ class Terms:
             Source(j, view, Term(*term).recodes)
             for (j, view), term in zip(sources.tolist(), table, strict=True)
         )
-        room = -(-max(len(table), 1) // 4) * 4 if len(table) <= 16 else room_for(len(table), 24)
+        room = -(-max(len(table), 1) // _AT_ONCE) * _AT_ONCE if len(table) <= 16 else room_for(len(table), 24)
         return Terms(tuple(own), padded(table, room), padded(weights, room), bias)
 
     def unpack(self) -> tuple[np.ndarray, ...]:
@@ -85,10 +88,18 @@ class Terms:
         )
 
     def __call__(self, like: Array, parents: Parents) -> Array:
-        """[rows] if there is one output, and else [rows, outputs]."""
+        """[rows] if there is one output, and else [outputs, rows]."""
         views = [parents[parent][view] for parent, view, _ in self.sources]
         views = [_recode(self.table, i, x) if self.sources[i].recodes else x for i, x in enumerate(views)]
         return _predict(self.table, self.weights, self.bias, views + [like] * (len(self.table) - len(views)))
+
+    def stackable(self, parents: Sequence[Any]) -> tuple["Sum", list[Ref]]:
+        refs = [parents[parent][view] for parent, view, _ in self.sources]
+        count: Any = np.int32(len(refs))
+        recodes = any(source.recodes for source in self.sources)
+        return Sum(self.table, self.weights, self.bias, count, recodes), refs + refs[:1] * (
+            len(self.table) - len(refs)
+        ) or [ZEROS] * len(self.table)
 
     def params(self, stretch: Array | float) -> tuple[Array, Array]:
         return self.weights * stretch, self.bias * stretch
@@ -97,6 +108,45 @@ class Terms:
         weights, bias = (jnp.clip(own / stretch, -LARGEST, LARGEST) for own in params)
         real = np.arange(len(weights))[:, None] < len(self.sources)
         return replace(self, weights=jnp.where(real, weights, 0), bias=bias)
+
+
+@pytree
+class Sum:
+    """Terms in a stack, which read a job's inputs."""
+
+    table: Array
+    weights: Array
+    bias: Array
+    count: Array
+    recodes: Static[bool]
+
+    def _part(self, reads: Reads, first: Array | int, size: int, bias: Array) -> Array:
+        table, weights = (
+            jax.lax.dynamic_slice_in_dim(own, first, size) for own in (self.table, self.weights)
+        )
+        views = [reads.at(first + i) for i in range(size)]
+        if self.recodes:
+            views = [Term(*jax.lax.stop_gradient(table[i])).recoded(x) for i, x in enumerate(views)]
+        return _predict(table, weights, bias, views)
+
+    def one(self, reads: Reads) -> Array:
+        """If there is one output. A CPU skips the padding."""
+
+        def step(total: Array, first: Array) -> tuple[Array, None]:
+            return when(
+                first < self.count, lambda total: self._part(reads, first, _AT_ONCE, total[None]), total
+            ), None
+
+        start = self.bias[0] + jnp.zeros_like(reads.at(0))
+        return jax.lax.scan(step, start, jnp.arange(0, len(self.table), _AT_ONCE, dtype=jnp.int32))[0]
+
+    def many(self, reads: Reads) -> Annotated[Array, "outputs rows"]:
+        terms, views = Term(*jax.lax.stop_gradient(self.table).T[..., None]), take(reads.sheet, reads.places)
+        return _product(terms, self.weights, self.bias, terms.recoded(views) if self.recodes else views)
+
+
+def _product(terms: Term, weights: Array, bias: Array, views: Array) -> Array:
+    return jnp.matmul(weights.T, terms.of_recoded(views), precision="highest") + bias[:, None]
 
 
 @jax.jit
@@ -108,8 +158,7 @@ def _recode(table: Array, number: int, x: Array) -> Array:
 def _predict(table: Array, weights: Array, bias: Array, views: list[Array]) -> Array:
     table = jax.lax.stop_gradient(table)
     if len(bias) > 1:
-        each = Term(*table.T[..., None]).of_recoded(jnp.stack(views))
-        return jnp.matmul(each.T, weights, precision="highest") + bias[None]
+        return _product(Term(*table.T[..., None]), weights, bias, jnp.stack(views))
 
     def run() -> Array:
         """Unrolled, so that it is one loop over the rows."""
@@ -120,9 +169,9 @@ def _predict(table: Array, weights: Array, bias: Array, views: list[Array]) -> A
 
 @jax.jit
 def look_up(effects: Annotated[Array, "room"], codes: Array, total: Array) -> Array:
-    """Adds each label's own effect. The last is zero, for a missing or an unseen label."""
-    last = len(effects) - 1
-    return total + take(effects, jnp.where(is_code(codes, last), codes, last).astype(jnp.int32))
+    """Adds each label's own effect. The padding is zero, so a missing or an unseen label has none."""
+    seen = is_code(codes, len(effects))
+    return total + jnp.where(seen, take(effects, jnp.where(seen, codes, 0).astype(jnp.int32)), 0)
 
 
 TERM_ARRAYS = "sources", "terms", "weights", "bias"  # in the order of `Terms.pack`

@@ -1,23 +1,27 @@
 """The scorers of a tree on a trend. Each query is a few kernels that many columns share."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jdentree.columns.views import NORMAL
+from jdentree.columns.views import NORMAL, SOFT, VALUE
 from jdentree.runtime.blocks import Vectors
-from jdentree.runtime.forms import apart
+from jdentree.runtime.forms import apart, when
 from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.stacks import stack
 from jdentree.scoring.link import Guess, Link
 from jdentree.scoring.means import Averager
 from jdentree.scoring.protocol import Mapped, Params, Parents
 from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.scorer import TreeScorer, at_the_ends, draw_label, label_log_prob, row_mean
-from jdentree.scoring.terms import LARGEST, Terms, look_up
+from jdentree.scoring.schedule import TREES, TRENDS, Reads, Ref, Scheduler
+from jdentree.scoring.scorer import TreeScorer, at_the_ends, draw_label, label_log_prob, row_mean, widened
+from jdentree.scoring.terms import LARGEST, Sum, Terms, look_up
 
 TREND = -1  # among a tree's parents, the trend's own prediction
 
@@ -48,17 +52,45 @@ def _guess(view: int, numbers: Array, location: Array, log_spread: Array) -> tup
     return guess, guess.axis()
 
 
+def _viewed(view: int, link: Link, y: Array) -> tuple[Array, Array, Array]:
+    """The target in a view, the log of its slope, and -1 or 1 where it is past an end of its range."""
+    h, log_slope = link.view(view, jnp.where(jnp.isfinite(y), y, 0.5))
+    lowest, highest = Guess(view, link, None, None, None, None).support
+    return h, jnp.where(jnp.isinf(y), -jnp.inf, log_slope), (y >= highest).astype(jnp.float32) - (y <= lowest)
+
+
+def _rest(guess: Guess, y: Array, h: Array, log_slope: Array, side: Array) -> tuple[Array, Array]:
+    """What is left of the target, and the log of the Jacobian."""
+    rest, log_slope = apart(lambda: guess.of_view(h, log_slope))
+    return jnp.where(jnp.isnan(y), y, jnp.where(side == 0, rest, side.clip(0))), log_slope
+
+
 @jax.jit
 def _remove(guess: Guess, y: Array) -> tuple[Array, Array]:
-    """What is left of the target, and the log of the Jacobian."""
+    return _rest(guess, y, *apart(lambda: _viewed(guess.view, guess.link, y)))
 
-    def run() -> tuple[Array, Array]:
-        rest, log_slope = guess.forward(jnp.where(jnp.isfinite(y), y, 0.5))
-        lowest, highest = guess.support
-        rest = jnp.where(jnp.isnan(y), y, jnp.where(y <= lowest, 0, jnp.where(y >= highest, 1, rest)))
-        return rest, jnp.where(jnp.isinf(y), -jnp.inf, log_slope)
 
-    return apart(run)
+class _Stacked(NamedTuple):
+    """The trend of a continuous target as a job's member. Its view is a number, so that all views stack."""
+
+    view: Any
+    link: Array
+    location: Sum
+    spread: Sum
+    lookups: Annotated[Any, "parents room"]
+
+
+def _removing(trend: _Stacked, reads: tuple[Reads, ...]) -> list[Array]:
+    """The rest, the trend as a parent, and the log of the Jacobian."""
+    y, location, log_spread = reads[0].at(0), trend.location.one(reads[1]), trend.spread.one(reads[2])
+    for number, effects in enumerate(trend.lookups):
+        location = look_up(effects, reads[3].at(number), location)
+    guess, axis = _guess(NORMAL, trend.link, location, log_spread)
+    viewed = (y, y, y)
+    for view in (VALUE, SOFT, NORMAL):
+        viewed = when(trend.view == view, lambda _: _viewed(view, guess.link, y), viewed)  # noqa: B023
+    rest, log_slope = _rest(guess, y, *viewed)
+    return [rest, axis, log_slope]
 
 
 @jax.jit
@@ -99,6 +131,15 @@ class NumbersOnTrend(_OnTrend):
         guess, given = self._trend(y, parents)
         rest, log_slope = _remove(guess, y)
         return self.tree.log_prob(rest, given) + log_slope
+
+    def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:
+        (location, first), (spread, second) = (own.stackable(parents) for own in (self.location, self.spread))
+        lookups = stack(self.lookups) if self.lookups else np.zeros((0, 1), np.float32)
+        member = _Stacked(np.int32(self.view), self.link, location, spread, lookups)
+        labels = [parents[j].value for j in self.lookup_parents]
+        out = scheduler.add(TRENDS, _removing, None, member, [y], first, second, labels)
+        given = [Mapped._make([out(1)] * 4) if j == TREND else parents[j] for j in self.tree_parents]
+        return [*self.tree.schedule(scheduler, out(0), given), out(2)]
 
     def cdf(self, y: Array, parents: Parents) -> Array:
         guess, given = self._trend(y, parents)
@@ -148,8 +189,25 @@ class NumbersOnTrend(_OnTrend):
 
 @jax.jit
 def _probs(logits: Array, factors: Array, uniform: Array) -> Array:
-    probs = jax.nn.softmax(logits + jnp.log(factors), axis=1)
-    return (1 - uniform) * probs + uniform / probs.shape[1]
+    probs = jax.nn.softmax(logits + jnp.log(factors.T), axis=0)
+    return ((1 - uniform) * probs + uniform / len(probs)).T
+
+
+def _labelling(member: tuple[TreeScorer, Sum], reads: tuple[Reads, ...]) -> list[Array]:
+    """Labels after the target's own are padding."""
+    (tree, terms), y = member, reads[0].at(0)
+    logits = terms.many(reads[1])
+    factors = tree.probs(y, tuple(map(Mapped.plain, reads[0].between(1, tree.layout.axes)))).T
+    code = jnp.arange(len(logits), dtype=jnp.float32)[:, None]
+    logits = jnp.where(code < tree.levels, logits, -jnp.inf)
+    sizes = apart(lambda: jnp.exp(logits - jax.lax.stop_gradient(logits.max(axis=0))[None]) * factors)
+    prob = jnp.where(code == y[None], sizes, 0).sum(axis=0) / sizes.sum(axis=0)
+    return [jnp.where(jnp.isnan(y), jnp.nan, jnp.log(tree.of_label(y, prob)))]
+
+
+def _widened(members: list[tuple[TreeScorer, Sum]]) -> list[tuple[TreeScorer, Sum]]:
+    trees, sums = zip(*members, strict=True)
+    return list(zip(widened(list(trees)), sums, strict=True))
 
 
 @pytree
@@ -166,6 +224,13 @@ class LabelsOnTrend(_OnTrend):
 
     def log_prob(self, y: Array, parents: Parents) -> Array:
         return label_log_prob(self.probs(y, parents), y, self.uniform)
+
+    def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:
+        (terms, refs), given = self.logits.stackable(parents), [parents[j].place for j in self.tree_parents]
+        key = self.tree.key, len(terms.bias) > 2
+        return [
+            scheduler.add(TREES, _labelling, key, (self.tree, terms), [y, *given], refs, settle=_widened)(0)
+        ]
 
     def quantile(self, q: Array, parents: Parents) -> Array:
         return draw_label(self.probs(q, parents), q)

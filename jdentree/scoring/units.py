@@ -1,7 +1,8 @@
 """Between a column's own units, which users see, and the places that scorers work on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jdentree.runtime.forms import apart
 from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Mapped, Parents, Scorer
 from jdentree.scoring.ruler import Ruler
+from jdentree.scoring.schedule import MEASURE, ZEROS, Reads, Schedule, Scheduler
 from jdentree.scoring.scorer import at_the_ends
 
 
@@ -40,6 +42,27 @@ def measure(ruler: Ruler | None, x: Array) -> tuple[Mapped, list[Array]]:
         return Mapped.plain(x), []
     mapped, log_slope = _forward(ruler, x)
     return mapped, [log_slope]
+
+
+def _measuring(ruler: Ruler, reads: tuple[Reads, ...]) -> list[Array]:
+    mapped, log_slope = _forward(ruler, reads[0].at(0))
+    return [*mapped[1:], log_slope]
+
+
+def schedule_terms(
+    rulers: Sequence[Ruler | None], scorers: Sequence[Scorer], parents: Sequence[Sequence[int]]
+) -> Schedule:
+    """From a network's columns to their log-densities. `parents` are in the order of `parent_axes`."""
+    scheduler, mapped, slopes = Scheduler(len(rulers)), list[Any](), []
+    for ruler, x in zip(rulers, scheduler.columns, strict=True):
+        out = None if ruler is None else scheduler.add(MEASURE, _measuring, None, ruler, [x])
+        mapped.append(Mapped._make([x, *(map(out, range(3)) if out else [x] * 3)]))
+        slopes.append(out(3) if out else ZEROS)
+    results = []
+    for scorer, own, slope, given in zip(scorers, mapped, slopes, parents, strict=True):
+        terms = scorer.schedule(scheduler, target_of(scorer, own), [mapped[j] for j in given])  # type: ignore[arg-type]
+        results.append([terms[0], [*terms, ZEROS][1], ZEROS if scorer.by_value else slope])
+    return scheduler.finish(results, sum(scorer.row_bytes for scorer in scorers))
 
 
 def target_of(scorer: Scorer, own: Mapped) -> Array:
@@ -102,4 +125,4 @@ class InUnits:
 @cache
 def query(method: str, *constants: int) -> Callable[[InUnits, Vectors], list[Array]]:
     """A method as a function of one tuple of columns. Cached, since jit knows it by its identity."""
-    return lambda scorer, columns: [getattr(scorer, method)(columns[0], columns[1:], *constants)]
+    return lambda scorer, columns: [getattr(scorer, method)(columns[0], tuple(columns[1:]), *constants)]

@@ -1,7 +1,6 @@
 """Fine-tunes a model's weights on the conditional likelihood, which greedy growth never optimises."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, NamedTuple, TypeAlias, TypeVar
 
@@ -212,4 +211,4 @@ def refine(
         return tune(parts.factors[number].scorer, own)
 
     scorers = in_threads(tuned, range(len(sets)))
-    return type(model)(replace(parts, factors=tuple(map(with_scorer, parts.factors, scorers))))
+    return type(model)(parts.with_factors(map(with_scorer, parts.factors, scorers)))

@@ -1,0 +1,59 @@
+"""The two ways to a network's log-densities: its schedule, or its factors one by one.
+
+The schedule is one program, which each model compiles for itself. A long table on a CPU goes through the
+factors' own kernels instead, which models share.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import jax
+from jax import Array
+from jax.tree_util import Partial
+
+from jdentree.models.parts import Parts
+from jdentree.runtime.arrays import Values, in_trace, on_host
+from jdentree.runtime.blocks import Vectors, over_rows
+from jdentree.runtime.workers import device_of
+from jdentree.scoring.schedule import Schedule
+from jdentree.scoring.units import add, log_terms, measure
+from jdentree.trees.axes import parent_axes
+
+_FEW_ROWS = 8  # the block in which up to four times as many go through the schedule
+
+
+def _summands(parts: Parts, columns: Vectors) -> Iterator[list[Array]]:
+    """For each column, what adds up to its log-density. It is measured once for all its children."""
+    mapped, slopes = zip(*map(measure, parts.rulers, columns), strict=True)
+    for (child, parents), factor in zip(parts.scopes, parts.factors, strict=True):
+        given = tuple(mapped[j] for j in parent_axes(parts.columns, parents))
+        yield log_terms(factor.scorer, mapped[child], slopes[child], given)
+
+
+def _terms(parts: Parts, columns: Vectors) -> list[Array]:
+    return [add(own) if len(own) > 1 else own[0] for own in _summands(parts, columns)]
+
+
+def _total(parts: Parts, columns: Vectors) -> list[Array]:
+    return [add([term for own in _summands(parts, columns) for term in own])]
+
+
+@jax.jit
+def _scheduled_terms(schedule: Schedule, x: Array) -> Array:
+    return schedule(x)
+
+
+@jax.jit
+def _scheduled_total(schedule: Schedule, x: Array) -> Array:
+    return schedule(x).sum(axis=0, keepdims=True)
+
+
+def score_rows(parts: Parts, rows: Values, by_column: bool) -> Values:
+    """Of centred rows [..., columns]: [..., columns] by column, and else [..., 1]."""
+    scheduled = Partial(_scheduled_terms if by_column else _scheduled_total, parts.schedule)
+    host = on_host(rows)
+    if host is None or in_trace(parts.schedule) or device_of(parts.schedule).platform != "cpu":
+        return over_rows(scheduled, rows)
+    if host.size <= 4 * _FEW_ROWS * host.shape[-1]:
+        return over_rows(scheduled, host, size=_FEW_ROWS)
+    return over_rows(Partial(_terms if by_column else _total, replace(parts, schedule=None)), host)
