@@ -1,10 +1,9 @@
 """Three views of a continuous column, in each of which a relation may be a straight line."""
 
-import math
+from functools import reduce
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
@@ -20,8 +19,30 @@ def asinh(t: Any, xp: ModuleType = jnp) -> Any:
     return side * xp.log(side * t + xp.sqrt(1 + t * t))
 
 
+def _probit_series() -> np.ndarray:
+    """`probit(p) / (2p - 1)` as a polynomial in a root of `log(4p(1 - p))`, good to 1e-6 down to p = 1e-7."""
+
+    def ratio(root: np.ndarray) -> np.ndarray:
+        product = np.exp(4 - (root + 3.2) ** 2)
+        centred = np.sqrt(1 - product)
+        return -ndtri(product / (2 + 2 * centred)) / centred
+
+    return (
+        np.polynomial.Chebyshev.interpolate(ratio, 12, [-1.2, 1.2])
+        .convert(kind=np.polynomial.Polynomial)
+        .coef
+    )
+
+
+_SERIES = _probit_series().tolist()
+
+
 def probit(p: Any, xp: ModuleType = jnp) -> Any:
-    return ndtri(p) if xp is np else math.sqrt(2) * jax.lax.erf_inv(2 * p - 1)
+    """XLA's own is three times slower."""
+    if xp is np:
+        return ndtri(p)
+    root = jnp.sqrt(4 - jnp.log(4 * p * (1 - p))) - 3.2
+    return (2 * p - 1) * reduce(lambda total, coefficient: total * root + coefficient, _SERIES[::-1])
 
 
 class Views(NamedTuple):

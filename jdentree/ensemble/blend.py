@@ -11,7 +11,7 @@ from jax import Array
 from jdentree.columns.unit import UnitMap
 from jdentree.ensemble.gaussians import Warped
 from jdentree.ensemble.warp import Warp
-from jdentree.runtime.forms import each, when
+from jdentree.runtime.forms import each, fold, softmax, when
 from jdentree.scoring.means import Averager
 from jdentree.scoring.protocol import Parents
 from jdentree.scoring.ruler import Ruler
@@ -22,7 +22,7 @@ Probs = Annotated[Array, "rows levels"]
 
 
 def _weighted(weights: Array, parts: Array) -> Array:
-    return (weights.reshape(-1, *[1] * (parts.ndim - 1)) * parts).sum(axis=0)
+    return fold(jnp.add, weights.reshape(-1, *[1] * (parts.ndim - 1)) * parts)
 
 
 class Readout(NamedTuple):
@@ -50,7 +50,7 @@ class Readout(NamedTuple):
 
     def probs(self, heads: Heads) -> Probs:
         """The experts' weighted sum."""
-        own = (1 - self.uniform) * jax.nn.softmax(heads, axis=1) + self.uniform / heads.shape[1]
+        own = (1 - self.uniform) * jax.vmap(softmax)(heads) + self.uniform / heads.shape[1]
         return _weighted(self.weights, own).T
 
 

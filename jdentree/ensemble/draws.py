@@ -12,7 +12,7 @@ from jdentree.ensemble.gaussians import Gaussians
 from jdentree.ensemble.warp import KNOTS
 from jdentree.runtime.arrays import take
 from jdentree.runtime.draws import scrambled
-from jdentree.runtime.forms import apart, each, own_rules
+from jdentree.runtime.forms import apart, each, fold, own_rules
 from jdentree.scoring.scorer import at_the_ends
 
 Solver = Callable[[Members, Array], Array]
@@ -58,7 +58,7 @@ def _from_experts(members: Members, expert: Array, u: Array) -> Array:
     """Each row's draw from its own expert, on the unit interval."""
     readout, heads = members.readout, members.heads
     assert readout.warps is not None
-    head = jnp.where(jnp.arange(len(heads))[:, None, None] == expert[None, None], heads, 0).sum(axis=0)
+    head = fold(jnp.add, jnp.where(jnp.arange(len(heads))[:, None, None] == expert[None, None], heads, 0))
     gaussians, first = apart(lambda: Gaussians.of(head)), expert * KNOTS
     knots, heights = (table.ravel() for table in readout.warps)
     low, high = take(heights, first), take(heights, first + KNOTS - 1)
@@ -82,7 +82,7 @@ def draw(members: Members, u: Array) -> Array:
     """The member is picked by a hash of `u`, so the draw still rises with `u` within each member."""
     readout, _, bag, parents = members
     running = jnp.cumsum(jnp.concatenate([readout.weights, bag.weights]))
-    member = (running[:-1, None] <= (scrambled(u, 0) * running[-1])[None]).sum(axis=0, dtype=jnp.int32)
+    member = fold(jnp.add, (running[:-1, None] <= (scrambled(u, 0) * running[-1])[None]).astype(jnp.int32))
     tree = member - len(readout.weights)
     of_trees = each(lambda own: own.quantile(u, parents), bag.trees)
     of_experts = readout.unit.inverse(_from_experts(members, jnp.where(tree < 0, member, 0), u))

@@ -26,6 +26,11 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def _silu(x: Array) -> Array:
+    """By the tanh, which a CPU computes faster than a sigmoid."""
+    return x / 2 * (1 + jnp.tanh(x / 2))
+
+
 class Perceptron(NamedTuple):
     """The smooth part of an expert: two hidden layers, beside a linear term."""
 
@@ -47,8 +52,8 @@ class Perceptron(NamedTuple):
 
     def head(self, x: Annotated[Array, "features rows"], dropout: Array | float = 1.0) -> Head:
         hidden, linear = jnp.split(dot(jnp.concatenate([self.first, self.direct[None]]), x), [HIDDEN])
-        hidden = jax.nn.silu(hidden + self.first_bias[:, None])
-        hidden = jax.nn.silu(dot(self.second, hidden) + self.second_bias[:, None]) * dropout
+        hidden = _silu(hidden + self.first_bias[:, None])
+        hidden = _silu(dot(self.second, hidden) + self.second_bias[:, None]) * dropout
         first, rest = jnp.split(dot(self.last, hidden) + self.bias[:, None], [1])
         return jnp.concatenate([first + linear, rest])
 

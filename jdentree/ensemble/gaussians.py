@@ -13,6 +13,7 @@ from jax import Array
 
 from jdentree.ensemble.expert import Head
 from jdentree.ensemble.warp import Warp
+from jdentree.runtime.forms import fold, softmax
 from jdentree.scoring.means import Averager
 
 COMPONENTS = 8
@@ -34,6 +35,10 @@ def normal_cdf(r: Array) -> Array:
     return 0.5 + 0.5 * jax.lax.erf(r * math.sqrt(0.5))
 
 
+def _total(parts: ByComponent) -> Array:
+    return fold(jnp.add, parts)
+
+
 class Gaussians(NamedTuple):
     weight: ByComponent
     mean: ByComponent
@@ -44,14 +49,14 @@ class Gaussians(NamedTuple):
         shift, spread, logits, means, log_widths = jnp.split(head, [1, 2, BOOSTED, BOOSTED + COMPONENTS])
         spread = jnp.clip(spread, *_LOG_WIDTHS)
         sharpness = jnp.exp(-jnp.clip(spread + log_widths, *_LOG_WIDTHS))
-        return Gaussians(jax.nn.softmax(logits, axis=0), shift + jnp.exp(spread) * means, sharpness)
+        return Gaussians(softmax(logits), shift + jnp.exp(spread) * means, sharpness)
 
     def distance(self, z: Array) -> ByComponent:
         """From each mean to heights [rows], or to one height, in widths."""
         return jnp.clip((z.reshape(1, -1) - self.mean) * self.sharpness, -_FAR, _FAR)
 
     def pdf(self, z: Array) -> Array:
-        return (self.weight * self.sharpness * normal_pdf(self.distance(z))).sum(axis=0)
+        return _total(self.weight * self.sharpness * normal_pdf(self.distance(z)))
 
     def log_pdf(self, z: Array) -> Array:
         """Unlike the log of `pdf`, this keeps a gradient far from every mean."""
@@ -59,7 +64,7 @@ class Gaussians(NamedTuple):
         return jax.nn.logsumexp(terms, axis=0) - 0.5 * math.log(2 * math.pi)
 
     def cdf(self, z: Array) -> Array:
-        return (self.weight * normal_cdf(self.distance(z))).sum(axis=0)
+        return _total(self.weight * normal_cdf(self.distance(z)))
 
 
 class Warped(NamedTuple):
@@ -96,8 +101,8 @@ class Warped(NamedTuple):
             a, b = self.gaussians.distance(low), self.gaussians.distance(high)
             masses = weight * (normal_cdf(b) - normal_cdf(a))
             lean = masses * (mean - (low + high) / 2) + weight * (normal_pdf(a) - normal_pdf(b)) / sharpness
-            mass = masses.sum(axis=0)
-            lean = jnp.clip(lean.sum(axis=0) / jnp.maximum(high - low, 1e-9), -mass / 2, mass / 2)
+            mass = _total(masses)
+            lean = jnp.clip(_total(lean) / jnp.maximum(high - low, 1e-9), -mass / 2, mass / 2)
             return total + (mass + self.outside * share) * middle + lean * width, None
 
         pieces = heights[:-1], heights[1:], middles, widths, jnp.diff(knots)

@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from jdentree.models.parts import Parts
 from jdentree.runtime.arrays import Values, in_trace, on_host
 from jdentree.runtime.blocks import Vectors, over_rows
+from jdentree.runtime.forms import fold
 from jdentree.runtime.workers import device_of
 from jdentree.scoring.schedule import Schedule
 from jdentree.scoring.units import add, log_terms, measure
@@ -45,7 +47,7 @@ def _scheduled_terms(schedule: Schedule, x: Array) -> Array:
 
 @jax.jit
 def _scheduled_total(schedule: Schedule, x: Array) -> Array:
-    return schedule(x).sum(axis=0, keepdims=True)
+    return fold(jnp.add, schedule(x))[None]
 
 
 def score_rows(parts: Parts, rows: Values, by_column: bool) -> Values:

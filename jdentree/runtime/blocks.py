@@ -27,7 +27,8 @@ _LEAST_ROWS = 16
 def _most_rows(function: Block, cpu: bool) -> int:
     """How many rows fit the budget. A CPU takes scorers in turn, and an accelerator takes them together."""
     nodes = jax.tree.leaves(function, is_leaf=lambda node: hasattr(node, "row_bytes"))
-    sizes = [1, *(node.row_bytes for node in nodes if hasattr(node, "row_bytes"))]
+    with form(cpu):
+        sizes = [1, *(node.row_bytes for node in nodes if hasattr(node, "row_bytes"))]
     return max(_BYTES[cpu] // (max(sizes) if cpu else sum(sizes)), _LEAST_ROWS)
 
 

@@ -6,7 +6,7 @@ The CPU's form skips padding, takes columns one at a time, and keeps kernels fro
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +15,7 @@ from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
+_UNROLLED = 16
 _for_cpu = jax.make_user_context(default_value=False)  # jit keeps a trace for each value
 
 
@@ -77,6 +78,21 @@ def when(needed: Array, step: Callable[[T], T], state: T) -> T:
 def each(function: Callable[[Any], T], members: Any) -> T:
     """`function` of each entry on the first axis of a pytree."""
     return jax.lax.map(function, members) if is_for_cpu() else jax.vmap(function)(members)
+
+
+def fold(join: Callable[[Array, Array], Array], matrix: Array) -> Array:
+    """Joins the entries on the first axis. A CPU's own reductions over a short axis are ten times slower."""
+    if not is_for_cpu():
+        return {jnp.add: jnp.sum, jnp.maximum: jnp.max}[join](matrix, axis=0).astype(matrix.dtype)  # type: ignore[index, operator]
+    if len(matrix) <= _UNROLLED:
+        return reduce(join, [matrix[i] for i in range(len(matrix))])
+    return jax.lax.scan(lambda total, row: (join(total, row), None), matrix[0], matrix[1:])[0]
+
+
+def softmax(logits: Array) -> Array:
+    """Over the first axis."""
+    sizes = apart(lambda: jnp.exp(logits - fold(jnp.maximum, jax.lax.stop_gradient(logits))[None]))
+    return sizes * apart(lambda: 1 / fold(jnp.add, sizes))[None]
 
 
 @contextmanager

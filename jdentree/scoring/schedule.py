@@ -14,7 +14,7 @@ from jax import Array
 
 from jdentree.runtime.arrays import starts_of, take
 from jdentree.runtime.blocks import Vectors
-from jdentree.runtime.forms import apart
+from jdentree.runtime.forms import apart, is_for_cpu
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.stacks import over_stack, stack
 
@@ -65,13 +65,20 @@ class Schedule:
     """The last batch has no kernel: its members are the results, and each is the sum of its inputs."""
 
     batches: tuple[_Batch, ...]
-    row_bytes: Static[int]
+    sizes: Static[tuple[int, ...]]  # the bytes for a row of each scorer
+
+    @property
+    def row_bytes(self) -> int:
+        return 64 * len(self.sizes) + (max if is_for_cpu() else sum)(self.sizes)
 
     def __call__(self, x: Annotated[Array, "columns rows"]) -> Annotated[Array, "results rows"]:
-        found: dict[int, Sequence[Array]] = {0: (apart(lambda: x + 0), jnp.zeros_like(x[:1]))}
+        found: dict[int, Sequence[Array]] = {0: (apart(x.ravel).reshape(x.shape), jnp.zeros_like(x[:1]))}
+        joined: dict[Hashable, Array] = {}
         together = isinstance(x.shape[1], int) and x.shape[1] <= _FEW_ROWS
         for batch in self.batches:
-            sheets = [jnp.concatenate([found[i][output] for i, output in own]) for own in batch.sources]
+            for own in sorted(set(batch.sources) - joined.keys()):
+                joined[own] = jnp.concatenate([found[i][output] for i, output in own])
+            sheets = [joined[own] for own in batch.sources]
             if batch.kernel is None:
                 return sum(take(sheet, own[:, 0]) for sheet, own in zip(sheets, batch.places, strict=True))  # type: ignore[return-value]
             found[batch.number] = _run(batch.kernel, batch.members, batch.places, sheets, together)
@@ -119,11 +126,11 @@ class Scheduler:
             )
         return _Batch(kernel, number, tuple(sources), tuple(places), members)
 
-    def finish(self, results: Sequence[Sequence[Ref]], row_bytes: int) -> Schedule:
+    def finish(self, results: Sequence[Sequence[Ref]], sizes: Sequence[int]) -> Schedule:
         batches = [
             self._batch(kernel, number, jobs, stack(self._settle[number]([job.member for job in jobs])))
             for (_, kernel, _), number in sorted(self._numbers.items(), key=lambda item: item[0][0])
             for jobs in [self._jobs[number]]
         ]
         last = self._batch(None, 0, [_Job(None, [[ref] for ref in refs]) for refs in results], None)
-        return Schedule((*batches, last), row_bytes)
+        return Schedule((*batches, last), tuple(sizes))

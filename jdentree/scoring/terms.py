@@ -141,6 +141,11 @@ class Sum:
         return jax.lax.scan(step, start, jnp.arange(0, len(self.table), _AT_ONCE, dtype=jnp.int32))[0]
 
     def many(self, reads: Reads) -> Annotated[Array, "outputs rows"]:
+        """Logits, which may all be off by the same amount."""
+        if len(self.bias) == 2:
+            lead = self.weights[:, 1:] - self.weights[:, :1], self.bias[1:] - self.bias[:1]
+            second = replace(self, weights=lead[0], bias=lead[1]).one(reads)
+            return jnp.stack([jnp.zeros_like(second), second])
         terms, views = Term(*jax.lax.stop_gradient(self.table).T[..., None]), take(reads.sheet, reads.places)
         return _product(terms, self.weights, self.bias, terms.recoded(views) if self.recodes else views)
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jdentree.columns.views import NORMAL, SOFT, VALUE
 from jdentree.runtime.blocks import Vectors
-from jdentree.runtime.forms import apart, when
+from jdentree.runtime.forms import apart, fold, softmax, when
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.stacks import stack
 from jdentree.scoring.link import Guess, Link
@@ -189,7 +189,7 @@ class NumbersOnTrend(_OnTrend):
 
 @jax.jit
 def _probs(logits: Array, factors: Array, uniform: Array) -> Array:
-    probs = jax.nn.softmax(logits + jnp.log(factors.T), axis=0)
+    probs = softmax(logits + jnp.log(factors.T))
     return ((1 - uniform) * probs + uniform / len(probs)).T
 
 
@@ -200,8 +200,8 @@ def _labelling(member: tuple[TreeScorer, Sum], reads: tuple[Reads, ...]) -> list
     factors = tree.probs(y, tuple(map(Mapped.plain, reads[0].between(1, tree.layout.axes)))).T
     code = jnp.arange(len(logits), dtype=jnp.float32)[:, None]
     logits = jnp.where(code < tree.levels, logits, -jnp.inf)
-    sizes = apart(lambda: jnp.exp(logits - jax.lax.stop_gradient(logits.max(axis=0))[None]) * factors)
-    prob = jnp.where(code == y[None], sizes, 0).sum(axis=0) / sizes.sum(axis=0)
+    sizes = apart(lambda: jnp.exp(logits - fold(jnp.maximum, jax.lax.stop_gradient(logits))[None]) * factors)
+    prob = apart(lambda: fold(jnp.add, jnp.where(code == y[None], sizes, 0)) / fold(jnp.add, sizes))
     return [jnp.where(jnp.isnan(y), jnp.nan, jnp.log(tree.of_label(y, prob)))]
 
 

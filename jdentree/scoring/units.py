@@ -62,7 +62,7 @@ def schedule_terms(
     for scorer, own, slope, given in zip(scorers, mapped, slopes, parents, strict=True):
         terms = scorer.schedule(scheduler, target_of(scorer, own), [mapped[j] for j in given])  # type: ignore[arg-type]
         results.append([terms[0], [*terms, ZEROS][1], ZEROS if scorer.by_value else slope])
-    return scheduler.finish(results, sum(scorer.row_bytes for scorer in scorers))
+    return scheduler.finish(results, [scorer.row_bytes for scorer in scorers])
 
 
 def target_of(scorer: Scorer, own: Mapped) -> Array:
