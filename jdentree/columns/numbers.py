@@ -62,6 +62,8 @@ def _convert(series: pd.Series, quantity: Quantity) -> np.ndarray:
 
 def to_floats(series: pd.Series, quantity: Quantity, name: Hashable) -> np.ndarray:
     """The column as float64, with NaN for missing cells."""
+    if quantity == "number" and isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf":
+        return series.to_numpy(np.float64)
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
     if (quantity != "number" or series.dtype.kind != "f") and series.isna().all():

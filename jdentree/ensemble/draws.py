@@ -12,10 +12,9 @@ from jdentree.ensemble.gaussians import Gaussians
 from jdentree.ensemble.warp import KNOTS
 from jdentree.runtime.arrays import take
 from jdentree.runtime.draws import scrambled
-from jdentree.runtime.forms import apart, each, fold, own_rules
+from jdentree.runtime.forms import apart, each, fold
+from jdentree.scoring.implicit import implicit
 from jdentree.scoring.scorer import at_the_ends
-
-Solver = Callable[[Members, Array], Array]
 
 
 def _bisect(below: Callable[[Array], Array], like: Array) -> Array:
@@ -28,18 +27,7 @@ def _bisect(below: Callable[[Array], Array], like: Array) -> Array:
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(BITS), halve, jnp.zeros_like(like))
 
 
-def _implicit(solve: Solver) -> Solver:
-    """Gives a value the slope that keeps its cdf fixed. That is unbiased for any exact way to draw."""
-    solver = jax.custom_jvp(solve)
-
-    @solver.defjvp
-    def slope(primals: tuple[Members, Array], tangents: tuple[Members, Array]) -> tuple[Array, Array]:
-        with own_rules():
-            y = solver(*primals)
-            miss = jax.jvp(lambda members, q: q - cumulative(members)(y), primals, tangents)[1]
-            return y, miss / jnp.maximum(jnp.exp(log_density(primals[0], y)), 1e-30)
-
-    return solver
+_implicit = implicit(lambda own, y: cumulative(own)(y), lambda own, y: jnp.exp(log_density(own, y)))
 
 
 @_implicit

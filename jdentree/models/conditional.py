@@ -1,6 +1,6 @@
 """The distribution of one column given others."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -15,15 +15,19 @@ from jax.typing import ArrayLike
 from jdentree.columns import tables
 from jdentree.columns.column import Column, Discrete
 from jdentree.columns.columns import Columns
+from jdentree.columns.recorded import as_recorded, upper_edge
 from jdentree.columns.schema import Schema
 from jdentree.columns.tables import Rows
 from jdentree.columns.unit import far_correction
+from jdentree.inference.numerics import library
+from jdentree.inference.spread import Spread, answer, open_cells
 from jdentree.models.params import params_of, with_params
 from jdentree.models.parts import Model
 from jdentree.runtime.arguments import as_numbers, as_shape, check_key
 from jdentree.runtime.arrays import Values, as_result, on_host
 from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.draws import uniforms
+from jdentree.runtime.forms import own_rules
 from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Factor, Params
 from jdentree.scoring.units import query
@@ -137,25 +141,29 @@ class Conditional(Model):
             result if (far := far_correction(y)) is None else result + np.broadcast_to(far, result.shape)
         )
 
-    def cdf(self, y: Rows, given: Rows | None) -> Array:
-        """The probability that a continuous target, before it was rounded, is at most `y`.
+    def cdf(self, y: Rows, given: Rows | None, *, rounded: bool = False) -> Array:
+        """The probability that a continuous target is at most `y`.
 
         Args:
             y: Values of the target, as for `log_prob`.
             given: The parents' values: a table, or an array [..., inputs].
+            rounded: Whether to take the target as it is recorded, as for P(count <= 0), and not before it
+                was rounded.
 
         Returns:
             A probability for each pair of a value and a row; NaN where `y` is missing.
         """
         require_target(self, False, "cdf")
-        return as_result(self._run("cdf", self._encode(y, given), given))
+        y = self._encode(y, given)
+        return as_result(self._run("cdf", self._on_grid(upper_edge, y) if rounded else y, given))
 
-    def quantile(self, q: ArrayLike | Sequence[float], given: Rows | None) -> Array:
+    def quantile(self, q: ArrayLike | Sequence[float], given: Rows | None, *, rounded: bool = False) -> Array:
         """The inverse of `cdf`, as in `model.quantile(np.array([[0.05], [0.95]]), rows)` for an interval.
 
         Args:
             q: Probabilities. Zero and one give the target's bounds, or infinities.
             given: The parents' values: a table, or an array [..., inputs].
+            rounded: Whether to give the least value that could be recorded and has at least `q` up to it.
 
         Returns:
             An encoded value for each pair of a probability and a row.
@@ -164,7 +172,8 @@ class Conditional(Model):
         q = as_numbers(q, "`q` must be probabilities")
         if (host := on_host(q)) is not None and ((host < 0) | (host > 1)).any():
             raise ValueError(f"`q` must lie between 0 and 1, but runs from {host.min():g} to {host.max():g}")
-        return self._target.uncentre(self._run("quantile", q, given))
+        y = self._run("quantile", q, given)
+        return self._target.uncentre(self._on_grid(as_recorded, y).astype(np.float32) if rounded else y)
 
     def mean(self, given: Rows | None) -> Array:
         """The expected value of a continuous target.
@@ -214,6 +223,12 @@ class Conditional(Model):
     def _target(self) -> Columns:
         return Columns([self._parts.target])
 
+    def _on_grid(self, convert: Callable[..., Values], values: Values) -> Values:
+        if (host := on_host(values)) is not None:
+            return np.asarray(convert(self._parts.target, host.astype(np.float64), np))
+        with own_rules():
+            return convert(self._parts.target, values.astype(np.float32), jnp)
+
     def _encode(self, y: Any, given: Rows | None) -> Values:
         if tables.is_table(y):
             y = self._target.encode(y)[:, 0]
@@ -239,18 +254,26 @@ class Conditional(Model):
     def _run(self, method: str, values: Values, given: Rows | None, *constants: int) -> Values:
         return self._apply(method, values, self._encode_parents(given), *constants)
 
+    @own_rules()
     def _apply(self, method: str, values: Any, parents: Any, *constants: int) -> Values:
         try:
-            batch = np.broadcast_shapes(values.shape, parents.shape[:-1])
+            batch = jnp.broadcast_shapes(values.shape, parents.shape[:-1])
         except ValueError:
             raise ValueError(
                 f"values of shape {values.shape} do not broadcast against the {parents.shape[:-1]} rows "
                 "of `given`; add an axis, as in q[:, None], to pair each with every row"
             ) from None
-        hosts = on_host(values), on_host(parents)
+        hosts = on_host(values), (known := on_host(parents))
         xp, (values, parents) = (jnp, (values, parents)) if any(h is None for h in hosts) else (np, hosts)
         values = xp.broadcast_to(values, batch)[..., None]
         rows = xp.concatenate([values, xp.broadcast_to(parents, (*batch, parents.shape[-1]))], axis=-1)
 
-        block = Partial(query(method, *constants), self._parts.in_units(0))
-        return over_rows(block, rows).squeeze(len(batch))
+        parts, scorer = self._parts, self._parts.in_units(0)
+        columns = tuple(parts.columns[j] for j in parent_axes(parts.columns, parts.graph[0]))
+        opened = open_cells(columns, parents if known is None else known).any(axis=-1)
+        if parts.copula is None or not columns or (known is not None and not opened.any()):
+            return over_rows(Partial(query(method, *constants), scorer), rows).squeeze(len(batch))
+        opened = library(opened).broadcast_to(opened, batch)
+        return answer(Spread(columns, scorer, parts.copula), method, constants, rows, opened).squeeze(
+            len(batch)
+        )

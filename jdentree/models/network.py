@@ -13,6 +13,7 @@ from jax import Array
 
 from jdentree.columns import tables
 from jdentree.columns.columns import Columns
+from jdentree.columns.few import encode_few
 from jdentree.columns.schema import Schema
 from jdentree.columns.tables import Rows
 from jdentree.columns.unit import far_correction
@@ -32,6 +33,7 @@ from jdentree.runtime.graphs import Scope
 from jdentree.runtime.messages import listed, warn
 from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Params
+from jdentree.trees.axes import parent_axes
 
 _SHOWN = 40  # columns in a repr
 
@@ -111,7 +113,10 @@ class Network(Model):
             self._columns.select([*parents, j]),
             tuple(self._parts.rulers[i] for i in (*parents, j)),
         )
-        return Conditional(Parts(columns, (scope,), (self._parts.factors[j],), rulers, Blanks()))
+        copula = self._parts.copula and self._parts.copula.select(parent_axes(self._columns, parents))
+        return Conditional(
+            Parts(columns, (scope,), (self._parts.factors[j],), rulers, Blanks(), copula=copula)
+        )
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._columns.names)
@@ -262,6 +267,8 @@ class Network(Model):
     def _score(self, rows: Rows, by_column: bool) -> Array:
         if not tables.is_table(rows):
             return as_result(self._score_array(self._columns.array(rows), by_column))
+        if (few := encode_few(self._columns, rows)) is not None:
+            return as_result(self._score_array(few, by_column))
         count, parts = self._columns.encode_parts(rows)
         scores, traced = aligned_empty((count, len(self._columns)) if by_column else (count,)), []
         incomplete, gappy = 0, np.zeros(len(self._columns), bool)

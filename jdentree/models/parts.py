@@ -8,6 +8,7 @@ import jax
 
 from jdentree.columns.column import Column
 from jdentree.columns.columns import Columns
+from jdentree.columns.copula import Copula
 from jdentree.models.blanks import Blanks
 from jdentree.runtime.arrays import is_traced
 from jdentree.runtime.graphs import Graph, Scope
@@ -43,17 +44,26 @@ class Parts:
     rulers: tuple[Ruler | None, ...]
     blanks: Blanks
     steps: Static[tuple[Step, ...]] = ()
+    copula: Copula | None = None  # of a network's columns, or of a conditional's parents by `parent_axes`
     schedule: Schedule | None = None  # a network's factors again, stacked for `log_prob`
     reading: Static[str] = ""  # how the command line read the training file, as JSON
 
     @staticmethod
     def of(
         columns: Columns, scopes: Sequence[Scope], factors: Sequence[Factor], blanks: Blanks | None = None,
-        steps: Sequence[Step] = (),
+        steps: Sequence[Step] = (), copula: Copula | None = None,
     ) -> "Parts":  # fmt: skip
         """Only a network has `blanks`."""
         rulers = tuple(map(Ruler.of, columns))
-        parts = Parts(columns, tuple(scopes), tuple(factors), rulers, blanks or Blanks(), tuple(steps))
+        parts = Parts(
+            columns,
+            tuple(scopes),
+            tuple(factors),
+            rulers,
+            blanks or Blanks(),
+            tuple(steps),
+            jax.device_put(copula),
+        )
         return parts if blanks is None else parts.scheduled()
 
     def scheduled(self) -> "Parts":

@@ -13,8 +13,8 @@ from jax import Array
 from jdentree.columns.unit import BITS, LAST
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import take
-from jdentree.runtime.forms import own_rules
 from jdentree.runtime.pytree import Shelved, Static, pytree
+from jdentree.scoring.implicit import implicit
 from jdentree.scoring.means import Averager
 
 _NEGLIGIBLE = 1e-6  # of a leaf's mass at each end, which the quadrature skips to find a narrow peak
@@ -77,7 +77,7 @@ class Piece:
 
     def quantile(self, q: Array, uniform: Array) -> Array:
         """Inverts the cdf with `uniform` of the uniform mixed in."""
-        return _quantile(self, q, uniform)
+        return _quantile((self, uniform), q)
 
     def mean(self, averager: Averager) -> Array:
         """The mean of the piece in the column's units, counted from the averager's base."""
@@ -91,25 +91,18 @@ class Piece:
         return averager.over(density, start, stop)
 
 
-@jax.custom_jvp
-def _quantile(piece: Piece, q: Array, uniform: Array) -> Array:
+@implicit(
+    lambda own, u: (1 - own[1]) * own[0].cdf(u) + own[1] * u,
+    lambda own, u: (1 - own[1]) * own[0].density(u) + own[1],
+)
+def _quantile(smoothed: tuple[Piece, Array], q: Array) -> Array:
+    piece, uniform = smoothed
     mass = jnp.maximum((1 - uniform) * piece.weight + uniform * piece.width, 1e-37)
     inside = jnp.clip((q - (1 - uniform) * piece.before - uniform * piece.low) / mass, 0, 1)
     u = piece.low + piece.width * _invert(
         piece.family, piece.conditional, inside, uniform * piece.width / mass
     )
     return jnp.minimum(u, jnp.nextafter(piece.low + piece.width, jnp.float32(0)))
-
-
-@_quantile.defjvp
-def _implicit_slope(primals: tuple[Piece, Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    """It calls `_quantile` again, so that higher derivatives are true as well."""
-    with own_rules():
-        u, (piece, _, uniform) = _quantile(*primals), primals
-        miss = jax.jvp(lambda piece, q, share: q - (1 - share) * piece.cdf(u) - share * u, primals, tangents)[
-            1
-        ]
-        return u, miss / ((1 - uniform) * piece.density(u) + uniform)
 
 
 @pytree

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jdentree.columns.column import Column
+from jdentree.columns.copula import Copula
 from jdentree.kinds.registry import KINDS, format_of
 from jdentree.leaves import FAMILIES, leaf_family
 from jdentree.leaves.protocol import LeafFamily
@@ -23,6 +24,7 @@ from jdentree.storage.values import from_json, to_json
 from jdentree.trees.axes import columns_in
 
 FORMAT_VERSION = 2
+_COPULA = "copula/"
 
 
 class _UnsupportedError(ValueError):
@@ -66,6 +68,8 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
         for scope, factor in trees
         for name, array in sorted(factor.unpack(*columns_in(blanks.extend(columns), scope)).items())
     }
+    if parts.copula:
+        arrays |= {_COPULA + name: array for name, array in parts.copula.arrays.items()}
     archive.write(Path(path), header, arrays | write_scales(columns))
 
 
@@ -115,8 +119,10 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
     scopes, count = tuple(Scope(tree["target"], tuple(tree["parents"])) for tree in trees), len(columns)
     require(all(j < count for _, parents in scopes[:count] for j in parents), "a column reads an indicator")
     require(isinstance(reading := header.get("reading", ""), str), "its reading is not text")
+    covered = columns_in(columns, scopes[0])[1] if header["model"] == "conditional" else columns
+    copula = Copula.read(arrays, covered) if (arrays := reader.arrays(_COPULA)) else None
     if header["model"] == "conditional":
-        return Conditional(replace(Parts.of(columns, scopes, factors), reading=reading))
+        return Conditional(replace(Parts.of(columns, scopes, factors, copula=copula), reading=reading))
     graph = [list(scope.parents) for scope in scopes]
     for parent, child in blanks.telling:
         require(parent in scopes[child].parents, "its blanks tell along an arc that it does not have")
@@ -125,7 +131,7 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
     steps = [Step(**{name: from_json(value) for name, value in step.items()}) for step in header["trace"]]
     blanks = replace(blanks, scopes=scopes[count:], factors=factors[count:])
     return Network(
-        replace(Parts.of(columns, scopes[:count], factors[:count], blanks, steps), reading=reading)
+        replace(Parts.of(columns, scopes[:count], factors[:count], blanks, steps, copula), reading=reading)
     )
 
 
