@@ -9,6 +9,7 @@ import pandas as pd
 from jdentree.columns import numbers, rounding, tables
 from jdentree.columns.column import ROUTE_ROWS, Continuous
 from jdentree.columns.unit import BITS, MAX_DEPTH, UnitMap
+from jdentree.runtime.faults import Cure, Fault
 from jdentree.runtime.messages import warn
 
 Bounds = tuple[Any, Any]
@@ -61,10 +62,8 @@ def continuous(
     values = numbers.to_floats(series, quantity, name)
     present = values[~np.isnan(values)]
     if np.isinf(present).any():
-        raise ValueError(
-            f"column {name!r} has an infinite value in row {np.isinf(values).argmax()}; "
-            "replace it with NaN or a finite number"
-        )
+        cause = f"column {name!r} has an infinite value in row {np.isinf(values).argmax()}"
+        raise ValueError(Fault(cause, Cure.FINITE, column=name))
     distinct, counts = np.unique(present, return_counts=True)
     lower, upper = _bounds(bounds, distinct, quantity, name)
     spike = rounding.spikes(counts)
@@ -74,7 +73,8 @@ def continuous(
     width = high - low or (1.0 if low == round(low) or quantity != "number" else abs(low))
     width = max(width, abs(low) * 2.0**-40) if constant else width
     if not 1 / _REACH < width < _REACH:
-        raise ValueError(f"column {name!r} spans {width:g}, which float32 cannot hold; change its units")
+        cause = f"column {name!r} spans {width:g}, which float32 cannot hold"
+        raise ValueError(Fault(cause, Cure.UNITS, column=name))
 
     step = rounding.recording_step(distinct[inside])
     gap = rounding.usual_gap(distinct[inside], counts[inside])

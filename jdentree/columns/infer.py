@@ -11,9 +11,22 @@ from jdentree.columns.box import Bounds, continuous
 from jdentree.columns.column import MAX_LEVELS, ROUTE_ROWS, Column, Discrete, factorize
 from jdentree.columns.columns import Columns
 from jdentree.columns.cube import MAX_CELLS
+from jdentree.runtime.faults import Cure, Fault
 from jdentree.runtime.messages import listed, warn
 
 _MAX_COLUMNS = 10_000
+
+
+def check_size(columns: int, rows: int | None = None) -> None:
+    """A reader can ask before it knows the number of rows."""
+    if columns > _MAX_COLUMNS or 2 * (rows or 0) * columns > MAX_CELLS:  # a column may need two tracks
+        size = f"{columns:,} columns" if rows is None else f"{rows:,} rows and {columns:,} columns"
+        limits = f"{_MAX_COLUMNS:,} columns and 2**30 cells"
+        raise ValueError(Fault(f"the table has {size}, and the limits are {limits}", Cure.FEWER))
+
+
+def _fault(name: Hashable, cause: str, *cures: Cure) -> Fault:
+    return Fault(f"column {name!r} {cause}", *cures, column=name)
 
 
 def _levels(name: Hashable, series: pd.Series, labels: list[Hashable], positional: bool) -> list[Hashable]:
@@ -49,23 +62,20 @@ def _text(
     if not key and len(labels) <= MAX_LEVELS:
         plain = len(labels) >= keys.ID_ROWS and not isinstance(series.dtype, pd.CategoricalDtype)
         if plain and (fault := _as_numbers(labels)):
-            warn(
-                f"column {name!r} {fault}, so it is modelled as labels; convert it with "
-                "pandas.to_numeric, or name it in `discrete`"
-            )
+            warn(_fault(name, f"{fault}, so it is modelled as labels", Cure.CONVERT, Cure.DISCRETE))
         return _discrete(name, series, False)
     if form := iso.form_of(labels):
         quantity: numbers.Quantity = "zoned time" if iso.split(form)[1] else "time"
         return replace(continuous(name, series, quantity, bounds.get(name, (None, None)), False), text=form)
     if key:
-        fault, cure = "has a new label in nearly every row, like an id", "name it in `discrete` to keep it"
+        fault, cure = "has a new label in nearly every row, like an id", Cure.DISCRETE
     else:
-        fault, cure = f"has {len(labels)} labels and the limit is {MAX_LEVELS}", "group its rare labels"
+        fault, cure = f"has {len(labels)} labels and the limit is {MAX_LEVELS}", Cure.GROUP
     if needed:
-        raise ValueError(f"column {name!r} {fault}; drop it, convert it to numbers, or {cure}")
+        raise ValueError(_fault(name, fault, Cure.DROP, Cure.CONVERT, cure))
     if numeric := _as_numbers(labels[:MAX_LEVELS]):
-        fault, cure = numeric, "convert it with pandas.to_numeric"
-    warn(f"column {name!r} {fault}, so it is left out of the model; drop it, or {cure}")
+        fault, cure = numeric, Cure.CONVERT
+    warn(_fault(name, f"{fault}, so it is left out of the model", Cure.DROP, cure))
     return None
 
 
@@ -74,10 +84,8 @@ def _discrete(name: Hashable, series: pd.Series, positional: bool) -> Discrete:
     counts = np.bincount(index[index >= 0])
     levels = _levels(name, series, labels, positional)
     if len(levels) > MAX_LEVELS:
-        raise ValueError(
-            f"column {name!r} has {len(levels)} labels and the limit is {MAX_LEVELS}; "
-            "drop it, group its rare labels or convert it to numbers"
-        )
+        fault = f"has {len(levels)} labels and the limit is {MAX_LEVELS}"
+        raise ValueError(_fault(name, fault, Cure.DROP, Cure.GROUP, Cure.CONVERT))
     return Discrete(
         name=name,
         dtype=tables.dtype_name(series),
@@ -102,14 +110,11 @@ def infer_columns(
     """
     if not columns or not len(next(iter(columns.values()))):
         raise ValueError(f"the table has no {'rows' if columns else 'columns'}, so there is nothing to fit")
-    rows = len(next(iter(columns.values())))
-    if len(columns) > _MAX_COLUMNS or 2 * rows * len(columns) > MAX_CELLS:  # a column may need two tracks
-        raise ValueError(
-            f"the table has {rows:,} rows and {len(columns):,} columns, and the limits are "
-            f"{_MAX_COLUMNS:,} columns and 2**30 cells; fit on a part of it"
-        )
+    check_size(len(columns), len(next(iter(columns.values()))))
     if empty := [name for name, series in columns.items() if series.isna().all()]:
-        raise ValueError(f"every cell of column {listed(empty)} is missing; drop it")
+        raise ValueError(
+            Fault(f"every cell of column {listed(empty)} is missing", Cure.DROP, column=empty[0])
+        )
     found: list[Column] = []
     for name, series in columns.items():
         if series.dtype.kind == "c":
@@ -120,10 +125,8 @@ def infer_columns(
         elif quantity := numbers.quantity_of(series):
             column = continuous(name, series, quantity, bounds.get(name, (None, None)), positional)
             if quantity == "number" and keys.is_number_key(name, numbers.to_floats(series, quantity, name)):
-                warn(
-                    f"column {name!r} looks like a key or a row number, and is modelled as a measurement; "
-                    "drop it unless its size means something"
-                )
+                fault = "looks like a key or a row number, and is modelled as a measurement"
+                warn(_fault(name, fault, Cure.DROP_UNLESS_MEASURED))
         else:
             column = _text(name, series, bounds, name in needed or name in bounds)
         if isinstance(column, Discrete) and name in bounds:
