@@ -1,49 +1,19 @@
-"""Turns columns of text into numbers, times and labels, as people and spreadsheets write them."""
+"""Turns columns of text into numbers and times, by the decimal mark and date order of their file."""
 
 import re
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from jdentree.cli.text import Hints, Note, tidy
+from jdentree.cli.cells import Text
+from jdentree.cli.hints import Hints, Memory, Note
+from jdentree.cli.labels import known_labels, own_labels
+from jdentree.cli.spellings import CURRENCY, DATE, DURATION, MONTH, NUMERIC_DATE
+from jdentree.columns.column import Column, Discrete
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n"}
-_MISSING_NUMBER = _MISSING | {
-    "none",
-    "nil",
-    "missing",
-    "n.a.",
-    "#na",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-    "?",
-    ".",
-}
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
-_PLAIN_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
-_CURRENCY = "$€£¥₹"
-_NUMERIC_DATE = r"^(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?![\d.])"
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = re.compile(
-    rf"\d{{4}}([./-])\d\d?\1\d\d?(?!\d)|(?:[a-z]+,? )?(?:\d\d?[ -]{_MONTH},?[ -]|{_MONTH} \d\d?,? )\d\d", re.I
-)
-_SHORT_YEAR = re.compile(rf"(\d[ -]{_MONTH},?[ -]|{_MONTH} \d\d?,? )(\d\d)(?![\d:])", re.I)
-_DURATION = re.compile(r"-?\d+ days?(,? \+?\d+:\d\d:\d\d(\.\d+)?)?|-?\d+:\d\d:\d\d(\.\d+)?")
+_SHORT_YEAR = re.compile(rf"(\d[ -]{MONTH},?[ -]|{MONTH} \d\d?,? )(\d\d)(?![\d:])", re.I)
 _ZONE = re.compile(r"\d:\d\d(?::[\d.]+)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$")
-
-
-def protect(label: object) -> object:
-    """A leading quote keeps a spreadsheet from running a label as a formula."""
-    risky = isinstance(label, str) and _FORMULA.match(label) and not _PLAIN_NUMBER.fullmatch(label)
-    return f"'{label}" if risky else label
-
-
-def unprotect(text: str) -> str:
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
 def _full_year(year: str) -> str:
@@ -51,118 +21,75 @@ def _full_year(year: str) -> str:
     return year if len(year) == 4 else str(int(year) + (1900 if int(year) >= 69 else 2000))
 
 
-def _number_reader(decimal: str) -> Callable[[str], float]:
-    point, group = re.escape(decimal), "[ '\u2019\xa0\u202f\u2009" + {".": ",", ",": "."}[decimal] + "]"
-    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d\d\d" if decimal == "." else ""
-    whole = rf"(?:[1-9]\d?\d?(?:{group}\d\d\d)+{lakhs}|\d+)"
-    digits = rf"(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity)"
-    pattern = re.compile(rf"([-+(]?)[{_CURRENCY}]?\s?(-?)({digits})\s?([%{_CURRENCY}]?)(\)?)")
-
-    def read(text: str) -> float:
-        found = pattern.fullmatch(text.replace("\u2212", "-"))
-        if not found or (found[1] == "(") != (found[5] == ")"):
-            return np.nan
-        value = float(re.sub(group, "", found[3]).replace(decimal, "."))
-        value = -value if found[1] in ("-", "(") or found[2] else value
-        return float(f"{value / 100:.15g}") if found[4] == "%" else value
-
-    return read
-
-
-_READERS = {decimal: _number_reader(decimal) for decimal in ".,"}
-
-
-class Text:
-    """One column's distinct cells. Everything is worked out on those, then spread back over the rows."""
-
-    def __init__(self, cells: pd.Series, name: Hashable, missing: Sequence[str] | None) -> None:
-        self.name, self._lines = name, cells.index
-        self._index, distinct = pd.factorize(cells)
-        self.values = pd.Series([unprotect(tidy(text)) for text in distinct], dtype=object)
-        self.counts = np.bincount(self._index)
-        self.numbers = {
-            mark: np.array(list(map(read, self.values)), float) for mark, read in _READERS.items()
-        }
-        self.guessed = missing is None
-        if missing is None:
-            lower = self.values.str.lower()
-            self.no_label, self.no_number = (
-                lower.isin(_MISSING).to_numpy(),
-                lower.isin(_MISSING_NUMBER).to_numpy(),
-            )
-        else:
-            sentinels = list(map(_READERS["."], missing))  # -999 also stands for -999.0
-            same = [np.isin(numbers, sentinels) for numbers in self.numbers.values()]
-            number = np.where(np.isnan(self.numbers["."]), same[1], same[0])
-            self.no_label = self.no_number = self.values.isin(["", *missing]).to_numpy() | number
-
-    def spread(self, values: object) -> pd.Series:
-        return pd.Series(values).iloc[self._index].reset_index(drop=True)
-
-    def mostly(self, fits: object) -> bool:
-        present = self.counts[~self.no_number].sum()
-        return bool(present) and 2 * self.counts[np.asarray(fits, bool) & ~self.no_number].sum() >= present
-
-    def matching(self, pattern: re.Pattern[str] | str) -> np.ndarray:
-        return np.array([bool(re.match(pattern, text)) for text in self.values], bool)
-
-    def refuse(self, wrong: Any, complaint: str) -> None:
-        """Raises if any cell that is not missing is `wrong`."""
-        wrong = np.asarray(wrong, bool) & ~self.no_number
-        if wrong.any():
-            line = self._lines[np.argmax(self._index == wrong.argmax())]
-            where = f" on line {line}" if line else ""
-            raise ValueError(f"column {self.name!r} has {self.values[wrong.argmax()]!r}{where}, {complaint}")
-
-    def stray(self, wrong: Any, kind: str) -> None:
-        wrong, cures = (
-            np.asarray(wrong),
-            "mend it, list it in --missing, or fit the column with --discrete or --ignore",
-        )
-        if wrong[0] and not self.no_number[0]:
-            cures += "; if this line has the names, give --header-row"
-        self.refuse(wrong, f"which is not a {kind} like the other cells; {cures}")
+def _is_familiar(form: str, memory: Memory) -> bool:
+    """Years may have grown or shrunk since, unless that leaves open where the year is."""
+    if form == "-2" or memory.date_order == "ymd":
+        return form in memory.date_forms
+    return any(known[:1] == form[0] for known in memory.date_forms)
 
 
 class Conventions:
-    """A file's decimal mark and date order. Each is settled by the first cells that allow only one."""
+    """A file's decimal mark and date order.
 
-    def __init__(self, hints: Hints, delimiter: str, note: Note | None = None) -> None:
-        self._note, self._told_order = note, hints.date_order is not None
-        self._decimal, self._order, self._delimiter = hints.decimal, hints.date_order, delimiter
+    Each is settled by a flag, or by the first cells that allow only one, or else as a model remembers it.
+    """
+
+    def __init__(self, hints: Hints, memory: Memory, delimiter: str | None, note: Note) -> None:
+        self.decimal, self.order = hints.decimal, hints.date_order
+        self.date_forms: set[str] = set()
+        self._memory, self._delimiter, self._note = memory, delimiter, note
+        self._told_order = hints.date_order is not None
+        # Another delimiter means another program or country, whose decimal mark may differ too.
+        self._usual_decimal = memory.decimal if memory.delimiter == delimiter else None
 
     def observe(self, columns: Sequence[Text]) -> None:
         votes = dict.fromkeys(".,", 0)
+        dates: list[re.Match[str]] = []
         for column in columns:
             point, comma = (~np.isnan(column.numbers[mark]) for mark in ".,")
             if column.mostly(point | comma):
-                votes["."] += column.counts[point & ~comma].sum()
-                votes[","] += column.counts[comma & ~point].sum()
-            elif self._order is None and column.mostly(column.matching(_NUMERIC_DATE)):
-                first, second = (
-                    column.values.str.extract(_NUMERIC_DATE)[i].astype(float).max() for i in (0, 2)
-                )
-                self._order = "dmy" if first > 12 else "mdy" if second > 12 else None
-        if self._decimal is None and any(votes.values()):
-            self._decimal = max(votes, key=votes.__getitem__)
+                votes["."] += column.counts[point & ~comma & ~column.no_number].sum()
+                votes[","] += column.counts[comma & ~point & ~column.no_number].sum()
+            elif column.mostly(column.matching(NUMERIC_DATE) | column.matching(DATE)):
+                dates += filter(None, map(NUMERIC_DATE.match, column.plain[~column.no_number]))
+        if self.decimal is None and any(votes.values()):
+            self.decimal = max(votes, key=votes.__getitem__)
+        self.date_forms |= {f"{date[2]}{len(date[4])}" for date in dates}
+        if self.order is None and dates:
+            self._settle_order(*(max(int(date[i]) for date in dates) for i in (1, 3)))
+
+    def _settle_order(self, first: int, second: int) -> None:
+        """From the largest first and second parts of the dates."""
+        usual = self._memory.date_order
+        possible = (first if usual == "mdy" else second) <= 12
+        if usual and possible and all(_is_familiar(form, self._memory) for form in self.date_forms):
+            self.order, self._told_order = usual, "-2" in self._memory.date_forms
+        else:
+            self.order = "dmy" if first > 12 else "mdy" if second > 12 else None
+
+    def settled_decimal(self) -> str:
+        """The mark from here on, even if no cell has shown it."""
+        self.decimal = self.decimal or self._usual_decimal or "."
+        return self.decimal
 
     def numbers(self, column: Text) -> pd.Series:
         point, comma = column.numbers["."], column.numbers[","]
         differ = (point != comma) & ~np.isnan(point) & ~np.isnan(comma)
-        if self._decimal is None and differ.any():
+        if self.decimal is None and differ.any():
             hundreds = column.matching(r"-?\d\d\d$").any()  # beside which 1.234 may well be larger
-            doubtful = {",": "$^", ";": ".*"}.get(self._delimiter, ".*" if hundreds else ".*,")
-            column.refuse(
-                differ & column.matching(doubtful), "which may have decimals or thousands; give --decimal"
-            )
-            self._decimal = "."
-        values = column.numbers[self._decimal or "."]
+            doubtful = {",": "$^", ";": ".*"}.get(self._delimiter or "", ".*" if hundreds else ".*,")
+            if self._usual_decimal is None:
+                column.refuse(
+                    differ & column.matching(doubtful), "which may have decimals or thousands; give --decimal"
+                )
+            self.settled_decimal()
+        values = column.numbers[self.decimal or "."]
         column.refuse(
             np.isnan(values) & ~np.isnan(np.fmax(point, comma)),
             "whose decimal mark is not the file's; mend it or give --decimal",
         )
         column.stray(np.isnan(values), "number")
-        signs = column.values.str.extract(f"([{_CURRENCY}])")[0]
+        signs = column.plain.str.extract(f"([{CURRENCY}])")[0]
         if signs.nunique() > 1:
             column.refuse(
                 signs.notna() & (signs != signs.dropna().iloc[0]), "in a second currency; convert it"
@@ -172,24 +99,29 @@ class Conventions:
         return column.spread(values.astype(np.int64) if whole else values)
 
     def times(self, column: Text) -> pd.Series:
-        parts = column.values.str.extract(_NUMERIC_DATE)
+        parts = column.plain.str.extract(NUMERIC_DATE)
         numeric = parts[0].notna().to_numpy()
-        column.stray(~numeric & ~column.matching(_DATE), "date")
+        first, second = parts[0].astype(float), parts[2].astype(float)
+        column.stray(~numeric & ~column.matching(DATE), "date")
         if not self._told_order:
             short = numeric & (parts[1] == "-") & (parts[3].str.len() == 2)
             column.refuse(short, "which may have the year first or last; give --date-order dmy, mdy or ymd")
-        if self._order is None:
-            open_ = numeric & (parts[1] != ".") & (parts[0].astype(float) != parts[2].astype(float))
+        if self.order is None:
+            open_ = numeric & (parts[1] != ".") & (first != second)
             column.refuse(open_, "which may have the day or the month first; give --date-order dmy or mdy")
+        column.refuse(
+            (first if self.order == "mdy" else second) > 12,
+            f"which is not a date in the order {self.order or 'dmy'}; mend it or give --date-order",
+        )
 
         def iso(found: re.Match[str]) -> str:
-            day, month = (found[3], found[1]) if self._order == "mdy" else (found[1], found[3])
-            year, day = (day, found[4]) if self._order == "ymd" and len(found[4]) == 2 else (found[4], day)
-            return f"{_full_year(year)}-{month:0>2}-{day:0>2}" if int(month) <= 12 else "?"
+            day, month = (found[3], found[1]) if self.order == "mdy" else (found[1], found[3])
+            year, day = (day, found[4]) if self.order == "ymd" and len(found[4]) == 2 else (found[4], day)
+            return f"{_full_year(year)}-{month:0>2}-{day:0>2}"
 
-        text = column.values.str.replace(_NUMERIC_DATE, iso, regex=True).mask(column.no_number)
+        text = column.plain.str.replace(NUMERIC_DATE, iso, regex=True).mask(column.no_number)
         text = text.str.replace(_SHORT_YEAR, lambda found: found[1] + _full_year(found[2]), regex=True)
-        zoned = np.array([bool(_ZONE.search(value)) for value in column.values])
+        zoned = np.array([bool(_ZONE.search(value)) for value in column.plain])
         if zoned.any():
             column.refuse(~zoned, "which has no time zone as the other cells do; mend it")
         times = pd.to_datetime(text, format="mixed", errors="coerce", utc=bool(zoned.any()))
@@ -197,7 +129,7 @@ class Conventions:
         return column.spread(times)
 
     def durations(self, column: Text) -> pd.Series:
-        text = column.values.where(column.matching(_DURATION) & ~column.no_number)
+        text = column.plain.where(column.matching(DURATION) & ~column.no_number)
         durations = pd.to_timedelta(text, errors="coerce")
         column.stray(durations.isna(), "duration")
         return column.spread(durations)
@@ -206,38 +138,17 @@ class Conventions:
         """A column that is mostly numbers or times must be so throughout, and never falls back to labels."""
         if column.mostly(~np.isnan(np.fmax(*column.numbers.values()))):
             return self.numbers(column)
-        if column.mostly(column.matching(_NUMERIC_DATE) | column.matching(_DATE)):
+        if column.mostly(column.matching(NUMERIC_DATE) | column.matching(DATE)):
             return self.times(column)
-        if column.mostly([_DURATION.fullmatch(text) is not None for text in column.values]):
+        if column.mostly([DURATION.fullmatch(text) is not None for text in column.plain]):
             return self.durations(column)
-        truth = column.values.str.lower().map({"true": True, "false": False})
+        truth = column.plain.str.lower().map({"true": True, "false": False})
         if (truth.notna() | column.no_label).all():
             return column.spread(truth.astype("boolean"))
-        return self.labels(column)
+        return own_labels(column, self._note, exact=False)
 
-    def labels(self, column: Text, levels: Sequence[Hashable] = ()) -> pd.Series:
-        """Cells that spell one of `levels` become that level, even if they look like a missing cell."""
-        spelled: dict[str, Hashable] = {
-            str(level).lower(): level for level in levels if isinstance(level, bool)
-        }
-        numbers = {}
-        for level in levels:
-            spelled[tidy(str(level))] = level
-            if isinstance(level, pd.Timestamp) and level == level.normalize():
-                spelled[str(level.date())] = level
-            numbers[_READERS["."](str(level))] = level
-        spelled |= {level: level for level in levels if isinstance(level, str)}
-
-        def label(text: str, number: float, missing: bool) -> Hashable:
-            text = text.lower() if isinstance(spelled.get(text.lower()), bool) else text
-            if text in spelled:
-                return spelled[text]
-            return None if missing else text if np.isnan(number) else numbers.get(number, text)
-
-        spellings = [text for text in column.values[column.no_label] if text and text not in spelled]
-        if spellings and column.guessed and self._note and not levels:
-            self._note(
-                f"{spellings[0]!r} in column {column.name!r} was read as missing; --missing alone keeps it"
-            )
-        found = map(label, column.values, column.numbers[self._decimal or "."], column.no_label)
-        return column.spread(pd.Series(list(found), dtype=object))
+    def read_as(self, text: Text, column: Column) -> pd.Series:
+        """As a column of a model."""
+        if isinstance(column, Discrete):
+            return known_labels(text, column.levels, self.decimal or self._usual_decimal or ".", self._note)
+        return {"number": self.numbers, "duration": self.durations}.get(column.quantity, self.times)(text)

@@ -1,160 +1,142 @@
-"""Reads CSV, TSV and Parquet files into frames, to fit a model or to be scored by one."""
+"""Opens a table of any format, and reads it whole to fit a model or a part at a time to query one."""
 
-import math
-import re
 import shutil
 import sys
 import tempfile
 import zlib
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import pandas as pd
+from tqdm import tqdm
 
-from jdentree.cli.conventions import Conventions, Text, unprotect
-from jdentree.cli.text import Hints, Note, TextTable, tidy
-from jdentree.columns.column import Column, Discrete
-from jdentree.columns.tables import as_series
-from jdentree.runtime.messages import listed
-
-_PART_CELLS = 2**19
-_TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|somme|suma|gesamt):?", re.I)
-
-
-def _folded(name: Hashable) -> str:
-    return " ".join(tidy(str(name)).casefold().split())
-
-
-def find(name: Hashable, names: Sequence[Hashable]) -> int:
-    """The place of a name, exactly or else ignoring case and spacing."""
-    places = [i for i, other in enumerate(names) if str(other) == str(name)]
-    places = places or [i for i, other in enumerate(names) if _folded(other) == _folded(name)]
-    if not places:
-        raise ValueError(f"there is no column {name!r}; the columns are {listed(names, 30)}")
-    if len(places) > 1:
-        raise ValueError(f"more than one column is named {name!r}; rename or delete one")
-    return places[0]
-
-
-def as_column(text: Text, column: Column, conventions: Conventions) -> pd.Series:
-    if isinstance(column, Discrete):
-        return conventions.labels(text, column.levels)
-    readers = {"number": conventions.numbers, "duration": conventions.durations}
-    return readers.get(column.quantity, conventions.times)(text)
-
-
-def _ends_in_totals(cells: pd.DataFrame, columns: Iterable[Text]) -> bool:
-    """Whether the last row is called a total, and one of its numbers is the sum of those above."""
-    if len(cells) < 3 or not any(_TOTAL.fullmatch(tidy(cell)) for cell in cells.iloc[-1]):
-        return False
-    series = (column.spread(numbers) for column in columns for numbers in column.numbers.values())
-    return any(x.iloc[-1] != 0 and math.isclose(x.iloc[:-1].sum(), x.iloc[-1], rel_tol=1e-3) for x in series)
-
-
-class TextFile:
-    def __init__(self, path: Path, hints: Hints, note: Note) -> None:
-        self._table, self._missing, self._note = TextTable(path, hints, note), hints.missing, note
-        self._conventions = Conventions(hints, self._table.delimiter, note)
-        self.names = [unprotect(name) or f"column {i + 1}" for i, name in enumerate(self._table.names)]
-
-    def _texts(self, part: pd.DataFrame, places: Sequence[int]) -> list[Text]:
-        return [Text(part[i], self.names[i], self._missing) for i in places]
-
-    def whole(self, places: Sequence[int], discrete: Sequence[int]) -> list[tuple[str, pd.Series]]:
-        parts = list(self._table.parts(None))
-        if not parts:
-            raise ValueError("it has a header and no rows")
-        texts = dict(zip(places, self._texts(parts[0], places), strict=True))
-        texts = {i: text for i, text in texts.items() if self._table.names[i] or text.values.any()}
-        self._conventions.observe([text for i, text in texts.items() if i not in discrete])
-        if _ends_in_totals(parts[0], texts.values()):
-            self._note(f"line {parts[0].index[-1]} holds the totals of the rows above it, and was left out")
-            texts = dict(zip(texts, self._texts(parts[0].iloc[:-1], list(texts)), strict=True))
-        return [
-            (self.names[i], (self._conventions.labels if i in discrete else self._conventions.infer)(text))
-            for i, text in texts.items()
-        ]
-
-    def parts(self, places: Sequence[int], columns: Sequence[Column]) -> Iterator[list[pd.Series]]:
-        for part in self._table.parts(max(_PART_CELLS // len(self.names), 4096)):
-            pairs = list(zip(self._texts(part, places), columns, strict=True))
-            self._conventions.observe([text for text, column in pairs if not isinstance(column, Discrete)])
-            yield [as_column(text, column, self._conventions) for text, column in pairs]
-
-
-class ParquetFile:
-    def __init__(self, path: Path) -> None:
-        try:
-            from pyarrow import parquet
-        except ImportError:
-            raise ImportError("reading Parquet needs pyarrow: pip install pyarrow") from None
-        self._file = parquet.ParquetFile(path)
-        self.names = [name for name in self._file.schema_arrow.names if not name.startswith("__index_level_")]
-
-    def whole(self, places: Sequence[int], discrete: Sequence[int]) -> list[tuple[str, pd.Series]]:
-        table = self._file.read([self.names[i] for i in places])
-        return [
-            (name, as_series(cells, name))
-            for name, cells in zip(table.column_names, table.columns, strict=True)
-        ]
-
-    def parts(self, places: Sequence[int], columns: Sequence[Column]) -> Iterator[list[pd.Series]]:
-        names, conventions = [self.names[i] for i in places], Conventions(Hints(), ",")
-
-        def typed(cells: pd.Series, column: Column) -> pd.Series:
-            """A model fitted on text has text for labels that Parquet may hold as numbers."""
-            if isinstance(column, Discrete) and not cells.dropna().isin(column.levels).all():
-                text = cells.astype(object).map(str).mask(cells.isna(), "")
-                return conventions.labels(Text(text, column.name, ()), column.levels)
-            return cells
-
-        for batch in self._file.iter_batches(max(_PART_CELLS // len(names), 4096), columns=names):
-            yield [
-                typed(as_series(batch[name], name), column)
-                for name, column in zip(names, columns, strict=True)
-            ]
+from jdentree.cli.files import File, GridFile, ParquetFile, Part
+from jdentree.cli.grid import Grid
+from jdentree.cli.hints import Hints, Memory, Note
+from jdentree.cli.names import Names
+from jdentree.cli.text import TextGrid
+from jdentree.cli.workbook import SheetGrid
+from jdentree.columns.column import Column
+from jdentree.columns.infer import check_size
 
 
 @contextmanager
-def _opened(source: str, hints: Hints, note: Note) -> Iterator[TextFile | ParquetFile]:
-    """Errors name the file. A pipe is first copied to disk, since a file is read more than once."""
+def _naming(source: str) -> Iterator[None]:
+    """Errors name the file."""
+    try:
+        yield
+    except UnicodeError as error:
+        raise ValueError(f"{source}: it is not in the expected encoding ({error}); give --encoding") from None
+    except (ValueError, EOFError, zlib.error) as error:
+        raise ValueError(f"{source}: {error}") from None
+
+
+@contextmanager
+def _on_disk(source: str) -> Iterator[IO[bytes]]:
+    """A pipe is first copied to disk, since a file is read more than once."""
     with ExitStack() as stack:
-        path: Any = Path(source)
+        path = Path(source)
         if source == "-" or (path.exists() and not path.is_file() and not path.is_dir()):
             pipe = sys.stdin.buffer if source == "-" else stack.enter_context(path.open("rb"))
             path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "table"
             with path.open("wb") as copy:
                 shutil.copyfileobj(pipe, copy)
-        with path.open("rb") as file:
-            is_parquet = file.read(4) == b"PAR1"
-        try:
-            yield ParquetFile(path) if is_parquet else TextFile(path, hints, note)
-        except UnicodeError as error:
-            raise ValueError(
-                f"{source}: it is not in the expected encoding ({error}); give --encoding"
-            ) from None
-        except (ValueError, EOFError, zlib.error) as error:
-            raise ValueError(f"{source}: {error}") from None
+        yield stack.enter_context(path.open("rb"))
+
+
+def _open(data: IO[bytes], hints: Hints, memory: Memory, note: Note, layout_note: Note) -> File:
+    data.seek(0)
+    path, start = Path(data.name), data.read(4)
+    grid: Grid
+    if start == b"PK\x03\x04":
+        grid = SheetGrid(data, hints, memory, layout_note)
+    elif hints.sheet is not None:
+        raise ValueError("it is not an .xlsx workbook, so it has no sheets; leave out --sheet")
+    elif start == b"PAR1":
+        return ParquetFile(path, hints, memory, note)
+    else:
+        grid = TextGrid(path, hints, memory, layout_note)
+    return GridFile(grid, hints, memory, note)
 
 
 def read_table(
-    source: str, hints: Hints, note: Note, discrete: Sequence[str], ignore: Sequence[str]
-) -> pd.DataFrame:
-    """The whole table, with the kind of each column inferred."""
-    with _opened(source, hints, note) as file:
-        ignored = {_folded(name) for name in ignore}
-        for name in ignore:
-            find(name, list(dict.fromkeys(file.names)))
-        places = [i for i, name in enumerate(file.names) if _folded(name) not in ignored]
-        for i in places:
-            find(file.names[i], file.names)
-        return pd.DataFrame(dict(file.whole(places, [find(name, file.names) for name in discrete])))
+    source: str, hints: Hints, note: Note, discrete: Sequence[str], ignore: Sequence[str], unmodelled: int = 0
+) -> tuple[pd.DataFrame, Memory]:
+    """The whole table with the kind of each column inferred, and how it was read.
+
+    `unmodelled` of its columns, such as weights, do not count towards a model's limit.
+    """
+    with _on_disk(source) as data:
+        with _naming(source):
+            file = _open(data, hints, Memory(), note, note)
+            names = Names(file.names)
+            ignored = {place for name in ignore for place in names.find_all(name)}
+            places = [i for i in range(len(file.names)) if i not in ignored]
+        check_size(len(set(places) - file.unnamed) - unmodelled)
+        with _naming(source):
+            for i in places:
+                names.find(file.names[i])
+            table = pd.DataFrame(file.whole(places, [names.find(name) for name in discrete]))
+        return table, file.memory
 
 
-def read_parts(source: str, hints: Hints, note: Note, columns: Sequence[Column]) -> Iterator[pd.DataFrame]:
-    """The table a part at a time, read as a model's columns and under their names."""
-    with _opened(source, hints, note) as file:
-        for part in file.parts([find(column.name, file.names) for column in columns], columns):
-            yield pd.DataFrame({column.name: cells for column, cells in zip(columns, part, strict=True)})
+@dataclass(frozen=True)
+class Stream:
+    """A file that has a model's columns."""
+
+    source: str
+    file: File
+    columns: dict[int, Column]  # by place in the file
+
+    def find(self, names: Sequence[str]) -> list[int]:
+        with _naming(self.source):
+            return list(dict.fromkeys(map(Names(self.file.names).find, names)))
+
+    def parts(self, kept: Sequence[int]) -> Iterator[Part]:
+        """There is always one, so that a table without rows still gets a header."""
+        with _naming(self.source), tqdm(unit=" rows", delay=3, leave=False, disable=None) as bar:
+            part = None
+            for part in self.file.parts(self.columns, kept):
+                yield part
+                bar.update(len(part.rows))
+        if part is None:
+            rows = pd.DataFrame({column.name: [] for column in self.columns.values()})
+            yield Part(rows, {i: pd.Series([], dtype=object) for i in kept})
+
+
+@contextmanager
+def open_stream(
+    source: str, hints: Hints, memory: Memory, note: Note, columns: Sequence[Column], partial: bool = False
+) -> Iterator[Stream]:
+    """If `partial`, the file may lack some of the columns.
+
+    Where the columns are not found, the delimiter and header row of the model's own table are tried.
+    """
+
+    def attempt(data: IO[bytes], hints: Hints) -> Stream:
+        notes: list[str] = []
+        file = _open(data, hints, memory, note, notes.append)
+        places = Names(file.names).assign([column.name for column in columns], partial)
+        for text in notes:
+            note(text)
+        return Stream(source, file, {i: columns[j] for i, j in places.items()})
+
+    def either(data: IO[bytes]) -> Stream:
+        header_row = memory.header_row if hints.header_row is None else hints.header_row
+        usual = replace(hints, delimiter=hints.delimiter or memory.delimiter, header_row=header_row)
+        try:
+            return attempt(data, hints)
+        except ValueError:
+            for other in dict.fromkeys([replace(hints, header_row=header_row), usual]):
+                with suppress(ValueError):
+                    if other != hints:
+                        return attempt(data, other)
+            raise
+
+    with _on_disk(source) as data:
+        with _naming(source):
+            stream = either(data)
+        yield stream

@@ -1,0 +1,133 @@
+"""The commands and flags of the command line."""
+
+import argparse
+import codecs
+from contextlib import suppress
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+from jdentree.cli.hints import DATE_ORDERS, DECIMALS, Hints, is_encoding
+
+_TABLE = "a CSV or TSV file, gzipped or not, an .xlsx workbook or a Parquet file; - for standard input"
+_QUERIES = ("score", "predict", "impute")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}; see {self.prog} --help\n")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of zero or more")
+    return int(text)
+
+
+def _delimiter(text: str) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(text) != 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'")
+    return text
+
+
+def _encoding(text: str) -> str:
+    if not is_encoding(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not an encoding")
+    return codecs.lookup(text).name
+
+
+def _probability(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.9")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading the table (detected, or as the model remembers, unless given)"
+    ).add_argument
+    add("--encoding", type=_encoding, help="such as utf-8, cp1250 or shift_jis")
+    add("--delimiter", type=_delimiter, help="one character, tab or space")
+    add("--sheet", metavar="NAME", help="the name or number of a workbook's sheet")
+    add("--header-row", type=_count, metavar="N", help="the line with the names; 0 if there is none")
+    add("--decimal", choices=DECIMALS, metavar="MARK", help="the decimal mark: . or ,")
+    add("--date-order", choices=DATE_ORDERS, help="how to read 01/02/03")
+    add(
+        "--missing",
+        nargs="*",
+        action="extend",
+        metavar="TEXT",
+        help="all that means missing, besides an empty cell",
+    )
+
+
+def hints_of(args: argparse.Namespace) -> Hints:
+    missing = None if args.missing is None else tuple(args.missing)
+    return Hints(
+        args.encoding, args.delimiter, args.header_row, args.decimal, args.date_order, missing, args.sheet
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jdentree", description="Probability models of tables: networks of density trees.")
+    parser.add_argument("--version", action="version", version=f"jdentree {version('jdentree')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    names: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name != "fit":
+            added.add_argument("model", metavar="MODEL", help="a saved model")
+        if name in ("fit", *_QUERIES):
+            added.add_argument("table", metavar="TABLE", help=_TABLE)
+            _add_reading(added)
+        if name in ("fit", "sample"):
+            added.add_argument("--seed", type=_count, default=0, metavar="N", help="default: 0")
+        if name in _QUERIES:
+            keep = "impute writes every column anyway" if name == "impute" else "columns to copy, such as ids"
+            added.add_argument("--keep", help=keep, **names)
+        if name != "show":
+            added.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled code")
+        return added
+
+    add = command("fit", "learn a model from a table").add_argument
+    add("-o", "--output", required=True, metavar="MODEL", help="where to save it")
+    add("--target", metavar="COLUMN", help="model only this column, given the others")
+    kinds = (
+        "cart, stratified, joint, conditionalized, approximate (default) or ensemble (default with --target)"
+    )
+    add("--learner", metavar="KIND", help=kinds)
+    add("--effort", type=float, metavar="X", help="fit an ensemble with this effort; 1 is the usual")
+    add("--weights", metavar="COLUMN", help="how much each row counts; the column is not modelled")
+    add("--discrete", help="columns of labels that look like numbers or dates", **names)
+    add("--ignore", help="columns to leave out", **names)
+    add = command(
+        "score", "write each row's log-probability as CSV, with missing cells integrated out"
+    ).add_argument
+    add("--by-column", action="store_true", help="also write each cell's share")
+    add("--anomaly", action="store_true", help="also write the anomaly score and the column most to blame")
+    add = command(
+        "predict", "write the target's mean and quantiles, or its labels' probabilities"
+    ).add_argument
+    add(
+        "--quantiles",
+        nargs="+",
+        action="extend",
+        type=_probability,
+        metavar="Q",
+        help="default: 0.05 0.5 0.95",
+    )
+    command("impute", "write the table with its gaps filled")
+    add = command("sample", "write rows drawn from a model as CSV").add_argument
+    add("-n", type=_count, required=True, metavar="N", help="how many rows")
+    add(
+        "--missing",
+        action="store_true",
+        help="leave cells blank as the table did; otherwise rows are complete",
+    )
+    given = "a value, or LOW..HIGH with either end open; repeat a column to allow several labels"
+    add("--given", nargs="+", action="extend", default=[], metavar="COLUMN=VALUE", help=given)
+    add = command("show", "describe a model").add_argument
+    add("--plot", metavar="FILE", help="also draw its graph, as PNG, SVG or PDF")
+    return parser

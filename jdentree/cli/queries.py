@@ -1,0 +1,159 @@
+"""The commands that stream a table through a model: `score`, `predict` and `impute`."""
+
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+
+import numpy as np
+import pandas as pd
+
+import jdentree as jd
+from jdentree.cli.arguments import hints_of
+from jdentree.cli.hints import Memory, Note
+from jdentree.cli.reading import Stream, open_stream
+from jdentree.cli.spellings import protect
+from jdentree.cli.writing import Speller, protected, write
+from jdentree.columns.column import Column, Discrete
+from jdentree.models.parts import parts_of
+from jdentree.runtime.messages import listed
+
+Model = jd.Network | jd.Conditional
+Results = list[tuple[str, pd.Series]]
+
+_QUANTILES = (0.05, 0.5, 0.95)
+
+
+def _open(
+    args: Namespace, note: Note, model: Model, columns: Sequence[Column], partial: bool = False
+) -> AbstractContextManager[Stream]:
+    memory = Memory.from_json(parts_of(model).reading)
+    return open_stream(args.table, hints_of(args), memory, note, columns, partial)
+
+
+def _answer(
+    args: Namespace,
+    note: Note,
+    model: Model,
+    columns: Sequence[Column],
+    ask: Callable[[pd.DataFrame], Results],
+) -> None:
+    """Writes, for each row, the cells to keep and then the results."""
+    with _open(args, note, model, columns) as stream:
+        kept = stream.find(args.keep)
+        for number, part in enumerate(stream.parts(kept)):
+            names, results = zip(*ask(part.rows), strict=True)
+            header = [stream.file.names[i] for i in kept]
+            if twice := [name for name in header if name in names]:
+                raise ValueError(f"--keep names {listed(twice)}, and so is a result named; rename the column")
+            header = [str(protect(name)) for name in (*header, *names)]
+            write([*part.cells.values(), *map(protected, results)], [] if number else header)
+
+
+def _parents(model: jd.Conditional) -> list[Column]:
+    return [column for column in parts_of(model).inputs if column.name in model.parents]
+
+
+def _each(prefix: str, names: Sequence[object], values: object) -> Results:
+    return [(f"{prefix}_{n}", pd.Series(v)) for n, v in zip(names, np.asarray(values).T, strict=True)]
+
+
+def _target_scores(model: jd.Conditional, rows: pd.DataFrame, by_column: bool) -> Results:
+    scores = np.asarray(model.log_prob(rows[model.target], rows))
+    shares = _each("log_prob", [model.target], scores[:, None]) if by_column else []
+    return [("log_prob", pd.Series(np.where(np.isnan(scores), 0, scores))), *shares]
+
+
+def _row_scores(net: jd.Network, rows: pd.DataFrame, by_column: bool, anomaly: bool) -> Results:
+    encoded, names = net.schema.encode(rows), net.schema.names
+    results, shares = [("log_prob", pd.Series(np.asarray(net.log_marginal(encoded))))], []
+    if by_column:  # a cell has no share of its own if it, or one of its parents, was integrated out
+        gaps = np.column_stack([np.isnan(encoded[:, list(own)]).any(axis=1) for own in parts_of(net).graph])
+        shares = _each("log_prob", names, np.where(gaps, np.nan, np.asarray(net.log_prob_by_column(encoded))))
+    if anomaly:
+        cells = np.asarray(net.anomaly_score(encoded, by_column=True))
+        absent = np.isnan(cells) | np.isnan(encoded)
+        worst = np.array(list(map(str, names)), object)[np.where(absent, -np.inf, cells).argmax(axis=1)]
+        results += [
+            ("anomaly", pd.Series(np.asarray(net.anomaly_score(encoded)))),
+            ("blame", pd.Series(np.where(absent.all(axis=1), "", worst), dtype=object)),
+        ]
+        shares += _each("anomaly", names, cells) if by_column else []
+    return results + shares
+
+
+def _require_network(model: Model, what: str, cure: str) -> jd.Network:
+    if isinstance(model, jd.Conditional):
+        raise ValueError(
+            f"{what} needs a model of a whole table, and this is one of {model.target!r}; {cure}"
+        )
+    return model
+
+
+def score(args: Namespace, note: Note) -> None:
+    model = jd.load(args.model)
+    if isinstance(model, jd.Conditional) and not args.anomaly:
+        columns = [*_parents(model), parts_of(model).target]
+        _answer(args, note, model, columns, lambda rows: _target_scores(model, rows, args.by_column))
+    else:
+        net = _require_network(model, "--anomaly", "fit one without --target")
+        columns = list(parts_of(net).columns)
+        _answer(args, note, net, columns, lambda rows: _row_scores(net, rows, args.by_column, args.anomaly))
+
+
+def _predictions(model: jd.Conditional, rows: pd.DataFrame, levels: Sequence[float]) -> Results:
+    target, given = parts_of(model).target, model.schema.encode(rows.reindex(columns=model.schema.names))
+    if isinstance(target, Discrete):
+        probs = np.asarray(model.probs(given))
+        return [("likeliest", target.decode(probs.argmax(axis=1))), *_each("prob", target.levels, probs)]
+    mean = np.asarray(model.mean(given))
+    plain = mean.astype(np.float64) + target.offset if target.offset else mean  # not rounded as cells are
+    quantiles = np.asarray(model.quantile(np.array(levels)[:, None], given, rounded=True), np.float64)
+    return [
+        ("mean", pd.Series(plain) if target.quantity == "number" else target.cells(plain.astype(np.float64))),
+        *((f"quantile_{q}", target.decode(values)) for q, values in zip(levels, quantiles, strict=True)),
+    ]
+
+
+def predict(args: Namespace, note: Note) -> None:
+    model = jd.load(args.model)
+    if isinstance(model, jd.Network):
+        raise ValueError(
+            "predict needs a model of one column, and this is one of a whole table; "
+            "fit one with --target, or let impute fill the column"
+        )
+    if args.quantiles and isinstance(parts_of(model).target, Discrete):
+        raise ValueError(
+            f"column {model.target!r} holds labels, which have no quantiles; leave out --quantiles"
+        )
+    levels = list(dict.fromkeys(args.quantiles or _QUANTILES))
+    _answer(args, note, model, _parents(model), lambda rows: _predictions(model, rows, levels))
+
+
+def impute(args: Namespace, note: Note) -> None:
+    net = _require_network(jd.load(args.model), "impute", "use predict, or fit one without --target")
+    with _open(args, note, net, parts_of(net).columns, partial=True) as stream:
+        file, width = stream.file, len(stream.file.names)
+        stream.find(args.keep)
+        present = {column.name for column in stream.columns.values()}
+        added = [column for column in parts_of(net).columns if column.name not in present]
+        if added:
+            note(f"the table has no column {listed(column.name for column in added)}, so that was added")
+        columns = stream.columns | dict(enumerate(added, width))
+        spellers = {i: Speller(column, file.conventions) for i, column in columns.items()}
+        header = file.header and [*file.header, *(str(protect(str(column.name))) for column in added)]
+        delimiter = (file.delimiter or "").strip(" ") or ","
+        for number, (rows, cells) in enumerate(stream.parts(range(width))):
+            gappy = rows.isna().any(axis=1).to_numpy() | bool(added)
+            filled = pd.DataFrame(net.impute(rows[gappy])) if gappy.any() else None
+            for i, column in columns.items():
+                text = cells.setdefault(i, pd.Series("", rows.index, dtype=object))
+                gaps = rows[column.name].isna().to_numpy() if i < width else gappy
+                if i < width:
+                    spellers[i].learn(rows[column.name][~gaps], text[~gaps])
+                if filled is not None and gaps.any():
+                    text[gaps] = spellers[i].spell(filled[column.name][gaps[gappy]])
+            write(list(cells.values()), [] if number else header, delimiter)
+        if file.totals:
+            write(
+                [pd.Series([cell], dtype=object) for cell in file.totals + [""] * len(added)], [], delimiter
+            )

@@ -1,0 +1,7 @@
+import io
+
+import pandas as pd
+
+
+def frame(output, **options):
+    return pd.read_csv(io.StringIO(output.out), **options)

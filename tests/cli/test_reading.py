@@ -1,0 +1,168 @@
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jdentree.cli.hints import Hints
+from jdentree.cli.reading import read_table
+
+CLEAN = """name,price,count,day,ok
+Café,1234.5,1000,2024-01-31,true
+Zoë,-0.25,2,2024-02-01,false
+Café,,3,2024-03-02,true
+"""
+EXPECTED = pd.DataFrame(
+    {
+        "name": pd.Series(["Café", "Zoë", "Café"], dtype=object),
+        "price": [1234.5, -0.25, np.nan],
+        "count": [1000, 2, 3],
+        "day": pd.to_datetime(["2024-01-31", "2024-02-01", "2024-03-02"]),
+        "ok": pd.array([True, False, True], "boolean"),
+    }
+)
+GERMAN = """Preisliste;;;;
+;;;;
+name;price;count;day;ok
+Café;1.234,5;1.000;31.01.2024;TRUE
+Zoë;-0,25;2;01.02.2024;FALSE
+;;;;
+Café;#N/A;3;02.03.2024;TRUE
+"""
+AMERICAN = """Prices, as of March
+
+ name , price ,count,day,ok,
+Café,"$1,234.50","1,000",1/31/2024,True,
+ Zoë ,($0.25), 2 ,2/1/24,False,
+Café,n/a,3,"March 2, 2024",True,
+"""
+
+
+def read(tmp_path, content, **hints):
+    (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_table(str(tmp_path / "t.csv"), Hints(**hints), lambda note: None, [], [])[0]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        GERMAN,
+        AMERICAN,
+        "Sales, by, 2024,,\n" + CLEAN.replace("Zoë", '"Zoë" ').replace("2024-02-01", "1-Feb-24"),
+        CLEAN + "Total,1234.25,1005,,\n",
+        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
+        gzip.compress(CLEAN.replace(",", "\t").encode(), mtime=0),
+        CLEAN.replace("\n", "\r\n\r\n"),
+        CLEAN.replace("\n", "\r"),
+        "sep=|\n" + CLEAN.replace(",", "|").replace("é", "e\u0301"),
+        CLEAN.replace(",,", ",NA,").replace(",", " "),
+        CLEAN.replace(",,", ",NA,").replace(",", "   ").replace(".", ",").replace("\n", " \r\n  "),
+        "Prices\n" + CLEAN.replace(",,", ",NA,").replace(",", " ").replace("Zoë", '"Zoë"'),
+        CLEAN.translate({ord(c): ord(c) + 0xFEE0 for c in "0123456789.-"}),
+        CLEAN.translate({ord("0") + i: 0x660 + i for i in range(10)}),
+    ],
+    ids=range(18),
+)
+def test_files_as_people_save_them(tmp_path, content):
+    pd.testing.assert_frame_equal(read(tmp_path, content), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "hints", "first"),
+    [
+        ("a;b\n1,234;x\n2,500;y\n", "'1,234' on line 2.*--decimal", {"decimal": ","}, 1.234),
+        ("a;b\n1.234;x\n2.500;y\n", "--decimal", {"decimal": ","}, 1234),
+        ("a,b\n01/02/2024,x\n", "--date-order", {"date_order": "dmy"}, pd.Timestamp("2024-02-01")),
+        ("a,b\n1,x\n2,x\nlost,y\n", "'lost' on line 4.*--missing.*--discrete", {"missing": ("lost",)}, 1),
+        ("a,b\nИжиця,1\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, "Ижиця"),
+        ("a,b\n24-01-15,x\n", "--date-order", {"date_order": "ymd"}, pd.Timestamp("2024-01-15")),
+        ("a\tb\n1.234\tx\n987\ty\n", "--decimal", {"decimal": ","}, 1234),
+        ("5.1,3,iris\n4.9,3,iris\n", "--header-row 0", {"header_row": 0}, 5.1),
+        ("1.5,2\n2.5,7\n", "--header-row 0", {"header_row": 0}, 1.5),
+    ],
+)
+def test_a_doubt_names_the_flag_that_settles_it(tmp_path, content, message, hints, first):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
+    assert read(tmp_path, content, **hints).iloc[0, 0] == first
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "holds no table"),
+        ("a,b\n", "no rows"),
+        ("a,b\n1,2\n3,4\n5\n", "line 4 has 1 cells"),
+        ("a,b\n1,2\n3,4\n5,6,7\n", "line 4 has 3 cells"),
+        ('a,b\n1,2\n3,"4\n5,6\n', "check its quotes"),
+        ("a,a\n1,2\n", "more than one column is named 'a'"),
+        ("a\n2024-01-01\n2024-13-45\n", "'2024-13-45' on line 3"),
+        ("a;b\n1,5;1\n2,5;1\n3.5;1\n", "decimal mark"),
+        ("a\n$1\n€2\n", "second currency"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "ended before"),
+        (b"PK\x03\x04", "not an .xlsx workbook"),
+        (b"\xd0\xcf\x11\xe0", "old or locked"),
+        ("a b c\n1 2 3\n4 5 6\n7 9 \n", "line 4 has 2 cells"),
+        ("1 2.5 3\n4 5 6\n7 8 9\n", "--header-row 0"),
+        ('a\tb\n1\t2\n3\t4\n"5\n6\t7\n', "check its quotes"),
+        ("a\n31/01/2024\n01/31/2024\n", "'01/31/2024' on line 3.*--date-order"),
+        ("a\n1\n2\n10²\n", "not a number"),
+    ],
+)
+def test_broken_files(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
+
+
+def test_sentinels_index_columns_and_long_cells(tmp_path):
+    table = read(tmp_path, f",,v\nA,{'x' * 200_000},-999.0\nA,y,2\n", missing=("-999",))
+    assert list(table) == ["column 1", "column 2", "v"]
+    np.testing.assert_array_equal(table.v, [np.nan, 2])
+
+
+def test_one_column_with_decimal_commas(tmp_path):
+    assert read(tmp_path, "a\n1,5\n2,25\n3,0\n").a.tolist() == [1.5, 2.25, 3]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["cut", "Very Good", "Very Good", "Fair"],
+        ["full name", "Ann Lee", "Bo Wu", "Cy Ito", "Di Rao"],
+        ["date of birth", "1 Feb 2024", "2 Mar 2023", "3 Mar 2023", "4 Mar 2023"],
+        ["unit price", "1 234", "2 500", "12 000"],
+        ["size", "3 x 4", "5 x 7", "3 x 4"],
+    ],
+)
+def test_one_column_with_spaces_stays_one(tmp_path, lines):
+    table = read(tmp_path, "\n".join(lines))
+    assert (list(table), len(table)) == (lines[:1], len(lines) - 1)
+
+
+def test_aligned_columns_may_hold_single_spaces(tmp_path):
+    table = read(tmp_path, "cut name    price\nVery Good   1.5\nFair        2\nGood        3\n")
+    assert table.to_dict("list") == {"cut name": ["Very Good", "Fair", "Good"], "price": [1.5, 2, 3]}
+
+
+def test_a_tsv_cell_is_quoted_only_if_quotes_enclose_it(tmp_path):
+    lines = ['"Big" one\tn', '"Big" deal\t1', '"open\t2', '5" nail\t3', '"a\tb\n""c"" d"\t4', '"x" or "y"\t5']
+    table = read(tmp_path, "\n".join(lines))
+    assert table['"Big" one'].tolist() == ['"Big" deal', '"open', '5" nail', 'a\tb\n"c" d', '"x" or "y"']
+    assert table.n.tolist() == [1, 2, 3, 4, 5]
+
+
+def test_fit_mends_rare_slips_in_words_and_keeps_codes_apart(tmp_path):
+    rows = ["very good,AA,ON,on"] * 8 + ["Very Good,Aa,On,on", "very  good,aa,On,on"]
+    (tmp_path / "t.csv").write_text("\n".join(["a,b,c,d", *rows]))
+    notes = []
+    table, _ = read_table(str(tmp_path / "t.csv"), Hints(), notes.append, [], [])
+    assert table.nunique().tolist() == [1, 3, 2, 1]
+    assert "'Very Good' in column 'a' was read as 'very good', and 1 more" in notes[0]
+    assert "both 'AA' and 'Aa'" in notes[1]
+    assert read_table(str(tmp_path / "t.csv"), Hints(), notes.append, ["a"], [])[0].a.nunique() == 3
+
+
+def test_an_exact_name_is_ignored_alone(tmp_path):
+    (tmp_path / "t.csv").write_text("x,X,y,y\n1,2,3,4\n")
+    assert list(read_table(str(tmp_path / "t.csv"), Hints(), print, [], ["x", "Y"])[0]) == ["X"]

@@ -1,0 +1,98 @@
+import datetime
+import sys
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from jdentree.cli.hints import Hints
+from jdentree.cli.reading import read_table
+from tests.cli.helpers import frame
+
+
+def save(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+def patch(path, old, new):
+    """As another program would have written it."""
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    assert any(old in content for content in members.values())
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content.replace(old, new))
+
+
+def read(path, **hints):
+    return read_table(str(path), Hints(**hints), lambda note: None, [], [])[0]
+
+
+def test_cells_keep_their_types_under_a_title_and_above_totals(tmp_path):
+    day, wait = datetime.datetime(2024, 2, 1), datetime.timedelta(hours=30)
+    rows = [
+        [None, "Prices"],
+        [],
+        [None, "name", "price", "day", "wait", "ok"],
+        [None, "Café", 1.234, day, wait, True],
+        [None, "Zoë", "2,5", day.replace(hour=9), datetime.time(1, 30), False],
+        [None, "Zoë", "#N/A", "31.01.2024", None, True],
+        [None, "Total", 3.734],
+    ]
+    expected = {
+        "name": ["Café", "Zoë", "Zoë"],
+        "price": [1.234, 2.5, np.nan],
+        "day": [day, day.replace(hour=9), datetime.datetime(2024, 1, 31)],
+        "wait": [wait, datetime.timedelta(minutes=90), None],
+        "ok": [True, False, True],
+    }
+    table = read(save(tmp_path / "t.xlsx", data=rows))
+    pd.testing.assert_frame_equal(table, pd.DataFrame(expected), check_dtype=False)
+    assert [dtype.kind for dtype in table.dtypes] == list("OfMmb")
+
+
+def test_a_formula_counts_as_its_result_and_must_have_one(tmp_path):
+    path = save(tmp_path / "t.xlsx", data=[["a", "b"], [1, 2], [3, "=A3+1"], [5, 6]])
+    with pytest.raises(ValueError, match="cell B3 has a formula that was never calculated"):
+        read(path)
+    patch(path, b"<f>A3+1</f>", b"<v>4</v><f>A3+1</f>")
+    patch(path, b'ref="A1:B4"', b'ref="A1:A2"')
+    assert read(path).b.tolist() == [2, 4, 6]
+
+
+def test_a_damaged_workbook_and_a_lacking_extra_are_named(tmp_path, monkeypatch):
+    path = save(tmp_path / "t.xlsx", data=[["a", "b"], [1, 2], [3, "#DIV/0!"], [5, 6]])
+    with pytest.raises(ValueError, match="'#DIV/0!' on line 3"):
+        read(path)
+    patch(path, b'<row r="4">', b'<row r="4"')
+    with pytest.raises(ValueError, match=r"not an \.xlsx workbook that can be read"):
+        read(path)
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(ImportError, match="pip install openpyxl"):
+        read(path)
+
+
+def test_a_sheet_is_chosen_by_name_or_number_and_remembered(run, tmp_path):
+    path = save(tmp_path / "t.xlsx", Notes=[["text"], ["hello"]], Data=[["label"], *[["a"], ["b"]] * 20])
+    assert "'Notes' was read; --sheet names another" in run("fit", path, "-o", tmp_path / "m").err
+    assert list(read(path, sheet="3")) == ["label"]
+    assert "the sheets are 'Sheet'," in run("fit", path, "-o", tmp_path / "m", "--sheet", "x", status=1).err
+    run("fit", path, "-o", tmp_path / "m", "--sheet", "data")
+    np.testing.assert_allclose(
+        frame(run("score", tmp_path / "m", path)).log_prob, [np.log(0.5)] * 40, atol=0.01
+    )
+
+
+def test_score_and_impute_read_a_workbook(run, net, saved, table, tmp_path):
+    rows = table[:20].round(3)
+    path = save(tmp_path / "t.xlsx", data=[list(rows), *rows.to_numpy().tolist()])
+    np.testing.assert_allclose(frame(run("score", saved, path)).log_prob, net.log_prob(rows), rtol=1e-5)
+    pd.testing.assert_frame_equal(frame(run("impute", saved, path)), rows)
