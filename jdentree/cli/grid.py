@@ -20,7 +20,9 @@ SNIFFED_ROWS = 200
 
 _PART_CELLS = 2**19
 _DIGITS = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
-_TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|somme|suma|gesamt):?", re.I)
+_TOTAL = re.compile(
+    r"(grand )?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|razem|итого|合計|合计|总计):?", re.I
+)
 
 
 def part_rows(width: int) -> int:

@@ -4,7 +4,7 @@ import shutil
 import sys
 import tempfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -47,19 +47,23 @@ def _on_disk(source: str) -> Iterator[IO[bytes]]:
         yield stack.enter_context(path.open("rb"))
 
 
-def _open(data: IO[bytes], hints: Hints, memory: Memory, note: Note, layout_note: Note) -> File:
+def _open(
+    data: IO[bytes], hints: Hints, memory: Memory, expected: Sequence[Hashable], note: Note
+) -> tuple[File, list[str]]:
+    """Also gives notes on where the table was found, which matter only if it is the right one."""
+    notes: list[str] = []
     data.seek(0)
     path, start = Path(data.name), data.read(4)
     grid: Grid
     if start == b"PK\x03\x04":
-        grid = SheetGrid(data, hints, memory, layout_note)
+        grid = SheetGrid(data, hints, memory, expected, notes.append)
     elif hints.sheet is not None:
         raise ValueError("it is not an .xlsx workbook, so it has no sheets; leave out --sheet")
     elif start == b"PAR1":
-        return ParquetFile(path, hints, memory, note)
+        return ParquetFile(path, hints, memory, note), notes
     else:
-        grid = TextGrid(path, hints, memory, layout_note)
-    return GridFile(grid, hints, memory, note)
+        grid = TextGrid(path, hints, memory, notes.append)
+    return GridFile(grid, hints, memory, note), notes
 
 
 def read_table(
@@ -71,7 +75,9 @@ def read_table(
     """
     with _on_disk(source) as data:
         with _naming(source):
-            file = _open(data, hints, Memory(), note, note)
+            file, notes = _open(data, hints, Memory(), (), note)
+            for text in notes:
+                note(text)
             names = Names(file.names)
             ignored = {place for name in ignore for place in names.find_all(name)}
             places = [i for i in range(len(file.names)) if i not in ignored]
@@ -117,9 +123,9 @@ def open_stream(
     """
 
     def attempt(data: IO[bytes], hints: Hints) -> Stream:
-        notes: list[str] = []
-        file = _open(data, hints, memory, note, notes.append)
-        places = Names(file.names).assign([column.name for column in columns], partial)
+        names = [column.name for column in columns]
+        file, notes = _open(data, hints, memory, names, note)
+        places = Names(file.names).assign(names, partial)
         for text in notes:
             note(text)
         return Stream(source, file, {i: columns[j] for i, j in places.items()})

@@ -24,7 +24,7 @@ class Stored(str):
 
 
 def tidy(text: str) -> str:
-    return unicodedata.normalize("NFC", text.strip().strip("\ufeff\u200b"))
+    return unicodedata.normalize("NFC", text.strip().strip("\ufeff\u200b\0"))
 
 
 def narrow(text: str) -> str:
@@ -62,14 +62,14 @@ def _number_reader(decimal: str) -> Callable[[str], float]:
     lakhs = r"|[1-9]\d?(?:,\d\d)+,\d\d\d" if decimal == "." else ""
     whole = rf"(?:[1-9]\d?\d?(?:{group}\d\d\d)+{lakhs}|\d+)"
     digits = rf"(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity)"
-    pattern = re.compile(rf"([-+(]?)[{CURRENCY}]?\s?(-?)({digits})\s?([%{CURRENCY}]?)(\)?)")
+    pattern = re.compile(rf"([-+(]?)[{CURRENCY}]?\s?(-?)({digits})\s?([%{CURRENCY}]?)([-)]?)")
 
     def read(text: str) -> float:
         found = pattern.fullmatch(text.replace("\u2212", "-"))
-        if not found or (found[1] == "(") != (found[5] == ")"):
+        if not found or (found[1] == "(") != (found[5] == ")") or (found[5] == "-" and found[1] + found[2]):
             return math.nan
         value = float(re.sub(group, "", found[3]).replace(decimal, "."))
-        value = -value if found[1] in ("-", "(") or found[2] else value
+        value = -value if found[1] == "-" or found[2] or found[5] else value
         return float(f"{value / 100:.15g}") if found[4] == "%" else value
 
     return read

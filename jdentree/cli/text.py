@@ -33,6 +33,11 @@ def _blocks(path: Path) -> Iterator[bytes]:
         yield from iter(lambda: file.read(2**20), b"")
 
 
+def _first_undecodable(path: Path) -> int:
+    with io.TextIOWrapper(_open(path), "utf-8", "surrogateescape") as file:
+        return next(number for number, line in enumerate(file, 1) if re.search("[\udc80-\udcff]", line))
+
+
 def _encoding(path: Path, usual: str | None, note: Note) -> str:
     """`usual` is that of the table that a model was fitted on."""
     start = next(_blocks(path), b"")[:4096]
@@ -53,7 +58,10 @@ def _encoding(path: Path, usual: str | None, note: Note) -> str:
         # Western text has its accents one or two at a time; other scripts have runs of them.
         foreign = rb"[\x80-\xff]{3}|[\x00\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]|[A-Za-z][\xa3\xb3\xb9][a-z]"
         if any(re.search(foreign, block) for block in _blocks(path)):
-            raise ValueError("it is not UTF-8; name its code page, as in --encoding cp1251") from None
+            raise ValueError(
+                f"line {_first_undecodable(path)} is not UTF-8; "
+                "mend it, or name the file's code page, as in --encoding cp1251"
+            ) from None
         note("the file is not UTF-8 and was read as Windows-1252; --encoding names another code page")
         return "cp1252"
     return "utf-8"

@@ -2,7 +2,7 @@
 
 import datetime
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from typing import IO, Any
@@ -57,31 +57,39 @@ def _spelled(value: Any) -> str:
     return str(pd.Timedelta(value) if isinstance(value, datetime.timedelta) else value)
 
 
-def _choose(book: Any, wanted: str | None, usual: str | None, note: Note) -> str:
+def _named_sheet(book: Any, wanted: str) -> str:
     names = [sheet.title for sheet in book.worksheets]
-    if wanted is not None:
-        numbered = [name for i, name in enumerate(names, 1) if str(i) == wanted]
-        if found := [name for name in names if folded(name) == folded(wanted)] or numbered:
-            return wanted if wanted in found else found[0]
-        raise ValueError(f"there is no sheet {wanted!r}; the sheets are {listed(names, 30)}")
-    used = [
-        sheet.title
-        for sheet in book.worksheets
-        if sheet.sheet_state == "visible" or sheet.title == usual
-        if any(cell.value is not None for _, row in _cells(sheet) for cell in row)
-    ]
-    if not used:
+    numbered = [name for i, name in enumerate(names, 1) if str(i) == wanted]
+    if found := [name for name in names if folded(name) == folded(wanted)] or numbered:
+        return wanted if wanted in found else found[0]
+    raise ValueError(f"there is no sheet {wanted!r}; the sheets are {listed(names, 30)}")
+
+
+def _likeliest_sheet(book: Any, expected: Sequence[Hashable], usual: str | None, note: Note) -> str:
+    """The one with most of the `expected` names, then the `usual` one, then the fullest."""
+    names, merits = set(map(folded, expected)), {}
+    for sheet in book.worksheets:
+        if sheet.sheet_state == "visible" or sheet.title == usual:
+            rows = ([cell.value for cell in row if cell.value is not None] for _, row in _cells(sheet))
+            if cells := [folded(cell) for row in islice(filter(None, rows), SNIFFED_ROWS) for cell in row]:
+                merits[sheet.title] = len(names.intersection(cells)), sheet.title == usual, len(cells)
+    if not merits:
         raise ValueError("it holds no table")
-    chosen = usual if usual and usual in used else used[0]
-    if len(used) > 1:
-        note(f"the sheet {chosen!r} was read; --sheet names another of {listed(used, 30)}")
+    chosen = max(merits, key=merits.__getitem__)
+    if len(merits) > 1:
+        note(f"the sheet {chosen!r} was read; --sheet names another of {listed(merits, 30)}")
     return chosen
 
 
 class SheetGrid(Grid):
-    def __init__(self, file: IO[bytes], hints: Hints, memory: Memory, note: Note) -> None:
+    def __init__(
+        self, file: IO[bytes], hints: Hints, memory: Memory, expected: Sequence[Hashable], note: Note
+    ) -> None:
         self._file, self._book = file, _load(file, results=False)
-        self.layout = Hints(sheet=_choose(self._book, hints.sheet, memory.sheet, note))
+        if hints.sheet is None:
+            self.layout = Hints(sheet=_likeliest_sheet(self._book, expected, memory.sheet, note))
+        else:
+            self.layout = Hints(sheet=_named_sheet(self._book, hints.sheet))
         self._skipped, self.width = (hints.header_row or 1) - 1, 0
         first: list[Row] = list(islice((row for row in self._lines() if filled(row[1])), SNIFFED_ROWS))
         self.width = max((len(row) for _, row in first), default=0)

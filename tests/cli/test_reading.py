@@ -61,8 +61,9 @@ def read(tmp_path, content, **hints):
         "Prices\n" + CLEAN.replace(",,", ",NA,").replace(",", " ").replace("Zoë", '"Zoë"'),
         CLEAN.translate({ord(c): ord(c) + 0xFEE0 for c in "0123456789.-"}),
         CLEAN.translate({ord("0") + i: 0x660 + i for i in range(10)}),
+        CLEAN.replace("-0.25", "0.25-").replace("Zoë", "Zoë\0"),
     ],
-    ids=range(18),
+    ids=range(19),
 )
 def test_files_as_people_save_them(tmp_path, content):
     pd.testing.assert_frame_equal(read(tmp_path, content), EXPECTED)
@@ -102,6 +103,7 @@ def test_a_doubt_names_the_flag_that_settles_it(tmp_path, content, message, hint
         ("a\n$1\n€2\n", "second currency"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "ended before"),
         (b"PK\x03\x04", "not an .xlsx workbook"),
+        (b"a\n\xc3\xa9\nx\xff\n", "line 3 is not UTF-8"),
         (b"\xd0\xcf\x11\xe0", "old or locked"),
         ("a b c\n1 2 3\n4 5 6\n7 9 \n", "line 4 has 2 cells"),
         ("1 2.5 3\n4 5 6\n7 8 9\n", "--header-row 0"),

@@ -80,15 +80,18 @@ def test_a_damaged_workbook_and_a_lacking_extra_are_named(tmp_path, monkeypatch)
         read(path)
 
 
-def test_a_sheet_is_chosen_by_name_or_number_and_remembered(run, tmp_path):
-    path = save(tmp_path / "t.xlsx", Notes=[["text"], ["hello"]], Data=[["label"], *[["a"], ["b"]] * 20])
-    assert "'Notes' was read; --sheet names another" in run("fit", path, "-o", tmp_path / "m").err
-    assert list(read(path, sheet="3")) == ["label"]
-    assert "the sheets are 'Sheet'," in run("fit", path, "-o", tmp_path / "m", "--sheet", "x", status=1).err
-    run("fit", path, "-o", tmp_path / "m", "--sheet", "data")
-    np.testing.assert_allclose(
-        frame(run("score", tmp_path / "m", path)).log_prob, [np.log(0.5)] * 40, atol=0.01
-    )
+def test_a_sheet_is_found_or_named_and_then_remembered(run, tmp_path):
+    sheets = {"Notes": [["text"], ["hello"]], "Old": [["label"], *[["a"]] * 50]}
+    path = save(tmp_path / "t.xlsx", **sheets, New=[["label"], *[["a"], ["b"]] * 20])
+    fit = "fit", path, "-o", tmp_path / "m"
+    assert "'Old' was read; --sheet names another" in run(*fit).err
+    assert list(read(path, sheet="2")) == ["text"]
+    assert "the sheets are 'Sheet'," in run(*fit, "--sheet", "x", status=1).err
+    run(*fit, "--sheet", "new")
+    scores = frame(run("score", tmp_path / "m", path)).log_prob
+    np.testing.assert_allclose(scores, [np.log(0.5)] * 40, atol=0.01)
+    save(path, New=[["text"], *[["hello"]] * 9], Other=[["label"], ["b"]])
+    assert len(frame(run("score", tmp_path / "m", path))) == 1
 
 
 def test_score_and_impute_read_a_workbook(run, net, saved, table, tmp_path):
