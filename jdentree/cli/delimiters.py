@@ -93,12 +93,13 @@ def _spaced_merit(lines: list[str], delimiter: str) -> int:
     if width < 2:
         return 0
     first, *others = (row for row in rows if len(row) == width)
-    numeric = sum(2 * sum(map(is_number, cells)) > len(cells) for cells in zip(*others, strict=True))
+    columns = list(zip(*others, strict=True))
+    numeric = sum(2 * sum(map(is_number, cells)) > len(cells) for cells in columns)
     named = not any(map(has_digits_only, first))
-    if numeric > 1:
-        return count * (named or len(rows[0]) > 1)
-    regular = count == len(rows) > 3 and width > 2
-    return count * (named and first is rows[0] and 2 * count > len(rows) and (numeric > 0 or regular))
+    if numeric > 1:  # with too few names or none, the search for a header says what is wrong
+        return count * (named or (len(rows[0]) > 1 and count >= len(rows) - 1))
+    varied = len(rows) > 3 and width > 2 and all(len(set(cells)) > 1 for cells in columns)
+    return count * (named and first is rows[0] and count >= 0.9 * len(rows) and (numeric > 0 or varied))
 
 
 def guess_delimiter(lines: list[str]) -> str:
@@ -106,7 +107,7 @@ def guess_delimiter(lines: list[str]) -> str:
     lines = list(map(trimmed, lines))
     merits = {delimiter: _merit(lines, delimiter) for delimiter in _DELIMITERS}
     best = max(merits, key=merits.__getitem__)
-    words = (word for line in lines for word in re.sub(r'"[^"]*"', "", line).split(" "))
+    words = re.split("[ \n]", re.sub(r'"[^"]*"', "", "".join(lines)))
     if merits[best] and not all(is_number(word) for word in words if best in word):
         return best
     body = [line for line in lines if line.strip()][1:]

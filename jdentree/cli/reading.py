@@ -119,7 +119,8 @@ def open_stream(
 ) -> Iterator[Stream]:
     """If `partial`, the file may lack some of the columns.
 
-    Where the columns are not found, the delimiter and header row of the model's own table are tried.
+    Where the columns are not found, the delimiter and header row of the model's own table are tried;
+    failing those a tab, in case the file is one column with spaces in it.
     """
 
     def attempt(data: IO[bytes], hints: Hints) -> Stream:
@@ -132,7 +133,7 @@ def open_stream(
 
     def either(data: IO[bytes]) -> Stream:
         header_row = memory.header_row if hints.header_row is None else hints.header_row
-        usual = replace(hints, delimiter=hints.delimiter or memory.delimiter, header_row=header_row)
+        usual = replace(hints, delimiter=hints.delimiter or memory.delimiter or "\t", header_row=header_row)
         try:
             return attempt(data, hints)
         except ValueError:

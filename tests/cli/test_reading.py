@@ -134,6 +134,7 @@ def test_one_column_with_decimal_commas(tmp_path):
         ["full name", "Ann Lee", "Bo Wu", "Cy Ito", "Di Rao"],
         ["date of birth", "1 Feb 2024", "2 Mar 2023", "3 Mar 2023", "4 Mar 2023"],
         ["unit price", "1 234", "2 500", "12 000"],
+        ["view on it", "it is warm", "it is cold", "he is cold", "it is warm"],
         ["size", "3 x 4", "5 x 7", "3 x 4"],
     ],
 )
