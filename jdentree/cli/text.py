@@ -13,6 +13,7 @@ from jdentree.cli.delimiters import GAPS, SPACES, guess_delimiter, split, trimme
 from jdentree.cli.grid import SNIFFED_ROWS, Grid, Row
 from jdentree.cli.hints import Hints, Memory, Note
 
+_SPACED = "spaces were taken to separate the columns, unless --delimiter names another character"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -78,9 +79,12 @@ class TextGrid(Grid):
         self._delimiter = hints.delimiter or (declared[1] if declared else guess_delimiter(lines))
         self._spaced = not hints.delimiter and self._delimiter in (SPACES, GAPS)
         if self._spaced:
-            note("spaces were taken to separate the columns; --delimiter names another character")
+            note(_SPACED)
         self.layout = Hints(encoding=self._encoding, delimiter=self._delimiter)
-        self._take_header(list(self._split(lines)), hints.header_row, note)
+        try:
+            self._take_header(list(self._split(lines)), hints.header_row, note)
+        except ValueError as error:
+            raise ValueError(f"{error}{f'; {_SPACED}' * self._spaced}") from None
 
     def _text(self) -> IO[str]:
         return io.TextIOWrapper(_open(self._path), self._encoding, newline="")

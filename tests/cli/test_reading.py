@@ -106,7 +106,7 @@ def test_a_doubt_names_the_flag_that_settles_it(tmp_path, content, message, hint
         (b"a\n\xc3\xa9\nx\xff\n", "line 3 is not UTF-8"),
         (b"\xd0\xcf\x11\xe0", "old or locked"),
         ("a b c\n1 2 3\n4 5 6\n7 9 \n", "line 4 has 2 cells"),
-        ("1 2.5 3\n4 5 6\n7 8 9\n", "--header-row 0"),
+        ("1 2.5 3\n4 5 6\n7 8 9\n", "--header-row 0.*spaces.*--delimiter"),
         ('a\tb\n1\t2\n3\t4\n"5\n6\t7\n', "check its quotes"),
         ("a\n31/01/2024\n01/31/2024\n", "'01/31/2024' on line 3.*--date-order"),
         ("a\n1\n2\n10²\n", "not a number"),
