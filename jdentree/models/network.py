@@ -22,6 +22,7 @@ from jdentree.inference.evidence import read_evidence
 from jdentree.inference.missing import impute, log_marginal
 from jdentree.inference.particles import Sweep
 from jdentree.inference.posterior import sample_given
+from jdentree.models.anomaly import anomaly_score
 from jdentree.models.blanks import Blanks
 from jdentree.models.conditional import Conditional
 from jdentree.models.params import params_of, with_params
@@ -135,6 +136,18 @@ class Network(Model):
             [..., columns]: nats that sum to `log_prob`; NaN for a missing cell.
         """
         return self._score(rows, by_column=True)
+
+    def anomaly_score(self, rows: Rows, *, by_column: bool = False) -> Array:
+        """How odd each row is, judged at several resolutions. Higher is odder.
+
+        Args:
+            rows: A table, or an encoded array [..., columns]. Cells may be missing.
+            by_column: Whether to score each cell, to find those that are to blame.
+
+        Returns:
+            [...], or [..., columns] by column.
+        """
+        return anomaly_score(self, rows, by_column)
 
     def log_marginal(
         self, rows: Rows, key: Array | None = None, *, draws: int = 512
