@@ -17,10 +17,8 @@ def main(learner="ensemble"):
     new.loc[10, "body_mass_g"] *= 10
     new.loc[120, "bill_length_mm"] /= 10
 
-    # A wrong cell also makes its children look odd. So blame the one whose removal helps the row most.
-    odd = new.assign(log_prob=net.log_prob(new)).nsmallest(3, "log_prob")
-    without = [net.log_marginal(odd.assign(**{name: None})) for name in columns]
-    odd["blame"] = np.array(columns)[np.argmax(without, axis=0)]
+    odd = new.assign(score=net.anomaly_score(new)).nlargest(3, "score")
+    odd["blame"] = np.array(columns)[np.argmax(net.anomaly_score(odd, by_column=True), axis=1)]
     print(odd.to_string())
     return odd
 

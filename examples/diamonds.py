@@ -16,10 +16,15 @@ print(net)
 scores = np.asarray(net.log_prob(test), float)
 print(f"\nHeld-out log-likelihood: {scores.mean():.3f} nats per row, over {len(test):,} rows")
 
-by_column = np.asarray(net.log_prob_by_column(test))
-blame = test.columns[(by_column - np.median(by_column, axis=0)).argmin(axis=1)]
-print("\nThe least likely rows, and the cell that is most out of place:")
-print(test.assign(log_prob=scores.round(1), blame=blame).nsmallest(5, "log_prob").to_string())
+odd = test.assign(score=np.asarray(net.anomaly_score(test), float).round(1)).nlargest(5, "score")
+odd["blame"] = test.columns[np.argmax(net.anomaly_score(odd, by_column=True), axis=1)]
+print("\nThe oddest rows, and the cell to blame in each:")
+print(odd.to_string())
+
+rows, hidden = test.head(5), ["carat", "price"]
+filled = net.impute(rows.assign(**dict.fromkeys(hidden, np.nan)))
+print("\nFive rows whose carat and price were hidden and filled in, beside the true values:")
+print(filled.join(rows[hidden].add_prefix("true ")).to_string())
 
 print("\nSamples:")
 print(net.schema.decode(net.sample(jax.random.key(0), (5,))).to_string())

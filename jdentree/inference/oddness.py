@@ -47,7 +47,7 @@ class Reference:
         middle, spread = jnp.zeros(2, jnp.float32), jnp.ones(2, jnp.float32)
         return Reference(Costs.of(log_density), cloud, filled, blank, excused, candidates, middle, spread)
 
-    def _chance(self, rows: Array) -> Annotated[Array, "rows columns"]:
+    def chance(self, rows: Array) -> Annotated[Array, "rows columns"]:
         """The probability that each cell is blank, if it is, or else that it is not."""
         blank, flags = jnp.isnan(rows), self.blank.astype(jnp.float32)
         rate = flags.mean(axis=0, keepdims=True)
@@ -70,7 +70,7 @@ def _unexpected(chance: Array) -> Array:
 @jax.jit
 def measures(reference: Reference, rows: Array, log_density: Array) -> Annotated[Array, "rows 2"]:
     """The logarithms of the sharp and the coarse measure."""
-    chance = reference._chance(rows)
+    chance = reference.chance(rows)
     surprise = reference.costs.surprise(log_density) + _unexpected(chance)
     distance = jnp.maximum(reference.cloud.distances(rows, _GROUP).min(axis=2), 0).mean(axis=1)
     present = jnp.maximum((~jnp.isnan(rows)).sum(axis=1, dtype=jnp.float32), 1)
@@ -87,8 +87,8 @@ def calibrated(reference: Reference, drawn: Annotated[Array, "draws 2"]) -> Refe
 
 
 @jax.jit
-def row_scores(reference: Reference, rows: Array, log_density: Array) -> Annotated[Array, "rows"]:
-    scores = (measures(reference, rows, log_density) - reference.middle[None]) / reference.spread[None]
+def row_scores(reference: Reference, measured: Array, log_density: Array) -> Annotated[Array, "rows"]:
+    scores = (measured - reference.middle[None]) / reference.spread[None]
     return jnp.where(jnp.isneginf(log_density).any(axis=1), jnp.inf, scores.mean(axis=1))
 
 
@@ -107,5 +107,5 @@ def relief(
 
 @jax.jit
 def cell_scores(reference: Reference, rows: Array, log_density: Array, reliefs: Array) -> Array:
-    scores = jnp.where(jnp.isnan(rows), 0, reliefs) + _unexpected(reference._chance(rows))
+    scores = jnp.where(jnp.isnan(rows), 0, reliefs) + _unexpected(reference.chance(rows))
     return jnp.where(jnp.isneginf(log_density), jnp.inf, scores)

@@ -1,6 +1,7 @@
 """A network's anomaly score: it draws the rows that the kernels compare with, and feeds them in blocks."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
 from weakref import WeakKeyDictionary
@@ -39,23 +40,31 @@ def anomaly_score(net: "Network", rows: Rows, by_column: bool) -> Array:
         return as_result(xp.concatenate([np.zeros((0, *tail), np.float32), *found]))
     array = columns.array(rows)
     scores = _scores(net, array.reshape(-1, len(columns)), by_column)
-    return as_result(scores.reshape(*array.shape[:-1], *tail) if tail else scores.reshape(array.shape[:-1]))
+    return as_result(scores.reshape((*array.shape[:-1], *tail)))
 
 
 def _scores(net: "Network", rows: Values, by_column: bool) -> Values:
     if not len(rows):
         return np.zeros(rows.shape if by_column else 0, np.float32)
     reference, host = _reference(net), on_host(rows)
-    if host is None or is_traced(reference.middle) or is_traced(jnp.zeros(())):
+    if host is None or is_traced(reference.middle) or _tracing():
         return _on_device(net, reference, _single(rows), by_column)
     return _judge(net, reference, host, by_column)
+
+
+def _tracing() -> bool:
+    return is_traced(jnp.zeros(()))
 
 
 def _judge(net: "Network", reference: Reference, rows: Values, by_column: bool) -> Values:
     log_density = _log_density(net, rows)
     if by_column:
         return _in_blocks(partial(_blame, net, reference), rows, log_density)
-    return _in_blocks(partial(row_scores, reference), _single(rows), log_density)
+
+    def score(rows: Values, log_density: Values) -> Array:
+        return row_scores(reference, measures(reference, rows, log_density), log_density)
+
+    return _in_blocks(score, _single(rows), log_density)
 
 
 _on_device = jax.jit(_judge, static_argnums=3)
@@ -103,10 +112,10 @@ def _log_density(net: "Network", rows: Values) -> Values:
 
 def _reference(net: "Network") -> Reference:
     """It is kept for as long as the network is. That of a traced network is part of the traced program."""
-    if any(map(is_traced, jax.tree.leaves(net))):
-        return _draw_reference(net)
     if net not in _REFERENCES:
-        with jax.ensure_compile_time_eval():
+        if any(map(is_traced, jax.tree.leaves(net))):
+            return _draw_reference(net)
+        with jax.ensure_compile_time_eval() if _tracing() else nullcontext():
             _REFERENCES[net] = _draw_reference(net)
     return _REFERENCES[net]
 
