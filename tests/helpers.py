@@ -10,6 +10,7 @@ import pandas as pd
 import jdentree as jd
 from jdentree.columns.infer import infer_columns
 from jdentree.columns.learn import with_scales
+from jdentree.columns.row_weights import RowWeights
 from jdentree.models.parts import parts_of
 from jdentree.trees.axes import columns_in
 from jdentree.trees.boxes import LEAF, Boxes, Split
@@ -102,7 +103,8 @@ def column_of(values, **settings):
     """One column as `fit` describes it, without growing any tree."""
     cells = {"x": pd.Series(values)}
     columns = infer_columns(cells, (), settings, False, ())
-    return with_scales(columns, columns.encode(cells))[0]
+    encoded = columns.encode(cells)
+    return with_scales(columns, encoded, RowWeights(len(encoded)))[0]
 
 
 def from_scale(column, rows=100_000):

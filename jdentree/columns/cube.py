@@ -11,6 +11,7 @@ from jax import Array
 from jdentree.columns.column import Column, Continuous, Discrete
 from jdentree.columns.columns import Columns
 from jdentree.columns.marginal import resolution
+from jdentree.columns.row_weights import RowWeights
 from jdentree.columns.unit import BITS, MAX_DEPTH
 from jdentree.runtime.workers import Device
 
@@ -46,6 +47,7 @@ class Cube:
     typical: Annotated[np.ndarray, "tracks"]  # the commonest code of a discrete track
     as_input: Annotated[np.ndarray, "columns"]
     present: Annotated[np.ndarray, "columns rows"]
+    weights: RowWeights
 
 
 def input_levels(column: Column) -> int:
@@ -90,7 +92,9 @@ def _as_input(column: Column, codes: np.ndarray, present: np.ndarray, rng: np.ra
     return np.where(present, codes >> 1, rng.integers(2 ** (BITS - 1), 2**BITS, len(codes)))
 
 
-def make_cube(columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], seed: int) -> Cube:
+def make_cube(
+    columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], seed: int, weights: RowWeights
+) -> Cube:
     rng, present = np.random.default_rng([seed, 1]), np.empty(encoded.shape[::-1], bool)
     gappy = np.flatnonzero(np.isnan(encoded).any(axis=0))
     as_input = np.arange(len(columns))
@@ -109,4 +113,6 @@ def make_cube(columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], 
             depth[track] = depth[j] + (column.missing_route and track != j)
         if track != j:
             codes[track] = _as_input(column, codes[j], present[j], rng)
-    return Cube(Points(codes), levels, depth, typical, as_input, present)
+    return Cube(
+        Points(codes), levels, depth, typical, as_input, present, weights[shuffle(len(encoded), seed)]
+    )

@@ -11,7 +11,9 @@ from jdentree.columns.calendar import Calendar, find_calendar
 from jdentree.columns.column import Column, Continuous
 from jdentree.columns.columns import Columns
 from jdentree.columns.marginal import EMPTY_ROWS, Marginal, estimate
+from jdentree.columns.row_weights import RowWeights
 from jdentree.columns.scale import MAX_KNOTS
+from jdentree.columns.tally import Tally
 from jdentree.columns.views import Views
 from jdentree.runtime.workers import in_threads
 
@@ -28,7 +30,7 @@ def _originals(encoded: np.ndarray) -> Annotated[np.ndarray, "rows"]:
 
 
 def _on_calendar(
-    calendar: Calendar, plain: np.ndarray, counts: np.ndarray, repeats: np.ndarray
+    calendar: Calendar, plain: np.ndarray, tally: Tally, repeats: np.ndarray
 ) -> tuple[Marginal, np.ndarray]:
     """Estimates over the allowed days as if they were adjacent, and puts gaps between those that are not.
 
@@ -36,10 +38,10 @@ def _on_calendar(
     """
     odd = calendar.nearest(plain) != plain
     odd |= calendar.digits & ((plain < 1e7) | (plain > 3e7))
-    kept = ~odd | (counts > 1)
+    kept = ~odd | (tally.counts > 1)
     allowed = np.union1d(calendar.around(*plain[~odd][[0, -1]]), plain[odd & kept])
     number = np.searchsorted(allowed, plain[kept]).astype(np.float64)
-    counted = estimate(number, counts[kept], ties.spikes(number, repeats[kept], 1.0) | odd[kept], 1.0)
+    counted = estimate(number, tally.at(kept), ties.spikes(number, repeats[kept], 1.0) | odd[kept], 1.0)
     # Border i lies before day i.
     edges, running = np.rint(counted.knots + 0.5).astype(np.int64), np.cumsum(counted.masses)[:-1]
     apart = np.diff(allowed, prepend=-np.inf, append=np.inf) > 1.5 * calendar.step
@@ -60,30 +62,31 @@ def _on_calendar(
     return Marginal(np.append(knots[0], knots[1:][real]), masses, counted.reach * spacing), plain[odd & kept]
 
 
-def _learn(column: Continuous, encoded: np.ndarray, original: np.ndarray) -> Continuous:
+def _learn(column: Continuous, encoded: np.ndarray, original: np.ndarray, weights: RowWeights) -> Continuous:
     usable = np.abs(encoded) < _FARTHEST
     distinct, place, counts = np.unique(encoded[usable], return_inverse=True, return_counts=True)
     repeats = np.where(counts >= _COPIES, counts, np.bincount(place, original[usable]))
     inside = ties.inliers(distinct, counts)
+    tally = Tally.of(place, weights[usable]).at(inside)
     plain, counts, repeats = distinct[inside] + column.offset, counts[inside], repeats[inside]
     values, step = column.centred(distinct[inside]), rounding.recording_step(plain) or column.step
     calendar = find_calendar(plain, column.quantity, column.dtype, step)
     if calendar:
         step = noise = calendar.step
-        marginal, spikes = _on_calendar(calendar, plain, counts, repeats)
+        marginal, spikes = _on_calendar(calendar, plain, tally, repeats)
         marginal = marginal._replace(knots=marginal.knots - column.origin)
     else:
         width = column.noise if len(values) == 1 else step
         spike = ties.spikes(values, repeats, width)
         # Copies count once here too, or segments would close in on them.
-        marginal = estimate(values, np.where(spike, counts, repeats), spike, width)
+        marginal = estimate(values, tally.recounted(np.where(spike, counts, repeats)), spike, width)
         # Ties that are too many to be spikes are hidden by noise, or trees would close in on them.
         crowded = spike.sum() == ties.MAX_SPIKES and not spike.all()
         gap = rounding.usual_gap(values[~spike], repeats[~spike]) if crowded else 0.0
         noise, spikes = (gap if gap > 1.001 * width else width), plain[spike]
     marginal = marginal.within(*column.unit.bounds)
     scale, pieces = (
-        marginal.scale(Views.of(np.repeat(values, counts))),
+        marginal.scale(Views.of(np.repeat(values, tally.shared_out()))),
         np.searchsorted(marginal.knots[1:-1], spikes - column.origin),
     )
     if not calendar:  # rounding alone finds a spike that is one step wide
@@ -98,11 +101,29 @@ def _learn(column: Continuous, encoded: np.ndarray, original: np.ndarray) -> Con
     )  # fmt: skip
 
 
-def with_scales(columns: Columns, encoded: Annotated[np.ndarray, "rows columns"]) -> Columns:
+def with_typical(
+    columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], weights: RowWeights
+) -> Columns:
+    """Each column with the median, or the commonest label, of the weighted rows."""
+
+    def weigh(column: Column, cells: np.ndarray) -> Column:
+        x, own = cells[~np.isnan(cells)], weights[~np.isnan(cells)]
+        if isinstance(column, Continuous):
+            distinct, place = np.unique(column.centred(x), return_inverse=True)
+            middle = np.searchsorted(np.cumsum(np.bincount(place, own.each)), own.size / 2)
+            return replace(column, typical=float(distinct[middle]))
+        return replace(column, typical=int(np.bincount(x.astype(int), own.each).argmax()))
+
+    return columns if weights.uneven is None else Columns(map(weigh, columns, encoded.T))
+
+
+def with_scales(
+    columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], weights: RowWeights
+) -> Columns:
     original = _originals(encoded)
 
     def learn(j: int) -> Column:
         column = columns[j]
-        return _learn(column, encoded[:, j], original) if isinstance(column, Continuous) else column
+        return _learn(column, encoded[:, j], original, weights) if isinstance(column, Continuous) else column
 
     return Columns(in_threads(learn, range(len(columns))))

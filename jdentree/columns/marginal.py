@@ -12,6 +12,7 @@ from scipy.special import gammaln
 from jdentree.columns import ties
 from jdentree.columns.scale import Scale
 from jdentree.columns.segments import fit_segments
+from jdentree.columns.tally import Tally
 from jdentree.columns.views import Views
 
 EMPTY_ROWS = 1e-3  # the weight of all that stays empty, in rows
@@ -96,19 +97,21 @@ def _cut_places(values: np.ndarray, halves: np.ndarray, step: float, needed: np.
     return np.stack([values[needed] + pads[0], values[needed + 1] - pads[1]])
 
 
-def _tail(values: np.ndarray, counts: np.ndarray, gap: np.ndarray) -> tuple[float, float]:
+def _tail(values: np.ndarray, tally: Tally, gap: np.ndarray) -> tuple[float, float]:
     """The rows and the reach of the tail beyond the last value. The more that repeats, the lighter it is."""
+    counts, last = tally.counts, tally.at(slice(-_TAIL_VALUES, None))
     rank, steps = np.cumsum(counts[:0:-1]), (np.diff(values) * ~gap)[::-1]
     used = rank <= _TAIL_VALUES
     excess = (rank * steps)[used].sum() / min(_TAIL_VALUES, max(counts.sum() - 1, 1))
-    return max(np.exp(-gammaln(counts[-1] + 1)), 1e-9), 2 * excess
+    weight = last.masses.sum() / last.counts.sum()
+    return max(weight * np.exp(-gammaln(counts[-1] + 1)), 1e-9), 2 * excess
 
 
-def estimate(values: np.ndarray, counts: np.ndarray, spike: np.ndarray, step: float) -> Marginal:
+def estimate(values: np.ndarray, tally: Tally, spike: np.ndarray, step: float) -> Marginal:
     """From sorted distinct `values`, which are recorded `step` apart, or as they are if that is zero."""
     halves = np.full(len(values), step / 2)
     halves[spike] = _spike_widths(values, spike, step) / 2
-    gap = ties.gaps(values, counts, spike, step)
+    gap = ties.gaps(values, tally.counts, spike, step)
     at, middles = values[spike], (values[spike][1:] + values[spike][:-1]) / 2
     starts = np.maximum(at - halves[spike], np.append(-np.inf, middles))
     stops = np.minimum(at + halves[spike], np.append(middles, np.inf))
@@ -133,7 +136,7 @@ def estimate(values: np.ndarray, counts: np.ndarray, spike: np.ndarray, step: fl
         edges = np.append([low, high], _cut_places(values, halves, step, np.flatnonzero(gap)))
         places = _cut_places(values, halves, step, spaces).ravel()
         segments = fit_segments(
-            closed(values[smooth]), counts[smooth], np.unique(closed(edges)), closed(places)
+            closed(values[smooth]), tally.at(smooth), np.unique(closed(edges)), closed(places)
         )
         inner = segments.knots()
         inner += np.append(0, removed[1::2])[np.searchsorted(closed(starts), inner)]
@@ -146,14 +149,17 @@ def estimate(values: np.ndarray, counts: np.ndarray, spike: np.ndarray, step: fl
     knots = np.unique(knots)
     # Sums that should be equal differ in their last bits.
     knots = knots[np.append(True, np.diff(knots) > np.maximum(np.abs(knots[1:]) * 1e-13, step * 1e-6))]
-    masses = np.bincount(np.searchsorted(knots[1:-1], at), counts[spike], len(knots) - 1).astype(np.float64)
+    masses = np.bincount(np.searchsorted(knots[1:-1], at), tally.masses[spike], len(knots) - 1).astype(
+        np.float64
+    )
     if segments is not None:
         masses += np.diff(segments.rows_below(closed(knots))).clip(0)
     empty = masses < EMPTY_ROWS / len(masses)
     # If some values were seen only a few times, others have not been seen yet.
-    unseen = EMPTY_ROWS + 0.5 * (not smooth.any() and counts.min() <= 3)
+    unseen = EMPTY_ROWS + 0.5 * (not smooth.any() and tally.counts.min() <= 3)
     inside_gap = np.append(gap, False)[np.searchsorted(values[1:], knots[:-1] + np.diff(knots) / 2)]
     masses[empty] = np.where(inside_gap[empty], EMPTY_ROWS, unseen) / max(empty.sum(), 1)
-    (below, down), (above, up) = _tail(-values[::-1], counts[::-1], gap[::-1]), _tail(values, counts, gap)
+    below, down = _tail(-values[::-1], tally.at(slice(None, None, -1)), gap[::-1])
+    above, up = _tail(values, tally, gap)
     reach = np.maximum([down, up], np.maximum(2 * halves[[0, -1]], resolution(values[[0, -1]])))
     return Marginal(knots, np.concatenate([[below], masses, [above]]), reach)

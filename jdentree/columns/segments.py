@@ -5,6 +5,8 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from jdentree.columns.row_weights import worth
+from jdentree.columns.tally import Tally
 from jdentree.runtime.arrays import spread
 
 _CUT_GAIN = 7.0  # nats; the best of many places in a smooth column earns about five
@@ -47,31 +49,39 @@ def _tilt(rows: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(pays, tilt, 0), np.where(pays, gain - _TILT_GAIN, 0)
 
 
-def fit_segments(values: np.ndarray, counts: np.ndarray, edges: np.ndarray, places: np.ndarray) -> Segments:
+def _parts(amounts: np.ndarray) -> np.ndarray:
+    """[2, cuts]: the sums up to each entry, and after it."""
+    return np.stack([np.cumsum(amounts), np.append(np.cumsum(amounts[:0:-1])[::-1], 0)])
+
+
+def fit_segments(values: np.ndarray, tally: Tally, edges: np.ndarray, places: np.ndarray) -> Segments:
     """Starts from the sorted `edges`, and makes the best cut among `places` for as long as one pays."""
     places = np.union1d(edges, places)
     bins = np.clip(np.searchsorted(places, values, "right") - 1, 0, len(places) - 2)
-    held = np.bincount(bins, counts, len(places) - 1)
-    within = np.bincount(bins, counts * (values - places[bins]), len(places) - 1)
+    held, squares = (np.bincount(bins, own, len(places) - 1) for own in (tally.masses, tally.squares))
+    within = np.bincount(bins, tally.masses * (values - places[bins]), len(places) - 1)
 
     def grow(a: int, b: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows, widths and means [2, cuts] of both parts, for each cut after `a` and up to `b`."""
         x, own = places[a : b + 1], held[a:b]
         up, down = own * (x[:-1] - x[0]) + within[a:b], own * (x[-1] - x[:-1]) - within[a:b]
-        rows = np.stack([np.cumsum(own), own.sum() - np.cumsum(own)])
+        rows = _parts(own)
         widths = np.maximum(np.stack([x[1:] - x[0], x[-1] - x[1:]]), 1e-300)
         sums = np.stack([np.cumsum(up), np.append(np.cumsum(down[::-1])[::-1][1:], 0)])
-        means = sums / np.maximum(rows, 1) / widths
+        means = sums / np.maximum(rows, 1e-300) / widths
         return rows, widths, np.stack([means[0], 1 - means[1]])
 
     def judge(a: int, b: int) -> tuple[float, int, int, int, float, float]:
         """The gain of a segment's best cut and its place; then the segment's ends, rows and tilt."""
         rows, widths, means = grow(a, b)
-        tilt, gain = _tilt(rows, means)
+        unit = worth(rows, _parts(squares[a:b]))
+        seen = rows * unit
+        tilt, gain = _tilt(seen, means)
         log_density = np.log(np.maximum(rows, 1e-9)) - np.log(widths)
-        total = (rows * log_density + gain).sum(axis=0)
-        copies = ((rows > 0) & (rows < _FEW_ROWS) & (log_density > log_density[0, -1])).any(axis=0)
-        gains = np.where(copies, 0, total - total[-1])
+        total = (rows * log_density + gain / unit).sum(axis=0)
+        copies = ((rows > 0) & (seen < _FEW_ROWS) & (log_density > log_density[0, -1])).any(axis=0)
+        # A cut is as uncertain as the part with the heavier rows.
+        gains = np.where(copies, 0, total - total[-1]) * np.where(rows > 0, unit, unit[0, -1]).min(axis=0)
         return gains.max(), a + 1 + int(gains.argmax()), a, b, rows[0, -1], tilt[0, -1]
 
     ends = np.searchsorted(places, edges)

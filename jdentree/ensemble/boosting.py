@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdentree.columns.row_weights import RowWeights
 from jdentree.ensemble.expert import BLOCK, DEPTH, Boosted, Expert, Head, Perceptron, dot
 from jdentree.ensemble.gaussians import BOOSTED, SHIFT, Gaussians, normal_cdf, normal_pdf
 from jdentree.ensemble.rows import ExpertRows, Validation
@@ -108,23 +109,27 @@ def no_trees(room: int, width: int) -> Boosted:
     return Boosted._make([np.zeros(shape, np.int32), np.zeros(shape, np.float32), leaves, np.int32(0)])
 
 
-def _draw_block(rows: np.ndarray, odds: np.ndarray, width: int, rng: np.random.Generator) -> list[np.ndarray]:
+def _draw_block(
+    weights: RowWeights, odds: np.ndarray, width: int, rng: np.random.Generator
+) -> list[np.ndarray]:
     """A block's rows and random choices. Cuts are the values of random rows, so each tree has new ones."""
-    size = _WINDOWS[len(rows) > 2 * _WINDOWS[0] and width * _WINDOWS[1] <= _WINDOW_CELLS]
+    rows = weights.rows
+    size = _WINDOWS[rows > 2 * _WINDOWS[0] and width * _WINDOWS[1] <= _WINDOW_CELLS]
     window = np.resize(rng.permutation(rows)[:size], size)
-    used = (np.arange(size) < len(rows)) & (rng.random((BLOCK, size)) < max(_SUBSAMPLE, len(rows) / 2 / size))
+    used = (np.arange(size) < rows) & (rng.random((BLOCK, size)) < max(_SUBSAMPLE, rows / 2 / size))
     keys = np.argsort(rng.exponential(size=(BLOCK, len(odds))) / np.maximum(odds, 1e-30), axis=1)
     tried = keys[:, np.arange(_TRIED) % np.count_nonzero(odds)]
     cut_rows, directions = (
         rng.integers(size, size=(BLOCK, _BINS - 1)),
         rng.normal(size=(BLOCK, _MOMENTS, width)),
     )
-    draws = window, used * 1.0, tried, cut_rows, directions
+    each = np.resize(weights[window[:rows]].each, size)
+    draws = window, used * each, tried, cut_rows, directions
     return [a.astype(np.float32 if a.dtype.kind == "f" else np.int32) for a in draws]
 
 
 def boost(
-    perceptron: Perceptron, boosted: Boosted, data: ExpertRows, rows: np.ndarray, validation: Validation,
+    perceptron: Perceptron, boosted: Boosted, data: ExpertRows, rows: RowWeights, validation: Validation,
     odds: Annotated[np.ndarray, "features"], blocks: int, rng: np.random.Generator,
 ) -> Expert:  # fmt: skip
     """Keeps the blocks up to the best on the validation rows. Features are tried by `odds` and past use."""

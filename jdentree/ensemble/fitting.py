@@ -57,7 +57,9 @@ class EnsembleFit:
             for some in (scopes, bags)
         )
         self._values = list(dequantised(trainer.columns, trainer.encoded, trainer.seed))
-        self._plans = [Plan.of(trainer.rows(child), effort) for child, _ in scopes]
+        self._plans = [
+            Plan.of(trainer.rows(child), trainer.weights(child).size, effort) for child, _ in scopes
+        ]
         self._shapes = {
             j: fit_shape(column, self._values[j])
             for j, column in enumerate(self._columns)
@@ -118,7 +120,8 @@ class EnsembleFit:
         with jax.default_device(device):
             return fit_expert(
                 self._columns[child], columns, Inputs.of(columns, self._shapes_of(parents)), values,
-                len(rows) - len(held), RECIPES[number], plan, self._uniform, rng,
+                self._trainer.cube.weights[rows], len(rows) - len(held), RECIPES[number], plan,
+                self._uniform, rng,
             )  # fmt: skip
 
     def _mix(self, place: int, experts: Sequence[Arrays], trees: Sequence[Arrays]) -> Arrays:
@@ -128,8 +131,9 @@ class EnsembleFit:
         bagged = ([tree.pop("scores") for tree in trees[fold::folds]] for fold in range(folds))
         parts.append([np.logaddexp.reduce(scores) - np.log(len(scores)) for scores in bagged])
         scores = np.array([np.concatenate(part) for part in parts])
-        kept = worth_keeping(scores)
-        *weights, bag = mixture_weights(scores[[*kept, -1]])
+        rows = self._trainer.cube.weights[np.concatenate([held for _, held in self._plans[place].folds])]
+        kept = worth_keeping(scores, rows)
+        *weights, bag = mixture_weights(scores[[*kept, -1]], rows)
         shares = [*np.repeat(weights, folds) / folds, *[bag / len(trees)] * len(trees)]
         return {
             "shapes": self._shapes_of(parents),

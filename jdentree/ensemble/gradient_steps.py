@@ -9,6 +9,7 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jdentree.columns.row_weights import RowWeights
 from jdentree.ensemble.expert import HIDDEN, Boosted, Expert, Perceptron, dot
 from jdentree.ensemble.rows import ExpertRows, Validation, log_likelihood
 from jdentree.ensemble.start import Preconditioner, Recipe
@@ -87,11 +88,11 @@ def _first_state(weights: Weights) -> State:
 
 def train_perceptron(
     perceptron: Perceptron, conditioner: Preconditioner, no_trees: Boosted, data: ExpertRows,
-    rows: np.ndarray, validation: Validation, recipe: Recipe, steps: int, rng: np.random.Generator,
+    rows: RowWeights, validation: Validation, recipe: Recipe, steps: int, rng: np.random.Generator,
 ) -> Perceptron:  # fmt: skip
-    """The best weights on the validation rows, of those seen in at most `steps` steps."""
+    """The best weights on the validation rows, of those seen in at most `steps` steps on the first `rows`."""
     like = Weights._make([perceptron, np.zeros(len(perceptron.direct), np.float32)])
-    state, penalties = _first_state(like), np.array([recipe.decay, recipe.sparsity / len(rows)], np.float32)
+    state, penalties = _first_state(like), np.array([recipe.decay, recipe.sparsity / rows.size], np.float32)
     width = np.sqrt(recipe.dropout / (1 - recipe.dropout))
     noise = jax.device_put((1 + width * rng.standard_normal((HIDDEN, 2 * _BATCH))).astype(np.float32))
     best = Perceptron._make([*perceptron[:-2], conditioner.direct, conditioner.bias])
@@ -99,7 +100,7 @@ def train_perceptron(
     for done in range(_STEPS, steps + _STEPS, _STEPS):
         step = np.arange(done - _STEPS, done)
         rates = recipe.rate * np.clip(np.minimum((step + 1) / _WARM_UP, 1.5 * (1 - step / steps)), 0, 1)
-        batches = rows[rng.integers(len(rows), size=(_STEPS, _BATCH))].astype(np.int32)
+        batches = rows.draw(rng, (_STEPS, _BATCH)).astype(np.int32)
         state, perceptron = take_steps(
             state, like, conditioner, data, batches, rates.astype(np.float32), penalties, noise
         )

@@ -19,12 +19,15 @@ class Plan(NamedTuple):
     trees: int
 
     @staticmethod
-    def of(rows: np.ndarray, effort: float) -> "Plan":
-        """Effort beyond two goes in equal parts to more experts and to longer training."""
+    def of(rows: np.ndarray, size: float, effort: float) -> "Plan":
+        """`size` is the effective number of the rows.
+
+        Effort beyond two goes in equal parts to more experts and to longer training.
+        """
         repeats = max(effort / 2, 1) ** 0.5
-        count = int(np.clip(round(max(effort * _FOLD_ROWS / len(rows), repeats)), 1, _MOST_FOLDS))
-        held = min(len(rows) // (10 if len(rows) > _FOLD_ROWS else _MOST_FOLDS), _HELD_ROWS)
+        count = int(np.clip(round(max(effort * _FOLD_ROWS / size, repeats)), 1, _MOST_FOLDS))
+        held = min(len(rows) // (10 if size > _FOLD_ROWS else _MOST_FOLDS), _HELD_ROWS)
         parts = [slice(fold * held, (fold + 1) * held) for fold in range(count if held else 1)]
-        steps = math.ceil(14 * effort / repeats * math.sqrt(min(len(rows), EXPERT_ROWS)))
+        steps = math.ceil(14 * effort / repeats * math.sqrt(min(size, EXPERT_ROWS)))
         folds = [(np.delete(rows, part), rows[part]) for part in parts]
         return Plan(folds, steps, math.ceil(8 * effort / repeats), max(math.ceil(3 * effort**0.5), count))

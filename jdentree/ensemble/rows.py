@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jdentree.columns.column import Column, Continuous
+from jdentree.columns.row_weights import RowWeights
 from jdentree.ensemble.expert import Expert, Head
 from jdentree.ensemble.gaussians import Gaussians, Warped
 from jdentree.ensemble.inputs import Features, Inputs
@@ -85,11 +86,13 @@ class Validation:
         data: ExpertRows,
         warp: Warp | None,
         rows: np.ndarray,
+        weights: RowWeights,
         v: np.ndarray,
         uniform: float,
         levels: int,
     ) -> None:
         self._examples, self._warp, self._rows, self._v = data, warp, rows, _parts(v, np.float32)
+        self._weights = weights
         self._kept, self._floor = 1 - uniform, uniform / max(levels, 1)
 
     def scores(self, expert: Expert) -> np.ndarray:
@@ -99,4 +102,4 @@ class Validation:
         return np.log(self._kept * np.concatenate(parts)[: len(self._rows)] + self._floor)
 
     def merit(self, expert: Expert) -> float:
-        return float(self.scores(expert).sum()) / max(len(self._rows), 1)
+        return float(self._weights.sum(self.scores(expert))) / max(self._weights.size, 1)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jdentree.columns.column import Column, Continuous
+from jdentree.columns.row_weights import RowWeights
 from jdentree.ensemble.boosting import boost, no_trees
 from jdentree.ensemble.factor import block_room, embedding_room, unpack_expert
 from jdentree.ensemble.gaussians import BOOSTED
@@ -20,7 +21,7 @@ _FULL_LEVELS = 64  # a leaf holds every label, so a target with more gets fewer 
 
 
 def fit_expert(
-    target: Column, parents: Sequence[Column], inputs: Inputs, values: np.ndarray,
+    target: Column, parents: Sequence[Column], inputs: Inputs, values: np.ndarray, weights: RowWeights,
     known: int, recipe: Recipe, plan: Plan, uniform: float, rng: np.random.Generator,
 ) -> Arrays:  # fmt: skip
     """Trains on the first `known` rows of `values`, which hold the target and then the parents.
@@ -30,27 +31,28 @@ def fit_expert(
     train, held = np.split(np.arange(len(values)), [known])
     features, real = features_of(inputs, parents, values[:, 1:]), inputs.real(parents)
     seen = Features._make(side[:, :known] for side in features)
+    own = weights[train]
     v, warp, levels = values[:, 0], None, 0
     if isinstance(target, Continuous):
         y, v = v, target.to_axis(v)
-        warp = choose_warp(recipe, seen, y[train], target)
+        warp = choose_warp(recipe, seen, y[train], own, target)
         goal = np.interp(v, *warp).astype(np.float32)
     else:
         goal, levels = v.astype(np.int32), len(target.levels)
     data = ExpertRows.of(features, goal)
-    validation = Validation(data, warp, held, v[held], uniform, levels)
+    validation = Validation(data, warp, held, weights[held], v[held], uniform, levels)
     blocks = math.ceil(plan.blocks * _FULL_LEVELS / max(levels, _FULL_LEVELS))
 
-    perceptron, conditioner = start(recipe, seen, goal[train], levels, real, embedding_room(parents), rng)
+    perceptron, conditioner = start(
+        recipe, seen, goal[train], own, levels, real, embedding_room(parents), rng
+    )
     boosted = no_trees(block_room(blocks), len(perceptron.bias) if levels else BOOSTED)
     steps = math.ceil(plan.steps * (recipe.length if parents else 0.25))
-    perceptron = train_perceptron(
-        perceptron, conditioner, boosted, data, train, validation, recipe, steps, rng
-    )
+    perceptron = train_perceptron(perceptron, conditioner, boosted, data, own, validation, recipe, steps, rng)
     # A cut on a parent's asinh is a cut on its first feature, and a label has several features.
     labels = np.full(len(real) - len(seen.numbers), 0.5)
     odds = real * np.concatenate([1 - inputs.by_place, inputs.by_place, labels])
-    expert = boost(perceptron, boosted, data, train, validation, odds, blocks, rng)
+    expert = boost(perceptron, boosted, data, own, validation, odds, blocks, rng)
     arrays = unpack_expert(expert, warp, real, sum(label_sizes(parents).values()))
     if levels:
         arrays |= {

@@ -63,10 +63,9 @@ class SingleLeafKind(TreeKind):
                     rows = placed.row[placed.owner == tree]
                     points = space.points.codes.ravel()[space.start[tree] + rows[:, None]]
                     splits = Forest.from_axes(space.levels[tree], arrays["cells"])
-                    counts = np.bincount(
-                        splits.leaf_of(points) * levels + points[:, -1], minlength=len(splits.leaves) * levels
-                    )
-                    probs = backed_off(splits, counts.reshape(-1, levels))
+                    by_label = Placed(rows, splits.leaf_of(points) * levels + points[:, -1])
+                    tally = space.tally(by_label, len(splits.leaves) * levels)
+                    probs = backed_off(splits, *(sums.reshape(-1, levels) for sums in tally))
                 yield {"cells": arrays["cells"], "probs": probs}
             else:
                 centre = fitted.leaves.centre[leaves, : layout.continuous]

@@ -34,7 +34,8 @@ def _of_subtrees(on_target: Grower, boxes: Boxes, train: Placed, held: Placed) -
     forest = subtrees.forest
     held = settle(on_target.likelihood.space, forest, held)
     root = forest.sum_down(np.arange(len(forest)) * (np.arange(len(forest)) < len(boxes)))
-    return np.bincount(root[forest.leaves][held.owner], np.add(*subtrees.terms(held)), len(boxes))
+    in_boxes = Placed(held.row, root[forest.leaves][held.owner])
+    return on_target.likelihood.space.total(in_boxes, len(boxes), np.add(*subtrees.terms(held)))
 
 
 class Stratified(SingleLeafKind):

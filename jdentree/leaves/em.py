@@ -30,8 +30,9 @@ def fit_chunks(
     rows: Annotated[Array, "chunks"],
     passes: Array,
     prior: Array,
+    weights: Annotated[Array, "chunks CHUNK"] | None = None,
 ) -> Annotated[Array, "chunks params"]:
-    """The parameters of leaves 0, 1, ..., which have `rows` rows each.
+    """The parameters of leaves 0, 1, ..., which have `rows` rows each, or `weights` that add up to that.
 
     A chunk holds its row numbers, how many of them are real, its leaf, where each axis starts in `codes`,
     and the centre of the leaf's box. Chunks lie on the last axis of the arithmetic, where it vectorises.
@@ -43,6 +44,8 @@ def fit_chunks(
 
     def one_pass(_: Array, params: Array) -> Array:
         each = statistics(take(params, leaf).T, x)
+        if weights is not None:
+            each *= weights.T[:, None]
         by_chunk = sum((jnp.where((i < count)[None], each[i], 0) for i in range(CHUNK)), jnp.float32(0))
         totals = jax.ops.segment_sum(by_chunk.T, leaf, len(chunks), mode="promise_in_bounds")
         return jax.vmap(family.update, (0, 0, 0, None))(params, totals, rows, prior).astype(jnp.float32)

@@ -8,9 +8,14 @@ def smoothed(count: np.ndarray, total: np.ndarray, levels: np.ndarray, prior: np
     return (count + prior) / (total + prior * levels)
 
 
-def count_matches(seen: np.ndarray, asked: np.ndarray, size: int) -> np.ndarray:
-    """How often each of `asked` occurs in `seen`; both hold integers under `size`."""
+def count_matches(
+    seen: np.ndarray, asked: np.ndarray, size: int, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """How often each of `asked` occurs in `seen`, by their `weights`; both hold integers under `size`."""
     if size <= 16 * (len(seen) + len(asked)):
-        return np.bincount(seen, minlength=size)[asked]
+        return np.bincount(seen, weights, size)[asked]
+    if weights is not None:
+        place = np.unique(np.concatenate([seen, asked]), return_inverse=True)[1]
+        return np.bincount(place[: len(seen)], weights, len(place))[place[len(seen) :]]
     seen = np.sort(seen)
     return np.searchsorted(seen, asked, "right") - np.searchsorted(seen, asked, "left")

@@ -73,7 +73,7 @@ class Climb:
         self._trainer, self._search, self._cap, self._allowed = trainer, search, cap, allowed
         self._required = {(parent, child) for child, parents in enumerate(required) for parent in parents}
         self._graph, (self._rank, self._compare) = list(required), tiers
-        self._children = [j for j in children if len(trainer.rows(j)) >= LEAST_ROWS]
+        self._children = [j for j in children if trainer.weights(j).size >= LEAST_ROWS]
         self._trace: list[Step] = []
         self._traced: set[Move] = set()
         self.options: list[Options] = [{parents: 0.0} for parents in required]

@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 
 from jdentree.columns.cube import Cube
+from jdentree.columns.row_weights import RowWeights
 
 _FEATURES = 4
 _ROWS = 10_000
@@ -13,7 +14,7 @@ _RIDGE = 1e-3
 
 
 def _features(
-    codes: np.ndarray, levels: int, rng: np.random.Generator
+    codes: np.ndarray, levels: int, weights: RowWeights, rng: np.random.Generator
 ) -> Annotated[np.ndarray, "features rows"]:
     """Polynomials of a continuous column's ranks, or random functions of a discrete one's labels."""
     features: np.ndarray
@@ -22,16 +23,20 @@ def _features(
     else:
         rank = np.argsort(np.argsort(codes))
         features = np.polynomial.legendre.legvander((2 * rank + 1) / len(rank) - 1, _FEATURES).T[1:]
-    features = features - features.mean(axis=1, keepdims=True)
-    return features / np.maximum(features.std(axis=1, keepdims=True), 1e-9)
+    features = weights.centred(features)
+    features = features / np.maximum(np.sqrt(weights.variance(features))[:, None], 1e-9)
+    # Plain means of their products are then weighted ones.
+    return weights.times(features, 0.5) * np.sqrt(weights.rows / weights.size)
 
 
 class Screen:
     """Conditional mutual information as if a few non-linear features of each column were jointly Gaussian."""
 
     def __init__(self, cube: Cube) -> None:
-        rng = np.random.default_rng(0)
-        tracks = (_features(cube.points.codes[t, :_ROWS], cube.levels[t], rng) for t in cube.as_input)
+        rng, weights = np.random.default_rng(0), cube.weights[:_ROWS]
+        tracks = (
+            _features(cube.points.codes[t, :_ROWS], cube.levels[t], weights, rng) for t in cube.as_input
+        )
         self._features = np.stack(list(tracks)).astype(np.float32)
         self._own = np.einsum("cfn,cgn->cfg", self._features, self._features) / self._features.shape[-1]
         self._cross: dict[int, np.ndarray] = {}

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jdentree.columns.row_weights import RowWeights
 from jdentree.kinds.learner import Learner
 from jdentree.kinds.registry import TREE_KINDS
 from jdentree.runtime.graphs import Scope
@@ -59,12 +60,19 @@ class Tier:
 
         In the paper's box a useless parent costs a tree so many splits that this never matters.
         """
-        held = min(len(self._trainer.rows(child)), self._rows) * self._folds / _PARTS
+        held = self._trainer.weights(child, self._rows).size * self._folds / _PARTS
         return 0.0 if self._learner.paper else _TREE_NOISE + 1 / held
 
     def counted(self, scope: Scope) -> np.ndarray:
         needed = [j for j in scope.parents if not self._tells(j, scope.child)]
         return np.all(self._trainer.cube.present[needed], axis=0)[self._trainer.rows(scope.child)]
+
+    def known(self, child: int, scores: np.ndarray) -> tuple[np.ndarray, RowWeights]:
+        """Those of the child's scores, or of their differences, that are not NaN; and their rows' weights."""
+        real, weights = ~np.isnan(scores), self._trainer.cube.weights
+        if weights.uneven is None:
+            return scores[real], RowWeights(int(real.sum()))
+        return scores[real], weights[self._trainer.rows(child)[: len(scores)][real]]
 
     def learn(self, moves: Iterable[Move], graph: Sequence[tuple[int, ...]]) -> None:
         """Scores what is needed to weigh these moves."""
@@ -76,9 +84,10 @@ class Tier:
         gains = [self._scores[f] - self._scores[Scope(f.child, graph[f.child])] for f in move.scopes]
         if len(gains) == 2 and np.array_equal(*(self._trainer.cube.present[f.child] for f in move.scopes)):
             gains = [gains[0] + gains[1]]  # the same rows, whose errors mostly cancel
-        gains = [gain[~np.isnan(gain)] for gain in gains]
-        if min(map(len, gains)) < LEAST_ROWS // _PARTS:
+        known = [self.known(scope.child, gain) for scope, gain in zip(move.scopes, gains, strict=False)]
+        if min(weights.size for _, weights in known) < LEAST_ROWS // _PARTS:
             return -np.inf, 0.0
         # Folds that train on each other's rows see a chance dependence twice.
-        variance = sum(gain.var() / len(gain) for gain in gains) * (1 + (self._folds - 1) / (_PARTS - 1))
-        return float(sum(gain.mean() for gain in gains)), float(np.sqrt(variance))
+        repeats = 1 + (self._folds - 1) / (_PARTS - 1)
+        variance = sum(weights.variance_of_mean(gain) for gain, weights in known) * repeats
+        return float(sum(weights.mean(gain) for gain, weights in known)), float(np.sqrt(variance))

@@ -8,6 +8,7 @@ from typing import Annotated
 import numpy as np
 
 from jdentree.columns.column import Continuous
+from jdentree.columns.row_weights import RowWeights
 from jdentree.columns.views import VALUE
 from jdentree.search.climb import Arcs
 from jdentree.search.ordering import NO_OPTION, Query, Ranked, best_order
@@ -23,6 +24,10 @@ _TREE_LUCK = 0.06  # nats by which the best of a column's cheap trees may flatte
 _WORK = 4e7  # bounds restarts and sweeps, times the columns squared and the features
 
 
+def _mean_of_known(x: np.ndarray, weights: RowWeights) -> float:
+    return np.nansum(weights.times(x)) / weights.sum(~np.isnan(x))
+
+
 class _Lines:
     """Scores a continuous column by least squares, in the view that suits it best."""
 
@@ -32,16 +37,17 @@ class _Lines:
         targets = [
             (j, target_in(view, column, design.values[j][: design.rows]))
             for j, column in enumerate(design.columns)
-            if isinstance(column, Continuous) and column.scale and len(design.present(j)) >= LEAST_ROWS
+            if isinstance(column, Continuous) and column.scale and design.weights_of(j).size >= LEAST_ROWS
             for view in views_for(column, column.scale)
         ]
         viewed = [target.link.view(target.view, target.y, np) for _, target in targets]
         h = np.array([np.nan_to_num(h) for h, _ in viewed]).reshape(len(targets), design.rows)
-        cross = design.matrix @ (h - h.mean(axis=1, keepdims=True)).T / design.rows
-        self._gram = np.block([[design.gram, cross], [cross.T, covariance(h)]])
+        weights = design.weights
+        cross = design.matrix @ weights.times(weights.centred(h)).T / weights.size
+        self._gram = np.block([[design.gram, cross], [cross.T, covariance(h, weights.uneven)]])
         self._extra = np.array(
             [
-                np.nanmean((slope + target.log_slope).clip(-20))
+                _mean_of_known((slope + target.log_slope).clip(-20), weights)
                 for (_, slope), (_, target) in zip(viewed, targets, strict=True)
             ]
         )
@@ -52,7 +58,7 @@ class _Lines:
             merit = self._merit(np.arange(len(targets)), allowed[:, columns].T)
             # A scale has seen these rows, which must not count against a trend that leaves it aside.
             alone = self._merit(np.arange(len(targets)), np.zeros((len(targets), len(allowed)), bool))
-            self._extra += (optimism := np.clip(-alone, 0, _SCALE_NATS / design.rows))
+            self._extra += (optimism := np.clip(-alone, 0, _SCALE_NATS / weights.size))
             merit += optimism + _PLAINER * np.array([target.view == VALUE for _, target in targets])
             self.own = {int(columns[i]): int(i) for i in np.argsort(merit)}
 
@@ -64,12 +70,19 @@ class _Lines:
             np.full(len(targets), len(design.columns) / 2),
         )
         _, left, price = stepwise(
-            self._gram, design.rows, count + targets, allowed, self._owner, plain, self._prices, choices
+            self._gram,
+            design.weights.size,
+            count + targets,
+            allowed,
+            self._owner,
+            plain,
+            self._prices,
+            choices,
         )
         return (
             self._extra[targets]
             - np.log(2 * np.pi * np.e * (left + FINEST**2)) / 2
-            - price / (2 * design.rows)
+            - price / (2 * design.weights.size)
         )
 
     def __call__(self, queries: list[Query]) -> list[float]:

@@ -26,7 +26,9 @@ def _extend(screen: Screen, child: int, parents: Sequence[int], free: Sequence[i
 def widen(trainer: Trainer, screen: Screen, scope: Scope, free: Sequence[int], most: int | None) -> Scope:
     """Adds parents from among the `free` columns."""
     if most is None:
-        most = min(max(len(trainer.rows(scope.child)) // _ROWS_PER_PARENT, _LEAST_PARENTS), _MOST_PARENTS)
+        most = min(
+            max(int(trainer.weights(scope.child).size) // _ROWS_PER_PARENT, _LEAST_PARENTS), _MOST_PARENTS
+        )
     return Scope(scope.child, tuple(_extend(screen, *scope, free, most)))
 
 

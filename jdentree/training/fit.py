@@ -14,7 +14,8 @@ from jdentree.columns import tables
 from jdentree.columns.box import Bounds
 from jdentree.columns.columns import Columns
 from jdentree.columns.infer import infer_columns
-from jdentree.columns.learn import with_scales
+from jdentree.columns.learn import with_scales, with_typical
+from jdentree.columns.row_weights import RowWeights
 from jdentree.columns.tables import Rows, Table
 from jdentree.kinds.learner import Learner, as_learner
 from jdentree.kinds.registry import KINDS
@@ -25,6 +26,7 @@ from jdentree.runtime.graphs import Graph, check_acyclic
 from jdentree.runtime.workers import devices_of
 from jdentree.search.settings import Search
 from jdentree.training.structure import fit_last_column, fit_network
+from jdentree.training.weights import WeightsLike, read_weights, weight_column
 from jdentree.trees.trainer import Trainer
 
 _QUIET_SECONDS = 3  # a shorter fit shows no progress bar
@@ -67,9 +69,28 @@ def _as_search(search: Search | None, default: Search) -> Search:
     return search or default
 
 
+def _weighted_cells(
+    table: Table, names: Sequence[Hashable] | None, needed: Collection[Hashable], weights: WeightsLike
+) -> tuple[dict[Hashable, pd.Series], RowWeights]:
+    """The columns to model and the weights, both without the rows that weigh nothing."""
+    cells = tables.read(table, names)
+    each = read_weights(weights, table, max(map(len, cells.values()), default=0))
+    for name in weight_column(weights, table):
+        if name in needed:
+            raise ValueError(
+                f"column {name!r} holds the weights, so it is not modelled; "
+                "to model it too, give `weights` its numbers and not its name"
+            )
+        cells.pop(name, None)
+    if not each.all():
+        cells, each = {name: series.iloc[each > 0] for name, series in cells.items()}, each[each > 0]
+    return cells, RowWeights(len(each)) if (each == 1).all() else RowWeights.of(each)
+
+
 @contextmanager
 def _trainer(
     table: Rows,
+    weights: WeightsLike,
     names: Sequence[Hashable] | None,
     needed: Collection[Hashable],
     learner: Learner,
@@ -86,15 +107,16 @@ def _trainer(
     table, positional = _as_table(table)
     discrete, bounds = as_names(discrete, "`discrete`"), bounds or {}
     tables.read(table, [*discrete, *bounds])
-    cells = tables.read(table, names)
+    cells, row_weights = _weighted_cells(table, names, {*needed, *discrete, *bounds}, weights)
     columns = infer_columns(cells, discrete, bounds, positional, needed)
     encoded = columns.encode(cells)
+    columns = with_typical(columns, encoded, row_weights)
     if not learner.paper:
-        columns = with_scales(columns, encoded)
+        columns = with_scales(columns, encoded, row_weights)
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
     with tqdm(desc="Growing", unit=" trees", leave=False, disable=not progress, **pace) as bar:
-        yield Trainer(columns, encoded, seed, devices, bar.update)
+        yield Trainer(columns, encoded, seed, devices, bar.update, row_weights)
 
 
 def fit(
@@ -105,6 +127,7 @@ def fit(
     search: Search | None = None,
     discrete: Iterable[Hashable] = (),
     bounds: Mapping[Hashable, Bounds] | None = None,
+    weights: WeightsLike = None,
     seed: int = 0,
     mesh: Mesh | None = None,
     progress: bool = True,
@@ -119,6 +142,8 @@ def fit(
         search: How the graph is learned.
         discrete: Columns of numbers that are really labels.
         bounds: (low, high) for columns that cannot go beyond; None leaves a side open.
+        weights: Survey weights: one number a row, or the name of a column, which is then not modelled.
+            Only their ratios matter, and zero leaves a row out.
         seed: The same seed and table give the same model.
         mesh: Devices to deal the batches of trees to. If they span processes, all must make the same call.
         progress: Whether a long fit shows a progress bar on stderr.
@@ -132,7 +157,7 @@ def fit(
     search = _as_search(search, _BRIEF_SEARCH if KINDS[learner.kind].wide else Search())
     named = {} if graph is None else _named_graph(graph)
     needed = {*named, *chain(*named.values(), *search.required)}
-    with _trainer(table, None, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
+    with _trainer(table, weights, None, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
         return fit_network(
             trainer, learner, search, None if graph is None else _read_graph(named, trainer.columns)
         )
@@ -147,6 +172,7 @@ def fit_conditional(
     search: Search | None = None,
     discrete: Iterable[Hashable] = (),
     bounds: Mapping[Hashable, Bounds] | None = None,
+    weights: WeightsLike = None,
     seed: int = 0,
     mesh: Mesh | None = None,
     progress: bool = True,
@@ -162,6 +188,8 @@ def fit_conditional(
         search: How parents are chosen, if there are more inputs than its `max_parents` allows.
         discrete: Columns of numbers that are really labels.
         bounds: (low, high) for columns that cannot go beyond; None leaves a side open.
+        weights: Survey weights: one number a row, or the name of a column, which is then not modelled.
+            Only their ratios matter, and zero leaves a row out.
         seed: The same seed and table give the same model.
         mesh: Devices to share the work, as for `fit`.
         progress: Whether a long fit shows a progress bar on stderr.
@@ -182,5 +210,5 @@ def fit_conditional(
         raise ValueError(f"a required arc must end in the target {target!r}, and {stray[0]!r} does not")
     names = [*inputs, target]
     needed = {target, *chain(*search.required)} if offered else names
-    with _trainer(table, names, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
+    with _trainer(table, weights, names, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
         return fit_last_column(trainer, learner, search)

@@ -45,7 +45,8 @@ def _search_graph(job: Job, rank: np.ndarray) -> tuple[Graph, Graph, list[int], 
     changed = [child for child, parents in enumerate(graph) if parents != job.required[child]]
     scores = job.tiers.compare.scores([Scope(j, own[j]) for j in changed for own in (graph, job.required)])
     for child, own, base in zip(changed, scores[::2], scores[1::2], strict=True):
-        climb.options[child][graph[child]] = float(np.nan_to_num(own - base).mean())
+        gain = job.trainer.weights(child, len(own)).mean(np.nan_to_num(own - base))
+        climb.options[child][graph[child]] = float(gain)
     trees = Ranked(climb.options)
     order = reorder(job.design, trees, topological_order(graph), job.allowed, job.prices)
     return graph, trees.graph(order), _late_last(trees.graph(order), order, rank), steps

@@ -36,7 +36,7 @@ _CLASSIFIER = "cart"
 def _trend_of(job: Job, design: Design, free: Arcs, child: int) -> Trend | None:
     prices = job.prices._replace(most_parents=job.prices.most_parents - len(job.required[child]))
     free = free[:, child]
-    if len(design.present(child)) < LEAST_ROWS or not free.any() or prices.most_parents < 1:
+    if design.weights_of(child).size < LEAST_ROWS or not free.any() or prices.most_parents < 1:
         return None
     if (exact := exact_trend(design, child, free, prices)) or job.kind.wide:
         return exact
@@ -89,8 +89,8 @@ class OnTrends:
 
     def _mean(self, child: int, leads: np.ndarray) -> float:
         counted = self._tiers.compare.counted(Scope(child, tuple(self._trends[child].parents)))[: len(leads)]
-        leads = leads[counted & ~np.isnan(leads)]
-        return float(leads.mean()) if len(leads) >= LEAST_ROWS // 4 else -np.inf
+        leads, weights = self._tiers.compare.known(child, np.where(counted, leads, np.nan))
+        return float(weights.mean(leads)) if weights.size >= LEAST_ROWS // 4 else -np.inf
 
     def climb(self) -> None:
         """Finds the parents of both trees. A plain one that is far behind from the start is left as it is."""
@@ -139,7 +139,9 @@ class OnTrends:
             most = self._job.search.max_parents
             region = self._trainer.regions(scope, tree["cells"], rows)
             fits = most is None or len({*trend.parents, *scope.parents}) <= most
-            factors, scores = label_factors(trend, rows, y, region * fits, len(tree["probs"]))
+            factors, scores = label_factors(
+                trend, rows, y, region * fits, len(tree["probs"]), self._trainer.weights(child)
+            )
             if self._mean(child, scores[: len(plain)] - plain) > 0:
                 cells, parents = (
                     (tree["cells"], scope.parents) if len(factors) > 1 else (np.full(1, LEAF, np.int32), ())

@@ -45,7 +45,7 @@ def _middles(space: Space, boxes: Boxes) -> Space:
     """A space in which row `i` is the middle of box `i`."""
     start = np.broadcast_to(np.arange(space.layout.axes) * len(boxes), space.start.shape)
     points = Points.on(space.points.device, np.ascontiguousarray(_middle(space, boxes).T))
-    return replace(space, points=points, start=start)
+    return replace(space, points=points, start=start, weights=None)
 
 
 def _information(fitted: Fitted, boxes: Boxes, region: np.ndarray, leaf: np.ndarray) -> np.ndarray:
@@ -101,7 +101,7 @@ def build(
         votes = np.bincount(
             region[cuts] * axes + forest.axis[node[cuts]], mass[node[cuts]], len(boxes) * axes
         )
-        votes, rows = votes.reshape(-1, axes), placed.counts(len(boxes))
+        votes, rows = votes.reshape(-1, axes), placed.counts(len(boxes), space.evidence(placed))
         axis = np.where(votes.any(axis=1) & (rows >= min_rows), votes.argmax(axis=1), LEAF)
         if min_gain is not None:
             index = np.flatnonzero(((axis == LEAF) & (rows >= max(min_rows, 1)))[region])
@@ -146,6 +146,8 @@ def _log_sums(fitted: Fitted, auxiliary: Auxiliary, rows: Placed, at: Space, pos
         weight, _ = fitted.terms(Placed(part.row[run], auxiliary.leaf[pointer]), at)
         if posterior:
             weight -= log_sum_by(run, weight, len(part.row))[run]
+        if at.weights is not None:
+            weight += np.log(at.weights[part.row])[run]
         total = np.logaddexp(total, log_sum_by(pointer, weight, len(total)))
     return total
 

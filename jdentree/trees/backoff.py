@@ -4,13 +4,14 @@ from typing import Annotated
 
 import numpy as np
 
+from jdentree.columns.row_weights import worth
 from jdentree.trees.forest import Forest
 
 _PRIORS = 3.0 ** np.arange(-4, 8)
 
 
-def _down(tree: Forest, counts: np.ndarray, prior: float, without: int) -> np.ndarray:
-    """[nodes, levels]. With `without`, each entry is as if one row of that label had not been seen."""
+def _down(tree: Forest, counts: np.ndarray, prior: float, without: np.ndarray | int) -> np.ndarray:
+    """[nodes, levels]. Each entry is as if `without` rows of that label had not been seen."""
     counts, totals = (
         np.maximum(counts - without, 0),
         np.maximum(counts.sum(axis=1, keepdims=True) - without, 0),
@@ -22,15 +23,27 @@ def _down(tree: Forest, counts: np.ndarray, prior: float, without: int) -> np.nd
     return probs
 
 
+def _up(tree: Forest, of_leaves: np.ndarray) -> Annotated[np.ndarray, "nodes levels"]:
+    whole = np.zeros((len(tree), of_leaves.shape[1]))
+    whole[tree.leaves] = of_leaves
+    return tree.sum_up(whole)
+
+
 def backed_off(
-    tree: Forest, counts: Annotated[np.ndarray, "leaves levels"]
+    tree: Forest, counts: Annotated[np.ndarray, "leaves levels"], squares: np.ndarray | None = None
 ) -> Annotated[np.ndarray, "leaves levels"]:
-    """A parent counts for as many rows as best predict each row from the others."""
-    whole = np.zeros((len(tree), counts.shape[1]))
-    whole[tree.leaves] = counts
-    whole, seen = tree.sum_up(whole), counts > 0
+    """A parent counts for as many rows as best predict each row from the others.
+
+    For weighted rows, `counts` has the sums of their weights and `squares` those of the squared weights.
+    """
+    whole, seen = _up(tree, counts), counts > 0
+    one_row: np.ndarray | int = 1
+    if squares is not None and not np.array_equal(squares, counts):
+        squares = _up(tree, squares)
+        unit = worth(whole.sum(axis=1), squares.sum(axis=1))[:, None]
+        whole, one_row = whole * unit, unit / worth(whole, squares)
 
     def merit(prior: float) -> float:
-        return float(counts[seen] @ np.log(_down(tree, whole, prior, 1)[tree.leaves][seen] + 1e-300))
+        return float(counts[seen] @ np.log(_down(tree, whole, prior, one_row)[tree.leaves][seen] + 1e-300))
 
     return _down(tree, whole, max(_PRIORS, key=merit), 0)[tree.leaves]

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jdentree.columns.row_weights import within
 from jdentree.leaves.em import CHUNK, evaluate_points, fit_chunks
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import padded, spread
@@ -32,6 +33,14 @@ def _frames(space: Space, boxes: Boxes) -> Annotated[np.ndarray, "boxes 2*axes"]
     """What a kernel needs to place a row in a box."""
     axes = space.layout.continuous
     return np.concatenate([space.start[boxes.tree, :axes], boxes.centre[:, :axes]], axis=1, dtype=np.int32)
+
+
+def _chunk_weights(weights: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The effective rows of each leaf of a batch, and the weights [chunks, CHUNK] that add up to them."""
+    own = weights[batch[:, :CHUNK]] * (np.arange(CHUNK) < batch[:, CHUNK, None])
+    leaf = np.repeat(batch[:, CHUNK + 1], CHUNK)
+    own = within(own.ravel(), leaf)
+    return np.bincount(leaf, own, len(batch)).astype(np.float32), own.astype(np.float32).reshape(-1, CHUNK)
 
 
 def fit_leaves(
@@ -62,8 +71,11 @@ def fit_leaves(
             last = int(np.searchsorted(edges, edges[first] + capacity, "right")) - 1
             batch = padded(chunks[edges[first] : edges[last]], capacity)
             batch[: edges[last] - edges[first], CHUNK + 1] -= first
-            rows = padded(size[leaves[first:last]].astype(np.float32), capacity)
-            fitted = fit_chunks(family, space.points.on_device, batch, rows, *settings)
+            if space.weights is None:
+                rows, weights = padded(size[leaves[first:last]].astype(np.float32), capacity), None
+            else:
+                rows, weights = _chunk_weights(space.weights, batch)
+            fitted = fit_chunks(family, space.points.on_device, batch, rows, *settings, weights)
             pending.append((box[leaves[first:last]], fitted))
             first = last
         smaller, capacity = capacity, capacity * _GROWTH

@@ -75,8 +75,8 @@ class Placed(NamedTuple):
         index = np.flatnonzero(keep)
         return Placed(self.row[index], self.owner[index])
 
-    def counts(self, boxes: int) -> np.ndarray:
-        return np.bincount(self.owner, minlength=boxes)
+    def counts(self, boxes: int, weights: np.ndarray | None = None) -> np.ndarray:
+        return np.bincount(self.owner, weights, boxes)
 
     def runs(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each box's rows start and how many there are, for the boxes that have any."""

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
+from jdentree.columns.row_weights import worth
 from jdentree.columns.unit import BITS
 from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Placed, Split, half_width
 from jdentree.trees.forest import Forest, Nodes
@@ -45,12 +46,10 @@ class Fitted:
     @staticmethod
     def of(likelihood: Likelihood, forest: Forest, placed: Placed) -> "Fitted":
         placed = settle(likelihood.space, forest, placed)
-        count, parent = (
-            forest.sum_up(np.bincount(forest.leaves[placed.owner], None, len(forest))),
-            forest.parent,
-        )
-        arity = np.maximum(forest.arity[parent], 1)
-        branch = np.log(likelihood.smoothed(count, count[parent], arity))
+        in_nodes, parent = Placed(placed.row, forest.leaves[placed.owner]), forest.parent
+        count, squares = map(forest.sum_up, likelihood.space.tally(in_nodes, len(forest)))
+        arity, unit = np.maximum(forest.arity[parent], 1), worth(count, squares)[parent]
+        branch = np.log(likelihood.smoothed(count * unit, count[parent] * unit, arity))
         branch *= likelihood.modelled[forest.axis[parent]]
         branch[forest.roots] = 0
         params = likelihood.fit(forest.boxes[forest.leaves], placed)
@@ -79,7 +78,7 @@ class Fitted:
         place[leaves] = np.arange(len(leaves))
         placed = self.placed.where(place[self.placed.owner] >= 0)
         cell = place[placed.owner] * levels + space.codes(self.leaves, placed, axis)
-        counts = np.bincount(cell, minlength=len(leaves) * levels).reshape(len(leaves), levels)
+        counts = np.bincount(cell, space.evidence(placed), len(leaves) * levels).reshape(len(leaves), levels)
         shares = self.likelihood.smoothed(counts, counts.sum(axis=1, keepdims=True), levels)
         centre = self.leaves.centre[leaves, axis][:, None]
         return np.where(centre == WHOLE, shares, np.arange(levels) == centre)

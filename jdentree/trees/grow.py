@@ -6,6 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
+from jdentree.columns.row_weights import worth
 from jdentree.trees.boxes import LEAF, Boxes, Placed, Split
 from jdentree.trees.forest import Forest
 from jdentree.trees.likelihood import Likelihood
@@ -39,13 +40,12 @@ class Grower:
             train = train.where((held.counts(len(boxes)) > 0)[train.owner])
             split = Split(boxes, self._best_axes(boxes, train, len(splits)))
             as_leaf.append(self.judge_leaf(boxes, train, held))
+            margin = self.prune_margin / worth(*space.tally(held, len(boxes)))
             train, held = space.route(split, train), space.route(split, held)
-            of_branch.append(self.likelihood.of_branches(split, train, held))
+            of_branch.append(self.likelihood.of_branches(split, train, held) - margin)
             splits.append(split)
             boxes = split.children
-        return _prune(
-            Forest.of(splits), np.concatenate(as_leaf), np.concatenate(of_branch) - self.prune_margin
-        )
+        return _prune(Forest.of(splits), np.concatenate(as_leaf), np.concatenate(of_branch))
 
     def _best_axes(self, boxes: Boxes, placed: Placed, layer: int) -> Annotated[np.ndarray, "boxes"]:
         """Scores every stump of every box in one batch."""

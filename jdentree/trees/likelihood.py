@@ -5,6 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
+from jdentree.columns.row_weights import worth
 from jdentree.leaves.multinomial import count_matches, smoothed
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.trees.batches import evaluate_leaves, fit_leaves
@@ -51,8 +52,9 @@ class Likelihood:
         levels = self.space.levels[boxes.tree, axis]
         width = levels.max()
         seen = train.owner * width + self.space.codes(boxes, train, axis)
-        count = count_matches(seen, asked.owner * width + at.codes(boxes, asked, axis), len(boxes) * width)
-        total = train.counts(len(boxes))[asked.owner]
+        wanted, weights = asked.owner * width + at.codes(boxes, asked, axis), self.space.evidence(train)
+        count = count_matches(seen, wanted, len(boxes) * width, weights)
+        total = train.counts(len(boxes), weights)[asked.owner]
         share = self.smoothed(count, total, levels[asked.owner])
         return np.log(share) * (boxes.centre[:, axis] == WHOLE)[asked.owner]
 
@@ -80,13 +82,14 @@ class Likelihood:
     def of_leaves(self, boxes: Boxes, train: Placed, held: Placed) -> Annotated[np.ndarray, "boxes"]:
         """The log-likelihood of each box's held-out rows under a leaf fitted to its training rows."""
         parents, target = self.terms(boxes, self.fit(boxes, train), train, held)
-        return np.bincount(held.owner, parents + target, len(boxes))
+        return self.space.total(held, len(boxes), parents + target)
 
     def of_branches(self, split: Split, train: Placed, held: Placed) -> Annotated[np.ndarray, "boxes"]:
         """What choosing a child adds to that log-likelihood; the rows are those of the children."""
         parent, boxes = split.parent, len(split.boxes)
-        count = train.counts(len(parent))
+        count, squares = self.space.tally(train, len(parent))
         total = np.bincount(parent, count, boxes)
-        mass = self.smoothed(count, total[parent], split.arity[parent])
-        each = held.counts(len(parent)) * np.log(mass * np.where(split.levels > 0, 1, 2)[parent])
+        unit = worth(total, np.bincount(parent, squares, boxes))[parent]
+        mass = self.smoothed(count * unit, total[parent] * unit, split.arity[parent])
+        each = self.space.total(held, len(parent)) * np.log(mass * np.where(split.levels > 0, 1, 2)[parent])
         return np.bincount(parent, each, boxes) * self.modelled[split.axis]

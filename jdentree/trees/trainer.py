@@ -9,6 +9,7 @@ import numpy as np
 from jdentree.columns.column import Column
 from jdentree.columns.columns import Columns
 from jdentree.columns.cube import Points, make_cube
+from jdentree.columns.row_weights import RowWeights
 from jdentree.runtime import workers
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
@@ -31,6 +32,7 @@ class Trainer:
         seed: int,
         devices: list[Device],
         advance: Callable[[int], object],
+        weights: RowWeights,
     ) -> None:
         """`advance` is told how many trees each finished batch had."""
         self.columns, self.encoded, self.seed, self._devices, self._advance = (
@@ -40,7 +42,8 @@ class Trainer:
             devices,
             advance,
         )
-        self.cube = cube = make_cube(columns, encoded, seed)
+        self._weights = weights
+        self.cube = cube = make_cube(columns, encoded, seed, weights)
         local = filter(workers.is_local, devices)
         self._cubes = {device: replace(cube, points=Points.on(device, cube.points.codes)) for device in local}
 
@@ -52,10 +55,15 @@ class Trainer:
             self.seed,
             self._devices,
             self._advance,
+            self._weights,
         )
 
     def rows(self, column: int) -> np.ndarray:
         return np.flatnonzero(self.cube.present[column])
+
+    def weights(self, column: int, most: int | None = None) -> RowWeights:
+        """Those of the column's `rows`, or of the first `most` of them."""
+        return self.cube.weights[self.rows(column)[:most]]
 
     def _axes(self, scope: Scope) -> tuple[Layout, list[int]]:
         columns = self.columns

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from jdentree.columns.column import Column, Continuous, Discrete
 from jdentree.columns.cube import dequantised
+from jdentree.columns.row_weights import RowWeights
 from jdentree.columns.views import NORMAL, VALUE, Views
 from jdentree.scoring.terms import Term
 from jdentree.trees.trainer import Trainer
@@ -83,7 +84,9 @@ def _offers(j: int, column: Column, views: list[np.ndarray]) -> Iterator[Feature
         yield Feature(j, VALUE, Term(0.0, 0.0, 0.0, fill=1.0))
 
 
-def standardised(feature: Feature, column: Column, x: np.ndarray) -> tuple[Feature, np.ndarray]:
+def standardised(
+    feature: Feature, column: Column, x: np.ndarray, weights: RowWeights
+) -> tuple[Feature, np.ndarray]:
     """The feature with a deviation of one, and its values.
 
     A missing cell gives it its mean, or in a column without a route for them its typical value, as in a tree.
@@ -91,7 +94,9 @@ def standardised(feature: Feature, column: Column, x: np.ndarray) -> tuple[Featu
     term = feature.term
     if term.low < term.high:
         typical = views_of(column, np.array([column.typical], float))[feature.view]
-        term = term._replace(fill=term(x[~np.isnan(x)] if column.missing_route else typical).mean())
+        known = ~np.isnan(x)
+        fill = weights[known].mean(term(x[known])) if column.missing_route else term(typical).mean()
+        term = term._replace(fill=fill)
     deviation = term(x).std()
     scale = 1 / deviation if deviation > 1e-9 * (term.high - term.low) and deviation > 1e-30 else 0.0
     term = Term(*np.array(term._replace(scale=scale, fill=term.fill * scale), np.float32).tolist())
@@ -105,11 +110,12 @@ class Design:
         self.columns = trainer.columns
         self.values = list(dequantised(trainer.columns, trainer.encoded, trainer.seed))
         self.rows = min(len(trainer.encoded), _ROWS, max(_CELLS // (4 * len(self.columns)), 2000))
+        self.weights = trainer.cube.weights[: self.rows]
         self.features, found = list[Feature](), [np.zeros((0, self.rows))]
         for j, column in enumerate(self.columns):
             views = views_of(column, self.values[j][: self.rows])
             for feature in _offers(j, column, views):
-                feature, x = standardised(feature, column, views[feature.view])
+                feature, x = standardised(feature, column, views[feature.view], self.weights)
                 if feature.term.scale:
                     self.features.append(feature)
                     found.append(x[None])
@@ -119,7 +125,7 @@ class Design:
 
     @cached_property
     def gram(self) -> Annotated[np.ndarray, "features features"]:
-        return covariance(self.matrix)
+        return covariance(self.matrix, self.weights.uneven)
 
     @cached_property
     def single(self) -> Annotated[np.ndarray, "features rows"]:
@@ -128,7 +134,7 @@ class Design:
 
     @cached_property
     def means(self) -> Annotated[np.ndarray, "features"]:
-        return self.matrix.mean(axis=1)
+        return self.weights.mean(self.matrix)
 
     @cached_property
     def lines(self) -> tuple[list[Feature], np.ndarray, np.ndarray]:
@@ -137,11 +143,11 @@ class Design:
         for j, column in enumerate(self.columns):
             if isinstance(column, Continuous) and not np.isnan(x := self.values[j][: self.rows]).all():
                 feature, x = standardised(
-                    Feature(j, VALUE, line(x, 2.0, **grid_of_steps(column)), True), column, x
+                    Feature(j, VALUE, line(x, 2.0, **grid_of_steps(column)), True), column, x, self.weights
                 )
                 features.append(feature)
                 found.append(x[None])
-        return features, np.concatenate(found), covariance(np.concatenate(found))
+        return features, np.concatenate(found), covariance(np.concatenate(found), self.weights.uneven)
 
     @cached_property
     def rises(self) -> Annotated[np.ndarray, "features"]:
@@ -152,6 +158,10 @@ class Design:
 
     def present(self, column: int) -> np.ndarray:
         return np.flatnonzero(~np.isnan(self.values[column][: self.rows]))
+
+    def weights_of(self, column: int) -> RowWeights:
+        """Those of the rows in which it is `present`."""
+        return self.weights[self.present(column)]
 
     def evaluate(self, features: Sequence[Feature]) -> Annotated[np.ndarray, "features rows"]:
         """On all training rows."""

@@ -26,7 +26,9 @@ def exact_trend(design: Design, child: int, free: np.ndarray, prices: Prices) ->
     own, rows = np.flatnonzero(owner == child), design.present(child)
     arrays = own, free[owner][None], owner, np.ones(len(owner), bool)
     strict = prices._replace(least_gain=0.01)
-    terms = stepwise(gram, len(rows), *arrays, strict, np.array([free.sum()]), eager=True).terms[0]
+    terms = stepwise(
+        gram, design.weights[rows].size, *arrays, strict, np.array([free.sum()]), eager=True
+    ).terms[0]
     term, terms = features[own[0]].term, terms[terms >= 0]
     rows = reduce(np.intersect1d, map(design.present, owner[terms]), rows)
     if not term.scale or not len(terms) or len(rows) < _LEAST_ROWS:
@@ -36,21 +38,25 @@ def exact_trend(design: Design, child: int, free: np.ndarray, prices: Prices) ->
     step = max(column.step, finest_step(column)) * target.link.gain
     distinct, counts = np.unique(recorded, return_counts=True)
     telling = recorded != distinct[counts.argmax()]  # a column that is mostly zero keeps to a flat line
-    if telling.sum() < _LEAST_ROWS:
+    if (weights := design.weights[rows])[telling].size < _LEAST_ROWS:
         return None
-    fit = LocationAndSpread(x[terms][:, rows], recorded, step / 100)
+    fit = LocationAndSpread(x[terms][:, rows], recorded, step / 100, weights)
     fit.terms = np.arange(len(terms))
     fit.locate(6)
     fit.terms = np.flatnonzero(
         np.abs(fit.slopes[1:]) > step / 50
     )  # a few wrong rows can bring in a needless one
     fit.locate(2)
-    slack = max(np.quantile(np.abs(errors), _HOLDS) for errors in (fit.error, fit.error[telling]))
+    slack = max(
+        weights[own].quantile(np.abs(fit.error[own]), _HOLDS) for own in (np.arange(len(rows)), telling)
+    )
     if not 0 < len(fit.terms) <= prices.most_parents or slack > min(_SLACK, _STEPS * step):
         return None
     h = target.link.view(VALUE, target.y[rows], np)[0]
     fit.error, fit.h, fit.least = fit.error + h - recorded, h, step / 4
-    fit.log_spread = np.full(len(rows), np.log(1.4 * np.median(np.maximum(np.abs(fit.error), fit.least))))
+    fit.log_spread = np.full(
+        len(rows), np.log(1.4 * weights.median(np.maximum(np.abs(fit.error), fit.least)))
+    )
     fit.spread(2)
     trend = as_trend(design, fit, rows, [features[i] for i in terms], target)._replace(exact=True)
     if slack < step / 20 and trend.link:  # then one step is the middle half of the tree's axis

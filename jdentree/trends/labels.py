@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jdentree.columns.column import Discrete
+from jdentree.columns.row_weights import RowWeights, within
 from jdentree.trends.design import Design
 from jdentree.trends.stepwise import BENT, Prices
 from jdentree.trends.trend import Trend
@@ -25,13 +26,16 @@ _FACTOR_PRIORS = 4.0 ** np.arange(-2, 6)
 class _Logistic:
     """Each label's weights take Newton steps of their own. Of two labels only the second has any."""
 
-    def __init__(self, x: np.ndarray, y: np.ndarray, ridge: np.ndarray, start: np.ndarray) -> None:
+    def __init__(
+        self, x: np.ndarray, y: np.ndarray, ridge: np.ndarray, start: np.ndarray, rows: RowWeights
+    ) -> None:
         self.x, self.y, self.ridge = np.vstack([np.ones_like(y[0]), x]), y, np.append(1e-2, ridge)
         self.weights, self.own = start, slice(1 if len(y) == 2 else 0, None)
+        self.rows = rows
         merit, log_probs = self._merit(start)
         for _ in range(12):
             probs = np.exp(log_probs[self.own])
-            self.error, self.variance = y[self.own] - probs, probs * (1 - probs)
+            self.error, self.variance = rows.times(y[self.own] - probs), rows.times(probs * (1 - probs))
             self.inverse = np.linalg.inv((self.variance[:, None] * self.x) @ self.x.T + np.diag(self.ridge))
             step, slope = np.zeros_like(start), self.error @ self.x.T - self.ridge * self.weights[self.own]
             step[self.own] = (self.inverse @ slope[..., None])[..., 0]
@@ -50,7 +54,9 @@ class _Logistic:
         logits = weights.astype(np.float32) @ self.x
         logits -= logits.max(axis=0)
         logits -= np.log(np.exp(logits).sum(axis=0))
-        return (self.y * logits).sum(dtype=np.float64) - (self.ridge * weights**2).sum() / 2, logits
+        return self.rows.times(self.y * logits).sum(dtype=np.float64) - (
+            self.ridge * weights**2
+        ).sum() / 2, logits
 
     @property
     def evidence(self) -> Annotated[np.ndarray, "terms"]:
@@ -99,14 +105,16 @@ def labels_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -
     ridge = (design.rises / _PRIOR) ** 2
     freedom = int(y.any(axis=1).sum()) - 2  # beyond the one that prices count on
     extra, terms = freedom + 3 * np.sqrt(max(freedom, 0)), list[int]()
-    weights = np.log(y.sum(axis=1, keepdims=True, dtype=np.float64) + 0.5)
-    fit = _Logistic(x[:0], y, ridge[:0], weights - weights[0] * (levels == 2))
+    seen = design.weights[rows]
+    weights = np.log(seen.times(y).sum(axis=1, keepdims=True, dtype=np.float64) + 0.5)
+    trust = seen.trust(x, np.square(seen.centred(y)).sum(axis=0))
+    fit = _Logistic(x[:0], y, ridge[:0], weights - weights[0] * (levels == 2), seen)
 
     def price_of(terms: list[int], held: Sequence[int]) -> np.ndarray:
         """Of every feature, beside the parents that are `held`."""
         count = len(set(owner[terms]))
-        new = prices.parent(len(rows), free.sum(), max(count - 1, 0)) + BENT * ~design.plain
-        return np.where(np.isin(owner, held), prices.term(len(rows)), new) + extra
+        new = prices.parent(seen.size, free.sum(), max(count - 1, 0)) + BENT * ~design.plain
+        return (np.where(np.isin(owner, held), prices.term(seen.size), new) + extra) / trust
 
     for _ in range(_ROUNDS):
         price = np.where(free[owner], price_of(terms, owner[terms].tolist()), np.inf)
@@ -118,7 +126,7 @@ def labels_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -
         weights = np.pad(fit.weights, ((0, 0), (0, len(grown) - len(terms))))
         while grown != terms:
             terms = grown
-            fit = _Logistic(x[terms], y, ridge[terms], weights)
+            fit = _Logistic(x[terms], y, ridge[terms], weights, seen)
             shared = [j for j, count in Counter(owner[terms].tolist()).items() if count > 1]
             net = fit.evidence - price_of(terms, shared)[terms]
             # A parent's terms stand in for each other, so only its worst goes, and half of those at once.
@@ -134,11 +142,11 @@ def labels_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -
     bias = fit.weights[:, 0] - fit.weights[:, 1:] @ design.means[terms]
     held_out = design.evaluate(features).T @ fit.weights[:, 1:].T + bias
     held_out[rows] = fit.held_out.T
-    return Trend(features, fit.weights[:, 1:].T, bias, held_out, len(terms) / len(rows))
+    return Trend(features, fit.weights[:, 1:].T, bias, held_out, len(terms) / seen.size)
 
 
 def label_factors(
-    trend: Trend, rows: np.ndarray, y: np.ndarray, region: np.ndarray, regions: int
+    trend: Trend, rows: np.ndarray, y: np.ndarray, region: np.ndarray, regions: int, weights: RowWeights
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each region's factors, which are its rows over those that the trend expects, shrunk towards one.
 
@@ -147,18 +155,21 @@ def label_factors(
     """
     probs = softmax(trend.held_out[rows], axis=1)
     own, levels = y[:, None] == np.arange(probs.shape[1]), probs.shape[1]
+    each = within(weights.each, region)[:, None]
+    hits, chances = own * each, probs * each
     seen, expected = (
         np.column_stack([np.bincount(region, part[:, k], regions) for k in range(levels)])
-        for part in (own, probs)
+        for part in (hits, chances)
     )
 
     def held_out(prior: float) -> np.ndarray:
-        found = probs * (seen[region] - own + prior) / (np.maximum(expected[region] - probs, 0) + prior)
+        found = probs * (seen[region] - hits + prior) / (np.maximum(expected[region] - chances, 0) + prior)
         return np.log(found[own] / found.sum(axis=1) + 1e-6)
 
-    prior, alone = max(_FACTOR_PRIORS, key=lambda prior: held_out(prior).sum()), np.log(probs[own] + 1e-6)
+    prior = max(_FACTOR_PRIORS, key=lambda prior: weights.sum(held_out(prior)))
+    alone = np.log(probs[own] + 1e-6)
     # The regions were chosen on these rows too.
-    if (scores := held_out(prior) - (regions / 4 + 3) / len(rows)).sum() <= alone.sum():
+    if weights.sum(scores := held_out(prior) - (regions / 4 + 3) / weights.size) <= weights.sum(alone):
         return np.full((1, levels), 1 / levels), alone - trend.optimism
     factors = (seen + prior) / (expected + prior)
     return factors / factors.sum(axis=1, keepdims=True), scores - trend.optimism

@@ -36,8 +36,8 @@ def _lookups(
             sizes[code] - weight + priors[:, None]
         )
         left = (fit.error - others) ** 2 @ weight + 1e-300
-        gain = len(rows) * np.log((fit.error**2 @ weight + 1e-300) / left.min())
-        if len(found) < room and gain > prices.parent(len(rows), len(labels), 0):
+        gain = fit.rows.size * np.log((fit.error**2 @ weight + 1e-300) / left.min())
+        if len(found) < room and gain > prices.parent(fit.rows.size, len(labels), 0):
             found.append((j, (sums / (sizes + priors[left.argmin()]))[:levels]))
             fit.effects = fit.effects + others[left.argmin()]
             fit.locate(2)
@@ -49,7 +49,7 @@ def _shortlist(pool: Pool, h: np.ndarray, free: np.ndarray, prices: Prices) -> n
     offered = free[pool.owner]
     if free.sum() > _SHORTLIST and offered.any():
         lenient = prices._replace(strictness=0.4, least_gain=0.0, most_parents=_SHORTLIST - 2)
-        alone = np.argsort(-np.abs(pool.x @ (h - h.mean())) * offered)
+        alone = np.argsort(-np.abs(pool.x @ pool.rows.times(pool.rows.centred(h))) * offered)
         ranked = pool.owner[np.append(pool.choose(h, lenient, allowed=offered), alone[: offered.sum()])]
         offered = offered & np.isin(pool.owner, list(dict.fromkeys(ranked))[:_SHORTLIST])
     return np.flatnonzero(offered)
@@ -66,7 +66,7 @@ class _InView:
         self._offered = _shortlist(pool, h, free, prices)
         self._pool = pool.select(self._offered)
         self.fit = fit = LocationAndSpread(
-            self._pool.x, h, FINEST * np.abs(target.link.ends(target.view)).max()
+            self._pool.x, h, FINEST * np.abs(target.link.ends(target.view)).max(), pool.rows
         )
         fit.terms = self._pool.choose(h, prices)
         fit.locate(3)
@@ -74,7 +74,7 @@ class _InView:
         room = prices.most_parents - len(set(self._pool.owner[fit.terms]))
         self._lookups = _lookups(design, fit, rows, labels, prices, room)
         self._spread()
-        self.merit = fit.merit + (log_slope + target.log_slope[rows]).clip(-20).mean()
+        self.merit = fit.merit + pool.rows.mean((log_slope + target.log_slope[rows]).clip(-20))
 
     @property
     def parents(self) -> list[int]:
@@ -89,7 +89,7 @@ class _InView:
         """Chooses again, now that outliers and rows of a wide spread count for less."""
         fit, paid = self.fit, [j for j, _ in self._lookups]
         fit.terms = self._pool.choose(
-            (fit.h - fit.effects)[:_ROWS], self._prices, paid, weights=fit.weights[:_ROWS]
+            (fit.h - fit.effects)[:_ROWS], self._prices, paid, precision=fit.precision[:_ROWS]
         )
         if not self.parents:
             return None
@@ -121,14 +121,16 @@ def numbers_trend(design: Design, child: int, free: np.ndarray, prices: Prices) 
     column, rows = design.columns[child], design.present(child)
     assert isinstance(column, Continuous) and column.scale
     x = design.matrix if len(rows) == design.rows else design.matrix[:, rows]
-    gram = design.gram if len(rows) == design.rows else covariance(x)
-    pool, gaps = Pool(x, gram, design.owner, design.plain, int(free.sum())), has_gaps(column.scale, len(rows))
+    weights = design.weights[rows]
+    gram = design.gram if len(rows) == design.rows else covariance(x, weights.uneven)
+    pool = Pool(x, gram, design.owner, design.plain, int(free.sum()), weights)
+    gaps = has_gaps(column.scale, weights.size)
     targets = (target_in(view, column, design.values[child]) for view in views_for(column, column.scale))
     passes = (_InView(design, target, rows, pool, free, prices) for target in targets)
     sound = (
         own
         for own in passes
-        if own.target.view == NORMAL or not gaps or np.median(own.fit.log_spread) < np.log(_TIGHT)
+        if own.target.view == NORMAL or not gaps or weights.median(own.fit.log_spread) < np.log(_TIGHT)
     )
     best = max(sound, key=lambda own: own.merit, default=None)
     return best.finish() if best else None

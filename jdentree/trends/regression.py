@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jdentree.columns.row_weights import RowWeights
 from jdentree.scoring.link import logistic
 from jdentree.trends.design import Design, Feature
 from jdentree.trends.targets import Target
@@ -17,8 +18,8 @@ TAILS = np.array([0.1, 0.2, 0.35, 0.6, 1.0])
 class LocationAndSpread:
     """One target on some features [features, rows]."""
 
-    def __init__(self, x: np.ndarray, h: np.ndarray, least: float) -> None:
-        self.x, self.h, self.least = x, h, least
+    def __init__(self, x: np.ndarray, h: np.ndarray, least: float, rows: RowWeights) -> None:
+        self.x, self.h, self.least, self.rows = x, h, least, rows
         self.terms, self.spread_terms = np.zeros((2, 0), int)
         self.log_spread, self.error, self.effects = np.zeros(len(h)), np.zeros(len(h)), np.zeros(len(h))
 
@@ -30,8 +31,13 @@ class LocationAndSpread:
         return (_FREEDOM + 1) / (_FREEDOM + (self.error * np.exp(-self.log_spread)) ** 2)
 
     @property
+    def precision(self) -> np.ndarray:
+        """Outliers and rows of a wide spread count for less."""
+        return self._trust * np.exp(-2 * self.rows.centred(self.log_spread).clip(-3, 3))
+
+    @property
     def weights(self) -> np.ndarray:
-        return self._trust * np.exp(-2 * (self.log_spread - self.log_spread.mean()).clip(-3, 3))
+        return self.rows.times(self.precision)
 
     @property
     def spread_target(self) -> np.ndarray:
@@ -45,7 +51,7 @@ class LocationAndSpread:
     def merit(self) -> float:
         """The mean log-likelihood, but for a constant, less what its terms may flatter it."""
         each = (_FREEDOM + 1) / 2 * np.log(self._trust) - self.log_spread
-        return float(each.mean()) - 2 * (len(self.terms) + len(self.spread_terms)) / len(each)
+        return float(self.rows.mean(each)) - 2 * (len(self.terms) + len(self.spread_terms)) / self.rows.size
 
     def locate(self, rounds: int) -> None:
         """Errors are those of leaving each row out."""
@@ -56,11 +62,12 @@ class LocationAndSpread:
             self.slopes = solved @ goal
             self.error = (goal - self.slopes @ x) / np.maximum(1 - (solved * x).sum(axis=0), 0.1)
             size = np.maximum(np.abs(self.error), self.least) * np.exp(-self.log_spread)
-            self.log_spread = self.log_spread + np.log(1.4 * np.median(size))
+            self.log_spread = self.log_spread + np.log(1.4 * self.rows.median(size))
 
     def spread(self, rounds: int) -> None:
         x = self._design(self.spread_terms)
-        solved = np.linalg.pinv(x @ x.T, 1e-10, True) @ x
+        weighted = self.rows.times(x)
+        solved = np.linalg.pinv(weighted @ x.T, 1e-10, True) @ weighted
         for _ in range(rounds):
             self.spread_slopes = solved @ self.spread_target
             found = self.spread_slopes @ x
@@ -71,7 +78,7 @@ class LocationAndSpread:
         z = (self.error * np.exp(-self.log_spread))[:2000].astype(np.float32)
         shifts = np.linspace(-1.8, 0, 13, dtype=np.float32)
         each = logistic(z * np.exp(-shifts)[:, None], TAILS.astype(np.float32)[:, None, None], np)[1]
-        tail, shift = np.unravel_index((each.mean(axis=2) - shifts).argmax(), each.shape[:2])
+        tail, shift = np.unravel_index((self.rows[:2000].mean(each) - shifts).argmax(), each.shape[:2])
         return float(TAILS[tail]), float(shifts[shift])
 
 
@@ -92,5 +99,5 @@ def as_trend(
     link = target.link._replace(
         weight=tail, narrowest=fit.log_spread.min() + shift, widest=fit.log_spread.max() + shift
     )
-    optimism = (len(fit.terms) + 2 * len(fit.spread_terms) + 2) / len(rows)
+    optimism = (len(fit.terms) + 2 * len(fit.spread_terms) + 2) / fit.rows.size
     return Trend(own, weights, bias, held_out, optimism, target.view, link, tuple(lookups), location)

@@ -5,6 +5,8 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
+from jdentree.columns.row_weights import RowWeights
+
 MOST_TERMS = 20
 
 _TERM = 5.0  # the price of a further term of a parent
@@ -43,7 +45,7 @@ class Choice(NamedTuple):
 
 def _forward(
     gram: np.ndarray, rows: float, target: np.ndarray, allowed: np.ndarray, owner: np.ndarray,
-    plain: np.ndarray, prices: Prices, choices: np.ndarray, has: np.ndarray,
+    plain: np.ndarray, prices: Prices, choices: np.ndarray, has: np.ndarray, trust: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     queries, floor = np.arange(len(target)), _ALIKE * np.diag(gram) + 1e-300
     spare, cross = np.tile(np.diag(gram), (len(target), 1)), gram[target].copy()
@@ -55,7 +57,7 @@ def _forward(
         new = np.where(held < prices.most_parents, prices.parent(rows, choices[own], held), np.inf)
         # A further term enters cheaply, so that it can push out a worse one of its parent.
         price = np.where(has[own][:, owner], prices.strictness * _TERM, new[:, None] + BENT * ~plain)
-        net = -(rows - k - 2) * np.log1p(-np.minimum(share, 1 - 1e-14)) - price
+        net = -(rows - k - 2) * np.log1p(-np.minimum(share, 1 - 1e-14)) * trust - price
         net[~allowed[own] | (spare[own] <= floor)] = -np.inf
         pays = (net.max(axis=1) > 0) & (left[own] > least[own])
         if not (queries := own[pays]).size:
@@ -75,16 +77,18 @@ def stepwise(
     gram: np.ndarray, rows: float, target: Annotated[np.ndarray, "queries"],
     allowed: Annotated[np.ndarray, "queries features"], owner: np.ndarray, plain: np.ndarray, prices: Prices,
     choices: Annotated[np.ndarray, "queries"], paid: Sequence[int] = (), eager: bool = False,
+    trust: Annotated[np.ndarray, "features"] | None = None,
 ) -> Choice:  # fmt: skip
     """Each query predicts one feature from those allowed, which belong to `choices` columns.
 
     The columns that are `paid` for count as parents already. If `eager`, terms enter for nothing and only
-    leave by their price, which finds those that are useless alone.
+    leave by their price, which finds those that are useless alone. What a term gains counts by its `trust`.
     """
+    trust = np.ones(len(gram)) if trust is None else trust
     has = np.zeros((len(target), max(owner.max(), *paid, 0) + 1), bool)
     has[:, list(paid)] = True
     entry = Prices(MOST_TERMS, 0.0, 0.0) if eager else prices
-    terms = _forward(gram, rows, target, allowed, owner, plain, entry, choices, has)
+    terms = _forward(gram, rows, target, allowed, owner, plain, entry, choices, has, trust)
     queries, size = np.arange(len(target)), terms.shape[1]
     while True:
         real = terms >= 0
@@ -98,6 +102,7 @@ def stepwise(
         parents = np.rint((fresh / np.maximum(kin, 1)).sum(axis=1))
         last = prices.parent(rows, choices, np.maximum(parents + len(paid) - 1, 0))
         loss = rows * np.log1p(slopes**2 / np.diagonal(inverse, axis1=1, axis2=2) / left[:, None])
+        loss *= trust[terms]
         net = np.where(real, loss - np.where(fresh & (kin == 1), last[:, None], prices.term(rows)), np.inf)
         if not (poor := net.min(axis=1) < 0).any():
             usual = prices.parent(rows, choices, np.maximum(parents, 1))
@@ -113,21 +118,30 @@ class Pool(NamedTuple):
     owner: np.ndarray
     plain: np.ndarray
     choices: int
+    rows: RowWeights
 
     def select(self, own: np.ndarray) -> "Pool":
-        return Pool(self.x[own], self.gram[np.ix_(own, own)], self.owner[own], self.plain[own], self.choices)
+        return self._replace(
+            x=self.x[own], gram=self.gram[np.ix_(own, own)], owner=self.owner[own], plain=self.plain[own]
+        )
 
     def choose(
         self, y: np.ndarray, prices: Prices, paid: Sequence[int] = (), allowed: np.ndarray | bool = True,
-        weights: np.ndarray | None = None,
+        precision: np.ndarray | None = None,
     ) -> np.ndarray:  # fmt: skip
-        """The features that predict `y`. With `weights`, the covariances are worked out afresh."""
-        if weights is None:
-            cross = self.x @ (y - y.mean()) / len(y)
-            gram = np.block([[self.gram, cross[:, None]], [cross[None], y.var()]])
+        """The features that predict `y`. With each row's `precision`, covariances are worked out afresh."""
+        rows, x = self.rows[: len(y)], self.x[:, : len(y)]
+        errors = rows.centred(y)
+        if precision is None:
+            cross = x @ rows.times(errors) / rows.size
+            gram = np.block([[self.gram, cross[:, None]], [cross[None], rows.variance(y)]])
         else:
-            gram = covariance(np.vstack([self.x[:, : len(y)], y]), weights)
+            gram = covariance(np.vstack([x, y]), rows.times(precision))
+            errors = errors * precision
+        trust = np.append(rows.trust(x, errors**2), 1)
         offered = np.append(np.ones(len(self.x), bool) & allowed, False)[None]
         arrays = np.array([len(self.x)]), offered, np.append(self.owner, 0), np.append(self.plain, True)
-        terms = stepwise(gram, len(y), *arrays, prices, np.array([self.choices]), paid).terms[0]
+        terms = stepwise(gram, rows.size, *arrays, prices, np.array([self.choices]), paid, trust=trust).terms[
+            0
+        ]
         return terms[terms >= 0]

@@ -33,7 +33,7 @@ def views_for(column: Continuous, scale: Scale) -> tuple[int, ...]:
     return (NORMAL,) if scale.masses[1:-1][peaks].sum() > _ROUGH else column.views
 
 
-def has_gaps(scale: Scale, rows: int) -> bool:
+def has_gaps(scale: Scale, rows: float) -> bool:
     return bool(
         scale.widths[scale.masses[1:-1] * rows < 10 * EMPTY_ROWS].sum() > 10 * _ROUGH * scale.widths.sum()
     )

@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import log_softmax
 
 import jdentree as jd
+from jdentree.columns.row_weights import RowWeights
 from jdentree.ensemble.expert import BLOCK, DEPTH, Boosted
 from jdentree.ensemble.weights import mixture_weights
 from tests.helpers import QUICK, mixed_table, real_line
@@ -162,7 +163,7 @@ def test_em_finds_planted_mixture_weights():
     rng, means = np.random.default_rng(10), np.array([-2, 0, 3])
     y = rng.normal(rng.choice(means, 20_000, p=[0.2, 0.7, 0.1]))
     np.testing.assert_allclose(
-        mixture_weights(stats.norm.logpdf(y, means[:, None])), [0.2, 0.7, 0.1], atol=0.015
+        mixture_weights(stats.norm.logpdf(y, means[:, None]), RowWeights(len(y))), [0.2, 0.7, 0.1], atol=0.015
     )
 
 

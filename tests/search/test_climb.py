@@ -6,6 +6,7 @@ import pytest
 
 import jdentree as jd
 from jdentree.columns.infer import infer_columns
+from jdentree.columns.row_weights import RowWeights
 from jdentree.models.parts import parts_of
 from jdentree.search.climb import not_forbidden
 from jdentree.training.job import Job
@@ -86,7 +87,8 @@ def test_constraints_are_kept(planted):
 def test_an_arc_is_reversed_when_that_pays(planted):
     cells, search = dict(planted[["a", "c", "b"]].items()), jd.Search(forbidden=[("a", "c"), ("c", "a")])
     columns = infer_columns(cells, (), {}, False, ())
-    trainer = Trainer(columns, columns.encode(cells), 0, [None], lambda _: None)
+    encoded = columns.encode(cells)
+    trainer = Trainer(columns, encoded, 0, [None], lambda _: None, RowWeights(len(encoded)))
     job = Job(trainer, jd.Learner(paper=True), search, not_forbidden(search, columns), lambda *arc: False)
     graph, steps = job.climb(range(3)).run(1, ((), (2,), (0,)))
     assert graph == ((), (), (0, 1))
