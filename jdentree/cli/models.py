@@ -58,7 +58,11 @@ def fit(args: Namespace, note: Note) -> None:
     settings["discrete"] = discrete = list(dict.fromkeys(map(named, args.discrete)))
     target = None if args.target is None else named(args.target)
     if weighted:
-        settings["weights"] = named(args.weights)
+        settings["weights"] = weights = named(args.weights)
+        if weights in (target, *discrete):
+            raise ValueError(
+                f"column {weights!r} is the --weights, so it cannot be --target or --discrete too"
+            )
     print(f"Read {len(table):,} rows:", file=sys.stderr)
     for name, cells in table.items():
         role = "; the weights" * (name == settings.get("weights"))

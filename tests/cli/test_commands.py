@@ -109,6 +109,7 @@ def test_show_draws_names_as_plain_text(run, table, tmp_path):
         ("fit t.csv -o m --discrete z", "no column 'z'"),
         ("fit t.csv -o m --learner cart --effort 2", "--effort is a setting"),
         ("fit t.csv -o m --weights w", "no column 'w'"),
+        ("fit t.csv -o m --weights price --target price", "is the --weights"),
         ("fit t.csv -o m --sheet 2", "leave out --sheet"),
         ("impute MODEL t.csv", "none of 'x', 'y', 'label'"),
         ("predict MODEL t.csv", "fit one with --target"),
