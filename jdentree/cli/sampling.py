@@ -1,0 +1,88 @@
+"""The command `sample`."""
+
+from argparse import Namespace
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import pandas as pd
+
+import jdentree as jd
+from jdentree.cli.cells import Text
+from jdentree.cli.conventions import Conventions
+from jdentree.cli.hints import Hints, Memory, Note
+from jdentree.cli.names import Names
+from jdentree.cli.spellings import protect
+from jdentree.cli.writing import protected, write
+from jdentree.columns.column import Column, Discrete
+from jdentree.models.parts import parts_of
+from jdentree.runtime.messages import listed
+
+_SAMPLE_ROWS = 2**16
+
+
+def _value(text: str, column: Column, note: Note) -> Any:
+    cell = Text(pd.Series([text], dtype=object), column.name, ())
+    conventions = Conventions(Hints(decimal="."), Memory(), ",", note)
+    try:
+        return conventions.read_as(cell, column).iloc[0] if text.strip() else None
+    except ValueError:
+        example = "12.5, 2024-01-31 or 1..2"
+        raise ValueError(
+            f"--given cannot read {text!r} as a value of {column.name!r}, like {example}"
+        ) from None
+
+
+def _evidence(pairs: Sequence[str], columns: Sequence[Column], note: Note) -> dict[Hashable, Any]:
+    names = [column.name for column in columns]
+    evidence: dict[Hashable, Any] = {}
+    for pair in pairs:
+        name = max(
+            (str(n) for n in names if pair.startswith(f"{n}=")), key=len, default=pair.partition("=")[0]
+        )
+        text = pair[len(name) + 1 :]
+        if not text:
+            raise ValueError(f"--given takes COLUMN=VALUE, not {pair!r}")
+        column = columns[Names(names).find(name)]
+        if isinstance(column, Discrete):
+            evidence.setdefault(column.name, []).append(_value(text, column, note))
+        elif column.name in evidence:
+            raise ValueError(f"--given names {column.name!r} twice; for an interval write LOW..HIGH")
+        elif ".." in text:
+            evidence[column.name] = jd.Between(*(_value(end, column, note) for end in text.split("..", 1)))
+        else:
+            evidence[column.name] = _value(text, column, note)
+    return evidence
+
+
+def _draw_target(
+    model: jd.Conditional, key: jax.Array, count: int, given: dict[Hashable, Any]
+) -> pd.DataFrame:
+    row = {name: value if isinstance(value, list) else [value] for name, value in given.items()}
+    single = all(len(cells) == 1 and not isinstance(cells[0], jd.Between) for cells in row.values())
+    if not single or not set(model.parents) <= set(row):
+        raise ValueError(
+            f"a model of {model.target!r} needs one --given value for each of {listed(model.parents)}"
+        )
+    return model.target_schema.decode(model.sample(key, row, (count,)))
+
+
+def sample(args: Namespace, note: Note) -> None:
+    model = jd.load(args.model)
+    if args.missing and not isinstance(model, jd.Network):
+        raise ValueError(
+            f"--missing needs a model of a whole table, and this is one of {model.target!r} alone"
+        )
+    columns = parts_of(model).columns if isinstance(model, jd.Network) else parts_of(model).inputs
+    given, seed = _evidence(args.given, columns, note), jax.random.key(args.seed % 2**32)
+    for first in range(0, max(args.n, 1), _SAMPLE_ROWS):
+        key, count = jax.random.fold_in(seed, first // _SAMPLE_ROWS), min(_SAMPLE_ROWS, args.n - first)
+        if isinstance(model, jd.Network):
+            rows = model.schema.decode(model.sample(key, (count,), evidence=given, missing=args.missing))
+            for name, value in given.items():  # as it was typed, not as float32 and rounding leave it
+                if not isinstance(value, list | jd.Between):
+                    rows[name] = value
+        else:
+            rows = _draw_target(model, key, count, given)
+        header = [] if first else [str(protect(str(name))) for name in rows]
+        write([protected(cells) for _, cells in rows.items()], header)
