@@ -25,11 +25,11 @@ class Copula(NamedTuple):
     edges: tuple[Any, ...]  # where each column's labels start, and the last one ends; None for numbers
 
     @staticmethod
-    def fit(cube: Cube, chosen: Sequence[int], weights: np.ndarray | None = None) -> "Copula":
+    def fit(cube: Cube, chosen: Sequence[int]) -> "Copula":
         """Each pair of columns counts the rows that have both."""
         rng, own = np.random.default_rng(0), list(chosen)
         codes, weight = cube.points.codes[own, :_ROWS], cube.present[own, :_ROWS] * 1.0
-        share = weight if weights is None else weight * weights[:_ROWS]
+        share = weight * cube.weights.each[:_ROWS]
         places, edges = (codes + 0.5) / 2**BITS, list[Any]()
         for i, levels in enumerate(cube.levels[own]):
             edges.append(None)

@@ -141,7 +141,7 @@ class EnsembleFactor:
             _stack([_pack_expert(expert, *room) for expert in members]),
             tuple(arrays["bag_parents"].tolist()),
         )
-        scorer = jax.device_put(Mixture(inputs, stacked, readout, bag, places))  # type: ignore[arg-type]
+        scorer = jax.device_put(Mixture(inputs, stacked, readout, bag, places))
         sizes = (
             max(tree.width for tree in trees),
             sum(tree.leaves for tree in trees),

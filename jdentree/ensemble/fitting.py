@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-import jax
 import numpy as np
 
 from jdentree.columns.column import Column, Continuous
@@ -16,7 +15,6 @@ from jdentree.ensemble.weights import mixture_weights, worth_keeping
 from jdentree.runtime import workers
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
-from jdentree.runtime.workers import Device
 from jdentree.trees.axes import parent_axes
 from jdentree.trees.trainer import Trainer
 
@@ -75,7 +73,7 @@ class EnsembleFit:
             for number in range(len(RECIPES))
         ]
         batches = [[i] for i in range(len(jobs))]
-        experts = self._trainer.deal(batches, lambda device, batch: [self._expert(device, *jobs[batch[0]])])
+        experts = self._trainer.deal(batches, lambda _, batch: [self._expert(*jobs[batch[0]])])
 
         def mix(place: int) -> Arrays:
             own = [expert for expert, job in zip(experts, jobs, strict=True) if job[0] == place]
@@ -111,18 +109,17 @@ class EnsembleFit:
                 tree["scores"] = np.log((1 - self._uniform) * probs + self._uniform / levels)
         return trees
 
-    def _expert(self, device: Device, place: int, fold: int, number: int) -> Arrays:
+    def _expert(self, place: int, fold: int, number: int) -> Arrays:
         (child, parents), plan = self._scopes[place], self._plans[place]
         columns, (train, held) = [self._columns[j] for j in parents], plan.folds[fold]
         rows = np.concatenate([train[: EXPERT_ROWS - len(held)], held])
         values = np.column_stack([self._values[j][rows] for j in (child, *parents)])
         rng = np.random.default_rng([self._trainer.seed, 3, child, fold, number])
-        with jax.default_device(device):
-            return fit_expert(
-                self._columns[child], columns, Inputs.of(columns, self._shapes_of(parents)), values,
-                self._trainer.cube.weights[rows], len(rows) - len(held), RECIPES[number], plan,
-                self._uniform, rng,
-            )  # fmt: skip
+        return fit_expert(
+            self._columns[child], columns, Inputs.of(columns, self._shapes_of(parents)), values,
+            self._trainer.cube.weights[rows], len(rows) - len(held), RECIPES[number], plan,
+            self._uniform, rng,
+        )  # fmt: skip
 
     def _mix(self, place: int, experts: Sequence[Arrays], trees: Sequence[Arrays]) -> Arrays:
         """Each recipe, and the bag, gets one weight, which its members share."""

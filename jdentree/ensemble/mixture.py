@@ -17,6 +17,7 @@ from jdentree.leaves.simplex import to_logits, to_shares
 from jdentree.runtime.arrays import readable, take
 from jdentree.runtime.forms import each, when
 from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.stacks import Whole
 from jdentree.scoring.protocol import Mapped, Params, Parents
 from jdentree.scoring.ruler import Ruler
 from jdentree.scoring.schedule import MIXING, TREES, ZEROS, Reads, Ref, Scheduler
@@ -48,6 +49,13 @@ def _experts_job(member: tuple[Inputs, Expert, blend.Readout], reads: tuple[Read
         return [label_log_prob(readout.probs(heads) / total, y, readout.uniform) + jnp.log(total)]
     share, _, penalty = blend.experts_share(readout, heads, y)
     return [share + penalty]
+
+
+def _drawing(member: Whole, reads: tuple[Reads, ...]) -> list[Array]:
+    (inputs, experts, readout, bag), (u, *parents) = member.tree, reads[0].between(0, len(reads[0].places))
+    heads = _heads(inputs, experts, readout.weights, *(take(own.sheet, own.places) for own in reads[1:]))
+    members = blend.Members(readout, heads, bag, tuple(map(Mapped.plain, parents)))
+    return [draw_label(blend.probs(members), u) if readout.warps is None else draws.draw(members, u)]
 
 
 def _mixing(weights: Array, reads: tuple[Reads, ...]) -> list[Array]:
@@ -86,11 +94,14 @@ class Mixture:
     def uniform(self) -> Array:
         return self.readout.uniform
 
+    def _padded(self, parents: Sequence[Any], like: Any) -> tuple[list[Any], list[Any]]:
+        """Their values and their places. No feature depends on the padding."""
+        spare = [like] * (self.arity - len(parents))
+        return [*(p.value for p in parents), *spare], [*(p.place for p in parents), *spare]
+
     def _members(self, like: Array, parents: Parents) -> blend.Members:
         """A query is several kernels, so that the numbers of their shapes add and do not multiply."""
-        spare = [like] * (self.arity - len(parents))  # no feature depends on the padding
-        values, places = [*(p.value for p in parents), *spare], [*(p.place for p in parents), *spare]
-        heads = _heads(self.inputs, self.experts, self.readout.weights, values, places)
+        heads = _heads(self.inputs, self.experts, self.readout.weights, *self._padded(parents, like))
         return blend.Members(
             self.readout, heads, self.bag, tuple(Mapped.plain(parents[j].place) for j in self.bag_parents)
         )
@@ -101,15 +112,9 @@ class Mixture:
         return blend.log_density(self._members(y, parents), y)
 
     def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:
-        member, spare = (self.inputs, self.experts, self.readout), [ZEROS] * (self.arity - len(parents))
-        key = (
-            self.experts.perceptron.last.shape,
-            self.arity,
-            len(self.inputs.label),
-            self.readout.warps is None,
-        )
-        values, places = [*(p.value for p in parents), *spare], [*(p.place for p in parents), *spare]
-        logs = [scheduler.add(TREES, _experts_job, key, member, [y], values, places)(0)]
+        member, labels = (self.inputs, self.experts, self.readout), self.readout.warps is None
+        key = self.experts.perceptron.last.shape, self.arity, len(self.inputs.label), labels
+        logs = [scheduler.add(TREES, _experts_job, key, member, [y], *self._padded(parents, ZEROS))(0)]
         trees, given = jax.tree.map(readable, self.bag.trees), [parents[j] for j in self.bag_parents]
         for number in range(len(self.bag.weights)):
             logs += jax.tree.map(itemgetter(number), trees).schedule(scheduler, y, given)
@@ -127,6 +132,11 @@ class Mixture:
         if self.readout.warps is None:
             return self.quantile(u, parents)
         return draws.draw(self._members(u, parents), u)
+
+    def schedule_draw(self, scheduler: Scheduler, u: Ref, parents: Sequence[Any]) -> Ref:
+        member = Whole.of((self.inputs, self.experts, self.readout, self.bag))
+        given = [u, *(parents[j].place for j in self.bag_parents)]
+        return scheduler.add(TREES, _drawing, member.key, member, given, *self._padded(parents, ZEROS))(0)
 
     def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
         return blend.mean(self._members(like, parents), ruler, width)

@@ -30,7 +30,7 @@ from jdentree.inference.outline import Outline
 from jdentree.inference.particles import Cells, Particles, Roles
 from jdentree.inference.proposal import COMPONENTS, Gaussian, Points, Proposal
 from jdentree.inference.sweep import Turn
-from jdentree.runtime.arrays import is_traced
+from jdentree.runtime.arrays import readable
 from jdentree.scoring.scorer import unseen_share
 
 
@@ -42,9 +42,8 @@ class Effort(NamedTuple):
     @staticmethod
     def of(draws: int, round_draws: int, rounds: int) -> "Effort":
         """Each component of a proposal takes an equal share."""
-        return Effort(
-            *(max(-(-count // COMPONENTS), 1) * COMPONENTS for count in (draws, round_draws)), rounds
-        )
+        last, early = (max(-(-count // COMPONENTS), 1) * COMPONENTS for count in (draws, round_draws))
+        return Effort(last, early, rounds)
 
     @property
     def shifts(self) -> int:
@@ -161,10 +160,7 @@ def _log_widths(points: Points) -> Points:
 def _typical(turn: Turn) -> tuple[Any, Any]:
     """A column's typical code, and the probability of an unseen label."""
     levels = len(turn.column.levels) if isinstance(turn.column, Discrete) else 1
-    uniform = turn.scorer.uniform
-    return np.float32(turn.column.typical), unseen_share(
-        uniform if is_traced(uniform) else np.asarray(uniform), levels
-    )
+    return np.float32(turn.column.typical), unseen_share(readable(turn.scorer.uniform), levels)
 
 
 def complete(

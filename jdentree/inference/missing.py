@@ -21,7 +21,7 @@ from jdentree.inference.sweep import Sweep
 from jdentree.runtime.arrays import in_trace, on_host
 from jdentree.runtime.blocks import in_blocks, single
 from jdentree.runtime.draws import uniforms
-from jdentree.runtime.forms import by_platform, own_rules
+from jdentree.runtime.forms import by_platform
 from jdentree.runtime.messages import warn
 from jdentree.runtime.workers import cores, in_threads
 
@@ -106,7 +106,6 @@ def _answer(
 ) -> Matrix:
     """A group of labels with at most `limit` combinations is listed."""
     with (
-        own_rules(),
         jax.default_matmul_precision("highest") if in_trace((sweep, rows, key)) else nullcontext(),
     ):
         if (host := on_host(rows)) is None or in_trace((sweep, key)):

@@ -17,7 +17,7 @@ from jdentree.inference.particles import Particles
 from jdentree.inference.sweep import Sweep
 from jdentree.runtime.arrays import Values, in_trace
 from jdentree.runtime.draws import uniforms
-from jdentree.runtime.forms import by_platform, own_rules
+from jdentree.runtime.forms import by_platform
 from jdentree.runtime.messages import warn
 
 _ROUND_DRAWS = 4096
@@ -63,13 +63,12 @@ def sample_given(
     for j, own in evidence.items():
         row[0, j] = np.nan if own.ndim else own
     sweep = sweep.allowing({j: own for j, own in evidence.items() if own.ndim})
-    with own_rules():
-        keys = jax.random.split(key)
-        if in_trace((sweep, key)):
-            with jax.default_matmul_precision("highest"):
-                drawn, worth = by_platform(lambda: _draw(sweep, row, jnp, keys, count, draws))
-            return jnp.where(worth > 0, drawn, jnp.nan)
-        drawn, worth = _draw(sweep, row, np, keys, count, draws)
+    keys = jax.random.split(key)
+    if in_trace((sweep, key)):
+        with jax.default_matmul_precision("highest"):
+            drawn, worth = by_platform(lambda: _draw(sweep, row, jnp, keys, count, draws))
+        return jnp.where(worth > 0, drawn, jnp.nan)
+    drawn, worth = _draw(sweep, row, np, keys, count, draws)
     if not worth:
         raise ValueError("the model gives the evidence no probability, or less than float32 resolves")
     if worth < max(_FEW, count / 10):

@@ -66,7 +66,7 @@ class Proposal(NamedTuple):
 
     def _components(self) -> tuple[Matrix, Matrix]:
         """The centres and widths [rows, slots, components], each in the units of its Gaussian."""
-        xp, others = library(self.width), 0 * self.width + along(np.float32(_WIDE + _START), 2)
+        xp, others = library(self.width), 0 * self.width + along(np.array(_WIDE + _START, np.float32), 2)
         widths = xp.concatenate([xp.repeat(self.width, _KERNELS, axis=2), others], axis=2)
         return xp.concatenate([self.centres, 0 * others], axis=2), widths
 

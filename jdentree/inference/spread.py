@@ -24,7 +24,6 @@ from jdentree.inference.numerics import Matrix, along, choose, even, library, lo
 from jdentree.runtime.arrays import FARTHEST, Values, in_trace
 from jdentree.runtime.blocks import Vectors, over_rows
 from jdentree.runtime.draws import scrambled
-from jdentree.runtime.forms import own_rules
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.implicit import implicit
 from jdentree.scoring.units import InUnits, at_place, measure, query
@@ -36,7 +35,9 @@ _BLOCK_ROWS = 256
 def open_cells(columns: Sequence[Column], parents: Annotated[Matrix, "... parents"]) -> Matrix:
     xp, axes = library(parents), parents.ndim - 1
     routed = along(np.array([column.missing_route for column in columns], bool), axes)
-    unseen = along(np.float32([len(c.levels) if isinstance(c, Discrete) else np.nan for c in columns]), axes)
+    unseen = along(
+        np.array([len(c.levels) if isinstance(c, Discrete) else np.nan for c in columns], np.float32), axes
+    )
     return (xp.isnan(parents) & ~routed) | (parents >= unseen)
 
 
@@ -155,7 +156,7 @@ def _quantile(mixture: tuple[InUnits, Vectors], q: Array) -> Array:
     def halve(rank: Array, bit: Array) -> tuple[Array, None]:
         return jnp.where(_cdf(mixture, as_float(rank | bit)) < q, rank | bit, rank), None
 
-    bits = 2 ** np.arange(32, dtype=np.uint32)[::-1]
+    bits: Any = 2 ** np.arange(32, dtype=np.uint32)[::-1]
     return as_float(jax.lax.scan(halve, jnp.zeros_like(q, jnp.uint32), bits)[0] + 1)
 
 
@@ -191,5 +192,4 @@ def answer(spread: Spread, method: str, constants: tuple[int, ...], rows: Values
             jnp.asarray(opened), jax.checkpoint(over_rows)(wide, jnp.asarray(rows, jnp.float32)), found
         )
 
-    with own_rules():
-        return jax.lax.cond(_any(jnp.asarray(opened)), mixed, lambda found: found, over_rows(plain, rows))
+    return jax.lax.cond(_any(jnp.asarray(opened)), mixed, lambda found: found, over_rows(plain, rows))

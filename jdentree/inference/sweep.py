@@ -14,12 +14,14 @@ from jdentree.columns.column import Column, Discrete
 from jdentree.columns.columns import Columns
 from jdentree.columns.unit import LAST
 from jdentree.runtime.arrays import Values
-from jdentree.runtime.blocks import Vectors, over_rows
+from jdentree.runtime.blocks import over_rows
+from jdentree.runtime.forms import is_for_cpu
 from jdentree.runtime.graphs import Graph, topological_order
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.protocol import Mapped, Parents, Scorer
 from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.units import as_mapped, measure, target_of
+from jdentree.scoring.schedule import MEASURE, Reads, Schedule, Scheduler
+from jdentree.scoring.units import as_mapped, measure, schedule_mapped, target_of
 from jdentree.trees.axes import parent_axes
 
 
@@ -41,6 +43,15 @@ def _among(probs: Array, u: Array, mask: Array) -> tuple[Mapped, Array]:
     running = jnp.cumsum(probs * mask[None], axis=1)
     reached = (running >= u[:, None] * running[:, -1:]) & (mask[None] > 0)
     return Mapped.plain(reached.argmax(axis=1).astype(jnp.float32)), jnp.log(running[:, -1])
+
+
+def _blanking(_: Array, reads: tuple[Reads, ...]) -> Mapped:
+    return _blanked(Mapped(*reads[0].between(0, 4)), reads[0].at(4))
+
+
+@jax.jit
+def _by_levels(sweep: "Sweep", uniforms: Array) -> Array:
+    return sweep._schedule()(uniforms)
 
 
 @pytree
@@ -86,7 +97,38 @@ class Sweep:
             self, turns=tuple(replace(own, allowed=allowed.get(j)) for j, own in enumerate(self.turns))
         )
 
-    def _block(self, uniforms: Vectors) -> list[Array]:
+    @property
+    def row_bytes(self) -> int:
+        return 32 * len(self.turns) + (max if is_for_cpu() else sum)(
+            turn.scorer.row_bytes for turn in self.turns
+        )
+
+    def _schedule(self) -> Schedule:
+        """The columns of one level of the graph are drawn together."""
+        scheduler, found, levels, graph = (
+            Scheduler(len(self.turns)),
+            dict[int, Any](),
+            dict[int, int](),
+            self.graph,
+        )
+        for j in topological_order(graph):
+            turn, levels[j] = self.turns[j], 1 + max((levels[i] for i in graph[j]), default=-1)
+            scheduler.stage, seen = 2 * levels[j], {}
+            for parent, indicator, _ in self.masks[j]:
+                out = scheduler.add(
+                    MEASURE, _blanking, None, np.int32(0), [*found[parent], found[indicator].value]
+                )
+                seen[parent] = Mapped._make(map(out, range(4)))
+            parents = [seen.get(i, found[i]) for i in parent_axes(self.columns, self.parents[j])]
+            drawn = turn.scorer.schedule_draw(scheduler, scheduler.columns[j], parents)
+            scheduler.stage += 1
+            found[j], _ = schedule_mapped(scheduler, turn.ruler, drawn, turn.scorer.by_value)
+        return scheduler.finish([[found[j].value] for j in range(len(found))], [])
+
+    def _block(self, uniforms: Any) -> list[Array] | Array:
+        """A CPU takes the columns in turn, through kernels that models share."""
+        if not is_for_cpu():
+            return _by_levels(self, uniforms)
         found: dict[int, Mapped] = {}
         for j in topological_order(self.graph):
             seen = {

@@ -28,7 +28,6 @@ from jdentree.runtime.arrays import Values, as_result, on_host
 from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import own_rules
-from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Factor, Params
 from jdentree.scoring.units import query
 from jdentree.trees.axes import parent_axes
@@ -70,8 +69,7 @@ def require_target(model: "Conditional", discrete: bool, method: str) -> None:
         raise TypeError(f"column {model.target!r} is {kind}, so it has no {method}; use {other}")
 
 
-@pytree
-class Conditional(Model):
+class Conditional(Model, name="jdentree.Conditional"):
     """The distribution of one column given others: an immutable pytree, whose layout is private.
 
     It comes from `fit_conditional`, `load` or `net[column]`. `given` is a table, an array [..., inputs] from
@@ -105,10 +103,12 @@ class Conditional(Model):
         return Schema(self._target)
 
     @property
+    @own_rules()
     def params(self) -> Params:
         """The weights as a pytree of unconstrained float arrays, whose layout is private."""
         return params_of(self._factor.scorer)
 
+    @own_rules()
     def with_params(self, params: Params) -> "Conditional":
         """The same structure with other weights.
 
@@ -124,6 +124,7 @@ class Conditional(Model):
         given = f" | {', '.join(map(str, self.parents))}" if self.parents else ""
         return f"Conditional({self.target}{given}: {self._factor.describe()})"
 
+    @own_rules()
     def log_prob(self, y: Rows, given: Rows | None) -> Array:
         """The log-density of `y`, or for a discrete target its log-probability.
 
@@ -141,6 +142,7 @@ class Conditional(Model):
             result if (far := far_correction(y)) is None else result + np.broadcast_to(far, result.shape)
         )
 
+    @own_rules()
     def cdf(self, y: Rows, given: Rows | None, *, rounded: bool = False) -> Array:
         """The probability that a continuous target is at most `y`.
 
@@ -157,6 +159,7 @@ class Conditional(Model):
         y = self._encode(y, given)
         return as_result(self._run("cdf", self._on_grid(upper_edge, y) if rounded else y, given))
 
+    @own_rules()
     def quantile(self, q: ArrayLike | Sequence[float], given: Rows | None, *, rounded: bool = False) -> Array:
         """The inverse of `cdf`, as in `model.quantile(np.array([[0.05], [0.95]]), rows)` for an interval.
 
@@ -175,6 +178,7 @@ class Conditional(Model):
         y = self._run("quantile", q, given)
         return self._target.uncentre(self._on_grid(as_recorded, y).astype(np.float32) if rounded else y)
 
+    @own_rules()
     def mean(self, given: Rows | None) -> Array:
         """The expected value of a continuous target.
 
@@ -187,6 +191,7 @@ class Conditional(Model):
         require_target(self, False, "mean")
         return self._target.uncentre(self._run("mean", np.zeros(()), given, self._factor.width))
 
+    @own_rules()
     def probs(self, given: Rows | None) -> Annotated[Array, "... levels"]:
         """The distribution of a discrete target.
 
@@ -199,6 +204,7 @@ class Conditional(Model):
         require_target(self, True, "probs")
         return as_result(self._run("probs", np.zeros(()), given))
 
+    @own_rules()
     def sample(self, key: Array, given: Rows | None, shape: Sequence[int] | int = ()) -> Array:
         """Draws the target.
 
@@ -226,8 +232,7 @@ class Conditional(Model):
     def _on_grid(self, convert: Callable[..., Values], values: Values) -> Values:
         if (host := on_host(values)) is not None:
             return np.asarray(convert(self._parts.target, host.astype(np.float64), np))
-        with own_rules():
-            return convert(self._parts.target, values.astype(np.float32), jnp)
+        return convert(self._parts.target, values.astype(np.float32), jnp)
 
     def _encode(self, y: Any, given: Rows | None) -> Values:
         if tables.is_table(y):
@@ -254,7 +259,6 @@ class Conditional(Model):
     def _run(self, method: str, values: Values, given: Rows | None, *constants: int) -> Values:
         return self._apply(method, values, self._encode_parents(given), *constants)
 
-    @own_rules()
     def _apply(self, method: str, values: Any, parents: Any, *constants: int) -> Values:
         try:
             batch = jnp.broadcast_shapes(values.shape, parents.shape[:-1])

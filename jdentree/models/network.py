@@ -18,21 +18,21 @@ from jdentree.columns.schema import Schema
 from jdentree.columns.tables import Rows
 from jdentree.columns.unit import far_correction
 from jdentree.inference.evidence import read_evidence
-from jdentree.inference.missing import impute, log_marginal
+from jdentree.inference.missing import log_marginal
 from jdentree.inference.posterior import sample_given
-from jdentree.inference.sweep import Sweep, Turn
 from jdentree.models.anomaly import anomaly_score
 from jdentree.models.blanks import Blanks
 from jdentree.models.conditional import Conditional
 from jdentree.models.params import params_of, with_params
 from jdentree.models.parts import Model, Parts, Step
+from jdentree.models.queries import filled_in, sweep_of
 from jdentree.models.scores import score_rows
 from jdentree.runtime.arguments import as_shape, check_count, check_key
 from jdentree.runtime.arrays import Values, aligned_empty, as_result
 from jdentree.runtime.draws import uniforms
+from jdentree.runtime.forms import own_rules
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.messages import listed, warn
-from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Params
 from jdentree.trees.axes import parent_axes
 
@@ -59,8 +59,7 @@ def describe(net: "Network", most: int | None = None) -> str:
     return "\n".join(lines + [f"  and {hidden} more"] * (hidden > 0))
 
 
-@pytree
-class Network(Model):
+class Network(Model, name="jdentree.Network"):
     """A joint distribution over the columns of a table: an immutable pytree, whose layout is private.
 
     It comes from `fit` or `load`. `rows` is a table, matched by name, or an array [..., columns] from
@@ -87,10 +86,12 @@ class Network(Model):
         )
 
     @property
+    @own_rules()
     def params(self) -> tuple[Params, ...]:
         """A tuple with each column's weights: a pytree of unconstrained floats, whose layout is private."""
         return tuple(params_of(factor.scorer) for factor in self._parts.factors)
 
+    @own_rules()
     def with_params(self, params: Sequence[Params]) -> "Network":
         """The same structure with other weights.
 
@@ -147,6 +148,7 @@ class Network(Model):
         """
         return self._score(rows, by_column=True)
 
+    @own_rules()
     def anomaly_score(self, rows: Rows, *, by_column: bool = False) -> Array:
         """How odd each row is, judged at several resolutions. Higher is odder.
 
@@ -159,13 +161,14 @@ class Network(Model):
         """
         return anomaly_score(self, rows, by_column)
 
+    @own_rules()
     def log_marginal(
         self, rows: Rows, key: Array | None = None, *, draws: int = 512
     ) -> Annotated[Array, "..."]:
         """The log-probability of each row's cells that are not missing.
 
         It is exact if no missing cell has a descendant in the row, or if those that do are discrete with
-        at most `draws` combinations. Otherwise it is estimated.
+        at most `draws` combinations. Otherwise it is estimated; outside `jit`, poor estimates warn.
 
         Args:
             rows: A table, or an encoded array [..., columns].
@@ -176,10 +179,11 @@ class Network(Model):
             [...]: nats, in the columns' own units.
         """
         rows = self._incomplete(rows, key, draws)
-        scores = log_marginal(self._sweep(), rows.reshape(-1, len(self._columns)), key, draws)
+        scores = log_marginal(sweep_of(self._parts), rows.reshape(-1, len(self._columns)), key, draws)
         scores, far = scores.reshape(rows.shape[:-1]), far_correction(rows)
         return as_result(scores if far is None else scores + far.sum(axis=-1))
 
+    @own_rules()
     def impute(self, table: Rows, key: Array | None = None, *, draws: int = 512) -> pd.DataFrame | Array:
         """Fills missing cells with posterior medians and likeliest labels.
 
@@ -191,16 +195,14 @@ class Network(Model):
             draws: How many completions of each row are weighed.
 
         Returns:
-            For a table a new pandas frame, with its other cells and columns as they were; else an array.
+            For a table a new pandas frame, with its other cells and columns as they were, and with the
+            model's columns that it lacked; else an array.
         """
         columns, frame = self._columns, None
         if tables.is_table(table):
             table = frame = _with_all_columns(table, columns)
         rows = self._incomplete(table, key, draws)
-        sweep, marked, blanks = self._sweep(), rows.reshape(-1, len(columns)), self._parts.blanks
-        if blanks.informative:
-            sweep, marked = blanks.added_to(sweep, imputing=True), blanks.mark(marked)
-        filled = impute(sweep, marked, key, draws)[:, : len(columns)].reshape(rows.shape)
+        filled = filled_in(self._parts, rows.reshape(-1, len(columns)), key, draws).reshape(rows.shape)
         if frame is None:
             return columns.uncentre(filled)
         cells = self._columns.decode(filled + columns.shift)
@@ -208,6 +210,7 @@ class Network(Model):
             frame[name] = tables.fill_cells(frame[name], cells[name])
         return frame
 
+    @own_rules()
     def sample(
         self,
         key: Array,
@@ -232,7 +235,7 @@ class Network(Model):
         """
         check_key(key)
         check_count("draws", draws, 1, optional=True)
-        shape, sweep, blanks = as_shape(shape), self._sweep(), self._parts.blanks
+        shape, sweep, blanks = as_shape(shape), sweep_of(self._parts), self._parts.blanks
         known = {} if evidence is None else read_evidence(evidence, self._columns)
         if missing:
             if lost := [
@@ -259,11 +262,6 @@ class Network(Model):
     def _columns(self) -> Columns:
         return self._parts.columns
 
-    def _sweep(self) -> Sweep:
-        parts, count = self._parts, len(self._columns)
-        turns = map(Turn, parts.columns, (factor.scorer for factor in parts.factors), parts.rulers)
-        return Sweep(parts.columns, parts.graph, ((),) * count, tuple(turns))
-
     def _incomplete(self, rows: Rows, key: Array | None, draws: int) -> Values:
         if key is not None:
             check_key(key)
@@ -277,6 +275,7 @@ class Network(Model):
             scores = scores + (far if by_column else far.sum(axis=-1, keepdims=True))
         return scores if by_column else scores[..., 0]
 
+    @own_rules()
     def _score(self, rows: Rows, by_column: bool) -> Array:
         if not tables.is_table(rows):
             return as_result(self._score_array(self._columns.array(rows), by_column))

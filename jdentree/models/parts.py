@@ -1,7 +1,7 @@
 """What a model is made of. The package reads it with `parts_of`; to users it is private."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from jdentree.models.blanks import Blanks
 from jdentree.runtime.arrays import is_traced
 from jdentree.runtime.graphs import Graph, Scope
 from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.sealed import Sealed
 from jdentree.scoring.protocol import Factor
 from jdentree.scoring.ruler import Ruler
 from jdentree.scoring.schedule import Schedule
@@ -98,8 +99,7 @@ class Parts:
         return Columns(self.columns[:-1])
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
+class Model(Sealed):
     _parts: Parts
 
 

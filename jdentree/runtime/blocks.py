@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from jdentree.runtime.arrays import FARTHEST, Values, aligned_empty, in_trace, on_host
-from jdentree.runtime.forms import by_platform, form, is_for_cpu, own_rules
+from jdentree.runtime.forms import by_platform, form, is_for_cpu
 from jdentree.runtime.workers import device_of, in_threads
 
 Vectors = tuple[Array, ...]  # one for each column, with an entry for each row
@@ -70,7 +70,7 @@ def on_host_columns(function: Block, columns: Sequence[np.ndarray] | np.ndarray,
         for own, part in zip(result, parts, strict=True):
             own[first : first + size] = np.asarray(part)[: count - first]
 
-    with form(cpu), own_rules():
+    with form(cpu):
         head = run(0)
         result = aligned_empty((len(head), count, *head[0].shape[1:]))
         keep(0, head)
@@ -125,13 +125,11 @@ def over_rows(function: Block, rows: Values, size: int = 0) -> Values:
     The result is a NumPy array if the rows were on the host and nothing was traced.
     """
     if (host := on_host(rows)) is None:
-        with own_rules():
-            return _device_blocks(function, rows)
+        return _device_blocks(function, rows)
     batch = host.shape[:-1]
     columns = host.reshape(math.prod(batch), host.shape[-1]).T
     if in_trace(function):
-        with own_rules():
-            result = _device_blocks(function, single(columns, 0, columns.shape[1]).T)
+        result = _device_blocks(function, single(columns, 0, columns.shape[1]).T)
     else:
         result = on_host_columns(function, columns, size).swapaxes(0, 1)
     return result.reshape(*batch, *result.shape[1:])

@@ -97,6 +97,9 @@ def softmax(logits: Array) -> Array:
 
 @contextmanager
 def own_rules() -> Iterator[None]:
-    """Whatever the caller's modes, the package mixes types and sends its own tables to the device."""
+    """Whatever the caller's modes, the package mixes types and sends its own tables to the device.
+
+    Every public function that reaches JAX runs under this.
+    """
     with jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"):
         yield

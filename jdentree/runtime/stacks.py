@@ -1,6 +1,6 @@
 """Many pytrees of one structure as one, and a function of each of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import fields, is_dataclass, replace
 from types import ModuleType
 from typing import Any, TypeVar
@@ -11,9 +11,30 @@ import numpy as np
 
 from jdentree.runtime.arrays import Shelf, is_traced, starts_of
 from jdentree.runtime.forms import each
-from jdentree.runtime.pytree import is_marked
+from jdentree.runtime.pytree import Static, is_marked, pytree
 
 T = TypeVar("T")
+
+
+@pytree
+class Whole:
+    """A pytree that stacks only with those of the same shapes, and whose tables are not shelved."""
+
+    structure: Static[Any]
+    leaves: tuple[Any, ...]
+
+    @staticmethod
+    def of(tree: Any) -> "Whole":
+        leaves, structure = jax.tree.flatten(tree)
+        return Whole(structure, tuple(leaves))
+
+    @property
+    def key(self) -> Hashable:
+        return self.structure, tuple(map(np.shape, self.leaves))
+
+    @property
+    def tree(self) -> Any:
+        return jax.tree.unflatten(self.structure, self.leaves)
 
 
 def _padded(arrays: Sequence[Any], first: int) -> tuple[ModuleType, list[Any]]:
@@ -33,11 +54,11 @@ def _shelved(*tables: Any) -> Shelf:
     return Shelf(xp.concatenate(parts), starts_of(np.array(list(map(len, parts)))).astype(np.int32))  # type: ignore[arg-type]
 
 
-def stack(members: Sequence[T]) -> T:
+def stack(members: Sequence[Any]) -> Any:
     """Arrays gain a first axis, and tables are shelved. A static number is a bound, and takes the largest."""
     first: Any = members[0]
     if isinstance(first, tuple):
-        parts = (stack(own) for own in zip(*members, strict=True))  # type: ignore[call-overload]
+        parts = (stack(own) for own in zip(*members, strict=True))
         return getattr(first, "_make", tuple)(parts)
     if first is None:
         return first
@@ -51,7 +72,7 @@ def stack(members: Sequence[T]) -> T:
             found[field.name] = max(own) if isinstance(own[0], int) else own[0]
         else:
             found[field.name] = jax.tree.map(_shelved, *own) if is_marked(field, "shelved") else stack(own)
-    return replace(first, **found)  # type: ignore[type-var, return-value]
+    return replace(first, **found)  # type: ignore[type-var]
 
 
 def over_stack(function: Callable[[Any], T], stacked: Any, together: bool) -> T:
@@ -60,9 +81,8 @@ def over_stack(function: Callable[[Any], T], stacked: Any, together: bool) -> T:
 
     def one(own: list[Any]) -> T:
         pairs = zip(nodes, own, strict=True)
-        return function(
-            structure.unflatten(Shelf(n.whole, a) if isinstance(n, Shelf) else a for n, a in pairs)
-        )
+        leaves = [Shelf(node.whole, part) if isinstance(node, Shelf) else part for node, part in pairs]
+        return function(jax.tree.unflatten(structure, leaves))
 
     mapped = [node.start if isinstance(node, Shelf) else node for node in nodes]
     return jax.vmap(one)(mapped) if together else each(one, mapped)

@@ -4,6 +4,7 @@ import io
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -31,6 +32,14 @@ def device_of(tree: object) -> jax.Device:
         return min(first.devices(), key=lambda device: device.id)
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+@contextmanager
+def working_on(device: Device) -> Iterator[None]:
+    """New arrays go to this device, or to the caller's default, and kernels take the form for it."""
+    device = device or device_of(None)
+    with jax.default_device(device), form(device.platform == "cpu"), own_rules():
+        yield
 
 
 def in_threads(function: Callable[[T], R], items: Sequence[T], least: int = 1) -> Iterator[R]:

@@ -123,7 +123,7 @@ class ExactTree:
         return self.width * (16 + self.leaves.params.shape[-1] + labels)
 
     def key(self, layout: Layout) -> Hashable:
-        return layout, self.leaves.family, type(self.finder), self.width
+        return layout, self.leaves.family, isinstance(self.finder, Walk), self.width
 
     def weights(self, skeleton: Arrays) -> Arrays:
         tables = {f"frequencies{self.layout.continuous + i}": t for i, t in enumerate(self.frequencies)}

@@ -65,6 +65,9 @@ class Scorer(Protocol):
     def draw(self, u: Array, parents: Parents) -> Array:
         """A draw for each uniform one. It need not rise with `u`, and so may be faster than `quantile`."""
 
+    def schedule_draw(self, scheduler: Scheduler, u: Ref, parents: Sequence[Any]) -> Ref:
+        """Adds the job of `draw`, at the step `TREES`."""
+
     def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
         """As a centred value, by the target's ruler."""
 

@@ -18,7 +18,7 @@ from jdentree.runtime.forms import apart, is_for_cpu
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.stacks import over_stack, stack
 
-MEASURE, TRENDS, TREES, MIXING = range(4)  # the steps of a stage
+MEASURE, TRENDS, TREES, MIXING, STEPS = range(5)  # the steps of a stage, and their number
 _FEW_ROWS = 32  # for which a CPU too takes the members of a batch together
 
 
@@ -56,7 +56,7 @@ class _Batch:
     kernel: Static[Kernel | None]
     number: Static[int]
     sources: Static[tuple[tuple[tuple[int, int], ...], ...]]  # for each list of inputs, the matrices it reads
-    places: tuple[Annotated[Array, "members inputs"], ...]
+    places: tuple[Annotated[Any, "members inputs"], ...]
     members: Any
 
 
@@ -102,14 +102,14 @@ class Scheduler:
         self._numbers: dict[tuple[int, Kernel, Hashable], int] = {}
         self._jobs: dict[int, list[_Job]] = {}
         self._settle: dict[int, Callable[[list[Any]], list[Any]]] = {}
-        self.stage = 0  # a job may read only what earlier stages give
+        self.stage = 0  # a job may read only what earlier steps and stages give
 
     def add(
         self, step: int, kernel: Kernel, key: Hashable, member: Any, *inputs: Sequence[Ref],
         settle: Callable[[list[Any]], list[Any]] = list,
     ) -> Callable[[int], Ref]:  # fmt: skip
         """Gives the job's outputs by number. `settle` gives the members of its batch one structure."""
-        number = self._numbers.setdefault((self.stage + step, kernel, key), len(self._numbers) + 1)
+        number = self._numbers.setdefault((self.stage * STEPS + step, kernel, key), len(self._numbers) + 1)
         (jobs := self._jobs.setdefault(number, [])).append(_Job(member, inputs))
         self._settle[number], place = settle, len(jobs) - 1
         return lambda output: Ref(number, output, place)

@@ -103,6 +103,10 @@ class TreeScorer:
 
     draw = quantile
 
+    def schedule_draw(self, scheduler: Scheduler, u: Ref, parents: Sequence[Any]) -> Ref:
+        inputs = [u, *(parent.place for parent in parents)]
+        return scheduler.add(TREES, _draw_job, self.key, self, inputs, settle=widened)(0)
+
     def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
         return _mean(self, like, _places(parents), ruler, width)
 
@@ -181,6 +185,11 @@ def _job(scorer: TreeScorer, reads: tuple[Reads, ...]) -> list[Array]:
     return [_log_prob(scorer, y, tuple(parents))]
 
 
+def _draw_job(scorer: TreeScorer, reads: tuple[Reads, ...]) -> list[Array]:
+    u, *parents = reads[0].between(0, scorer.layout.axes)
+    return [_quantile(scorer, u, tuple(parents))]
+
+
 def as_share(uniform: float) -> np.float32:
     """Float32 would make a smaller one zero."""
     return np.float32(max(uniform, 1e-30))
@@ -247,7 +256,8 @@ def _cdf(scorer: TreeScorer, y: Array, parents: Vectors) -> Array:
 def _quantile(scorer: TreeScorer, q: Array, parents: Vectors) -> Array:
     point = scorer.point(parents)
     if scorer.layout.discrete_target:
-        return (jnp.cumsum(scorer.smooth(scorer.tree.probs(point)))[:-1] <= q).sum().astype(jnp.float32)
+        code = (jnp.cumsum(scorer.smooth(scorer.tree.probs(point))) <= q).sum().astype(jnp.float32)
+        return jnp.minimum(code, scorer.levels - 1)
     unit, safe = scorer.chart(scorer.layout.target), jnp.where((q > 0) & (q < 1), q, 0.5)
     y = unit.inverse(scorer.tree.piece_holding(safe, point, scorer.uniform).quantile(safe, scorer.uniform))
     return at_the_ends(q, y, unit.support)

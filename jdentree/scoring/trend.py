@@ -3,25 +3,37 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.columns.views import NORMAL, SOFT, VALUE
+from jdentree.columns.views import NORMAL
 from jdentree.runtime.blocks import Vectors
-from jdentree.runtime.forms import apart, fold, softmax, when
+from jdentree.runtime.forms import softmax
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.stacks import stack
 from jdentree.scoring.link import Guess, Link
 from jdentree.scoring.means import Averager
 from jdentree.scoring.protocol import Mapped, Params, Parents
 from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.schedule import TREES, TRENDS, Reads, Ref, Scheduler
-from jdentree.scoring.scorer import TreeScorer, at_the_ends, draw_label, label_log_prob, row_mean, widened
-from jdentree.scoring.terms import LARGEST, Sum, Terms, look_up
+from jdentree.scoring.schedule import MIXING, TREES, TRENDS, Kernel, Ref, Scheduler
+from jdentree.scoring.scorer import TreeScorer, draw_label, label_log_prob, row_mean
+from jdentree.scoring.terms import LARGEST, Terms, look_up
+from jdentree.scoring.trend_kernels import (
+    Stacked,
+    drawing_labels,
+    guess_of,
+    guessing,
+    remove,
+    removing,
+    restore,
+    restoring,
+    scoring_labels,
+    widened_labels,
+)
 
 TREND = -1  # among a tree's parents, the trend's own prediction
 
@@ -41,61 +53,6 @@ class _OnTrend:
     @property
     def uniform(self) -> Array:
         return self.tree.uniform
-
-
-@partial(jax.jit, static_argnums=0)
-def _guess(view: int, numbers: Array, location: Array, log_spread: Array) -> tuple[Guess, Array]:
-    """Also gives the trend as a parent of the tree."""
-    link = Link.of(jax.lax.stop_gradient(numbers))
-    rows = apart(lambda: Guess.of(view, link, location, log_spread).rows)
-    guess = Guess(view, link, *rows)
-    return guess, guess.axis()
-
-
-def _viewed(view: int, link: Link, y: Array) -> tuple[Array, Array, Array]:
-    """The target in a view, the log of its slope, and -1 or 1 where it is past an end of its range."""
-    h, log_slope = link.view(view, jnp.where(jnp.isfinite(y), y, 0.5))
-    lowest, highest = Guess(view, link, None, None, None, None).support
-    return h, jnp.where(jnp.isinf(y), -jnp.inf, log_slope), (y >= highest).astype(jnp.float32) - (y <= lowest)
-
-
-def _rest(guess: Guess, y: Array, h: Array, log_slope: Array, side: Array) -> tuple[Array, Array]:
-    """What is left of the target, and the log of the Jacobian."""
-    rest, log_slope = apart(lambda: guess.of_view(h, log_slope))
-    return jnp.where(jnp.isnan(y), y, jnp.where(side == 0, rest, side.clip(0))), log_slope
-
-
-@jax.jit
-def _remove(guess: Guess, y: Array) -> tuple[Array, Array]:
-    return _rest(guess, y, *apart(lambda: _viewed(guess.view, guess.link, y)))
-
-
-class _Stacked(NamedTuple):
-    """The trend of a continuous target as a job's member. Its view is a number, so that all views stack."""
-
-    view: Any
-    link: Array
-    location: Sum
-    spread: Sum
-    lookups: Annotated[Any, "parents room"]
-
-
-def _removing(trend: _Stacked, reads: tuple[Reads, ...]) -> list[Array]:
-    """The rest, the trend as a parent, and the log of the Jacobian."""
-    y, location, log_spread = reads[0].at(0), trend.location.one(reads[1]), trend.spread.one(reads[2])
-    for number, effects in enumerate(trend.lookups):
-        location = look_up(effects, reads[3].at(number), location)
-    guess, axis = _guess(NORMAL, trend.link, location, log_spread)
-    viewed = (y, y, y)
-    for view in (VALUE, SOFT, NORMAL):
-        viewed = when(trend.view == view, lambda _: _viewed(view, guess.link, y), viewed)  # noqa: B023
-    rest, log_slope = _rest(guess, y, *viewed)
-    return [rest, axis, log_slope]
-
-
-@jax.jit
-def _restore(guess: Guess, q: Array, rest: Array) -> Array:
-    return apart(lambda: at_the_ends(q, guess.inverse(jnp.nan_to_num(rest)), guess.support))
 
 
 @partial(jax.jit, static_argnums=4)
@@ -124,32 +81,48 @@ class NumbersOnTrend(_OnTrend):
         location, log_spread = (own(like, parents) for own in (self.location, self.spread))
         for j, effects in zip(self.lookup_parents, self.lookups, strict=True):
             location = look_up(effects, parents[j].value, location)
-        guess, axis = _guess(self.view, self.link, location, log_spread)
+        guess, axis = guess_of(self.view, self.link, location, log_spread)
         return guess, tuple(Mapped.plain(axis) if j == TREND else parents[j] for j in self.tree_parents)
 
     def log_prob(self, y: Array, parents: Parents) -> Array:
         guess, given = self._trend(y, parents)
-        rest, log_slope = _remove(guess, y)
+        rest, log_slope = remove(guess, y)
         return self.tree.log_prob(rest, given) + log_slope
-
-    def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:
-        (location, first), (spread, second) = (own.stackable(parents) for own in (self.location, self.spread))
-        lookups = stack(self.lookups) if self.lookups else np.zeros((0, 1), np.float32)
-        member = _Stacked(np.int32(self.view), self.link, location, spread, lookups)
-        labels = [parents[j].value for j in self.lookup_parents]
-        out = scheduler.add(TRENDS, _removing, None, member, [y], first, second, labels)
-        given = [Mapped._make([out(1)] * 4) if j == TREND else parents[j] for j in self.tree_parents]
-        return [*self.tree.schedule(scheduler, out(0), given), out(2)]
 
     def cdf(self, y: Array, parents: Parents) -> Array:
         guess, given = self._trend(y, parents)
-        return self.tree.cdf(_remove(guess, y)[0], given)
+        return self.tree.cdf(remove(guess, y)[0], given)
 
     def quantile(self, q: Array, parents: Parents) -> Array:
         guess, given = self._trend(q, parents)
-        return _restore(guess, q, self.tree.quantile(q, given))
+        return restore(guess, q, self.tree.quantile(q, given))
 
     draw = quantile
+
+    def _job(self, first: Ref, parents: Sequence[Any]) -> tuple[Stacked, list[list[Ref]]]:
+        (location, reads), (spread, more) = (own.stackable(parents) for own in (self.location, self.spread))
+        lookups = stack(self.lookups) if self.lookups else np.zeros((0, 1), np.float32)
+        labels = [parents[j].value for j in self.lookup_parents]
+        return Stacked(np.int32(self.view), self.link, location, spread, lookups), [
+            [first],
+            reads,
+            more,
+            labels,
+        ]
+
+    def _given(self, trend: Ref, parents: Sequence[Any]) -> list[Any]:
+        return [Mapped._make([trend] * 4) if j == TREND else parents[j] for j in self.tree_parents]
+
+    def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:
+        member, inputs = self._job(y, parents)
+        out = scheduler.add(TRENDS, removing, None, member, *inputs)
+        return [*self.tree.schedule(scheduler, out(0), self._given(out(1), parents)), out(2)]
+
+    def schedule_draw(self, scheduler: Scheduler, u: Ref, parents: Sequence[Any]) -> Ref:
+        member, inputs = self._job(u, parents)
+        out = scheduler.add(TRENDS, guessing, None, member, *inputs)
+        rest = self.tree.schedule_draw(scheduler, u, self._given(out(0), parents))
+        return scheduler.add(MIXING, restoring, None, member[:2], [u, rest, *map(out, range(1, 5))])(0)
 
     def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
         guess, given = self._trend(like, parents)
@@ -193,23 +166,6 @@ def _probs(logits: Array, factors: Array, uniform: Array) -> Array:
     return ((1 - uniform) * probs + uniform / len(probs)).T
 
 
-def _labelling(member: tuple[TreeScorer, Sum], reads: tuple[Reads, ...]) -> list[Array]:
-    """Labels after the target's own are padding."""
-    (tree, terms), y = member, reads[0].at(0)
-    logits = terms.many(reads[1])
-    factors = tree.probs(y, tuple(map(Mapped.plain, reads[0].between(1, tree.layout.axes)))).T
-    code = jnp.arange(len(logits), dtype=jnp.float32)[:, None]
-    logits = jnp.where(code < tree.levels, logits, -jnp.inf)
-    sizes = apart(lambda: jnp.exp(logits - fold(jnp.maximum, jax.lax.stop_gradient(logits))[None]) * factors)
-    prob = apart(lambda: fold(jnp.add, jnp.where(code == y[None], sizes, 0)) / fold(jnp.add, sizes))
-    return [jnp.where(jnp.isnan(y), jnp.nan, jnp.log(tree.of_label(y, prob)))]
-
-
-def _widened(members: list[tuple[TreeScorer, Sum]]) -> list[tuple[TreeScorer, Sum]]:
-    trees, sums = zip(*members, strict=True)
-    return list(zip(widened(list(trees)), sums, strict=True))
-
-
 @pytree
 class LabelsOnTrend(_OnTrend):
     """The trend gives logits, and the tree a factor for each label."""
@@ -225,17 +181,21 @@ class LabelsOnTrend(_OnTrend):
     def log_prob(self, y: Array, parents: Parents) -> Array:
         return label_log_prob(self.probs(y, parents), y, self.uniform)
 
-    def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:
-        (terms, refs), given = self.logits.stackable(parents), [parents[j].place for j in self.tree_parents]
-        key = self.tree.key, len(terms.bias) > 2
-        return [
-            scheduler.add(TREES, _labelling, key, (self.tree, terms), [y, *given], refs, settle=_widened)(0)
-        ]
-
     def quantile(self, q: Array, parents: Parents) -> Array:
         return draw_label(self.probs(q, parents), q)
 
     draw = quantile
+
+    def _job(self, scheduler: Scheduler, kernel: Kernel, first: Ref, parents: Sequence[Any]) -> Ref:
+        (terms, reads), given = self.logits.stackable(parents), [parents[j].place for j in self.tree_parents]
+        key, member = (self.tree.key, len(terms.bias) > 2), (self.tree, terms)
+        return scheduler.add(TREES, kernel, key, member, [first, *given], reads, settle=widened_labels)(0)
+
+    def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:
+        return [self._job(scheduler, scoring_labels, y, parents)]
+
+    def schedule_draw(self, scheduler: Scheduler, u: Ref, parents: Sequence[Any]) -> Ref:
+        return self._job(scheduler, drawing_labels, u, parents)
 
     def cdf(self, y: Array, parents: Parents) -> Array:
         raise TypeError("a discrete target has no cdf")

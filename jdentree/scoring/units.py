@@ -13,7 +13,7 @@ from jdentree.runtime.forms import apart
 from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Mapped, Parents, Scorer
 from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.schedule import MEASURE, ZEROS, Reads, Schedule, Scheduler
+from jdentree.scoring.schedule import MEASURE, ZEROS, Reads, Ref, Schedule, Scheduler
 from jdentree.scoring.scorer import at_the_ends
 
 
@@ -49,15 +49,30 @@ def _measuring(ruler: Ruler, reads: tuple[Reads, ...]) -> list[Array]:
     return [*mapped[1:], log_slope]
 
 
+def _placing(ruler: Ruler, reads: tuple[Reads, ...]) -> list[Array]:
+    return list(at_place(ruler, reads[0].at(0)))
+
+
+def schedule_mapped(
+    scheduler: Scheduler, ruler: Ruler | None, x: Ref, by_value: bool = True
+) -> tuple[Any, Ref]:
+    """The `Mapped` refs of values or of places, and for values that of the log of the scale's slope."""
+    if ruler is None:
+        return Mapped._make([x] * 4), ZEROS
+    out = scheduler.add(MEASURE, _measuring if by_value else _placing, None, ruler, [x])
+    return (
+        (Mapped._make([x, *map(out, range(3))]), out(3))
+        if by_value
+        else (Mapped._make(map(out, range(4))), ZEROS)
+    )
+
+
 def schedule_terms(
     rulers: Sequence[Ruler | None], scorers: Sequence[Scorer], parents: Sequence[Sequence[int]]
 ) -> Schedule:
     """From a network's columns to their log-densities. `parents` are in the order of `parent_axes`."""
-    scheduler, mapped, slopes = Scheduler(len(rulers)), list[Any](), []
-    for ruler, x in zip(rulers, scheduler.columns, strict=True):
-        out = None if ruler is None else scheduler.add(MEASURE, _measuring, None, ruler, [x])
-        mapped.append(Mapped._make([x, *(map(out, range(3)) if out else [x] * 3)]))
-        slopes.append(out(3) if out else ZEROS)
+    scheduler = Scheduler(len(rulers))
+    mapped, slopes = zip(*map(partial(schedule_mapped, scheduler), rulers, scheduler.columns), strict=True)
     results = []
     for scorer, own, slope, given in zip(scorers, mapped, slopes, parents, strict=True):
         terms = scorer.schedule(scheduler, target_of(scorer, own), [mapped[j] for j in given])  # type: ignore[arg-type]

@@ -15,6 +15,7 @@ from jdentree.models.blanks import Blanks
 from jdentree.models.conditional import Conditional
 from jdentree.models.network import Network
 from jdentree.models.parts import Parts, Step, parts_of
+from jdentree.runtime.forms import own_rules
 from jdentree.runtime.graphs import Scope, check_acyclic
 from jdentree.runtime.validity import require
 from jdentree.scoring.protocol import Factor
@@ -31,6 +32,7 @@ class _UnsupportedError(ValueError):
     """The file may be sound, but cannot be opened here."""
 
 
+@own_rules()
 def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
     """Writes a model to one file. If that fails or is killed, an earlier file at `path` stays whole.
 
@@ -135,6 +137,7 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
     )
 
 
+@own_rules()
 def load(path: str | os.PathLike[str], *, leaves: Iterable[LeafFamily] = ()) -> Network | Conditional:
     """Reads a model that `save` wrote, in this release or an earlier one. No code from the file is run.
 

@@ -23,9 +23,10 @@ from jdentree.models.conditional import Conditional
 from jdentree.models.network import Network
 from jdentree.runtime.arguments import as_names, as_numbers, check_count
 from jdentree.runtime.graphs import Graph, check_acyclic
-from jdentree.runtime.workers import devices_of
+from jdentree.runtime.workers import devices_of, is_local, working_on
 from jdentree.search.settings import Search
-from jdentree.training.structure import fit_last_column, fit_network
+from jdentree.training.incomplete import fit_incomplete
+from jdentree.training.structure import fit_last_column
 from jdentree.training.weights import WeightsLike, read_weights, weight_column
 from jdentree.trees.trainer import Trainer
 
@@ -115,7 +116,10 @@ def _trainer(
         columns = with_scales(columns, encoded, row_weights)
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
-    with tqdm(desc="Growing", unit=" trees", leave=False, disable=not progress, **pace) as bar:
+    with (
+        tqdm(desc="Growing", unit=" trees", leave=False, disable=not progress, **pace) as bar,
+        working_on(next(filter(is_local, devices))),
+    ):
         yield Trainer(columns, encoded, seed, devices, bar.update, row_weights)
 
 
@@ -158,7 +162,7 @@ def fit(
     named = {} if graph is None else _named_graph(graph)
     needed = {*named, *chain(*named.values(), *search.required)}
     with _trainer(table, weights, None, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
-        return fit_network(
+        return fit_incomplete(
             trainer, learner, search, None if graph is None else _read_graph(named, trainer.columns)
         )
 

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jdentree.columns import tables
 from jdentree.columns.column import Continuous
 from jdentree.columns.columns import Columns
-from jdentree.columns.cube import dequantised
+from jdentree.columns.cube import dequantised, shuffle
 from jdentree.columns.tables import Rows
 from jdentree.models.conditional import Conditional
 from jdentree.models.network import Network
@@ -23,11 +23,13 @@ from jdentree.models.parts import Parts, parts_of
 from jdentree.runtime.arguments import check_between, check_count
 from jdentree.runtime.arrays import FARTHEST
 from jdentree.runtime.blocks import Vectors, over_rows
+from jdentree.runtime.forms import form, own_rules
 from jdentree.runtime.graphs import Scope
-from jdentree.runtime.workers import in_threads
+from jdentree.runtime.workers import device_of, in_threads
 from jdentree.scoring.protocol import Mapped, Params, Scorer
 from jdentree.scoring.ruler import Ruler
 from jdentree.scoring.units import measure, target_of
+from jdentree.training.weights import WeightsLike, read_weights, weight_column
 from jdentree.trees.axes import parent_axes
 
 Tuned = TypeVar("Tuned", Network, Conditional)
@@ -40,7 +42,7 @@ _PATIENCE = 5  # validations without a gain, or a third of all so far if that is
 
 
 class _Rows(NamedTuple):
-    """[rows, columns], as kernels take them."""
+    """[rows, columns], as kernels take them, and then each row's weight."""
 
     train: np.ndarray
     held: np.ndarray
@@ -51,9 +53,8 @@ class _Rows(NamedTuple):
 
         def mapped(rows: np.ndarray) -> np.ndarray:
             rows = rows[~np.isnan(rows[:, own[0]])]
-            return np.hstack(
-                [over_rows(Partial(_measured, r), rows[:, [j]]) for j, r in zip(own, rulers, strict=True)]
-            )
+            found = [over_rows(Partial(_measured, r), rows[:, [j]]) for j, r in zip(own, rulers, strict=True)]
+            return np.hstack([*found, rows[:, -1:]], dtype=np.float32)
 
         return _Rows._make(map(mapped, self))
 
@@ -94,7 +95,7 @@ def _take_steps(
 
 
 def _merit(scorer: Scorer, rows: np.ndarray) -> float:
-    return float(over_rows(Partial(_log_probs, scorer), rows).sum(dtype=np.float64))
+    return float(rows[:, -1].astype(np.float64) @ over_rows(Partial(_log_probs, scorer), rows[:, :-1])[:, 0])
 
 
 def _tune(
@@ -104,16 +105,18 @@ def _tune(
     if not len(rows.train) or not len(rows.held):
         return scorer
     train = np.pad(
-        rows.train.clip(-FARTHEST, FARTHEST),
-        ((0, 0), (0, _FIELDS * (scorer.arity + 1) - rows.train.shape[1])),
+        rows.train[:, :-1].clip(-FARTHEST, FARTHEST),
+        ((0, 0), (0, _FIELDS * (scorer.arity + 1) - rows.train.shape[1] + 1)),
     )
     rng, params, train = np.random.default_rng(seed), params_of(scorer), train.astype(np.float32)
     best, top, found, state = scorer, _merit(scorer, rows.held), 0, jax.jit(optimizer.init)(params)
     if isinstance(state, optax.LookaheadState):
         raise TypeError("optax.lookahead needs params of its own kind; pass the optimiser that it wraps")
-    floor = _merit(scorer, rows.recorded)
+    floor, running = _merit(scorer, rows.recorded), rows.train[:, -1].cumsum(dtype=np.float64)
     for number, done in enumerate(range(0, steps, _STEPS), 1):
-        batches = train[rng.integers(len(train), size=(min(_STEPS, steps - done), batch_size))]
+        batches = train[
+            np.searchsorted(running, running[-1] * rng.random((min(_STEPS, steps - done), batch_size)))
+        ]
         params, state = _take_steps(optimizer, scorer, params, state, batches.swapaxes(1, 2))
         merit = _merit(tuned := rebuilt(scorer, params), rows.held)
         sound = merit > top and all(np.isfinite(array).all() for array in jax.tree.leaves(params))
@@ -124,10 +127,13 @@ def _tune(
     return best
 
 
-def _encode(columns: Columns, table: Rows, role: str) -> np.ndarray:
+def _encode(columns: Columns, table: Rows, weights: WeightsLike, role: str) -> np.ndarray:
+    """With the weights as a last column, and without the rows that have none."""
     rows = np.asarray(columns.encoded(table), np.float64)
     if rows.ndim != 2 or not len(rows):
         raise ValueError(f"`{role}` must have rows and columns, but has the shape {rows.shape}")
+    each = read_weights(weights, table, len(rows))
+    rows, each = rows[each > 0], each[each > 0]
     for column, x in zip(columns, columns.centre(rows).T, strict=True):
         if isinstance(column, Continuous):
             low, high, below, above = column.unit
@@ -136,31 +142,40 @@ def _encode(columns: Columns, table: Rows, role: str) -> np.ndarray:
                     f"`{role}` has values of column {column.name!r} that are infinite or out of its bounds, "
                     "which no weights can make possible; drop those rows"
                 )
-    return rows
+    return np.column_stack([rows, each])
 
 
-def _split(columns: Columns, table: Rows, validation: Rows | None, holdout: float, seed: int) -> _Rows:
-    train = _encode(columns, table, "table")
+def _split(
+    columns: Columns, table: Rows, validation: Rows | None, weights: WeightsLike, holdout: float, seed: int
+) -> _Rows:
+    train = _encode(columns, table, weights, "table")
     if validation is not None:
-        held = _encode(columns, validation, "validation")
+        if weights is not None and not weight_column(weights, table):
+            raise ValueError("with `validation`, `weights` must name a column that both tables have")
+        held = _encode(columns, validation, weights, "validation")
     elif 0 < (count := round(holdout * len(train))) < len(train):
         held, train = np.split(np.random.default_rng(seed).permutation(train), [count])
     else:
         raise ValueError(f"{len(train)} rows are too few to hold out {holdout:g} of them; pass `validation`")
-    train, noisy = (np.column_stack(list(dequantised(columns, rows, seed))) for rows in (train, held))
-    return _Rows(train, noisy, np.asarray(columns.centre(held)))
+    train, noisy = (
+        np.column_stack([*dequantised(columns, rows[:, :-1], seed), rows[shuffle(len(rows), seed), -1]])
+        for rows in (train, held)
+    )
+    return _Rows(train, noisy, np.column_stack([columns.centre(held[:, :-1]), held[:, -1]]))
 
 
 def _places(columns: Columns, scope: Scope) -> list[int]:
     return [scope.child, *parent_axes(columns, scope.parents)]
 
 
+@own_rules()
 def refine(
     model: Tuned,
     table: Rows,
     optimizer: Optimizer | None = None,
     *,
     validation: Rows | None = None,
+    weights: WeightsLike = None,
     holdout: float = 0.2,
     steps: int = 2000,
     batch_size: int = 1024,
@@ -173,8 +188,9 @@ def refine(
     Args:
         model: A network or a conditional.
         table: A table, or an encoded array. For a conditional, an array has the inputs and then the target.
-        optimizer: Optimizer optax optimiser of plain params; by default Adam at a rate of 0.01.
+        optimizer: Any optax optimiser of plain params; by default Adam at a rate of 0.01.
         validation: Rows to stop on. Those that the model was fitted on flatter its present weights.
+        weights: Survey weights, as for `fit`. With `validation` they must name a column of both tables.
         holdout: Without `validation`, the share of `table` to stop on.
         steps: The most steps for each column.
         batch_size: The rows in a step.
@@ -204,11 +220,12 @@ def refine(
             rows if rows is None or tables.is_table(rows) else parts.columns.array(rows)[..., np.array(used)]
         )
 
-    rows = _split(parts.columns.select(used), needed(table), needed(validation), holdout, seed)
+    rows = _split(parts.columns.select(used), needed(table), needed(validation), weights, holdout, seed)
 
     def tuned(number: int) -> Scorer:
         own = rows.of([used.index(j) for j in sets[number]], [parts.rulers[j] for j in sets[number]])
-        return tune(parts.factors[number].scorer, own)
+        with form(device_of(parts).platform == "cpu"):
+            return tune(parts.factors[number].scorer, own)
 
     scorers = in_threads(tuned, range(len(sets)))
     return type(model)(parts.with_factors(map(with_scorer, parts.factors, scorers)))

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from jdentree.columns.columns import Columns
+from jdentree.columns.copula import MOST_COLUMNS, Copula
 from jdentree.kinds.learner import Learner
 from jdentree.models.conditional import Conditional
 from jdentree.models.network import Network
@@ -21,6 +22,7 @@ from jdentree.search.widen import narrow, widen
 from jdentree.training.blanks import fit_blanks
 from jdentree.training.job import Job
 from jdentree.training.trends import OnTrends
+from jdentree.trees.axes import parent_axes
 from jdentree.trees.trainer import Trainer
 
 _PLAIN_ROUNDS = 1  # before trends have their say in the order
@@ -90,9 +92,12 @@ def _fit_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> tuple
     return [scope for scope, _ in found], [factor for _, factor in found]
 
 
-def fit_network(trainer: Trainer, learner: Learner, search: Search, graph: Graph | None) -> Network:
+def fit_network(
+    trainer: Trainer, learner: Learner, search: Search, graph: Graph | None, recorded: Trainer
+) -> Network:
+    """`recorded` has the same rows with all their blanks, of which `trainer` may have some filled."""
     columns, size = trainer.columns, len(trainer.columns)
-    pattern, allowed = BlankPattern(columns, trainer.cube), not_forbidden(search, columns)
+    pattern, allowed = BlankPattern(columns, recorded.cube), not_forbidden(search, columns)
 
     def tells(parent: int, child: int) -> bool:
         """The columns that trends add have no blanks of their own."""
@@ -110,8 +115,9 @@ def fit_network(trainer: Trainer, learner: Learner, search: Search, graph: Graph
     scopes, factors = _fit_scopes(job, [Scope(*scope) for scope in enumerate(plain)], free, graph is not None)
     if graph is None and job.on_trends and not job.kind.wide:
         steps += _last_steps(steps, searched, scopes, columns)
-    blanks = fit_blanks(trainer, pattern, tuple(scope.parents for scope in scopes), order, allowed, job.cap)
-    return Network(Parts.of(columns, scopes, factors, blanks, steps))
+    blanks = fit_blanks(recorded, pattern, tuple(scope.parents for scope in scopes), order, allowed, job.cap)
+    copula = Copula.fit(trainer.cube, range(size)) if size <= MOST_COLUMNS else None
+    return Network(Parts.of(columns, scopes, factors, blanks, steps, copula))
 
 
 def fit_last_column(trainer: Trainer, learner: Learner, search: Search) -> Conditional:
@@ -124,4 +130,5 @@ def fit_last_column(trainer: Trainer, learner: Learner, search: Search) -> Condi
     free = allowed & bool(search.max_rounds or job.kind.wide or not choose)
     free[:, :child] = False
     scopes, factors = _fit_scopes(job, [Scope(child, parents)], free, not (choose or job.kind.wide))
-    return Conditional(Parts.of(trainer.columns, scopes, factors))
+    copula = Copula.fit(trainer.cube, parent_axes(trainer.columns, scopes[0].parents))
+    return Conditional(Parts.of(trainer.columns, scopes, factors, copula=copula))

@@ -11,6 +11,7 @@ from jdentree.columns.row_weights import within
 from jdentree.leaves.em import CHUNK, evaluate_points, fit_chunks
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import padded, spread
+from jdentree.runtime.forms import is_for_cpu
 from jdentree.trees.boxes import Boxes, Placed
 from jdentree.trees.space import Space
 
@@ -19,7 +20,7 @@ _GROWTH = 8  # a leaf too large for a batch goes in one this many times larger
 
 def _batch_chunks() -> int:
     """On a CPU a batch should stay in cache; a power of two would make its arrays compete for cache sets."""
-    return 768 if jax.default_backend() == "cpu" else 2**16
+    return 768 if is_for_cpu() else 2**16
 
 
 @cache

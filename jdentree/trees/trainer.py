@@ -106,9 +106,12 @@ class Trainer:
         """Calls `work(device, batch)` on batches of the numbers 0, 1, ..., and gives each number's result."""
         dealt = [(self._devices[i % len(self._devices)], batch) for i, batch in enumerate(batches)]
         mine, results = [job for job in dealt if job[0] in self._cubes], dict[int, Arrays]()
-        for done in workers.in_threads(
-            lambda job: dict(zip(job[1], work(*job), strict=True)), mine, len(self._cubes)
-        ):
+
+        def run(job: tuple[Device, list[int]]) -> dict[int, Arrays]:
+            with workers.working_on(job[0]):
+                return dict(zip(job[1], work(*job), strict=True))
+
+        for done in workers.in_threads(run, mine, len(self._cubes)):
             self._advance(len(done))
             results |= done
         if len(self._cubes) < len(self._devices):
