@@ -15,6 +15,7 @@ from jdentree.inference.groups import Groups, Slots, slots_of
 from jdentree.inference.numerics import (
     NEVER,
     Matrix,
+    along,
     choose,
     even,
     fixed,
@@ -32,6 +33,8 @@ from jdentree.inference.proposal import COMPONENTS, Gaussian, Points, Proposal
 from jdentree.inference.sweep import Turn
 from jdentree.runtime.arrays import readable
 from jdentree.scoring.scorer import unseen_share
+
+_QUADRATURE = 1.5  # nats by which a lone cell favours its place, over which quadrature is the more exact
 
 
 class Effort(NamedTuple):
@@ -76,10 +79,14 @@ class Engine:
         self._xp, turns = library(particles.rows), particles.sweep.turns
         bound = self._xp.asarray(np.array([turn.allowed is not None for turn in turns]))
         self._free = groups.sampled & ~bound[groups.column]  # those that can be placed
+        self._lone = self._free & (groups.same.sum(axis=2) == 1)
 
     def _weigh(self, by_place: Slots, points: Points, listing: bool) -> tuple[Points, Points]:
         groups, placed = self._groups, by_place & self._free
-        given, drawn = groups.by_cell(groups.listed & listing), groups.by_cell(groups.sampled & ~placed)
+        given, drawn = (
+            (groups.by_cell(groups.listed) if listing else np.zeros(groups.matters.shape, bool)),
+            groups.by_cell(groups.sampled & ~placed),
+        )
         wanted = (groups.sampled | (groups.listed & listing))[..., None] & (groups.member > 0)
         roles = Roles(given, groups.by_cell(placed), drawn, wanted.any(axis=1) & ~drawn)
         values, terms = self._particles.run(roles, points, groups.slot, self._outline and self._outline.edges)
@@ -106,7 +113,9 @@ class Engine:
         z, log_ratio = proposal.draw(groups, even(shift, groups.rank, count, shift.shape[1]))
         points = xp.clip(special(z).ndtr(z), 1 - LAST, LAST)
         if last:
-            log_ratio = xp.where(groups.same.sum(axis=2, keepdims=True) == 1, _log_widths(points), log_ratio)
+            lone = (self._lone & by_place)[..., None]
+            points = xp.where(lone & along(np.arange(count) >= count // 2, 2), along(_grid(count), 2), points)
+            log_ratio = xp.where(lone, _log_widths(points), log_ratio)
         codes, real = groups.listing(count)
         values, log_weight = self._weigh(by_place, xp.where(groups.listed[..., None], codes, points), last)
         listed, sampled = xp.where(real, log_weight, NEVER), log_weight + log_ratio - float(np.log(count))
@@ -123,7 +132,7 @@ class Engine:
             tried, way = choose(number == 1, (Proposal.at(placed), ~by_place), (proposal, by_place))
             z, _, log_weight = self._round(tried, way, shift, count)
             found = log_sum(log_weight) + xp.log(worth(normalised(log_weight)))
-            kept = (number != 1) | (found > merit)
+            kept = (number != 1) | (found + _QUADRATURE * self._lone > merit)
             return (
                 number + 1,
                 *choose(kept, (tried.adapted(groups, z, log_weight), way), (proposal, by_place)),
@@ -146,6 +155,12 @@ class Engine:
         codes, real = self._groups.listing(count)
         values, log_weight = self._weigh(self._groups.listed, codes, True)
         return Completions(self._groups, values, self._xp.where(real, log_weight, NEVER))
+
+
+def _grid(count: int) -> np.ndarray:
+    """The second half of `count` points covers the unit interval, and is crowded towards its ends."""
+    u = (2 * np.arange(count) + 1) / count % 1
+    return (u - np.sin(2 * np.pi * u) / (2 * np.pi)).astype(np.float32).clip(1 - LAST, LAST)
 
 
 def _log_widths(points: Points) -> Points:
@@ -177,7 +192,7 @@ def complete(
 
 def log_rest(particles: Particles, groups: Groups) -> Annotated[Matrix, "rows"]:
     """The log-probability of the known cells that depend on no missing one."""
-    none, xp = particles.missing & False, library(particles.rows)
+    none, xp = np.zeros(particles.missing.shape, bool), library(particles.rows)
     roles = Roles(none, none, none, ~particles.missing & ~groups.live)
     return particles.run(roles, xp.zeros((len(none), 0, 1), np.float32), groups.slot)[1].sum(axis=(1, 2))
 
@@ -201,6 +216,6 @@ def fill_in(
     points = xp.where(
         given, xp.take_along_axis(chosen, old, axis=1), xp.take_along_axis(u[1], column[..., None], axis=1)
     )
-    none = missing & False
+    none = np.zeros(missing.shape, bool)
     roles = Roles(groups.matters, none, missing & ~groups.matters, none)
     return column, slot, particles.run(roles, points, slot)[0]

@@ -43,9 +43,9 @@ def _uniforms(key: Array | None, rows: Matrix, count: int) -> Annotated[Matrix, 
 def _traced(
     sweep: Sweep, rows: Array, key: Array | None, effort: Effort, limit: int, answer: Answer
 ) -> Array:
-    outline, width = fixed(Outline.of(fixed(sweep), jnp)), rows.shape[1]
+    width = rows.shape[1]
 
-    def work(block: Array) -> Array:
+    def work(outline: Outline, block: Array) -> Array:
         rows, noise = block[:, :width], block[:, width:].reshape(len(block), -1, width).swapaxes(0, 1)
         particles = Particles(sweep, rows)
         groups = Groups.of(sweep, particles.missing, width, limit, answer is _log_probability)
@@ -53,7 +53,11 @@ def _traced(
 
     noise = _uniforms(key, rows, effort.shifts + 2).reshape(len(rows), (effort.shifts + 2) * width)
     most = max(_CELLS_AT_ONCE // (COMPONENTS * effort.draws * width), 1)
-    return by_platform(lambda: in_blocks(work, jnp.concatenate([rows, noise], axis=1), most))
+    return by_platform(
+        lambda: in_blocks(
+            partial(work, Outline.of(fixed(sweep), jnp)), jnp.concatenate([rows, noise], axis=1), most
+        )
+    )
 
 
 def _on_table(

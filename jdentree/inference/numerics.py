@@ -109,11 +109,12 @@ def on_rows(function: Block, chosen: Matrix, inputs: Sequence[Matrix], into: Mat
     On a table, no work is done for the other rows, and `into` is changed in place.
     """
     draws = into.shape[-1]
-    if library(chosen) is jnp:
+    if isinstance(chosen, np.ndarray) and not chosen.any():
+        return into
+    if library(chosen, into) is jnp:
         found = function(tuple(jnp.broadcast_to(x, into.shape[1:]).ravel() for x in inputs))
         return jnp.where(chosen[None, :, None], jnp.stack(found).reshape(into.shape), into)
     rows = np.flatnonzero(chosen)
-    if len(rows):
-        flat = {id(x): np.broadcast_to(x[rows], (len(rows), draws)).ravel() for x in inputs}
-        into[:, rows] = on_host_columns(function, [flat[id(x)] for x in inputs]).reshape(-1, len(rows), draws)
+    flat = {id(x): np.broadcast_to(x[rows], (len(rows), draws)).ravel() for x in inputs}
+    into[:, rows] = on_host_columns(function, [flat[id(x)] for x in inputs]).reshape(-1, len(rows), draws)
     return into

@@ -62,7 +62,10 @@ def _scored(scorer: Scorer, vectors: Vectors) -> list[Array]:
 
 
 class Roles(NamedTuple):
-    """What to do with each cell. One without a role keeps the value that its row has."""
+    """What to do with each cell. One without a role keeps the value that its row has.
+
+    In a trace, a role that is a NumPy array is known, so no kernel is compiled for columns that lack it.
+    """
 
     given: Cells  # its point is a value
     placed: Cells  # its point is a place on its scale, or among its labels' shares

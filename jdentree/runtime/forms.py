@@ -16,7 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 _UNROLLED = 16
-_for_cpu = jax.make_user_context(default_value=False)  # jit keeps a trace for each value
+_for_cpu = jax.make_user_context(default_value=None)  # jit keeps a trace for each value
 
 
 def form(cpu: bool) -> AbstractContextManager[Any]:
@@ -24,11 +24,13 @@ def form(cpu: bool) -> AbstractContextManager[Any]:
 
 
 def is_for_cpu() -> bool:
-    return _for_cpu.value
+    return bool(_for_cpu.value)
 
 
 def by_platform(run: Callable[[], T]) -> T:
-    """`run()` in the form for whatever platform the trace is lowered for."""
+    """`run()` in the form for whatever platform the trace is lowered for, unless a form is chosen."""
+    if _for_cpu.value is not None:
+        return run()
 
     def on(cpu: bool) -> Callable[[], T]:
         def formed() -> T:

@@ -1,5 +1,6 @@
 """Helpers for errors and warnings."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Iterable
@@ -9,7 +10,7 @@ from pathlib import Path
 def warn(message: str) -> None:
     """Warns at the line of the user's code that called the library."""
     package, level, frame = str(Path(__file__).parents[1]), 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 

@@ -49,8 +49,8 @@ class _Structure:
 class Sealed:
     """An immutable holder of one pytree, `_parts`."""
 
-    def __init__(self, parts: Any) -> None:
-        self.__dict__["_parts"] = parts
+    def __init__(self, _parts: Any) -> None:
+        self.__dict__["_parts"] = _parts
 
     def __init_subclass__(cls, *, name: str | None = None) -> None:
         if name is not None:
