@@ -71,11 +71,10 @@ def _row_scores(net: jd.Network, rows: pd.DataFrame, by_column: bool, anomaly: b
         shares = _each("log_prob", names, np.where(gaps, np.nan, np.asarray(net.log_prob_by_column(encoded))))
     if anomaly:
         cells = np.asarray(net.anomaly_score(encoded, by_column=True))
-        absent = np.isnan(cells) | np.isnan(encoded)
-        worst = np.array(list(map(str, names)), object)[np.where(absent, -np.inf, cells).argmax(axis=1)]
+        worst = np.array(list(map(str, names)), object)[cells.argmax(axis=1)]
         results += [
             ("anomaly", pd.Series(np.asarray(net.anomaly_score(encoded)))),
-            ("blame", pd.Series(np.where(absent.all(axis=1), "", worst), dtype=object)),
+            ("blame", pd.Series(worst, dtype=object)),
         ]
         shares += _each("anomaly", names, cells) if by_column else []
     return results + shares
@@ -101,13 +100,13 @@ def score(args: Namespace, note: Note) -> None:
 
 
 def _predictions(model: jd.Conditional, rows: pd.DataFrame, levels: Sequence[float]) -> Results:
-    target, given = parts_of(model).target, model.schema.encode(rows.reindex(columns=model.schema.names))
+    target = parts_of(model).target
     if isinstance(target, Discrete):
-        probs = np.asarray(model.probs(given))
+        probs = np.asarray(model.probs(rows))
         return [("likeliest", target.decode(probs.argmax(axis=1))), *_each("prob", target.levels, probs)]
-    mean = np.asarray(model.mean(given))
+    mean = np.asarray(model.mean(rows))
     plain = mean.astype(np.float64) + target.offset if target.offset else mean  # not rounded as cells are
-    quantiles = np.asarray(model.quantile(np.array(levels)[:, None], given, rounded=True), np.float64)
+    quantiles = np.asarray(model.quantile(np.array(levels)[:, None], rows, rounded=True), np.float64)
     return [
         ("mean", pd.Series(plain) if target.quantity == "number" else target.cells(plain.astype(np.float64))),
         *((f"quantile_{q}", target.decode(values)) for q, values in zip(levels, quantiles, strict=True)),

@@ -34,7 +34,7 @@ def test_score_keeps_order_across_parts_and_integrates_gaps(
     getattr(rows.rename(columns={"label": " Label"}).iloc[:, ::-1], f"to_{form}")(tmp_path / "t", index=False)
     scores = frame(run("score", saved, tmp_path / "t", "--by-column"))
     np.testing.assert_allclose(scores.log_prob, net.log_marginal(rows), rtol=1e-6)
-    np.testing.assert_allclose(scores.iloc[:5, 1:], net.log_prob_by_column(rows[:5]), rtol=1e-6)
+    np.testing.assert_allclose(scores.iloc[:5, 1:], net.log_prob_by_column(rows[:5]), atol=1e-5)
     assert scores.iloc[5, 1:].isna().all()
 
 

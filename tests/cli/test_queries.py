@@ -78,7 +78,7 @@ def test_anomalies_are_the_librarys_and_blame_the_odd_cell(run, net, saved, rows
         scores.filter(like="anomaly_"), net.anomaly_score(rows, by_column=True), rtol=1e-5
     )
     assert (scores.anomaly.idxmax(), scores.blame[2]) == (2, "y")
-    assert scores.blame[3] in ("x", "y")
+    assert scores.blame[3] == "label"  # which was never blank in training
 
 
 def test_predict_numbers(run, net, conditional, rows, path):
