@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,19 +7,30 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import check_estimator
 
 import jdentree as jd
-from jdentree.interop.sklearn import DensityClassifier, DensityRegressor, NetworkDensity
+from jdentree.interop.sklearn import (
+    DensityClassifier,
+    DensityOutlierDetector,
+    DensityRegressor,
+    NetworkDensity,
+)
 from tests.helpers import MIXED_GRAPH, QUICK, mixed_table
 
 TEST = mixed_table(1000, seed=1)
 BRIEF = jd.Search(max_parents=2, max_rounds=2)  # the checks make about fifty fits each
-LEARNERS = pytest.mark.parametrize("learner", ["approximate", jd.Learner("ensemble", effort=0.005)], ids=str)
+LEARNERS = "approximate", jd.Learner("ensemble", effort=0.005)
+CHECKED = [
+    *product([NetworkDensity, DensityRegressor, DensityClassifier], LEARNERS),
+    (DensityOutlierDetector, "approximate"),
+]
+EXCUSED = {
+    "check_sample_weight_equivalence_on_dense_data": "survey weights count only by their ratios, not as rows"
+}
 
 
-@LEARNERS
-@pytest.mark.parametrize("estimator", [NetworkDensity, DensityRegressor, DensityClassifier])
+@pytest.mark.parametrize(("estimator", "learner"), CHECKED, ids=lambda x: getattr(x, "__name__", str(x)))
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_scikit_learns_own_checks_pass(estimator, learner):
-    results = check_estimator(estimator(learner, search=BRIEF), on_fail=None)
+    results = check_estimator(estimator(learner, search=BRIEF), expected_failed_checks=EXCUSED, on_fail=None)
     assert not {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
     assert sum(r["status"] == "passed" for r in results) > 30
 
@@ -61,3 +74,39 @@ def test_dates_are_not_read_as_numbers(table):
 def test_an_array_holds_labels_and_not_codes():
     x = np.column_stack([np.repeat([-5.0, 7000.5], 100), np.random.default_rng(0).normal(size=200)])
     assert set(NetworkDensity(discrete=[0], graph={}).fit(x).sample(50)[:, 0]) == {-5.0, 7000.5}
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_detector_flags_its_share_of_the_weight(table, weighted):
+    weights, new = (np.where(rows.x > 0, 3.0, 1.0) if weighted else None for rows in (table, TEST))
+    detector = DensityOutlierDetector(contamination=0.05, graph=MIXED_GRAPH)
+    flagged = detector.fit_predict(table, sample_weight=weights) == -1
+    assert 0.049 < np.average(flagged, weights=weights) <= 0.05
+    assert np.average(detector.predict(TEST) == -1, weights=new) == pytest.approx(0.05, abs=0.03)
+    assert (detector.predict(TEST.assign(y=10.0)) == -1).all()
+    np.testing.assert_array_equal(detector.score_samples(TEST), -detector.model_.anomaly_score(TEST))
+
+
+@pytest.mark.parametrize("contamination", [0, 0.6, "auto", np.nan])
+def test_a_contamination_out_of_range_is_refused(table, contamination):
+    with pytest.raises(ValueError, match="`contamination` must be"):
+        DensityOutlierDetector(contamination=contamination).fit(table)
+
+
+def test_weights_are_paired_by_position_and_a_class_may_have_none(table):
+    weights = pd.Series(table.label.map({"a": 0, "b": 1, "c": 4}).to_numpy(), index=table.index[::-1])
+    expected = weights.groupby(table.label.to_numpy()).sum() / weights.sum()
+    noise = TEST.x.to_numpy()[np.arange(len(table)) % len(TEST), None]
+    probs = DensityClassifier("approximate").fit(noise, table.label, weights).predict_proba(noise)
+    np.testing.assert_allclose(probs.mean(axis=0), expected, atol=0.02)
+    mean = DensityRegressor("approximate").fit(noise, table.y, weights).predict(noise).mean()
+    assert mean == pytest.approx(np.average(table.y, weights=weights), abs=0.1)
+    rows = NetworkDensity(graph={}).fit(table, sample_weight=weights).sample(2000, random_state=0)
+    assert (rows.label == "c").mean() == pytest.approx(expected["c"], abs=0.03)
+
+
+def test_a_count_is_never_predicted_negative(table):
+    counts = np.random.default_rng(0).poisson(np.exp(2 * table.x - 2).clip(0, 5))
+    model = DensityRegressor("approximate").fit(table[["x"]], counts)
+    assert model.predict_quantiles(TEST[["x"]], [0.001, 0.3]).min() == 0
+    assert model.predict(TEST[["x"]]).min() >= 0

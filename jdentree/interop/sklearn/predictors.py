@@ -1,0 +1,204 @@
+"""The estimators that model `y` given `X`."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from jax.typing import ArrayLike
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.utils import check_consistent_length
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_array, column_or_1d
+
+from jdentree.columns.box import Bounds
+from jdentree.columns.column import Continuous
+from jdentree.columns.tables import Rows
+from jdentree.interop.sklearn.base import Estimator, Seed, refuse_times, seed_of, weights_of
+from jdentree.kinds.learner import Learner
+from jdentree.models.parts import parts_of
+from jdentree.runtime.arguments import as_names
+from jdentree.search.settings import Search
+from jdentree.training.fit import fit_conditional
+
+
+class _Predictor(Estimator):
+    learner: Learner | str
+    search: Search | None
+    discrete: Iterable[Hashable]
+    random_state: Seed
+
+    def _target(self, y: Any, table: pd.DataFrame, dtype: Any) -> np.ndarray:
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
+        if dtype is float:
+            refuse_times(y, "`y` must hold numbers; jdentree.fit_conditional predicts dates and durations")
+        y = column_or_1d(check_array(y, ensure_2d=False, dtype=dtype, input_name="y"), warn=True)
+        check_consistent_length(table, y)
+        return y
+
+    def _fit(
+        self,
+        table: pd.DataFrame,
+        y: np.ndarray,
+        labels: bool,
+        bounds: Bounds | None,
+        sample_weight: ArrayLike | None,
+    ) -> Self:
+        name = "y"
+        while name in table:
+            name += "_"
+        self.model_ = fit_conditional(
+            table.assign(**{name: y}), name, learner=self.learner, search=self.search,
+            discrete=as_names(self.discrete, "`discrete`") + [name] * labels,
+            bounds=None if bounds is None else {name: bounds}, weights=weights_of(sample_weight),
+            seed=seed_of(self.random_state), progress=False,
+        )  # fmt: skip
+        return self
+
+
+class DensityRegressor(RegressorMixin, _Predictor):
+    """Predicts a whole distribution. After `fit`, `model_` is the `Conditional`.
+
+    Args:
+        learner: A kind's name, or a `jdentree.Learner`.
+        search: How parents are chosen.
+        discrete: Columns of numbers that are really labels.
+        bounds: (low, high) for `y`.
+        random_state: The seed, or whatever scikit-learn takes for one.
+    """
+
+    def __init__(
+        self,
+        learner: Learner | str = "ensemble",
+        *,
+        search: Search | None = None,
+        discrete: Iterable[Hashable] = (),
+        bounds: Bounds | None = None,
+        random_state: Seed = 0,
+    ) -> None:
+        self.learner, self.search, self.discrete = learner, search, discrete
+        self.bounds, self.random_state = bounds, random_state
+
+    def fit(self, X: Rows, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Learns the distribution of `y` given `X`.
+
+        Args:
+            X: An array of numbers, or a data frame.
+            y: A number for each row.
+            sample_weight: A survey weight for each row. Only their ratios count.
+
+        Returns:
+            The estimator.
+        """
+        table = self._table(X, reset=True)
+        return self._fit(table, self._target(y, table, float), False, self.bounds, sample_weight)
+
+    def _plain(self, encoded: ArrayLike) -> np.ndarray:
+        """In the units of `y`, and never negative if `y` never was."""
+        target = parts_of(self.model_).target
+        assert isinstance(target, Continuous)
+        return np.clip(np.array(encoded, float) + target.offset, target.smallest, target.largest)
+
+    def predict(self, X: Rows) -> np.ndarray:
+        """Predicts one number for each row.
+
+        Args:
+            X: An array of numbers, or a data frame.
+
+        Returns:
+            The means.
+        """
+        table = self._table(X)
+        return self._plain(self.model_.mean(table))
+
+    def predict_quantiles(self, X: Rows, quantiles: Any = (0.05, 0.5, 0.95)) -> np.ndarray:
+        """Predicts intervals.
+
+        Args:
+            X: An array of numbers, or a data frame.
+            quantiles: Probabilities.
+
+        Returns:
+            [rows, quantiles], or [rows] for a single number.
+        """
+        table = self._table(X)
+        found = self.model_.quantile(np.expand_dims(quantiles, -1), table)
+        return np.moveaxis(self._plain(found), -1, 0)
+
+    def log_likelihood(self, X: Rows, y: ArrayLike) -> float:
+        """Scores the whole distribution. Pass `scoring=DensityRegressor.log_likelihood` to tune by it.
+
+        Args:
+            X: An array of numbers, or a data frame.
+            y: A number for each row.
+
+        Returns:
+            The mean log-density of `y`.
+        """
+        table = self._table(X)
+        return float(np.mean(np.array(self.model_.log_prob(self._target(y, table, float), table), float)))
+
+
+class DensityClassifier(ClassifierMixin, _Predictor):
+    """Predicts each class's probability. `model_` is the `Conditional`, of places in `classes_`.
+
+    Args:
+        learner: A kind's name, or a `jdentree.Learner`.
+        search: How parents are chosen.
+        discrete: Columns of numbers that are really labels.
+        random_state: The seed, or whatever scikit-learn takes for one.
+    """
+
+    def __init__(
+        self,
+        learner: Learner | str = "ensemble",
+        *,
+        search: Search | None = None,
+        discrete: Iterable[Hashable] = (),
+        random_state: Seed = 0,
+    ) -> None:
+        self.learner, self.search, self.discrete, self.random_state = learner, search, discrete, random_state
+
+    def fit(self, X: Rows, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Learns the distribution of `y` given `X`.
+
+        Args:
+            X: An array of numbers, or a data frame.
+            y: A class for each row.
+            sample_weight: A survey weight for each row. Only their ratios count.
+
+        Returns:
+            The estimator.
+        """
+        table = self._table(X, reset=True)
+        check_classification_targets(y := self._target(y, table, None))
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        return self._fit(table, codes, True, None, sample_weight)
+
+    def predict_proba(self, X: Rows) -> np.ndarray:
+        """Predicts every class.
+
+        Args:
+            X: An array of numbers, or a data frame.
+
+        Returns:
+            Probabilities [rows, classes], in the order of `classes_`.
+        """
+        table = self._table(X)
+        (seen,) = self.model_.target_schema.levels.values()  # a class may have had no weight
+        probs = np.zeros((len(table), len(self.classes_)))
+        probs[:, np.array(seen)] = self.model_.probs(table)
+        return probs / probs.sum(axis=1, keepdims=True)  # to float64's precision, which metrics check
+
+    def predict(self, X: Rows) -> np.ndarray:
+        """Predicts one class for each row.
+
+        Args:
+            X: An array of numbers, or a data frame.
+
+        Returns:
+            The likeliest classes.
+        """
+        probs = self.predict_proba(X)
+        return self.classes_[probs.argmax(axis=1)]
