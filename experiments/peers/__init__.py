@@ -1,0 +1,1 @@
+"""What jdentree is compared with."""

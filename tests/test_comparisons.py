@@ -1,0 +1,66 @@
+"""The comparisons with peers: each command runs on a small file, and its measures mean what they say."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments import anomalies, data, gaps, likelihood, synthetic
+from experiments.peers.cart import sequential_cart
+from tests.helpers import mixed_table
+
+TABLE = mixed_table(600).astype({"label": "category"})
+
+
+@pytest.fixture
+def figures(tmp_path):
+    def run(command, *systems, table=TABLE, flags=()):
+        table.to_csv(tmp_path / "t.csv", index=False)
+        return command.main([str(tmp_path / "t.csv"), *flags, "--systems", *systems]).droplevel("table")
+
+    return run
+
+
+def test_likelihood(figures):
+    independent = -np.log(2 * np.pi * np.e) - np.log(3)
+    assert (figures(likelihood, "mixture", "approximate")["nats per row"] > independent + 0.5).all()
+
+
+def test_the_flow_integrates_to_one():
+    pytest.importorskip("flowjax")
+    from experiments.peers.flow import fit_flow
+
+    axis = np.arange(-7, 7, 0.02)
+    grid = pd.MultiIndex.from_product([axis, ["a", "b", "c"]], names=["x", "label"]).to_frame(False)
+    with jax.numpy_rank_promotion("allow"):
+        model = fit_flow(data.standardised(TABLE[["x", "label"]]), layers=1, epochs=3)
+        scores = model.log_prob(grid.astype({"label": "category"}))
+    assert np.exp(scores).sum() * 0.02 == pytest.approx(1, abs=0.01)
+
+
+def test_gaps(figures):
+    table = TABLE.assign(y=2 * TABLE.x + TABLE.y / 10)[:300]
+    assert figures(gaps, "forests", "approximate", table=table).error.between(0.1, 0.8).all()
+
+
+def test_synthetic_rows(figures):
+    found = figures(synthetic, "sequential_cart", "approximate")
+    assert found.AUC.between(0.4, 0.7).all()
+    assert 0.4 < found.nearer["approximate"] < 0.65 < found.nearer["sequential_cart"]  # which copies cells
+
+
+def test_copies_and_shuffled_columns_are_found_out():
+    fitted, held = TABLE[:300], TABLE[300:]
+    assert synthetic.nearer(fitted, held, fitted) == 1
+    shuffled = fitted.assign(label=fitted.label.array[::-1])
+    assert synthetic.detection(held, fitted) < 0.6 < synthetic.detection(held, shuffled)
+    assert sequential_cart(fitted, 50).dtypes.equals(TABLE.dtypes)
+
+
+def test_anomalies_are_planted_or_labelled(figures):
+    odd, culprits = anomalies.planted(TABLE, TABLE)
+    np.testing.assert_array_equal(odd != TABLE.loc[odd.index], np.eye(3, dtype=bool)[culprits])
+    assert (figures(anomalies, "neighbours", "approximate").AUC > 0.7).all()
+    far = TABLE.index % 10 == 0
+    table = TABLE.assign(x=TABLE.x + 10 * far, y=TABLE.y + 10 * far, far=far)
+    assert figures(anomalies, "isolation_forest", table=table, flags=["--label", "far"]).AUC.item() > 0.95
