@@ -12,6 +12,7 @@ from jax import Array
 
 from jdentree.ensemble.inputs import Features
 from jdentree.runtime.arrays import take
+from jdentree.runtime.forms import apart, when
 
 HIDDEN = 48
 DEPTH = 5
@@ -23,6 +24,11 @@ Head = Annotated[Array, "outputs rows"]
 
 def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
+
+
+def _silu(x: Array) -> Array:
+    """By the tanh, which a CPU computes faster than a sigmoid."""
+    return x / 2 * (1 + jnp.tanh(x / 2))
 
 
 class Perceptron(NamedTuple):
@@ -46,8 +52,8 @@ class Perceptron(NamedTuple):
 
     def head(self, x: Annotated[Array, "features rows"], dropout: Array | float = 1.0) -> Head:
         hidden, linear = jnp.split(dot(jnp.concatenate([self.first, self.direct[None]]), x), [HIDDEN])
-        hidden = jax.nn.silu(hidden + self.first_bias[:, None])
-        hidden = jax.nn.silu(dot(self.second, hidden) + self.second_bias[:, None]) * dropout
+        hidden = _silu(hidden + self.first_bias[:, None])
+        hidden = _silu(dot(self.second, hidden) + self.second_bias[:, None]) * dropout
         first, rest = jnp.split(dot(self.last, hidden) + self.bias[:, None], [1])
         return jnp.concatenate([first + linear, rest])
 
@@ -69,14 +75,14 @@ class Boosted(NamedTuple):
                 leaf = 2 * leaf + (take(x, axis[:, layer]) > cut[:, layer, None])
             return leaf
 
-        def add(total: Array, axis: Array, cut: Array, leaves: Array) -> Array:
-            # The condition always holds. Without it XLA would find the leaves anew for each output.
-            nowhere = jnp.zeros_like(x, jnp.int32, (BLOCK, x.shape[1]))
-            leaf = jax.lax.cond(self.blocks > 0, lambda: find(axis, cut), lambda: nowhere)
-            return sum((take(leaves.reshape(-1, boosted), own) for own in leaf), total)
-
         def step(total: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
-            return jax.lax.cond(block[0] < self.blocks, add, lambda total, *_: total, total, *block[1:]), None
+            number, axis, cut, leaves = block
+
+            def add(total: Array) -> Array:
+                found = apart(lambda: find(axis, cut))
+                return sum((take(leaves.reshape(-1, boosted), own) for own in found), total)
+
+            return when(number < self.blocks, add, total), None
 
         blocks = jnp.arange(len(self.axis), dtype=jnp.int32), self.axis, self.cut, self.leaves
         return jnp.concatenate([jax.lax.scan(step, head[:boosted].T, blocks)[0].T, head[boosted:]])

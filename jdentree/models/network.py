@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from itertools import compress
 from typing import Annotated, Any
 
@@ -11,34 +10,42 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.tree_util import Partial
 
 from jdentree.columns import tables
 from jdentree.columns.columns import Columns
+from jdentree.columns.few import encode_few
 from jdentree.columns.schema import Schema
 from jdentree.columns.tables import Rows
 from jdentree.columns.unit import far_correction
 from jdentree.inference.evidence import read_evidence
-from jdentree.inference.missing import impute, log_marginal
-from jdentree.inference.particles import Sweep
+from jdentree.inference.missing import log_marginal
 from jdentree.inference.posterior import sample_given
 from jdentree.models.anomaly import anomaly_score
 from jdentree.models.blanks import Blanks
 from jdentree.models.conditional import Conditional
 from jdentree.models.params import params_of, with_params
 from jdentree.models.parts import Model, Parts, Step
+from jdentree.models.queries import filled_in, sweep_of
+from jdentree.models.scores import score_rows
 from jdentree.runtime.arguments import as_shape, check_count, check_key
 from jdentree.runtime.arrays import Values, aligned_empty, as_result
-from jdentree.runtime.blocks import Vectors, over_rows
 from jdentree.runtime.draws import uniforms
+from jdentree.runtime.forms import own_rules
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.messages import listed, warn
-from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Params
-from jdentree.scoring.units import add, log_terms, measure
 from jdentree.trees.axes import parent_axes
 
 _SHOWN = 40  # columns in a repr
+
+
+def _with_all_columns(table: tables.Table, columns: Columns) -> pd.DataFrame:
+    """A pandas copy, with empty columns for those that it lacks."""
+    frame = tables.as_frame(table)
+    absent = [name for name in columns.names if name not in frame]
+    if len(absent) == len(columns):
+        raise ValueError(f"the table has none of the model's columns, which are {listed(columns.names)}")
+    return frame.reindex(columns=[*frame, *absent]) if absent else frame
 
 
 def describe(net: "Network", most: int | None = None) -> str:
@@ -52,8 +59,7 @@ def describe(net: "Network", most: int | None = None) -> str:
     return "\n".join(lines + [f"  and {hidden} more"] * (hidden > 0))
 
 
-@pytree
-class Network(Model):
+class Network(Model, name="jdentree.Network"):
     """A joint distribution over the columns of a table: an immutable pytree, whose layout is private.
 
     It comes from `fit` or `load`. `rows` is a table, matched by name, or an array [..., columns] from
@@ -80,10 +86,12 @@ class Network(Model):
         )
 
     @property
+    @own_rules()
     def params(self) -> tuple[Params, ...]:
         """A tuple with each column's weights: a pytree of unconstrained floats, whose layout is private."""
         return tuple(params_of(factor.scorer) for factor in self._parts.factors)
 
+    @own_rules()
     def with_params(self, params: Sequence[Params]) -> "Network":
         """The same structure with other weights.
 
@@ -96,7 +104,7 @@ class Network(Model):
         if not isinstance(params, tuple | list) or len(params) != len(self._columns):
             raise ValueError("`params` do not have the structure of this network's; start from its `params`")
         factors = tuple(map(with_params, self._parts.factors, params, self._columns.names))
-        return Network(replace(self._parts, factors=factors))
+        return Network(self._parts.with_factors(factors))
 
     def __getitem__(self, column: Hashable) -> Conditional:
         """One column's conditional; its inputs are its parents."""
@@ -107,7 +115,10 @@ class Network(Model):
             self._columns.select([*parents, j]),
             tuple(self._parts.rulers[i] for i in (*parents, j)),
         )
-        return Conditional(Parts(columns, (scope,), (self._parts.factors[j],), rulers, Blanks()))
+        copula = self._parts.copula and self._parts.copula.select(parent_axes(self._columns, parents))
+        return Conditional(
+            Parts(columns, (scope,), (self._parts.factors[j],), rulers, Blanks(), copula=copula)
+        )
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._columns.names)
@@ -137,6 +148,7 @@ class Network(Model):
         """
         return self._score(rows, by_column=True)
 
+    @own_rules()
     def anomaly_score(self, rows: Rows, *, by_column: bool = False) -> Array:
         """How odd each row is, judged at several resolutions. Higher is odder.
 
@@ -149,13 +161,14 @@ class Network(Model):
         """
         return anomaly_score(self, rows, by_column)
 
+    @own_rules()
     def log_marginal(
         self, rows: Rows, key: Array | None = None, *, draws: int = 512
     ) -> Annotated[Array, "..."]:
         """The log-probability of each row's cells that are not missing.
 
         It is exact if no missing cell has a descendant in the row, or if those that do are discrete with
-        at most `draws` combinations. Otherwise it is estimated.
+        at most `draws` combinations. Otherwise it is estimated; outside `jit`, poor estimates warn.
 
         Args:
             rows: A table, or an encoded array [..., columns].
@@ -166,10 +179,11 @@ class Network(Model):
             [...]: nats, in the columns' own units.
         """
         rows = self._incomplete(rows, key, draws)
-        scores = log_marginal(self._sweep(), rows.reshape(-1, len(self._columns)), key, draws)
+        scores = log_marginal(sweep_of(self._parts), rows.reshape(-1, len(self._columns)), key, draws)
         scores, far = scores.reshape(rows.shape[:-1]), far_correction(rows)
         return as_result(scores if far is None else scores + far.sum(axis=-1))
 
+    @own_rules()
     def impute(self, table: Rows, key: Array | None = None, *, draws: int = 512) -> pd.DataFrame | Array:
         """Fills missing cells with posterior medians and likeliest labels.
 
@@ -181,21 +195,22 @@ class Network(Model):
             draws: How many completions of each row are weighed.
 
         Returns:
-            For a table a new pandas frame, with its other cells and columns as they were; else an array.
+            For a table a new pandas frame, with its other cells and columns as they were, and with the
+            model's columns that it lacked; else an array.
         """
-        rows, columns = self._incomplete(table, key, draws), self._columns
-        sweep, marked, blanks = self._sweep(), rows.reshape(-1, len(columns)), self._parts.blanks
-        if blanks.informative:
-            sweep, marked = blanks.added_to(sweep, imputing=True), blanks.mark(marked)
-        filled = impute(sweep, marked, key, draws)[:, : len(columns)].reshape(rows.shape)
-        if not tables.is_table(table):
+        columns, frame = self._columns, None
+        if tables.is_table(table):
+            table = frame = _with_all_columns(table, columns)
+        rows = self._incomplete(table, key, draws)
+        filled = filled_in(self._parts, rows.reshape(-1, len(columns)), key, draws).reshape(rows.shape)
+        if frame is None:
             return columns.uncentre(filled)
         cells = self._columns.decode(filled + columns.shift)
-        frame = tables.as_frame(table)
         for name in self._columns.names:
             frame[name] = tables.fill_cells(frame[name], cells[name])
         return frame
 
+    @own_rules()
     def sample(
         self,
         key: Array,
@@ -220,7 +235,7 @@ class Network(Model):
         """
         check_key(key)
         check_count("draws", draws, 1, optional=True)
-        shape, sweep, blanks = as_shape(shape), self._sweep(), self._parts.blanks
+        shape, sweep, blanks = as_shape(shape), sweep_of(self._parts), self._parts.blanks
         known = {} if evidence is None else read_evidence(evidence, self._columns)
         if missing:
             if lost := [
@@ -229,37 +244,23 @@ class Network(Model):
                 raise ValueError(
                     f"this model's file does not say where {listed(lost)} is blank; fit it again"
                 )
-            present = "among", np.array([1, 0], np.float32)
             known |= {
-                scope.child: present
+                scope.child: np.zeros((), np.float32)
                 for j, scope in zip(blanks.columns, blanks.scopes, strict=True)
                 if j in known
             }
             sweep = blanks.added_to(sweep)
         count, width = math.prod(shape), len(sweep.columns)
         if known:
-            drawn = sample_given(sweep.given(known), key, count, draws or max(4 * count, 2**16))
+            drawn = sample_given(sweep, known, key, count, draws or max(4 * count, 2**16))
         else:
-            drawn, _ = sweep.run(uniforms(key, (*shape, width)))
+            drawn = sweep.draw(uniforms(key, (*shape, width)))
         drawn = drawn.reshape(*shape, width)
         return self._columns.uncentre(blanks.hide(drawn) if missing else drawn)
 
     @property
     def _columns(self) -> Columns:
         return self._parts.columns
-
-    def _sweep(self) -> Sweep:
-        parts, count = self._parts, len(self._columns)
-        scorers = tuple(factor.scorer for factor in parts.factors)
-        return Sweep(
-            parts.columns,
-            parts.graph,
-            ((),) * count,
-            ("draw",) * count,
-            scorers,
-            parts.rulers,
-            (None,) * count,
-        )
 
     def _incomplete(self, rows: Rows, key: Array | None, draws: int) -> Values:
         if key is not None:
@@ -269,14 +270,17 @@ class Network(Model):
 
     def _score_array(self, rows: Values, by_column: bool) -> Values:
         rows = self._columns.centre(rows)
-        scores = over_rows(Partial(Network._terms if by_column else Network._total, self), rows)
+        scores = score_rows(self._parts, rows, by_column)
         if (far := far_correction(rows)) is not None:
             scores = scores + (far if by_column else far.sum(axis=-1, keepdims=True))
         return scores if by_column else scores[..., 0]
 
+    @own_rules()
     def _score(self, rows: Rows, by_column: bool) -> Array:
         if not tables.is_table(rows):
             return as_result(self._score_array(self._columns.array(rows), by_column))
+        if (few := encode_few(self._columns, rows)) is not None:
+            return as_result(self._score_array(few, by_column))
         count, parts = self._columns.encode_parts(rows)
         scores, traced = aligned_empty((count, len(self._columns)) if by_column else (count,)), []
         incomplete, gappy = 0, np.zeros(len(self._columns), bool)
@@ -294,17 +298,3 @@ class Network(Model):
                 "log_marginal scores the cells that are there"
             )
         return jnp.concatenate(traced) if traced else as_result(scores)
-
-    def _summands(self, columns: Vectors) -> Iterator[list[Array]]:
-        """For each column, what adds up to its log-density. It is measured once for all its children."""
-        parts = self._parts
-        mapped, slopes = zip(*map(measure, parts.rulers, columns), strict=True)
-        for (child, parents), factor in zip(parts.scopes, parts.factors, strict=True):
-            given = tuple(mapped[j] for j in parent_axes(parts.columns, parents))
-            yield log_terms(factor.scorer, mapped[child], slopes[child], given)
-
-    def _terms(self, columns: Vectors) -> list[Array]:
-        return [add(own) if len(own) > 1 else own[0] for own in self._summands(columns)]
-
-    def _total(self, columns: Vectors) -> list[Array]:
-        return [add([term for own in self._summands(columns) for term in own])]

@@ -1,17 +1,23 @@
 """What a model is made of. The package reads it with `parts_of`; to users it is private."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
+
+import jax
 
 from jdentree.columns.column import Column
 from jdentree.columns.columns import Columns
+from jdentree.columns.copula import Copula
 from jdentree.models.blanks import Blanks
+from jdentree.runtime.arrays import is_traced
 from jdentree.runtime.graphs import Graph, Scope
 from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.sealed import Sealed
 from jdentree.scoring.protocol import Factor
 from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.units import InUnits
+from jdentree.scoring.schedule import Schedule
+from jdentree.scoring.units import InUnits, schedule_terms
 from jdentree.trees.axes import parent_axes
 
 
@@ -39,15 +45,38 @@ class Parts:
     rulers: tuple[Ruler | None, ...]
     blanks: Blanks
     steps: Static[tuple[Step, ...]] = ()
+    copula: Copula | None = None  # of a network's columns, or of a conditional's parents by `parent_axes`
+    schedule: Schedule | None = None  # a network's factors again, stacked for `log_prob`
     reading: Static[str] = ""  # how the command line read the training file, as JSON
 
     @staticmethod
     def of(
         columns: Columns, scopes: Sequence[Scope], factors: Sequence[Factor], blanks: Blanks | None = None,
-        steps: Sequence[Step] = (),
+        steps: Sequence[Step] = (), copula: Copula | None = None,
     ) -> "Parts":  # fmt: skip
+        """Only a network has `blanks`."""
         rulers = tuple(map(Ruler.of, columns))
-        return Parts(columns, tuple(scopes), tuple(factors), rulers, blanks or Blanks(), tuple(steps))
+        parts = Parts(
+            columns,
+            tuple(scopes),
+            tuple(factors),
+            rulers,
+            blanks or Blanks(),
+            tuple(steps),
+            jax.device_put(copula),
+        )
+        return parts if blanks is None else parts.scheduled()
+
+    def scheduled(self) -> "Parts":
+        parents = [parent_axes(self.columns, own) for own in self.graph]
+        schedule = schedule_terms(self.rulers, [factor.scorer for factor in self.factors], parents)
+        return replace(
+            self, schedule=jax.tree.map(lambda a: a if is_traced(a) else jax.device_put(a), schedule)
+        )
+
+    def with_factors(self, factors: Iterable[Factor]) -> "Parts":
+        parts = replace(self, factors=tuple(factors))
+        return parts if self.schedule is None else parts.scheduled()
 
     def in_units(self, number: int) -> InUnits:
         """The scorer of one factor, with the rulers of its columns."""
@@ -70,8 +99,7 @@ class Parts:
         return Columns(self.columns[:-1])
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
+class Model(Sealed):
     _parts: Parts
 
 

@@ -3,6 +3,7 @@
 The kind "joint" finds those leaves by walking the tree, and "conditionalized" reads them from a region.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Annotated
 
@@ -13,8 +14,9 @@ from jax import Array
 
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.leaves.simplex import to_logits, to_shares
-from jdentree.runtime.arrays import Arrays, padded, starts_of, take
-from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.arrays import Arrays, padded, room_for, starts_of, take
+from jdentree.runtime.forms import until
+from jdentree.runtime.pytree import Shelved, Static, pytree
 from jdentree.scoring import jumps
 from jdentree.scoring.pieces import Leaves, Piece, Point, interval
 from jdentree.scoring.protocol import Params
@@ -37,10 +39,11 @@ def round_width(pieces: int) -> int:
 class Walk:
     """Depth-first traversal without a stack: each node knows where to go once its subtree is done."""
 
-    axis: Annotated[Array, "nodes"]
-    cut: Annotated[Array, "nodes"]
-    child: Annotated[Array, "nodes"]  # at a leaf, its number
-    after: Annotated[Array, "nodes"]
+    axis: Shelved[Annotated[Array, "nodes"]]
+    cut: Shelved[Annotated[Array, "nodes"]]
+    child: Shelved[Annotated[Array, "nodes"]]  # at a leaf, its number
+    after: Shelved[Annotated[Array, "nodes"]]
+    depth: Static[int]  # at least the tree's
 
     @staticmethod
     def pack(tree: Forest, target: int, size: int) -> "Walk":
@@ -49,7 +52,10 @@ class Walk:
         for layer in tree.layers()[1:]:
             after[layer] = np.where(has_sibling[layer], node[layer] + 1, after[tree.parent[layer]])
         child = np.where(tree.axis == LEAF, tree.leaf_number, tree.child)
-        return Walk(*(padded(a.astype(np.int32), 2 * size) for a in (tree.axis, tree.cut, child, after)))
+        axis, cut, child, after = (
+            padded(a.astype(np.int32), 2 * size) for a in (tree.axis, tree.cut, child, after)
+        )
+        return Walk(axis, cut, child, after, room_for(len(tree.layers()), 32))
 
     def find(self, point: Point, width: int) -> tuple[Slots, Slots]:
         """The target's code is zero, so a split on it leads to its first child, and `after` to the others."""
@@ -61,7 +67,7 @@ class Walk:
 
         def next_leaf(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             node, live = state
-            node = jax.lax.while_loop(lambda node: take(self.axis, node) != LEAF, down, node)
+            node = until(lambda node: take(self.axis, node) == LEAF, self.depth, down, node)
             after = take(self.after, node)
             return (jnp.where(after == _END, node, after), after != _END), (take(self.child, node), live)
 
@@ -73,8 +79,8 @@ class Lookup:
     """The auxiliary tree."""
 
     jumps: jumps.Jumps  # to the first pointer of a region
-    leaf: Annotated[Array, "pointers"]
-    last: Annotated[Array, "pointers"]
+    leaf: Shelved[Annotated[Array, "pointers"]]
+    last: Shelved[Annotated[Array, "pointers"]]
 
     @staticmethod
     def pack(regions: Forest, sizes: np.ndarray, leaf: np.ndarray, leaves: int) -> tuple["Lookup", int]:
@@ -96,8 +102,8 @@ class ExactTree:
     width: Static[int]  # at least the most leaves over any point
     finder: Walk | Lookup
     leaves: Leaves
-    log_weight: Annotated[Array, "leaves"]
-    frequencies: tuple[Annotated[Array, "leaves levels"], ...]
+    log_weight: Shelved[Annotated[Array, "leaves"]]
+    frequencies: Shelved[tuple[Annotated[Array, "leaves levels"], ...]]
 
     @staticmethod
     def pack(
@@ -110,6 +116,14 @@ class ExactTree:
         return ExactTree(
             layout, round_width(width), finder, leaves, padded(arrays["log_weight"], size), tables
         )
+
+    @property
+    def row_numbers(self) -> int:
+        labels = self.frequencies[-1].shape[-1] if self.layout.discrete_target else 0
+        return self.width * (16 + self.leaves.params.shape[-1] + labels)
+
+    def key(self, layout: Layout) -> Hashable:
+        return layout, self.leaves.family, isinstance(self.finder, Walk), self.width
 
     def weights(self, skeleton: Arrays) -> Arrays:
         tables = {f"frequencies{self.layout.continuous + i}": t for i, t in enumerate(self.frequencies)}
@@ -158,7 +172,7 @@ class ExactTree:
         return self.leaves.piece(take(leaf, chosen), point, take(weight, chosen), before)
 
     def _lows(self, leaf: Slots) -> Slots:
-        return interval(take(self.leaves.centre[:, -1], leaf))[0]
+        return interval(take(self.leaves.centre, leaf)[..., -1])[0]
 
     def piece_at(self, point: Point) -> Piece:
         leaf, weight = self.pieces(point)

@@ -13,7 +13,8 @@ from jax import Array
 from jdentree.columns.unit import BITS, LAST
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import take
-from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.pytree import Shelved, Static, pytree
+from jdentree.scoring.implicit import implicit
 from jdentree.scoring.means import Averager
 
 _NEGLIGIBLE = 1e-6  # of a leaf's mass at each end, which the quadrature skips to find a narrow peak
@@ -76,17 +77,7 @@ class Piece:
 
     def quantile(self, q: Array, uniform: Array) -> Array:
         """Inverts the cdf with `uniform` of the uniform mixed in."""
-        fixed, goal, share = jax.lax.stop_gradient((self, q, uniform))
-
-        mass = (1 - share) * fixed.weight + share * fixed.width
-        inside = jnp.clip((goal - (1 - share) * fixed.before - share * fixed.low) / mass, 0, 1)
-        u = fixed.low + fixed.width * _invert(
-            self.family, fixed.conditional, inside, share * fixed.width / mass
-        )
-        u = jnp.minimum(u, jnp.nextafter(fixed.low + fixed.width, jnp.float32(0)))
-        # Adds nothing to the value, and gives it the gradient of the implicit function.
-        miss = q - (1 - uniform) * self.cdf(u) - uniform * u
-        return u + (miss - jax.lax.stop_gradient(miss)) / ((1 - share) * fixed.density(u) + share)
+        return _quantile((self, uniform), q)
 
     def mean(self, averager: Averager) -> Array:
         """The mean of the piece in the column's units, counted from the averager's base."""
@@ -100,13 +91,27 @@ class Piece:
         return averager.over(density, start, stop)
 
 
+@implicit(
+    lambda own, u: (1 - own[1]) * own[0].cdf(u) + own[1] * u,
+    lambda own, u: (1 - own[1]) * own[0].density(u) + own[1],
+)
+def _quantile(smoothed: tuple[Piece, Array], q: Array) -> Array:
+    piece, uniform = smoothed
+    mass = jnp.maximum((1 - uniform) * piece.weight + uniform * piece.width, 1e-37)
+    inside = jnp.clip((q - (1 - uniform) * piece.before - uniform * piece.low) / mass, 0, 1)
+    u = piece.low + piece.width * _invert(
+        piece.family, piece.conditional, inside, uniform * piece.width / mass
+    )
+    return jnp.minimum(u, jnp.nextafter(piece.low + piece.width, jnp.float32(0)))
+
+
 @pytree
 class Leaves:
     """The continuous part of a tree's leaves."""
 
     family: Static[LeafFamily]
-    centre: Annotated[Array, "leaves continuous"]
-    params: Annotated[Array, "leaves params"]
+    centre: Shelved[Annotated[Array, "leaves continuous"]]
+    params: Shelved[Annotated[Array, "leaves params"]]
 
     @property
     def free(self) -> dict[str, Array]:

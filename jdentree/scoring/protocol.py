@@ -9,6 +9,7 @@ from jdentree.columns.column import Column
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import Arrays
 from jdentree.scoring.ruler import Ruler
+from jdentree.scoring.schedule import Ref, Scheduler
 
 Params = dict[str, Any]  # a scorer's weights, as a pytree of unconstrained arrays
 
@@ -36,8 +37,8 @@ class Scorer(Protocol):
     """
 
     @property
-    def block_rows(self) -> int:
-        """How many rows a CPU should take at a time under `jit`."""
+    def row_bytes(self) -> int:
+        """About how much memory a query needs for each row."""
 
     @property
     def arity(self) -> int:
@@ -53,10 +54,19 @@ class Scorer(Protocol):
 
     def log_prob(self, y: Array, parents: Parents) -> Array: ...
 
+    def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:
+        """Adds the jobs of `log_prob`, which is the sum of one or two results. `parents` hold `Ref`s."""
+
     def cdf(self, y: Array, parents: Parents) -> Array: ...
 
     def quantile(self, q: Array, parents: Parents) -> Array:
         """For a discrete target this is the code that a uniform draw `q` selects."""
+
+    def draw(self, u: Array, parents: Parents) -> Array:
+        """A draw for each uniform one. It need not rise with `u`, and so may be faster than `quantile`."""
+
+    def schedule_draw(self, scheduler: Scheduler, u: Ref, parents: Sequence[Any]) -> Ref:
+        """Adds the job of `draw`, at the step `TREES`."""
 
     def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
         """As a centred value, by the target's ruler."""

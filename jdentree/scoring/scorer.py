@@ -4,7 +4,7 @@ Each is written for one row and batched here. They take arrays only, so trees of
 share them. `parents` holds a column per parent, in the order of the tree's axes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, NamedTuple
@@ -16,13 +16,16 @@ from jax import Array
 
 from jdentree.columns.column import Column, Continuous
 from jdentree.columns.unit import Bend, UnitMap
-from jdentree.runtime.blocks import Vectors, apart
+from jdentree.runtime.arrays import readable
+from jdentree.runtime.blocks import Vectors
+from jdentree.runtime.forms import apart
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.exact import ExactTree
 from jdentree.scoring.means import Averager
 from jdentree.scoring.pieces import Point, quantise
 from jdentree.scoring.protocol import Params, Parents
 from jdentree.scoring.ruler import Ruler
+from jdentree.scoring.schedule import TREES, Reads, Ref, Scheduler
 from jdentree.scoring.single_leaf import ClassTree, RegionTree
 from jdentree.trees.boxes import Layout
 
@@ -67,26 +70,42 @@ class TreeScorer:
     uniform: Array
 
     by_value = False
-    block_rows = 65_536  # a block that XLA spreads over the cores
 
     @staticmethod
     def of(layout: Layout, tree: PackedTree, columns: list[Column], uniform: float) -> "TreeScorer":
         axes = np.array([Axis.of(column) for column in columns], np.float32)
         scaled = any(isinstance(column, Continuous) and column.scale is not None for column in columns)
-        return jax.device_put(TreeScorer(layout, scaled, tree, axes, np.float32(uniform)))  # type: ignore[arg-type]
+        return jax.device_put(TreeScorer(layout, scaled, tree, axes, as_share(uniform)))  # type: ignore[arg-type]
 
     @property
     def arity(self) -> int:
         return len(self.layout.parents)
 
+    @property
+    def row_bytes(self) -> int:
+        return 256 + 4 * self.tree.row_numbers
+
     def log_prob(self, y: Array, parents: Parents) -> Array:
         return _log_prob(self, y, _places(parents))
+
+    @property
+    def key(self) -> Hashable:
+        return self.scaled, self.tree.key(self.layout)
+
+    def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:
+        return [scheduler.add(TREES, _job, self.key, self, [y, *_places(parents)], settle=widened)(0)]  # type: ignore[arg-type, list-item]
 
     def cdf(self, y: Array, parents: Parents) -> Array:
         return _cdf(self, y, _places(parents))
 
     def quantile(self, q: Array, parents: Parents) -> Array:
         return _quantile(self, q, _places(parents))
+
+    draw = quantile
+
+    def schedule_draw(self, scheduler: Scheduler, u: Ref, parents: Sequence[Any]) -> Ref:
+        inputs = [u, *(parent.place for parent in parents)]
+        return scheduler.add(TREES, _draw_job, self.key, self, inputs, settle=widened)(0)
 
     def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
         return _mean(self, like, _places(parents), ruler, width)
@@ -142,6 +161,39 @@ class TreeScorer:
         """A seen label's probability, given that no unseen one occurs."""
         return (1 - self.uniform) * prob + self.uniform / self.levels
 
+    def of_label(self, y: Array, prob: Array) -> Array:
+        """The probability of any code, from the tree's own for a seen one."""
+        unseen = unseen_share(self.uniform, self.levels)
+        return jnp.where(is_code(y, self.levels), (1 - unseen) * self.smooth(prob), unseen)
+
+
+def widened(trees: list[TreeScorer]) -> list[TreeScorer]:
+    """With further discrete parents, which no split tests, until all have one layout."""
+    layout = max((tree.layout for tree in trees), key=lambda own: own.discrete)
+
+    def widen(tree: TreeScorer) -> TreeScorer:
+        order = list(range(tree.layout.axes))
+        at = len(order) - layout.discrete_target
+        order[at:at] = [0] * (layout.axes - len(order))
+        return replace(tree, layout=layout, axes=readable(tree.axes)[np.array(order)])
+
+    return list(map(widen, trees))
+
+
+def _job(scorer: TreeScorer, reads: tuple[Reads, ...]) -> list[Array]:
+    y, *parents = reads[0].between(0, scorer.layout.axes)
+    return [_log_prob(scorer, y, tuple(parents))]
+
+
+def _draw_job(scorer: TreeScorer, reads: tuple[Reads, ...]) -> list[Array]:
+    u, *parents = reads[0].between(0, scorer.layout.axes)
+    return [_quantile(scorer, u, tuple(parents))]
+
+
+def as_share(uniform: float) -> np.float32:
+    """Float32 would make a smaller one zero."""
+    return np.float32(max(uniform, 1e-30))
+
 
 def _places(parents: Parents) -> Vectors:
     return tuple(parent.place for parent in parents)
@@ -162,12 +214,12 @@ def at_the_ends(q: Array, y: Array, support: tuple[Array, Array]) -> Array:
     return jnp.where((q > 0) & (q < 1), y, ends)
 
 
-def _kernel(one_row: Callable[..., Array], by_label: bool = False) -> Callable[..., Array]:
+def _kernel(one_row: Callable[..., Array]) -> Callable[..., Array]:
     """Compiles `one_row(scorer, value, parents)` for columns of values and parents."""
 
     def batched(scorer: TreeScorer, values: Array, parents: Vectors) -> Array:
         run = partial(jax.vmap(partial(one_row, scorer)), values, parents)
-        return run() if by_label else apart(scorer.uniform, run, values)
+        return apart(run)
 
     batched.__name__ = one_row.__name__
     return jax.jit(batched)
@@ -179,8 +231,7 @@ def _density(scorer: TreeScorer, y: Array, parents: Vectors) -> Array:
     if scorer.layout.discrete_target:
         point, seen = scorer.point(parents), is_code(y, scorer.levels)
         point = Point(point.unit, (*point.codes[:-1], jnp.where(seen, y, 0).astype(jnp.int32)))
-        unseen = unseen_share(scorer.uniform, scorer.levels)
-        return jnp.where(seen, (1 - unseen) * scorer.smooth(scorer.tree.prob(point)), unseen)
+        return scorer.of_label(y, scorer.tree.prob(point))
     point = scorer.locate(y, parents)
     return (1 - scorer.uniform) * scorer.tree.piece_at(point).density(point.unit[-1]) + scorer.uniform
 
@@ -189,12 +240,8 @@ def _density(scorer: TreeScorer, y: Array, parents: Vectors) -> Array:
 def _log_prob(scorer: TreeScorer, y: Array, parents: Vectors) -> Array:
     """The logarithms are taken apart from the tree's gathers, beside which they would not vectorise."""
     density = _density(scorer, y, parents)
-
-    def logs() -> Array:
-        log_slope = 0 if scorer.layout.discrete_target else scorer.target(y)[1]
-        return jnp.where(jnp.isnan(y), jnp.nan, jnp.log(density) + log_slope)
-
-    return apart(scorer.uniform, logs, y)
+    log_slope = 0 if scorer.layout.discrete_target else scorer.target(y)[1]
+    return jnp.where(jnp.isnan(y), jnp.nan, jnp.log(density) + log_slope)
 
 
 @_kernel
@@ -209,7 +256,8 @@ def _cdf(scorer: TreeScorer, y: Array, parents: Vectors) -> Array:
 def _quantile(scorer: TreeScorer, q: Array, parents: Vectors) -> Array:
     point = scorer.point(parents)
     if scorer.layout.discrete_target:
-        return (jnp.cumsum(scorer.smooth(scorer.tree.probs(point)))[:-1] <= q).sum().astype(jnp.float32)
+        code = (jnp.cumsum(scorer.smooth(scorer.tree.probs(point))) <= q).sum().astype(jnp.float32)
+        return jnp.minimum(code, scorer.levels - 1)
     unit, safe = scorer.chart(scorer.layout.target), jnp.where((q > 0) & (q < 1), q, 0.5)
     y = unit.inverse(scorer.tree.piece_holding(safe, point, scorer.uniform).quantile(safe, scorer.uniform))
     return at_the_ends(q, y, unit.support)
@@ -232,7 +280,7 @@ def _mean(scorer: TreeScorer, like: Array, parents: Vectors, ruler: Ruler | None
     return jax.vmap(lambda _, row: row_mean(scorer, averager, row, width))(like, parents)
 
 
-@partial(_kernel, by_label=True)
+@_kernel
 def _probs(scorer: TreeScorer, _: Array, parents: Vectors) -> Annotated[Array, "levels"]:
     return scorer.smooth(scorer.tree.probs(scorer.point(parents)))
 

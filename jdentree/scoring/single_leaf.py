@@ -1,5 +1,6 @@
 """The scorer of CART-like, stratified and approximately conditionalized trees: one descent, one leaf."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -11,8 +12,9 @@ from jax import Array
 from jdentree.columns.unit import BITS
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.leaves.simplex import to_logits, to_shares, to_shares_by
-from jdentree.runtime.arrays import Arrays, padded, spread, starts_of, take
-from jdentree.runtime.pytree import pytree
+from jdentree.runtime.arrays import Arrays, padded, room_for, spread, starts_of, take
+from jdentree.runtime.forms import repeat
+from jdentree.runtime.pytree import Shelved, Static, pytree
 from jdentree.scoring import jumps
 from jdentree.scoring.pieces import Leaves, Piece, Point
 from jdentree.trees.boxes import LEAF, Boxes, Layout, Split, half_width
@@ -54,11 +56,20 @@ class RegionTree:
     jumps: jumps.Jumps
     leaves: Leaves
     halvings: Array  # how many it takes to search the widest region
-    leaf: Annotated[Array, "pointers"]
-    alpha: Annotated[Array, "pointers"]
-    before: Annotated[Array, "pointers"]  # the sum of the alphas below it in its region
-    low: Annotated[Array, "pointers"]
-    last: Annotated[Array, "pointers"]  # the last pointer of its region
+    most_halvings: Static[int]
+    leaf: Shelved[Annotated[Array, "pointers"]]
+    alpha: Shelved[Annotated[Array, "pointers"]]
+    before: Shelved[Annotated[Array, "pointers"]]  # the sum of the alphas below it in its region
+    low: Shelved[Annotated[Array, "pointers"]]
+    last: Shelved[Annotated[Array, "pointers"]]  # the last pointer of its region
+
+    @property
+    def row_numbers(self) -> int:
+        return 2 * self.leaves.params.shape[-1]
+
+    def key(self, layout: Layout) -> Hashable:
+        """Trees of one key can be stacked, once they have as many discrete axes."""
+        return layout.continuous, jumps.stride_of(layout.axes), self.leaves.family
 
     @staticmethod
     def pack(arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> "RegionTree":
@@ -75,7 +86,11 @@ class RegionTree:
         pointers = leaf, alpha, before.astype(np.float32), low.astype(np.float32), last.astype(np.int32)
         halvings: Any = np.int32(int(sizes.max() - 1).bit_length())
         return RegionTree(
-            packed.padded(ENTRIES * size), leaves, halvings, *(padded(a, POINTERS * size) for a in pointers)
+            packed.padded(ENTRIES * size),
+            leaves,
+            halvings,
+            room_for(halvings, 10),
+            *(padded(a, POINTERS * size) for a in pointers),
         )
 
     def weights(self, skeleton: Arrays) -> Arrays:
@@ -104,11 +119,11 @@ class RegionTree:
         goal, share, before, low = jax.lax.stop_gradient((q, uniform, self.before, self.low))
 
         def halve(step: Array, pointer: Array) -> Array:
-            ahead = jnp.minimum(pointer + (1 << (self.halvings - 1 - step)), last)
+            ahead = jnp.minimum(pointer + ((1 << self.halvings) >> (step + 1)), last)
             below = (1 - share) * take(before, ahead) + share * take(low, ahead)
             return jnp.where(below <= goal, ahead, pointer)
 
-        return self._piece(jax.lax.fori_loop(jnp.int32(0), self.halvings, halve, first), point)
+        return self._piece(repeat(self.halvings, self.most_halvings, halve, first), point)
 
     def pieces(self, point: Point, width: int) -> tuple[Annotated[Array, "width"], Annotated[Array, "width"]]:
         """The leaves over a point and their weights, padded with zero weights."""
@@ -123,7 +138,14 @@ class ClassTree:
     """For a discrete target, whose distribution is the same all over a region."""
 
     jumps: jumps.Jumps
-    table: Annotated[Array, "regions levels"]
+    table: Shelved[Annotated[Array, "regions levels"]]
+
+    @property
+    def row_numbers(self) -> int:
+        return 4 * self.table.shape[-1]
+
+    def key(self, layout: Layout) -> Hashable:
+        return layout.continuous, jumps.stride_of(layout.axes), room_for(self.table.shape[-1], 8, 8)
 
     @staticmethod
     def pack(arrays: Arrays, levels: np.ndarray) -> "ClassTree":

@@ -1,22 +1,39 @@
 """The scorers of a tree on a trend. Each query is a few kernels that many columns share."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jdentree.columns.views import NORMAL
-from jdentree.runtime.blocks import Vectors, apart
+from jdentree.runtime.blocks import Vectors
+from jdentree.runtime.forms import softmax
 from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.stacks import stack
 from jdentree.scoring.link import Guess, Link
 from jdentree.scoring.means import Averager
 from jdentree.scoring.protocol import Mapped, Params, Parents
 from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.scorer import TreeScorer, at_the_ends, draw_label, label_log_prob, row_mean
+from jdentree.scoring.schedule import MIXING, TREES, TRENDS, Kernel, Ref, Scheduler
+from jdentree.scoring.scorer import TreeScorer, draw_label, label_log_prob, row_mean
 from jdentree.scoring.terms import LARGEST, Terms, look_up
+from jdentree.scoring.trend_kernels import (
+    Stacked,
+    drawing_labels,
+    guess_of,
+    guessing,
+    remove,
+    removing,
+    restore,
+    restoring,
+    scoring_labels,
+    widened_labels,
+)
 
 TREND = -1  # among a tree's parents, the trend's own prediction
 
@@ -29,40 +46,13 @@ class _OnTrend:
     tree_parents: Static[tuple[int, ...]]
     tree: TreeScorer
 
-    block_rows = TreeScorer.block_rows
+    @property
+    def row_bytes(self) -> int:
+        return 2 * self.tree.row_bytes
 
     @property
     def uniform(self) -> Array:
         return self.tree.uniform
-
-
-@partial(jax.jit, static_argnums=0)
-def _guess(view: int, numbers: Array, location: Array, log_spread: Array) -> tuple[Guess, Array]:
-    """Also gives the trend as a parent of the tree."""
-    link = Link.of(jax.lax.stop_gradient(numbers))
-    rows = apart(link.weight, lambda: Guess.of(view, link, location, log_spread).rows, location)
-    guess = Guess(view, link, *rows)
-    return guess, guess.axis()
-
-
-@jax.jit
-def _remove(guess: Guess, y: Array) -> tuple[Array, Array]:
-    """What is left of the target, and the log of the Jacobian."""
-
-    def run() -> tuple[Array, Array]:
-        rest, log_slope = guess.forward(jnp.where(jnp.isfinite(y), y, 0.5))
-        lowest, highest = guess.support
-        rest = jnp.where(jnp.isnan(y), y, jnp.where(y <= lowest, 0, jnp.where(y >= highest, 1, rest)))
-        return rest, jnp.where(jnp.isinf(y), -jnp.inf, log_slope)
-
-    return apart(guess.link.weight, run, y)
-
-
-@jax.jit
-def _restore(guess: Guess, q: Array, rest: Array) -> Array:
-    return apart(
-        guess.link.weight, lambda: at_the_ends(q, guess.inverse(jnp.nan_to_num(rest)), guess.support), q
-    )
 
 
 @partial(jax.jit, static_argnums=4)
@@ -88,24 +78,51 @@ class NumbersOnTrend(_OnTrend):
 
     def _trend(self, like: Array, parents: Parents) -> tuple[Guess, Parents]:
         """Also gives the tree's parents."""
-        location, log_spread = (own(like, parents, self.uniform) for own in (self.location, self.spread))
+        location, log_spread = (own(like, parents) for own in (self.location, self.spread))
         for j, effects in zip(self.lookup_parents, self.lookups, strict=True):
             location = look_up(effects, parents[j].value, location)
-        guess, axis = _guess(self.view, self.link, location, log_spread)
+        guess, axis = guess_of(self.view, self.link, location, log_spread)
         return guess, tuple(Mapped.plain(axis) if j == TREND else parents[j] for j in self.tree_parents)
 
     def log_prob(self, y: Array, parents: Parents) -> Array:
         guess, given = self._trend(y, parents)
-        rest, log_slope = _remove(guess, y)
+        rest, log_slope = remove(guess, y)
         return self.tree.log_prob(rest, given) + log_slope
 
     def cdf(self, y: Array, parents: Parents) -> Array:
         guess, given = self._trend(y, parents)
-        return self.tree.cdf(_remove(guess, y)[0], given)
+        return self.tree.cdf(remove(guess, y)[0], given)
 
     def quantile(self, q: Array, parents: Parents) -> Array:
         guess, given = self._trend(q, parents)
-        return _restore(guess, q, self.tree.quantile(q, given))
+        return restore(guess, q, self.tree.quantile(q, given))
+
+    draw = quantile
+
+    def _job(self, first: Ref, parents: Sequence[Any]) -> tuple[Stacked, list[list[Ref]]]:
+        (location, reads), (spread, more) = (own.stackable(parents) for own in (self.location, self.spread))
+        lookups = stack(self.lookups) if self.lookups else np.zeros((0, 1), np.float32)
+        labels = [parents[j].value for j in self.lookup_parents]
+        return Stacked(np.int32(self.view), self.link, location, spread, lookups), [
+            [first],
+            reads,
+            more,
+            labels,
+        ]
+
+    def _given(self, trend: Ref, parents: Sequence[Any]) -> list[Any]:
+        return [Mapped._make([trend] * 4) if j == TREND else parents[j] for j in self.tree_parents]
+
+    def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:
+        member, inputs = self._job(y, parents)
+        out = scheduler.add(TRENDS, removing, None, member, *inputs)
+        return [*self.tree.schedule(scheduler, out(0), self._given(out(1), parents)), out(2)]
+
+    def schedule_draw(self, scheduler: Scheduler, u: Ref, parents: Sequence[Any]) -> Ref:
+        member, inputs = self._job(u, parents)
+        out = scheduler.add(TRENDS, guessing, None, member, *inputs)
+        rest = self.tree.schedule_draw(scheduler, u, self._given(out(0), parents))
+        return scheduler.add(MIXING, restoring, None, member[:2], [u, rest, *map(out, range(1, 5))])(0)
 
     def mean(self, like: Array, parents: Parents, ruler: Ruler | None, width: int) -> Array:
         guess, given = self._trend(like, parents)
@@ -145,8 +162,8 @@ class NumbersOnTrend(_OnTrend):
 
 @jax.jit
 def _probs(logits: Array, factors: Array, uniform: Array) -> Array:
-    probs = jax.nn.softmax(logits + jnp.log(factors), axis=1)
-    return (1 - uniform) * probs + uniform / probs.shape[1]
+    probs = softmax(logits + jnp.log(factors.T))
+    return ((1 - uniform) * probs + uniform / len(probs)).T
 
 
 @pytree
@@ -159,13 +176,26 @@ class LabelsOnTrend(_OnTrend):
 
     def probs(self, like: Array, parents: Parents) -> Annotated[Array, "rows levels"]:
         factors = self.tree.probs(like, tuple(parents[j] for j in self.tree_parents))
-        return _probs(self.logits(like, parents, self.uniform), factors, self.uniform)
+        return _probs(self.logits(like, parents), factors, self.uniform)
 
     def log_prob(self, y: Array, parents: Parents) -> Array:
         return label_log_prob(self.probs(y, parents), y, self.uniform)
 
     def quantile(self, q: Array, parents: Parents) -> Array:
         return draw_label(self.probs(q, parents), q)
+
+    draw = quantile
+
+    def _job(self, scheduler: Scheduler, kernel: Kernel, first: Ref, parents: Sequence[Any]) -> Ref:
+        (terms, reads), given = self.logits.stackable(parents), [parents[j].place for j in self.tree_parents]
+        key, member = (self.tree.key, len(terms.bias) > 2), (self.tree, terms)
+        return scheduler.add(TREES, kernel, key, member, [first, *given], reads, settle=widened_labels)(0)
+
+    def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:
+        return [self._job(scheduler, scoring_labels, y, parents)]
+
+    def schedule_draw(self, scheduler: Scheduler, u: Ref, parents: Sequence[Any]) -> Ref:
+        return self._job(scheduler, drawing_labels, u, parents)
 
     def cdf(self, y: Array, parents: Parents) -> Array:
         raise TypeError("a discrete target has no cdf")

@@ -1,36 +1,39 @@
 """Between a column's own units, which users see, and the places that scorers work on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdentree.runtime.blocks import Vectors, apart
+from jdentree.runtime.blocks import Vectors
+from jdentree.runtime.forms import apart
 from jdentree.runtime.pytree import pytree
 from jdentree.scoring.protocol import Mapped, Parents, Scorer
 from jdentree.scoring.ruler import Ruler
+from jdentree.scoring.schedule import MEASURE, ZEROS, Reads, Ref, Schedule, Scheduler
 from jdentree.scoring.scorer import at_the_ends
 
 
 def _mapped(ruler: Ruler, x: Array, place: Array) -> Mapped:
     """Gradients stay finite where a cell is missing or infinite."""
     views, gone = ruler.views, jnp.isnan(x)
-    soft = apart(views.margin, lambda: jnp.where(gone, x, views.soft(jnp.where(gone, 0, x))), x)
-    normal = apart(views.margin, lambda: jnp.where(gone, x, views.normal(jnp.where(gone, 0.5, place))), x)
+    soft = apart(lambda: jnp.where(gone, x, views.soft(jnp.where(gone, 0, x))))
+    normal = apart(lambda: jnp.where(gone, x, views.normal(jnp.where(gone, 0.5, place))))
     return Mapped(x, soft, normal, place)
 
 
 @jax.jit
 def _forward(ruler: Ruler, x: Array) -> tuple[Mapped, Array]:
-    place, log_slope = apart(ruler.views.margin, partial(ruler.forward, x), x)
+    place, log_slope = apart(partial(ruler.forward, x))
     return _mapped(ruler, x, place), log_slope
 
 
 @jax.jit
-def _inverse(ruler: Ruler, place: Array) -> Mapped:
-    return _mapped(ruler, apart(ruler.views.margin, partial(ruler.inverse, place), place), place)
+def at_place(ruler: Ruler, place: Array) -> Mapped:
+    return _mapped(ruler, apart(partial(ruler.inverse, place)), place)
 
 
 def measure(ruler: Ruler | None, x: Array) -> tuple[Mapped, list[Array]]:
@@ -39,6 +42,42 @@ def measure(ruler: Ruler | None, x: Array) -> tuple[Mapped, list[Array]]:
         return Mapped.plain(x), []
     mapped, log_slope = _forward(ruler, x)
     return mapped, [log_slope]
+
+
+def _measuring(ruler: Ruler, reads: tuple[Reads, ...]) -> list[Array]:
+    mapped, log_slope = _forward(ruler, reads[0].at(0))
+    return [*mapped[1:], log_slope]
+
+
+def _placing(ruler: Ruler, reads: tuple[Reads, ...]) -> list[Array]:
+    return list(at_place(ruler, reads[0].at(0)))
+
+
+def schedule_mapped(
+    scheduler: Scheduler, ruler: Ruler | None, x: Ref, by_value: bool = True
+) -> tuple[Any, Ref]:
+    """The `Mapped` refs of values or of places, and for values that of the log of the scale's slope."""
+    if ruler is None:
+        return Mapped._make([x] * 4), ZEROS
+    out = scheduler.add(MEASURE, _measuring if by_value else _placing, None, ruler, [x])
+    return (
+        (Mapped._make([x, *map(out, range(3))]), out(3))
+        if by_value
+        else (Mapped._make(map(out, range(4))), ZEROS)
+    )
+
+
+def schedule_terms(
+    rulers: Sequence[Ruler | None], scorers: Sequence[Scorer], parents: Sequence[Sequence[int]]
+) -> Schedule:
+    """From a network's columns to their log-densities. `parents` are in the order of `parent_axes`."""
+    scheduler = Scheduler(len(rulers))
+    mapped, slopes = zip(*map(partial(schedule_mapped, scheduler), rulers, scheduler.columns), strict=True)
+    results = []
+    for scorer, own, slope, given in zip(scorers, mapped, slopes, parents, strict=True):
+        terms = scorer.schedule(scheduler, target_of(scorer, own), [mapped[j] for j in given])  # type: ignore[arg-type]
+        results.append([terms[0], [*terms, ZEROS][1], ZEROS if scorer.by_value else slope])
+    return scheduler.finish(results, [scorer.row_bytes for scorer in scorers])
 
 
 def target_of(scorer: Scorer, own: Mapped) -> Array:
@@ -50,9 +89,9 @@ def log_terms(scorer: Scorer, own: Mapped, slopes: list[Array], parents: Parents
     return [scorer.log_prob(target_of(scorer, own), parents), *([] if scorer.by_value else slopes)]
 
 
-def draw(scorer: Scorer, ruler: Ruler | None, q: Array, parents: Parents) -> Mapped:
-    found = scorer.quantile(q, parents)
-    return measure(ruler, found)[0] if ruler is None or scorer.by_value else _inverse(ruler, found)
+def as_mapped(scorer: Scorer, ruler: Ruler | None, found: Array) -> Mapped:
+    """A scorer's quantiles or draws."""
+    return measure(ruler, found)[0] if ruler is None or scorer.by_value else at_place(ruler, found)
 
 
 @jax.jit
@@ -83,7 +122,12 @@ class InUnits:
         return self.scorer.cdf(target_of(self.scorer, measure(self.target, y)[0]), self._mapped(parents))
 
     def quantile(self, q: Array, parents: Vectors) -> Array:
-        place = self.scorer.quantile(q, self._mapped(parents))
+        return self._value(q, self.scorer.quantile(q, self._mapped(parents)))
+
+    def draw(self, u: Array, parents: Vectors) -> Array:
+        return self._value(u, self.scorer.draw(u, self._mapped(parents)))
+
+    def _value(self, q: Array, place: Array) -> Array:
         return place if self.target is None or self.scorer.by_value else _quantile(self.target, q, place)
 
     def mean(self, like: Array, parents: Vectors, width: int) -> Array:
@@ -96,4 +140,4 @@ class InUnits:
 @cache
 def query(method: str, *constants: int) -> Callable[[InUnits, Vectors], list[Array]]:
     """A method as a function of one tuple of columns. Cached, since jit knows it by its identity."""
-    return lambda scorer, columns: [getattr(scorer, method)(columns[0], columns[1:], *constants)]
+    return lambda scorer, columns: [getattr(scorer, method)(columns[0], tuple(columns[1:]), *constants)]
