@@ -68,8 +68,8 @@ class Columns(tuple[Column, ...]):
             for name, labels in zip(self.names, unseen, strict=True):
                 if labels:
                     warn(
-                        f"column {name!r} has labels not seen in training, which score below any seen label: "
-                        f"{listed(labels)}"
+                        f"column {name!r} has labels not seen in training, which score below any seen label, "
+                        f"or as a conditional's input count as unknown: {listed(labels)}"
                     )
 
         return count, encode()

@@ -39,6 +39,11 @@ def _heads(
     return each(one, (experts, weights))
 
 
+@jax.jit
+def _heaviest(weights: Array) -> Array:
+    return jnp.where(jnp.arange(len(weights)) == weights.argmax(), weights.sum(), 0)
+
+
 def _experts_job(member: tuple[Inputs, Expert, blend.Readout], reads: tuple[Reads, ...]) -> list[Array]:
     """The log of the experts' weighted sum."""
     (inputs, experts, readout), y = member, reads[0].at(0)
@@ -93,6 +98,11 @@ class Mixture:
     @property
     def uniform(self) -> Array:
         return self.readout.uniform
+
+    @property
+    def rough(self) -> "Mixture":
+        """The weightiest expert stands in for all."""
+        return replace(self, readout=self.readout._replace(weights=_heaviest(self.readout.weights)))
 
     def _padded(self, parents: Sequence[Any], like: Any) -> tuple[list[Any], list[Any]]:
         """Their values and their places. No feature depends on the padding."""

@@ -18,7 +18,6 @@ from jdentree.inference.numerics import (
     along,
     choose,
     even,
-    fixed,
     library,
     log_sum,
     normalised,
@@ -185,8 +184,7 @@ def complete(
     engine = Engine(particles, groups, outline)
     if outline is None:
         return engine.listed(int(groups.combinations.max()))
-    frozen = particles if library(shifts) is np else Particles(*fixed((particles.sweep, particles.rows)))
-    found = Engine(frozen, groups, outline).search(shifts[:-1], effort.round_draws)
+    found = Engine(particles.rough, groups, outline).search(shifts[:-1], effort.round_draws)
     return engine.complete(*found, shifts[-1], effort.draws)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from jdentree.columns.column import Discrete
 from jdentree.inference.engine import Completions, Effort, complete, fill_in, log_rest
 from jdentree.inference.groups import Groups, Slots, mattering
-from jdentree.inference.numerics import NEVER, Matrix, even, fixed, library, normalised
+from jdentree.inference.numerics import NEVER, Matrix, even, library, normalised
 from jdentree.inference.outline import Outline
 from jdentree.inference.particles import Cells, Particles
 from jdentree.inference.proposal import COMPONENTS, Points
@@ -54,9 +54,7 @@ def _traced(
     noise = _uniforms(key, rows, effort.shifts + 2).reshape(len(rows), (effort.shifts + 2) * width)
     most = max(_CELLS_AT_ONCE // (COMPONENTS * effort.draws * width), 1)
     return by_platform(
-        lambda: in_blocks(
-            partial(work, Outline.of(fixed(sweep), jnp)), jnp.concatenate([rows, noise], axis=1), most
-        )
+        lambda: in_blocks(partial(work, Outline.of(sweep, jnp)), jnp.concatenate([rows, noise], axis=1), most)
     )
 
 

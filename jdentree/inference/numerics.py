@@ -11,6 +11,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
+from jdentree.runtime.arrays import is_traced
 from jdentree.runtime.blocks import Block, on_host_columns
 
 T = TypeVar("T")
@@ -27,7 +28,7 @@ def special(array: Matrix) -> ModuleType:
 
 
 def fixed(tree: T) -> T:
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.Array) else a, tree)
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
 def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Matrix) -> tuple[T, Any]:

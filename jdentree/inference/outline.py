@@ -44,7 +44,7 @@ class Outline(NamedTuple):
 
     @staticmethod
     def of(sweep: Sweep, xp: ModuleType) -> "Outline":
-        width, rng = len(sweep.columns), np.random.default_rng(0)
+        sweep, width, rng = sweep.rough, len(sweep.columns), np.random.default_rng(0)
         u, within = xp.asarray(rng.random((2, _ROWS, width), np.float32).clip(1 - LAST))
         rows, edges = sweep.draw(u), list[Any]()
         for j, column in enumerate(sweep.columns):

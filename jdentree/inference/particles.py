@@ -1,6 +1,7 @@
 """One pass down the graph over many completions of each row, which draws some cells and scores others."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jax.tree_util import Partial
 
 from jdentree.columns.column import Discrete
 from jdentree.columns.unit import UnitMap
-from jdentree.inference.numerics import NEVER, Matrix, library, on_rows
+from jdentree.inference.numerics import NEVER, Matrix, fixed, library, on_rows
 from jdentree.inference.sweep import Sweep, Turn
 from jdentree.runtime.blocks import Vectors
 from jdentree.runtime.graphs import topological_order
@@ -88,6 +89,12 @@ class Particles:
             )
             for j, turn in enumerate(sweep.turns)
         ]
+
+    @property
+    def rough(self) -> "Particles":
+        made = copy(self)
+        made.sweep, made.rows, made.known = self.sweep.rough, fixed(self.rows), fixed(self.known)
+        return made
 
     def _seen_by(self, child: int, found: list[Measured]) -> list[Matrix]:
         """The views of its parents."""

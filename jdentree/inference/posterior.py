@@ -11,7 +11,7 @@ from jax import Array
 
 from jdentree.inference.engine import Completions, Effort, Engine, fill_in, log_rest
 from jdentree.inference.groups import Groups, mattering
-from jdentree.inference.numerics import NEVER, Matrix, fixed, normalised, scan
+from jdentree.inference.numerics import NEVER, Matrix, normalised, scan
 from jdentree.inference.outline import Outline
 from jdentree.inference.particles import Particles
 from jdentree.inference.sweep import Sweep
@@ -34,12 +34,12 @@ def _draw(
     particles, missing = Particles(sweep, row), np.isnan(known)
     slots = max(int(mattering(sweep, missing).sum()), 1)
     groups = jax.tree.map(xp.asarray, Groups.of(sweep, missing, slots, draws, False))
-    outline = fixed(Outline.of(fixed(sweep), xp))
+    outline = Outline.of(sweep, xp)
     effort = Effort.of(min(draws, _CELLS_AT_ONCE // slots), min(draws, _ROUND_DRAWS), _ROUNDS)
     shifts = xp.asarray(uniforms(keys[0], (effort.shifts - 1 + -(-draws // effort.draws), 1, width)))
-    frozen = Engine(Particles(*fixed((sweep, row))), groups, outline)
+    rough = Engine(particles.rough, groups, outline)
     proposal, engine = (
-        frozen.search(shifts[: effort.shifts - 1], effort.round_draws),
+        rough.search(shifts[: effort.shifts - 1], effort.round_draws),
         Engine(particles, groups, outline),
     )
     _, parts = scan(

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from jdentree.columns.column import Column, Discrete
 from jdentree.columns.columns import Columns
 from jdentree.columns.unit import LAST
+from jdentree.inference.numerics import fixed
 from jdentree.runtime.arrays import Values
 from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.forms import is_for_cpu
@@ -91,6 +92,11 @@ class Sweep:
         """All that each column depends on."""
         pairs = zip(self.parents, self.masks, strict=True)
         return tuple((*parents, *(mask.indicator for mask in masks)) for parents, masks in pairs)
+
+    @property
+    def rough(self) -> "Sweep":
+        """Good enough to steer by, and without gradients."""
+        return fixed(replace(self, turns=tuple(replace(own, scorer=own.scorer.rough) for own in self.turns)))
 
     def allowing(self, allowed: Mapping[int, np.ndarray]) -> "Sweep":
         return replace(

@@ -52,6 +52,10 @@ class Scorer(Protocol):
     def uniform(self) -> Array:
         """The weight of the uniform distribution."""
 
+    @property
+    def rough(self) -> "Scorer":
+        """One that is near it and no slower, and shares its kernels."""
+
     def log_prob(self, y: Array, parents: Parents) -> Array: ...
 
     def schedule(self, scheduler: Scheduler, y: Ref, parents: Sequence[Any]) -> list[Ref]:

@@ -85,6 +85,10 @@ class TreeScorer:
     def row_bytes(self) -> int:
         return 256 + 4 * self.tree.row_numbers
 
+    @property
+    def rough(self) -> "TreeScorer":
+        return self
+
     def log_prob(self, y: Array, parents: Parents) -> Array:
         return _log_prob(self, y, _places(parents))
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,10 @@ class _OnTrend:
     @property
     def uniform(self) -> Array:
         return self.tree.uniform
+
+    @property
+    def rough(self) -> Self:
+        return self
 
 
 @partial(jax.jit, static_argnums=4)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jdentree as jd
-from tests.helpers import QUICK, largest_gap, real_line
+from tests.helpers import QUICK, drawn, largest_gap, real_line
 
 KEY = jax.random.key(0)
 EDGES, MIDDLES, WIDTHS = real_line(3000, reach=7)
@@ -59,9 +59,30 @@ def test_impute(either):
     assert rows.isna().sum().sum() == 3
     drawn = either.impute(rows.iloc[[0] * 1500], KEY).x
     assert largest_gap(drawn, EDGES[1:], masses[0].cumsum() / masses[0].sum()) < 0.05
-    np.testing.assert_allclose(
-        jax.jit(either.impute)(either.schema.encode(rows)), either.schema.encode(filled), atol=0.02
-    )
+
+
+def test_impute_under_jit(net):
+    rows = np.array([[NAN, 2.3, 2], [0.3, NAN, 1], [0.1, 1.2, NAN], [0.3, NAN, NAN], [0.1, 1.2, 0]])
+    np.testing.assert_allclose(jax.jit(net.impute)(rows), net.impute(rows), atol=0.02)
+
+
+def test_impute_adds_the_columns_that_a_table_lacks(net, table):
+    filled = net.impute(table[["y"]].head(40).assign(note=1))
+    expected = net.impute(table.head(40).assign(x=NAN, label=None))
+    assert list(filled) == ["y", "note", "x", "label"]
+    pd.testing.assert_frame_equal(filled[list(table)], expected, check_dtype=False)
+    with pytest.raises(ValueError, match="none of the model's columns"):
+        net.impute({"X": [1.0]})
+
+
+def test_ordered_labels_take_a_range():
+    codes = np.random.default_rng(0).choice(5, 2000, p=[0.1, 0.1, 0.2, 0.3, 0.3])
+    net = jd.fit({"grade": pd.Categorical.from_codes(codes, list("edcba"), ordered=True)})
+    shares = drawn(net, 5000, evidence={"grade": jd.Between("d", "b")}).grade.value_counts(normalize=True)
+    np.testing.assert_allclose(shares[list("edcba")], [0, 1 / 6, 2 / 6, 3 / 6, 0], atol=0.04)
+    assert set(drawn(net, 5000, evidence={"grade": jd.Between("b")}).grade) == {"b", "a"}
+    with pytest.raises(ValueError, match="no label of 'grade' lies"):
+        net.sample(KEY, evidence={"grade": jd.Between("b", "d")})
 
 
 @pytest.mark.parametrize(

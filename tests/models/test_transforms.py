@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jdentree as jd
-from tests.helpers import shaken
+from tests.helpers import MIXED_GRAPH, shaken
 
 KEY = jax.random.key(0)
 
@@ -46,9 +46,46 @@ def test_a_model_can_be_donated(either, rows):
     np.testing.assert_allclose(kept.log_prob(rows[:, 1], rows[:, :1]), expected, atol=1e-4)
 
 
-def test_an_exported_program_gives_the_same_scores(either, rows):
-    exported = jax.export.export(jax.jit(either.log_prob))(rows)
-    np.testing.assert_allclose(exported.call(rows), either.log_prob(rows), atol=1e-4)
+def test_an_exported_program_gives_the_same_scores(either, rows, tmp_path):
+    """It is serialised with the model as an argument, and takes any number of rows."""
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("rows, 3"), np.float32)
+    exported = jax.export.deserialize(
+        jax.export.export(jax.jit(jd.Network.log_prob))(either, shape).serialize()
+    )
+    jd.save(either, tmp_path / "model")
+    np.testing.assert_allclose(
+        exported.call(jd.load(tmp_path / "model"), rows), either.log_prob(rows), atol=1e-4
+    )
+
+
+def test_quantiles_have_second_derivatives(either):
+    """The cdf of a quantile is q, so the quantile's second derivative is -p'(y) / p(y)**3."""
+    model, q = either["x"], np.float32([0.13, 0.37, 0.61, 0.88])
+    y = model.quantile(q, None)
+    bends = jax.jit(jax.vmap(jax.grad(jax.grad(lambda q: model.quantile(q, None)))))(q)
+    logs, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda y: model.log_prob(y, None))))(y)
+    np.testing.assert_allclose(bends, -slopes * np.exp(-2 * logs), rtol=0.01, atol=1e-3)
+    assert np.abs(bends).max() > 0.01
+
+
+def test_strict_modes_are_obeyed(table):
+    with jax.numpy_dtype_promotion("strict"), jax.transfer_guard("disallow"):
+        net = jd.fit(table, graph=MIXED_GRAPH)
+        found = (
+            net.log_prob(table),
+            net.sample(KEY, (5,)),
+            net["y"].quantile(0.5, table),
+            net.log_marginal(table.assign(x=None)[:9]),
+        )
+    assert all(np.isfinite(own).all() for own in found)
+
+
+def test_the_papers_pruning_and_a_vanishing_uniform_share(net, table, tmp_path):
+    other = jd.fit(table, graph=MIXED_GRAPH, learner=jd.Learner(uniform_share=1e-50, prune_margin=0))
+    jd.save(other, tmp_path / "model")
+    assert jd.load(tmp_path / "model").log_prob(table).mean() == pytest.approx(
+        net.log_prob(table).mean(), abs=0.1
+    )
 
 
 def test_samples_are_reparameterised(either):

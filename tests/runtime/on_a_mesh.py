@@ -27,6 +27,11 @@ mesh = jax.make_mesh((jax.device_count(),), ("rows",))
 net = jd.fit(table, mesh=mesh)
 assert used == set(jax.local_devices())
 jd.save(net, folder / f"fitted{index}")
+used.clear()
+with jax.default_device(last := jax.local_devices()[-1]):
+    elsewhere = jd.fit(table[["x"]])
+    assert used == elsewhere.log_prob(table).devices() == {last}
+assert {device for array in jax.tree.leaves(elsewhere) for device in array.devices()} == {last}
 ensemble = jd.fit_conditional(table, "y", ["x"], learner=QUICK, mesh=mesh)
 jd.save(ensemble, folder / f"fitted{index} ensemble")
 

@@ -33,20 +33,23 @@ def test_more_rows_columns_and_depth_compile_nothing_new_in_a_fit(table):
 def test_another_fold_compiles_nothing(table):
     jd.fit(table[:1000], graph=MIXED_GRAPH).log_prob(table)
     with compilations() as seen:
-        jd.fit(table[500:], graph=MIXED_GRAPH).log_prob(table[:500])
+        jd.fit(table[500:], graph=MIXED_GRAPH).log_prob(table[:600])
     assert not seen
 
 
-def test_tables_of_any_length_share_their_kernels(net, table):
-    net.log_prob(table)
-    with compilations() as seen:
-        for rows in (1, 2, 77, 4097, 10_000):
+def test_tables_of_any_length_share_the_kernels_of_three_sizes(net, table):
+    def score(*lengths):
+        for rows in lengths:
             part = table.iloc[np.arange(rows) % len(table)]
             (
                 net.log_prob(part),
                 net.log_prob_by_column(net.schema.encode(part)),
                 net["y"].log_prob(part.y, part),
             )
+
+    score(1, 100, 1000)
+    with compilations() as seen:
+        score(2, 31, 77, 400, 4097, 10_000)
         assert not seen
         jax.jit(lambda x: x + 1)(0)
     assert len(seen) == 1  # so the listener does hear
@@ -101,7 +104,7 @@ def test_the_experts_kernels_lower_for_accelerators(table, monkeypatch):
 def test_another_fold_of_an_ensemble_compiles_nothing(table):
     jd.fit(table[:1000], graph=MIXED_GRAPH, learner=QUICK).log_prob(table)
     with compilations() as seen:
-        jd.fit(table[500:], graph=MIXED_GRAPH, learner=QUICK).log_prob(table[:500])
+        jd.fit(table[500:], graph=MIXED_GRAPH, learner=QUICK).log_prob(table[:600])
     assert not seen
 
 

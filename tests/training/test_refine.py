@@ -4,6 +4,7 @@ import chex
 import jax
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 
 import jdentree as jd
@@ -109,3 +110,17 @@ def test_missing_cells_do_not_stop_it(net):
 def test_mistakes(net, call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(net)
+
+
+def test_weights_tune_towards_the_weighted_rows(net):
+    heavy = FRESH.assign(weight=np.where(FRESH.label == "a", 9.0, 1.0))
+    tuned = jd.refine(net["label"], heavy, weights="weight", steps=200)
+    goal = np.average(FRESH.label == "a", weights=heavy.weight)
+    assert np.average(tuned.probs(FRESH)[:, 0], weights=heavy.weight) == pytest.approx(goal, abs=0.02)
+    more = pd.concat([heavy, TEST.assign(weight=0.0)], ignore_index=True)
+    same = jd.refine(net["label"], more, weights=7 * more.weight, steps=200)
+    np.testing.assert_array_equal(same.probs(TEST), tuned.probs(TEST))
+    with pytest.raises(ValueError, match="negative in row 0"):
+        jd.refine(net, FRESH, weights=-heavy.weight)
+    with pytest.raises(ValueError, match="must name a column"):
+        jd.refine(net, FRESH, weights=heavy.weight, validation=TEST)
