@@ -35,8 +35,10 @@ def waits(function: Callable, *arguments: object) -> int:
     counted = (
         r"\s*%\w+ = stablehlo.constant[^\n]*\s*%\w+ = stablehlo.compare +LT[^\n]*\s*stablehlo.return[^\n]*\s*"
     )
-    cases = re.findall(r'"stablehlo\.(?:case|if)"\((%[\w#]+)\)', text)
-    return len(cases) + sum(not re.fullmatch(counted, test) for test in tests)
+    # JAX 0.10 writes the choice of platform as two cases on a constant, which XLA folds.
+    folded = re.findall(r'(%\w+) = "stablehlo.case"\(%c\w*\)[^"]*"stablehlo.case"\(\1\)', text)
+    cases = len(re.findall(r'"stablehlo\.(?:case|if)"', text)) - 2 * len(folded)
+    return cases + sum(not re.fullmatch(counted, test) for test in tests)
 
 
 def temporary_bytes(function: Callable, *arguments: object) -> int:

@@ -28,7 +28,8 @@ from jdentree.runtime.workers import cores, in_threads
 Answer = Callable[[Particles, Completions, Matrix], Matrix]  # the last has two uniforms for each cell
 _CELLS_AT_ONCE = 2**22
 _ROUNDS, _RETRY_ROUNDS = 3, 7
-_DOUBTFUL, _POOR = 12, 4  # equal draws: a row that is worth fewer is tried harder, or warned of
+_DOUBTFUL = 1 / 24  # a row whose draws are worth less than this share of their number is tried harder
+_POOR = 4  # equal draws; a row that is then worth fewer is warned of
 _FILL_DRAWS = 96  # for the median of a cell that nothing below it depends on
 
 
@@ -94,8 +95,11 @@ def _on_table(
     run(
         effort, [*parts_of(np.flatnonzero(sampled), size), *parts_of(listed, size), *parts_of(easy, 4 * size)]
     )
-    run(harder, parts_of(np.flatnonzero(worths < min(_DOUBTFUL, effort.draws / 8)), max(size // 2, 1)))
-    if poor := int((worths < min(_POOR, effort.draws / 8)).sum()):
+    run(
+        harder,
+        parts_of(np.flatnonzero(worths < max(_DOUBTFUL * min(effort.draws, 512), _POOR)), max(size // 2, 1)),
+    )
+    if poor := int((worths < _POOR).sum()):
         warn(
             f"the estimates for {poor} of {len(rows)} rows rest on fewer than {_POOR} draws, since few "
             "values of their missing cells fit the rest; raise `draws`"
@@ -163,8 +167,8 @@ def _medians(particles: Particles, found: Completions, noise: Matrix) -> Cells:
 
 
 def impute(sweep: Sweep, rows: Matrix, key: Array | None, draws: int) -> Matrix:
-    """The last round takes half of the draws, and the rounds that steer it take the rest."""
-    effort, answer = Effort.of(draws // 2, draws // 10, _ROUNDS), _medians if key is None else _one_draw
+    """A median or one draw needs fewer completions than a probability does."""
+    effort, answer = Effort.of(draws // 4, draws // 16, _ROUNDS), _medians if key is None else _one_draw
     if (host := on_host(rows)) is None or in_trace((sweep, key)):
         return _answer(sweep, rows, key, effort, effort.draws, answer)
     result, gappy = host.copy(), np.isnan(host).any(axis=1)

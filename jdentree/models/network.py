@@ -192,7 +192,7 @@ class Network(Model, name="jdentree.Network"):
         Args:
             table: A table, or an encoded array [..., columns].
             key: Fills each row with one posterior draw instead.
-            draws: How many completions of each row are weighed.
+            draws: About how many completions of each row are weighed.
 
         Returns:
             For a table a new pandas frame, with its other cells and columns as they were, and with the

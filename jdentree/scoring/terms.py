@@ -45,7 +45,8 @@ class Term(NamedTuple):
             (xp.clip(x, self.low - self.step, self.high + self.step) - self.anchor)
             / xp.where(self.step > 0, self.step, 1)
         )
-        return xp.where(self.step > 0, self.anchor + steps * self.step, xp.where(x > self.top, np.nan, x))
+        unseen = (x > self.top) & (self.top < 1e37)
+        return xp.where(self.step > 0, self.anchor + steps * self.step, xp.where(unseen, np.nan, x))
 
     def of_recoded(self, x: Any, xp: ModuleType = jnp) -> Any:
         t = xp.minimum(xp.maximum(xp.where(xp.isnan(x), 0, x), self.low), self.high) - self.centre

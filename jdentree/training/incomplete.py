@@ -26,7 +26,7 @@ _LEAST_ROWS = 0.1  # the share of the rows that must have a gap, for it to be wo
 _MOST_MISSING = 0.5  # of a column; more draws would pass for evidence
 _MOST_CELLS = 500_000  # in the rows with a gap; a larger table has evidence enough, and is slow to fill
 _REFITS = 2
-_DRAWS = 256
+_DRAWS = 512
 
 
 def _scattered(trainer: Trainer) -> list[int]:
