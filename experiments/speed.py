@@ -1,5 +1,7 @@
 """Speed and memory against other models, as ratios from one run.
 
+    python -m experiments.speed all TABLE...      score, width, scale and a cold fit, to report a GPU
+    python -m experiments.speed width             program size and compiling, for 10 to 200 columns
     python -m experiments.speed score TABLE...    log_prob and sample, against mixtures and optional peers
     python -m experiments.speed fit TABLE...      a cold fit, against a tuned mixture
     python -m experiments.speed large             the paper's largest size, against one 64-component mixture
@@ -13,6 +15,7 @@ import importlib.util
 import resource
 import sys
 import tracemalloc
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +23,10 @@ import numpy as np
 import pandas as pd
 
 import jdentree as jd
-from experiments import data, mixture
+from experiments import counts, data, mixture
 from experiments.timing import hardware, in_new_process, once, warm
-from jdentree.export.shape import Shape
 from jdentree.models.parts import parts_of
-from jdentree.runtime.arrays import take
-from jdentree.scoring.single_leaf import down_to_pieces
-from jdentree.trees.axes import columns_in, parent_axes
+from jdentree.runtime.blocks import block_rows
 
 PEER_ROWS = 2**16  # slow scorers get no more; their rate does not grow beyond this
 
@@ -70,48 +70,12 @@ def _pybnesian_rates(net: jd.Network, train: pd.DataFrame, rows: pd.DataFrame) -
     return rates
 
 
-def _descent(net: jd.Network, rows: np.ndarray) -> dict[str, float]:
-    """The descent in the tree with the most jumps, against a chain of bare gathers from as many words."""
-    j = int(np.argmax([factor.scorer.tree.jumps.steps for factor in parts_of(net).factors]))
-    scorer, columns = parts_of(net).factors[j].scorer, list(rows[:PEER_ROWS].T)
-    jumps, layout = scorer.tree.jumps, scorer.layout
-    point = scorer.point if layout.discrete_target else scorer.locate
-    arguments = ([] if layout.discrete_target else [columns[j]]) + [
-        tuple(columns[i] for i in parent_axes(parts_of(net).columns, parts_of(net).graph[j]))
-    ]
-    codes = (
-        jnp.stack(jax.jit(jax.vmap(point))(*arguments).codes).reshape(layout.axes, -1, 4096).swapaxes(0, 1)
-    )
-    chain = jnp.array(np.random.default_rng(0).permutation(np.count_nonzero(jumps.words)), jnp.int32)
-
-    def timed(one_row):
-        run = jax.jit(lambda codes: jax.lax.map(lambda block: jax.vmap(one_row)(*block), codes))
-        return 1e9 / _rate(lambda: run(codes), codes.size // layout.axes, 20)
-
-    steps = int(jumps.steps)
-    descent = timed(lambda *codes: jumps.descend(codes, layout.continuous))
-    bare = timed(lambda code, *_: jax.lax.fori_loop(0, steps, lambda _, i: take(chain, i), code & 1023))
-    return {
-        "ns per row and jump": descent / steps,
-        "ns per row and level": descent / _levels(net, j),
-        "ns per bare gather": bare / steps,
-    }
-
-
-def _levels(net: jd.Network, j: int) -> int:
-    """The depth of a column's tree before packing."""
-    parts, shape = parts_of(net), Shape.of(net[net.schema.names[j]])
-    tree, arrays = shape.splits, parts.factors[j].unpack(*columns_in(parts.columns, parts.scopes[j]))
-    if "sizes" in arrays:
-        tree, _ = down_to_pieces(tree, shape.target, arrays["sizes"], arrays["centre"][arrays["leaf"], -1])
-    return len(tree.layers()) - 1
-
-
 def score(source: str, count: int) -> dict[str, float]:
     table = data.standardised(data.load(source))
     train, test = table.iloc[len(table) // 5 :], table.iloc[: len(table) // 5]
     many = test.sample(count, replace=True, random_state=0, ignore_index=True)
-    net, plain = (jd.fit(train, learner=jd.Learner(paper=own), progress=False) for own in (False, True))
+    learners = jd.Learner(), jd.Learner(paper=True), jd.Learner("ensemble")
+    net, plain, ensemble = (jd.fit(train, learner=own, progress=False) for own in learners)
     rows, x = jnp.array(net.schema.encode(many), jnp.float32), many[data.continuous(many)].to_numpy()
     log_prob, key = jax.jit(jd.Network.log_prob), jax.random.key(0)
     sample = jax.jit(lambda net, key: net.sample(key, (count,)))
@@ -127,17 +91,44 @@ def score(source: str, count: int) -> dict[str, float]:
         rates["flowjax flow"] = _flow_rate(x)
     if importlib.util.find_spec("pybnesian"):
         rates |= _pybnesian_rates(net, train, many)
+    theirs, frame, some = rates["scikit-learn mixture"], many[:1], rows[:PEER_ROWS]
+    their_one = _rate(lambda: gmm.score_samples(x[:1]), 1, 200)
+    mixed = _rate(lambda: log_prob(ensemble, some), len(some), 3)
+    sample_some = jax.jit(lambda net, key: net.sample(key, (len(some),)))
     return {
         "rows per second": ours,
         "seconds compiling": compiling,
         **{f"times the {name}": ours / rate for name, rate in rates.items()},
-        "one row, times scikit-learn": _rate(lambda: log_prob(net, one), 1, 200)
-        / _rate(lambda: gmm.score_samples(x[:1]), 1, 200),
+        "one row, times scikit-learn": _rate(lambda: log_prob(net, one), 1, 200) / their_one,
+        "one row of a frame, times scikit-learn": _rate(lambda: net.log_prob(frame), 1, 200) / their_one,
         "a table without jit, share of rate": _rate(lambda: net.log_prob(many), count, 2) / ours,
         "sample, share of rate": _rate(lambda: sample(net, key), count, 3) / ours,
-        "the paper's trees, times that rate": _rate(lambda: log_prob(plain, rows), count, 5) / ours,
-        **_descent(plain, np.asarray(rows)),
+        "the paper's trees, times scikit-learn": _rate(lambda: log_prob(plain, rows), count, 5) / theirs,
+        "the ensemble, times scikit-learn": mixed / theirs,
+        "the ensemble's sample, share of its rate": _rate(lambda: sample_some(ensemble, key), len(some), 3)
+        / mixed,
     }
+
+
+def width() -> dict[str, float]:
+    """Networks that are learned on the first columns of one table, and an ensemble with 1,000 labels."""
+    table, found = data.survey(2000, 200), {}
+    for columns in (10, 20, 100, 200):
+        net = jd.fit(table.iloc[:, :columns], progress=False)
+        rows = jnp.array(net.schema.encode(table), jnp.float32)
+        if columns in (10, 100):
+            found[f"{columns} columns, CUDA operations"] = counts.operations(net.log_prob, rows)
+            found[f"{columns} columns, waits for the host"] = counts.waits(net.log_prob, rows)
+        else:
+            found[f"{columns} columns, seconds compiling"] = warm(
+                partial(jax.jit(jd.Network.log_prob), net, rows)
+            )[2]
+    found["rows that one is padded to"] = block_rows(parts_of(net).schedule, 1, cpu=False)
+    labels = pd.Categorical(np.random.default_rng(0).integers(1000, size=len(table)))
+    many = table[data.continuous(table)[:9]].assign(label=labels)
+    net = jd.fit(many, learner="ensemble", progress=False)
+    size = counts.temporary_bytes(net.log_prob, jax.ShapeDtypeStruct((2**20, 10), np.float32))
+    return found | {"2**20 rows of 1,000 labels, GiB of temporaries": size / 2**30}
 
 
 def _fit_here(model: str, source: str, rows: int | None, columns: int) -> tuple[float, float]:
@@ -206,23 +197,22 @@ def scale() -> dict[str, float]:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=["score", "fit", "large", "scale"])
+    parser.add_argument("what", choices=["all", "score", "width", "fit", "large", "scale"])
     parser.add_argument("tables", nargs="*", default=["diamonds"])
     parser.add_argument(
         "--log2-rows", type=int, default=20, choices=range(12, 27), metavar="N", help="score 2**N rows"
     )
     args = parser.parse_args(arguments)
     print("Device:", hardware(), flush=True)
-    if args.what in ("large", "scale"):
-        results = pd.DataFrame({"survey": large() if args.what == "large" else scale()})
-    else:
-        runs = {
-            "score": lambda source: score(source, 2**args.log2_rows),
-            "fit": fit,
-        }
-        results = pd.DataFrame({data.name_of(source): runs[args.what](source) for source in args.tables})
-        results["geometric mean"] = results.prod(axis=1) ** (1 / len(args.tables))
-    print(results.to_string(float_format=lambda value: f"{value:,.0f}" if value >= 100 else f"{value:.3g}"))
+    by_table = {"score": lambda source: score(source, 2**args.log2_rows), "fit": fit}
+    by_table["cold"] = lambda source: {"a cold fit, seconds": _cold("ours", source)[0]}
+    for what in ("score", "cold", "width", "scale") if args.what == "all" else [args.what]:
+        if what in by_table:
+            results = pd.DataFrame({data.name_of(source): by_table[what](source) for source in args.tables})
+            results["geometric mean"] = results.prod(axis=1) ** (1 / len(args.tables))
+        else:
+            results = pd.DataFrame({"survey": {"width": width, "large": large, "scale": scale}[what]()})
+        print(results.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}"), flush=True)
 
 
 if __name__ == "__main__":

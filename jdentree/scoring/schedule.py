@@ -14,7 +14,7 @@ from jax import Array
 
 from jdentree.runtime.arrays import starts_of, take
 from jdentree.runtime.blocks import Vectors
-from jdentree.runtime.forms import apart, is_for_cpu
+from jdentree.runtime.forms import is_for_cpu
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.stacks import over_stack, stack
 
@@ -72,7 +72,7 @@ class Schedule:
         return 64 * len(self.sizes) + (max if is_for_cpu() else sum)(self.sizes)
 
     def __call__(self, x: Annotated[Array, "columns rows"]) -> Annotated[Array, "results rows"]:
-        found: dict[int, Sequence[Array]] = {0: (apart(x.ravel).reshape(x.shape), jnp.zeros_like(x[:1]))}
+        found: dict[int, Sequence[Array]] = {0: (x, jnp.zeros_like(x[:1]))}
         joined: dict[Hashable, Array] = {}
         together = isinstance(x.shape[1], int) and x.shape[1] <= _FEW_ROWS
         for batch in self.batches:

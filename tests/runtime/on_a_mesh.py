@@ -1,5 +1,6 @@
 """One process of test_devices' mesh test, with two CPU devices."""
 
+import re
 import sys
 from functools import partial
 from pathlib import Path
@@ -49,9 +50,12 @@ for axis_type in (AxisType.Auto, AxisType.Explicit):
     sharded = jax.make_array_from_callback(rows.shape, NamedSharding(mesh, spec), rows.__getitem__)
     with jax.set_mesh(mesh):
         compiled = jax.jit(score).lower(models, sharded).compile()
-        assert not any(
-            word in compiled.as_text() for word in ("all-gather", "all-reduce", "all-to-all", "permute")
+        moves = re.findall(
+            r"(\S+) (?:all-gather|all-reduce|all-to-all|collective-permute)\S*\(", compiled.as_text()
         )
+        assert moves == ["pred[]"] * (processes == 1), (
+            moves
+        )  # whether any input of the conditional is unknown
         results = [compiled(models, sharded)]
         if axis_type == AxisType.Explicit:
             results.append(
