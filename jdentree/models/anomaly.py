@@ -3,19 +3,28 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from jdentree.columns import tables
 from jdentree.columns.column import Continuous
 from jdentree.columns.tables import Rows
 from jdentree.inference.neighbours import Cloud
-from jdentree.inference.oddness import Reference, calibrated, cell_scores, measures, relief, row_scores
+from jdentree.inference.oddness import (
+    CANDIDATES,
+    Reference,
+    calibrated,
+    cell_scores,
+    measures,
+    relief,
+    row_scores,
+)
 from jdentree.models.parts import parts_of
 from jdentree.runtime.arrays import FARTHEST, Values, as_result, is_traced, on_host, padded
 from jdentree.runtime.graphs import Graph
@@ -26,6 +35,7 @@ if TYPE_CHECKING:
 _DRAWS = 4096  # that rows are compared with
 _TRIALS = 1024  # further draws, which set the score's zero and unit
 _BLOCK = 256  # rows whose distances to all draws are held at once
+_SCORED = _BLOCK * CANDIDATES  # rows that the network scores at once
 
 _REFERENCES: "WeakKeyDictionary[Network, Reference]" = WeakKeyDictionary()
 
@@ -49,7 +59,7 @@ def _scores(net: "Network", rows: Values, by_column: bool) -> Values:
     reference, host = _reference(net), on_host(rows)
     if host is None or is_traced(reference.middle) or _tracing():
         return _on_device(net, reference, _single(rows), by_column)
-    return _judge(net, reference, host, by_column)
+    return _judge(net, jax.device_put(reference), host, by_column)
 
 
 def _tracing() -> bool:
@@ -57,7 +67,7 @@ def _tracing() -> bool:
 
 
 def _judge(net: "Network", reference: Reference, rows: Values, by_column: bool) -> Values:
-    log_density = _log_density(net, rows)
+    log_density = _in_blocks(partial(_log_density, net), rows, size=_SCORED)
     if by_column:
         return _in_blocks(partial(_blame, net, reference), rows, log_density)
 
@@ -67,7 +77,15 @@ def _judge(net: "Network", reference: Reference, rows: Values, by_column: bool) 
     return _in_blocks(score, _single(rows), log_density)
 
 
-_on_device = jax.jit(_judge, static_argnums=3)
+@partial(jax.jit, static_argnums=3)
+def _on_device(net: "Network", reference: Reference, rows: Array, by_column: bool) -> Values:
+    """Rows that are sharded explicitly are scored where they lie."""
+    sharding, judge = jax.typeof(rows).sharding, partial(_judge, by_column=by_column)
+    if not sharding.mesh.explicit_axes:
+        return judge(net, reference, rows)
+    whole, spec = PartitionSpec(), PartitionSpec(*tuple(sharding.spec)[:1])
+    specs: dict[str, Any] = {"in_specs": (whole, whole, spec), "out_specs": spec}
+    return jax.shard_map(judge, mesh=sharding.mesh, check_vma=False, **specs)(net, reference, rows)
 
 
 def _single(rows: Values) -> Values:
@@ -77,16 +95,16 @@ def _single(rows: Values) -> Values:
     return rows.astype(np.float32)
 
 
-def _in_blocks(function: Callable[..., Array], *arrays: Values) -> Values:
+def _in_blocks(function: Callable[..., Values], *arrays: Values, size: int = _BLOCK) -> Values:
     """On the host all blocks have one shape, so tables of any length share their compiled kernels."""
     count = len(arrays[0])
     if all(isinstance(array, np.ndarray) for array in arrays):
         found = [
-            np.asarray(function(*(padded(np.asarray(a[i : i + _BLOCK]), _BLOCK) for a in arrays)))
-            for i in range(0, count, _BLOCK)
+            np.asarray(function(*(padded(np.asarray(a[i : i + size]), size) for a in arrays)))
+            for i in range(0, count, size)
         ]
         return np.concatenate(found)[:count]
-    size = min(count, _BLOCK)
+    size = min(count, size)
     blocks = [jnp.pad(a, ((0, -count % size), (0, 0))).reshape(-1, size, a.shape[1]) for a in arrays]
     result = jax.lax.map(lambda block: function(*block), blocks)
     return result.reshape(-1, *result.shape[2:])[:count]
@@ -116,7 +134,7 @@ def _reference(net: "Network") -> Reference:
         if any(map(is_traced, jax.tree.leaves(net))):
             return _draw_reference(net)
         with jax.ensure_compile_time_eval() if _tracing() else nullcontext():
-            _REFERENCES[net] = _draw_reference(net)
+            _REFERENCES[net] = jax.device_get(_draw_reference(net))  # so that it is tied to no mesh
     return _REFERENCES[net]
 
 
@@ -139,7 +157,7 @@ def _draw_reference(net: "Network") -> Reference:
 
     complete = draw(False)
     drawn = draw(True) if blanks else complete
-    log_density = _log_density(net, drawn)
+    log_density = _in_blocks(partial(_log_density, net), drawn, size=_SCORED)
     reference = _uncalibrated(
         tuple(steps), np.array([*steps.values()], np.float32), complete[:_DRAWS],
         drawn[:_DRAWS] if blanks else None, log_density[:_DRAWS], excused,

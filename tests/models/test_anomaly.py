@@ -81,7 +81,9 @@ def test_an_unseen_label_and_a_blank_that_never_was_are_odd_and_blamed(net):
 
 def test_a_blank_is_odd_only_where_it_is_unusual(gappy):
     rows = staff(1000, 1)
-    assert 0.3 < auc(gappy, rows[rows.age.notna()], rows[rows.age.isna()]) < 0.65
+    ageless = rows[rows.age.isna()]
+    assert auc(gappy, rows[rows.age.notna()], ageless) < 0.65
+    assert auc(gappy, rows, ageless.assign(tax=ageless.tax + 15)) > 0.95  # and it hides nothing
     assert 0.3 < auc(gappy, rows[rows.job], rows[~rows.job]) < 0.65
     assert auc(gappy, rows, rows[rows.job].assign(pay=np.nan)) > 0.9
     assert auc(gappy, rows, rows[~rows.job].assign(pay=4 * rows.tax)) > 0.9
