@@ -12,7 +12,7 @@ from jdentree.ensemble.inputs import SHAPE, Inputs, fit_shape
 from jdentree.ensemble.plan import EXPERT_ROWS, Plan
 from jdentree.ensemble.start import RECIPES
 from jdentree.ensemble.training import fit_expert
-from jdentree.ensemble.weights import mixture_weights, worth_keeping
+from jdentree.ensemble.weights import averaging_gain, recipe_weights, worth_keeping
 from jdentree.runtime import workers
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
@@ -132,8 +132,10 @@ class EnsembleFit:
         parts.append([np.logaddexp.reduce(scores) - np.log(len(scores)) for scores in bagged])
         scores = np.array([np.concatenate(part) for part in parts])
         rows = self._trainer.cube.weights[np.concatenate([held for _, held in self._plans[place].folds])]
+        if folds > 1:
+            scores[:-1] += averaging_gain(rows)
         kept = worth_keeping(scores, rows)
-        *weights, bag = mixture_weights(scores[[*kept, -1]], rows)
+        *weights, bag = recipe_weights(scores[[*kept, -1]], rows)
         shares = [*np.repeat(weights, folds) / folds, *[bag / len(trees)] * len(trees)]
         return {
             "shapes": self._shapes_of(parents),

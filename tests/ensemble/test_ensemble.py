@@ -10,7 +10,7 @@ from scipy.special import log_softmax
 import jdentree as jd
 from jdentree.columns.row_weights import RowWeights
 from jdentree.ensemble.expert import BLOCK, DEPTH, Boosted
-from jdentree.ensemble.weights import mixture_weights
+from jdentree.ensemble.weights import mixture_weights, recipe_weights
 from tests.helpers import QUICK, mixed_table, real_line
 
 
@@ -178,3 +178,9 @@ def test_em_finds_planted_mixture_weights():
 def test_bad_settings(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_recipes_and_the_bag_are_weighed_by_their_rows():
+    """Where each row rules out one member, the weights are counts of rows, real and imaginary."""
+    scores = np.where(np.arange(400) < 100, [[0.0], [-50.0]], [[-50.0], [0.0]])
+    np.testing.assert_allclose(recipe_weights(scores, RowWeights(400)), np.array([102, 301]) / 403)
