@@ -1,7 +1,8 @@
-"""The kernels of the anomaly score. A row is judged against a model's own draws, at two resolutions.
+"""The kernels of the anomaly score. A row is judged against a model's own draws.
 
 The sharp one sums its cells' squared surprises, and finds a broken rule. The coarse one is its distance to
 nearby draws, and finds a row that is somewhat off in many columns, however common each of its values is.
+The local one is its distance to the nearest centre of a cluster of training rows, if the model has those.
 """
 
 from dataclasses import replace
@@ -29,23 +30,26 @@ class Reference:
 
     costs: Costs
     cloud: Cloud
+    centres: Cloud | None
     gappy: Cloud | None  # draws that had blanks, since filled; None if the model draws none
     blank: Annotated[Array, "draws columns"]  # where they had them
     excused: Annotated[Array, "columns"]  # columns that have blanks, but the model does not say how often
     candidates: Annotated[Array, "candidates columns"]
-    middle: Annotated[Array, "2"]  # of each resolution's measure
-    spread: Annotated[Array, "2"]
+    middle: Annotated[Array, "measures"]  # of each resolution's measure
+    spread: Annotated[Array, "measures"]
 
     @staticmethod
-    def of(cloud: Cloud, gappy: Array | None, log_density: Array, excused: Array) -> "Reference":
+    def of(
+        cloud: Cloud, centres: Array | None, gappy: Array | None, log_density: Array, excused: Array
+    ) -> "Reference":
         """`log_density` is that of the cells of `gappy`, or else of the cloud. It is not yet calibrated."""
         draws = cloud.draws
         blank = jnp.isnan(draws if gappy is None else gappy)
         filled = None if gappy is None else replace(cloud, draws=jnp.where(blank, draws, gappy))
         stride = len(draws) // CANDIDATES
         candidates = jnp.sort(draws, axis=0)[stride // 2 :: stride]
-        middle, spread = jnp.zeros(2, jnp.float32), jnp.ones(2, jnp.float32)
-        return Reference(Costs.of(log_density), cloud, filled, blank, excused, candidates, middle, spread)
+        local, none = None if centres is None else replace(cloud, draws=centres), jnp.zeros(0, jnp.float32)
+        return Reference(Costs.of(log_density), cloud, local, filled, blank, excused, candidates, none, none)
 
     def chance(self, rows: Array) -> Annotated[Array, "rows columns"]:
         """The probability that each cell is blank, if it is, or else that it is not."""
@@ -68,19 +72,24 @@ def _unexpected(chance: Array) -> Array:
 
 
 @jax.jit
-def measures(reference: Reference, rows: Array, log_density: Array) -> Annotated[Array, "rows 2"]:
-    """The logarithms of the sharp and the coarse measure."""
+def measures(reference: Reference, rows: Array, log_density: Array) -> Annotated[Array, "rows measures"]:
+    """The logarithms of the sharp, the coarse and the local measure."""
     chance = reference.chance(rows)
     surprise = reference.costs.surprise(log_density) + _unexpected(chance)
-    distance = jnp.maximum(reference.cloud.distances(rows, _GROUP).min(axis=2), 0).mean(axis=1)
+    distances = [reference.cloud.distances(rows, _GROUP)]
+    if reference.centres is not None:
+        distances.append(reference.centres.distances(rows, len(reference.centres.draws)))
     present = jnp.maximum((~jnp.isnan(rows)).sum(axis=1, dtype=jnp.float32), 1)
     # As with a label, a blank is a mismatch if no draw of the group shares it.
-    distance = distance * rows.shape[1] / present + MISMATCH * ((1 - chance) ** _GROUP).sum(axis=1)
-    return jnp.stack([jnp.log1p((surprise**2).sum(axis=1)), jnp.log(distance + _TOUCHING)], axis=1)
+    least = MISMATCH * ((1 - chance) ** _GROUP).sum(axis=1) + _TOUCHING
+    nearest = (jnp.maximum(own.min(axis=2), 0).mean(axis=1) * rows.shape[1] / present for own in distances)
+    return jnp.stack(
+        [jnp.log1p((surprise**2).sum(axis=1)), *(jnp.log(own + least) for own in nearest)], axis=1
+    )
 
 
 @jax.jit
-def calibrated(reference: Reference, drawn: Annotated[Array, "draws 2"]) -> Reference:
+def calibrated(reference: Reference, drawn: Annotated[Array, "draws measures"]) -> Reference:
     """Each measure is then zero at the median of the `drawn` ones, and one at their ninth decile."""
     middle, high = jnp.quantile(drawn, jnp.array([0.5, 0.9], jnp.float32), axis=0)
     return replace(reference, middle=middle, spread=jnp.maximum(high - middle, _LEAST_SPREAD))

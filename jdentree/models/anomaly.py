@@ -26,7 +26,7 @@ from jdentree.inference.oddness import (
     row_scores,
 )
 from jdentree.models.parts import parts_of
-from jdentree.runtime.arrays import FARTHEST, Values, as_result, is_traced, on_host, padded
+from jdentree.runtime.arrays import FARTHEST, Values, as_result, is_traced, on_host, padded, readable
 from jdentree.runtime.graphs import Graph
 
 if TYPE_CHECKING:
@@ -140,10 +140,10 @@ def _reference(net: "Network") -> Reference:
 
 @partial(jax.jit, static_argnums=0)
 def _uncalibrated(
-    numeric: tuple[int, ...], steps: Array, complete: Array, gappy: Array | None, log_density: Array,
-    excused: Array,
+    numeric: tuple[int, ...], steps: Array, complete: Array, centres: Array | None, gappy: Array | None,
+    log_density: Array, excused: Array,
 ) -> Reference:  # fmt: skip
-    return Reference.of(Cloud.of(complete, numeric, steps), gappy, log_density, excused)
+    return Reference.of(Cloud.of(complete, numeric, steps), centres, gappy, log_density, excused)
 
 
 def _draw_reference(net: "Network") -> Reference:
@@ -155,11 +155,13 @@ def _draw_reference(net: "Network") -> Reference:
         drawn = net.sample(jax.random.key(int(missing)), (_DRAWS + _TRIALS,), missing=missing)
         return drawn if is_traced(drawn) else np.asarray(drawn)
 
-    complete = draw(False)
+    complete, centres = draw(False), parts_of(net).centres
+    if centres is not None:
+        centres = readable(centres) + columns.shift.astype(np.float32)[None]
     drawn = draw(True) if blanks else complete
     log_density = _in_blocks(partial(_log_density, net), drawn, size=_SCORED)
     reference = _uncalibrated(
-        tuple(steps), np.array([*steps.values()], np.float32), complete[:_DRAWS],
+        tuple(steps), np.array([*steps.values()], np.float32), complete[:_DRAWS], centres,
         drawn[:_DRAWS] if blanks else None, log_density[:_DRAWS], excused,
     )  # fmt: skip
     trials = _in_blocks(partial(measures, reference), drawn[_DRAWS:], log_density[_DRAWS:])

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -46,13 +46,14 @@ class Parts:
     blanks: Blanks
     steps: Static[tuple[Step, ...]] = ()
     copula: Copula | None = None  # of a network's columns, or of a conditional's parents by `parent_axes`
+    centres: Any = None  # [centres, columns]: those of small clusters of a network's training rows
     schedule: Schedule | None = None  # a network's factors again, stacked for `log_prob`
     reading: Static[str] = ""  # how the command line read the training file, as JSON
 
     @staticmethod
     def of(
         columns: Columns, scopes: Sequence[Scope], factors: Sequence[Factor], blanks: Blanks | None = None,
-        steps: Sequence[Step] = (), copula: Copula | None = None,
+        steps: Sequence[Step] = (), copula: Copula | None = None, centres: Any = None,
     ) -> "Parts":  # fmt: skip
         """Only a network has `blanks`."""
         rulers = tuple(map(Ruler.of, columns))
@@ -63,7 +64,7 @@ class Parts:
             rulers,
             blanks or Blanks(),
             tuple(steps),
-            jax.device_put(copula),
+            *jax.device_put((copula, centres)),
         )
         return parts if blanks is None else parts.scheduled()
 

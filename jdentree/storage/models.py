@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jdentree.columns.column import Column
 from jdentree.columns.copula import Copula
 from jdentree.kinds.registry import KINDS, format_of
@@ -17,7 +19,7 @@ from jdentree.models.network import Network
 from jdentree.models.parts import Parts, Step, parts_of
 from jdentree.runtime.forms import own_rules
 from jdentree.runtime.graphs import Scope, check_acyclic
-from jdentree.runtime.validity import require
+from jdentree.runtime.validity import check_shapes, require
 from jdentree.scoring.protocol import Factor
 from jdentree.storage import archive
 from jdentree.storage.columns import read_columns, write_column, write_scales
@@ -26,6 +28,7 @@ from jdentree.trees.axes import columns_in
 
 FORMAT_VERSION = 2
 _COPULA = "copula/"
+_CENTRES = "centres"
 
 
 class _UnsupportedError(ValueError):
@@ -72,6 +75,8 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
     }
     if parts.copula:
         arrays |= {_COPULA + name: array for name, array in parts.copula.arrays.items()}
+    if parts.centres is not None:
+        arrays[_CENTRES] = np.asarray(parts.centres)
     archive.write(Path(path), header, arrays | write_scales(columns))
 
 
@@ -130,10 +135,15 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
         require(parent in scopes[child].parents, "its blanks tell along an arc that it does not have")
         graph[child].append(count + blanks.columns.index(parent))
     check_acyclic(graph, whole.names, "its graph")
+    if (centres := reader.arrays(_CENTRES).get("")) is not None:
+        check_shapes({_CENTRES: centres}, {_CENTRES: (max(len(centres), 1), count)})
     steps = [Step(**{name: from_json(value) for name, value in step.items()}) for step in header["trace"]]
     blanks = replace(blanks, scopes=scopes[count:], factors=factors[count:])
     return Network(
-        replace(Parts.of(columns, scopes[:count], factors[:count], blanks, steps, copula), reading=reading)
+        replace(
+            Parts.of(columns, scopes[:count], factors[:count], blanks, steps, copula, centres),
+            reading=reading,
+        )
     )
 
 

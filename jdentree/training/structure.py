@@ -20,6 +20,7 @@ from jdentree.search.settings import Search
 from jdentree.search.trend_order import reorder
 from jdentree.search.widen import narrow, widen
 from jdentree.training.blanks import fit_blanks
+from jdentree.training.centres import centres_of
 from jdentree.training.job import Job
 from jdentree.training.trends import OnTrends
 from jdentree.trees.axes import parent_axes
@@ -117,7 +118,7 @@ def fit_network(
         steps += _last_steps(steps, searched, scopes, columns)
     blanks = fit_blanks(recorded, pattern, tuple(scope.parents for scope in scopes), order, allowed, job.cap)
     copula = Copula.fit(trainer.cube, range(size)) if size <= MOST_COLUMNS else None
-    return Network(Parts.of(columns, scopes, factors, blanks, steps, copula))
+    return Network(Parts.of(columns, scopes, factors, blanks, steps, copula, centres_of(trainer)))
 
 
 def fit_last_column(trainer: Trainer, learner: Learner, search: Search) -> Conditional:
