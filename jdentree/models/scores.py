@@ -1,11 +1,12 @@
 """The two ways to a network's log-densities: its schedule, or its factors one by one.
 
 The schedule is one program, which each model compiles for itself. A long table on a CPU goes through the
-factors' own kernels instead, which models share.
+factors' own kernels instead, which models share. They also spread better over cores, by about a quarter.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +16,13 @@ from jax.tree_util import Partial
 from jdentree.models.parts import Parts
 from jdentree.runtime.arrays import Values, in_trace, on_host
 from jdentree.runtime.blocks import Vectors, over_rows
-from jdentree.runtime.forms import fold
+from jdentree.runtime.forms import fold, is_for_cpu
 from jdentree.runtime.workers import device_of
 from jdentree.scoring.schedule import Schedule
 from jdentree.scoring.units import add, log_terms, measure
 from jdentree.trees.axes import parent_axes
 
+_MANY_ROWS, _NARROW = 2**15, 32  # in a block, and columns: where a CPU is faster by factors under jit too
 _FEW_ROWS = 8  # the block in which up to four times as many go through the schedule
 
 
@@ -50,12 +52,23 @@ def _scheduled_total(schedule: Schedule, x: Array) -> Array:
     return fold(jnp.add, schedule(x))[None]
 
 
+def _either(parts: Parts, x: Array, by_column: bool) -> Array | list[Array]:
+    if is_for_cpu() and isinstance(x.shape[1], int) and x.shape[1] >= _MANY_ROWS:
+        return (_terms if by_column else _total)(parts, tuple(x))
+    return (_scheduled_terms if by_column else _scheduled_total)(parts.schedule, x)
+
+
+_EITHER = {by_column: partial(_either, by_column=by_column) for by_column in (False, True)}
+
+
 def score_rows(parts: Parts, rows: Values, by_column: bool) -> Values:
     """Of centred rows [..., columns]: [..., columns] by column, and else [..., 1]."""
     scheduled = Partial(_scheduled_terms if by_column else _scheduled_total, parts.schedule)
     host = on_host(rows)
     if host is None or in_trace(parts.schedule) or device_of(parts.schedule).platform != "cpu":
-        return over_rows(scheduled, rows)
+        return over_rows(
+            Partial(_EITHER[by_column], parts) if len(parts.columns) <= _NARROW else scheduled, rows
+        )
     if host.size <= 4 * _FEW_ROWS * host.shape[-1]:
         return over_rows(scheduled, host, size=_FEW_ROWS)
     return over_rows(Partial(_terms if by_column else _total, replace(parts, schedule=None)), host)

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec
 
 from jdentree.runtime.arrays import FARTHEST, Values, aligned_empty, in_trace, on_host
 from jdentree.runtime.forms import apart, by_platform, form, is_for_cpu
-from jdentree.runtime.workers import cores, device_of, in_threads
+from jdentree.runtime.workers import device_of, in_threads
 
 Vectors = tuple[Array, ...]  # one for each column, with an entry for each row
 Block = Callable[[Any], Sequence[Array] | Array]
@@ -20,9 +20,9 @@ Block = Callable[[Any], Sequence[Array] | Array]
 
 _SIZES = {True: (128, 8192), False: (256, 4096, 2**16, 2**18)}  # of a table's blocks, by whether for a CPU
 _TRACED_ROWS = {True: 2**16, False: 2**22}  # the most in a block under jit
-_BYTES = {True: 2**26, False: 2**30}  # of a block's temporaries
+_BYTES = {True: 2**27, False: 2**30}  # of a block's temporaries
 _LEAST_ROWS = 16
-_LANES = 4  # each adds a quarter to the time to compile
+_EVEN = 1024  # blocks are multiples of this; XLA does not vectorise loops that it splits unevenly over cores
 
 
 def _most_rows(function: Block, cpu: bool) -> int:
@@ -80,26 +80,17 @@ def on_host_columns(function: Block, columns: Sequence[np.ndarray] | np.ndarray,
     return result
 
 
-def in_blocks(work: Callable[[Array], Array], rows: Array, most: int, lanes: int = 1) -> Array:
-    """`work` of rows [count, columns], on at most `most` at a time. A symbolic count is one block.
-
-    Each of the `lanes` is a loop of its own, which a CPU runs beside the others.
-    """
+def in_blocks(work: Callable[[Array], Array], rows: Array, most: int) -> Array:
+    """`work` of rows [count, columns], on at most `most` at a time. A symbolic count is one block."""
     count = rows.shape[0]
-    if not isinstance(count, int) or count <= most:
+    if not isinstance(count, int) or count <= min(most, _EVEN):
         return work(rows)
-    lanes = min(lanes, count // most)
-    blocks = math.ceil(count / most / lanes)
-    size = math.ceil(count / blocks / lanes)
-
-    def lane(first: int) -> Array:
-        """The last blocks overlap, so that no rows need padding."""
-        starts = np.minimum((first * blocks + np.arange(blocks, dtype=np.int32)) * size, count - size)
-        found = jax.lax.map(lambda start: work(jax.lax.dynamic_slice_in_dim(rows, start, size)), starts)
-        return found.reshape(blocks * size, *found.shape[2:])
-
-    result, last = jnp.concatenate(list(map(lane, range(lanes)))), (count - 1) // size * size
-    return jnp.concatenate([result[:last], result[last + size - (count - last) : last + size]])
+    unit, most = (_EVEN, most // _EVEN * _EVEN) if most > _EVEN else (1, most)
+    blocks = math.ceil(count / most)
+    size = math.ceil(count / blocks / unit) * unit
+    rows = jnp.pad(rows, ((0, blocks * size - count), (0, 0)))
+    result = work(rows) if blocks == 1 else jax.lax.map(work, rows.reshape(blocks, size, -1))
+    return result.reshape(blocks * size, *result.shape[1 + (blocks > 1) :])[:count]
 
 
 def _local_blocks(function: Block, rows: Array, whole: bool = False) -> Array:
@@ -115,14 +106,7 @@ def _local_blocks(function: Block, rows: Array, whole: bool = False) -> Array:
     def run() -> Array:
         cpu = is_for_cpu()
         return (
-            work(rows)
-            if whole
-            else in_blocks(
-                work,
-                rows,
-                min(_TRACED_ROWS[cpu], _most_rows(function, cpu)),
-                min(cores(), _LANES) if cpu else 1,
-            )
+            work(rows) if whole else in_blocks(work, rows, min(_TRACED_ROWS[cpu], _most_rows(function, cpu)))
         )
 
     result = by_platform(run)
