@@ -1,10 +1,13 @@
 import os
+import re
 
 import jax
 import pytest
 
 import jdentree as jd
-from tests.helpers import MIXED_GRAPH, QUICK, mixed_table
+from jdentree.models import scores
+from jdentree.runtime import blocks
+from tests.helpers import MIXED_GRAPH, QUICK, mixed_table, unspread
 
 # Compiling is most of the tests' time, and each of these roughly halves it.
 LEGACY = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
@@ -12,6 +15,23 @@ os.environ.setdefault(
     "XLA_FLAGS", LEGACY if jax.__version__.startswith("0.10.") else "--xla_backend_optimization_level=0"
 )
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Slow repeats, with an ensemble, of what other tests cover. `make test-all` runs them too.
+REPEATS = re.compile(
+    r"(test_examples|test_numpyro|test_blanks).py.*ensemble|test_conformance.py.*Learner.'ensemble'"
+    r"|own_checks_pass.(NetworkDensity|DensityClassifier)-Learner"
+    r"|under_jit.ensemble|second_derivatives.ensemble|planted_gain.ensemble"
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run the slow repeats")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--all"):
+        config.hook.pytest_deselected(items=[item for item in items if REPEATS.search(item.nodeid)])
+        items[:] = [item for item in items if not REPEATS.search(item.nodeid)]
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -36,9 +56,23 @@ def net(table):
 
 @pytest.fixture(scope="session")
 def ensemble(table):
-    return jd.fit(table, graph=MIXED_GRAPH, learner=QUICK)
+    return unspread(jd.fit(table, graph=MIXED_GRAPH, learner=QUICK))
 
 
 @pytest.fixture(scope="session", params=["net", "ensemble"])
 def either(request):
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_block_size():
+    """Every size of block compiles every kernel again, so a test must ask for `all_block_sizes`."""
+    sizes, few = dict(blocks._SIZES), scores._FEW_ROWS
+    blocks._SIZES[True], scores._FEW_ROWS = (2048,), -1
+    return sizes, few
+
+
+@pytest.fixture
+def all_block_sizes(one_block_size, monkeypatch):
+    monkeypatch.setattr(blocks, "_SIZES", one_block_size[0])
+    monkeypatch.setattr(scores, "_FEW_ROWS", one_block_size[1])

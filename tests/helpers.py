@@ -1,6 +1,7 @@
 """Tables and quadrature that the tests share."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import pairwise
 
 import jax
@@ -110,3 +111,8 @@ def column_of(values, **settings):
 def from_scale(column, rows=100_000):
     """Cells at evenly spaced places of a column's scale."""
     return column.decode(column.encoded(column.scale.inverse((np.arange(rows) + 0.5) / rows)))
+
+
+def unspread(model):
+    """Without its copula, so that no query compiles or runs the mixture over unknown inputs."""
+    return type(model)(replace(parts_of(model), copula=None))

@@ -1,7 +1,6 @@
 """Rows with missing cells: the probability of the rest, and what the cells might have been."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from typing import Annotated, Any
 
@@ -23,7 +22,7 @@ from jdentree.runtime.blocks import in_blocks, single
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import by_platform
 from jdentree.runtime.messages import warn
-from jdentree.runtime.workers import cores, in_threads
+from jdentree.runtime.workers import in_threads
 
 Answer = Callable[[Particles, Completions, Matrix], Matrix]  # the last has two uniforms for each cell
 _CELLS_AT_ONCE = 2**22
@@ -72,7 +71,7 @@ def _on_table(
         return Groups.of(sweep, np.isnan(rows[part]), slots, limit, answer is _log_probability)
 
     def parts_of(chosen: np.ndarray, size: int) -> list[np.ndarray]:
-        count = min(len(chosen), max(-(-len(chosen) // size), cores() if len(chosen) > 64 else 1))
+        count = min(len(chosen), max(-(-len(chosen) // size), 1 + (len(chosen) > 64)))
         return np.array_split(chosen[np.argsort(-counts[chosen], kind="stable")], count) if count else []
 
     sampled = np.zeros(len(rows), bool)
@@ -92,13 +91,9 @@ def _on_table(
             result[part], worths[part] = found, own
 
     listed, easy = np.flatnonzero(~sampled & (counts > 0)), np.flatnonzero(counts == 0)
-    run(
-        effort, [*parts_of(np.flatnonzero(sampled), size), *parts_of(listed, size), *parts_of(easy, 4 * size)]
-    )
-    run(
-        harder,
-        parts_of(np.flatnonzero(worths < max(_DOUBTFUL * min(effort.draws, 512), _POOR)), max(size // 2, 1)),
-    )
+    run(effort, [part for own in (np.flatnonzero(sampled), listed, easy) for part in parts_of(own, size)])
+    doubtful = worths < max(_DOUBTFUL * min(effort.draws, 512), _POOR)
+    run(harder, parts_of(np.flatnonzero(doubtful), max(size // 2, 1)))
     if poor := int((worths < _POOR).sum()):
         warn(
             f"the estimates for {poor} of {len(rows)} rows rest on fewer than {_POOR} draws, since few "
@@ -111,13 +106,12 @@ def _answer(
     sweep: Sweep, rows: Matrix, key: Array | None, effort: Effort, limit: int, answer: Answer
 ) -> Matrix:
     """A group of labels with at most `limit` combinations is listed."""
-    with (
-        jax.default_matmul_precision("highest") if in_trace((sweep, rows, key)) else nullcontext(),
-    ):
-        if (host := on_host(rows)) is None or in_trace((sweep, key)):
-            rows = rows if host is None else single(host.T, 0, len(host)).T
-            return _traced(sweep, jnp.asarray(rows, jnp.float32), key, effort, limit, answer)
-        return _on_table(sweep, single(host.T, 0, len(host)).T, key, effort, limit, answer)
+    host = on_host(rows)
+    rows = rows if host is None else single(host.T, 0, len(host)).T
+    if host is not None and not in_trace((sweep, key)):
+        return _on_table(sweep, rows, key, effort, limit, answer)
+    with jax.default_matmul_precision("highest"):
+        return _traced(sweep, jnp.asarray(rows, jnp.float32), key, effort, limit, answer)
 
 
 def _log_probability(particles: Particles, found: Completions, noise: Matrix) -> Matrix:
@@ -126,9 +120,8 @@ def _log_probability(particles: Particles, found: Completions, noise: Matrix) ->
 
 
 def log_marginal(sweep: Sweep, rows: Matrix, key: Array | None, draws: int) -> Annotated[Any, "rows"]:
-    return _answer(sweep, rows, key, Effort.of(draws, draws // 8, _ROUNDS), draws, _log_probability).astype(
-        np.float32
-    )
+    effort = Effort.of(draws, draws // 8, _ROUNDS)
+    return _answer(sweep, rows, key, effort, draws, _log_probability).astype(np.float32)
 
 
 def _summary(values: Points, weight: Points, labels: Slots) -> Slots:

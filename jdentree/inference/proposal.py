@@ -112,6 +112,6 @@ class Proposal(NamedTuple):
         whole = self.whole.then(Gaussian.of(move, root, inverse))
 
         chosen = picks(weight, 0 * move + along((np.arange(_KERNELS, dtype=np.float32) + 0.5) / _KERNELS, 2))
-        pull = 0.9 * size**-0.35  # in many dimensions, kernels must overlap more
+        pull = xp.where(size == 1, 0.99, 0.9 * size**-0.35)  # in more dimensions, kernels must overlap more
         centres = pull * (inverse @ xp.take_along_axis(white, chosen, axis=2))
-        return Proposal(self.start, whole, centres, xp.sqrt(1.1 - pull**2))
+        return Proposal(self.start, whole, centres, xp.sqrt(1 - pull**2 + 0.1 * xp.minimum(size - 1, 1)))

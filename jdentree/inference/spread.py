@@ -116,8 +116,8 @@ class Spread:
         return jnp.where((q > 0) & (q < 1), y, self.inner.quantile(q, parents))
 
     def draw(self, u: Array, parents: Vectors) -> Array:
-        further = jnp.stack([scrambled(u, 2 + j) for j in range(len(parents))], axis=1)
-        return self.inner.draw(u, self._guesses(parents, probit(further.clip(1e-6, 1 - 1e-6))[..., None]))
+        noise = jnp.asarray(_even_normals(len(parents)).T)[(scrambled(u, 2) * _GUESSES).astype(jnp.int32)]
+        return self.inner.draw(u, self._guesses(parents, noise[..., None]))
 
     def mean(self, like: Array, parents: Vectors, width: int) -> Array:
         return _each(lambda like, own: self.inner.mean(like, own, width), like, self._even(parents)).mean(

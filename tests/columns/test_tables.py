@@ -164,7 +164,7 @@ def test_no_complete_row():
 
 
 @pytest.mark.parametrize("labels", [False, True])
-def test_a_missing_input_takes_its_own_route_or_a_typical_one(labels):
+def test_a_missing_input_takes_its_own_route_or_every_value(labels):
     rng = np.random.default_rng(0)
     x, hidden = rng.choice([0.0, 1.0, 1.0, 1.0, 2.0], 2000), rng.random(2000) < 0.2
     y, discrete = np.where(hidden, 10, x) + 0.1 * rng.normal(size=2000), ["x"] * labels
@@ -175,7 +175,8 @@ def test_a_missing_input_takes_its_own_route_or_a_typical_one(labels):
     plain = jd.fit_conditional(
         {"x": x[~hidden], "y": y[~hidden]}, "y", discrete=discrete, learner="approximate"
     )
-    assert plain.mean({"x": [None]}) == plain.mean({"x": [1]})
+    assert plain.mean({"x": [None]}) == pytest.approx(y[~hidden].mean(), abs=0.05)
+    np.testing.assert_allclose(plain.quantile([0.1, 0.9], {"x": [None]}), [0, 2], atol=0.1)
 
 
 def test_unseen_and_unused_labels(table):

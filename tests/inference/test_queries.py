@@ -32,7 +32,6 @@ def test_log_marginal(either):
     np.testing.assert_allclose(scores, expected, atol=0.03)
     np.testing.assert_allclose(either.log_marginal(rows, KEY, draws=20_000), expected, atol=0.01)
     np.testing.assert_array_equal(either.log_marginal(rows[::-1]), scores[::-1])
-    np.testing.assert_allclose(jax.jit(jd.Network.log_marginal)(either, rows), scores, atol=1e-3)
     assert either.log_marginal([NAN] * 3) == 0
     assert either.log_marginal(rows[:0]).shape == (0,)
 
@@ -59,6 +58,13 @@ def test_impute(either):
     assert rows.isna().sum().sum() == 3
     drawn = either.impute(rows.iloc[[0] * 1500], KEY).x
     assert largest_gap(drawn, EDGES[1:], masses[0].cumsum() / masses[0].sum()) < 0.05
+
+
+def test_log_marginal_under_jit(either):
+    rows = np.array([[0.3, 1.9, 2], [0.3, NAN, NAN], [NAN, 1.9, 2], [NAN, -1, NAN], [-1, NAN, 1]])
+    np.testing.assert_allclose(
+        jax.jit(jd.Network.log_marginal)(either, rows), either.log_marginal(rows), atol=1e-3
+    )
 
 
 def test_impute_under_jit(net):

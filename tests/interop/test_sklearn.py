@@ -78,11 +78,12 @@ def test_an_array_holds_labels_and_not_codes():
 
 @pytest.mark.parametrize("weighted", [False, True])
 def test_a_detector_flags_its_share_of_the_weight(table, weighted):
-    weights, new = (np.where(rows.x > 0, 3.0, 1.0) if weighted else None for rows in (table, TEST))
+    fresh = mixed_table(10_000, seed=1)
+    weights, new = (np.where(rows.x > 0, 3.0, 1.0) if weighted else None for rows in (table, fresh))
     detector = DensityOutlierDetector(contamination=0.05, graph=MIXED_GRAPH)
     flagged = detector.fit_predict(table, sample_weight=weights) == -1
     assert 0.049 < np.average(flagged, weights=weights) <= 0.05
-    assert np.average(detector.predict(TEST) == -1, weights=new) == pytest.approx(0.05, abs=0.03)
+    assert np.average(detector.predict(fresh) == -1, weights=new) == pytest.approx(0.05, abs=0.03)
     assert (detector.predict(TEST.assign(y=10.0)) == -1).all()
     np.testing.assert_array_equal(detector.score_samples(TEST), -detector.model_.anomaly_score(TEST))
 

@@ -12,7 +12,7 @@ import jdentree as jd
 from examples.own_leaf import Quadratic
 from jdentree.kinds.registry import KINDS, TREE_KINDS
 from jdentree.leaves import FAMILIES
-from tests.helpers import largest_gap, mixed_table, real_line, shaken
+from tests.helpers import largest_gap, mixed_table, real_line, shaken, unspread
 
 REFUSED = [(kind, "regression") for kind in ("joint", "conditionalized", "approximate", "ensemble")]
 LEARNERS = [
@@ -39,7 +39,9 @@ EDGES, MIDDLES, WIDTHS = real_line(16_000)
 
 @cache
 def fitted(learner):
-    return jd.fit_conditional(TABLE, "y", learner=learner)
+    """Unknown inputs are spread in the same way for every kind, so one kind is enough to check that."""
+    model = jd.fit_conditional(TABLE, "y", learner=learner)
+    return model if learner == jd.Learner("approximate", leaf="multilinear") else unspread(model)
 
 
 @pytest.fixture(scope="module", params=[*LEARNERS, *KINDS], ids=repr)

@@ -84,7 +84,7 @@ def test_the_papers_pruning_and_a_vanishing_uniform_share(net, table, tmp_path):
     other = jd.fit(table, graph=MIXED_GRAPH, learner=jd.Learner(uniform_share=1e-50, prune_margin=0))
     jd.save(other, tmp_path / "model")
     assert jd.load(tmp_path / "model").log_prob(table).mean() == pytest.approx(
-        net.log_prob(table).mean(), abs=0.1
+        float(net.log_prob(table).mean()), abs=0.1
     )
 
 

@@ -37,7 +37,7 @@ def test_another_fold_compiles_nothing(table):
     assert not seen
 
 
-def test_tables_of_any_length_share_the_kernels_of_three_sizes(net, table):
+def test_tables_of_any_length_share_the_kernels_of_three_sizes(net, table, all_block_sizes):
     def score(*lengths):
         for rows in lengths:
             part = table.iloc[np.arange(rows) % len(table)]

@@ -76,7 +76,7 @@ def test_the_portable_walk_of_a_joint_tree_agrees(table):
     np.testing.assert_allclose(found, net.log_prob(table[:600]), atol=1e-4)
 
 
-def test_a_few_rows_of_a_frame_score_as_many_do(net, table):
+def test_a_few_rows_of_a_frame_score_as_many_do(net, table, all_block_sizes):
     np.testing.assert_allclose(net.log_prob(table[:3].iloc[:, ::-1]), net.log_prob(table)[:3], atol=1e-5)
     with pytest.raises(ValueError, match="must hold numbers"):
         net.log_prob(table[:1].assign(x="one"))

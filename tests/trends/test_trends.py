@@ -12,7 +12,7 @@ from scipy.special import log_softmax
 
 import jdentree as jd
 from jdentree import plot
-from tests.helpers import QUICK, drawn, largest_gap, shaken
+from tests.helpers import QUICK, drawn, largest_gap, shaken, unspread
 
 TREES = jd.Learner()
 
@@ -39,7 +39,8 @@ def sloped(view, rows=4000):
 @pytest.fixture(scope="module", params=["value", "soft", "normal"])
 def fitted(request):
     table, truth = sloped(request.param)
-    return table, *shortfall(table, truth, 1500)
+    gap, model = shortfall(table, truth, 1500)
+    return table, gap, unspread(model)
 
 
 def test_it_finds_location_and_spread_and_no_other_parents(fitted):
