@@ -26,7 +26,16 @@ from jdentree.inference.oddness import (
     row_scores,
 )
 from jdentree.models.parts import parts_of
-from jdentree.runtime.arrays import FARTHEST, Values, as_result, is_traced, on_host, padded, readable
+from jdentree.runtime.arrays import (
+    FARTHEST,
+    Values,
+    as_result,
+    in_trace,
+    is_traced,
+    on_host,
+    padded,
+    readable,
+)
 from jdentree.runtime.graphs import Graph
 
 if TYPE_CHECKING:
@@ -57,13 +66,9 @@ def _scores(net: "Network", rows: Values, by_column: bool) -> Values:
     if not len(rows):
         return np.zeros(rows.shape if by_column else 0, np.float32)
     reference, host = _reference(net), on_host(rows)
-    if host is None or is_traced(reference.middle) or _tracing():
+    if host is None or is_traced(reference.middle) or in_trace(()):
         return _on_device(net, reference, _single(rows), by_column)
     return _judge(net, jax.device_put(reference), host, by_column)
-
-
-def _tracing() -> bool:
-    return is_traced(jnp.zeros(()))
 
 
 def _judge(net: "Network", reference: Reference, rows: Values, by_column: bool) -> Values:
@@ -133,7 +138,7 @@ def _reference(net: "Network") -> Reference:
     if net not in _REFERENCES:
         if any(map(is_traced, jax.tree.leaves(net))):
             return _draw_reference(net)
-        with jax.ensure_compile_time_eval() if _tracing() else nullcontext():
+        with jax.ensure_compile_time_eval() if in_trace(()) else nullcontext():
             _REFERENCES[net] = jax.device_get(_draw_reference(net))  # so that it is tied to no mesh
     return _REFERENCES[net]
 

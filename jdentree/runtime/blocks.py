@@ -43,13 +43,12 @@ def single(columns: Sequence[np.ndarray] | np.ndarray, first: int, size: int) ->
     """The rows from `first` on, as float32 columns of length `size`."""
     block, count = aligned_empty((len(columns), size)), min(len(columns[0]) - first, size)
     block[:, count:] = 0
-    try:
-        with np.errstate(over="raise"):
-            if isinstance(columns, np.ndarray):
-                block[:, :count] = columns[:, first : first + count]
-            else:
-                np.stack([x[first : first + count] for x in columns], out=block[:, :count])
-    except FloatingPointError:
+    with np.errstate(over="ignore"):
+        if isinstance(columns, np.ndarray):
+            block[:, :count] = columns[:, first : first + count]
+        else:
+            np.stack([x[first : first + count] for x in columns], out=block[:, :count])
+    if columns[0].itemsize > 4 and (np.abs(block) > FARTHEST).any():
         wide = np.stack([x[first : first + count] for x in columns])
         block[:, :count] = np.where(np.isinf(wide), wide, np.clip(wide, -FARTHEST, FARTHEST))
     return block
