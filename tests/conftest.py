@@ -16,11 +16,12 @@ os.environ.setdefault(
 )
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-# Slow repeats, with an ensemble, of what other tests cover. `make test-all` runs them too.
+# Slow variants, mostly with an ensemble, of tests that run anyway. `make test-all` runs them too.
 REPEATS = re.compile(
-    r"(test_examples|test_numpyro|test_blanks).py.*ensemble|test_conformance.py.*Learner.'ensemble'"
-    r"|own_checks_pass.(NetworkDensity|DensityClassifier)-Learner"
-    r"|under_jit.ensemble|second_derivatives.ensemble|planted_gain.ensemble"
+    r"(test_examples|test_numpyro|test_blanks).py.*ensemble|own_checks_pass.*ensemble|test_inference"
+    r"|test_conformance.py.*Learner.('ensemble'|'conditionalized', trend=False, leaf='(gauss|expon|unif))"
+    r"|(under_jit|second_derivatives|planted_gain|match_differences|discrete_target|vmap_inside).ensemble"
+    r"|(in_ten_thousand.*|hold_in_samples.)ensemble|two_matter.2000|one_device_result.1"
 )
 
 

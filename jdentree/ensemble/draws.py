@@ -24,7 +24,7 @@ def _bisect(below: Callable[[Array], Array], like: Array) -> Array:
         ahead = v + 1 / (2 << step).astype(jnp.float32)
         return jnp.where(below(ahead), ahead, v)
 
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(BITS), halve, jnp.zeros_like(like))
+    return jax.lax.fori_loop(0, BITS, halve, jnp.zeros_like(like))
 
 
 _implicit = implicit(lambda own, y: cumulative(own)(y), lambda own, y: jnp.exp(log_density(own, y)))

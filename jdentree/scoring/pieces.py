@@ -56,7 +56,7 @@ def _invert(family: LeafFamily, conditional: Any, q: Array, flat: Array | float 
         ahead = t + 1 / (2 << step).astype(jnp.float32)
         return jnp.where((1 - flat) * family.cdf(conditional, ahead) + flat * ahead <= q, ahead, t)
 
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(BITS), halve, jnp.zeros_like(q))
+    return jax.lax.fori_loop(0, BITS, halve, jnp.zeros_like(q))
 
 
 @pytree
