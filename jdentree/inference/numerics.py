@@ -12,10 +12,12 @@ import numpy as np
 import scipy.special
 
 from jdentree.runtime.arrays import is_traced
-from jdentree.runtime.blocks import Block, on_host_columns
+from jdentree.runtime.blocks import Block, block_rows, on_host_columns
+from jdentree.runtime.workers import device_of
 
 T = TypeVar("T")
 Matrix = Any  # an array of either library, with a first axis of rows
+_USUAL_ROWS = 2**15
 NEVER = -1e30  # stands for the log of zero, which a product with zero would make NaN
 
 
@@ -117,5 +119,8 @@ def on_rows(function: Block, chosen: Matrix, inputs: Sequence[Matrix], into: Mat
         return jnp.where(chosen[None, :, None], jnp.stack(found).reshape(into.shape), into)
     rows = np.flatnonzero(chosen)
     flat = {id(x): np.broadcast_to(x[rows], (len(rows), draws)).ravel() for x in inputs}
-    into[:, rows] = on_host_columns(function, [flat[id(x)] for x in inputs]).reshape(-1, len(rows), draws)
+    # Calls differ much in length, and each further size of block would compile every kernel again.
+    size = block_rows(function, _USUAL_ROWS, device_of(function).platform == "cpu")
+    found = on_host_columns(function, [flat[id(x)] for x in inputs], size)
+    into[:, rows] = found.reshape(-1, len(rows), draws)
     return into
