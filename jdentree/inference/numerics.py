@@ -121,6 +121,6 @@ def on_rows(function: Block, chosen: Matrix, inputs: Sequence[Matrix], into: Mat
     flat = {id(x): np.broadcast_to(x[rows], (len(rows), draws)).ravel() for x in inputs}
     # Calls differ much in length, and each further size of block would compile every kernel again.
     size = block_rows(function, _USUAL_ROWS, device_of(function).platform == "cpu")
-    found = on_host_columns(function, [flat[id(x)] for x in inputs], size)
-    into[:, rows] = found.reshape(-1, len(rows), draws)
+    outputs = on_host_columns(function, [flat[id(x)] for x in inputs], size)
+    into[:, rows] = outputs.reshape(-1, len(rows), draws)
     return into
