@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.runtime.arrays import FARTHEST, Values, on_host
+from jdentree.runtime.arrays import FARTHEST, Values, clip, on_host
 
 BITS = 24  # trees see a coordinate as an integer of this many bits, which float32 holds exactly
 MAX_DEPTH = 20  # halvings of an axis
@@ -42,13 +42,13 @@ class UnitMap(NamedTuple):
         scales = [self.tail_scale(xp.where(share > 0, share, 1.0)) for share in (self.below, self.above)]
         share, scale = xp.where(under, self.below, self.above), xp.where(under, *scales)
         distance = xp.where(under, self.low - x, xp.where(over, x - self.high, 0.0))
-        ratio = xp.minimum(distance, _VANISHED * scale) * xp.where(under, *(1 / s for s in scales))
+        ratio = clip(distance, 0.0, _VANISHED * scale, xp) * xp.where(under, *(1 / s for s in scales))
         left = share / (1 + ratio) ** TAIL_POWER
         linear = self.below + (xp.where(under | over, self.low, x) - self.low) * self.slope
         u = xp.where(under, left, xp.where(over, 1 - left, linear))
         log_r = xp.where(under, *map(xp.log, scales)) - xp.log(scale + distance)
         log_slope = xp.log(self.slope) + (TAIL_POWER + 1) * xp.where(under | over, log_r, 0.0)
-        return xp.minimum(u, LAST), xp.where((under | over) & (share == 0), -xp.inf, log_slope)
+        return xp.where(u > LAST, LAST, u), xp.where((under | over) & (share == 0), -xp.inf, log_slope)
 
     def inverse(self, u: Any, xp: ModuleType = jnp) -> Any:
         """The value at the unit coordinate `u`; always finite, and within the bounds."""
@@ -79,7 +79,11 @@ class Bend(NamedTuple):
     amount: Any
 
     def forward(self, x: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
-        return xp.minimum(x + self.amount * x * (1 - x), LAST), xp.log(1 + self.amount * (1 - 2 * x))
+        u = x + self.amount * x * (1 - x)
+        return xp.where(u > LAST, LAST, u), xp.log(self.slope(x))
+
+    def slope(self, x: Any) -> Any:
+        return 1 + self.amount * (1 - 2 * x)
 
     def inverse(self, u: Any, xp: ModuleType = jnp) -> Any:
         rise = 1 + self.amount

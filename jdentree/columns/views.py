@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
+from jdentree.runtime.arrays import clip
+
 VALUE, SOFT, NORMAL = range(3)
 
 SAMPLE_ROWS = 4000  # enough to choose an asinh
@@ -67,7 +69,7 @@ class Views(NamedTuple):
         return Views(np.median(sample) + centre[best] * spread, width[best] * spread, margin)
 
     def soft(self, x: Any, xp: ModuleType = jnp) -> Any:
-        return asinh(xp.clip(x - self.centre, -1e15 * self.width, 1e15 * self.width) / self.width, xp)
+        return asinh(clip(x - self.centre, -1e15 * self.width, 1e15 * self.width, xp) / self.width, xp)
 
     def normal(self, place: Any, xp: ModuleType = jnp) -> Any:
         return probit(self.margin + (1 - 2 * self.margin) * place, xp)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jdentree.scoring.protocol import Parents
 from jdentree.scoring.ruler import Ruler
 from jdentree.scoring.scorer import TreeScorer
 
+T = TypeVar("T")
 Heads = Annotated[Array, "experts outputs rows"]
 Probs = Annotated[Array, "rows levels"]
 
@@ -37,16 +38,16 @@ class Readout(NamedTuple):
     def unit(self) -> UnitMap:
         return UnitMap(*jax.lax.stop_gradient(self.target))
 
-    def total(self, heads: Heads, query: Callable[[Warped], Array], flat: Array | float) -> Array:
-        """The experts' weighted sum of a query, to which the uniform distribution answers `flat`."""
+    def total(self, experts: T, query: Callable[[T, Warp], Array], flat: Array) -> Array:
+        """The experts' weighted sum of a query, to which the uniform distribution answers `flat` [rows]."""
 
-        def add(total: Array, member: tuple[Array, Warp, Array]) -> tuple[Array, None]:
-            head, warp, weight = member
-            found = when(weight > 0, lambda _: query(Warped.of(head, warp)), total)
+        def add(total: Array, member: tuple[T, Warp, Array]) -> tuple[Array, None]:
+            expert, warp, weight = member
+            found = when(weight > 0, lambda _: query(expert, warp), total)
             return total + weight * ((1 - self.uniform) * found + self.uniform * flat), None
 
-        members: Any = heads, self.warps, self.weights
-        return jax.lax.scan(add, jnp.zeros_like(heads[0, 0]), members)[0]
+        members: Any = experts, self.warps, self.weights
+        return jax.lax.scan(add, jnp.zeros_like(flat), members)[0]
 
     def probs(self, heads: Heads) -> Probs:
         """The experts' weighted sum."""
@@ -73,14 +74,20 @@ class Members(NamedTuple):
     parents: Parents
 
 
-@jax.jit
-def experts_share(readout: Readout, heads: Heads, y: Array) -> tuple[Array, Array, Array]:
+def experts_share(
+    readout: Readout, experts: T, head: Callable[[T], Array], y: Array
+) -> tuple[Array, Array, Array]:
     """Its log; `y` with a stand-in where it is NaN or impossible; and what to add to the result there."""
     possible = jnp.isfinite(y) & (y >= readout.unit.support[0]) & (y <= readout.unit.support[1])
     safe = jnp.where(possible, y, readout.unit.low)
     v, log_slope = readout.unit.forward(safe)
-    share = jnp.log(readout.total(heads, lambda expert: expert.density(v), 1.0)) + log_slope
-    return share, safe, jnp.where(possible, 0, jnp.where(jnp.isnan(y), y, -jnp.inf))
+    share = readout.total(experts, lambda own, warp: Warped.of(head(own), warp).density(v), jnp.ones_like(v))
+    return jnp.log(share) + log_slope, safe, jnp.where(possible, 0, jnp.where(jnp.isnan(y), y, -jnp.inf))
+
+
+@jax.jit
+def _heads_share(readout: Readout, heads: Heads, y: Array) -> tuple[Array, Array, Array]:
+    return experts_share(readout, heads, lambda head: head, y)
 
 
 @jax.jit
@@ -92,7 +99,7 @@ def _add_trees(bag: Bag, parents: Parents, share: Array, y: Array, penalty: Arra
 
 
 def log_density(members: Members, y: Array) -> Array:
-    return _add_trees(members.bag, members.parents, *experts_share(members.readout, members.heads, y))
+    return _add_trees(members.bag, members.parents, *_heads_share(members.readout, members.heads, y))
 
 
 def cumulative(members: Members) -> Callable[[Array], Array]:
@@ -119,8 +126,10 @@ def cdf(members: Members, y: Array) -> Array:
 def mean(members: Members, ruler: Ruler | None, width: int) -> Array:
     readout, heads, bag, parents = members
     averager = Averager(readout.unit, ruler)
-    flat = averager.base + averager.flat(0.0, 1.0)
-    experts = readout.total(heads, lambda expert: averager.base + expert.mean(averager), flat)
+    flat = jnp.full_like(heads[0, 0], averager.base + averager.flat(0.0, 1.0))
+    experts = readout.total(
+        heads, lambda head, warp: averager.base + Warped.of(head, warp).mean(averager), flat
+    )
     return experts + bag.total(lambda tree: tree.mean(experts, parents, ruler, width))
 
 

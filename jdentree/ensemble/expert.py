@@ -12,12 +12,13 @@ from jax import Array
 
 from jdentree.ensemble.inputs import Features
 from jdentree.runtime.arrays import take
-from jdentree.runtime.forms import apart, when
+from jdentree.runtime.forms import apart, is_for_cpu, when
 
 HIDDEN = 48
 DEPTH = 5
 BLOCK = 8  # trees are grown, kept and evaluated this many at a time
 LARGEST_WEIGHT = 1e6  # no product of such weights overflows
+_LANES = 16  # XLA adds a shorter leaf one number at a time on a CPU, which takes three times as long
 
 Head = Annotated[Array, "outputs rows"]
 
@@ -68,6 +69,7 @@ class Boosted(NamedTuple):
 
     def add_to(self, head: Head, x: Annotated[Array, "features rows"]) -> Head:
         boosted = self.leaves.shape[-1]
+        width = _LANES if is_for_cpu() and _LANES / 4 < boosted < _LANES else boosted
 
         def find(axis: Array, cut: Array) -> Array:
             leaf = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
@@ -80,12 +82,14 @@ class Boosted(NamedTuple):
 
             def add(total: Array) -> Array:
                 found = apart(lambda: find(axis, cut))
-                return sum((take(leaves.reshape(-1, boosted), own) for own in found), total)
+                return sum((take(leaves.reshape(-1, width), own) for own in found), total)
 
             return when(number < self.blocks, add, total), None
 
-        blocks = jnp.arange(len(self.axis), dtype=jnp.int32), self.axis, self.cut, self.leaves
-        return jnp.concatenate([jax.lax.scan(step, head[:boosted].T, blocks)[0].T, head[boosted:]])
+        leaves = jnp.pad(self.leaves, [(0, 0)] * 3 + [(0, width - boosted)])
+        blocks = jnp.arange(len(self.axis), dtype=jnp.int32), self.axis, self.cut, leaves
+        total = jax.lax.scan(step, jnp.zeros_like(head, shape=(head.shape[1], width)), blocks)[0]
+        return jnp.concatenate([head[:boosted] + total[:, :boosted].T, head[boosted:]])
 
 
 class Expert(NamedTuple):

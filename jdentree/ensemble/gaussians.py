@@ -13,6 +13,7 @@ from jax import Array
 
 from jdentree.ensemble.expert import Head
 from jdentree.ensemble.warp import Warp
+from jdentree.runtime.arrays import clip
 from jdentree.runtime.forms import fold, softmax
 from jdentree.scoring.means import Averager
 
@@ -47,13 +48,13 @@ class Gaussians(NamedTuple):
     @staticmethod
     def of(head: Head) -> "Gaussians":
         shift, spread, logits, means, log_widths = jnp.split(head, [1, 2, BOOSTED, BOOSTED + COMPONENTS])
-        spread = jnp.clip(spread, *_LOG_WIDTHS)
-        sharpness = jnp.exp(-jnp.clip(spread + log_widths, *_LOG_WIDTHS))
+        spread = clip(spread, *_LOG_WIDTHS)
+        sharpness = jnp.exp(-clip(spread + log_widths, *_LOG_WIDTHS))
         return Gaussians(softmax(logits), shift + jnp.exp(spread) * means, sharpness)
 
     def distance(self, z: Array) -> ByComponent:
         """From each mean to heights [rows], or to one height, in widths."""
-        return jnp.clip((z.reshape(1, -1) - self.mean) * self.sharpness, -_FAR, _FAR)
+        return clip((z.reshape(1, -1) - self.mean) * self.sharpness, -_FAR, _FAR)
 
     def pdf(self, z: Array) -> Array:
         return _total(self.weight * self.sharpness * normal_pdf(self.distance(z)))

@@ -48,11 +48,11 @@ def _experts_job(member: tuple[Inputs, Expert, blend.Readout], reads: tuple[Read
     """The log of the experts' weighted sum."""
     (inputs, experts, readout), y = member, reads[0].at(0)
     values, places = (take(own.sheet, own.places) for own in reads[1:])
-    heads = _heads(inputs, experts, readout.weights, values, places)
     if readout.warps is None:
-        total = readout.weights.sum()
+        heads, total = _heads(inputs, experts, readout.weights, values, places), readout.weights.sum()
         return [label_log_prob(readout.probs(heads) / total, y, readout.uniform) + jnp.log(total)]
-    share, _, penalty = blend.experts_share(readout, heads, y)
+    features = inputs.features(values, places)
+    share, _, penalty = blend.experts_share(readout, experts, lambda own: own.head(features), y)
     return [share + penalty]
 
 

@@ -14,6 +14,7 @@ from jdentree.runtime.arrays import take
 
 KNOTS = 256
 
+_POSTS = 16
 _TAIL_KNOTS = 0.3 ** np.arange(8)  # of a tail's share; the column's own units are nearly linear between them
 _FREE_KNOTS = KNOTS // 2 - 2 * len(_TAIL_KNOTS) - 5
 _KNOT_GAIN = 5.0  # nats that a knot must earn; the best of many places in flat data earns about three
@@ -29,8 +30,9 @@ class Warp(NamedTuple):
 
     def at(self, v: Array) -> tuple[Array, Array]:
         """The height at `v`, which is under one, and the slope there."""
-        low = jnp.zeros_like(v, jnp.int32)
-        for bit in reversed(range(KNOTS.bit_length() - 1)):
+        stride = KNOTS // _POSTS  # comparing with all posts costs less than one gather
+        low = stride * sum((post <= v).astype(jnp.int32) for post in self.knots[stride::stride])
+        for bit in reversed(range(stride.bit_length() - 1)):
             low = jnp.where(take(self.knots, low + 2**bit) <= v, low + 2**bit, low)
         slope = take(jnp.diff(self.heights) / jnp.diff(self.knots), low)
         return take(self.heights, low) + (v - take(self.knots, low)) * slope, slope

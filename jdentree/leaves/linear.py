@@ -51,6 +51,10 @@ class Linear:
     def log_density(self, conditional: Array, t: Array) -> Array:
         return jnp.log(ramp(conditional, t))
 
+    def plain_density(self, conditional: Array, t: Array) -> Array:
+        """Saves scoring a logarithm and its undoing."""
+        return ramp(conditional, t)
+
     def cdf(self, conditional: Array, t: Array) -> Array:
         return t * (conditional * t + (1 - conditional) * (2 - t))
 

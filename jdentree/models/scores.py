@@ -10,13 +10,14 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jdentree.models.parts import Parts
 from jdentree.runtime.arrays import Values, in_trace, on_host
-from jdentree.runtime.blocks import Vectors, over_rows
-from jdentree.runtime.forms import fold, is_for_cpu
+from jdentree.runtime.blocks import Vectors, over_rows, single
+from jdentree.runtime.forms import fold, form, is_for_cpu
 from jdentree.runtime.workers import device_of
 from jdentree.scoring.schedule import Schedule
 from jdentree.scoring.units import add, log_terms, measure
@@ -64,11 +65,14 @@ _EITHER = {by_column: partial(_either, by_column=by_column) for by_column in (Fa
 def score_rows(parts: Parts, rows: Values, by_column: bool) -> Values:
     """Of centred rows [..., columns]: [..., columns] by column, and else [..., 1]."""
     scheduled = Partial(_scheduled_terms if by_column else _scheduled_total, parts.schedule)
-    host = on_host(rows)
-    if host is None or in_trace(parts.schedule) or device_of(parts.schedule).platform != "cpu":
+    host, arrays = on_host(rows), jax.tree.leaves(parts.schedule)
+    if host is None or in_trace(arrays) or device_of(arrays).platform != "cpu":
         return over_rows(
             Partial(_EITHER[by_column], parts) if len(parts.columns) <= _NARROW else scheduled, rows
         )
+    if host.ndim == 2 and len(host) <= _FEW_ROWS:  # at this size, the usual way's checks would take longest
+        with form(cpu=True):
+            return np.asarray(scheduled(single(host.T, 0, _FEW_ROWS))).T[: len(host)]
     if host.size <= 4 * _FEW_ROWS * host.shape[-1]:
         return over_rows(scheduled, host, size=_FEW_ROWS)
     return over_rows(Partial(_terms if by_column else _total, replace(parts, schedule=None)), host)

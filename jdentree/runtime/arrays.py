@@ -1,9 +1,11 @@
 """Arrays wherever they are: on the host, on a device or in a trace."""
 
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -27,6 +29,14 @@ def take(table: Array | Shelf, index: Array | tuple[Array, ...]) -> Array:
         first, *others = index if isinstance(index, tuple) else (index,)
         return take(table.whole, (first + table.start, *others))
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def clip(x: Any, low: Any, high: Any, xp: ModuleType = jnp) -> Any:
+    """Two instructions on a CPU, where JAX's own takes eight. The gradient on a border is whole."""
+    if xp is np:
+        return np.clip(x, low, high)
+    x = jnp.where(x < low, low, x)
+    return jnp.where(x > high, high, x)
 
 
 def padded(array: np.ndarray, size: int) -> Any:
@@ -54,7 +64,7 @@ def in_trace(tree: object) -> bool:
     return any(map(is_traced, [_probe(), *jax.tree.leaves(tree)]))
 
 
-_probe = jax.jit(lambda: jax.numpy.zeros((), bool))
+_probe = jax.jit(lambda: jnp.zeros((), bool))
 
 
 def on_host(array: Values) -> np.ndarray | None:

@@ -18,7 +18,8 @@ Vectors = tuple[Array, ...]  # one for each column, with an entry for each row
 Block = Callable[[Any], Sequence[Array] | Array]
 """From float32 [columns, rows] to outputs with an entry for each row. It must be a `Partial`."""
 
-_SIZES = {True: (128, 8192), False: (256, 4096, 2**16, 2**18)}  # of a table's blocks, by whether for a CPU
+# The rows of a table's blocks, by whether they are for a CPU
+_SIZES = {True: (128, 8192), False: (256, 4096, 2**16, 2**18)}
 _TRACED_ROWS = {True: 2**16, False: 2**22}  # the most in a block under jit
 _BYTES = {True: 2**27, False: 2**30}  # of a block's temporaries
 _LEAST_ROWS = 16
@@ -36,6 +37,8 @@ def _most_rows(function: Block, cpu: bool) -> int:
 def block_rows(function: Block, count: int, cpu: bool) -> int:
     """One of a few sizes near `count`, so that tables of any length share their compiled kernels."""
     size = next((size for size in _SIZES[cpu] if count <= 4 * size), _SIZES[cpu][-1])
+    if cpu and count >= 2 * _TRACED_ROWS[cpu]:  # so long a table pays for kernels of its own
+        size = _TRACED_ROWS[cpu]
     return size if size == _SIZES[cpu][0] else min(size, 1 << _most_rows(function, cpu).bit_length() - 1)
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from jdentree.columns.unit import LAST, Bend, UnitMap
-from jdentree.columns.views import NORMAL, SOFT, Views, asinh
+from jdentree.columns.views import NORMAL, SOFT, Views
+from jdentree.runtime.arrays import clip
 from jdentree.runtime.pytree import Static, pytree
 
 LINK_NUMBERS = 12
@@ -78,14 +79,14 @@ class Link(NamedTuple):
         return self.box.inverse(jnp.clip(self.box.below + (x - self.box.low) * self.box.slope, 0, 1))
 
 
-def logistic(z: Any, weight: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
-    """The cdf `sigmoid(asinh(weight * z) / weight)`, and the log of its density."""
-    t = asinh(weight * z, xp) / weight
-    small = xp.exp(-xp.abs(t))
-    near = 1 / (1 + small)
-    return xp.where(t < 0, small * near, near), xp.log(near * near / xp.sqrt(1 + (weight * z) ** 2)) - xp.abs(
-        t
-    )
+def logistic(z: Any, weight: Any, xp: ModuleType = jnp, factor: Any = 1.0) -> tuple[Any, Any]:
+    """The cdf `sigmoid(asinh(weight * z) / weight)`, and the log of its density times `factor`."""
+    t = weight * xp.where(z < 0, -z, z)
+    root = xp.sqrt(1 + t * t)
+    log_odds = xp.log(t + root) * (-1 / weight)
+    odds = xp.exp(log_odds)
+    near = 1 / (1 + odds)
+    return xp.where(z < 0, odds * near, near), xp.log(near * near / root * factor) + log_odds
 
 
 @pytree
@@ -102,10 +103,13 @@ class Guess:
     @staticmethod
     def of(view: int, link: Link, location: Any, log_spread: Any, xp: ModuleType = jnp) -> "Guess":
         low, high = link.least, link.greatest
-        location = xp.clip(location, low, high)
-        sharpness = xp.exp(-xp.clip(xp.clip(log_spread, link.narrowest, link.widest), *_LOG_SPREADS))
-        below, above = (logistic((end - location) * sharpness, link.weight, xp)[0] for end in (low, high))
-        return Guess(view, link, location, sharpness, below, xp.maximum(above - below, 1e-6))
+        location = clip(location, low, high, xp)
+        narrowest, widest = (xp.clip(end, *_LOG_SPREADS) for end in (link.narrowest, link.widest))
+        sharpness = xp.exp(-clip(log_spread, narrowest, widest, xp))
+        below, above = (
+            logistic(z * sharpness, link.weight, xp)[0] for z in (low - location, location - high)
+        )
+        return Guess(view, link, location, sharpness, below, xp.maximum(1 - above - below, 1e-6))
 
     @property
     def low(self) -> Any:
@@ -128,9 +132,9 @@ class Guess:
         return self.of_view(*self.link.view(self.view, y, xp), xp)
 
     def of_view(self, h: Any, log_slope: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
-        share, log_density = logistic((h - self.location) * self.sharpness, self.link.weight, xp)
-        rest = xp.clip((share - self.below) / self.inside, 0, 1)
-        return rest, log_slope + log_density + xp.log(self.sharpness / self.inside)
+        z = (h - self.location) * self.sharpness
+        share, log_density = logistic(z, self.link.weight, xp, self.sharpness / self.inside)
+        return clip((share - self.below) / self.inside, 0, 1, xp), log_slope + log_density
 
     def inverse(self, rest: Array) -> Array:
         share, weight = jnp.clip(self.below + rest * self.inside, 1 - LAST, LAST), self.link.weight

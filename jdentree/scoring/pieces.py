@@ -12,7 +12,7 @@ from jax import Array
 
 from jdentree.columns.unit import BITS, LAST
 from jdentree.leaves.protocol import LeafFamily
-from jdentree.runtime.arrays import take
+from jdentree.runtime.arrays import clip, take
 from jdentree.runtime.pytree import Shelved, Static, pytree
 from jdentree.scoring.implicit import implicit
 from jdentree.scoring.means import Averager
@@ -43,8 +43,7 @@ def interval(centre: Array) -> tuple[Array, Array]:
 
 
 def _within(u: Array, low: Array, width: Array) -> Array:
-    t = (u - low) / width
-    return jnp.where(t < 0, 0.0, jnp.where(t > 1, 1.0, t))  # clip would halve the gradient on a border
+    return clip((u - low) / width, 0.0, 1.0)
 
 
 def _invert(family: LeafFamily, conditional: Any, q: Array, flat: Array | float = 0.0) -> Array:
@@ -69,8 +68,13 @@ class Piece:
     before: Array  # the weight of the pieces below this one
 
     def density(self, u: Array) -> Array:
-        local = jnp.exp(self.family.log_density(self.conditional, _within(u, self.low, self.width)))
-        return self.weight * local / self.width
+        return self.weight * self._local(u) / self.width
+
+    def _local(self, u: Array) -> Array:
+        t = _within(u, self.low, self.width)
+        if hasattr(self.family, "plain_density"):
+            return self.family.plain_density(self.conditional, t)
+        return jnp.exp(self.family.log_density(self.conditional, t))
 
     def cdf(self, u: Array) -> Array:
         return self.before + self.weight * self.family.cdf(self.conditional, _within(u, self.low, self.width))
@@ -84,11 +88,7 @@ class Piece:
         fixed = jax.lax.stop_gradient(self.conditional)
         start, stop = (_invert(self.family, fixed, jnp.float32(q)) for q in (_NEGLIGIBLE, 1 - _NEGLIGIBLE))
         start, stop = (self.low + self.width * t for t in (start, stop + (1 - LAST)))
-
-        def density(u: Array) -> Array:
-            return jnp.exp(self.family.log_density(self.conditional, _within(u, self.low, self.width)))
-
-        return averager.over(density, start, stop)
+        return averager.over(self._local, start, stop)
 
 
 @implicit(

@@ -11,9 +11,11 @@ from jax import Array
 from jdentree.columns.column import Column, Continuous
 from jdentree.columns.unit import LAST, TAIL_POWER
 from jdentree.columns.views import Views
-from jdentree.runtime.arrays import room_for, take
+from jdentree.runtime.arrays import clip, room_for, take
 from jdentree.runtime.forms import apart, repeat
 from jdentree.runtime.pytree import Shelved, Static, pytree
+
+_COUNTED = 4  # halvings that a search makes at once
 
 
 class _Rows(NamedTuple):
@@ -53,15 +55,19 @@ class Ruler:
     most_halvings: Static[int]
 
     def _search(self, table: Array, x: Array) -> Array:
-        """The last entry that is at most `x`, or the first. Each turn halves twice."""
+        """The last entry that is at most `x`, or the first.
+
+        Evenly spaced entries are counted first, since comparing with all of them costs less than one gather.
+        """
+        left = jnp.maximum(self.halvings - _COUNTED, 0)
 
         def halve(turn: Array, index: Array) -> Array:
-            for step in ((1 << self.halvings) >> (2 * turn + i) for i in (1, 2)):
-                index = jnp.where(take(table, index + step) <= x, index + step, index)
-            return index
+            step = (1 << left) >> (turn + 1)
+            return jnp.where(take(table, index + step) <= x, index + step, index)
 
-        start = jnp.zeros_like(x, jnp.int32)
-        return repeat((self.halvings + 1) // 2, (self.most_halvings + 1) // 2, halve, start)
+        posts = apart(lambda: take(table, jnp.arange(1, 2**_COUNTED, dtype=jnp.int32) << left))
+        start = sum(((post <= x).astype(jnp.int32) for post in posts), jnp.int32(0)) << left
+        return repeat(left, self.most_halvings - _COUNTED, halve, start)
 
     @staticmethod
     def of(column: Column) -> "Ruler | None":
@@ -114,8 +120,8 @@ class Ruler:
         ends, finite = self.ends, jnp.where(jnp.isfinite(x), x, self.ends.low)
         under, over = x < ends.low, x > ends.high
         mass, reach = jnp.where(under, ends.below, ends.above), jnp.where(under, ends.down, ends.up)
-        distance = jnp.maximum(jnp.where(under, ends.low - finite, finite - ends.high), 0)
-        near = jnp.where(jnp.isinf(x), 0, reach / (reach + jnp.minimum(distance, 1e6 * reach)))
+        distance = jnp.abs(finite - clip(finite, ends.low, ends.high))
+        near = jnp.where(jnp.isinf(x), 0, reach / (reach + clip(distance, 0.0, 1e6 * reach)))
         tail = jnp.where(under, ends.log_down, ends.log_up) - (TAIL_POWER + 1) * jnp.log(reach + distance)
         log_slope = jnp.where(under | over, jnp.where(jnp.isinf(x), -jnp.inf, tail), log_slope)
         u = jnp.where(under, mass * near**TAIL_POWER, jnp.where(over, 1 - mass * near**TAIL_POWER, u))

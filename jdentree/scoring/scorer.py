@@ -16,7 +16,7 @@ from jax import Array
 
 from jdentree.columns.column import Column, Continuous
 from jdentree.columns.unit import Bend, UnitMap
-from jdentree.runtime.arrays import readable
+from jdentree.runtime.arrays import clip, readable
 from jdentree.runtime.blocks import Vectors
 from jdentree.runtime.forms import apart
 from jdentree.runtime.pytree import Static, pytree
@@ -141,9 +141,7 @@ class TreeScorer:
         for axis, x in zip(layout.parents, parents, strict=True):
             own = self.axis(axis)
             if axis < layout.continuous:
-                u, _ = self.chart(axis).forward(
-                    jnp.clip(jnp.where(jnp.isnan(x), own.typical, x), -1e38, 1e38)
-                )
+                u, _ = self.chart(axis).forward(clip(jnp.where(jnp.isnan(x), own.typical, x), -1e38, 1e38))
                 unit[axis] = jnp.where(own.routed > 0, jnp.where(jnp.isnan(x), 0.75, u / 2), u)
                 codes[axis] = quantise(unit[axis])
             else:
@@ -155,7 +153,7 @@ class TreeScorer:
 
     def target(self, y: Array) -> tuple[Array, Array]:
         """The unit coordinate of a continuous target, and the log of its Jacobian."""
-        u, log_slope = self.chart(self.layout.target).forward(jnp.where(jnp.isfinite(y), y, 0))
+        u, log_slope = self.chart(self.layout.target).forward(_finite(y))
         return jnp.where(jnp.isinf(y), 0, u), jnp.where(jnp.isinf(y), -jnp.inf, log_slope)
 
     def locate(self, y: Array, parents: Vectors) -> Point:
@@ -197,6 +195,10 @@ def _draw_job(scorer: TreeScorer, reads: tuple[Reads, ...]) -> list[Array]:
 def as_share(uniform: float) -> np.float32:
     """Float32 would make a smaller one zero."""
     return np.float32(max(uniform, 1e-30))
+
+
+def _finite(y: Array) -> Array:
+    return jnp.where(jnp.isfinite(y), y, 0)
 
 
 def _places(parents: Parents) -> Vectors:
@@ -244,8 +246,17 @@ def _density(scorer: TreeScorer, y: Array, parents: Vectors) -> Array:
 def _log_prob(scorer: TreeScorer, y: Array, parents: Vectors) -> Array:
     """The logarithms are taken apart from the tree's gathers, beside which they would not vectorise."""
     density = _density(scorer, y, parents)
-    log_slope = 0 if scorer.layout.discrete_target else scorer.target(y)[1]
-    return jnp.where(jnp.isnan(y), jnp.nan, jnp.log(density) + log_slope)
+
+    def logs() -> Array:
+        if scorer.layout.discrete_target:
+            found = jnp.log(density)
+        elif isinstance(chart := scorer.chart(scorer.layout.target), Bend):
+            found = jnp.where(jnp.isinf(y), -jnp.inf, jnp.log(density * chart.slope(_finite(y))))
+        else:
+            found = jnp.log(density) + scorer.target(y)[1]
+        return jnp.where(jnp.isnan(y), jnp.nan, found)
+
+    return apart(logs)
 
 
 @_kernel

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jdentree.columns.column import Column, Discrete
-from jdentree.runtime.arrays import padded, room_for, take
+from jdentree.runtime.arrays import clip, padded, room_for, take
 from jdentree.runtime.forms import apart, when
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.protocol import Parents
@@ -49,7 +49,7 @@ class Term(NamedTuple):
         return xp.where(self.step > 0, self.anchor + steps * self.step, xp.where(unseen, np.nan, x))
 
     def of_recoded(self, x: Any, xp: ModuleType = jnp) -> Any:
-        t = xp.minimum(xp.maximum(xp.where(xp.isnan(x), 0, x), self.low), self.high) - self.centre
+        t = clip(xp.where(xp.isnan(x), 0, x), self.low, self.high, xp) - self.centre
         return xp.where(xp.isnan(x), self.fill, xp.where(self.fold > 0, xp.abs(t), t) * self.scale)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -89,7 +89,7 @@ class Terms:
         )
 
     def __call__(self, like: Array, parents: Parents) -> Array:
-        """[rows] if there is one output, and else [outputs, rows]."""
+        """[rows] if there is one output, and else logits [outputs, rows], all off by one amount."""
         views = [parents[parent][view] for parent, view, _ in self.sources]
         views = [_recode(self.table, i, x) if self.sources[i].recodes else x for i, x in enumerate(views)]
         return _predict(self.table, self.weights, self.bias, views + [like] * (len(self.table) - len(views)))
@@ -163,14 +163,17 @@ def _recode(table: Array, number: int, x: Array) -> Array:
 @jax.jit
 def _predict(table: Array, weights: Array, bias: Array, views: list[Array]) -> Array:
     table = jax.lax.stop_gradient(table)
-    if len(bias) > 1:
+    if len(bias) > 2:
         return _product(Term(*table.T[..., None]), weights, bias, jnp.stack(views))
 
-    def run() -> Array:
+    def run(weights: Array, bias: Array) -> Array:
         """Unrolled, so that it is one loop over the rows."""
-        return sum((weights[i, 0] * Term(*table[i]).of_recoded(x) for i, x in enumerate(views)), bias[0])
+        return sum((weights[i] * Term(*table[i]).of_recoded(x) for i, x in enumerate(views)), bias)
 
-    return apart(run)
+    if len(bias) == 1:
+        return apart(lambda: run(weights[:, 0], bias[0]))
+    lead = apart(lambda: run(weights[:, 1] - weights[:, 0], bias[1] - bias[0]))
+    return jnp.arange(2, dtype=jnp.float32)[:, None] * lead[None]
 
 
 @jax.jit
