@@ -9,15 +9,23 @@ from pathlib import Path
 
 import jax
 
-_compilations = []
+_compilations: list[float] = []
+_spent = [0.0]
 
 
 def _listen(event: str, seconds: float, **details: object) -> None:
     if event.endswith("backend_compile_duration"):
         _compilations.append(seconds)
+    if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
+        _spent[0] += seconds
 
 
 jax.monitoring.register_event_duration_secs_listener(_listen)
+
+
+def compiling_seconds() -> float:
+    """So far in this process."""
+    return _spent[0]
 
 
 def once(call: Callable) -> tuple[object, float]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,6 +14,8 @@ from jdentree.columns.columns import Columns
 from jdentree.columns.marginal import resolution
 from jdentree.columns.row_weights import RowWeights
 from jdentree.columns.unit import BITS, MAX_DEPTH
+from jdentree.runtime.arrays import padded, room_for
+from jdentree.runtime.forms import is_for_cpu
 from jdentree.runtime.workers import Device
 
 _SMALLEST_BUFFER = 2**20
@@ -26,15 +29,23 @@ class Points:
     codes: Annotated[np.ndarray, "tracks rows"]
     device: Device = None
     on_device: Array | None = None  # flat, and padded to one of five sizes so that tables share kernels
+    weights: Array | None = None  # of the rows, on the device
 
     @staticmethod
-    def on(device: Device, codes: np.ndarray) -> "Points":
-        size = _SMALLEST_BUFFER
-        while size < codes.size:
-            size *= 8
-        flat = np.zeros(min(size, MAX_CELLS), np.int32)
-        flat[: codes.size] = codes.ravel()
-        return Points(codes, device, jax.device_put(flat, device))
+    def on(device: Device, codes: np.ndarray, weights: np.ndarray | None = None) -> "Points":
+        own = None if weights is None else _buffer(weights.astype(np.float32), device)
+        return Points(codes, device, _buffer(codes.ravel(), device), own)
+
+
+_extended = jax.jit(lambda array, size: jnp.pad(array, (0, size - len(array))), static_argnums=1)
+
+
+def _buffer(array: np.ndarray, device: Device) -> Array:
+    """An accelerator adds most of the padding itself."""
+    size = min(room_for(len(array), _SMALLEST_BUFFER, 8), MAX_CELLS)
+    if is_for_cpu():
+        return jax.device_put(padded(array, size), device)
+    return _extended(jax.device_put(padded(array, min(room_for(len(array), 256, 4), size)), device), size)
 
 
 @dataclass(frozen=True, eq=False)

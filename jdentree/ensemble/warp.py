@@ -31,7 +31,7 @@ class Warp(NamedTuple):
     def at(self, v: Array) -> tuple[Array, Array]:
         """The height at `v`, which is under one, and the slope there."""
         stride = KNOTS // _POSTS  # comparing with all posts costs less than one gather
-        low = stride * sum((post <= v).astype(jnp.int32) for post in self.knots[stride::stride])
+        low = stride * sum((post <= v for post in self.knots[stride::stride]), jnp.int32(0))
         for bit in reversed(range(stride.bit_length() - 1)):
             low = jnp.where(take(self.knots, low + 2**bit) <= v, low + 2**bit, low)
         slope = take(jnp.diff(self.heights) / jnp.diff(self.knots), low)

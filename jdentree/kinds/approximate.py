@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from jdentree.kinds.single_leaf import SingleLeafKind
 from jdentree.trees import auxiliary
 from jdentree.trees.auxiliary import Auxiliary
-from jdentree.trees.boxes import Placed
 from jdentree.trees.fitted import Fitted
+from jdentree.trees.placed import Placed
 
 if TYPE_CHECKING:
     from jdentree.kinds.learner import Learner

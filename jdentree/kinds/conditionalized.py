@@ -19,9 +19,10 @@ from jdentree.runtime.validity import check_shapes
 from jdentree.scoring.checks import check_pointers, pointer_shapes, read_regions
 from jdentree.scoring.exact import ExactTree, Lookup
 from jdentree.trees import auxiliary
-from jdentree.trees.boxes import Layout, Placed
+from jdentree.trees.boxes import Layout
 from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
+from jdentree.trees.placed import Placed
 from jdentree.trees.sketch import Sketch
 
 if TYPE_CHECKING:

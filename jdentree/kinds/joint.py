@@ -21,9 +21,10 @@ from jdentree.scoring.exact import ExactTree, Walk
 from jdentree.scoring.single_leaf import size_class
 from jdentree.trees.axes import arrange
 from jdentree.trees.batches import start_params
-from jdentree.trees.boxes import Layout, Placed, half_width
+from jdentree.trees.boxes import Layout, half_width
 from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
+from jdentree.trees.placed import Placed
 from jdentree.trees.sketch import Sketch
 
 if TYPE_CHECKING:

@@ -21,9 +21,11 @@ from jdentree.trees.auxiliary import Auxiliary
 from jdentree.trees.axes import arrange
 from jdentree.trees.backoff import backed_off
 from jdentree.trees.batches import start_params
-from jdentree.trees.boxes import WHOLE, Layout, Placed
+from jdentree.trees.boxes import WHOLE, Layout
 from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
+from jdentree.trees.host_rows import HostRows
+from jdentree.trees.placed import Placed
 from jdentree.trees.sketch import Sketch
 
 if TYPE_CHECKING:
@@ -60,11 +62,11 @@ class SingleLeafKind(TreeKind):
                 if learner.paper or (layout.continuous and levels <= MANY_LEVELS):
                     probs = _class_probs(fitted, levels, arrays["sizes"], regions.leaf[own], alpha[own])
                 else:
-                    rows = placed.row[placed.owner == tree]
+                    rows = placed.where(fitted.forest.roots == tree).listed()[0]
                     points = space.points.codes.ravel()[space.start[tree] + rows[:, None]]
                     splits = Forest.from_axes(space.levels[tree], arrays["cells"])
-                    by_label = Placed(rows, splits.leaf_of(points) * levels + points[:, -1])
-                    tally = space.tally(by_label, len(splits.leaves) * levels)
+                    by_label = HostRows(space, rows, splits.leaf_of(points) * levels + points[:, -1])
+                    tally = by_label.tally(len(splits.leaves) * levels)
                     probs = backed_off(splits, *(sums.reshape(-1, levels) for sums in tally))
                 yield {"cells": arrays["cells"], "probs": probs}
             else:

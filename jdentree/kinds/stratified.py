@@ -13,11 +13,12 @@ import numpy as np
 
 from jdentree.kinds.single_leaf import SingleLeafKind
 from jdentree.kinds.tree import grower
-from jdentree.trees.boxes import Boxes, Placed
-from jdentree.trees.fitted import Fitted, settle
+from jdentree.trees.boxes import Boxes
+from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
 from jdentree.trees.grow import Grower
 from jdentree.trees.likelihood import Likelihood
+from jdentree.trees.placed import Placed
 
 if TYPE_CHECKING:
     from jdentree.kinds.learner import Learner
@@ -32,10 +33,10 @@ def _of_subtrees(on_target: Grower, boxes: Boxes, train: Placed, held: Placed) -
     """Judges each box by a whole subtree on the target, grown, pruned and refitted on its training rows."""
     subtrees = Fitted.of(on_target.likelihood, on_target.grow(boxes, train), train)
     forest = subtrees.forest
-    held = settle(on_target.likelihood.space, forest, held)
+    held = held.settle(forest)
     root = forest.sum_down(np.arange(len(forest)) * (np.arange(len(forest)) < len(boxes)))
-    in_boxes = Placed(held.row, root[forest.leaves][held.owner])
-    return on_target.likelihood.space.total(in_boxes, len(boxes), np.add(*subtrees.terms(held)))
+    weight, density = subtrees.terms(held)
+    return np.bincount(root[forest.leaves], held.total(len(forest.leaves), weight + density), len(boxes))
 
 
 class Stratified(SingleLeafKind):
@@ -49,4 +50,4 @@ class Stratified(SingleLeafKind):
         subtrees = _on_target(learner, likelihood)
         judges = partial(_of_subtrees, _on_target(learner, ranking)), partial(_of_subtrees, subtrees)
         trunk = grower(learner, likelihood, space.layout.parents, *judges).grow(space.roots, placed)
-        return trunk.graft(subtrees.grow(trunk.boxes[trunk.leaves], settle(space, trunk, placed)))[0]
+        return trunk.graft(subtrees.grow(trunk.boxes[trunk.leaves], placed.settle(trunk)))[0]

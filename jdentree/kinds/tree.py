@@ -12,17 +12,20 @@ import numpy as np
 
 from jdentree.columns.column import Column
 from jdentree.kinds.kind import Kind
+from jdentree.leaves.multinomial import Prior
 from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
 from jdentree.scoring.factor import TreeFactor
 from jdentree.scoring.scorer import PackedTree, TreeScorer
 from jdentree.trees.axes import arrange
-from jdentree.trees.boxes import Layout, Placed
+from jdentree.trees.boxes import Layout
 from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
 from jdentree.trees.grow import Grower, Judge
 from jdentree.trees.likelihood import Likelihood
+from jdentree.trees.placed import Placed
+from jdentree.trees.rows import in_roots
 from jdentree.trees.space import Space
 from jdentree.trees.trainer import Trainer
 
@@ -46,16 +49,12 @@ def grower(
     return Grower(likelihood, axes, stump, leaf, learner.min_rows, *holdouts, learner.prune_margin)
 
 
-def _in_roots(rows: Sequence[np.ndarray]) -> Placed:
-    return Placed(np.concatenate(rows), np.repeat(np.arange(len(rows)), [len(part) for part in rows]))
-
-
 def _held_out(learner: Learner, fitted: Fitted, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Each tree's log-likelihood of its rows, on the unit cube and conditioned exactly."""
-    space, asked, share = fitted.likelihood.space, _in_roots(rows), learner.uniform_share
-    uniform = 1 / np.maximum(space.levels[asked.owner, space.layout.target], 1)
-    scores = np.log((1 - share) * fitted.conditional(asked) + share * uniform)
-    return np.split(scores.astype(np.float32), np.cumsum(list(map(len, rows)))[:-1])
+    space, sizes, share = fitted.likelihood.space, list(map(len, rows)), learner.uniform_share
+    uniform = np.repeat(1 / np.maximum(space.levels[:, space.layout.target], 1), sizes)
+    scores = np.log((1 - share) * fitted.conditional(in_roots(space, rows)) + share * uniform)
+    return np.split(scores.astype(np.float32), np.cumsum(sizes)[:-1])
 
 
 class TreeKind(Kind):
@@ -101,8 +100,8 @@ class TreeKind(Kind):
         """One tree for each root of `space`, pruned, then refitted on all its rows."""
         likelihood = Likelihood(
             space, self.family(learner), self.joint, learner.em_steps, learner.em_rows,
-            learner.leaf_prior, learner.branch_prior,
-            np.inf if learner.paper else MANY_LEVELS * learner.branch_prior,
+            learner.leaf_prior,
+            Prior(learner.branch_prior, np.inf if learner.paper else MANY_LEVELS * learner.branch_prior),
         )  # fmt: skip
         forest = self.forest(
             learner, likelihood, replace(likelihood, family=self.stump_family(learner)), placed
@@ -123,7 +122,7 @@ class TreeKind(Kind):
         """Each tree learns from all the rows in which its child is present."""
 
         def work(space: Space, batch: list[Scope]) -> Iterable[Arrays]:
-            placed = _in_roots([trainer.rows(scope.child) for scope in batch])
+            placed = in_roots(space, [trainer.rows(scope.child) for scope in batch])
             return self._arrays(learner, self._grow(learner, space, placed), placed)
 
         return trainer.in_batches(scopes, len(trainer.encoded), work)
@@ -136,7 +135,7 @@ class TreeKind(Kind):
 
         def work(space: Space, batch: list[Scope]) -> Iterable[Arrays]:
             train, held = zip(*(folds[scope.child] for scope in batch), strict=True)
-            fitted = self._grow(learner, space, placed := _in_roots(train))
+            fitted = self._grow(learner, space, placed := in_roots(space, train))
             trees = zip(self._arrays(learner, fitted, placed), _held_out(learner, fitted, held), strict=True)
             return (tree | {"scores": scores} for tree, scores in trees)
 
@@ -157,7 +156,8 @@ class TreeKind(Kind):
                 part = np.arange(len(used)) * parts // len(used)
                 train += [used[part != fold] for fold in range(folds)]
                 held += [used[part == fold] for fold in range(folds)]
-            scores = _held_out(learner, self._grow(learner, space.repeat(folds), _in_roots(train)), held)
+            space = space.repeat(folds)
+            scores = _held_out(learner, self._grow(learner, space, in_roots(space, train)), held)
             return ({"scores": np.concatenate(scores[i : i + folds])} for i in range(0, len(scores), folds))
 
         results = trainer.in_batches(scopes, min(rows, len(trainer.encoded)) * folds, work)

@@ -48,7 +48,8 @@ def fit_chunks(
             each *= weights.T[:, None]
         by_chunk = sum((jnp.where((i < count)[None], each[i], 0) for i in range(CHUNK)), jnp.float32(0))
         totals = jax.ops.segment_sum(by_chunk.T, leaf, len(chunks), mode="promise_in_bounds")
-        return jax.vmap(family.update, (0, 0, 0, None))(params, totals, rows, prior).astype(jnp.float32)
+        updated = jax.vmap(family.update, (0, 0, 0, None))(params, totals, rows, prior).astype(jnp.float32)
+        return jnp.where(rows[:, None] > 0, updated, params)
 
     start = family.start(x.shape[1]).astype(jnp.float32)
     return jax.lax.fori_loop(0, passes, one_pass, jnp.broadcast_to(start, (len(chunks), len(start))))

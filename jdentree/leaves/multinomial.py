@@ -1,11 +1,24 @@
 """Smoothed frequencies: a leaf's distribution over a discrete axis, and a node's over its branches."""
 
+from types import ModuleType
+from typing import Any, NamedTuple
+
 import numpy as np
 
 
-def smoothed(count: np.ndarray, total: np.ndarray, levels: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """The probability of a value seen `count` times in `total`, with `prior` imaginary rows per value."""
-    return (count + prior) / (total + prior * levels)
+class Prior(NamedTuple):
+    """Imaginary rows."""
+
+    each: Any  # for one value
+    most: Any  # for all values together
+
+    def per_value(self, levels: Any, xp: ModuleType = np) -> Any:
+        return xp.minimum(self.each, self.most / xp.maximum(levels, 1))
+
+    def smoothed(self, count: Any, total: Any, levels: Any, xp: ModuleType = np) -> Any:
+        """The probability of a value seen `count` times in `total`."""
+        rows = self.per_value(levels, xp)
+        return (count + rows) / (total + rows * levels)
 
 
 def count_matches(

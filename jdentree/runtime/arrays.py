@@ -101,3 +101,19 @@ def spread(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For runs of these sizes laid end to end, each element's run and its place within it."""
     run = np.repeat(np.arange(len(sizes)), sizes)
     return run, np.arange(len(run)) - starts_of(sizes)[run]
+
+
+def runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each run of equal values starts, and its length."""
+    edge = np.ones(len(values) + 1, bool)
+    np.not_equal(values[1:], values[:-1], out=edge[1:-1])
+    edges = np.flatnonzero(edge)
+    return edges[:-1], np.diff(edges)
+
+
+def log_sum_by(group: np.ndarray, logs: np.ndarray, groups: int) -> np.ndarray:
+    """log(sum(exp(logs))) within each group."""
+    top = np.full(groups, -np.inf)
+    np.maximum.at(top, group, logs)
+    total = np.bincount(group, np.exp(logs - top[group]), groups)
+    return top + np.log(np.maximum(total, 1))

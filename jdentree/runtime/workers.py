@@ -34,11 +34,15 @@ def device_of(tree: object) -> jax.Device:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
+def is_cpu(device: jax.Device) -> bool:
+    return bool(device.platform == "cpu")
+
+
 @contextmanager
 def working_on(device: Device) -> Iterator[None]:
     """New arrays go to this device, or to the caller's default, and kernels take the form for it."""
     device = device or device_of(None)
-    with jax.default_device(device), form(device.platform == "cpu"), own_rules():
+    with jax.default_device(device), form(is_cpu(device)), own_rules():
         yield
 
 

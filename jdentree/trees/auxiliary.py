@@ -7,10 +7,13 @@ from typing import Annotated
 import numpy as np
 
 from jdentree.columns.cube import Points
-from jdentree.runtime.arrays import Arrays, spread, starts_of
-from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Placed, Split
-from jdentree.trees.fitted import PAIRS_AT_ONCE, Fitted, log_sum_by, settle
+from jdentree.columns.row_weights import worth
+from jdentree.runtime.arrays import Arrays, log_sum_by, spread, starts_of
+from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Split
+from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
+from jdentree.trees.placed import Placed
+from jdentree.trees.rows import in_boxes, in_parts
 from jdentree.trees.space import Space
 
 MAX_POINTERS = 2**24  # per tree
@@ -41,11 +44,12 @@ def _middle(space: Space, boxes: Boxes) -> np.ndarray:
     return np.where(boxes.centre == WHOLE, space.typical[boxes.tree], boxes.centre).astype(np.int32)
 
 
-def _middles(space: Space, boxes: Boxes) -> Space:
-    """A space in which row `i` is the middle of box `i`."""
+def _middles(space: Space, boxes: Boxes, wanted: np.ndarray) -> Placed:
+    """The middle of each box that is wanted, as its one row."""
     start = np.broadcast_to(np.arange(space.layout.axes) * len(boxes), space.start.shape)
     points = Points.on(space.points.device, np.ascontiguousarray(_middle(space, boxes).T))
-    return replace(space, points=points, start=start, weights=None)
+    own = replace(space, points=points, start=start, weights=None)
+    return in_boxes(own, boxes, np.flatnonzero(wanted), wanted.astype(np.int64))
 
 
 def _information(fitted: Fitted, boxes: Boxes, region: np.ndarray, leaf: np.ndarray) -> np.ndarray:
@@ -62,8 +66,9 @@ def _information(fitted: Fitted, boxes: Boxes, region: np.ndarray, leaf: np.ndar
         stumps = Split(boxes[box], axis)
         child, place = spread(sizes[box][stumps.parent])
         stump = stumps.parent[child]
-        pairs = Placed(child, leaf[starts_of(sizes)[box][stump] + place])
-        joint, _ = fitted.terms(pairs, _middles(space, stumps.children))
+        middles = _middles(space, stumps.children, np.ones(len(stumps.parent), bool))
+        pairs = middles.copied(child).moved(fitted.leaves, leaf[starts_of(sizes)[box][stump] + place])
+        joint = pairs.fetch(fitted.terms(pairs)[0])
         joint = np.exp(joint - log_sum_by(stump, joint, len(box))[stump]) + 1e-30
         pointer = starts_of(sizes[box])[stump] + place
         apart = np.bincount(child, joint)[child] * np.bincount(pointer, joint)[pointer]
@@ -101,7 +106,8 @@ def build(
         votes = np.bincount(
             region[cuts] * axes + forest.axis[node[cuts]], mass[node[cuts]], len(boxes) * axes
         )
-        votes, rows = votes.reshape(-1, axes), placed.counts(len(boxes), space.evidence(placed))
+        votes, tally = votes.reshape(-1, axes), placed.tally(len(boxes))
+        rows = tally[0] * worth(*tally)
         axis = np.where(votes.any(axis=1) & (rows >= min_rows), votes.argmax(axis=1), LEAF)
         if min_gain is not None:
             index = np.flatnonzero(((axis == LEAF) & (rows >= max(min_rows, 1)))[region])
@@ -128,27 +134,21 @@ def build(
         run, branch = spread(split.arity[region])
         region, node = split.first[region[run]] + branch, node[run]
         splits.append(split)
-        placed, numbered, boxes = space.route(split, placed), numbered + len(boxes), split.children
+        placed, numbered, boxes = placed.route(split), numbered + len(boxes), split.children
     regions = Forest.of(splits)
     region, node = map(np.concatenate, zip(*pointers, strict=True))
     order = np.lexsort((forest.boxes.centre[node, target], region))
     return Auxiliary(regions, regions.leaf_number[region[order]], forest.leaf_number[node[order]])
 
 
-def _log_sums(fitted: Fitted, auxiliary: Auxiliary, rows: Placed, at: Space, posterior: bool) -> np.ndarray:
+def _log_sums(fitted: Fitted, auxiliary: Auxiliary, rows: Placed, posterior: bool) -> np.ndarray:
     """For each pointer, the log of its leaf's weight summed over the rows of its region."""
-    sizes, total = auxiliary.sizes, np.full(len(auxiliary.leaf), -np.inf)
-    batch = np.cumsum(sizes[rows.owner]) // PAIRS_AT_ONCE
-    for index in np.unique(batch):
-        part = rows.where(batch == index)
-        run, place = spread(sizes[part.owner])
-        pointer = starts_of(sizes)[part.owner][run] + place
-        weight, _ = fitted.terms(Placed(part.row[run], auxiliary.leaf[pointer]), at)
-        if posterior:
-            weight -= log_sum_by(run, weight, len(part.row))[run]
-        if at.weights is not None:
-            weight += np.log(at.weights[part.row])[run]
-        total = np.logaddexp(total, log_sum_by(pointer, weight, len(total)))
+    total = np.full(len(auxiliary.leaf), -np.inf)
+    for _, part in in_parts(rows, auxiliary.sizes):
+        pairs = part.copied(auxiliary.region)
+        weight, _ = fitted.terms(pairs.moved(fitted.leaves, auxiliary.leaf))
+        weight = pairs.normalised(weight) if posterior else weight
+        total = np.logaddexp(total, pairs.log_total(len(total), weight))
     return total
 
 
@@ -162,16 +162,9 @@ def alphas(
     """
     space, regions = fitted.likelihood.space, auxiliary.regions
     if fitted.likelihood.joint and space.layout.parents:  # without parents, no row changes a leaf's weight
-        rows = settle(space, regions, placed)
-        empty = np.flatnonzero(rows.counts(len(regions.leaves)) == 0)
-        stand_ins = (
-            Placed(np.arange(len(empty)), empty),
-            _middles(space, regions.boxes[regions.leaves[empty]]),
-        )
-        total = np.logaddexp(
-            _log_sums(fitted, auxiliary, rows, space, posterior),
-            _log_sums(fitted, auxiliary, *stand_ins, posterior),
-        )
+        rows = placed.settle(regions)
+        stand_ins = _middles(space, regions.boxes[regions.leaves], rows.counts(len(regions.leaves)) == 0)
+        total = np.logaddexp(*(_log_sums(fitted, auxiliary, own, posterior) for own in (rows, stand_ins)))
     else:
         total = fitted.log_weight[auxiliary.leaf]
     return np.exp(total - log_sum_by(auxiliary.region, total, len(regions.leaves))[auxiliary.region])

@@ -1,4 +1,4 @@
-"""Cuts the fits and evaluations of many leaves into padded batches of a few fixed shapes."""
+"""Cuts the fits and evaluations of leaves whose rows are on the host into batches of a few shapes."""
 
 from functools import cache
 from typing import Annotated
@@ -10,17 +10,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jdentree.columns.row_weights import within
 from jdentree.leaves.em import CHUNK, evaluate_points, fit_chunks
 from jdentree.leaves.protocol import LeafFamily
-from jdentree.runtime.arrays import padded, spread
-from jdentree.runtime.forms import is_for_cpu
-from jdentree.trees.boxes import Boxes, Placed
+from jdentree.runtime.arrays import padded, runs, spread
+from jdentree.trees.boxes import Boxes
 from jdentree.trees.space import Space
 
+_CHUNKS = 768  # a batch should stay in cache; a power of two would make its arrays compete for cache sets
 _GROWTH = 8  # a leaf too large for a batch goes in one this many times larger
-
-
-def _batch_chunks() -> int:
-    """On a CPU a batch should stay in cache; a power of two would make its arrays compete for cache sets."""
-    return 768 if is_for_cpu() else 2**16
 
 
 @cache
@@ -45,19 +40,19 @@ def _chunk_weights(weights: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, 
 
 
 def fit_leaves(
-    space: Space, boxes: Boxes, placed: Placed, family: LeafFamily, *,
+    space: Space, boxes: Boxes, row: np.ndarray, owner: np.ndarray, family: LeafFamily,
     passes: int, most_rows: int | None, prior: float,
 ) -> Annotated[np.ndarray, "boxes params"]:  # fmt: skip
     """Fits a leaf in each box. All batches are dispatched before the first result is awaited."""
     params = np.tile(start_params(family, space.layout.continuous), (len(boxes), 1))
-    if not params.size or not passes or not len(placed.row):
+    if not params.size or not passes or not len(row):
         return params
-    start, size = placed.runs()
-    box, size = placed.owner[start], np.minimum(size, most_rows or len(placed.row))
-    windows = sliding_window_view(padded(placed.row.astype(np.int32), len(placed.row) + CHUNK), CHUNK)
+    start, size = runs(owner)
+    box, size = owner[start], np.minimum(size, most_rows or len(row))
+    windows = sliding_window_view(padded(row.astype(np.int32), len(row) + CHUNK), CHUNK)
     frames, need = _frames(space, boxes), -(-size // CHUNK)
     settings = np.int32(passes), np.float32(prior)
-    pending, smaller, capacity = [], 0, _batch_chunks()
+    pending, smaller, capacity = [], 0, _CHUNKS
     while smaller < need.max():
         leaves = np.flatnonzero((need > smaller) & (need <= capacity))
         run, place = spread(need[leaves])
@@ -86,21 +81,14 @@ def fit_leaves(
 
 
 def evaluate_leaves(
-    space: Space, boxes: Boxes, params: np.ndarray, placed: Placed, family: LeafFamily
+    space: Space, boxes: Boxes, params: np.ndarray, row: np.ndarray, owner: np.ndarray, family: LeafFamily
 ) -> Annotated[np.ndarray, "2 rows"]:
-    """Each row's log marginal density in its box, and that of the last continuous axis given the rest.
-
-    Both treat the box as the unit cube. Rows may come in any order.
-    """
-    result = np.zeros((2, len(placed.row)))
-    if not space.layout.continuous or family.name == "uniform":
-        return result
-    frames, size = _frames(space, boxes), _batch_chunks() * CHUNK
+    result = np.zeros((2, len(row)))
+    frames, size = _frames(space, boxes), _CHUNKS * CHUNK
     pending = []
-    for first in range(0, len(placed.row), size):
-        owner = padded(placed.owner[first : first + size], size)
-        row = padded(placed.row[first : first + size].astype(np.int32), size)
-        arguments = row, frames.take(owner, axis=0), params.take(owner, axis=0)
+    for first in range(0, len(row), size):
+        own, rows = (padded(a[first : first + size], size) for a in (owner, row))
+        arguments = rows.astype(np.int32), frames.take(own, axis=0), params.take(own, axis=0)
         pending.append((first, evaluate_points(family, space.points.on_device, *arguments)))
     for first, terms in pending:
         for out, term in zip(result[:, first : first + size], terms, strict=True):

@@ -1,4 +1,4 @@
-"""Boxes of the unit cube, the rows inside them, and splitting many at once.
+"""Boxes of the unit cube, and splitting many at once.
 
 A box is the integer coordinates of its centre. On a continuous axis the lowest set bit of the centre is
 half the box's width. On a discrete axis the centre is the box's one code, or `WHOLE` before any split.
@@ -6,7 +6,8 @@ half the box's width. On a discrete axis the centre is the box's one code, or `W
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, NamedTuple
+from types import ModuleType
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ WHOLE = -1
 LEAF = -1  # the axis of a node that is not split
 
 
-def half_width(centre: np.ndarray) -> np.ndarray:
+def half_width(centre: Any) -> Any:
     return centre & -centre
 
 
@@ -59,41 +60,6 @@ class Boxes:
         return Boxes(self.levels, self.tree[index], self.centre.take(index, axis=0))
 
 
-class Placed(NamedTuple):
-    """Rows and the boxes that own them. The rows of one box are adjacent, and in random order."""
-
-    row: Annotated[np.ndarray, "rows"]
-    owner: Annotated[np.ndarray, "rows"]
-
-    @staticmethod
-    def join(parts: "list[Placed]") -> "Placed":
-        return Placed(*(np.concatenate(field) for field in zip(*parts, strict=True)))
-
-    def where(self, keep: np.ndarray) -> "Placed":
-        if keep.all():
-            return self
-        index = np.flatnonzero(keep)
-        return Placed(self.row[index], self.owner[index])
-
-    def counts(self, boxes: int, weights: np.ndarray | None = None) -> np.ndarray:
-        return np.bincount(self.owner, weights, boxes)
-
-    def runs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each box's rows start and how many there are, for the boxes that have any."""
-        edge = np.ones(len(self.owner) + 1, bool)
-        np.not_equal(self.owner[1:], self.owner[:-1], out=edge[1:-1])
-        edges = np.flatnonzero(edge)
-        return edges[:-1], np.diff(edges)
-
-    def hold_out(self, share: float, phase: int = 0) -> "tuple[Placed, Placed]":
-        """The rows to train on, and `share` of each box's rows, evenly spaced; `phase` shifts which."""
-        start, size = self.runs()
-        place = np.arange(len(self.row)) - np.repeat(start - phase - 1, size)
-        stride = np.uint16(np.clip(np.ceil(share * 2**16), 1, 2**16 - 1))
-        held = place.astype(np.uint16) * stride < stride  # where a 16-bit counter wraps
-        return self.where(~held), self.where(held)
-
-
 class Split:
     """Each box halved on a continuous axis, cut into the values of a discrete one, or left as a leaf."""
 
@@ -108,11 +74,22 @@ class Split:
     @cached_property
     def children(self) -> Boxes:
         children, cut = self.boxes[self.parent], self.cut[self.parent]
-        moved = np.where(cut == WHOLE, self.branch, cut + (2 * self.branch - 1) * (half_width(cut) >> 1))
-        children.centre[np.arange(len(children)), self.axis[self.parent]] = moved
+        children.centre[np.arange(len(children)), self.axis[self.parent]] = centre_of(self.branch, cut)
         return children
 
 
-def branch_of(code: np.ndarray, cut: np.ndarray) -> np.ndarray:
+def branch_of(code: Any, cut: Any, xp: ModuleType = np) -> Any:
     """The child that holds `code`, at a node whose centre on the split axis is `cut`."""
-    return np.where(cut == WHOLE, code, code >= cut)
+    return xp.where(cut == WHOLE, code, code >= cut)
+
+
+def centre_of(branch: Any, cut: Any, xp: ModuleType = np) -> Any:
+    """That child's centre on the axis."""
+    return xp.where(cut == WHOLE, branch, cut + (2 * branch - 1) * (half_width(cut) >> 1))
+
+
+def holds(code: Any, centre: Any, discrete: bool) -> Any:
+    """Whether a box holds a code, on one axis."""
+    if discrete:
+        return (centre == WHOLE) | (centre == code)
+    return (code >= centre - half_width(centre)) & (code < centre + half_width(centre))

@@ -7,9 +7,10 @@ from typing import Annotated
 import numpy as np
 
 from jdentree.columns.row_weights import worth
-from jdentree.trees.boxes import LEAF, Boxes, Placed, Split
+from jdentree.trees.boxes import LEAF, Boxes, Split
 from jdentree.trees.forest import Forest
 from jdentree.trees.likelihood import Likelihood
+from jdentree.trees.placed import Placed
 
 Judge = Callable[[Boxes, Placed, Placed], Annotated[np.ndarray, "boxes"]]
 """Fits whatever ends a branch in each box, and returns the log-likelihood of the box's held-out rows."""
@@ -30,18 +31,18 @@ class Grower:
 
     def grow(self, roots: Boxes, placed: Placed) -> Forest:
         """Splits until rows run short, with or without gain, and keeps what the pruning holdout favours."""
-        space = self.likelihood.space
         train, held = placed.hold_out(self.prune_holdout)
         boxes = roots
         splits: list[Split] = []
         as_leaf, of_branch = [], []
         while len(boxes):
+            mass, squares = held.tally(len(boxes))
             # Nothing under a node without held-out rows could survive pruning.
-            train = train.where((held.counts(len(boxes)) > 0)[train.owner])
+            train = train.where(mass > 0)
             split = Split(boxes, self._best_axes(boxes, train, len(splits)))
             as_leaf.append(self.judge_leaf(boxes, train, held))
-            margin = self.prune_margin / worth(*space.tally(held, len(boxes)))
-            train, held = space.route(split, train), space.route(split, held)
+            margin = self.prune_margin / worth(mass, squares)
+            train, held = train.route(split), held.route(split)
             of_branch.append(self.likelihood.of_branches(split, train, held) - margin)
             splits.append(split)
             boxes = split.children
@@ -57,23 +58,13 @@ class Grower:
         contested = allowed & (allowed.sum(axis=1, keepdims=True) > 1)
         if contested.any():
             box, axis = np.nonzero(contested)
-            stump = np.full(contested.shape, -1)
-            stump[box, axis] = np.arange(len(box))
             stumps = Split(boxes[box], axis)
-            placed = placed.where(contested.any(axis=1)[placed.owner])
             train, held = (
-                space.route(stumps, _per_stump(part, stump))
-                for part in placed.hold_out(self.stump_holdout, phase=layer)
+                part.copied(box).route(stumps) for part in placed.hold_out(self.stump_holdout, phase=layer)
             )
             leaves = np.bincount(stumps.parent, self.judge_stump(stumps.children, train, held), len(box))
             merit[box, axis] = leaves + self.likelihood.of_branches(stumps, train, held)
         return np.where(allowed.any(axis=1), merit.argmax(axis=1), LEAF)
-
-
-def _per_stump(placed: Placed, stump: Annotated[np.ndarray, "boxes axes"]) -> Placed:
-    """A copy of each box's rows for each of its stumps."""
-    owner = stump.T.take(placed.owner, axis=1).ravel()
-    return Placed(np.tile(placed.row, stump.shape[1]), owner).where(owner >= 0)
 
 
 def _prune(forest: Forest, as_leaf: np.ndarray, of_branch: np.ndarray) -> Forest:

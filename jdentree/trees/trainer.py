@@ -12,6 +12,7 @@ from jdentree.columns.cube import Points, make_cube
 from jdentree.columns.row_weights import RowWeights
 from jdentree.runtime import workers
 from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.forms import is_for_cpu
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.workers import Device
 from jdentree.trees.axes import arrange, parent_axes
@@ -19,7 +20,8 @@ from jdentree.trees.boxes import Layout
 from jdentree.trees.forest import Forest
 from jdentree.trees.space import Space
 
-_BATCH_ROWS = 150_000  # rows times trees: enough to fill the kernels, few enough to stay near the cache
+# Rows times trees, by whether for a CPU: enough to fill its kernels, and few enough to stay near its cache
+_BATCH_ROWS = {True: 150_000, False: 2**20}
 
 
 class Trainer:
@@ -45,7 +47,8 @@ class Trainer:
         self._weights = weights
         self.cube = cube = make_cube(columns, encoded, seed, weights)
         local = filter(workers.is_local, devices)
-        self._cubes = {device: replace(cube, points=Points.on(device, cube.points.codes)) for device in local}
+        sent = cube.points.codes, cube.weights.uneven
+        self._cubes = {device: replace(cube, points=Points.on(device, *sent)) for device in local}
 
     def with_columns(self, columns: Sequence[Column], encoded: np.ndarray | None = None) -> "Trainer":
         """The same rows in the same order, on other grids or with further columns."""
@@ -84,14 +87,14 @@ class Trainer:
     ) -> list[Arrays]:
         """Calls `work` on batches of trees of about `rows` rows, and gives each scope's result.
 
-        The batches do not depend on the devices, so neither does the model.
+        The batches do not depend on the number of devices, so neither does the model.
         """
         axes, by_layout = list(map(self._axes, scopes)), defaultdict(list)
         for place, (layout, _) in enumerate(axes):
             by_layout[layout].append(place)
         batches = []
         for _, alike in sorted(by_layout.items(), reverse=True):
-            count = min(len(alike), -(-len(alike) * rows // _BATCH_ROWS))
+            count = min(len(alike), -(-len(alike) * rows // _BATCH_ROWS[is_for_cpu()]))
             batches += [alike[i::count] for i in range(count)]
 
         def run(device: Device, batch: list[int]) -> Iterable[Arrays]:
