@@ -1,7 +1,7 @@
 """What a fit would move between host and accelerator, and the host's share of its time.
 
-The accelerator's form and sizes run on the device at hand, in one thread. Every kernel is awaited, so its time
-is the device's, and the rest is the host's.
+The accelerator's form and sizes run on the device at hand, in one thread. Every kernel is awaited, so its
+time is the device's, and the rest is the host's.
 """
 
 import sys

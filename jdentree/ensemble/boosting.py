@@ -12,6 +12,7 @@ from jdentree.ensemble.expert import BLOCK, DEPTH, Boosted, Expert, Head, Percep
 from jdentree.ensemble.gaussians import BOOSTED, SHIFT, Gaussians, normal_cdf, normal_pdf
 from jdentree.ensemble.rows import ExpertRows, Validation
 from jdentree.runtime.arrays import take
+from jdentree.runtime.lockstep import batchable
 
 _TRIED = 8  # features that one tree chooses from
 _BINS = 32
@@ -69,6 +70,7 @@ def _choose_tests(x: Array, cuts: Array, residuals: Array, used: Array) -> tuple
     return *tests, leaf
 
 
+@batchable
 @jax.jit
 def grow_block(
     parts: list[tuple[Array, Head, Array]], used: Array, tried: Array, cut_rows: Array, directions: Array

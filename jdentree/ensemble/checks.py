@@ -8,15 +8,15 @@ from jdentree.columns.column import Column, Continuous, Discrete
 from jdentree.ensemble.expert import BLOCK, DEPTH, HIDDEN, LARGEST_WEIGHT
 from jdentree.ensemble.factor import filed, folders, grid_of
 from jdentree.ensemble.gaussians import BOOSTED, OUTPUTS
-from jdentree.ensemble.inputs import EMBEDDING, SHAPE, label_sizes
+from jdentree.ensemble.inputs import EMBEDDING, GAINS, SHAPE, roles
 from jdentree.ensemble.warp import KNOTS
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.validity import check_shapes, check_sums, require
 from jdentree.trees.axes import arrange
 
 
-def _check_expert(arrays: Arrays, target: Column, continuous: int, labels: list[int]) -> None:
-    features, trees = 2 * continuous + EMBEDDING * len(labels), len(arrays["axis"])
+def _check_expert(arrays: Arrays, target: Column, numbers: int, labels: list[int]) -> None:
+    features, trees = numbers + EMBEDDING * len(labels), len(arrays["axis"])
     outputs, boosted = (len(target.levels),) * 2 if isinstance(target, Discrete) else (OUTPUTS, BOOSTED)
     shapes = {
         "embedding": (sum(labels), EMBEDDING),
@@ -57,9 +57,10 @@ def check_ensemble(arrays: Arrays, target: Column, parents: Sequence[Column]) ->
     experts, trees, own = folders(arrays, "experts"), folders(arrays, "trees"), arrays["bag_parents"]
     require(experts and trees, "an ensemble lacks experts or trees")
     continuous = sum(isinstance(column, Continuous) for column in parents)
+    numbers, labels = roles(parents, len(arrays["shapes"]))
     members = filed("experts", experts) | filed("trees", trees)
     shapes = {
-        "shapes": (continuous, SHAPE),
+        "shapes": (len(numbers), SHAPE),
         "weights": (len(experts) + len(trees),),
     }
     check_shapes(
@@ -67,6 +68,8 @@ def check_ensemble(arrays: Arrays, target: Column, parents: Sequence[Column]) ->
     )
     check_sums(arrays["weights"], arrays["weights"].sum(), "weights")
     require(arrays["weights"].min() > 0, "a member of an ensemble has no weight")
+    features = np.column_stack([np.ones(len(numbers)), np.arange(len(numbers)) < continuous])
+    require(np.array_equal(arrays["shapes"][:, GAINS] != 0, features), "`shapes` are not valid")
     require(
         (arrays["shapes"][:, 3] > 1e-9).all() and (np.abs(arrays["shapes"]) < 1e9).all(),
         "`shapes` are not valid",
@@ -77,6 +80,6 @@ def check_ensemble(arrays: Arrays, target: Column, parents: Sequence[Column]) ->
         "`bag_parents` are not parents",
     )
     for expert in experts:
-        _check_expert(expert, target, continuous, list(label_sizes(parents).values()))
+        _check_expert(expert, target, len(numbers) + continuous, list(labels.values()))
     for tree in trees:
         _check_grids(tree["grids"], target, [parents[j] for j in own])

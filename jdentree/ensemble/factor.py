@@ -12,7 +12,7 @@ from jdentree.columns.column import Column, Continuous
 from jdentree.columns.unit import UnitMap
 from jdentree.ensemble.blend import Bag, Readout
 from jdentree.ensemble.expert import BLOCK, Boosted, Expert, Perceptron
-from jdentree.ensemble.inputs import Inputs, label_sizes
+from jdentree.ensemble.inputs import Inputs
 from jdentree.ensemble.mixture import Mixture
 from jdentree.ensemble.warp import Warp, pad
 from jdentree.leaves.protocol import LeafFamily
@@ -39,8 +39,8 @@ def filed(name: str, members: Sequence[Arrays]) -> Arrays:
     return {f"{name}/{i}/{key}": a for i, arrays in enumerate(members) for key, a in arrays.items()}
 
 
-def embedding_room(parents: Sequence[Column]) -> int:
-    return room_for(sum(label_sizes(parents).values()), 128, 8)
+def embedding_room(inputs: Inputs) -> int:
+    return room_for(inputs.codes, 128, 8)
 
 
 def block_room(blocks: int) -> int:
@@ -127,7 +127,7 @@ class EnsembleFactor:
         inputs, experts = Inputs.of(parents, arrays["shapes"]), folders(arrays, "experts")
         rounds, weights = [len(expert["axis"]) for expert in experts], arrays["weights"]
         members = experts + experts[:1] * (room_for(len(experts), 3) - len(experts))
-        room = inputs.real(parents), embedding_room(parents), block_room(max(rounds) // BLOCK)
+        room = inputs.real, embedding_room(inputs), block_room(max(rounds) // BLOCK)
         warps, unit = None, UnitMap(0, 1, 0, 0)
         if isinstance(target, Continuous):
             warps, unit = (
@@ -152,7 +152,7 @@ class EnsembleFactor:
 
     def unpack(self, target: Column, parents: Sequence[Column]) -> Arrays:
         scorer = jax.tree.map(np.asarray, self.scorer)
-        real, codes = scorer.inputs.real(parents), sum(label_sizes(parents).values())
+        real, codes = scorer.inputs.real, scorer.inputs.codes
         members = (_member((scorer.experts, scorer.readout.warps), i) for i in range(self.experts))
         continuous = arrange(target, [parents[j] for j in scorer.bag_parents])[0].continuous
         trees = []
@@ -162,7 +162,7 @@ class EnsembleFactor:
             grids = np.c_[axes.bend, 0 * axes.bend] if tree.scaled else np.c_[axes.below, axes.above]
             trees.append(skeleton | tree.tree.weights(skeleton) | {"grids": grids})
         return {
-            "shapes": scorer.inputs.shapes[: sum(isinstance(column, Continuous) for column in parents)],
+            "shapes": scorer.inputs.shapes[real[: len(scorer.inputs.shapes)]],
             "bag_parents": np.array(scorer.bag_parents, np.int32),
             "weights": np.concatenate([scorer.readout.weights[: self.experts], scorer.bag.weights]),
             **filed("experts", [unpack_expert(expert, warp, real, codes) for expert, warp in members]),

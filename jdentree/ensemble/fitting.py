@@ -7,20 +7,23 @@ import numpy as np
 from jdentree.columns.column import Column, Continuous
 from jdentree.columns.cube import dequantised
 from jdentree.ensemble.factor import filed, grid_of, on_grid
-from jdentree.ensemble.inputs import SHAPE, Inputs, fit_shape
+from jdentree.ensemble.inputs import SHAPE, Inputs, fit_shape, switch_shape, switches
 from jdentree.ensemble.plan import EXPERT_ROWS, Plan
 from jdentree.ensemble.start import RECIPES
 from jdentree.ensemble.training import fit_expert
 from jdentree.ensemble.weights import averaging_gain, recipe_weights, worth_keeping
 from jdentree.runtime import workers
 from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.forms import is_for_cpu
 from jdentree.runtime.graphs import Scope
+from jdentree.runtime.lockstep import MOST_MEMBERS, in_lockstep
 from jdentree.trees.axes import parent_axes
 from jdentree.trees.trainer import Trainer
 
 Grow = Callable[[Trainer, Sequence[Scope], Mapping[int, tuple[np.ndarray, np.ndarray]]], list[Arrays]]
 """A density tree for each scope, from rows to train on and rows to score."""
 
+_BATCH_ROWS = 2**21  # of all the experts that an accelerator trains together; a CPU gains nothing by that
 _MOST_BEND = 0.3
 _WIDEST_TAIL = 0.2
 _FINE_DEPTH = 8
@@ -72,8 +75,11 @@ class EnsembleFit:
             for fold in range(len(plan.folds))
             for number in range(len(RECIPES))
         ]
-        batches = [[i] for i in range(len(jobs))]
-        experts = self._trainer.deal(batches, lambda _, batch: [self._expert(*jobs[batch[0]])])
+        size = 1 if is_for_cpu() else max(1, min(MOST_MEMBERS, _BATCH_ROWS // len(self._values[0])))
+        batches = [list(range(len(jobs))[first : first + size]) for first in range(0, len(jobs), size)]
+        experts = self._trainer.deal(
+            batches, lambda _, batch: in_lockstep(lambda i: self._expert(*jobs[i]), batch)
+        )
 
         def mix(place: int) -> Arrays:
             own = [expert for expert, job in zip(experts, jobs, strict=True) if job[0] == place]
@@ -82,9 +88,9 @@ class EnsembleFit:
         return list(workers.in_threads(mix, range(len(self._scopes))))
 
     def _shapes_of(self, parents: Sequence[int]) -> np.ndarray:
-        return np.array([self._shapes[j] for j in parents if j in self._shapes], np.float32).reshape(
-            -1, SHAPE
-        )
+        shapes = [self._shapes[j] for j in parents if j in self._shapes]
+        shapes += [switch_shape(self._values[parents[i]]) for i in switches(self._columns.select(parents))]
+        return np.array(shapes, np.float32).reshape(-1, SHAPE)
 
     def _trees(self, number: int) -> list[Arrays]:
         """One tree for every column, all on one shifted grid. Shuffling gives each its own holdouts."""

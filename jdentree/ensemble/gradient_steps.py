@@ -13,6 +13,7 @@ from jdentree.columns.row_weights import RowWeights
 from jdentree.ensemble.expert import HIDDEN, Boosted, Expert, Perceptron, dot
 from jdentree.ensemble.rows import ExpertRows, Validation, log_likelihood
 from jdentree.ensemble.start import Preconditioner, Recipe
+from jdentree.runtime.lockstep import batchable
 
 _BATCH = 256
 _STEPS = 25  # in one call
@@ -47,6 +48,7 @@ class State(NamedTuple):
     steps: Array
 
 
+@batchable
 @jax.jit
 def take_steps(
     state: State, like: Weights, conditioner: Preconditioner, data: ExpertRows, batches: Array, rates: Array,

@@ -15,15 +15,17 @@ from scipy.special import ndtri
 from jdentree.columns.column import Column, Continuous, Discrete
 from jdentree.columns.unit import UnitMap
 from jdentree.columns.views import SAMPLE_ROWS, asinh, asinh_candidates
-from jdentree.runtime.arrays import padded, room_for, take
+from jdentree.runtime.arrays import clip, padded, room_for, take
 from jdentree.scoring.scorer import is_code
 
 EMBEDDING = 6  # learned features for each label
 SHAPE = 9  # numbers that describe the features of a continuous parent
+GAINS = [5, 7]  # those of them that scale each feature
 
-_LIKENESS = (
-    0.9  # a parent's asinh must correlate so well with its normal scores, or its place is used instead
-)
+# A parent's asinh must correlate so well with its normal scores, or its place is used instead.
+_LIKENESS = 0.9
+_MANY_LABELS = 8
+_LEAST_SPREAD = 0.25  # a rare label would otherwise be a huge feature
 _COARSE = 1 / 40  # a recording step of this much of the unit interval
 
 
@@ -55,26 +57,45 @@ def fit_shape(column: Continuous, x: np.ndarray) -> list[float]:
     return [phase, step, *own, *plain, *bent, by_place]
 
 
-def label_sizes(parents: Sequence[Column]) -> dict[int, int]:
-    """The rows of embedding that parents take. Whether a continuous one is missing counts as a label."""
-    return {
+def _is_switch(column: Column) -> bool:
+    return isinstance(column, Discrete) and len(column.levels) == 2 and not column.missing_route
+
+
+def switches(parents: Sequence[Column]) -> list[int]:
+    """The parents of two labels that are read as one number each, since so many embeddings would be slow."""
+    many = sum(isinstance(column, Discrete) for column in parents) > _MANY_LABELS
+    return [j for j, column in enumerate(parents) if many and _is_switch(column)]
+
+
+def switch_shape(codes: np.ndarray) -> list[float]:
+    """Its first feature is standardised, and it has no second."""
+    return [0, 0, 0, 1, np.nanmean(codes), 1 / max(np.nanstd(codes), _LEAST_SPREAD), 0, 0, 0]
+
+
+def roles(parents: Sequence[Column], shapes: int) -> tuple[list[int], dict[int, int]]:
+    """The parents that are read as numbers, and the rows of embedding that those read as labels take.
+
+    There are switches only if there are shapes for them. Whether a number is missing counts as a label.
+    """
+    numbers = [j for j, column in enumerate(parents) if isinstance(column, Continuous)]
+    numbers += switches(parents) * (shapes > len(numbers))
+    return numbers, {
         j: len(column.levels) + column.missing_route if isinstance(column, Discrete) else 2
         for j, column in enumerate(parents)
-        if isinstance(column, Discrete) or column.missing_route
+        if j not in numbers or column.missing_route
     }
 
 
 class Inputs(NamedTuple):
     number: Annotated[Array, "continuous"]  # which of the parents they are
-    maps: Annotated[Array, "continuous 5"]  # the unit map, and the typical value
+    maps: Annotated[Array, "continuous 6"]  # the unit map, the typical value, and the greatest known one
     shapes: Annotated[Array, "continuous SHAPE"]
     label: Annotated[Array, "labels"]
     tables: Annotated[Array, "labels 4"]  # levels; the code of any other value, and of NaN; the first row
 
     @staticmethod
     def of(parents: Sequence[Column], shapes: np.ndarray) -> "Inputs":
-        continuous = {j: column for j, column in enumerate(parents) if isinstance(column, Continuous)}
-        sizes, tables, first = label_sizes(parents), [], 0
+        (continuous, sizes), tables, first = roles(parents, len(shapes)), [], 0
         for j, size in sizes.items():
             column = parents[j]
             if isinstance(column, Discrete):
@@ -84,12 +105,15 @@ class Inputs(NamedTuple):
                 tables.append([0, 0, 1, first])
             first += size
         numbers, labels = room_for(len(continuous), 16), room_for(len(sizes), 2, 4)
-        maps = [[*column.unit, column.typical] for column in continuous.values()]
+        maps = [
+            [*own.unit, own.typical, np.inf] if isinstance(own, Continuous) else [0, 1, 0, 0, own.typical, 1]
+            for own in (parents[j] for j in continuous)
+        ]
         blank = np.tile(np.eye(1, SHAPE, 3, np.float32), (numbers - len(shapes), 1))  # its features are zero
         return Inputs._make(
             [
-                padded(np.array(list(continuous), np.int32), numbers),
-                np.array(maps + [[0, 1, 0.1, 0.1, 0]] * (numbers - len(maps)), np.float32),
+                padded(np.array(continuous, np.int32), numbers),
+                np.array(maps + [[0, 1, 0.1, 0.1, 0, 0]] * (numbers - len(maps)), np.float32),
                 np.concatenate([shapes, blank]),
                 padded(np.array(list(sizes), np.int32), labels),
                 np.array(tables + [[0, 0, 0, -1]] * (labels - len(tables)), np.int32),
@@ -106,11 +130,17 @@ class Inputs(NamedTuple):
         """One where a parent's second feature comes from its place."""
         return np.asarray(self.shapes)[:, -1]
 
-    def real(self, parents: Sequence[Column]) -> Annotated[np.ndarray, "features"]:
+    @property
+    def real(self) -> Annotated[np.ndarray, "features"]:
         """Which of an expert's features are not padding."""
-        numbers = np.arange(len(self.number)) < sum(isinstance(column, Continuous) for column in parents)
-        labels = np.arange(len(self.label)) < len(label_sizes(parents))
-        return np.concatenate([numbers, numbers, np.repeat(labels, EMBEDDING)])
+        numbers = np.asarray(self.shapes)[:, GAINS].T != 0
+        return np.concatenate([*numbers, np.repeat(np.asarray(self.tables)[:, -1] >= 0, EMBEDDING)])
+
+    @property
+    def codes(self) -> int:
+        """The rows of an expert's embedding."""
+        levels, other, missing, first = np.asarray(self.tables).T
+        return int((first + np.maximum.reduce([levels, other + 1, missing + 1])).max())
 
     def features(
         self, parents: Annotated[Array, "arity rows"], places: Annotated[Array, "arity rows"]
@@ -118,7 +148,7 @@ class Inputs(NamedTuple):
         maps, shapes = jax.lax.stop_gradient((self.maps.T[..., None], self.shapes.T[..., None]))
         phase, step, centre, scale, *standard, by_place = shapes
         x = take(parents, self.number)
-        v, _ = UnitMap(*maps[:4]).forward(jnp.clip(jnp.where(jnp.isnan(x), maps[4], x), -1e38, 1e38))
+        v, _ = UnitMap(*maps[:4]).forward(clip(jnp.where(x <= maps[5], x, maps[4]), -1e38, 1e38))
         v = jnp.where(step > 0, phase + jnp.rint((v - phase) / jnp.where(step > 0, step, 1)) * step, v)
         t = (jnp.where(by_place > 0, jnp.nan_to_num(take(places, self.number), nan=0.5), v) - centre) / scale
         warped = asinh(t)

@@ -15,6 +15,7 @@ from jdentree.ensemble.gaussians import Gaussians, Warped
 from jdentree.ensemble.inputs import Features, Inputs
 from jdentree.ensemble.warp import Warp
 from jdentree.runtime.arrays import FARTHEST, padded, room_for, take
+from jdentree.runtime.lockstep import batchable
 
 PART = 1024  # rows that are prepared or validated at once
 
@@ -59,6 +60,7 @@ def _parts(values: np.ndarray, dtype: type) -> list[np.ndarray]:
     return [padded(values[first : first + PART].astype(dtype), PART) for first in range(0, len(values), PART)]
 
 
+@batchable
 @jax.jit
 def _head(expert: Expert, data: ExpertRows, rows: Array) -> tuple[Array, Head, Array]:
     features, target = data.at(rows)
@@ -71,6 +73,7 @@ def log_likelihood(head: Head, target: Array) -> Array:
     return jnp.take_along_axis(jax.nn.log_softmax(head, axis=0), target[None], axis=0)[0]
 
 
+@batchable
 @jax.jit
 def _density(head: Head, warp: Warp | None, v: Array) -> Array:
     if warp is None:

@@ -11,7 +11,7 @@ from jdentree.ensemble.boosting import boost, no_trees
 from jdentree.ensemble.factor import block_room, embedding_room, unpack_expert
 from jdentree.ensemble.gaussians import BOOSTED
 from jdentree.ensemble.gradient_steps import train_perceptron
-from jdentree.ensemble.inputs import Features, Inputs, label_sizes
+from jdentree.ensemble.inputs import Features, Inputs
 from jdentree.ensemble.plan import Plan
 from jdentree.ensemble.rows import ExpertRows, Validation, features_of
 from jdentree.ensemble.start import Recipe, choose_warp, start
@@ -29,7 +29,7 @@ def fit_expert(
     The other rows stop it, and "scores" holds their log-likelihoods.
     """
     train, held = np.split(np.arange(len(values)), [known])
-    features, real = features_of(inputs, parents, values[:, 1:]), inputs.real(parents)
+    features, real = features_of(inputs, parents, values[:, 1:]), inputs.real
     seen = Features._make(side[:, :known] for side in features)
     own = weights[train]
     v, warp, levels = values[:, 0], None, 0
@@ -43,9 +43,7 @@ def fit_expert(
     validation = Validation(data, warp, held, weights[held], v[held], uniform, levels)
     blocks = math.ceil(plan.blocks * _FULL_LEVELS / max(levels, _FULL_LEVELS))
 
-    perceptron, conditioner = start(
-        recipe, seen, goal[train], own, levels, real, embedding_room(parents), rng
-    )
+    perceptron, conditioner = start(recipe, seen, goal[train], own, levels, real, embedding_room(inputs), rng)
     boosted = no_trees(block_room(blocks), len(perceptron.bias) if levels else BOOSTED)
     steps = math.ceil(plan.steps * (recipe.length if parents else 0.25))
     perceptron = train_perceptron(perceptron, conditioner, boosted, data, own, validation, recipe, steps, rng)
@@ -53,7 +51,7 @@ def fit_expert(
     labels = np.full(len(real) - len(seen.numbers), 0.5)
     odds = real * np.concatenate([1 - inputs.by_place, inputs.by_place, labels])
     expert = boost(perceptron, boosted, data, own, validation, odds, blocks, rng)
-    arrays = unpack_expert(expert, warp, real, sum(label_sizes(parents).values()))
+    arrays = unpack_expert(expert, warp, real, inputs.codes)
     if levels:
         arrays |= {
             "last": arrays["last"][:levels],

@@ -19,6 +19,7 @@ MOST_LEVELS = 32
 _MOST_TERMS = 48
 _PRIOR = 3.0  # the deviation of what a logit rises by with a term
 _ROUNDS = 4
+_FRESH = 0, 2, 6  # the Newton steps that work out the curvature anew, which is most of their cost
 _NEW_TERMS = 12  # in a round
 _FACTOR_PRIORS = 4.0 ** np.arange(-2, 6)
 
@@ -33,10 +34,11 @@ class _Logistic:
         self.weights, self.own = start, slice(1 if len(y) == 2 else 0, None)
         self.rows = rows
         merit, log_probs = self._merit(start)
-        for _ in range(12):
+        for turn in range(12):
             probs = np.exp(log_probs[self.own])
             self.error, self.variance = rows.times(y[self.own] - probs), rows.times(probs * (1 - probs))
-            self.inverse = np.linalg.inv((self.variance[:, None] * self.x) @ self.x.T + np.diag(self.ridge))
+            if fresh := turn in _FRESH:
+                self._invert()
             step, slope = np.zeros_like(start), self.error @ self.x.T - self.ridge * self.weights[self.own]
             step[self.own] = (self.inverse @ slope[..., None])[..., 0]
             step -= step.mean(axis=0) * (len(y) > 2)  # what all logits share changes nothing
@@ -48,6 +50,12 @@ class _Logistic:
                     break
             else:
                 break
+        if not fresh:
+            self._invert()
+
+    def _invert(self) -> None:
+        curvature = [(self.x * variance) @ self.x.T for variance in self.variance]
+        self.inverse = np.linalg.inv(np.array(curvature) + np.diag(self.ridge))
 
     def _merit(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
         """Also gives the log-probabilities."""

@@ -1,0 +1,97 @@
+"""Runs jobs side by side, so that their like calls of a kernel are one batched call.
+
+Each job keeps its own plain loop, and stops when it likes.
+"""
+
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future
+from functools import partial, wraps
+from operator import itemgetter
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdentree.runtime.arrays import room_for
+from jdentree.runtime.workers import in_threads
+
+P = ParamSpec("P")
+T = TypeVar("T")
+R = TypeVar("R")
+
+MOST_MEMBERS = 16
+
+_this = threading.local()
+
+
+@partial(jax.jit, static_argnums=0)
+def _batched(kernel: Callable[..., Any], calls: list[tuple[Any, ...]]) -> list[Any]:
+    found = jax.vmap(kernel)(*jax.tree.map(lambda *arrays: jnp.stack(arrays), *calls))
+    return [jax.tree.map(itemgetter(i), found) for i in range(len(calls))]
+
+
+class _Team:
+    """Nothing runs until every job waits or has ended, so the batches do not depend on chance."""
+
+    def __init__(self, size: int) -> None:
+        self._busy, self._lock = size, threading.Lock()
+        self._waiting: dict[int, tuple[Any, tuple[Any, ...], Future[Any]]] = {}
+
+    def call(self, member: int, kernel: Callable[..., R], arguments: tuple[Any, ...]) -> R:
+        self._waiting[member] = kernel, arguments, (future := Future[R]())
+        self.rest()
+        return future.result()
+
+    def rest(self) -> None:
+        with self._lock:
+            self._busy -= 1
+            if not self._busy and self._waiting:
+                self._run_largest_batch()
+
+    def _run_largest_batch(self) -> None:
+        """The other calls go on waiting, and so gather company."""
+        alike = defaultdict[Hashable, list[int]](list)
+        for member, (kernel, arguments, _) in sorted(self._waiting.items()):
+            arrays, structure = jax.tree.flatten(arguments)
+            alike[kernel, structure, *((np.shape(a), np.result_type(a)) for a in arrays)].append(member)
+        kernels, calls, futures = zip(*map(self._waiting.pop, max(alike.values(), key=len)), strict=True)
+        self._busy, spare = len(calls), room_for(len(calls), 4, 4) - len(calls)
+        try:
+            found = _batched(kernels[0], [*calls, *calls[:1] * spare])
+        except Exception as error:
+            for future in futures:
+                future.set_exception(error)
+        else:
+            for future, result in zip(futures, found, strict=False):
+                future.set_result(result)
+
+
+def batchable(kernel: Callable[P, R]) -> Callable[P, R]:
+    """Marks a kernel whose arguments are all arrays, given by position."""
+
+    @wraps(kernel)
+    def call(*arguments: P.args, **options: P.kwargs) -> R:
+        joined = getattr(_this, "call", None)
+        return kernel(*arguments, **options) if joined is None else joined(kernel, arguments)
+
+    return call
+
+
+def in_lockstep(job: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    if len(items) < 2:
+        return list(map(job, items))
+    team, started = _Team(len(items)), threading.Barrier(len(items))
+
+    def run(member: int) -> R:
+        started.wait()  # or a job that fails at once could cancel one that the others wait for
+        _this.call = partial(team.call, member)
+        try:
+            return job(items[member])
+        finally:
+            _this.call = None
+            team.rest()
+
+    return list(in_threads(run, range(len(items)), least=len(items)))
