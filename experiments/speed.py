@@ -1,7 +1,8 @@
 """Speed and memory against other models, as ratios from one run.
 
-    python -m experiments.speed all TABLE...      score, width, scale and a cold fit, to report a GPU
+    python -m experiments.speed all TABLE...      score, width, growth, scale and a cold fit, to report a GPU
     python -m experiments.speed width             program size and compiling, for 10 to 200 columns
+    python -m experiments.speed growth            what a fit sends to an accelerator, and the host's share
     python -m experiments.speed score TABLE...    log_prob and sample, against mixtures and optional peers
     python -m experiments.speed fit TABLE...      a cold fit, against a tuned mixture
     python -m experiments.speed large             the paper's largest size, against one 64-component mixture
@@ -25,6 +26,7 @@ import pandas as pd
 import jdentree as jd
 from experiments import counts, data, mixture
 from experiments.timing import hardware, in_new_process, once, warm
+from experiments.traffic import traffic
 from jdentree.models.parts import parts_of
 from jdentree.runtime.blocks import block_rows
 
@@ -131,6 +133,14 @@ def width() -> dict[str, float]:
     return found | {"2**20 rows of 1,000 labels, GiB of temporaries": size / 2**30}
 
 
+def growth() -> dict[str, float]:
+    return {
+        f"{rows:,} rows, {name}": figure
+        for rows in (5000, 100_000)
+        for name, figure in traffic(partial(jd.fit, data.survey(rows, 10), progress=False)).items()
+    }
+
+
 def _fit_here(model: str, source: str, rows: int | None, columns: int) -> tuple[float, float]:
     table = (
         data.survey(rows, columns) if source == "survey" and rows else data.standardised(data.load(source))
@@ -197,7 +207,7 @@ def scale() -> dict[str, float]:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=["all", "score", "width", "fit", "large", "scale"])
+    parser.add_argument("what", choices=["all", "score", "width", "growth", "fit", "large", "scale"])
     parser.add_argument("tables", nargs="*", default=["diamonds"])
     parser.add_argument(
         "--log2-rows", type=int, default=20, choices=range(12, 27), metavar="N", help="score 2**N rows"
@@ -206,12 +216,12 @@ def main(arguments: list[str] | None = None) -> None:
     print("Device:", hardware(), flush=True)
     by_table = {"score": lambda source: score(source, 2**args.log2_rows), "fit": fit}
     by_table["cold"] = lambda source: {"a cold fit, seconds": _cold("ours", source)[0]}
-    for what in ("score", "cold", "width", "scale") if args.what == "all" else [args.what]:
+    for what in ("score", "cold", "width", "scale", "growth") if args.what == "all" else [args.what]:
         if what in by_table:
             results = pd.DataFrame({data.name_of(source): by_table[what](source) for source in args.tables})
             results["geometric mean"] = results.prod(axis=1) ** (1 / len(args.tables))
         else:
-            results = pd.DataFrame({"survey": {"width": width, "large": large, "scale": scale}[what]()})
+            results = pd.DataFrame({"survey": {f.__name__: f for f in (width, growth, large, scale)}[what]()})
         print(results.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}"), flush=True)
 
 

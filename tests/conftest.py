@@ -22,6 +22,7 @@ REPEATS = re.compile(
     r"|test_conformance.py.*Learner.('ensemble'|'conditionalized', trend=False, leaf='(gauss|expon|unif))"
     r"|(under_jit|second_derivatives|planted_gain|match_differences|discrete_target|vmap_inside).ensemble"
     r"|(in_ten_thousand.*|hold_in_samples.)ensemble|two_matter.2000|one_device_result.1"
+    r"|every_kind_grows_alike|whole_search_moves|as_much_in_a_batch"
 )
 
 

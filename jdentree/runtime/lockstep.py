@@ -13,7 +13,6 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jdentree.runtime.arrays import room_for
 from jdentree.runtime.workers import in_threads
@@ -56,8 +55,9 @@ class _Team:
         alike = defaultdict[Hashable, list[int]](list)
         for member, (kernel, arguments, _) in sorted(self._waiting.items()):
             arrays, structure = jax.tree.flatten(arguments)
-            alike[kernel, structure, *((np.shape(a), np.result_type(a)) for a in arrays)].append(member)
-        kernels, calls, futures = zip(*map(self._waiting.pop, max(alike.values(), key=len)), strict=True)
+            alike[kernel, structure, *map(jax.typeof, arrays)].append(member)
+        largest = max(alike.values(), key=len)
+        kernels, calls, futures = zip(*map(self._waiting.pop, largest), strict=True)
         self._busy, spare = len(calls), room_for(len(calls), 4, 4) - len(calls)
         try:
             found = _batched(kernels[0], [*calls, *calls[:1] * spare])

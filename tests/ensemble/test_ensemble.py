@@ -63,6 +63,17 @@ def test_labels_that_say_nothing_cost_little():
     assert shortfall(table, stats.norm.logpdf(table.y), 300, discrete=["label"])[0] < 0.08
 
 
+def test_many_parents_of_two_labels_are_read_and_saved(tmp_path):
+    rng = np.random.default_rng(0)
+    flags = pd.DataFrame(rng.random((4000, 10)) < 0.4).add_prefix("flag")
+    table = flags.assign(y=flags @ np.linspace(1, 2, 10) + rng.normal(size=4000))
+    model, test = jd.fit_conditional(table[:3100], "y", learner=QUICK), table[3100:]
+    scores = model.log_prob(test.y, test)
+    assert np.mean(scores) > -np.log(2 * np.pi * np.e) / 2 - 0.1
+    jd.save(model, tmp_path / "model")
+    np.testing.assert_array_equal(jd.load(tmp_path / "model").log_prob(test.y, test), scores)
+
+
 def test_a_target_of_many_labels():
     rng = np.random.default_rng(4)
     x = rng.normal(size=(5000, 3))

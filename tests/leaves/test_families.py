@@ -9,8 +9,8 @@ from scipy import optimize, stats
 from jdentree.columns.cube import Points
 from jdentree.leaves import FAMILIES
 from jdentree.leaves.multinomial import count_matches
-from jdentree.trees.batches import evaluate_leaves, fit_leaves
-from jdentree.trees.boxes import Boxes, Layout, Placed
+from jdentree.trees.boxes import Boxes, Layout
+from jdentree.trees.host_rows import HostRows
 from jdentree.trees.space import Space
 
 # Empty, smaller than a chunk, over the caps, and over a whole batch; then enough to fill several batches
@@ -26,10 +26,10 @@ def fit(name, x, sizes, **caps):
     )
     centre = np.tile(np.array([0.75, 0.375]) * 2**24, (len(sizes), 1)).astype(np.int32)
     boxes = Boxes(zeros, np.zeros(len(sizes), int), centre)
-    members = Placed(np.arange(len(x)), np.repeat(np.arange(len(sizes)), sizes))
+    members = HostRows(space, np.arange(len(x)), np.repeat(np.arange(len(sizes)), sizes))
     passes, most = FAMILIES[name].budget(2, **({"em_steps": 10, "em_rows": 25} | caps))
-    params = fit_leaves(space, boxes, members, FAMILIES[name], passes=passes, most_rows=most, prior=2.0)
-    return params, evaluate_leaves(space, boxes, params, members, FAMILIES[name])
+    params = members.fit(boxes, FAMILIES[name], passes=passes, most_rows=most, prior=2.0)
+    return params, members.evaluate(boxes, params, FAMILIES[name])
 
 
 def plain_em(components, steps):
@@ -64,7 +64,7 @@ def test_multilinear_em(x, steps, rows):
     expected = [plain_em(corners(part[: rows and rows * 4]), steps) for part in parts]
     np.testing.assert_allclose(params, expected, atol=2e-5)
     density = np.concatenate([corners(part) @ weights for part, weights in zip(parts, expected, strict=True)])
-    np.testing.assert_allclose(terms.sum(axis=0), np.log(density), atol=2e-4)
+    np.testing.assert_allclose(sum(terms), np.log(density), atol=2e-4)
 
 
 def test_linear_em(x):

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from jdentree.trees.boxes import Placed
 from jdentree.trees.grow import _prune
+from jdentree.trees.host_rows import HostRows
 from tests.helpers import random_tree
 
 
@@ -26,7 +26,7 @@ def test_pruning_is_the_best_subtree():
 @pytest.mark.parametrize("share", [0.25, 1 / 3])
 def test_holdouts_take_their_share_of_every_box(share):
     sizes = np.array([12, 1, 600, 0, 90_000])
-    members = Placed(np.arange(sizes.sum()), np.repeat(np.arange(5), sizes))
+    members = HostRows(None, np.arange(sizes.sum()), np.repeat(np.arange(5), sizes))
     train, held = members.hold_out(share)
     np.testing.assert_allclose(held.counts(5), share * sizes, atol=1)
     np.testing.assert_array_equal(np.sort(np.append(train.row, held.row)), members.row)
