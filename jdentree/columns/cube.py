@@ -32,17 +32,18 @@ class Points:
     weights: Array | None = None  # of the rows, on the device
 
     @staticmethod
-    def on(device: Device, codes: np.ndarray, weights: np.ndarray | None = None) -> "Points":
+    def on(device: Device, codes: np.ndarray, weights: np.ndarray | None = None, room: int = 0) -> "Points":
+        """The codes are padded as if there were at least `room` of them."""
         own = None if weights is None else _buffer(weights.astype(np.float32), device)
-        return Points(codes, device, _buffer(codes.ravel(), device), own)
+        return Points(codes, device, _buffer(codes.ravel(), device, room), own)
 
 
 _extended = jax.jit(lambda array, size: jnp.pad(array, (0, size - len(array))), static_argnums=1)
 
 
-def _buffer(array: np.ndarray, device: Device) -> Array:
+def _buffer(array: np.ndarray, device: Device, room: int = 0) -> Array:
     """An accelerator adds most of the padding itself."""
-    size = min(room_for(len(array), _SMALLEST_BUFFER, 8), MAX_CELLS)
+    size = min(room_for(max(len(array), room), _SMALLEST_BUFFER, 8), MAX_CELLS)
     if is_for_cpu():
         return jax.device_put(padded(array, size), device)
     return _extended(jax.device_put(padded(array, min(room_for(len(array), 256, 4), size)), device), size)

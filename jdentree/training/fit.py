@@ -30,6 +30,7 @@ from jdentree.training.structure import fit_last_column
 from jdentree.training.weights import WeightsLike, read_weights, weight_column
 from jdentree.trees.trainer import Trainer
 
+_MOST_ROOM = 2**23  # cells; beside a larger fit, compiling again costs little
 _QUIET_SECONDS = 3  # a shorter fit shows no progress bar
 _LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr goes to a file
 _BRIEF_SEARCH = Search(max_rounds=1, compare_rows=3000)  # an ensemble needs little more than an order
@@ -114,13 +115,14 @@ def _trainer(
     columns = with_typical(columns, encoded, row_weights)
     if not learner.paper:
         columns = with_scales(columns, encoded, row_weights)
+    room = min(3 * encoded.size, _MOST_ROOM) * (not learner.paper)  # a trend adds two columns
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
     with (
         tqdm(desc="Growing", unit=" trees", leave=False, disable=not progress, **pace) as bar,
         working_on(next(filter(is_local, devices))),
     ):
-        yield Trainer(columns, encoded, seed, devices, bar.update, row_weights)
+        yield Trainer(columns, encoded, seed, devices, bar.update, row_weights, room)
 
 
 def fit(

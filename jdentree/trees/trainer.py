@@ -35,19 +35,17 @@ class Trainer:
         devices: list[Device],
         advance: Callable[[int], object],
         weights: RowWeights,
+        room: int = 0,
     ) -> None:
-        """`advance` is told how many trees each finished batch had."""
-        self.columns, self.encoded, self.seed, self._devices, self._advance = (
-            columns,
-            encoded,
-            seed,
-            devices,
-            advance,
-        )
-        self._weights = weights
+        """`advance` is told how many trees each finished batch had.
+
+        Further columns need no new kernels, as long as there is `room` for all cells.
+        """
+        self.columns, self.encoded, self.seed = columns, encoded, seed
+        self._devices, self._advance, self._weights, self._room = devices, advance, weights, room
         self.cube = cube = make_cube(columns, encoded, seed, weights)
         local = filter(workers.is_local, devices)
-        sent = cube.points.codes, cube.weights.uneven
+        sent = cube.points.codes, cube.weights.uneven, room
         self._cubes = {device: replace(cube, points=Points.on(device, *sent)) for device in local}
 
     def with_columns(self, columns: Sequence[Column], encoded: np.ndarray | None = None) -> "Trainer":
@@ -59,6 +57,7 @@ class Trainer:
             self._devices,
             self._advance,
             self._weights,
+            self._room,
         )
 
     def rows(self, column: int) -> np.ndarray:

@@ -11,6 +11,7 @@ MOST_TERMS = 20
 
 _TERM = 5.0  # the price of a further term of a parent
 BENT = 3.0  # more for a parent that enters by other than a plain line
+_GOING = 0.7
 _ALIKE = 1e-7  # of its variance, which a term must still have beside those chosen
 
 
@@ -47,29 +48,34 @@ def _forward(
     gram: np.ndarray, rows: float, target: np.ndarray, allowed: np.ndarray, owner: np.ndarray,
     plain: np.ndarray, prices: Prices, choices: np.ndarray, has: np.ndarray, trust: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
+    """Queries that have ended are carried along until enough have, since dropping them copies the basis."""
     queries, floor = np.arange(len(target)), _ALIKE * np.diag(gram) + 1e-300
     spare, cross = np.tile(np.diag(gram), (len(target), 1)), gram[target].copy()
-    left, basis = gram[target, target] + 1e-300, np.zeros((len(target), MOST_TERMS, len(gram)))
-    terms, least = np.full((len(target), MOST_TERMS), -1), 1e-14 * left
+    left, basis = gram[target, target] + 1e-300, np.empty((len(target), MOST_TERMS, len(gram)))
+    terms, least, going = np.full((len(target), MOST_TERMS), -1), 1e-14 * left, np.ones(len(target), bool)
     for k in range(min(MOST_TERMS, int(rows) // 8)):
-        own, held = queries, has[queries].sum(axis=1)
-        share = cross[own] ** 2 / np.maximum(spare[own], floor) / left[own, None]
-        new = np.where(held < prices.most_parents, prices.parent(rows, choices[own], held), np.inf)
+        own, held = np.arange(len(queries)), has.sum(axis=1)
+        share = np.minimum(cross**2 / np.maximum(spare, floor) / left[:, None], 1 - 1e-14)
+        new = np.where(held < prices.most_parents, prices.parent(rows, choices, held), np.inf)
         # A further term enters cheaply, so that it can push out a worse one of its parent.
-        price = np.where(has[own][:, owner], prices.strictness * _TERM, new[:, None] + BENT * ~plain)
-        net = -(rows - k - 2) * np.log1p(-np.minimum(share, 1 - 1e-14)) * trust - price
-        net[~allowed[own] | (spare[own] <= floor)] = -np.inf
-        pays = (net.max(axis=1) > 0) & (left[own] > least[own])
-        if not (queries := own[pays]).size:
+        price = np.where(has[:, owner], prices.strictness * _TERM, new[:, None] + BENT * ~plain)
+        net = np.where(allowed & (spare > floor), (k + 2 - rows) * trust * np.log1p(-share) - price, -np.inf)
+        best = net.argmax(axis=1)
+        going &= (net[own, best] > 0) & (left > least)
+        if not going.any():
             break
-        best = net.argmax(axis=1)[pays]
-        root = np.sqrt(spare[queries, best])
-        new = (gram[best] - (basis[queries, :k, best][:, None] @ basis[queries, :k])[:, 0]) / root[:, None]
-        pull = cross[queries, best] / root
-        basis[queries, k], terms[queries, k], has[queries, owner[best]] = new, best, True
-        spare[queries] -= new**2
-        cross[queries] -= new * pull[:, None]
-        left[queries] = np.maximum(left[queries] - pull**2, least[queries])
+        scale = going / np.sqrt(np.maximum(spare[own, best], floor[best]))
+        new = (gram[best] - (basis[own, :k, best][:, None] @ basis[:, :k])[:, 0]) * scale[:, None]
+        pull = cross[own, best] * scale
+        basis[:, k], terms[queries[going], k], has[own, owner[best]] = new, best[going], True
+        spare -= new**2
+        cross -= new * pull[:, None]
+        left = np.maximum(left - pull**2, least)
+        if going.mean() < _GOING:
+            state = queries, spare, cross, left, least, basis, has, allowed, choices, going
+            queries, spare, cross, left, least, basis, has, allowed, choices, going = (
+                a[going] for a in state
+            )
     return terms[:, : max((terms >= 0).sum(axis=1).max(), 1)]
 
 
@@ -90,7 +96,8 @@ def stepwise(
     entry = Prices(MOST_TERMS, 0.0, 0.0) if eager else prices
     terms = _forward(gram, rows, target, allowed, owner, plain, entry, choices, has, trust)
     queries, size = np.arange(len(target)), terms.shape[1]
-    while True:
+    found = Choice(terms, np.empty(len(target)), np.empty(len(target)))
+    while len(queries):
         real = terms >= 0
         pairs = real[:, :, None] & real[:, None]
         inverse = np.linalg.inv(np.where(pairs, gram[terms[:, :, None], terms[:, None]], np.eye(size)))
@@ -104,10 +111,13 @@ def stepwise(
         loss = rows * np.log1p(slopes**2 / np.diagonal(inverse, axis1=1, axis2=2) / left[:, None])
         loss *= trust[terms]
         net = np.where(real, loss - np.where(fresh & (kin == 1), last[:, None], prices.term(rows)), np.inf)
-        if not (poor := net.min(axis=1) < 0).any():
-            usual = prices.parent(rows, choices, np.maximum(parents, 1))
-            return Choice(terms, left, parents * usual + (real.sum(axis=1) - parents) * prices.term(rows))
-        terms[queries[poor], net.argmin(axis=1)[poor]] = -1
+        usual = prices.parent(rows, choices, np.maximum(parents, 1))
+        found.terms[queries], found.left[queries] = terms, left
+        found.price[queries] = parents * usual + (real.sum(axis=1) - parents) * prices.term(rows)
+        poor = net.min(axis=1) < 0
+        queries, terms, target, choices = (a[poor] for a in (queries, terms, target, choices))
+        terms[np.arange(len(terms)), net.argmin(axis=1)[poor]] = -1
+    return found
 
 
 class Pool(NamedTuple):
