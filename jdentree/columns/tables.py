@@ -42,7 +42,7 @@ def _names(table: Any) -> list[Hashable] | None:
 
 def is_table(value: object) -> TypeGuard[Table]:
     """Whether `value` has named columns."""
-    return _names(value) is not None
+    return isinstance(value, pd.DataFrame) or _names(value) is not None
 
 
 def _from_polars(values: Any) -> pd.Series:

@@ -88,8 +88,13 @@ def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
     return raw[start : start + math.prod(shape)].reshape(shape)
 
 
+_put_one = jax.jit(lambda x: x)  # a third of the time of `device_put`, but compiled for each shape
+
+
 def as_result(array: Values) -> Array:
-    return array if isinstance(array, jax.Array) else jax.device_put(array, may_alias=True)
+    if isinstance(array, jax.Array):
+        return array
+    return _put_one(array) if np.shape(array) == (1,) else jax.device_put(array, may_alias=True)
 
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
