@@ -9,6 +9,7 @@ from jdentree.columns.cube import dequantised
 from jdentree.ensemble.factor import filed, grid_of, on_grid
 from jdentree.ensemble.inputs import SHAPE, Inputs, fit_shape, switch_shape, switches
 from jdentree.ensemble.plan import EXPERT_ROWS, Plan
+from jdentree.ensemble.rows import ExpertRows
 from jdentree.ensemble.start import RECIPES
 from jdentree.ensemble.training import fit_expert
 from jdentree.ensemble.weights import averaging_gain, recipe_weights, worth_keeping
@@ -16,14 +17,14 @@ from jdentree.runtime import workers
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.forms import is_for_cpu
 from jdentree.runtime.graphs import Scope
-from jdentree.runtime.lockstep import MOST_MEMBERS, in_lockstep
+from jdentree.runtime.lockstep import in_lockstep, team_size
 from jdentree.trees.axes import parent_axes
 from jdentree.trees.trainer import Trainer
 
 Grow = Callable[[Trainer, Sequence[Scope], Mapping[int, tuple[np.ndarray, np.ndarray]]], list[Arrays]]
 """A density tree for each scope, from rows to train on and rows to score."""
 
-_BATCH_ROWS = 2**21  # of all the experts that an accelerator trains together; a CPU gains nothing by that
+_TEAM_BYTES = 2**28  # of the rows of experts that train together; a call copies them, and eight teams may run
 _MOST_BEND = 0.3
 _WIDEST_TAIL = 0.2
 _FINE_DEPTH = 8
@@ -75,7 +76,7 @@ class EnsembleFit:
             for fold in range(len(plan.folds))
             for number in range(len(RECIPES))
         ]
-        size = 1 if is_for_cpu() else max(1, min(MOST_MEMBERS, _BATCH_ROWS // len(self._values[0])))
+        size = 1 if is_for_cpu() else self._team_size()  # a CPU gains nothing from batches
         batches = [list(range(len(jobs))[first : first + size]) for first in range(0, len(jobs), size)]
         experts = self._trainer.deal(
             batches, lambda _, batch: in_lockstep(lambda i: self._expert(*jobs[i]), batch)
@@ -86,6 +87,11 @@ class EnsembleFit:
             return self._mix(place, own, bags[place][: self._plans[place].trees])
 
         return list(workers.in_threads(mix, range(len(self._scopes))))
+
+    def _team_size(self) -> int:
+        rows = min(len(self._values[0]), EXPERT_ROWS)
+        inputs = (Inputs.of(self._columns.select(own), self._shapes_of(own)) for _, own in self._scopes)
+        return team_size(_TEAM_BYTES // max(ExpertRows.size_in_bytes(own, rows) for own in inputs))
 
     def _shapes_of(self, parents: Sequence[int]) -> np.ndarray:
         shapes = [self._shapes[j] for j in parents if j in self._shapes]

@@ -1,5 +1,6 @@
 """What the experts of one column read: two features of each continuous parent, and a code of each label.
 
+Among many labelled parents, one of two labels is a switch: it is listed with the continuous ones, as 0 or 1.
 Rows lie on the last axis throughout this package, where arithmetic over them vectorises.
 """
 
@@ -88,7 +89,7 @@ def roles(parents: Sequence[Column], shapes: int) -> tuple[list[int], dict[int, 
 
 class Inputs(NamedTuple):
     number: Annotated[Array, "continuous"]  # which of the parents they are
-    maps: Annotated[Array, "continuous 6"]  # the unit map, the typical value, and the greatest known one
+    maps: Annotated[Array, "continuous 6"]  # the unit map, the typical value, and 1 for a switch
     shapes: Annotated[Array, "continuous SHAPE"]
     label: Annotated[Array, "labels"]
     tables: Annotated[Array, "labels 4"]  # levels; the code of any other value, and of NaN; the first row
@@ -106,7 +107,7 @@ class Inputs(NamedTuple):
             first += size
         numbers, labels = room_for(len(continuous), 16), room_for(len(sizes), 2, 4)
         maps = [
-            [*own.unit, own.typical, np.inf] if isinstance(own, Continuous) else [0, 1, 0, 0, own.typical, 1]
+            [*own.unit, own.typical, 0] if isinstance(own, Continuous) else [0, 1, 0, 0, own.typical, 1]
             for own in (parents[j] for j in continuous)
         ]
         blank = np.tile(np.eye(1, SHAPE, 3, np.float32), (numbers - len(shapes), 1))  # its features are zero
@@ -148,7 +149,8 @@ class Inputs(NamedTuple):
         maps, shapes = jax.lax.stop_gradient((self.maps.T[..., None], self.shapes.T[..., None]))
         phase, step, centre, scale, *standard, by_place = shapes
         x = take(parents, self.number)
-        v, _ = UnitMap(*maps[:4]).forward(clip(jnp.where(x <= maps[5], x, maps[4]), -1e38, 1e38))
+        x = jnp.where(maps[5] > 0, jnp.where(is_code(x, 2), jnp.floor(x), jnp.nan), x)  # a code has no slope
+        v, _ = UnitMap(*maps[:4]).forward(clip(jnp.where(jnp.isnan(x), maps[4], x), -1e38, 1e38))
         v = jnp.where(step > 0, phase + jnp.rint((v - phase) / jnp.where(step > 0, step, 1)) * step, v)
         t = (jnp.where(by_place > 0, jnp.nan_to_num(take(places, self.number), nan=0.5), v) - centre) / scale
         warped = asinh(t)

@@ -44,9 +44,13 @@ class ExpertRows(NamedTuple):
 
     @staticmethod
     def of(features: Features, target: np.ndarray) -> "ExpertRows":
-        size = room_for(len(target), 2**13, 8)
+        size = _room(len(target))
         arrays: Sequence[Any] = features.numbers.T, features.codes.T, target
         return jax.device_put(ExpertRows(*(padded(array, size) for array in arrays)))
+
+    @staticmethod
+    def size_in_bytes(inputs: Inputs, rows: int) -> int:
+        return 4 * _room(rows) * (2 * len(inputs.number) + len(inputs.label) + 1)
 
     def at(self, rows: Array) -> tuple[Features, Array]:
         return Features(take(self.numbers, rows).T, take(self.codes, rows).T), take(self.target, rows)
@@ -54,6 +58,10 @@ class ExpertRows(NamedTuple):
     def heads(self, expert: Expert, rows: np.ndarray) -> list[tuple[Array, Head, Array]]:
         """Features, heads and targets, for each `PART` of the rows."""
         return [_head(expert, self, part) for part in _parts(rows, np.int32)]
+
+
+def _room(rows: int) -> int:
+    return room_for(rows, 2**13, 8)
 
 
 def _parts(values: np.ndarray, dtype: type) -> list[np.ndarray]:

@@ -19,6 +19,8 @@ class LeafFamily(Protocol):
     Quantiles are found by bisection, unless the family also has `quantile(conditional, q, flat)`: the
     inverse of `(1 - flat) * cdf(conditional, t) + flat * t`.
 
+    Scoring uses `plain_density(conditional, t)`, if the family has it, for the exponential of `log_density`.
+
     `refine` leaves the parameters alone, unless the family also has `constrain(free)`, which makes valid
     parameters of any numbers, and its inverse `unconstrain(params)`.
     """

@@ -14,14 +14,13 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jdentree.runtime.arrays import room_for
 from jdentree.runtime.workers import in_threads
 
 P = ParamSpec("P")
 T = TypeVar("T")
 R = TypeVar("R")
 
-MOST_MEMBERS = 16
+_SIZES = 4, 16  # that batches are padded to
 
 _this = threading.local()
 
@@ -37,10 +36,12 @@ class _Team:
 
     def __init__(self, size: int) -> None:
         self._busy, self._lock = size, threading.Lock()
-        self._waiting: dict[int, tuple[Any, tuple[Any, ...], Future[Any]]] = {}
+        self._waiting: dict[int, tuple[Hashable, Any, tuple[Any, ...], Future[Any]]] = {}
 
     def call(self, member: int, kernel: Callable[..., R], arguments: tuple[Any, ...]) -> R:
-        self._waiting[member] = kernel, arguments, (future := Future[R]())
+        arrays, structure = jax.tree.flatten(arguments)
+        kind = kernel, structure, *map(jax.typeof, arrays)
+        self._waiting[member] = kind, kernel, arguments, (future := Future[R]())
         self.rest()
         return future.result()
 
@@ -53,12 +54,12 @@ class _Team:
     def _run_largest_batch(self) -> None:
         """The other calls go on waiting, and so gather company."""
         alike = defaultdict[Hashable, list[int]](list)
-        for member, (kernel, arguments, _) in sorted(self._waiting.items()):
-            arrays, structure = jax.tree.flatten(arguments)
-            alike[kernel, structure, *map(jax.typeof, arrays)].append(member)
+        for member in sorted(self._waiting):
+            alike[self._waiting[member][0]].append(member)
         largest = max(alike.values(), key=len)
-        kernels, calls, futures = zip(*map(self._waiting.pop, largest), strict=True)
-        self._busy, spare = len(calls), room_for(len(calls), 4, 4) - len(calls)
+        _, kernels, calls, futures = zip(*map(self._waiting.pop, largest), strict=True)
+        self._busy = len(calls)
+        spare = min((size - len(calls) for size in _SIZES if size >= len(calls)), default=0)
         try:
             found = _batched(kernels[0], [*calls, *calls[:1] * spare])
         except Exception as error:
@@ -80,18 +81,23 @@ def batchable(kernel: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
+def team_size(most: int) -> int:
+    """The most jobs whose padded batch has at most so many members, or one."""
+    return max((size for size in _SIZES if size <= most), default=1)
+
+
 def in_lockstep(job: Callable[[T], R], items: Sequence[T]) -> list[R]:
     if len(items) < 2:
         return list(map(job, items))
     team, started = _Team(len(items)), threading.Barrier(len(items))
 
     def run(member: int) -> R:
-        started.wait()  # or a job that fails at once could cancel one that the others wait for
-        _this.call = partial(team.call, member)
         try:
+            started.wait()  # or a job that fails at once could cancel one that the others wait for
+            _this.call = partial(team.call, member)
             return job(items[member])
         finally:
             _this.call = None
             team.rest()
 
-    return list(in_threads(run, range(len(items)), least=len(items)))
+    return list(in_threads(run, range(len(items)), least=len(items), release=started.abort))

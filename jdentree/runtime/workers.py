@@ -46,8 +46,13 @@ def working_on(device: Device) -> Iterator[None]:
         yield
 
 
-def in_threads(function: Callable[[T], R], items: Sequence[T], least: int = 1) -> Iterator[R]:
-    """`map`, on all cores. NumPy and XLA both release the interpreter while they work."""
+def in_threads(
+    function: Callable[[T], R], items: Sequence[T], least: int = 1, release: Callable[[], None] = lambda: None
+) -> Iterator[R]:
+    """`map`, on all cores. NumPy and XLA both release the interpreter while they work.
+
+    `release` is called before the threads are joined, to free any that wait for one that could not start.
+    """
     if len(items) < 2:
         with own_rules():
             found = list(map(function, items))
@@ -64,6 +69,7 @@ def in_threads(function: Callable[[T], R], items: Sequence[T], least: int = 1) -
     try:
         yield from pool.map(work, items)
     finally:
+        release()
         pool.shutdown(cancel_futures=True)
 
 

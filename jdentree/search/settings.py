@@ -27,8 +27,8 @@ class Search:
 
     Args:
         max_parents: The most parents that the search gives a column; required arcs may exceed it. By default
-            3 for a tree, or 8 if all are labels; its trend adds up to 12, or 40 for a label. An ensemble
-            takes up to 32, of which its density trees use 3.
+            3 for a tree. With trends it is 8 if all are labels, and the trend adds up to 12, or 40 for a
+            label. An ensemble takes up to 32, of which its density trees use 3.
         required: (parent, child) arcs that the graph must have.
         forbidden: (parent, child) arcs that it must not have.
         rank: The cheap trees.

@@ -108,9 +108,10 @@ def build(
         )
         votes, tally = votes.reshape(-1, axes), placed.tally(len(boxes))
         rows = tally[0] * worth(*tally)
-        axis = np.where(votes.any(axis=1) & (rows >= min_rows), votes.argmax(axis=1), LEAF)
+        enough = rows > max(min_rows, 1) - 1e-3  # equal weights give a whole number, but for rounding
+        axis = np.where(votes.any(axis=1) & (enough | (min_rows == 0)), votes.argmax(axis=1), LEAF)
         if min_gain is not None:
-            index = np.flatnonzero(((axis == LEAF) & (rows >= max(min_rows, 1)))[region])
+            index = np.flatnonzero(((axis == LEAF) & enough)[region])
             index = index[np.argsort(region[index], kind="stable")]
             gain = rows[:, None] * _information(fitted, boxes, region[index], forest.leaf_number[node[index]])
             axis = np.where(gain.max(axis=1) > min_gain, gain.argmax(axis=1), axis)

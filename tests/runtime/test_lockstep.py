@@ -1,5 +1,7 @@
 """Jobs that run side by side give what they give alone."""
 
+import threading
+
 import jax
 import numpy as np
 import pytest
@@ -42,6 +44,24 @@ def test_like_calls_share_a_batch_and_each_job_stops_by_itself(batches):
 def test_a_job_that_fails_stops_no_other_from_ending():
     with pytest.raises(ValueError, match="negative"):
         in_lockstep(halvings, [(2, 3), (-1, 1), (2, 2)])
+
+
+def test_a_thread_that_cannot_start_leaves_none_waiting(monkeypatch):
+    start, left = threading.Thread.start, [2]
+
+    def limited(thread):
+        left[0] -= 1
+        if left[0] < 0:
+            raise RuntimeError("can't start new thread")
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", limited)
+    with pytest.raises(RuntimeError, match="can't start"):
+        in_lockstep(halvings, [(2, 1)] * 4)
+
+
+def test_a_padded_team_keeps_to_its_room():
+    assert [lockstep.team_size(most) for most in (0, 3, 4, 15, 1000)] == [1, 1, 4, 4, 16]
 
 
 def test_experts_learn_as_much_in_a_batch(table, batches):

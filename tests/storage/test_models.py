@@ -16,6 +16,7 @@ import pytest
 import jdentree as jd
 from examples.own_leaf import Quadratic
 from jdentree.kinds.registry import KINDS
+from jdentree.models.parts import parts_of
 from jdentree.storage.values import from_json, to_json
 from tests.helpers import drawn
 
@@ -62,6 +63,32 @@ def test_files_of_every_format_version_still_open(name, version, tmp_path):
     np.testing.assert_allclose(scores, rows[name], atol=1e-4)
     jd.save(model, tmp_path / "again")
     chex.assert_trees_all_equal(jd.load(tmp_path / "again"), model)
+
+
+@pytest.mark.parametrize("name", ["searched", "switches", "telling"])
+def test_the_optional_parts_of_version_2_open_whole(name, tmp_path):
+    """Between them: a trace, a reading, centres, copulas, a trend of logits, switches and a telling arc."""
+    rows, model = pd.read_csv(SAVED / "options-2.csv").dropna(), jd.load(SAVED / f"{name}-2.jd")
+    scores = model.log_prob(rows.z, rows) if name == "switches" else model.log_prob(rows)
+    np.testing.assert_allclose(scores, rows[name], atol=2e-3)
+    jd.save(model, tmp_path / "again")
+    with zipfile.ZipFile(SAVED / f"{name}-2.jd") as old, zipfile.ZipFile(tmp_path / "again") as new:
+        assert set(old.namelist()) <= set(new.namelist())
+        before, after = (json.loads(archive.read("model.json")) for archive in (old, new))
+    assert all(after[key] == before[key] for key in ("reading", "blanks", "trace"))
+
+
+def test_a_switch_takes_any_other_code_as_unseen_and_has_no_slope():
+    model, rows = jd.load(SAVED / "switches-2.jd"), pd.read_csv(SAVED / "options-2.csv")
+    inputs, row = parts_of(model).factors[0].scorer.inputs, model.schema.encode(rows[:1])[0]
+    parents = np.tile(np.resize(row, inputs.arity)[:, None], 6).astype(np.float32)
+    parents[1] = [0, 1, 2, -1, 0.5, np.nan]
+    seen, slope = jax.jit(lambda x: jax.jvp(lambda x: inputs.features(x, x).numbers[1], (x,), (x * 0 + 1,)))(
+        parents
+    )
+    assert seen[0] != seen[1]
+    assert set(seen[2:].tolist()) == {float(seen[2])} <= set(seen[:2].tolist())
+    assert not slope.any()
 
 
 def test_a_file_of_version_2_keeps_its_calendar_text_and_blanks():

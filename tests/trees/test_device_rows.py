@@ -21,12 +21,12 @@ def test_the_same_tree_grows_while_the_rows_stay_on_the_device():
     assert 0.4 < moved < 6  # one copy of the two columns is 0.48
 
 
-@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("weights", [None, "distinct", "by stratum"])
 @pytest.mark.parametrize("kind", ["approximate", "conditionalized", "stratified", "cart"])
-def test_every_kind_grows_alike(table, kind, weighted):
-    options = {"graph": MIXED_GRAPH, "learner": kind}
-    if weighted:
-        options["weights"] = np.random.default_rng(0).uniform(0.5, 2, len(table))
+def test_every_kind_grows_alike(table, kind, weights):
+    distinct = np.random.default_rng(0).uniform(0.5, 2, len(table))
+    by_name = {"distinct": distinct, "by stratum": np.where(table.x > 0.3, 0.7, 1.9)}
+    options = {"graph": MIXED_GRAPH, "learner": kind, "weights": by_name.get(weights)}
     with as_on_an_accelerator():
         net = jd.fit(table, **options)
     np.testing.assert_allclose(net.log_prob(table), jd.fit(table, **options).log_prob(table), atol=1e-3)
