@@ -1,6 +1,6 @@
 """Speed and memory against other models, as ratios from one run.
 
-    python -m experiments.speed all TABLE...      score, width, growth, scale and a cold fit, to report a GPU
+    python -m experiments.speed all TABLE...      score, width, growth, scale and cold fits, to report a GPU
     python -m experiments.speed width             program size and compiling, for 10 to 200 columns
     python -m experiments.speed growth            what a fit sends to an accelerator, and the host's share
     python -m experiments.speed score TABLE...    log_prob and sample, against mixtures and optional peers
@@ -147,6 +147,7 @@ def _fit_here(model: str, source: str, rows: int | None, columns: int) -> tuple[
     )
     fits = {
         "ours": lambda: jd.fit(table, progress=False),
+        "ensemble": lambda: jd.fit(table, learner="ensemble", progress=False),
         "tuned": lambda: mixture.tuned_mixture(table),
         "one": lambda: mixture.gaussians(table[data.continuous(table)].to_numpy(), 64),
     }
@@ -157,6 +158,13 @@ def _fit_here(model: str, source: str, rows: int | None, columns: int) -> tuple[
 def _cold(model: str, source: str, rows: int | None = None, columns: int = 68) -> tuple[float, float]:
     """Seconds and peak gigabytes of a fit in a new process, compilation included."""
     return in_new_process(_fit_here, model, source, rows, columns)
+
+
+def cold(source: str) -> dict[str, float]:
+    return {
+        "a cold fit, seconds": _cold("ours", source)[0],
+        "the ensemble's, seconds": _cold("ensemble", source)[0],
+    }
 
 
 def fit(source: str) -> dict[str, float]:
@@ -189,7 +197,7 @@ def _scoring_megabytes(net: jd.Network, table: pd.DataFrame) -> float:
 def scale() -> dict[str, float]:
     (short, small), (long, big) = (_cold("ours", "survey", rows, 10) for rows in (100_000, 1_000_000))
     tables = [data.survey(900, 10).iloc[i::3] for i in range(3)]
-    first, *later = (once(lambda t=t: jd.fit(t, progress=False))[1] for t in tables)
+    *_, warmed = (once(lambda t=t: jd.fit(t, progress=False))[1] for t in tables)
     table = data.survey(10_000_000, 10)
     net = jd.fit(table.iloc[:10_000], progress=False)
     net.log_prob(table.iloc[:1])
@@ -197,9 +205,8 @@ def scale() -> dict[str, float]:
         "100,000 rows, seconds": short,
         "ten times the rows, times the seconds": long / short,
         "ten times the rows, times the memory": big / small,
-        "300 rows, first fit, seconds": first,
-        "300 rows, second fit, seconds": later[0],
-        "300 rows, third fit, seconds": later[1],
+        "300 rows, a cold fit, seconds": _cold("ours", "survey", 300, 10)[0],
+        "300 rows, a warm fit, seconds": warmed,
         "scoring 1,000,000 rows, extra megabytes": _scoring_megabytes(net, table.iloc[:1_000_000]),
         "scoring 10,000,000 rows, extra megabytes": _scoring_megabytes(net, table),
     }
@@ -214,8 +221,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     args = parser.parse_args(arguments)
     print("Device:", hardware(), flush=True)
-    by_table = {"score": lambda source: score(source, 2**args.log2_rows), "fit": fit}
-    by_table["cold"] = lambda source: {"a cold fit, seconds": _cold("ours", source)[0]}
+    by_table = {"score": lambda source: score(source, 2**args.log2_rows), "fit": fit, "cold": cold}
     for what in ("score", "cold", "width", "scale", "growth") if args.what == "all" else [args.what]:
         if what in by_table:
             results = pd.DataFrame({data.name_of(source): by_table[what](source) for source in args.tables})

@@ -20,7 +20,7 @@ from jdentree.scoring.means import Averager
 from jdentree.scoring.protocol import Mapped, Params, Parents
 from jdentree.scoring.ruler import Ruler
 from jdentree.scoring.schedule import MIXING, TREES, TRENDS, Kernel, Ref, Scheduler
-from jdentree.scoring.scorer import TreeScorer, draw_label, label_log_prob, row_mean
+from jdentree.scoring.scorer import TreeScorer, draw_label, row_mean
 from jdentree.scoring.terms import LARGEST, Terms, look_up
 from jdentree.scoring.trend_kernels import (
     Stacked,
@@ -31,6 +31,7 @@ from jdentree.scoring.trend_kernels import (
     removing,
     restore,
     restoring,
+    score_label,
     scoring_labels,
     widened_labels,
 )
@@ -178,12 +179,14 @@ class LabelsOnTrend(_OnTrend):
 
     by_value = False
 
+    def _parts(self, like: Array, parents: Parents) -> tuple[Array, Array]:
+        return self.logits(like, parents), self.tree.probs(like, tuple(parents[j] for j in self.tree_parents))
+
     def probs(self, like: Array, parents: Parents) -> Annotated[Array, "rows levels"]:
-        factors = self.tree.probs(like, tuple(parents[j] for j in self.tree_parents))
-        return _probs(self.logits(like, parents), factors, self.uniform)
+        return _probs(*self._parts(like, parents), self.uniform)
 
     def log_prob(self, y: Array, parents: Parents) -> Array:
-        return label_log_prob(self.probs(y, parents), y, self.uniform)
+        return score_label(self.tree, y, *self._parts(y, parents))
 
     def quantile(self, q: Array, parents: Parents) -> Array:
         return draw_label(self.probs(q, parents), q)

@@ -91,29 +91,48 @@ def restoring(member: tuple[Array, Array], reads: tuple[Reads, ...]) -> list[Arr
     return [_by_view(member[0], lambda view: restore(Guess(view, link, *rows), u, rest), u)]
 
 
-def _sizes(tree: TreeScorer, terms: Sum, reads: tuple[Reads, ...]) -> tuple[Array, Array]:
-    """[labels, 1] codes, and [labels, rows] unnormalised probabilities, which are zero for the padding."""
+def _sizes(tree: TreeScorer, logits: Array, factors: Array) -> Annotated[Array, "labels rows"]:
+    """Unnormalised probabilities, which are zero for the padding."""
+    logits = jnp.where(_codes(logits) < tree.levels, logits, -jnp.inf)
+    top = apart(lambda: fold(jnp.maximum, jax.lax.stop_gradient(logits)))
+    return apart(lambda: jnp.exp(logits - top[None]) * factors.T)
+
+
+def _codes(like: Array) -> Array:
+    return jnp.arange(len(like), dtype=jnp.float32)[:, None]
+
+
+@jax.jit
+def score_label(
+    tree: TreeScorer,
+    y: Array,
+    logits: Annotated[Array, "labels rows"],
+    factors: Annotated[Array, "rows labels"],
+) -> Array:
+    sizes = _sizes(tree, logits, factors)
+
+    def logs() -> Array:
+        prob = fold(jnp.add, jnp.where(_codes(sizes) == y[None], sizes, 0)) / fold(jnp.add, sizes)
+        return jnp.where(jnp.isnan(y), jnp.nan, jnp.log(tree.of_label(y, prob)))
+
+    return apart(logs)
+
+
+def _read(tree: TreeScorer, terms: Sum, reads: tuple[Reads, ...]) -> tuple[Array, Array, Array]:
+    """A job's first vector, the trend's logits and the tree's factors."""
     first, *parents = reads[0].between(0, tree.layout.axes)
-    logits, factors = terms.many(reads[1]), tree.probs(first, tuple(map(Mapped.plain, parents))).T
-    code = jnp.arange(len(logits), dtype=jnp.float32)[:, None]
-    logits = jnp.where(code < tree.levels, logits, -jnp.inf)
-    top = fold(jnp.maximum, jax.lax.stop_gradient(logits))
-    return code, apart(lambda: jnp.exp(logits - top[None]) * factors)
+    return first, terms.many(reads[1]), tree.probs(first, tuple(map(Mapped.plain, parents)))
 
 
 def scoring_labels(member: tuple[TreeScorer, Sum], reads: tuple[Reads, ...]) -> list[Array]:
-    y, (code, sizes) = reads[0].at(0), _sizes(*member, reads)
-    prob = apart(lambda: fold(jnp.add, jnp.where(code == y[None], sizes, 0)) / fold(jnp.add, sizes))
-    return [jnp.where(jnp.isnan(y), jnp.nan, jnp.log(member[0].of_label(y, prob)))]
+    return [score_label(member[0], *_read(*member, reads))]
 
 
 def drawing_labels(member: tuple[TreeScorer, Sum], reads: tuple[Reads, ...]) -> list[Array]:
-    tree, (_, sizes) = member[0], _sizes(*member, reads)
-    return [
-        jnp.minimum(
-            draw_label(tree.smooth(sizes / fold(jnp.add, sizes)[None]).T, reads[0].at(0)), tree.levels - 1
-        )
-    ]
+    tree, (u, logits, factors) = member[0], _read(*member, reads)
+    sizes = _sizes(tree, logits, factors)
+    probs = tree.smooth(sizes / fold(jnp.add, sizes)[None]).T
+    return [jnp.minimum(draw_label(probs, u), tree.levels - 1)]
 
 
 def widened_labels(members: list[tuple[TreeScorer, Sum]]) -> list[tuple[TreeScorer, Sum]]:
