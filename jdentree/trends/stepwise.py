@@ -49,9 +49,10 @@ def _forward(
     plain: np.ndarray, prices: Prices, choices: np.ndarray, has: np.ndarray, trust: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """Queries that have ended are carried along until enough have, since dropping them copies the basis."""
-    queries, floor = np.arange(len(target)), _ALIKE * np.diag(gram) + 1e-300
+    queries: np.ndarray = np.arange(len(target))
+    basis: np.ndarray = np.empty((len(target), MOST_TERMS, len(gram)))
+    left, floor = gram[target, target] + 1e-300, _ALIKE * np.diag(gram) + 1e-300
     spare, cross = np.tile(np.diag(gram), (len(target), 1)), gram[target].copy()
-    left, basis = gram[target, target] + 1e-300, np.empty((len(target), MOST_TERMS, len(gram)))
     terms, least, going = np.full((len(target), MOST_TERMS), -1), 1e-14 * left, np.ones(len(target), bool)
     for k in range(min(MOST_TERMS, int(rows) // 8)):
         own, held = np.arange(len(queries)), has.sum(axis=1)
