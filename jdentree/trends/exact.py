@@ -59,9 +59,18 @@ def exact_trend(design: Design, child: int, free: np.ndarray, prices: Prices) ->
     )
     fit.spread(2)
     trend = as_trend(design, fit, rows, [features[i] for i in terms], target)._replace(exact=True)
-    if slack < step / 20 and trend.link:  # then one step is the middle half of the tree's axis
-        log_spread = np.log(step / 2 * TAILS[0] / np.sinh(TAILS[0] * np.log(3)))
-        return trend._replace(
-            link=trend.link._replace(weight=TAILS[0], narrowest=log_spread, widest=log_spread)
-        )
-    return trend
+    assert trend.link
+    # The tree's first split is at the trend, where rounding would choose the leaf of each row on the line.
+    if slack < step / 20:  # then one step is the third quarter of the tree's axis
+        log_spread = np.log(step * TAILS[0] / np.sinh(TAILS[0] * np.log(3)))
+        link = trend.link._replace(weight=TAILS[0], narrowest=log_spread, widest=log_spread)
+        return _lowered(trend._replace(link=link), step / 2)
+    return _lowered(trend, np.exp(trend.link.narrowest) / 6)  # to 13/24 of the axis, which no halving reaches
+
+
+def _lowered(trend: Trend, by: float) -> Trend:
+    assert trend.location is not None
+    shift = np.array([by, 0])
+    return trend._replace(
+        bias=trend.bias - shift, held_out=trend.held_out - shift, location=trend.location - by
+    )

@@ -181,3 +181,13 @@ def test_rules_between_recorded_values_hold_in_samples(learner):
     assert np.isclose(rows.gross, rows.net + rows.tax).mean() > 0.95
     assert (rows.closed >= rows.opened).mean() > 0.99
     assert len(rows.merge(table[["product", "brand"]].drop_duplicates())) > 0.98 * len(rows)
+
+
+@pytest.mark.parametrize("rounded_first", [True, False])
+def test_rounding_does_not_choose_the_score_of_a_row_on_an_exact_line(rounded_first):
+    parts = np.random.default_rng(0).normal(0, 20, (300, 2))
+    table = pd.DataFrame(parts.round(), columns=["a", "b"])
+    total = (table if rounded_first else parts).sum(axis=1).round()
+    model = jd.fit(table.assign(total=total), graph={"total": ["a", "b"]})["total"]
+    below, above = (model.log_prob(table.a + table.b + nudge, table) for nudge in (-0.004, 0.004))
+    assert np.median(np.abs(above - below)) < 0.02
