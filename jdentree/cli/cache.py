@@ -46,7 +46,7 @@ def _trim(folder: Path) -> None:
 
 
 def _forget(folder: Path, function: str) -> None:
-    """JAX compiles afresh what it cannot read, but would never replace the entry."""
+    """JAX never replaces an entry that it cannot read. It names only the function, so namesakes go too."""
     with suppress(OSError):
         for path in folder.glob("*-cache"):
             if path.name.startswith(f"{function}-"):

@@ -22,8 +22,8 @@ def test_a_second_command_reuses_the_cache_and_replaces_what_is_damaged(cache, t
     jd.save(jd.fit({"label": ["a", "b", "b"] * 20}), tmp_path / "m")
     command = [sys.executable, "-m", "jdentree", "score", tmp_path / "m", "-"]
     first = subprocess.run(command, input=b"label\na\n", capture_output=True, check=True)
-    damaged, *others = entries = sorted(cache.iterdir())
-    others = [path for path in others if path.name.split("-")[0] != damaged.name.split("-")[0]]
+    entries, (damaged,) = sorted(cache.iterdir()), cache.glob("*log_prob-*")
+    others = [path for path in entries if path != damaged]
     written = [path.stat().st_mtime_ns for path in others]
     damaged.write_bytes(damaged.read_bytes()[:50])
     second = subprocess.run(command, input=b"label\na\n", capture_output=True, check=True)
@@ -61,6 +61,16 @@ def test_a_failure_to_write_is_quiet_and_other_warnings_are_not(settings, monkey
         warnings.warn("Error writing persistent compilation cache entry for 'f': OSError", stacklevel=1)
         warnings.warn("another", stacklevel=1)
     assert shown == ["another"]
+
+
+def test_an_unreadable_entry_goes_with_its_namesakes_and_no_others(cache, settings):
+    cache.mkdir(0o700, parents=True)
+    for name in ["jit_f-1-cache", "jit_f-2-cache", "jit_f2-1-cache"]:
+        (cache / name).touch()
+    with caching.compilation_cache(True):
+        warnings.simplefilter("always")
+        warnings.warn("Error reading persistent compilation cache entry for 'jit_f': error", stacklevel=1)
+    assert [path.name for path in cache.iterdir()] == ["jit_f2-1-cache"]
 
 
 def test_the_oldest_entries_go_when_it_is_full(cache, settings, monkeypatch):

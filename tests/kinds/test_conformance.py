@@ -140,6 +140,6 @@ def test_quantile_has_the_gradient_of_the_inverse(kind):
     given, q = jnp.array([0.3, 1.0]), 0.4
     by_q, by_given = jax.jit(jax.grad(model.quantile, (0, 1)))(q, given)
     assert float(by_q) == pytest.approx(np.exp(-model.log_prob(model.quantile(q, given), given)), rel=1e-3)
-    step = np.array([1e-3, 0])
-    slope = (model.quantile(q, given + step) - model.quantile(q, given - step)) / 2e-3
+    near = np.asarray(given) + np.arange(-10, 11)[:, None] * np.array([[5e-4, 0]])
+    slope = np.median(np.diff(model.quantile(q, near))) / 5e-4  # some steps cross a split, where it jumps
     assert float(by_given[0]) == pytest.approx(float(slope), rel=0.03, abs=3e-3)
