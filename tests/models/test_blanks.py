@@ -64,7 +64,7 @@ def test_blanks_come_back_by_their_rules(model):
 
 def test_a_blank_is_evidence_for_imputation(model):
     test = questionnaire(300, seed=1)
-    minors = model.impute(test.assign(age=np.nan), draws=128).age < 18
+    minors = model.impute(test.assign(age=np.nan), draws=256).age < 18
     assert (minors == test.drives.isna()).mean() > 0.98
 
 
