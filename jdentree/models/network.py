@@ -18,14 +18,13 @@ from jdentree.columns.schema import Schema
 from jdentree.columns.tables import Rows
 from jdentree.columns.unit import far_correction
 from jdentree.inference.evidence import read_evidence
-from jdentree.inference.missing import log_marginal
 from jdentree.inference.posterior import sample_given
 from jdentree.models.anomaly import anomaly_score
 from jdentree.models.blanks import Blanks
 from jdentree.models.conditional import Conditional
 from jdentree.models.params import params_of, with_params
 from jdentree.models.parts import Model, Parts, Step
-from jdentree.models.queries import filled_in, sweep_of
+from jdentree.models.queries import filled_in, marginal_scores, sweep_of
 from jdentree.models.scores import score_rows
 from jdentree.runtime.arguments import as_shape, check_count, check_key
 from jdentree.runtime.arrays import Values, aligned_empty, as_result
@@ -179,7 +178,7 @@ class Network(Model, name="jdentree.Network"):
             [...]: nats, in the columns' own units.
         """
         rows = self._incomplete(rows, key, draws)
-        scores = log_marginal(sweep_of(self._parts), rows.reshape(-1, len(self._columns)), key, draws)
+        scores = marginal_scores(self._parts, rows.reshape(-1, len(self._columns)), key, draws)
         scores, far = scores.reshape(rows.shape[:-1]), far_correction(rows)
         return as_result(scores if far is None else scores + far.sum(axis=-1))
 

@@ -36,6 +36,13 @@ def test_log_marginal(either):
     assert either.log_marginal(rows[:0]).shape == (0,)
 
 
+@pytest.mark.parametrize("gaps", [0, 2])
+def test_log_marginal_of_a_long_table_is_that_of_its_rows(net, gaps):
+    rows = np.array([[0.3, 1.9, 2], [-1, 0.5, 3], [1e30, 0, 1], [NAN, 1.9, 2], [0.3, 1.9, NAN]])[: 3 + gaps]
+    chosen = np.random.default_rng(0).permutation(np.r_[np.arange(9000) % 3, 3 : 3 + gaps])
+    np.testing.assert_allclose(net.log_marginal(rows[chosen]), net.log_marginal(rows)[chosen], rtol=1e-5)
+
+
 @pytest.mark.parametrize("learner", ["approximate", QUICK], ids=str)
 def test_a_missing_discrete_parent_is_summed_out_exactly(table, learner):
     net = jd.fit(table, graph={"x": ["label"], "y": ["label", "x"]}, learner=learner)
