@@ -17,7 +17,7 @@ from jdentree.inference.outline import Outline
 from jdentree.inference.particles import Cells, Particles
 from jdentree.inference.proposal import COMPONENTS, Points
 from jdentree.inference.sweep import Sweep
-from jdentree.runtime.arrays import in_trace, on_host
+from jdentree.runtime.arrays import eager_rows, in_trace, on_host
 from jdentree.runtime.blocks import in_blocks, single
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import by_platform
@@ -162,7 +162,7 @@ def _medians(particles: Particles, found: Completions, noise: Matrix) -> Cells:
 def impute(sweep: Sweep, rows: Matrix, key: Array | None, draws: int) -> Matrix:
     """A median or one draw needs fewer completions than a probability does."""
     effort, answer = Effort.of(draws // 4, draws // 16, _ROUNDS), _medians if key is None else _one_draw
-    if (host := on_host(rows)) is None or in_trace((sweep, key)):
+    if (host := eager_rows(rows, (sweep, key))) is None:
         return _answer(sweep, rows, key, effort, effort.draws, answer)
     result, gappy = host.copy(), np.isnan(host).any(axis=1)
     filled = _answer(sweep, host[gappy], key, effort, effort.draws, answer)

@@ -7,7 +7,7 @@ from jdentree.inference.missing import impute, log_marginal
 from jdentree.inference.sweep import Sweep, Turn
 from jdentree.models.parts import Parts
 from jdentree.models.scores import score_rows
-from jdentree.runtime.arrays import Values, in_trace, on_host
+from jdentree.runtime.arrays import Values, eager_rows
 
 _MANY_COMPLETE = 2**13  # rows, from which their own kernels repay compiling them
 
@@ -19,8 +19,8 @@ def sweep_of(parts: Parts) -> Sweep:
 
 def marginal_scores(parts: Parts, rows: Values, key: Array | None, draws: int) -> Values:
     """Of centred rows [rows, columns]. Complete rows are far quicker without the engine."""
-    sweep, host = sweep_of(parts), on_host(rows)
-    if host is None or in_trace((sweep, key)):
+    sweep = sweep_of(parts)
+    if (host := eager_rows(rows, (sweep, key))) is None:
         return log_marginal(sweep, rows, key, draws)
     complete = ~np.isnan(host).any(axis=1)
     if complete.sum() < _MANY_COMPLETE:

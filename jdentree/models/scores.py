@@ -15,7 +15,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jdentree.models.parts import Parts
-from jdentree.runtime.arrays import Values, in_trace, on_host
+from jdentree.runtime.arrays import Values, eager_rows
 from jdentree.runtime.blocks import Vectors, over_rows, single
 from jdentree.runtime.forms import fold, form, is_for_cpu
 from jdentree.runtime.workers import device_of
@@ -65,8 +65,8 @@ _EITHER = {by_column: partial(_either, by_column=by_column) for by_column in (Fa
 def score_rows(parts: Parts, rows: Values, by_column: bool) -> Values:
     """Of centred rows [..., columns]: [..., columns] by column, and else [..., 1]."""
     scheduled = Partial(_scheduled_terms if by_column else _scheduled_total, parts.schedule)
-    host, arrays = on_host(rows), jax.tree.leaves(parts.schedule)
-    if host is None or in_trace(arrays) or device_of(arrays).platform != "cpu":
+    arrays = jax.tree.leaves(parts.schedule)
+    if (host := eager_rows(rows, arrays)) is None or device_of(arrays).platform != "cpu":
         return over_rows(
             Partial(_EITHER[by_column], parts) if len(parts.columns) <= _NARROW else scheduled, rows
         )

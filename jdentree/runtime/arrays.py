@@ -76,6 +76,12 @@ def on_host(array: Values) -> np.ndarray | None:
     return np.asarray(array)
 
 
+def eager_rows(rows: Values, tree: object) -> np.ndarray | None:
+    """The rows' values if they are on the host and kernels on this pytree would run at once, or else None."""
+    host = on_host(rows)
+    return None if host is None or in_trace(tree) else host
+
+
 def readable(array: Any) -> Any:
     """In NumPy unless it is traced, so that reshaping it compiles nothing."""
     return array if is_traced(array) else np.asarray(array)
