@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 # Names load on first use, so that the command line can answer --help or Ctrl-C before JAX has loaded.
 _HOMES = {
     "Between": "inference.evidence",
-    "Conditional": "models.conditional",
-    "LeafFamily": "leaves.protocol",
-    "Learner": "kinds.learner",
-    "Network": "models.network",
-    "Schema": "columns.schema",
-    "Search": "search.settings",
-    "fit": "training.fit",
-    "fit_conditional": "training.fit",
+    "Conditional": "conditional",
+    "LeafFamily": "trees.leaves.protocol",
+    "Learner": "factors.learner",
+    "Network": "network",
+    "Schema": "tables.schema",
+    "Search": "fitting.search.settings",
+    "fit": "fitting.fit",
+    "fit_conditional": "fitting.fit",
     "load": "storage.models",
-    "refine": "training.refine",
+    "refine": "fitting.refine",
     "save": "storage.models",
 }
 
@@ -35,16 +35,16 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from jdentree.columns.schema import Schema
+    from jdentree.conditional import Conditional
+    from jdentree.factors.learner import Learner
+    from jdentree.fitting.fit import fit, fit_conditional
+    from jdentree.fitting.refine import refine
+    from jdentree.fitting.search.settings import Search
     from jdentree.inference.evidence import Between
-    from jdentree.kinds.learner import Learner
-    from jdentree.leaves.protocol import LeafFamily
-    from jdentree.models.conditional import Conditional
-    from jdentree.models.network import Network
-    from jdentree.search.settings import Search
+    from jdentree.network import Network
     from jdentree.storage.models import load, save
-    from jdentree.training.fit import fit, fit_conditional
-    from jdentree.training.refine import refine
+    from jdentree.tables.schema import Schema
+    from jdentree.trees.leaves.protocol import LeafFamily
 else:
 
     def __getattr__(name: str) -> object:

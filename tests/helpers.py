@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 import jdentree as jd
-from jdentree.columns.infer import infer_columns
-from jdentree.columns.learn import with_scales
-from jdentree.columns.row_weights import RowWeights
-from jdentree.models.parts import parts_of
+from jdentree.fitting.scales.learn import with_scales
+from jdentree.model import parts_of
+from jdentree.tables.infer import infer_columns
+from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.axes import columns_in
 from jdentree.trees.boxes import LEAF, Boxes, Split
 from jdentree.trees.forest import Forest

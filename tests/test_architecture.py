@@ -4,7 +4,7 @@ import ast
 import re
 from pathlib import Path
 
-from jdentree.kinds.registry import KINDS
+from jdentree.factors.registry import KINDS
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = re.findall(r"^\| (`\w+/`.*?) \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)

@@ -10,7 +10,7 @@ from jdentree.cli.cells import Text
 from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.labels import known_labels, own_labels
 from jdentree.cli.spellings import CURRENCY, DATE, DURATION, MONTH, NUMERIC_DATE
-from jdentree.columns.column import Column, Discrete
+from jdentree.tables.column import Column, Discrete
 
 _SHORT_YEAR = re.compile(rf"(\d[ -]{MONTH},?[ -]|{MONTH} \d\d?,? )(\d\d)(?![\d:])", re.I)
 _ZONE = re.compile(r"\d:\d\d(?::[\d.]+)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$")

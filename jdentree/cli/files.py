@@ -13,8 +13,8 @@ from jdentree.cli.grid import Grid, part_rows
 from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.labels import own_labels
 from jdentree.cli.spellings import Stored, carried, protect, tidy, unprotect
-from jdentree.columns.column import Column, Discrete
-from jdentree.columns.tables import as_series
+from jdentree.tables.column import Column, Discrete
+from jdentree.tables.frames import as_series
 
 
 class Part(NamedTuple):

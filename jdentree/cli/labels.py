@@ -9,7 +9,7 @@ import pandas as pd
 from jdentree.cli.cells import Text
 from jdentree.cli.hints import Note
 from jdentree.cli.spellings import NUMBER_READERS, folded, narrow, tidy
-from jdentree.columns.column import MAX_LEVELS
+from jdentree.tables.column import MAX_LEVELS
 
 _SLIP_RATIO = 4  # the usual spelling of a label is at least this many times as common as a slip
 _WORD_LETTERS = 3  # in shorter codes, such as the genotypes AA, Aa and aa, case often has a meaning

@@ -14,9 +14,9 @@ from jdentree.cli.arguments import hints_of
 from jdentree.cli.hints import Memory, Note
 from jdentree.cli.names import Names
 from jdentree.cli.reading import read_table
-from jdentree.kinds.registry import KINDS
-from jdentree.models.network import describe
-from jdentree.models.parts import parts_of
+from jdentree.factors.registry import KINDS
+from jdentree.model import parts_of
+from jdentree.network import describe
 from jdentree.runtime.messages import listed
 from jdentree.storage.archive import check_writable, replacing
 

@@ -13,9 +13,9 @@ from jdentree.cli.hints import Memory, Note
 from jdentree.cli.reading import Stream, open_stream
 from jdentree.cli.spellings import protect
 from jdentree.cli.writing import Speller, protected, write
-from jdentree.columns.column import Column, Discrete
-from jdentree.models.parts import parts_of
+from jdentree.model import parts_of
 from jdentree.runtime.messages import listed
+from jdentree.tables.column import Column, Discrete
 
 Model = jd.Network | jd.Conditional
 Results = list[tuple[str, pd.Series]]

@@ -19,8 +19,8 @@ from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.names import Names
 from jdentree.cli.text import TextGrid
 from jdentree.cli.workbook import SheetGrid
-from jdentree.columns.column import Column
-from jdentree.columns.infer import check_size
+from jdentree.tables.column import Column
+from jdentree.tables.infer import check_size
 
 
 @contextmanager

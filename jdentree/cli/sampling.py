@@ -14,9 +14,9 @@ from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.names import Names
 from jdentree.cli.spellings import protect
 from jdentree.cli.writing import protected, write
-from jdentree.columns.column import Column, Discrete
-from jdentree.models.parts import parts_of
+from jdentree.model import parts_of
 from jdentree.runtime.messages import listed
+from jdentree.tables.column import Column, Discrete
 
 _SAMPLE_ROWS = 2**16
 

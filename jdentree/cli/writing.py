@@ -9,7 +9,7 @@ import pandas as pd
 
 from jdentree.cli.conventions import Conventions
 from jdentree.cli.spellings import NUMERIC_DATE, protect
-from jdentree.columns.column import Column, Discrete
+from jdentree.tables.column import Column, Discrete
 
 
 def protected(cells: pd.Series) -> pd.Series:

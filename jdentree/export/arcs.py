@@ -5,11 +5,11 @@ from collections.abc import Hashable, Sequence
 import jax
 import numpy as np
 
-from jdentree.columns import tables
-from jdentree.columns.tables import Rows
-from jdentree.models.conditional import Conditional
-from jdentree.models.network import Network
-from jdentree.models.parts import parts_of
+from jdentree.conditional import Conditional
+from jdentree.model import parts_of
+from jdentree.network import Network
+from jdentree.tables import frames
+from jdentree.tables.frames import Rows
 
 Edge = tuple[Hashable, Hashable, dict[str, float]]
 
@@ -30,7 +30,7 @@ def encoded(model: Network | Conditional, table: Rows, names: Sequence[Hashable]
     """[rows, names] of a table, or of an encoded array. A conditional's has its inputs, then its target."""
     whole = parts_of(model).columns
     places = [whole.place(name) for name in names]
-    if tables.is_table(table):
+    if frames.is_table(table):
         return whole.select(places).encode(table)
     return np.asarray(whole.array(table), float).reshape(-1, len(whole))[:, places]
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from jdentree.columns.column import Discrete
-from jdentree.columns.columns import Columns
-from jdentree.columns.unit import BITS
+from jdentree.conditional import Conditional
 from jdentree.export.shape import MISSING, Shape, plain, require_conditional, show, typical_row
 from jdentree.export.trend import trend_lines
-from jdentree.models.conditional import Conditional
-from jdentree.models.parts import Parts, parts_of
+from jdentree.maps.box import BITS
+from jdentree.model import Parts, parts_of
 from jdentree.runtime.arguments import check_count
 from jdentree.runtime.graphs import Scope
+from jdentree.tables.column import Discrete
+from jdentree.tables.columns import Columns
 from jdentree.trees.axes import columns_in
 from jdentree.trees.boxes import LEAF, half_width
 

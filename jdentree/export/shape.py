@@ -4,11 +4,11 @@ from typing import Annotated
 
 import numpy as np
 
-from jdentree.columns.column import Continuous, Discrete
-from jdentree.columns.unit import BITS
-from jdentree.kinds.registry import format_of
-from jdentree.models.conditional import Conditional
-from jdentree.models.parts import parts_of
+from jdentree.conditional import Conditional
+from jdentree.factors.registry import format_of
+from jdentree.maps.box import BITS
+from jdentree.model import parts_of
+from jdentree.tables.column import Continuous, Discrete
 from jdentree.trees.axes import columns_in
 from jdentree.trees.boxes import WHOLE, half_width
 from jdentree.trees.sketch import Sketch

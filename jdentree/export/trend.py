@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jdentree.columns.column import Column, Discrete
-from jdentree.columns.views import NORMAL, SOFT, VALUE
 from jdentree.export.shape import plain, show
+from jdentree.maps.link import Link
+from jdentree.maps.views import NORMAL, SOFT, VALUE
 from jdentree.runtime.arrays import Arrays
-from jdentree.scoring.link import Link
 from jdentree.scoring.terms import TERM_ARRAYS, Term
+from jdentree.tables.column import Column, Discrete
 
 _VIEWS = {VALUE: "{}", SOFT: "softlog({})", NORMAL: "normal({})"}
 

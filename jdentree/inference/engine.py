@@ -9,8 +9,6 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from jdentree.columns.column import Discrete
-from jdentree.columns.unit import LAST
 from jdentree.inference.groups import Groups, Slots, slots_of
 from jdentree.inference.numerics import (
     NEVER,
@@ -30,8 +28,10 @@ from jdentree.inference.outline import Outline
 from jdentree.inference.particles import Cells, Particles, Roles
 from jdentree.inference.proposal import COMPONENTS, Gaussian, Points, Proposal
 from jdentree.inference.sweep import Turn
+from jdentree.maps.box import LAST
 from jdentree.runtime.arrays import readable
 from jdentree.scoring.scorer import unseen_share
+from jdentree.tables.column import Discrete
 
 _QUADRATURE = 1.5  # nats by which a lone cell favours its place, over which quadrature is the more exact
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from pandas.api.types import is_list_like
 
-from jdentree.columns import numbers, tables
-from jdentree.columns.column import Continuous, Discrete
-from jdentree.columns.columns import Columns
 from jdentree.runtime.messages import listed
+from jdentree.tables import frames, numbers
+from jdentree.tables.column import Continuous, Discrete
+from jdentree.tables.columns import Columns
 
 _REACH = 0.499  # short of half a step, so that float32 cannot round a sample out of an interval
 _DAY_REACH = 0.478  # likewise of a day, which may have 23 hours
@@ -30,7 +30,7 @@ class Between:
 
 
 def _number(value: Any, column: Continuous) -> float:
-    found = numbers.to_floats(tables.as_series(value, column.name), column.quantity, column.name)
+    found = numbers.to_floats(frames.as_series(value, column.name), column.quantity, column.name)
     if len(found) != 1 or np.isnan(found[0]):
         raise ValueError(f"the evidence on {column.name!r} must be one value or a Between, not {value!r}")
     return float(found[0])

@@ -8,11 +8,11 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jdentree.columns.column import Discrete
 from jdentree.inference.numerics import Matrix, along, library
 from jdentree.inference.particles import Cells
 from jdentree.inference.sweep import Sweep
 from jdentree.runtime.graphs import ancestors
+from jdentree.tables.column import Discrete
 
 Slots = Annotated[Matrix, "rows slots"]
 

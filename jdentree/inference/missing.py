@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.columns.column import Discrete
 from jdentree.inference.engine import Completions, Effort, complete, fill_in, log_rest
 from jdentree.inference.groups import Groups, Slots, mattering
 from jdentree.inference.numerics import NEVER, Matrix, even, library, normalised
@@ -23,6 +22,7 @@ from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import by_platform
 from jdentree.runtime.messages import warn
 from jdentree.runtime.workers import in_threads
+from jdentree.tables.column import Discrete
 
 Answer = Callable[[Particles, Completions, Matrix], Matrix]  # the last has two uniforms for each cell
 _CELLS_AT_ONCE = 2**22

@@ -6,14 +6,14 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from jdentree.columns.column import Discrete
-from jdentree.columns.unit import LAST
 from jdentree.inference.groups import Groups, Slots
 from jdentree.inference.numerics import Matrix, library, special
 from jdentree.inference.particles import Cells, Particles
 from jdentree.inference.proposal import Gaussian
 from jdentree.inference.sweep import Sweep
+from jdentree.maps.box import LAST
 from jdentree.scoring.protocol import Mapped
+from jdentree.tables.column import Discrete
 
 _ROWS = 2048
 _RIDGE = 1e-4

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jdentree.columns.column import Discrete
-from jdentree.columns.unit import UnitMap
 from jdentree.inference.numerics import NEVER, Matrix, fixed, library, on_rows
 from jdentree.inference.sweep import Sweep, Turn
+from jdentree.maps.box import UnitMap
 from jdentree.runtime.blocks import Vectors
 from jdentree.runtime.graphs import topological_order
 from jdentree.scoring.protocol import Mapped, Parents, Scorer
 from jdentree.scoring.units import at_place, measure, target_of
+from jdentree.tables.column import Discrete
 from jdentree.trees.axes import parent_axes
 
 Cells = Annotated[Matrix, "rows columns"]

@@ -10,10 +10,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jdentree.columns.column import Column, Discrete
-from jdentree.columns.columns import Columns
-from jdentree.columns.unit import LAST
 from jdentree.inference.numerics import fixed
+from jdentree.maps.box import LAST
 from jdentree.runtime.arrays import Values
 from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.forms import is_for_cpu
@@ -23,6 +21,8 @@ from jdentree.scoring.protocol import Mapped, Parents, Scorer
 from jdentree.scoring.ruler import Ruler
 from jdentree.scoring.schedule import MEASURE, Reads, Schedule, Scheduler
 from jdentree.scoring.units import as_mapped, measure, schedule_mapped, target_of
+from jdentree.tables.column import Column, Discrete
+from jdentree.tables.columns import Columns
 from jdentree.trees.axes import parent_axes
 
 

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdentree.columns import tables
-from jdentree.columns.column import Column, Discrete
-from jdentree.columns.tables import Rows
-from jdentree.models.conditional import Conditional, given_array, is_labelled, require_target
-from jdentree.models.network import Network
-from jdentree.models.parts import parts_of
+from jdentree.conditional import Conditional, given_array, is_labelled, require_target
+from jdentree.model import parts_of
+from jdentree.network import Network
 from jdentree.runtime.arrays import Values
 from jdentree.scoring.protocol import Factor
 from jdentree.scoring.scorer import unseen_share
+from jdentree.tables import frames
+from jdentree.tables.column import Column, Discrete
+from jdentree.tables.frames import Rows
 
 try:
     from numpyro.distributions import Distribution, constraints
@@ -141,7 +141,7 @@ class NetworkDistribution(_Learned):
         Returns:
             Nats for each row.
         """
-        rows = self.model.schema.encode(value) if tables.is_table(value) else value
+        rows = self.model.schema.encode(value) if frames.is_table(value) else value
         return self._each(NetworkDistribution._log_prob, rows)
 
 

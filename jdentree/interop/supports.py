@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
-from jdentree.columns.column import Column, Discrete
 from jdentree.runtime.messages import listed
+from jdentree.tables.column import Column, Discrete
 
 
 def support_of(column: Column) -> constraints.Constraint:

@@ -12,9 +12,6 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jdentree.columns import tables
-from jdentree.columns.column import Continuous
-from jdentree.columns.tables import Rows
 from jdentree.inference.neighbours import Cloud
 from jdentree.inference.oddness import (
     CANDIDATES,
@@ -25,7 +22,7 @@ from jdentree.inference.oddness import (
     relief,
     row_scores,
 )
-from jdentree.models.parts import parts_of
+from jdentree.model import parts_of
 from jdentree.runtime.arrays import (
     FARTHEST,
     Values,
@@ -37,9 +34,12 @@ from jdentree.runtime.arrays import (
     readable,
 )
 from jdentree.runtime.graphs import Graph
+from jdentree.tables import frames
+from jdentree.tables.column import Continuous
+from jdentree.tables.frames import Rows
 
 if TYPE_CHECKING:
-    from jdentree.models.network import Network
+    from jdentree.network import Network
 
 _DRAWS = 4096  # that rows are compared with
 _TRIALS = 1024  # further draws, which set the score's zero and unit
@@ -52,7 +52,7 @@ _REFERENCES: "WeakKeyDictionary[Network, Reference]" = WeakKeyDictionary()
 def anomaly_score(net: "Network", rows: Rows, by_column: bool) -> Array:
     columns = parts_of(net).columns
     tail = (len(columns),) if by_column else ()
-    if tables.is_table(rows):
+    if frames.is_table(rows):
         _, parts = columns.encode_parts(rows)
         found = [_scores(net, part, by_column) for _, part in parts]
         xp = jnp if any(isinstance(part, jax.Array) for part in found) else np

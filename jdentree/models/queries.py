@@ -5,7 +5,7 @@ from jax import Array
 
 from jdentree.inference.missing import impute, log_marginal
 from jdentree.inference.sweep import Sweep, Turn
-from jdentree.models.parts import Parts
+from jdentree.model import Parts
 from jdentree.models.scores import score_rows
 from jdentree.runtime.arrays import Values, eager_rows
 

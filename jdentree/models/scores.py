@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jdentree.models.parts import Parts
+from jdentree.model import Parts
 from jdentree.runtime.arrays import Values, eager_rows
 from jdentree.runtime.blocks import Vectors, over_rows, single
 from jdentree.runtime.forms import fold, form, is_for_cpu

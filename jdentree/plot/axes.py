@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from jdentree.columns.column import Column, Discrete
 from jdentree.export.shape import show
+from jdentree.tables.column import Column, Discrete
 
 MODEL, DATA = "#1f6fb2", "#d9541e"
 

@@ -7,16 +7,16 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from jdentree.columns.column import Column, Discrete
-from jdentree.columns.columns import Columns
-from jdentree.columns.cube import dequantised
-from jdentree.columns.tables import Rows
+from jdentree.conditional import Conditional
 from jdentree.export.arcs import columns_of, conditionals, encoded
-from jdentree.models.conditional import Conditional
-from jdentree.models.network import Network
-from jdentree.models.parts import parts_of
+from jdentree.model import parts_of
+from jdentree.network import Network
 from jdentree.plot.axes import DATA, MODEL, canvas, label_axis, plain
 from jdentree.runtime.arguments import as_names
+from jdentree.tables.column import Column, Discrete
+from jdentree.tables.columns import Columns
+from jdentree.tables.frames import Rows
+from jdentree.trees.cube import dequantised
 
 _BINS = 10
 _NAMED = 10  # lines in a legend

@@ -9,16 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import PowerNorm
 
-from jdentree.columns import tables
-from jdentree.columns.column import Column, Continuous, Discrete
-from jdentree.columns.tables import Rows, Table
+from jdentree.conditional import Conditional, given_array
 from jdentree.export.shape import Shape, require_conditional, typical_row
-from jdentree.models.conditional import Conditional, given_array
+from jdentree.model import parts_of
 from jdentree.models.params import with_scorer
-from jdentree.models.parts import parts_of
 from jdentree.plot.axes import DATA, MODEL, canvas, label_axis
 from jdentree.runtime.arrays import Values
 from jdentree.runtime.messages import listed
+from jdentree.tables import frames
+from jdentree.tables.column import Column, Continuous, Discrete
+from jdentree.tables.frames import Rows, Table
 from jdentree.trees.boxes import WHOLE, half_width
 
 _PIXELS = 320
@@ -100,7 +100,7 @@ def heatmap(
     columns, along, target = parts_of(model).inputs, model.inputs.index(parent), parts_of(model).target
     row = typical_row(model)
     if given is not None:
-        present = tables.read(given)
+        present = frames.read(given)
         if not (fixed := [j for j, name in enumerate(model.inputs) if name in present]):
             raise ValueError(f"`given` has none of the inputs {listed(model.inputs)}")
         unknown = [name for name in present if name not in (*model.inputs, model.target)]
@@ -164,7 +164,7 @@ def density(model: Conditional, given: Rows | None = None, *, ax: Axes | None = 
     """
     require_conditional(model)
     row, observed = _one_row(given_array(model, given)), np.nan
-    if tables.is_table(given) and model.target in tables.read(given):
+    if frames.is_table(given) and model.target in frames.read(given):
         observed = float(model.target_schema.encode(given)[0, 0])
     ax, observed = canvas(ax), observed if np.isfinite(observed) else np.nan
     if isinstance(parts_of(model).target, Continuous):

@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jdentree.columns.tables import Rows
+from jdentree.conditional import Conditional
 from jdentree.export.arcs import Edge, columns_of, conditionals, edges, weights
-from jdentree.models.conditional import Conditional
-from jdentree.models.network import Network
+from jdentree.network import Network
 from jdentree.plot.axes import MODEL, canvas, plain
 from jdentree.runtime.arguments import check_count
+from jdentree.tables.frames import Rows
 
 Places = dict[Hashable, tuple[float, int]]
 

@@ -108,7 +108,7 @@ def starts_of(sizes: np.ndarray) -> np.ndarray:
     return np.cumsum(sizes) - sizes
 
 
-def spread(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def run_places(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For runs of these sizes laid end to end, each element's run and its place within it."""
     run = np.repeat(np.arange(len(sizes)), sizes)
     return run, np.arange(len(run)) - starts_of(sizes)[run]

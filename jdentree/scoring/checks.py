@@ -5,18 +5,18 @@ from typing import Annotated
 
 import numpy as np
 
-from jdentree.columns.column import Column, Continuous, Discrete
-from jdentree.columns.unit import BITS
-from jdentree.columns.views import NORMAL
-from jdentree.leaves import FAMILIES
-from jdentree.leaves.protocol import LeafFamily
-from jdentree.runtime.arrays import Arrays, spread, starts_of
+from jdentree.maps.box import BITS
+from jdentree.maps.link import LINK_NUMBERS, Link
+from jdentree.maps.views import NORMAL
+from jdentree.runtime.arrays import Arrays, run_places, starts_of
 from jdentree.runtime.validity import Shapes, check_shapes, require
-from jdentree.scoring.link import LINK_NUMBERS, Link
 from jdentree.scoring.terms import LARGEST, TERM_ARRAYS, Term, outputs_of
 from jdentree.scoring.trend import TREND
+from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.trees.boxes import Layout, half_width
 from jdentree.trees.forest import Forest
+from jdentree.trees.leaves import FAMILIES
+from jdentree.trees.leaves.protocol import LeafFamily
 
 
 def check_params(params: np.ndarray, family: LeafFamily, axes: int) -> None:
@@ -43,7 +43,7 @@ def check_pointers(arrays: Arrays, layout: Layout, centre: Annotated[np.ndarray,
     if not layout.discrete_target:
         centre = centre[leaf, layout.target].astype(np.int64)
         widths = 2 * half_width(centre)
-        in_place = starts_of(widths) == (spread(sizes)[0] << BITS) + centre - widths // 2
+        in_place = starts_of(widths) == (run_places(sizes)[0] << BITS) + centre - widths // 2
         require(in_place.all() and widths.sum() == len(sizes) << BITS, "a region's leaves do not tile it")
 
 

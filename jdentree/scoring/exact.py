@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.leaves.protocol import LeafFamily
-from jdentree.leaves.simplex import to_logits, to_shares
 from jdentree.runtime.arrays import Arrays, padded, room_for, starts_of, take
 from jdentree.runtime.forms import until
 from jdentree.runtime.pytree import Shelved, Static, pytree
-from jdentree.scoring import jumps
 from jdentree.scoring.pieces import Leaves, Piece, Point, interval
 from jdentree.scoring.protocol import Params
 from jdentree.scoring.single_leaf import ENTRIES, POINTERS, size_class
+from jdentree.trees import jumps
 from jdentree.trees.boxes import LEAF, WHOLE, Layout
 from jdentree.trees.forest import Forest
+from jdentree.trees.leaves.protocol import LeafFamily
+from jdentree.trees.leaves.simplex import to_logits, to_shares
 
 Slots = Annotated[Array, "width"]
 

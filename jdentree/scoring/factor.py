@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from jax import Array
 
-from jdentree.columns.column import Column
-from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.scorer import TreeScorer
 from jdentree.scoring.single_leaf import ClassTree
+from jdentree.tables.column import Column
+from jdentree.trees.leaves.protocol import LeafFamily
 
 
 @pytree

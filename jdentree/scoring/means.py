@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.columns.unit import TAIL_POWER, UnitMap
+from jdentree.maps.box import TAIL_POWER, UnitMap
 from jdentree.scoring.ruler import Ruler
 
 _EVEN = np.linspace(0, 1, 41)

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdentree.columns.unit import BITS, LAST
-from jdentree.leaves.protocol import LeafFamily
+from jdentree.maps.box import BITS, LAST
 from jdentree.runtime.arrays import clip, take
 from jdentree.runtime.pytree import Shelved, Static, pytree
 from jdentree.scoring.implicit import implicit
 from jdentree.scoring.means import Averager
+from jdentree.trees.leaves.protocol import LeafFamily
 
 _NEGLIGIBLE = 1e-6  # of a leaf's mass at each end, which the quadrature skips to find a narrow peak
 

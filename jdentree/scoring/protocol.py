@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-from jdentree.columns.column import Column
-from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import Arrays
 from jdentree.scoring.ruler import Ruler
 from jdentree.scoring.schedule import Ref, Scheduler
+from jdentree.tables.column import Column
+from jdentree.trees.leaves.protocol import LeafFamily
 
 Params = dict[str, Any]  # a scorer's weights, as a pytree of unconstrained arrays
 

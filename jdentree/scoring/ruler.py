@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.columns.column import Column, Continuous
-from jdentree.columns.unit import LAST, TAIL_POWER
-from jdentree.columns.views import Views
+from jdentree.maps.box import LAST, TAIL_POWER
+from jdentree.maps.views import Views
 from jdentree.runtime.arrays import clip, room_for, take
 from jdentree.runtime.forms import apart, repeat
 from jdentree.runtime.pytree import Shelved, Static, pytree
+from jdentree.tables.column import Column, Continuous
 
 _COUNTED = 4  # halvings that a search makes at once
 

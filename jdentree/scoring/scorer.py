@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.columns.column import Column, Continuous
-from jdentree.columns.unit import Bend, UnitMap
+from jdentree.maps.box import Bend, UnitMap
 from jdentree.runtime.arrays import clip, readable
 from jdentree.runtime.blocks import Vectors
 from jdentree.runtime.forms import apart
@@ -27,6 +26,7 @@ from jdentree.scoring.protocol import Params, Parents
 from jdentree.scoring.ruler import Ruler
 from jdentree.scoring.schedule import TREES, Reads, Ref, Scheduler
 from jdentree.scoring.single_leaf import ClassTree, RegionTree
+from jdentree.tables.column import Column, Continuous
 from jdentree.trees.boxes import Layout
 
 PackedTree = RegionTree | ClassTree | ExactTree

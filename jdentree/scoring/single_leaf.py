@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.columns.unit import BITS
-from jdentree.leaves.protocol import LeafFamily
-from jdentree.leaves.simplex import to_logits, to_shares, to_shares_by
-from jdentree.runtime.arrays import Arrays, padded, room_for, spread, starts_of, take
+from jdentree.maps.box import BITS
+from jdentree.runtime.arrays import Arrays, padded, room_for, run_places, starts_of, take
 from jdentree.runtime.forms import repeat
 from jdentree.runtime.pytree import Shelved, Static, pytree
-from jdentree.scoring import jumps
 from jdentree.scoring.pieces import Leaves, Piece, Point
+from jdentree.trees import jumps
 from jdentree.trees.boxes import LEAF, Boxes, Layout, Split, half_width
 from jdentree.trees.forest import Forest
+from jdentree.trees.leaves.protocol import LeafFamily
+from jdentree.trees.leaves.simplex import to_logits, to_shares, to_shares_by
 
 ENTRIES, POINTERS = 32, 4  # the room for each, per leaf of a size class
 
@@ -35,7 +35,7 @@ def down_to_pieces(
     regions: Forest, target: int, sizes: np.ndarray, centre: np.ndarray
 ) -> tuple[Forest, np.ndarray]:
     """Splits each region on the target until its pieces are leaves. Also gives each leaf's piece."""
-    start = (spread(sizes)[0] << BITS) + centre - half_width(centre)
+    start = (run_places(sizes)[0] << BITS) + centre - half_width(centre)
     boxes: Boxes = regions.boxes[regions.leaves]
     region, splits, pieces = np.arange(len(boxes)), [], []
     while len(boxes):
@@ -74,7 +74,7 @@ class RegionTree:
     @staticmethod
     def pack(arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> "RegionTree":
         sizes, leaf, alpha = arrays["sizes"].astype(np.int64), arrays["leaf"], arrays["alpha"]
-        centre, region = arrays["centre"][leaf, layout.target], spread(sizes)[0]
+        centre, region = arrays["centre"][leaf, layout.target], run_places(sizes)[0]
         packed = jumps.pack(
             *down_to_pieces(Forest.from_axes(levels, arrays["cells"]), layout.target, sizes, centre)
         )

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.columns.column import Column, Discrete
 from jdentree.runtime.arrays import clip, padded, room_for, take
 from jdentree.runtime.forms import apart, when
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.scoring.protocol import Parents
 from jdentree.scoring.schedule import ZEROS, Reads, Ref
 from jdentree.scoring.scorer import is_code
+from jdentree.tables.column import Column, Discrete
 
 _AT_ONCE = 4
 LARGEST = 1e6  # of a weight; no sum of such terms overflows

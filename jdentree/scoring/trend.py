@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.columns.views import NORMAL
+from jdentree.maps.link import Guess, Link
+from jdentree.maps.views import NORMAL
 from jdentree.runtime.blocks import Vectors
 from jdentree.runtime.forms import softmax
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.stacks import stack
-from jdentree.scoring.link import Guess, Link
 from jdentree.scoring.means import Averager
 from jdentree.scoring.protocol import Mapped, Params, Parents
 from jdentree.scoring.ruler import Ruler

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdentree.columns.views import NORMAL, SOFT, VALUE
+from jdentree.maps.link import Guess, Link
+from jdentree.maps.views import NORMAL, SOFT, VALUE
 from jdentree.runtime.forms import apart, fold, when
-from jdentree.scoring.link import Guess, Link
 from jdentree.scoring.protocol import Mapped
 from jdentree.scoring.schedule import Reads
 from jdentree.scoring.scorer import TreeScorer, at_the_ends, draw_label, widened

@@ -3,15 +3,15 @@
 from dataclasses import fields
 from typing import Any
 
-from jdentree.columns.calendar import Calendar
-from jdentree.columns.column import Column, Continuous, Discrete, check_column
-from jdentree.columns.columns import Columns
-from jdentree.columns.scale import Scale
-from jdentree.columns.unit import UnitMap
+from jdentree.maps.box import UnitMap
+from jdentree.maps.scale import Scale
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.validity import require
 from jdentree.storage import archive
 from jdentree.storage.values import from_json, to_json
+from jdentree.tables.calendar import Calendar
+from jdentree.tables.column import Column, Continuous, Discrete, check_column
+from jdentree.tables.columns import Columns
 
 _COLUMN_KINDS: dict[str, type[Continuous] | type[Discrete]] = {"continuous": Continuous, "discrete": Discrete}
 

@@ -8,15 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jdentree.columns.column import Column
-from jdentree.columns.copula import Copula
-from jdentree.kinds.registry import KINDS, format_of
-from jdentree.leaves import FAMILIES, leaf_family
-from jdentree.leaves.protocol import LeafFamily
-from jdentree.models.blanks import Blanks
-from jdentree.models.conditional import Conditional
-from jdentree.models.network import Network
-from jdentree.models.parts import Parts, Step, parts_of
+from jdentree.conditional import Conditional
+from jdentree.factors.registry import KINDS, format_of
+from jdentree.inference.blanks import Blanks
+from jdentree.inference.copula import Copula
+from jdentree.model import Parts, Step, parts_of
+from jdentree.network import Network
 from jdentree.runtime.forms import own_rules
 from jdentree.runtime.graphs import Scope, check_acyclic
 from jdentree.runtime.validity import check_shapes, require
@@ -24,7 +21,10 @@ from jdentree.scoring.protocol import Factor
 from jdentree.storage import archive
 from jdentree.storage.columns import read_columns, write_column, write_scales
 from jdentree.storage.values import from_json, to_json
+from jdentree.tables.column import Column
 from jdentree.trees.axes import columns_in
+from jdentree.trees.leaves import FAMILIES, leaf_family
+from jdentree.trees.leaves.protocol import LeafFamily
 
 FORMAT_VERSION = 2
 _COPULA = "copula/"

@@ -6,10 +6,10 @@ from typing import Annotated
 
 import numpy as np
 
-from jdentree.columns.cube import Points
-from jdentree.columns.row_weights import worth
-from jdentree.runtime.arrays import Arrays, log_sum_by, spread, starts_of
+from jdentree.runtime.arrays import Arrays, log_sum_by, run_places, starts_of
+from jdentree.tables.row_weights import effective_scale
 from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Split
+from jdentree.trees.cube import Points
 from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
 from jdentree.trees.placed import Placed
@@ -64,7 +64,7 @@ def _information(fitted: Fitted, boxes: Boxes, region: np.ndarray, leaf: np.ndar
     if allowed.any():
         box, axis = np.nonzero(allowed)
         stumps = Split(boxes[box], axis)
-        child, place = spread(sizes[box][stumps.parent])
+        child, place = run_places(sizes[box][stumps.parent])
         stump = stumps.parent[child]
         middles = _middles(space, stumps.children, np.ones(len(stumps.parent), bool))
         pairs = middles.copied(child).moved(fitted.leaves, leaf[starts_of(sizes)[box][stump] + place])
@@ -107,7 +107,7 @@ def build(
             region[cuts] * axes + forest.axis[node[cuts]], mass[node[cuts]], len(boxes) * axes
         )
         votes, tally = votes.reshape(-1, axes), placed.tally(len(boxes))
-        rows = tally[0] * worth(*tally)
+        rows = tally[0] * effective_scale(*tally)
         enough = rows > max(min_rows, 1) - 1e-3  # equal weights give a whole number, but for rounding
         axis = np.where(votes.any(axis=1) & (enough | (min_rows == 0)), votes.argmax(axis=1), LEAF)
         if min_gain is not None:
@@ -132,7 +132,7 @@ def build(
         )
         pointers.append((numbered + whose, leaf))
         spent += np.bincount(boxes.tree[whose], minlength=len(spent))
-        run, branch = spread(split.arity[region])
+        run, branch = run_places(split.arity[region])
         region, node = split.first[region[run]] + branch, node[run]
         splits.append(split)
         placed, numbered, boxes = placed.route(split), numbered + len(boxes), split.children

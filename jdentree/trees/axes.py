@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jdentree.columns.column import Column, Discrete
-from jdentree.columns.cube import input_levels
 from jdentree.runtime.graphs import Scope
+from jdentree.tables.column import Column, Discrete
 from jdentree.trees.boxes import Layout
+from jdentree.trees.cube import input_levels
 
 
 def parent_axes(columns: Sequence[Column], parents: Sequence[int]) -> list[int]:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import numpy as np
 
-from jdentree.columns.row_weights import worth
+from jdentree.tables.row_weights import effective_scale
 from jdentree.trees.forest import Forest
 
 _PRIORS = 3.0 ** np.arange(-4, 8)
@@ -40,8 +40,8 @@ def backed_off(
     one_row: np.ndarray | int = 1
     if squares is not None and not np.array_equal(squares, counts):
         squares = _up(tree, squares)
-        unit = worth(whole.sum(axis=1), squares.sum(axis=1))[:, None]
-        whole, one_row = whole * unit, unit / worth(whole, squares)
+        unit = effective_scale(whole.sum(axis=1), squares.sum(axis=1))[:, None]
+        whole, one_row = whole * unit, unit / effective_scale(whole, squares)
 
     def merit(prior: float) -> float:
         return float(counts[seen] @ np.log(_down(tree, whole, prior, one_row)[tree.leaves][seen] + 1e-300))

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jdentree.columns.row_weights import within
-from jdentree.leaves.em import CHUNK, evaluate_points, fit_chunks
-from jdentree.leaves.protocol import LeafFamily
-from jdentree.runtime.arrays import padded, runs, spread
+from jdentree.runtime.arrays import padded, run_places, runs
+from jdentree.tables.row_weights import within
 from jdentree.trees.boxes import Boxes
+from jdentree.trees.leaves.em import CHUNK, evaluate_points, fit_chunks
+from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.space import Space
 
 _CHUNKS = 768  # a batch should stay in cache; a power of two would make its arrays compete for cache sets
@@ -55,7 +55,7 @@ def fit_leaves(
     pending, smaller, capacity = [], 0, _CHUNKS
     while smaller < need.max():
         leaves = np.flatnonzero((need > smaller) & (need <= capacity))
-        run, place = spread(need[leaves])
+        run, place = run_places(need[leaves])
         leaf = leaves[run]
         chunks = np.empty((len(run), CHUNK + 2 + frames.shape[1]), np.int32)
         chunks[:, :CHUNK] = windows[start[leaf] + place * CHUNK]

@@ -11,8 +11,8 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from jdentree.columns.unit import BITS
-from jdentree.runtime.arrays import spread, starts_of
+from jdentree.maps.box import BITS
+from jdentree.runtime.arrays import run_places, starts_of
 
 WHOLE = -1
 LEAF = -1  # the axis of a node that is not split
@@ -69,7 +69,7 @@ class Split:
         self.cut = boxes.centre[np.arange(len(boxes)), axis]
         self.arity = np.where(axis == LEAF, 0, np.where(self.levels > 0, self.levels, 2))
         self.first = starts_of(self.arity)
-        self.parent, self.branch = spread(self.arity)
+        self.parent, self.branch = run_places(self.arity)
 
     @cached_property
     def children(self) -> Boxes:

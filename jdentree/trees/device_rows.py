@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jdentree.leaves.em import CHUNK, evaluate_points, fit_chunks
-from jdentree.leaves.multinomial import Prior
-from jdentree.leaves.protocol import LeafFamily
-from jdentree.runtime.arrays import padded, room_for, spread
+from jdentree.runtime.arrays import padded, room_for, run_places
 from jdentree.trees import row_kernels as kernels
 from jdentree.trees.boxes import Boxes, Split
 from jdentree.trees.forest import Forest
+from jdentree.trees.leaves.em import CHUNK, evaluate_points, fit_chunks
+from jdentree.trees.leaves.multinomial import Prior
+from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.placed import ByBox, stride_for
 from jdentree.trees.row_kernels import GONE, Entries, Nodes, Source
 from jdentree.trees.space import Space
@@ -149,7 +149,7 @@ class DeviceRows:
 
     def reach(self, forest: Forest) -> "DeviceRows":
         target = self.space.layout.target
-        root, rank = spread(forest.widest(target)[forest.roots])
+        root, rank = run_places(forest.widest(target)[forest.roots])
         ways = self.copied(root)
         entries = ways._descended(forest, ways.at(root), ways.at(rank), target)
         return self._arranged(entries, *kernels.kept(entries.owner, entries.owner != GONE))

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import numpy as np
 
-from jdentree.columns.row_weights import worth
-from jdentree.columns.unit import BITS
+from jdentree.maps.box import BITS
+from jdentree.tables.row_weights import effective_scale
 from jdentree.trees.boxes import WHOLE, Boxes, half_width
 from jdentree.trees.forest import Forest, Nodes
 from jdentree.trees.host_rows import HostRows
@@ -29,7 +29,7 @@ class Fitted:
         placed, parent, tally = placed.settle(forest), forest.parent, np.zeros((len(forest), 2))
         tally[forest.leaves] = np.transpose(placed.tally(len(forest.leaves)))
         count, squares = forest.sum_up(tally).T
-        arity, unit = np.maximum(forest.arity[parent], 1), worth(count, squares)[parent]
+        arity, unit = np.maximum(forest.arity[parent], 1), effective_scale(count, squares)[parent]
         branch = np.log(likelihood.branch_prior.smoothed(count * unit, count[parent] * unit, arity))
         branch *= likelihood.modelled[forest.axis[parent]]
         branch[forest.roots] = 0

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import numpy as np
 
-from jdentree.runtime.arrays import spread, starts_of
+from jdentree.runtime.arrays import run_places, starts_of
 from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Split, branch_of, half_width
 
 Nodes = Annotated[np.ndarray, "nodes"]
@@ -151,7 +151,7 @@ class Forest:
             query, node, branch = query[index], node[index], branch_of(code[index], cut[index])
             if free is not None:
                 forks = axis[index] == free
-                run, place = spread(np.where(forks, self.arity[node], 1))
+                run, place = run_places(np.where(forks, self.arity[node], 1))
                 query, node, branch = query[run], node[run], np.where(forks, 0, branch)[run] + place
             node = self.child[node] + branch
         query, node = map(np.concatenate, zip(*stopped, strict=True))

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
-from jdentree.columns.row_weights import worth
+from jdentree.tables.row_weights import effective_scale
 from jdentree.trees.boxes import LEAF, Boxes, Split
 from jdentree.trees.forest import Forest
 from jdentree.trees.likelihood import Likelihood
@@ -41,7 +41,7 @@ class Grower:
             train = train.where(mass > 0)
             split = Split(boxes, self._best_axes(boxes, train, len(splits)))
             as_leaf.append(self.judge_leaf(boxes, train, held))
-            margin = self.prune_margin / worth(mass, squares)
+            margin = self.prune_margin / effective_scale(mass, squares)
             train, held = train.route(split), held.route(split)
             of_branch.append(self.likelihood.of_branches(split, train, held) - margin)
             splits.append(split)

@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jdentree.columns.row_weights import within
-from jdentree.leaves.multinomial import Prior, count_matches
-from jdentree.leaves.protocol import LeafFamily
 from jdentree.runtime.arrays import log_sum_by, runs, starts_of
+from jdentree.tables.row_weights import within
 from jdentree.trees.batches import evaluate_leaves, fit_leaves
 from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Split, branch_of, holds
 from jdentree.trees.forest import Forest
+from jdentree.trees.leaves.multinomial import Prior, count_matches
+from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.placed import ByBox, stride_for
 from jdentree.trees.space import Space
 

@@ -5,11 +5,11 @@ from typing import Annotated
 
 import numpy as np
 
-from jdentree.columns.row_weights import worth
-from jdentree.leaves.multinomial import Prior
-from jdentree.leaves.protocol import LeafFamily
+from jdentree.tables.row_weights import effective_scale
 from jdentree.trees.batches import start_params
 from jdentree.trees.boxes import Boxes, Split
+from jdentree.trees.leaves.multinomial import Prior
+from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.placed import ByBox, ByRow, LeafParams, Placed
 from jdentree.trees.space import Space
 
@@ -74,7 +74,7 @@ class Likelihood:
         parent, boxes = split.parent, len(split.boxes)
         count, squares = train.tally(len(parent))
         total = np.bincount(parent, count, boxes)
-        unit = worth(total, np.bincount(parent, squares, boxes))[parent]
+        unit = effective_scale(total, np.bincount(parent, squares, boxes))[parent]
         mass = self.branch_prior.smoothed(count * unit, total[parent] * unit, split.arity[parent])
         each = held.total(len(parent)) * np.log(mass * np.where(split.levels > 0, 1, 2)[parent])
         return np.bincount(parent, each, boxes) * self.modelled[split.axis]

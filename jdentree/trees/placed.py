@@ -8,10 +8,10 @@ from typing import Annotated, Any, Protocol, Self
 
 import numpy as np
 
-from jdentree.leaves.multinomial import Prior
-from jdentree.leaves.protocol import LeafFamily
 from jdentree.trees.boxes import Boxes, Split
 from jdentree.trees.forest import Forest
+from jdentree.trees.leaves.multinomial import Prior
+from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.space import Space
 
 ByBox = Annotated[np.ndarray, "boxes"]

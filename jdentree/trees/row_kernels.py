@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdentree.leaves.em import CHUNK
-from jdentree.leaves.multinomial import Prior
 from jdentree.runtime.arrays import take
 from jdentree.trees.boxes import LEAF, WHOLE, branch_of, centre_of, holds
+from jdentree.trees.leaves.em import CHUNK
+from jdentree.trees.leaves.multinomial import Prior
 
 GONE = 2**31 - 1  # the box of padding
 

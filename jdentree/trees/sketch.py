@@ -4,8 +4,8 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jdentree.columns.column import Column
 from jdentree.runtime.arrays import Arrays
+from jdentree.tables.column import Column
 from jdentree.trees.forest import Forest
 
 

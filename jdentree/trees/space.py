@@ -5,9 +5,9 @@ from typing import Annotated
 
 import numpy as np
 
-from jdentree.columns.cube import Cube, Points
-from jdentree.columns.unit import BITS
+from jdentree.maps.box import BITS
 from jdentree.trees.boxes import WHOLE, Boxes, Layout, half_width
+from jdentree.trees.cube import Cube, Points
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from jdentree.columns.column import Column
-from jdentree.columns.columns import Columns
-from jdentree.columns.cube import Points, make_cube
-from jdentree.columns.row_weights import RowWeights
 from jdentree.runtime import workers
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.forms import is_for_cpu
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.workers import Device
+from jdentree.tables.column import Column
+from jdentree.tables.columns import Columns
+from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.axes import arrange, parent_axes
 from jdentree.trees.boxes import Layout
+from jdentree.trees.cube import Points, make_cube
 from jdentree.trees.forest import Forest
 from jdentree.trees.space import Space
 

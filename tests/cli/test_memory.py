@@ -12,7 +12,7 @@ import jdentree as jd
 from jdentree.cli.hints import Hints, Memory
 from jdentree.cli.main import main
 from jdentree.cli.reading import open_stream
-from jdentree.models.parts import parts_of
+from jdentree.model import parts_of
 from tests.cli.helpers import frame
 
 FEBRUARY, JANUARY = pd.Timestamp("2024-02-01"), pd.Timestamp("2024-01-02")

@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 
 import jdentree as jd
 from jdentree.inference.groups import Groups
-from jdentree.models.parts import parts_of
+from jdentree.model import parts_of
 from jdentree.models.queries import sweep_of
 
 KEY = jax.random.key(0)

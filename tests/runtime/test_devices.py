@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 import jdentree as jd
-from jdentree.ensemble import boosting, gradient_steps
-from jdentree.leaves import FAMILIES
-from jdentree.leaves.em import CHUNK, evaluate_points, fit_chunks
+from jdentree.factors.ensemble import boosting, gradient_steps
+from jdentree.trees.leaves import FAMILIES
+from jdentree.trees.leaves.em import CHUNK, evaluate_points, fit_chunks
 from tests.helpers import MIXED_GRAPH, QUICK, compilations, mixed_table
 
 
@@ -56,7 +56,7 @@ def test_tables_of_any_length_share_the_kernels_of_three_sizes(net, table, all_b
 
 
 def test_a_long_table_is_scored_in_bounded_memory(net, table, monkeypatch):
-    monkeypatch.setattr("jdentree.columns.columns._PART_CELLS", 1)
+    monkeypatch.setattr("jdentree.tables.columns._PART_CELLS", 1)
     expected, long = np.tile(net.log_prob(table), 400), pd.concat([table] * 400)
     tracemalloc.start()
     scores = net.log_prob(long)

@@ -15,8 +15,8 @@ import pytest
 
 import jdentree as jd
 from examples.own_leaf import Quadratic
-from jdentree.kinds.registry import KINDS
-from jdentree.models.parts import parts_of
+from jdentree.factors.registry import KINDS
+from jdentree.model import parts_of
 from jdentree.storage.values import from_json, to_json
 from tests.helpers import drawn
 

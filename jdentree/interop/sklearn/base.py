@@ -10,8 +10,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from jdentree.columns import tables
-from jdentree.columns.tables import Rows
+from jdentree.tables import frames
+from jdentree.tables.frames import Rows
 
 Seed = int | np.random.RandomState | None
 
@@ -45,8 +45,8 @@ class Estimator(BaseEstimator):
         """An array's columns are named 0, 1, 2, ..., and hold plain values or labels, never codes."""
         if not reset:
             check_is_fitted(self)
-        if tables.is_table(X) and not issparse(X):  # one sparse format is a dict
-            table = tables.as_frame(X)
+        if frames.is_table(X) and not issparse(X):  # one sparse format is a dict
+            table = frames.as_frame(X)
             validate_data(self, table, reset=reset, skip_check_array=True)
         else:
             refuse_times(X, "an array `X` must hold numbers; pass dates and durations in a data frame")
@@ -54,7 +54,7 @@ class Estimator(BaseEstimator):
                 validate_data(self, X, reset=reset, ensure_all_finite="allow-nan", dtype=float)
             )
         if reset:
-            self._names, self._from_array = list(table), not tables.is_table(X)
+            self._names, self._from_array = list(table), not frames.is_table(X)
         elif set(table) == set(self._names):  # scikit-learn checks the order only of names that are strings
             return table
         return table.set_axis(self._names, axis=1)

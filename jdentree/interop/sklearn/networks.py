@@ -11,12 +11,12 @@ from jax.typing import ArrayLike
 from sklearn.base import DensityMixin, OutlierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from jdentree.columns.box import Bounds
-from jdentree.columns.tables import Rows
+from jdentree.factors.learner import Learner
+from jdentree.fitting.fit import fit
+from jdentree.fitting.search.settings import Search
 from jdentree.interop.sklearn.base import Estimator, Seed, seed_of, weights_of
-from jdentree.kinds.learner import Learner
-from jdentree.search.settings import Search
-from jdentree.training.fit import fit
+from jdentree.tables.continuous import Bounds
+from jdentree.tables.frames import Rows
 
 
 class _OverRows(Estimator):

@@ -11,15 +11,15 @@ from sklearn.utils import check_consistent_length
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, column_or_1d
 
-from jdentree.columns.box import Bounds
-from jdentree.columns.column import Continuous
-from jdentree.columns.tables import Rows
+from jdentree.factors.learner import Learner
+from jdentree.fitting.fit import fit_conditional
+from jdentree.fitting.search.settings import Search
 from jdentree.interop.sklearn.base import Estimator, Seed, refuse_times, seed_of, weights_of
-from jdentree.kinds.learner import Learner
-from jdentree.models.parts import parts_of
+from jdentree.model import parts_of
 from jdentree.runtime.arguments import as_names
-from jdentree.search.settings import Search
-from jdentree.training.fit import fit_conditional
+from jdentree.tables.column import Continuous
+from jdentree.tables.continuous import Bounds
+from jdentree.tables.frames import Rows
 
 
 class _Predictor(Estimator):

@@ -1,0 +1,28 @@
+"""Approximately conditionalized joint trees: section 2.4 of the paper.
+
+They grow as joint trees do. The weights that condition them are constant in each region of an auxiliary tree.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from jdentree.factors.single_leaf import SingleLeafKind
+from jdentree.trees import auxiliary
+from jdentree.trees.auxiliary import Auxiliary
+from jdentree.trees.fitted import Fitted
+from jdentree.trees.placed import Placed
+
+if TYPE_CHECKING:
+    from jdentree.factors.learner import Learner
+
+_REGION_ROWS = 8
+
+
+class Approximate(SingleLeafKind):
+    name = "approximate"
+    joint = trend = True
+
+    def regions(self, learner: Learner, fitted: Fitted, placed: Placed) -> Auxiliary:
+        rows = _REGION_ROWS if learner.cell_rows is None else learner.cell_rows
+        return auxiliary.build(fitted, placed, rows, learner.cell_gain, learner.max_pointers)

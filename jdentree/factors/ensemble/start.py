@@ -1,0 +1,146 @@
+"""The recipes that make experts differ, and where each one starts: at a sparse linear regression."""
+
+from typing import Annotated, NamedTuple
+
+import jax
+import numpy as np
+
+from jdentree.factors.ensemble.expert import HIDDEN, Perceptron
+from jdentree.factors.ensemble.gaussians import BOOSTED, COMPONENTS, OUTPUTS, SHIFT, SPREAD
+from jdentree.factors.ensemble.inputs import EMBEDDING, Features
+from jdentree.factors.ensemble.warp import Warp, rank_warp, smooth_warp
+from jdentree.runtime.arrays import room_for
+from jdentree.tables.column import Continuous
+from jdentree.tables.row_weights import RowWeights
+
+_ROWS = 30_000  # the most that a start reads
+_RIDGE = 0.01  # of whitening, which would otherwise blow up the noise in nearly equal features
+_LABEL_PRIOR = 10  # imaginary rows at the overall mean, in a label's first features
+
+
+class Recipe(NamedTuple):
+    residual: bool  # a smooth warp less a linear regression, or else the rank warp
+    whiten: bool  # finds small differences between like parents, but blurs which parents matter
+    rate: float
+    decay: float
+    dropout: float
+    sparsity: float  # the price of reading a feature, in nats
+    length: float = 1.0  # its share of the planned steps
+
+
+RECIPES = (
+    Recipe(residual=False, whiten=True, rate=0.012, decay=0.1, dropout=0.1, sparsity=0.0),
+    Recipe(residual=True, whiten=True, rate=0.012, decay=0.1, dropout=0.05, sparsity=1.0),
+    Recipe(residual=False, whiten=False, rate=0.008, decay=0.2, dropout=0.2, sparsity=10.0, length=0.35),
+)
+
+
+class Preconditioner(NamedTuple):
+    """The coordinates that gradient steps are taken in. They are folded into the finished weights."""
+
+    basis: Annotated[np.ndarray, "features features"]
+    unit: Annotated[np.ndarray, "outputs"]
+    direct: Annotated[np.ndarray, "features"]
+    bias: Annotated[np.ndarray, "outputs"]
+
+
+def _select(x: Annotated[np.ndarray, "rows features"], z: np.ndarray, rows: RowWeights) -> list[int]:
+    """Forward selection. A feature must gain more than the luckiest of as many useless ones would."""
+    both = np.column_stack([x, z]).astype(np.float64)
+    both = rows.times(rows.centred(both.T), 0.5).T
+    left, chosen = both.T @ both, list[int]()
+    floor, price = 1e-7 * np.diag(left) + 1e-12, 2 * np.log(x.any(axis=0).sum() + 1) + 2
+    while len(chosen) < rows.size // 5:
+        spare = np.diag(left)
+        explained = np.where(spare > floor, left[-1] ** 2 / np.maximum(spare, floor), 0)[:-1]
+        best = int(explained.argmax())
+        if explained[best] * (rows.size - len(chosen) - 2) <= price * max(
+            spare[-1] - explained[best], floor[-1]
+        ):
+            break
+        chosen.append(best)
+        left = left - np.outer(left[best], left[best]) / left[best, best]
+    return chosen
+
+
+def choose_warp(
+    recipe: Recipe, features: Features, y: np.ndarray, rows: RowWeights, target: Continuous
+) -> Warp:
+    """The training that follows mends what thinning weighted rows gets wrong."""
+    sample = rows.thinned()
+    if not recipe.residual:
+        return rank_warp(y[sample], target)
+    x = np.asarray(features.numbers).T
+    chosen = _select(x[:_ROWS], target.unit.forward(y[:_ROWS], np)[0], rows[:_ROWS])
+    return smooth_warp(y[sample], x[sample][:_ROWS, chosen], target)
+
+
+def _embedding(
+    codes: np.ndarray, target: np.ndarray, rows: RowWeights, size: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Labels with like targets start near each other, so that networks and trees treat them as a group."""
+    if target.dtype.kind == "f":
+        rank = (2 * np.argsort(np.argsort(target)) + 1) / len(target) - 1
+        moments = np.polynomial.legendre.legvander(rank, EMBEDDING // 2)[:, 1:]
+    else:
+        moments = rng.standard_normal((target.max() + 1, EMBEDDING // 2))[target]
+    moments = rows.times(rows.centred(moments.T)).T / (np.sqrt(rows.variance(moments.T)) + 1e-6)
+    slot, row = np.nonzero(codes >= 0)
+    counts = np.bincount(codes[slot, row], rows.each[row], size)[:, None]
+    sums = np.column_stack([np.bincount(codes[slot, row], moment[row], size) for moment in moments.T])
+    apart = rng.standard_normal(sums.shape) * counts / (counts + rows.size / 10)  # only for common labels
+    return np.column_stack([sums / (counts + _LABEL_PRIOR), apart])
+
+
+def _mixture_start(
+    recipe: Recipe, x: np.ndarray, z: np.ndarray, rows: RowWeights, conditioner: Preconditioner
+) -> None:
+    """Fills in the regression, and Gaussians that cover its residuals."""
+    chosen = _select(x, z, rows) if recipe.residual else []
+    design = np.column_stack([x[:, chosen], np.ones(len(z))])
+    slopes = np.linalg.lstsq(rows.times(design.T, 0.5).T, rows.times(z, 0.5))[0]
+    residual = z - design @ slopes
+    spread = (
+        max(float(np.sqrt(rows.variance(residual))), 1e-5, rows.size**-3.0)
+        * (rows.size + len(slopes))
+        / max(rows.size - len(slopes), 1)
+    )
+    conditioner.direct[chosen], conditioner.unit[SHIFT] = slopes[:-1], spread
+    conditioner.bias[[SHIFT, SPREAD]] = slopes[-1], np.log(spread)
+    steps = rows.quantile(residual / spread, np.linspace(0, 1, 2 * COMPONENTS + 1).clip(0.01, 0.99))
+    widths = np.maximum(1.2 * np.diff(steps[::2]), max(0.02, 1.2 * rows.size**-0.2 * (rows.size < 1000)))
+    conditioner.bias[BOOSTED:] = np.concatenate([0.9 * steps[1::2], np.log(widths)])
+
+
+def start(
+    recipe: Recipe, features: Features, target: np.ndarray, rows: RowWeights, levels: int, real: np.ndarray,
+    codes: int, rng: np.random.Generator,
+) -> tuple[Perceptron, Preconditioner]:  # fmt: skip
+    """`levels` is zero for a continuous target, and `codes` is the size of the embedding."""
+    x, outputs = np.asarray(features.numbers)[:, :_ROWS].T, room_for(levels, 8) if levels else OUTPUTS
+    conditioner = Preconditioner(
+        np.diag(real * 1.0), np.ones(outputs), np.zeros(len(real)), np.zeros(outputs)
+    )
+    if recipe.whiten:
+        variances, axes = np.linalg.eigh((x.T @ x).astype(np.float64) / len(x))
+        conditioner.basis[: x.shape[1], : x.shape[1]] = (axes / np.sqrt(variances.clip(0) + _RIDGE)) @ axes.T
+        conditioner.basis[~real] = 0
+    if levels:
+        conditioner.bias[:levels] = np.log(np.bincount(target, rows.uneven, levels) + 0.5)
+        conditioner.bias[levels:], conditioner.unit[levels:] = (
+            -1e4,
+            0,
+        )  # padding, so that targets share kernels
+    else:
+        _mixture_start(recipe, x, target[:_ROWS], rows[:_ROWS], conditioner)
+    arrays = (
+        _embedding(np.asarray(features.codes), target, rows, codes, rng),
+        rng.standard_normal((HIDDEN, len(real))) / np.sqrt(max(real.sum(), 1)),
+        rng.standard_normal(HIDDEN) / 2,
+        rng.standard_normal((HIDDEN, HIDDEN)) / np.sqrt(HIDDEN),
+        np.zeros(HIDDEN),
+        np.zeros((outputs, HIDDEN)),
+        np.zeros(len(real)),
+        np.zeros(outputs),
+    )
+    return jax.tree.map(lambda array: array.astype(np.float32), (Perceptron._make(arrays), conditioner))

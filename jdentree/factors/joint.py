@@ -1,0 +1,77 @@
+"""Joint trees that are used conditionally: section 2.3 of the paper.
+
+They split on every axis, by the joint likelihood. A query walks to every leaf over the parents.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jdentree.factors.tree import Packed, TreeKind
+from jdentree.maps.box import BITS
+from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.validity import Shapes, check_shapes, check_sums
+from jdentree.scoring.checks import check_params
+from jdentree.scoring.exact import ExactTree, Walk
+from jdentree.scoring.single_leaf import size_class
+from jdentree.tables.column import Column
+from jdentree.trees.axes import arrange
+from jdentree.trees.batches import start_params
+from jdentree.trees.boxes import Layout, half_width
+from jdentree.trees.fitted import Fitted
+from jdentree.trees.forest import Forest
+from jdentree.trees.leaves.protocol import LeafFamily
+from jdentree.trees.placed import Placed
+from jdentree.trees.sketch import Sketch
+
+if TYPE_CHECKING:
+    from jdentree.factors.learner import Learner
+
+
+class Joint(TreeKind):
+    name = "joint"
+    joint = True
+
+    def unpack(self, learner: Learner, fitted: Fitted, placed: Placed) -> Iterator[Arrays]:
+        layout, forest = fitted.likelihood.space.layout, fitted.forest
+        for tree in forest.roots:
+            leaves = np.flatnonzero(fitted.leaves.tree == tree)
+            yield {
+                "nodes": forest.axis[forest.boxes.tree == tree],
+                "params": fitted.params[leaves],
+                "log_weight": fitted.log_weight[leaves],
+                **{
+                    f"frequencies{a}": fitted.frequencies(leaves, a)
+                    for a in range(layout.continuous, layout.axes)
+                },
+            }
+
+    def pack_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> Packed:
+        tree = Forest.from_axes(levels, arrays["nodes"])
+        size, width = size_class(len(tree.leaves)), tree.widest(layout.target)[0]
+        walk = Walk.pack(tree, layout.target, size)
+        return Packed(ExactTree.pack(arrays, tree, layout, family, walk, size, width), len(tree.leaves))
+
+    def check_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> None:
+        tree = Forest.from_axes(levels, arrays["nodes"])
+        leaves = len(tree.leaves)
+        tables: Shapes = {
+            f"frequencies{a}": (leaves, levels[a]) for a in range(layout.continuous, layout.axes)
+        }
+        shapes = {"params": (leaves, len(start_params(family, layout.continuous))), "log_weight": (leaves,)}
+        check_shapes(arrays, shapes | tables, {"nodes": (len(tree),)})
+        check_params(arrays["params"], family, layout.continuous)
+        for name in tables:
+            check_sums(arrays[name], arrays[name].sum(axis=1), name)
+
+    def sketch(self, arrays: Arrays, target: Column, parents: Sequence[Column]) -> Sketch:
+        layout, axes, levels = arrange(target, parents)
+        tree = Forest.from_axes(levels, arrays["nodes"])
+        boxes, mass = tree.boxes.centre[tree.leaves], np.zeros(len(tree))
+        widths = half_width(boxes[:, [a for a in layout.parents if a < layout.continuous]]) / 2 ** (BITS - 1)
+        log_mass = arrays["log_weight"] + np.log(widths).sum(axis=1)
+        mass[tree.leaves] = np.exp(log_mass - log_mass.max())
+        return Sketch(axes, layout.target, tree, tree.sum_up(mass) / mass.sum(), boxes, boxes)

@@ -1,0 +1,103 @@
+"""The kinds whose weights are constant in each region of the parents, so that a score reads one leaf."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jdentree.factors.tree import MANY_LEVELS, Packed, TreeKind
+from jdentree.maps.box import BITS
+from jdentree.runtime.arrays import Arrays, run_places, starts_of
+from jdentree.runtime.validity import check_shapes, check_sums, require
+from jdentree.scoring.checks import check_params, check_pointers, pointer_shapes, read_regions
+from jdentree.scoring.exact import round_width
+from jdentree.scoring.single_leaf import ClassTree, RegionTree
+from jdentree.tables.column import Column
+from jdentree.trees import auxiliary
+from jdentree.trees.auxiliary import Auxiliary
+from jdentree.trees.axes import arrange
+from jdentree.trees.backoff import backed_off
+from jdentree.trees.batches import start_params
+from jdentree.trees.boxes import WHOLE, Layout
+from jdentree.trees.fitted import Fitted
+from jdentree.trees.forest import Forest
+from jdentree.trees.host_rows import HostRows
+from jdentree.trees.leaves.protocol import LeafFamily
+from jdentree.trees.placed import Placed
+from jdentree.trees.sketch import Sketch
+
+if TYPE_CHECKING:
+    from jdentree.factors.learner import Learner
+
+
+def _class_probs(
+    fitted: Fitted, levels: int, sizes: np.ndarray, leaf: np.ndarray, alpha: np.ndarray
+) -> np.ndarray:
+    """A region points either to one leaf with a multinomial, or to one leaf for each label."""
+    target = fitted.likelihood.space.layout.target
+    region, label = np.repeat(np.arange(len(sizes)), sizes), fitted.leaves.centre[leaf, target]
+    probs, whole = np.zeros((len(sizes), levels)), label == WHOLE
+    probs[region[~whole], label[~whole]] = alpha[~whole]
+    if whole.any():
+        distinct, place = np.unique(leaf[whole], return_inverse=True)
+        probs[region[whole]] = fitted.frequencies(distinct, target)[place]
+    return probs
+
+
+class SingleLeafKind(TreeKind):
+    def regions(self, learner: Learner, fitted: Fitted, placed: Placed) -> Auxiliary:
+        """A tree that splits on the parents first has its regions already."""
+        return auxiliary.build(fitted, placed, 0, None, None)
+
+    def unpack(self, learner: Learner, fitted: Fitted, placed: Placed) -> Iterator[Arrays]:
+        space, regions = fitted.likelihood.space, self.regions(learner, fitted, placed)
+        layout, alpha = space.layout, auxiliary.alphas(fitted, regions, placed, learner.alpha == "posterior")
+        for tree in fitted.forest.roots:
+            leaves = np.flatnonzero(fitted.leaves.tree == tree)
+            arrays, own = regions.of_tree(tree, leaves)
+            if layout.discrete_target:
+                levels = space.levels[tree, layout.target]
+                if learner.paper or (layout.continuous and levels <= MANY_LEVELS):
+                    probs = _class_probs(fitted, levels, arrays["sizes"], regions.leaf[own], alpha[own])
+                else:
+                    rows = placed.where(fitted.forest.roots == tree).listed()[0]
+                    points = space.points.codes.ravel()[space.start[tree] + rows[:, None]]
+                    splits = Forest.from_axes(space.levels[tree], arrays["cells"])
+                    by_label = HostRows(space, rows, splits.leaf_of(points) * levels + points[:, -1])
+                    tally = by_label.tally(len(splits.leaves) * levels)
+                    probs = backed_off(splits, *(sums.reshape(-1, levels) for sums in tally))
+                yield {"cells": arrays["cells"], "probs": probs}
+            else:
+                centre = fitted.leaves.centre[leaves, : layout.continuous]
+                yield arrays | {"params": fitted.params[leaves], "alpha": alpha[own], "centre": centre}
+
+    def pack_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> Packed:
+        if layout.discrete_target:
+            return Packed(ClassTree.pack(arrays, levels), len(arrays["probs"]))
+        tree = RegionTree.pack(arrays, layout, levels, family)
+        return Packed(tree, len(arrays["params"]), round_width(arrays["sizes"].max()))
+
+    def check_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> None:
+        regions = read_regions(arrays, layout, levels)
+        if layout.discrete_target:
+            check_shapes(arrays, {"probs": (len(regions.leaves), levels[-1])}, {"cells": (len(regions),)})
+            check_sums(arrays["probs"], arrays["probs"].sum(axis=1), "probs")
+            return
+        leaves, centre, whole = len(arrays["params"]), arrays["centre"], pointer_shapes(arrays, regions)
+        shapes = {"params": (leaves, len(start_params(family, layout.continuous))), "alpha": whole["leaf"]}
+        check_shapes(arrays, shapes, whole | {"centre": (leaves, layout.continuous)})
+        check_params(arrays["params"], family, layout.continuous)
+        require(centre.min() > 0 and centre.max() < 2**BITS, "a leaf lies outside the unit cube")
+        check_pointers(arrays, layout, centre)
+        check_sums(arrays["alpha"], np.add.reduceat(arrays["alpha"], starts_of(arrays["sizes"])), "alpha")
+
+    def sketch(self, arrays: Arrays, target: Column, parents: Sequence[Column]) -> Sketch:
+        layout, axes, levels = arrange(target, parents)
+        splits = Forest.from_axes(levels, arrays["cells"])
+        boxes = regions = splits.boxes.centre[splits.leaves]
+        if not layout.discrete_target:  # from the regions to the leaves that they point to
+            regions = regions[run_places(arrays["sizes"])[0]]
+            boxes = np.column_stack([arrays["centre"][arrays["leaf"]], regions[:, layout.continuous :]])
+        return Sketch(axes, layout.target, splits, None, boxes, regions)

@@ -1,0 +1,164 @@
+"""What all kinds of single tree share: the one grower, run on batches of scopes."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from jdentree.factors.kind import Kind
+from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.graphs import Scope
+from jdentree.scoring.factor import TreeFactor
+from jdentree.scoring.scorer import PackedTree, TreeScorer
+from jdentree.tables.column import Column
+from jdentree.trees.axes import arrange
+from jdentree.trees.boxes import Layout
+from jdentree.trees.fitted import Fitted
+from jdentree.trees.forest import Forest
+from jdentree.trees.grow import Grower, Judge
+from jdentree.trees.leaves.multinomial import Prior
+from jdentree.trees.leaves.protocol import LeafFamily
+from jdentree.trees.likelihood import Likelihood
+from jdentree.trees.placed import Placed
+from jdentree.trees.rows import in_roots
+from jdentree.trees.space import Space
+from jdentree.trees.trainer import Trainer
+
+if TYPE_CHECKING:
+    from jdentree.factors.learner import Learner
+
+
+MANY_LEVELS = 8  # the uniform distribution is a poor prior for more labels than this
+
+
+class Packed(NamedTuple):
+    tree: PackedTree
+    leaves: int
+    width: int = 0
+
+
+def grower(
+    learner: Learner, likelihood: Likelihood, axes: Sequence[int], stump: Judge, leaf: Judge
+) -> Grower:
+    holdouts = learner.stump_holdout, learner.prune_holdout
+    return Grower(likelihood, axes, stump, leaf, learner.min_rows, *holdouts, learner.prune_margin)
+
+
+def _held_out(learner: Learner, fitted: Fitted, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Each tree's log-likelihood of its rows, on the unit cube and conditioned exactly."""
+    space, sizes, share = fitted.likelihood.space, list(map(len, rows)), learner.uniform_share
+    uniform = np.repeat(1 / np.maximum(space.levels[:, space.layout.target], 1), sizes)
+    scores = np.log((1 - share) * fitted.conditional(in_roots(space, rows)) + share * uniform)
+    return np.split(scores.astype(np.float32), np.cumsum(sizes)[:-1])
+
+
+class TreeKind(Kind):
+    @property
+    def tree(self) -> Kind:
+        return self
+
+    def forest(self, learner: Learner, likelihood: Likelihood, ranking: Likelihood, placed: Placed) -> Forest:
+        """Grows and prunes trees that end in leaves. `ranking` has the family that judges stumps."""
+        space = likelihood.space
+        axes = range(space.layout.axes) if self.joint else space.layout.parents
+        own = grower(learner, likelihood, axes, ranking.of_leaves, likelihood.of_leaves)
+        return own.grow(space.roots, placed)
+
+    @abstractmethod
+    def unpack(self, learner: Learner, fitted: Fitted, placed: Placed) -> Iterator[Arrays]:
+        """The arrays of each tree of a batch."""
+
+    @abstractmethod
+    def pack_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> Packed: ...
+
+    @abstractmethod
+    def check_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> None: ...
+
+    def pack(
+        self, arrays: Arrays, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]
+    ) -> TreeFactor:
+        layout, axes, levels = arrange(target, parents)
+        tree, leaves, width = self.pack_tree(arrays, layout, levels, family)
+        skeleton = jax.device_put({name: array for name, array in arrays.items() if array.dtype.kind == "i"})
+        return TreeFactor(
+            self.name, family, width, leaves, TreeScorer.of(layout, tree, axes, uniform), skeleton
+        )
+
+    def check(self, arrays: Arrays, family: LeafFamily, target: Column, parents: Sequence[Column]) -> None:
+        layout, _, levels = arrange(target, parents)
+        try:
+            self.check_tree(arrays, layout, levels, family)
+        except KeyError as error:
+            raise ValueError(f"a tree lacks {error}, so it is not of kind {self.name!r}") from None
+
+    def _grow(self, learner: Learner, space: Space, placed: Placed) -> Fitted:
+        """One tree for each root of `space`, pruned, then refitted on all its rows."""
+        likelihood = Likelihood(
+            space, self.family(learner), self.joint, learner.em_steps, learner.em_rows,
+            learner.leaf_prior,
+            Prior(learner.branch_prior, np.inf if learner.paper else MANY_LEVELS * learner.branch_prior),
+        )  # fmt: skip
+        forest = self.forest(
+            learner, likelihood, replace(likelihood, family=self.stump_family(learner)), placed
+        )
+        return Fitted.of(
+            likelihood if learner.cap_refit else replace(likelihood, em_rows=None), forest, placed
+        )
+
+    def _arrays(self, learner: Learner, fitted: Fitted, placed: Placed) -> Iterator[Arrays]:
+        for tree in self.unpack(learner, fitted, placed):
+            yield {
+                name: a.astype(np.float32 if a.dtype.kind == "f" else np.int32) for name, a in tree.items()
+            }
+
+    def fit(
+        self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
+    ) -> list[Arrays]:
+        """Each tree learns from all the rows in which its child is present."""
+
+        def work(space: Space, batch: list[Scope]) -> Iterable[Arrays]:
+            placed = in_roots(space, [trainer.rows(scope.child) for scope in batch])
+            return self._arrays(learner, self._grow(learner, space, placed), placed)
+
+        return trainer.in_batches(scopes, len(trainer.encoded), work)
+
+    def fit_folds(
+        self, learner: Learner, trainer: Trainer, scopes: Sequence[Scope],
+        folds: Mapping[int, tuple[np.ndarray, np.ndarray]],
+    ) -> list[Arrays]:  # fmt: skip
+        """Each scope's tree, from the first rows given for its child. "scores" validates the second."""
+
+        def work(space: Space, batch: list[Scope]) -> Iterable[Arrays]:
+            train, held = zip(*(folds[scope.child] for scope in batch), strict=True)
+            fitted = self._grow(learner, space, placed := in_roots(space, train))
+            trees = zip(self._arrays(learner, fitted, placed), _held_out(learner, fitted, held), strict=True)
+            return (tree | {"scores": scores} for tree, scores in trees)
+
+        return trainer.in_batches(scopes, len(trainer.encoded), work)
+
+    def validate(
+        self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], rows: int, folds: int, parts: int
+    ) -> list[np.ndarray]:
+        """Each scope's log-likelihood of held-out rows, on the unit cube.
+
+        The child's first `rows` rows are cut into `parts`, and the first `folds` are held out in turn.
+        """
+
+        def work(space: Space, batch: list[Scope]) -> Iterable[Arrays]:
+            train, held = [], []
+            for scope in batch:
+                used = trainer.rows(scope.child)[:rows]
+                part = np.arange(len(used)) * parts // len(used)
+                train += [used[part != fold] for fold in range(folds)]
+                held += [used[part == fold] for fold in range(folds)]
+            space = space.repeat(folds)
+            scores = _held_out(learner, self._grow(learner, space, in_roots(space, train)), held)
+            return ({"scores": np.concatenate(scores[i : i + folds])} for i in range(0, len(scores), folds))
+
+        results = trainer.in_batches(scopes, min(rows, len(trainer.encoded)) * folds, work)
+        return [result["scores"] for result in results]

@@ -1,0 +1,68 @@
+"""Fits the indicators of a network's blanks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jdentree.factors.learner import Learner
+from jdentree.factors.registry import KINDS
+from jdentree.fitting.search.blanks import BlankPattern
+from jdentree.fitting.search.climb import Arcs, Cap, Climb, Tiers
+from jdentree.fitting.search.settings import Search
+from jdentree.inference.blanks import Blanks
+from jdentree.runtime.graphs import Graph, Scope, ancestors
+from jdentree.runtime.messages import listed, warn
+from jdentree.tables.columns import Columns
+from jdentree.trees.trainer import Trainer
+
+# Small priors, so that a rule such as "blank if and only if" stays one.
+_LEARNER = Learner("cart", branch_prior=0.1, uniform_share=1e-6)
+_SEARCH = Search(rank=Learner("cart"), compare=Learner("cart"), max_rounds=2)
+
+
+def _candidates(pattern: BlankPattern, graph: Graph, order: Sequence[int], allowed: Arcs) -> Arcs:
+    """An indicator may read what is drawn before it: earlier columns and their indicators, and any column
+    that no blank above it changes."""
+    count, gappy = len(graph), pattern.gappy
+    changed = [child for child, parents in enumerate(graph) if any(pattern.tells(j, child) for j in parents)]
+    settled, position = ~ancestors(graph)[:, changed].any(axis=1), np.argsort(order)
+    earlier = position[:, None] < position[gappy][None]
+    found = np.zeros((count + len(gappy),) * 2, bool)
+    free = np.tile((settled & (pattern.rank == 0))[:, None], len(gappy))
+    free[gappy] &= ~pattern.says[:, count:]  # reading such a column means reading its indicator
+    found[:count, count:] = (earlier | free) & allowed[:, gappy]
+    found[count:, count:] = earlier[gappy] & allowed[np.ix_(gappy, gappy)]
+    found[:, count:] &= pattern.hints.T
+    return found
+
+
+def _warn_of_order(pattern: BlankPattern, graph: Graph, columns: Columns) -> None:
+    for child, parents in enumerate(graph):
+        if late := [
+            columns[j].name
+            for j in parents
+            if pattern.rank[j] > pattern.rank[child] and pattern.tells(j, child)
+        ]:
+            warn(
+                f"column {columns[child].name!r} differs where its parent {listed(late)} is blank, and "
+                "complete samples will be like the other rows; reverse the arc, or sample with missing=True"
+            )
+
+
+def fit_blanks(
+    trainer: Trainer, pattern: BlankPattern, graph: Graph, order: Sequence[int], allowed: Arcs, cap: int
+) -> Blanks:
+    """`order` sorts the graph. An indicator has at most `cap` parents, which its column is `allowed`."""
+    if not len(pattern.gappy):
+        return Blanks()
+    _warn_of_order(pattern, graph, trainer.columns)
+    bare = Blanks(tuple(pattern.gappy.tolist()))
+    whole = trainer.with_columns(bare.extend(trainer.columns), np.asarray(bare.mark(trainer.encoded)))
+    candidates = _candidates(pattern, graph, order, allowed)
+    children = np.flatnonzero(candidates.any(axis=0)).tolist()
+    tiers, none = Tiers.of(whole, _SEARCH, pattern.tells), ((),) * len(candidates)
+    found, _ = Climb(whole, _SEARCH, tiers, children, Cap(cap, cap), candidates, none).run(_SEARCH.max_rounds)
+    scopes = [Scope(child, found[child]) for child in range(len(graph), len(found))]
+    arcs = [(j, child) for child, parents in (*enumerate(graph), *scopes) for j in parents]
+    factors = KINDS[_LEARNER.kind].factors(whole, _LEARNER, scopes, scopes)
+    return Blanks(bare.columns, tuple(scopes), tuple(arc for arc in arcs if pattern.tells(*arc)), factors)

@@ -1,0 +1,220 @@
+"""`fit` and `fit_conditional`: from a user's table and arguments to a trainer."""
+
+import sys
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
+from tqdm import tqdm
+
+from jdentree.conditional import Conditional
+from jdentree.factors.learner import Learner, as_learner
+from jdentree.factors.registry import KINDS
+from jdentree.fitting.incomplete import fit_incomplete
+from jdentree.fitting.scales.learn import with_scales, with_typical
+from jdentree.fitting.search.settings import Search
+from jdentree.fitting.structure import fit_last_column
+from jdentree.fitting.weights import WeightsLike, read_weights, weight_column
+from jdentree.network import Network
+from jdentree.runtime.arguments import as_names, as_numbers, check_count
+from jdentree.runtime.graphs import Graph, check_acyclic
+from jdentree.runtime.workers import devices_of, is_local, working_on
+from jdentree.tables import frames
+from jdentree.tables.columns import Columns
+from jdentree.tables.continuous import Bounds
+from jdentree.tables.frames import Rows, Table
+from jdentree.tables.infer import infer_columns
+from jdentree.tables.row_weights import RowWeights
+from jdentree.trees.trainer import Trainer
+
+_MOST_ROOM = 2**23  # cells; beside a larger fit, compiling again costs little
+_QUIET_SECONDS = 3  # a shorter fit shows no progress bar
+_LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr goes to a file
+_BRIEF_SEARCH = Search(max_rounds=1, compare_rows=3000)  # an ensemble needs little more than an order
+
+
+def _as_table(table: Rows) -> tuple[Table, bool]:
+    """Also says whether it was an array, whose columns are named 0, 1, 2, ..."""
+    if frames.is_table(table):
+        return table, False
+    array = np.asarray(
+        as_numbers(table, "expected a data frame, a dict of columns or a 2-D array of numbers")
+    )
+    if array.ndim != 2:
+        raise ValueError(f"an array to fit must have the shape [rows, columns], not {array.shape}")
+    return pd.DataFrame(array), True
+
+
+def _named_graph(graph: Mapping[Hashable, Iterable[Hashable]]) -> dict[Hashable, list[Hashable]]:
+    if not isinstance(graph, Mapping):
+        raise TypeError(
+            f"`graph` must be a dict from columns to lists of parents, not {type(graph).__name__}"
+        )
+    return {child: as_names(names, f"the parents of {child!r}") for child, names in graph.items()}
+
+
+def _read_graph(graph: dict[Hashable, list[Hashable]], columns: Columns) -> Graph:
+    parents: list[tuple[int, ...]] = [()] * len(columns)
+    for child, names in graph.items():
+        own = tuple(columns.place(name, "parent in `graph`:") for name in names)
+        parents[columns.place(child, "column in `graph`:")] = own
+    check_acyclic(parents, columns.names, "`graph`")
+    return tuple(parents)
+
+
+def _as_search(search: Search | None, default: Search) -> Search:
+    if not isinstance(search, Search | None):
+        raise TypeError(f"`search` must be a Search, not {search!r}")
+    return search or default
+
+
+def _weighted_cells(
+    table: Table, names: Sequence[Hashable] | None, needed: Collection[Hashable], weights: WeightsLike
+) -> tuple[dict[Hashable, pd.Series], RowWeights]:
+    """The columns to model and the weights, both without the rows that weigh nothing."""
+    cells = frames.read(table, names)
+    each = read_weights(weights, table, max(map(len, cells.values()), default=0))
+    for name in weight_column(weights, table):
+        if name in needed:
+            raise ValueError(
+                f"column {name!r} holds the weights, so it is not modelled; "
+                "to model it too, give `weights` its numbers and not its name"
+            )
+        cells.pop(name, None)
+    if not each.all():
+        cells, each = {name: series.iloc[each > 0] for name, series in cells.items()}, each[each > 0]
+    return cells, RowWeights(len(each)) if (each == 1).all() else RowWeights.of(each)
+
+
+@contextmanager
+def _trainer(
+    table: Rows,
+    weights: WeightsLike,
+    names: Sequence[Hashable] | None,
+    needed: Collection[Hashable],
+    learner: Learner,
+    discrete: Iterable[Hashable],
+    bounds: Mapping[Hashable, Bounds] | None,
+    seed: int,
+    mesh: Mesh | None,
+    progress: bool,
+) -> Iterator[Trainer]:
+    check_count("seed", seed, 0)
+    devices = devices_of(mesh)
+    if not isinstance(bounds, Mapping | None):
+        raise TypeError(f"`bounds` must be a dict from columns to (low, high) pairs, not {bounds!r}")
+    table, positional = _as_table(table)
+    discrete, bounds = as_names(discrete, "`discrete`"), bounds or {}
+    frames.read(table, [*discrete, *bounds])
+    cells, row_weights = _weighted_cells(table, names, {*needed, *discrete, *bounds}, weights)
+    columns = infer_columns(cells, discrete, bounds, positional, needed)
+    encoded = columns.encode(cells)
+    columns = with_typical(columns, encoded, row_weights)
+    if not learner.paper:
+        columns = with_scales(columns, encoded, row_weights)
+    room = min(3 * encoded.size, _MOST_ROOM) * (not learner.paper)  # a trend adds two columns
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
+    with (
+        tqdm(desc="Growing", unit=" trees", leave=False, disable=not progress, **pace) as bar,
+        working_on(next(filter(is_local, devices))),
+    ):
+        yield Trainer(columns, encoded, seed, devices, bar.update, row_weights, room)
+
+
+def fit(
+    table: Rows,
+    *,
+    graph: Mapping[Hashable, Iterable[Hashable]] | None = None,
+    learner: Learner | str = "approximate",
+    search: Search | None = None,
+    discrete: Iterable[Hashable] = (),
+    bounds: Mapping[Hashable, Bounds] | None = None,
+    weights: WeightsLike = None,
+    seed: int = 0,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Network:
+    """Learns a Bayesian network of density trees over the columns of a table.
+
+    Args:
+        table: A pandas, polars or pyarrow frame, a dict of columns, or a 2-D array.
+        graph: Each column's parents; columns that it does not name have none. By default it is learned.
+        learner: "approximate", "conditionalized", "joint", "stratified" or "cart" for one tree a column,
+            "ensemble" for accuracy, or a `Learner` with settings.
+        search: How the graph is learned.
+        discrete: Columns of numbers that are really labels.
+        bounds: (low, high) for columns that cannot go beyond; None leaves a side open.
+        weights: Survey weights: one number a row, or the name of a column, which is then not modelled.
+            Only their ratios matter, and zero leaves a row out.
+        seed: The same seed and table give the same model.
+        mesh: Devices to deal the batches of trees to. If they span processes, all must make the same call.
+        progress: Whether a long fit shows a progress bar on stderr.
+
+    Returns:
+        The network.
+    """
+    learner = as_learner(learner)
+    if graph is not None and search is not None:
+        raise ValueError("give `graph` or `search`, not both; Search(required=...) extends a partial graph")
+    search = _as_search(search, _BRIEF_SEARCH if KINDS[learner.kind].wide else Search())
+    named = {} if graph is None else _named_graph(graph)
+    needed = {*named, *chain(*named.values(), *search.required)}
+    with _trainer(table, weights, None, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
+        return fit_incomplete(
+            trainer, learner, search, None if graph is None else _read_graph(named, trainer.columns)
+        )
+
+
+def fit_conditional(
+    table: Rows,
+    target: Hashable,
+    inputs: Iterable[Hashable] | None = None,
+    *,
+    learner: Learner | str = "ensemble",
+    search: Search | None = None,
+    discrete: Iterable[Hashable] = (),
+    bounds: Mapping[Hashable, Bounds] | None = None,
+    weights: WeightsLike = None,
+    seed: int = 0,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Conditional:
+    """Learns the distribution of `target` given `inputs`.
+
+    Args:
+        table: A pandas, polars or pyarrow frame, a dict of columns, or a 2-D array.
+        target: The column to model.
+        inputs: The columns that it may depend on; by default all others.
+        learner: "ensemble", or one tree of the kind "approximate", "conditionalized", "joint", "stratified"
+            or "cart", or a `Learner` with settings.
+        search: How parents are chosen, if there are more inputs than its `max_parents` allows.
+        discrete: Columns of numbers that are really labels.
+        bounds: (low, high) for columns that cannot go beyond; None leaves a side open.
+        weights: Survey weights: one number a row, or the name of a column, which is then not modelled.
+            Only their ratios matter, and zero leaves a row out.
+        seed: The same seed and table give the same model.
+        mesh: Devices to share the work, as for `fit`.
+        progress: Whether a long fit shows a progress bar on stderr.
+
+    Returns:
+        The conditional.
+    """
+    learner, search = as_learner(learner), _as_search(search, Search())
+    if not isinstance(target, Hashable):
+        raise TypeError(f"`target` must be one column's name, not {target!r}")
+    offered = inputs is None
+    if inputs is None:
+        inputs = [name for name in frames.read(_as_table(table)[0]) if name != target]
+    inputs = as_names(inputs, "`inputs`")
+    if target in inputs:
+        raise ValueError(f"the target {target!r} cannot also be an input")
+    if stray := [arc for arc in search.required if arc[1] != target]:
+        raise ValueError(f"a required arc must end in the target {target!r}, and {stray[0]!r} does not")
+    names = [*inputs, target]
+    needed = {target, *chain(*search.required)} if offered else names
+    with _trainer(table, weights, names, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
+        return fit_last_column(trainer, learner, search)

@@ -1,0 +1,1 @@
+"""Estimates each continuous column's scale from its values."""

@@ -1,0 +1,130 @@
+"""Gives each continuous column its learned scale, and its calendar if it keeps to one."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+
+from jdentree.fitting.scales import ties
+from jdentree.fitting.scales.marginal import EMPTY_ROWS, Marginal, estimate
+from jdentree.fitting.scales.tally import Tally
+from jdentree.maps.scale import MAX_KNOTS
+from jdentree.maps.views import Views
+from jdentree.runtime.workers import in_threads
+from jdentree.tables import rounding
+from jdentree.tables.calendar import Calendar, find_calendar
+from jdentree.tables.column import Column, Continuous
+from jdentree.tables.columns import Columns
+from jdentree.tables.row_weights import RowWeights
+
+_COPIES = 6  # a value with fewer rows must repeat in rows that differ, to count as repeated
+_LEAST_COLUMNS = 3  # in fewer, equal rows are no sign of copying
+_FARTHEST = 1e35
+
+
+def _originals(encoded: np.ndarray) -> Annotated[np.ndarray, "rows"]:
+    """Which rows are no copy of an earlier one, as a join or a bootstrap leaves them."""
+    if encoded.shape[1] < _LEAST_COLUMNS:
+        return np.ones(len(encoded), bool)
+    return ~pd.util.hash_pandas_object(pd.DataFrame(encoded, copy=False), index=False).duplicated().to_numpy()
+
+
+def _on_calendar(
+    calendar: Calendar, plain: np.ndarray, tally: Tally, repeats: np.ndarray
+) -> tuple[Marginal, np.ndarray]:
+    """Estimates over the allowed days as if they were adjacent, and puts gaps between those that are not.
+
+    Also gives the values that are not on the calendar.
+    """
+    odd = calendar.nearest(plain) != plain
+    odd |= calendar.digits & ((plain < 1e7) | (plain > 3e7))
+    kept = ~odd | (tally.counts > 1)
+    allowed = np.union1d(calendar.around(*plain[~odd][[0, -1]]), plain[odd & kept])
+    number = np.searchsorted(allowed, plain[kept]).astype(np.float64)
+    counted = estimate(number, tally.at(kept), ties.spikes(number, repeats[kept], 1.0) | odd[kept], 1.0)
+    # Border i lies before day i.
+    edges, running = np.rint(counted.knots + 0.5).astype(np.int64), np.cumsum(counted.masses)[:-1]
+    apart = np.diff(allowed, prepend=-np.inf, append=np.inf) > 1.5 * calendar.step
+    inner = np.arange(edges[0], edges[-1] + 1)
+    used = counted.masses[np.searchsorted(edges, inner, "right")] > EMPTY_ROWS
+    borders = np.union1d(edges, inner[apart[inner] & used])
+    if 2 * len(borders) + 2 > MAX_KNOTS:  # then only `decode` keeps to the calendar
+        borders = np.unique(edges)
+    before, after = np.append(-np.inf, allowed)[borders], np.append(allowed, np.inf)[borders]
+    split, half = apart[borders], calendar.step / 2
+    middle = (np.where(split, 0, before) + np.where(split, 0, after)) / 2
+    knots = np.column_stack([np.where(split, before + half, middle), np.where(split, after - half, middle)])
+    rows = np.append(np.diff(np.interp(borders, edges, running)), 0)
+    masses = np.column_stack([split * EMPTY_ROWS / len(borders), rows]).ravel()[1:-2]
+    knots, real = knots.ravel()[1:-1], masses > 0
+    masses = np.concatenate([counted.masses[:1], masses[real], counted.masses[-1:]])
+    spacing = np.median(np.diff(allowed))
+    return Marginal(np.append(knots[0], knots[1:][real]), masses, counted.reach * spacing), plain[odd & kept]
+
+
+def _learn(column: Continuous, encoded: np.ndarray, original: np.ndarray, weights: RowWeights) -> Continuous:
+    usable = np.abs(encoded) < _FARTHEST
+    distinct, place, counts = np.unique(encoded[usable], return_inverse=True, return_counts=True)
+    repeats = np.where(counts >= _COPIES, counts, np.bincount(place, original[usable]))
+    inside = ties.inliers(distinct, counts)
+    tally = Tally.of(place, weights[usable]).at(inside)
+    plain, counts, repeats = distinct[inside] + column.offset, counts[inside], repeats[inside]
+    values, step = column.centred(distinct[inside]), rounding.recording_step(plain) or column.step
+    calendar = find_calendar(plain, column.quantity, column.dtype, step)
+    if calendar:
+        step = noise = calendar.step
+        marginal, spikes = _on_calendar(calendar, plain, tally, repeats)
+        marginal = marginal._replace(knots=marginal.knots - column.origin)
+    else:
+        width = column.noise if len(values) == 1 else step
+        spike = ties.spikes(values, repeats, width)
+        # Copies count once here too, or segments would close in on them.
+        marginal = estimate(values, tally.recounted(np.where(spike, counts, repeats)), spike, width)
+        # Ties that are too many to be spikes are hidden by noise, or trees would close in on them.
+        crowded = spike.sum() == ties.MAX_SPIKES and not spike.all()
+        gap = rounding.usual_gap(values[~spike], repeats[~spike]) if crowded else 0.0
+        noise, spikes = (gap if gap > 1.001 * width else width), plain[spike]
+    marginal = marginal.within(*column.unit.bounds)
+    scale, pieces = (
+        marginal.scale(Views.of(np.repeat(values, tally.shared_out()))),
+        np.searchsorted(marginal.knots[1:-1], spikes - column.origin),
+    )
+    if not calendar:  # rounding alone finds a spike that is one step wide
+        off = np.abs((spikes - column.anchor) / (step or 1) + 0.5) % 1 - 0.5
+        listed = (
+            (np.abs(scale.widths[pieces] - noise) > 0.05 * noise) | (noise != step) | (np.abs(off) > 1e-3)
+        )
+        spikes, pieces = spikes[listed], pieces[listed]
+    return replace(
+        column, scale=scale, calendar=calendar, step=step, noise=noise,
+        spikes=tuple(spikes.tolist()), spike_pieces=tuple(pieces.tolist()),
+    )  # fmt: skip
+
+
+def with_typical(
+    columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], weights: RowWeights
+) -> Columns:
+    """Each column with the median, or the commonest label, of the weighted rows."""
+
+    def weigh(column: Column, cells: np.ndarray) -> Column:
+        x, own = cells[~np.isnan(cells)], weights[~np.isnan(cells)]
+        if isinstance(column, Continuous):
+            distinct, place = np.unique(column.centred(x), return_inverse=True)
+            middle = np.searchsorted(np.cumsum(np.bincount(place, own.each)), own.size / 2)
+            return replace(column, typical=float(distinct[middle]))
+        return replace(column, typical=int(np.bincount(x.astype(int), own.each).argmax()))
+
+    return columns if weights.uneven is None else Columns(map(weigh, columns, encoded.T))
+
+
+def with_scales(
+    columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], weights: RowWeights
+) -> Columns:
+    original = _originals(encoded)
+
+    def learn(j: int) -> Column:
+        column = columns[j]
+        return _learn(column, encoded[:, j], original, weights) if isinstance(column, Continuous) else column
+
+    return Columns(in_threads(learn, range(len(columns))))

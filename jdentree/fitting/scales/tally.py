@@ -1,0 +1,34 @@
+"""The rows at each distinct value of a column."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jdentree.tables.row_weights import RowWeights
+
+
+class Tally(NamedTuple):
+    """Counts show where a column has spikes and gaps, whatever the rows weigh. Masses give their shares."""
+
+    counts: Annotated[np.ndarray, "values"]
+    masses: Annotated[np.ndarray, "values"]  # the sum of their weights
+    squares: Annotated[np.ndarray, "values"]  # and of the squares of those
+
+    @staticmethod
+    def of(place: Annotated[np.ndarray, "rows"], weights: RowWeights) -> "Tally":
+        counts = np.bincount(place)
+        if weights.uneven is None:
+            return Tally(counts, counts, counts)
+        return Tally(counts, np.bincount(place, weights.uneven), np.bincount(place, weights.uneven**2))
+
+    def at(self, index: np.ndarray | slice) -> "Tally":
+        return Tally(*(field[index] for field in self))
+
+    def recounted(self, counts: np.ndarray) -> "Tally":
+        """With so many rows at each value, of the same mean weight."""
+        return Tally(counts, self.masses * counts / self.counts, self.squares * counts / self.counts)
+
+    def shared_out(self) -> Annotated[np.ndarray, "values"]:
+        """As many rows as were seen, in proportion to the masses."""
+        running = np.cumsum(self.masses) * (self.counts.sum() / self.masses.sum())
+        return np.diff(np.rint(running), prepend=0).astype(np.int64)

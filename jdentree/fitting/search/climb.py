@@ -1,0 +1,239 @@
+"""Hill-climbing on the graph, with the moves of all columns tried in the same batches."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import cached_property
+from graphlib import CycleError
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jdentree.factors.learner import as_learner
+from jdentree.fitting.search.ordering import Options, assemble
+from jdentree.fitting.search.screen import Screen
+from jdentree.fitting.search.settings import Arc, Search
+from jdentree.fitting.search.tier import LEAST_ROWS, Move, Tells, Tier
+from jdentree.model import Step
+from jdentree.runtime.graphs import Graph, Scope, ancestors, check_acyclic, topological_order
+from jdentree.tables.columns import Columns
+from jdentree.trees.trainer import Trainer
+
+_HOPELESS = 1.5  # standard errors of estimated loss, beyond which a move is not compared
+
+
+Arcs = Annotated[np.ndarray, "parents children"]
+
+
+class Cap(NamedTuple):
+    """The most parents of a tree."""
+
+    mixed: int
+    labels: int  # if all its axes are discrete
+
+
+def required_graph(search: Search, columns: Columns) -> Graph:
+    arcs = _arcs_of(search.required, columns, "required")
+    graph = tuple(tuple(sorted(p for p, c in arcs if c == j)) for j in range(len(columns)))
+    check_acyclic(graph, columns.names, "`required`")
+    return graph
+
+
+def _arcs_of(arcs: Iterable[Arc], columns: Columns, setting: str) -> set[tuple[int, int]]:
+    role = f"column in `{setting}`:"
+    return {(columns.place(parent, role), columns.place(child, role)) for parent, child in arcs}
+
+
+def not_forbidden(search: Search, columns: Columns) -> Arcs:
+    allowed = ~np.eye(len(columns), dtype=bool)
+    for arc in _arcs_of(search.forbidden, columns, "forbidden"):
+        allowed[arc] = False
+    return allowed
+
+
+def _scope(child: int, parents: Iterable[int], without: int | None = None) -> Scope:
+    return Scope(child, tuple(sorted(j for j in parents if j != without)))
+
+
+class Tiers(NamedTuple):
+    rank: Tier
+    compare: Tier
+
+    @staticmethod
+    def of(trainer: Trainer, search: Search, tells: Tells) -> "Tiers":
+        pairs = (search.rank, search.rank_rows), (search.compare, search.compare_rows)
+        return Tiers(*(Tier(trainer, as_learner(learner), rows, tells) for learner, rows in pairs))
+
+
+class Climb:
+    def __init__(
+        self, trainer: Trainer, search: Search, tiers: Tiers, children: Sequence[int], cap: Cap,
+        allowed: Arcs, required: Graph,
+    ) -> None:  # fmt: skip
+        """Only `children` are given parents, and beyond the `required` ones only by `allowed` arcs."""
+        self._trainer, self._search, self._cap, self._allowed = trainer, search, cap, allowed
+        self._required = {(parent, child) for child, parents in enumerate(required) for parent in parents}
+        self._graph, (self._rank, self._compare) = list(required), tiers
+        self._children = [j for j in children if trainer.weights(j).size >= LEAST_ROWS]
+        self._trace: list[Step] = []
+        self._traced: set[Move] = set()
+        self.options: list[Options] = [{parents: 0.0} for parents in required]
+
+    def run(self, rounds: int, start: Graph | None = None) -> tuple[Graph, tuple[Step, ...]]:
+        if start is not None:
+            self._graph = list(start)
+        elif len(self._children) > 1 and rounds:
+            self._start()
+        for number in range(1, rounds + 1):
+            if not self._accept(self._propose(), number):
+                break
+        return tuple(self._graph), tuple(self._trace)
+
+    def _most(self, child: int, parents: Iterable[int]) -> int:
+        labels = self._trainer.cube.levels[[child, *parents]].all()
+        return self._cap.labels if labels else self._cap.mixed
+
+    def _has_room(self, child: int, parents: Collection[int]) -> bool:
+        return len(parents) < self._most(child, parents)
+
+    def _start(self) -> None:
+        """Finds a graph to climb from. Climbing from no arcs at all fixes their directions too early.
+
+        Each column gathers parents by the cheap trees as if cycles were allowed, and the scopes that it
+        meets on the way are assembled into an acyclic graph.
+        """
+        required, names = tuple(self._graph), self._trainer.columns.names
+        options, greedy, changed = self.options, list(required), self._children
+        while changed:
+            moves = self._removals(greedy, changed)
+            for j in changed:
+                if self._has_room(j, greedy[j]):
+                    moves += self._additions(j, greedy[j], None, [j])
+            self._rank.learn(moves, greedy)
+            for move in moves:
+                gain, error = self._rank.gain(move, greedy)
+                price = self._price(move, error, self._rank) * (1 if move.kind == "add" else -1)
+                own = options[move.child]
+                if gain > price or move.kind == "remove":
+                    own.setdefault(move.scopes[0].parents, own[greedy[move.child]] + gain - price)
+            best = [max(own, key=own.__getitem__) for own in options]
+            greedy, changed = best, [j for j in changed if best[j] != greedy[j]]
+        self._graph = list(assemble(options, topological_order(required)))
+        for child, parents in enumerate(self._graph):
+            estimate, new = options[child][parents], sorted(set(parents) - set(required[child]))
+            self._trace += [
+                Step(0, "start", names[j], names[child], None, estimate, None, None, True) for j in new
+            ]
+
+    @cached_property
+    def screen(self) -> Screen:
+        return Screen(self._trainer.cube)
+
+    def _removals(self, graph: Sequence[tuple[int, ...]], children: Sequence[int]) -> list[Move]:
+        return [
+            Move("remove", parent, child, None, (_scope(child, graph[child], parent),))
+            for child in children
+            for parent in graph[child]
+            if (parent, child) not in self._required
+        ]
+
+    def _vacancies(self, removals: list[Move]) -> dict[int, int | None]:
+        """The columns that can take a parent, each with the one that must give way if it is at the cap."""
+        vacancies: dict[int, int | None] = {
+            j: None for j in self._children if self._has_room(j, self._graph[j])
+        }
+        for move in sorted(removals, key=lambda move: -self._rank.gain(move, self._graph)[0]):
+            vacancies.setdefault(move.child, move.parent)
+        return vacancies
+
+    def _additions(
+        self, child: int, parents: Sequence[int], dropped: int | None, barred: list[int]
+    ) -> list[Move]:
+        kept, taken = _scope(child, parents, dropped).parents, {*parents, *barred}
+        free = [j for j in np.flatnonzero(self._allowed[:, child]).tolist() if j not in taken]
+        if len(kept) >= self._cap.mixed:
+            free = [j for j in free if len(kept) < self._most(child, [*kept, j])]
+        if len(free) > self._search.candidates:
+            free = self.screen.best(child, kept, free, self._search.candidates)
+        kind = "add" if dropped is None else "replace"
+        return [Move(kind, j, child, dropped, (_scope(child, (*kept, j)),)) for j in free]
+
+    def _reversals(self, removals: list[Move], vacancies: dict[int, int | None]) -> Iterator[Move]:
+        above = ancestors(self._graph)
+        for _, parent, child, _, (rest,) in removals:
+            allowed = parent in vacancies and self._allowed[child, parent]
+            if allowed and not above[list(rest.parents), parent].any():
+                turned = _scope(parent, (*self._graph[parent], child), vacancies[parent])
+                if len(turned.parents) > max(self._most(*turned), len(self._graph[parent])):
+                    continue
+                yield Move("reverse", parent, child, vacancies[parent], (rest, turned))
+                if self._can_hand_over(rest, parent):
+                    both = _scope(parent, {*self._graph[parent], *rest.parents, child})
+                    yield Move("hand over", parent, child, None, (Scope(child, ()), both))
+
+    def _can_hand_over(self, scope: Scope, heir: int) -> bool:
+        """Whether a reversal can take the other parents along, as undoing a backward collider needs."""
+        arcs = ((j, scope.child) in self._required or not self._allowed[j, heir] for j in scope.parents)
+        room = len(own := {*self._graph[heir], *scope.parents}) < self._most(heir, [*own, scope.child])
+        return bool(scope.parents) and room and not any(arcs)
+
+    def _propose(self) -> list[Move]:
+        """Each column's most promising moves of each kind. Only changed scopes are grown again."""
+        removals = self._removals(self._graph, self._children)
+        self._rank.learn(removals, self._graph)
+        vacancies = self._vacancies(removals)
+        moves, above = [*removals, *self._reversals(removals, vacancies)], ancestors(self._graph)
+        for child, dropped in vacancies.items():
+            moves += self._additions(
+                child, self._graph[child], dropped, np.flatnonzero(above[:, child]).tolist()
+            )
+        self._rank.learn(moves, self._graph)
+        chosen = defaultdict[tuple[int, str], list[Move]](list)
+        for move in sorted(moves, key=lambda move: -self._rank.gain(move, self._graph)[0]):
+            alike, (gain, error) = chosen[move.child, move.kind], self._rank.gain(move, self._graph)
+            # Cheap trees have too few rows to do a further parent justice, so an addition gets more slack.
+            if gain < -error * (2 * _HOPELESS if move.kind == "add" else _HOPELESS):
+                continue
+            if len(alike) < (self._search.proposals if move.kind in ("add", "replace") else 1):
+                alike.append(move)
+        return [move for alike in chosen.values() for move in alike]
+
+    def _price(self, move: Move, error: float, tier: Tier) -> float:
+        return self._search.significance * (error + tier.least_error(move.child))
+
+    def _threshold(self, move: Move) -> float:
+        """As a share of the price. An arc that stays must show half of what a new one must."""
+        arcs = sum(len(parents) - len(self._graph[child]) for child, parents in move.scopes)
+        return 1.0 if arcs > 0 else -0.5 if arcs < 0 and move.dropped is None else 0.5
+
+    def _accept(self, moves: list[Move], number: int) -> bool:
+        """Makes the best moves that keep the graph acyclic and do not touch the same column."""
+        before, names = tuple(self._graph), self._trainer.columns.names
+        self._compare.learn(moves, before)
+        changed: set[int] = set()
+        for move in sorted(moves, key=lambda move: -self._compare.gain(move, before)[0]):
+            gain, error = self._compare.gain(move, before)
+            touched = {scope.child for scope in move.scopes}
+            accepted = (
+                not touched & changed
+                and gain > self._threshold(move) * self._price(move, error, self._compare)
+                and self._try(move)
+            )
+            if accepted:
+                changed |= touched
+            if accepted or move not in self._traced:
+                dropped = None if move.dropped is None else names[move.dropped]
+                arc, estimate = (names[move.parent], names[move.child]), self._rank.gain(move, before)[0]
+                self._trace.append(Step(number, move.kind, *arc, dropped, estimate, gain, error, accepted))
+                self._traced.add(move)
+        return bool(changed)
+
+    def _try(self, move: Move) -> bool:
+        graph = list(self._graph)
+        for child, parents in move.scopes:
+            graph[child] = parents
+        try:
+            topological_order(graph)
+        except CycleError:
+            return False
+        self._graph = graph
+        return True

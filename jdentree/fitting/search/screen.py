@@ -1,0 +1,60 @@
+"""A shortlist of parents for wide tables, where even cheap trees on every pair would take too long."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+
+from jdentree.tables.row_weights import RowWeights
+from jdentree.trees.cube import Cube
+
+_FEATURES = 4
+_ROWS = 10_000
+_RIDGE = 1e-3
+
+
+def _features(
+    codes: np.ndarray, levels: int, weights: RowWeights, rng: np.random.Generator
+) -> Annotated[np.ndarray, "features rows"]:
+    """Polynomials of a continuous column's ranks, or random functions of a discrete one's labels."""
+    features: np.ndarray
+    if levels:
+        features = rng.standard_normal((_FEATURES, levels))[:, codes]
+    else:
+        rank = np.argsort(np.argsort(codes))
+        features = np.polynomial.legendre.legvander((2 * rank + 1) / len(rank) - 1, _FEATURES).T[1:]
+    features = weights.centred(features)
+    features = features / np.maximum(np.sqrt(weights.variance(features))[:, None], 1e-9)
+    # Plain means of their products are then weighted ones.
+    return weights.times(features, 0.5) * np.sqrt(weights.rows / weights.size)
+
+
+class Screen:
+    """Conditional mutual information as if a few non-linear features of each column were jointly Gaussian."""
+
+    def __init__(self, cube: Cube) -> None:
+        rng, weights = np.random.default_rng(0), cube.weights[:_ROWS]
+        tracks = (
+            _features(cube.points.codes[t, :_ROWS], cube.levels[t], weights, rng) for t in cube.as_input
+        )
+        self._features = np.stack(list(tracks)).astype(np.float32)
+        self._own = np.einsum("cfn,cgn->cfg", self._features, self._features) / self._features.shape[-1]
+        self._cross: dict[int, np.ndarray] = {}
+
+    def _with(self, column: int) -> Annotated[np.ndarray, "columns features features"]:
+        if column not in self._cross:
+            self._cross[column] = self._features @ self._features[column].T / self._features.shape[-1]
+        return self._cross[column]
+
+    def _log_volume_given(self, known: Sequence[int]) -> Annotated[np.ndarray, "columns"]:
+        """The log-determinant of each column's covariance once the `known` columns are regressed out."""
+        left = self._own.astype(np.float64) + _RIDGE * np.eye(_FEATURES)
+        if known:
+            cross = np.concatenate([self._with(j) for j in known], axis=2).astype(np.float64)
+            among = cross[list(known)].reshape(cross.shape[2], -1) + _RIDGE * np.eye(cross.shape[2])
+            left -= cross @ np.linalg.inv(among) @ cross.transpose(0, 2, 1)
+        return np.linalg.slogdet(left)[1]
+
+    def best(self, child: int, parents: Sequence[int], candidates: Sequence[int], count: int) -> list[int]:
+        information = self._log_volume_given(parents) - self._log_volume_given([*parents, child])
+        return sorted(candidates, key=lambda j: -information[j])[:count]

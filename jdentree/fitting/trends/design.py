@@ -1,0 +1,170 @@
+"""Every term that a trend may choose from, on the training rows."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from jdentree.fitting.trends.stepwise import covariance
+from jdentree.maps.views import NORMAL, VALUE, Views
+from jdentree.scoring.terms import Term
+from jdentree.tables.column import Column, Continuous, Discrete
+from jdentree.tables.row_weights import RowWeights
+from jdentree.trees.cube import dequantised
+from jdentree.trees.trainer import Trainer
+
+FEW_LEVELS = 16  # a label with more has a lookup table instead of terms
+
+_CELLS = 2**25
+_ROWS = 20_000
+_COARSE = 40  # steps; a column with fewer is read as it is recorded
+_HINGES = -1.5, -0.6, 0.0, 0.6, 1.5  # normal scores
+_REACH = 0.25  # of its range, beyond which a line levels off
+_RARE = 3  # rows; a term that marks fewer is not offered
+
+
+class Feature(NamedTuple):
+    column: int
+    view: int
+    term: Term
+    plain: bool = False  # the first to try, since it is a column's simplest
+
+
+def views_of(column: Column, x: np.ndarray) -> list[np.ndarray]:
+    if isinstance(column, Discrete) or column.scale is None:
+        return [x]
+    views = Views(*column.scale.views.astype(np.float64))
+    return [x, views.soft(x, np), views.normal(column.place(x), np)]
+
+
+def line(x: np.ndarray, reach: float = _REACH, **grid: float) -> Term:
+    low, high = np.nanmin(x), np.nanmax(x)
+    return Term(low - reach * (high - low), high + reach * (high - low), np.nanmean(x), **grid)
+
+
+def grid_of_steps(column: Continuous) -> dict[str, float]:
+    return {"step": column.step, "anchor": column.anchor - column.origin}
+
+
+def _marks(values: np.ndarray, apart: float, **fields: float) -> list[Term]:
+    """One for each value that is common enough; of two values, for the first alone."""
+    distinct, counts = np.unique(values, return_counts=True)
+    return [
+        Term(k - apart, k + apart, k, fold=1.0, **fields)
+        for k in distinct[counts >= _RARE][: 1 if len(distinct) == 2 else None]
+    ]
+
+
+def _offers(j: int, column: Column, views: list[np.ndarray]) -> Iterator[Feature]:
+    x = views[VALUE][~np.isnan(views[VALUE])]
+    if not len(x):
+        return
+    if isinstance(column, Discrete):
+        if len(column.levels) <= FEW_LEVELS:
+            yield from (Feature(j, VALUE, term, True) for term in _marks(x, 1.0, top=len(column.levels) - 1))
+    elif column.step and np.ptp(x) < _COARSE * column.step:
+        grid = grid_of_steps(column)
+        whole = line(x, **grid)
+        x = whole(x) + whole.centre
+        yield Feature(j, VALUE, whole, True)
+        if 2 < len(np.unique(x)) <= len(_HINGES) + 3:
+            yield from (Feature(j, VALUE, term) for term in _marks(x, column.step, **grid))
+        elif len(np.unique(x)) > 2:
+            cuts = np.unique(np.quantile(x, ndtr(_HINGES), method="nearest"))
+            yield from (
+                Feature(j, VALUE, whole._replace(low=cut, centre=cut)) for cut in cuts[cuts > x.min()]
+            )
+    else:
+        yield from (Feature(j, view, line(views[view]), True) for view in sorted(column.views))
+        for cut in _HINGES:
+            yield Feature(j, NORMAL, Term(-9.0, cut, cut) if cut < 0 else Term(cut, 9.0, cut))
+    if column.missing_route:
+        yield Feature(j, VALUE, Term(0.0, 0.0, 0.0, fill=1.0))
+
+
+def standardised(
+    feature: Feature, column: Column, x: np.ndarray, weights: RowWeights
+) -> tuple[Feature, np.ndarray]:
+    """The feature with a deviation of one, and its values.
+
+    A missing cell gives it its mean, or in a column without a route for them its typical value, as in a tree.
+    """
+    term = feature.term
+    if term.low < term.high:
+        typical = views_of(column, np.array([column.typical], float))[feature.view]
+        known = ~np.isnan(x)
+        fill = weights[known].mean(term(x[known])) if column.missing_route else term(typical).mean()
+        term = term._replace(fill=fill)
+    deviation = term(x).std()
+    scale = 1 / deviation if deviation > 1e-9 * (term.high - term.low) and deviation > 1e-30 else 0.0
+    term = Term(*np.array(term._replace(scale=scale, fill=term.fill * scale), np.float32).tolist())
+    return feature._replace(term=term), term(x)
+
+
+class Design:
+    """Trends are chosen and fitted on the first `rows` of the cube, which are in random order."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self.columns = trainer.columns
+        self.values = list(dequantised(trainer.columns, trainer.encoded, trainer.seed))
+        self.rows = min(len(trainer.encoded), _ROWS, max(_CELLS // (4 * len(self.columns)), 2000))
+        self.weights = trainer.cube.weights[: self.rows]
+        self.features, found = list[Feature](), [np.zeros((0, self.rows))]
+        for j, column in enumerate(self.columns):
+            views = views_of(column, self.values[j][: self.rows])
+            for feature in _offers(j, column, views):
+                feature, x = standardised(feature, column, views[feature.view], self.weights)
+                if feature.term.scale:
+                    self.features.append(feature)
+                    found.append(x[None])
+        self.matrix: Annotated[np.ndarray, "features rows"] = np.concatenate(found)
+        self.owner = np.array([feature.column for feature in self.features], np.int64)
+        self.plain = np.array([feature.plain for feature in self.features], bool)
+
+    @cached_property
+    def gram(self) -> Annotated[np.ndarray, "features features"]:
+        return covariance(self.matrix, self.weights.uneven)
+
+    @cached_property
+    def single(self) -> Annotated[np.ndarray, "features rows"]:
+        """Centred, so that float32 is enough for a logistic regression."""
+        return (self.matrix - self.means[:, None]).astype(np.float32)
+
+    @cached_property
+    def means(self) -> Annotated[np.ndarray, "features"]:
+        return self.weights.mean(self.matrix)
+
+    @cached_property
+    def lines(self) -> tuple[list[Feature], np.ndarray, np.ndarray]:
+        """Each continuous column as it was recorded: its feature, the values, and their covariance."""
+        features, found = [], [np.zeros((0, self.rows))]
+        for j, column in enumerate(self.columns):
+            if isinstance(column, Continuous) and not np.isnan(x := self.values[j][: self.rows]).all():
+                feature, x = standardised(
+                    Feature(j, VALUE, line(x, 2.0, **grid_of_steps(column)), True), column, x, self.weights
+                )
+                features.append(feature)
+                found.append(x[None])
+        return features, np.concatenate(found), covariance(np.concatenate(found), self.weights.uneven)
+
+    @cached_property
+    def rises(self) -> Annotated[np.ndarray, "features"]:
+        """How far each usually moves: from zero to one if it marks a value, and else by one deviation."""
+        return np.array(
+            [(term.high - term.centre) * term.scale if term.fold else 1 for _, _, term, _ in self.features]
+        )
+
+    def present(self, column: int) -> np.ndarray:
+        return np.flatnonzero(~np.isnan(self.values[column][: self.rows]))
+
+    def weights_of(self, column: int) -> RowWeights:
+        """Those of the rows in which it is `present`."""
+        return self.weights[self.present(column)]
+
+    def evaluate(self, features: Sequence[Feature]) -> Annotated[np.ndarray, "features rows"]:
+        """On all training rows."""
+        views = {j: views_of(self.columns[j], self.values[j]) for j in {f.column for f in features}}
+        found = [feature.term(views[feature.column][feature.view]) for feature in features]
+        return np.array(found).reshape(len(features), len(self.values[0]))

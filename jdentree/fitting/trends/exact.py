@@ -1,0 +1,76 @@
+"""Finds a straight line that recorded values keep to, such as a total or an end date."""
+
+from functools import reduce
+
+import numpy as np
+
+from jdentree.fitting.trends.design import Design
+from jdentree.fitting.trends.regression import TAILS, LocationAndSpread, as_trend
+from jdentree.fitting.trends.stepwise import Prices, stepwise
+from jdentree.fitting.trends.targets import finest_step, target_in
+from jdentree.fitting.trends.trend import Trend
+from jdentree.maps.views import VALUE
+from jdentree.tables.column import Continuous
+
+_SLACK = 0.05  # the most of a column's deviation that the line may leave
+_STEPS = 3.0  # and the most recording steps
+_HOLDS = 0.9  # the share of the rows that must keep to it
+_LEAST_ROWS = 10
+
+
+def exact_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -> Trend | None:
+    column, (features, x, gram) = design.columns[child], design.lines
+    owner = np.array([feature.column for feature in features], np.int64)
+    if not isinstance(column, Continuous) or child not in owner or not free[owner].any():
+        return None
+    own, rows = np.flatnonzero(owner == child), design.present(child)
+    arrays = own, free[owner][None], owner, np.ones(len(owner), bool)
+    strict = prices._replace(least_gain=0.01)
+    terms = stepwise(
+        gram, design.weights[rows].size, *arrays, strict, np.array([free.sum()]), eager=True
+    ).terms[0]
+    term, terms = features[own[0]].term, terms[terms >= 0]
+    rows = reduce(np.intersect1d, map(design.present, owner[terms]), rows)
+    if not term.scale or not len(terms) or len(rows) < _LEAST_ROWS:
+        return None
+    target = target_in(VALUE, column, design.values[child])
+    recorded = target.link.view(VALUE, x[own[0], rows] / term.scale + term.centre, np)[0]
+    step = max(column.step, finest_step(column)) * target.link.gain
+    distinct, counts = np.unique(recorded, return_counts=True)
+    telling = recorded != distinct[counts.argmax()]  # a column that is mostly zero keeps to a flat line
+    if (weights := design.weights[rows])[telling].size < _LEAST_ROWS:
+        return None
+    fit = LocationAndSpread(x[terms][:, rows], recorded, step / 100, weights)
+    fit.terms = np.arange(len(terms))
+    fit.locate(6)
+    fit.terms = np.flatnonzero(
+        np.abs(fit.slopes[1:]) > step / 50
+    )  # a few wrong rows can bring in a needless one
+    fit.locate(2)
+    slack = max(
+        weights[own].quantile(np.abs(fit.error[own]), _HOLDS) for own in (np.arange(len(rows)), telling)
+    )
+    if not 0 < len(fit.terms) <= prices.most_parents or slack > min(_SLACK, _STEPS * step):
+        return None
+    h = target.link.view(VALUE, target.y[rows], np)[0]
+    fit.error, fit.h, fit.least = fit.error + h - recorded, h, step / 4
+    fit.log_spread = np.full(
+        len(rows), np.log(1.4 * weights.median(np.maximum(np.abs(fit.error), fit.least)))
+    )
+    fit.spread(2)
+    trend = as_trend(design, fit, rows, [features[i] for i in terms], target)._replace(exact=True)
+    assert trend.link
+    # The tree's first split is at the trend, where rounding would choose the leaf of each row on the line.
+    if slack < step / 20:  # then one step is the third quarter of the tree's axis
+        log_spread = np.log(step * TAILS[0] / np.sinh(TAILS[0] * np.log(3)))
+        link = trend.link._replace(weight=TAILS[0], narrowest=log_spread, widest=log_spread)
+        return _lowered(trend._replace(link=link), step / 2)
+    return _lowered(trend, np.exp(trend.link.narrowest) / 6)  # to 13/24 of the axis, which no halving reaches
+
+
+def _lowered(trend: Trend, by: float) -> Trend:
+    assert trend.location is not None
+    shift = np.array([by, 0])
+    return trend._replace(
+        bias=trend.bias - shift, held_out=trend.held_out - shift, location=trend.location - by
+    )

@@ -1,0 +1,136 @@
+"""Chooses the trend of a continuous column: its view, its terms and its labels' effects."""
+
+import numpy as np
+
+from jdentree.fitting.trends.design import FEW_LEVELS, Design
+from jdentree.fitting.trends.regression import LocationAndSpread, as_trend
+from jdentree.fitting.trends.stepwise import Pool, Prices, covariance
+from jdentree.fitting.trends.targets import FINEST, Target, has_gaps, target_in, views_for
+from jdentree.fitting.trends.trend import Trend
+from jdentree.maps.link import Guess
+from jdentree.maps.views import NORMAL
+from jdentree.tables.column import Column, Continuous, Discrete
+
+_ROWS = 6000  # that terms are chosen on
+_SHORTLIST = 14  # columns
+_AXIS_NOISE = 1 / 256
+_TIGHT = 0.1  # of a column's deviation: a trend that leaves less may ignore its gaps
+
+
+def _levels(column: Column) -> int:
+    return len(column.levels) if isinstance(column, Discrete) else 0
+
+
+def _lookups(
+    design: Design, fit: LocationAndSpread, rows: np.ndarray, labels: list[int], prices: Prices, room: int
+) -> list[tuple[int, np.ndarray]]:
+    """Gives labels of many levels an effect each, shrunk as far as leaving rows out favours."""
+    found: list[tuple[int, np.ndarray]] = []
+    for j in labels:
+        levels, weight = _levels(design.columns[j]), fit.weights
+        code = np.nan_to_num(design.values[j][rows], nan=levels).astype(int)
+        sums, sizes = (np.bincount(code, part, levels + 1) for part in (weight * fit.error, weight))
+        sums[levels] = 0
+        priors = weight.mean() * 3.0 ** np.arange(-4, 6)
+        others = (sums[code] - weight * fit.error * (sums[code] != 0)) / (
+            sizes[code] - weight + priors[:, None]
+        )
+        left = (fit.error - others) ** 2 @ weight + 1e-300
+        gain = fit.rows.size * np.log((fit.error**2 @ weight + 1e-300) / left.min())
+        if len(found) < room and gain > prices.parent(fit.rows.size, len(labels), 0):
+            found.append((j, (sums / (sizes + priors[left.argmin()]))[:levels]))
+            fit.effects = fit.effects + others[left.argmin()]
+            fit.locate(2)
+    return found
+
+
+def _shortlist(pool: Pool, h: np.ndarray, free: np.ndarray, prices: Prices) -> np.ndarray:
+    """The features of the columns that a lenient choice takes, and of those that look best alone."""
+    offered = free[pool.owner]
+    if free.sum() > _SHORTLIST and offered.any():
+        lenient = prices._replace(strictness=0.4, least_gain=0.0, most_parents=_SHORTLIST - 2)
+        alone = np.argsort(-np.abs(pool.x @ pool.rows.times(pool.rows.centred(h))) * offered)
+        ranked = pool.owner[np.append(pool.choose(h, lenient, allowed=offered), alone[: offered.sum()])]
+        offered = offered & np.isin(pool.owner, list(dict.fromkeys(ranked))[:_SHORTLIST])
+    return np.flatnonzero(offered)
+
+
+class _InView:
+    """A first pass over one view of the target, which tells whether it is worth finishing."""
+
+    def __init__(
+        self, design: Design, target: Target, rows: np.ndarray, pool: Pool, free: np.ndarray, prices: Prices
+    ) -> None:
+        self._design, self.target, self._rows, self._prices = design, target, rows, prices
+        h, log_slope = target.link.view(target.view, target.y[rows], np)
+        self._offered = _shortlist(pool, h, free, prices)
+        self._pool = pool.select(self._offered)
+        self.fit = fit = LocationAndSpread(
+            self._pool.x, h, FINEST * np.abs(target.link.ends(target.view)).max(), pool.rows
+        )
+        fit.terms = self._pool.choose(h, prices)
+        fit.locate(3)
+        labels = [j for j in np.flatnonzero(free).tolist() if _levels(design.columns[j]) > FEW_LEVELS]
+        room = prices.most_parents - len(set(self._pool.owner[fit.terms]))
+        self._lookups = _lookups(design, fit, rows, labels, prices, room)
+        self._spread()
+        self.merit = fit.merit + pool.rows.mean((log_slope + target.log_slope[rows]).clip(-20))
+
+    @property
+    def parents(self) -> list[int]:
+        """Those of the location."""
+        return [*(j for j, _ in self._lookups), *np.unique(self._pool.owner[self.fit.terms]).tolist()]
+
+    def _spread(self) -> None:
+        self.fit.spread_terms = self._pool.choose(self.fit.spread_target, self._prices, self.parents)
+        self.fit.spread(3)
+
+    def finish(self) -> Trend | None:
+        """Chooses again, now that outliers and rows of a wide spread count for less."""
+        fit, paid = self.fit, [j for j, _ in self._lookups]
+        fit.terms = self._pool.choose(
+            (fit.h - fit.effects)[:_ROWS], self._prices, paid, precision=fit.precision[:_ROWS]
+        )
+        if not self.parents:
+            return None
+        fit.locate(2)
+        self._spread()
+        fit.locate(1)
+        fit.spread(1)
+        features = [self._design.features[i] for i in self._offered]
+        return as_trend(self._design, fit, self._rows, features, self.target, self._lookups)
+
+
+def remainder(design: Design, child: int, trend: Trend) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each training row: what the tree sees of the target, the log Jacobian from its place, the trend."""
+    column = design.columns[child]
+    assert isinstance(column, Continuous) and trend.link
+    target = target_in(trend.view, column, design.values[child])
+    guess = Guess.of(
+        trend.view, trend.link.settled(trend.view), trend.held_out[:, 0], trend.held_out[:, 1], np
+    )
+    rest, log_slope = guess.forward(target.y, np)
+    # A prediction that left its row out would give the row away, and one of few values would draw splits.
+    axis = Guess.of(trend.view, trend.link.settled(trend.view), trend.location, 0.0, np).axis(np)
+    axis += np.random.default_rng(0).uniform(-_AXIS_NOISE, _AXIS_NOISE, len(axis))
+    return rest, log_slope + target.log_slope - trend.optimism, axis.clip(0, 1)
+
+
+def numbers_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -> Trend | None:
+    """The best trend from the `free` columns. Only the normal view keeps gaps empty."""
+    column, rows = design.columns[child], design.present(child)
+    assert isinstance(column, Continuous) and column.scale
+    x = design.matrix if len(rows) == design.rows else design.matrix[:, rows]
+    weights = design.weights[rows]
+    gram = design.gram if len(rows) == design.rows else covariance(x, weights.uneven)
+    pool = Pool(x, gram, design.owner, design.plain, int(free.sum()), weights)
+    gaps = has_gaps(column.scale, weights.size)
+    targets = (target_in(view, column, design.values[child]) for view in views_for(column, column.scale))
+    passes = (_InView(design, target, rows, pool, free, prices) for target in targets)
+    sound = (
+        own
+        for own in passes
+        if own.target.view == NORMAL or not gaps or weights.median(own.fit.log_spread) < np.log(_TIGHT)
+    )
+    best = max(sound, key=lambda own: own.merit, default=None)
+    return best.finish() if best else None

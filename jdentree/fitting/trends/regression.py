@@ -1,0 +1,103 @@
+"""A regression of location and spread, by a likelihood with heavy tails, and the trend that it gives."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jdentree.fitting.trends.design import Design, Feature
+from jdentree.fitting.trends.targets import Target
+from jdentree.fitting.trends.trend import Trend
+from jdentree.maps.link import logistic
+from jdentree.tables.row_weights import RowWeights
+
+_FREEDOM = 5.0  # of the Student's t by which rows are weighed
+
+TAILS = np.array([0.1, 0.2, 0.35, 0.6, 1.0])
+
+
+class LocationAndSpread:
+    """One target on some features [features, rows]."""
+
+    def __init__(self, x: np.ndarray, h: np.ndarray, least: float, rows: RowWeights) -> None:
+        self.x, self.h, self.least, self.rows = x, h, least, rows
+        self.terms, self.spread_terms = np.zeros((2, 0), int)
+        self.log_spread, self.error, self.effects = np.zeros(len(h)), np.zeros(len(h)), np.zeros(len(h))
+
+    def _design(self, terms: np.ndarray) -> np.ndarray:
+        return np.vstack([np.ones(len(self.h)), self.x[terms]])
+
+    @property
+    def _trust(self) -> np.ndarray:
+        return (_FREEDOM + 1) / (_FREEDOM + (self.error * np.exp(-self.log_spread)) ** 2)
+
+    @property
+    def precision(self) -> np.ndarray:
+        """Outliers and rows of a wide spread count for less."""
+        return self._trust * np.exp(-2 * self.rows.centred(self.log_spread).clip(-3, 3))
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.rows.times(self.precision)
+
+    @property
+    def spread_target(self) -> np.ndarray:
+        """Where one step of Fisher scoring would take each row's log spread."""
+        score = (
+            self._trust * np.maximum(np.abs(self.error), self.least) ** 2 * np.exp(-2 * self.log_spread) - 1
+        )
+        return self.log_spread + score * (_FREEDOM + 3) / (2 * _FREEDOM)
+
+    @property
+    def merit(self) -> float:
+        """The mean log-likelihood, but for a constant, less what its terms may flatter it."""
+        each = (_FREEDOM + 1) / 2 * np.log(self._trust) - self.log_spread
+        return float(self.rows.mean(each)) - 2 * (len(self.terms) + len(self.spread_terms)) / self.rows.size
+
+    def locate(self, rounds: int) -> None:
+        """Errors are those of leaving each row out."""
+        x, goal = self._design(self.terms), self.h - self.effects
+        for _ in range(rounds):
+            weighted = x * self.weights
+            solved = np.linalg.pinv(weighted @ x.T, 1e-13, True) @ weighted
+            self.slopes = solved @ goal
+            self.error = (goal - self.slopes @ x) / np.maximum(1 - (solved * x).sum(axis=0), 0.1)
+            size = np.maximum(np.abs(self.error), self.least) * np.exp(-self.log_spread)
+            self.log_spread = self.log_spread + np.log(1.4 * self.rows.median(size))
+
+    def spread(self, rounds: int) -> None:
+        x = self._design(self.spread_terms)
+        weighted = self.rows.times(x)
+        solved = np.linalg.pinv(weighted @ x.T, 1e-10, True) @ weighted
+        for _ in range(rounds):
+            self.spread_slopes = solved @ self.spread_target
+            found = self.spread_slopes @ x
+            self.log_spread = found.clip(*np.quantile(found, [0.002, 0.998]))
+
+    def tails(self) -> tuple[float, float]:
+        """The weight of the link's tails, and what it adds to the log spread."""
+        z = (self.error * np.exp(-self.log_spread))[:2000].astype(np.float32)
+        shifts = np.linspace(-1.8, 0, 13, dtype=np.float32)
+        each = logistic(z * np.exp(-shifts)[:, None], TAILS.astype(np.float32)[:, None, None], np)[1]
+        tail, shift = np.unravel_index((self.rows[:2000].mean(each) - shifts).argmax(), each.shape[:2])
+        return float(TAILS[tail]), float(shifts[shift])
+
+
+def as_trend(
+    design: Design, fit: LocationAndSpread, rows: np.ndarray, features: Sequence[Feature], target: Target,
+    lookups: Sequence[tuple[int, np.ndarray]] = (),
+) -> Trend:  # fmt: skip
+    used, (tail, shift) = np.union1d(fit.terms, fit.spread_terms), fit.tails()
+    weights = np.zeros((len(used), 2))
+    weights[np.searchsorted(used, fit.terms), 0] = fit.slopes[1:]
+    weights[np.searchsorted(used, fit.spread_terms), 1] = fit.spread_slopes[1:]
+    bias, own = np.array([fit.slopes[0], fit.spread_slopes[0] + shift]), [features[i] for i in used]
+    held_out = design.evaluate(own).T @ weights + bias
+    for j, effects in lookups:
+        held_out[:, 0] += np.append(effects, 0)[np.nan_to_num(design.values[j], nan=-1).astype(int)]
+    location = held_out[:, 0].copy()
+    held_out[rows, 0] = fit.h - fit.error
+    link = target.link._replace(
+        weight=tail, narrowest=fit.log_spread.min() + shift, widest=fit.log_spread.max() + shift
+    )
+    optimism = (len(fit.terms) + 2 * len(fit.spread_terms) + 2) / fit.rows.size
+    return Trend(own, weights, bias, held_out, optimism, target.view, link, tuple(lookups), location)

@@ -1,0 +1,51 @@
+"""A fitted trend on the host, and its arrays."""
+
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jdentree.fitting.trends.design import Feature
+from jdentree.maps.link import Link
+from jdentree.maps.views import VALUE
+from jdentree.runtime.arrays import Arrays
+from jdentree.scoring.terms import LARGEST, TERM_ARRAYS, Term
+from jdentree.scoring.trend import TREND
+
+
+class Trend(NamedTuple):
+    features: list[Feature]
+    weights: Annotated[np.ndarray, "terms outputs"]  # location and log spread, or a logit for each label
+    bias: Annotated[np.ndarray, "outputs"]
+    held_out: Annotated[np.ndarray, "rows outputs"]  # for each training row, the prediction without that row
+    optimism: float  # nats per row that choosing the terms on these rows may still flatter them
+    view: int = VALUE
+    link: Link | None = None
+    lookups: tuple[tuple[int, np.ndarray], ...] = ()  # a column of labels, and each one's effect
+    location: np.ndarray | None = None  # for each training row, with that row
+    exact: bool = False  # whether recorded values obey it to within a few steps
+
+    @property
+    def parents(self) -> set[int]:
+        return {feature.column for feature in self.features} | {j for j, _ in self.lookups}
+
+    def arrays(self, parents: Sequence[int], of_tree: Sequence[int]) -> Arrays:
+        """`parents` are the factor's and `of_tree` its tree's, each in the order of their axes."""
+        place = {j: i for i, j in enumerate(parents)} | {TREND: TREND}
+        sources = np.array([(place[f.column], f.view) for f in self.features], np.int32).reshape(-1, 2)
+        table = np.array([feature.term for feature in self.features]).reshape(-1, len(Term._fields))
+        found = {"tree_parents": np.array([place[j] for j in of_tree], np.int32)}
+        sums = {"location": slice(1), "spread": slice(1, 2)} if self.link else {"logits": slice(None)}
+        for part, outputs in sums.items():
+            weights, bias = (own[..., outputs].clip(-LARGEST, LARGEST) for own in (self.weights, self.bias))
+            used = weights.any(axis=1)
+            arrays = zip(TERM_ARRAYS, (sources[used], table[used], weights[used], bias), strict=True)
+            found |= {f"{part}/{name}": array for name, array in arrays}
+        if self.link:
+            found |= {
+                "view": np.array([self.view], np.int32),
+                "link": np.array(self.link.numbers),
+                "lookup_parents": np.array([place[j] for j, _ in self.lookups], np.int32),
+                "lookups": np.concatenate([np.zeros(0), *(effects for _, effects in self.lookups)]),
+            }
+        return {name: a.astype(np.float32) if a.dtype.kind == "f" else a for name, a in found.items()}

@@ -1,0 +1,86 @@
+"""Which cells are blank: a binary column, its indicator, for each column that had blanks in training.
+
+Indicators are numbered after the columns. They are no part of a network's density, which is that of
+complete rows, so only `sample(missing=True)` and `impute` read them.
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jdentree.inference.sweep import Mask, Sweep, Turn
+from jdentree.runtime.arrays import Values, on_host
+from jdentree.runtime.graphs import Scope
+from jdentree.runtime.pytree import Static, pytree
+from jdentree.scoring.protocol import Factor
+from jdentree.tables.column import Column, Discrete
+from jdentree.tables.columns import Columns
+
+
+class Blank(NamedTuple):
+    """The name of an indicator."""
+
+    column: Hashable
+
+
+def indicator_of(column: Column) -> Discrete:
+    return Discrete(
+        name=Blank(column.name),
+        dtype="bool",
+        levels=(False, True),
+        ordered=False,
+        typical=0,
+        missing_route=False,
+    )
+
+
+@pytree
+class Blanks:
+    columns: Static[tuple[int, ...]] = ()  # those that have an indicator
+    scopes: Static[tuple[Scope, ...]] = ()
+    telling: Static[
+        tuple[tuple[int, int], ...]
+    ] = ()  # arcs whose child behaves otherwise if the parent is blank
+    factors: tuple[Factor, ...] = ()
+
+    def extend(self, columns: Columns) -> Columns:
+        return Columns([*columns, *(indicator_of(columns[j]) for j in self.columns)])
+
+    @property
+    def informative(self) -> bool:
+        """Whether a blank says anything about any value."""
+        return bool(self.telling) or any(scope.parents for scope in self.scopes)
+
+    def added_to(self, sweep: Sweep, imputing: bool = False) -> Sweep:
+        """A sweep that draws the indicators too. A parent that is blank at random keeps its drawn value."""
+        first, count = len(sweep.columns), len(self.columns)
+        masks: list[tuple[Mask, ...]] = [()] * (first + count)
+        for parent, child in self.telling:
+            masks[child] += (Mask(parent, first + self.columns.index(parent), imputing and child < first),)
+        columns = self.extend(sweep.columns)
+        turns = (
+            Turn(own, factor.scorer, None) for own, factor in zip(columns[first:], self.factors, strict=True)
+        )
+        parents = *sweep.parents, *(scope.parents for scope in self.scopes)
+        return Sweep(columns, parents, tuple(masks), (*sweep.turns, *turns))
+
+    def mark(self, rows: Values) -> Values:
+        """Rows [..., columns] with their indicators appended."""
+        xp = np if (host := on_host(rows)) is not None else jnp
+        rows = rows if host is None else host
+        return xp.concatenate(
+            [rows, xp.isnan(rows[..., np.array(self.columns, int)]).astype(rows.dtype)], axis=-1
+        )
+
+    def hide(self, marked: Values) -> Values:
+        """The inverse of `mark`."""
+        xp, first = np if isinstance(marked, np.ndarray) else jnp, marked.shape[-1] - len(self.columns)
+        own = np.arange(first)
+        own[list(self.columns)] = first + np.arange(len(self.columns))
+        return xp.where(
+            (marked[..., own] == 1) & np.broadcast_to(own >= first, (*marked.shape[:-1], first)),
+            np.nan,
+            marked[..., :first],
+        )

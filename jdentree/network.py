@@ -1,0 +1,299 @@
+"""The Bayesian network: a pytree with one conditional for each column."""
+
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from itertools import compress
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jdentree.conditional import Conditional
+from jdentree.inference.blanks import Blanks
+from jdentree.inference.evidence import read_evidence
+from jdentree.inference.posterior import sample_given
+from jdentree.maps.box import far_correction
+from jdentree.model import Model, Parts, Step
+from jdentree.models.anomaly import anomaly_score
+from jdentree.models.params import params_of, with_params
+from jdentree.models.queries import filled_in, marginal_scores, sweep_of
+from jdentree.models.scores import score_rows
+from jdentree.runtime.arguments import as_shape, check_count, check_key
+from jdentree.runtime.arrays import Values, aligned_empty, as_result
+from jdentree.runtime.draws import uniforms
+from jdentree.runtime.forms import own_rules
+from jdentree.runtime.graphs import Scope
+from jdentree.runtime.messages import listed, warn
+from jdentree.scoring.protocol import Params
+from jdentree.tables import frames
+from jdentree.tables.columns import Columns
+from jdentree.tables.few import encode_few
+from jdentree.tables.frames import Rows
+from jdentree.tables.schema import Schema
+from jdentree.trees.axes import parent_axes
+
+_SHOWN = 40  # columns in a repr
+
+
+def _with_all_columns(table: frames.Table, columns: Columns) -> pd.DataFrame:
+    """A pandas copy, with empty columns for those that it lacks."""
+    frame = frames.as_frame(table)
+    absent = [name for name in columns.names if name not in frame]
+    if len(absent) == len(columns):
+        raise ValueError(f"the table has none of the model's columns, which are {listed(columns.names)}")
+    return frame.reindex(columns=[*frame, *absent]) if absent else frame
+
+
+def describe(net: "Network", most: int | None = None) -> str:
+    """The first `most` columns, each with its parents and the size of its tree."""
+    names, graph = net.schema.names[:most], net.graph
+    width, hidden = max(len(str(name)) for name in names), len(graph) - len(names)
+    lines = [f"Network of {len(graph)} columns and {sum(map(len, graph.values()))} arcs"]
+    for name, factor in zip(names, net._parts.factors, strict=False):
+        given = f"<- {', '.join(map(str, graph[name]))}  " if graph[name] else ""
+        lines.append(f"  {name!s:{width}} {given}({factor.describe()})")
+    return "\n".join(lines + [f"  and {hidden} more"] * (hidden > 0))
+
+
+class Network(Model, name="jdentree.Network"):
+    """A joint distribution over the columns of a table: an immutable pytree, whose layout is private.
+
+    It comes from `fit` or `load`. `rows` is a table, matched by name, or an array [..., columns] from
+    `schema.encode`. With arrays the methods work under `jit`, `vmap` and `grad`.
+    """
+
+    @property
+    def schema(self) -> Schema:
+        """The columns, and the conversion between tables and arrays."""
+        return Schema(self._columns)
+
+    @property
+    def graph(self) -> dict[Hashable, tuple[Hashable, ...]]:
+        """Each column's parents."""
+        names = self._columns.names
+        return {names[child]: tuple(names[j] for j in parents) for child, parents in self._parts.scopes}
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        """The moves that the structure search compared, in order; empty if the graph was given."""
+        steps = pd.DataFrame(list(self._parts.steps), columns=Step._fields, dtype=object)
+        return steps.astype(
+            {"round": int, "estimate": float, "gain": float, "error": float, "accepted": bool}
+        )
+
+    @property
+    @own_rules()
+    def params(self) -> tuple[Params, ...]:
+        """A tuple with each column's weights: a pytree of unconstrained floats, whose layout is private."""
+        return tuple(params_of(factor.scorer) for factor in self._parts.factors)
+
+    @own_rules()
+    def with_params(self, params: Sequence[Params]) -> "Network":
+        """The same structure with other weights.
+
+        Args:
+            params: Shaped as `self.params`. Any finite values give a valid distribution.
+
+        Returns:
+            A new network.
+        """
+        if not isinstance(params, tuple | list) or len(params) != len(self._columns):
+            raise ValueError("`params` do not have the structure of this network's; start from its `params`")
+        factors = tuple(map(with_params, self._parts.factors, params, self._columns.names))
+        return Network(self._parts.with_factors(factors))
+
+    def __getitem__(self, column: Hashable) -> Conditional:
+        """One column's conditional; its inputs are its parents."""
+        j = self._columns.place(column)
+        parents = self._parts.graph[j]
+        scope = Scope(len(parents), tuple(range(len(parents))))
+        columns, rulers = (
+            self._columns.select([*parents, j]),
+            tuple(self._parts.rulers[i] for i in (*parents, j)),
+        )
+        copula = self._parts.copula and self._parts.copula.select(parent_axes(self._columns, parents))
+        return Conditional(
+            Parts(columns, (scope,), (self._parts.factors[j],), rulers, Blanks(), copula=copula)
+        )
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._columns.names)
+
+    def __repr__(self) -> str:
+        return describe(self, _SHOWN)
+
+    def log_prob(self, rows: Rows) -> Annotated[Array, "..."]:
+        """The log-density of each row.
+
+        Args:
+            rows: A table, or an encoded array [..., columns].
+
+        Returns:
+            [...]: nats, in the columns' own units; NaN if a cell is missing.
+        """
+        return self._score(rows, by_column=False)
+
+    def log_prob_by_column(self, rows: Rows) -> Annotated[Array, "... columns"]:
+        """Each cell's log-density given its parents.
+
+        Args:
+            rows: A table, or an encoded array [..., columns].
+
+        Returns:
+            [..., columns]: nats that sum to `log_prob`; NaN for a missing cell.
+        """
+        return self._score(rows, by_column=True)
+
+    @own_rules()
+    def anomaly_score(self, rows: Rows, *, by_column: bool = False) -> Array:
+        """How odd each row is, judged at several resolutions. Higher is odder.
+
+        Args:
+            rows: A table, or an encoded array [..., columns]. Cells may be missing.
+            by_column: Whether to score each cell, to find those that are to blame.
+
+        Returns:
+            [...], or [..., columns] by column.
+        """
+        return anomaly_score(self, rows, by_column)
+
+    @own_rules()
+    def log_marginal(
+        self, rows: Rows, key: Array | None = None, *, draws: int = 512
+    ) -> Annotated[Array, "..."]:
+        """The log-probability of each row's cells that are not missing.
+
+        It is exact if no missing cell has a descendant in the row, or if those that do are discrete with
+        at most `draws` combinations. Otherwise it is estimated; outside `jit`, poor estimates warn.
+
+        Args:
+            rows: A table, or an encoded array [..., columns].
+            key: Chooses the completions of each row, which are otherwise the same on every call.
+            draws: How many completions an estimate takes.
+
+        Returns:
+            [...]: nats, in the columns' own units.
+        """
+        rows = self._incomplete(rows, key, draws)
+        scores = marginal_scores(self._parts, rows.reshape(-1, len(self._columns)), key, draws)
+        scores, far = scores.reshape(rows.shape[:-1]), far_correction(rows)
+        return as_result(scores if far is None else scores + far.sum(axis=-1))
+
+    @own_rules()
+    def impute(self, table: Rows, key: Array | None = None, *, draws: int = 512) -> pd.DataFrame | Array:
+        """Fills missing cells with posterior medians and likeliest labels.
+
+        Where blanks had a pattern in training, that a cell is blank is evidence too.
+
+        Args:
+            table: A table, or an encoded array [..., columns].
+            key: Fills each row with one posterior draw instead.
+            draws: About how many completions of each row are weighed.
+
+        Returns:
+            For a table a new pandas frame, with its other cells and columns as they were, and with the
+            model's columns that it lacked; else an array.
+        """
+        columns, frame = self._columns, None
+        if frames.is_table(table):
+            table = frame = _with_all_columns(table, columns)
+        rows = self._incomplete(table, key, draws)
+        filled = filled_in(self._parts, rows.reshape(-1, len(columns)), key, draws).reshape(rows.shape)
+        if frame is None:
+            return columns.uncentre(filled)
+        cells = self._columns.decode(filled + columns.shift)
+        for name in self._columns.names:
+            frame[name] = frames.fill_cells(frame[name], cells[name])
+        return frame
+
+    @own_rules()
+    def sample(
+        self,
+        key: Array,
+        shape: Sequence[int] | int = (),
+        *,
+        evidence: Mapping[Hashable, Any] | None = None,
+        draws: int | None = None,
+        missing: bool = False,
+    ) -> Annotated[Array, "... columns"]:
+        """Draws rows, as in `net.schema.decode(net.sample(jax.random.key(0), (1000,)))`.
+
+        Args:
+            key: A JAX random key.
+            shape: How many rows to draw.
+            evidence: Gives columns a value, a set of labels or a `Between`, in the table's own units.
+            draws: With evidence, rows are resampled from this many weighted ones: by default four for each
+                row, and at least 65,536.
+            missing: Whether to leave cells blank as the training table did. Otherwise rows are complete.
+
+        Returns:
+            Encoded rows [*shape, columns], with NaN for a blank.
+        """
+        check_key(key)
+        check_count("draws", draws, 1, optional=True)
+        shape, sweep, blanks = as_shape(shape), sweep_of(self._parts), self._parts.blanks
+        known = {} if evidence is None else read_evidence(evidence, self._columns)
+        if missing:
+            if lost := [
+                c.name for j, c in enumerate(self._columns) if c.missing_route and j not in blanks.columns
+            ]:
+                raise ValueError(
+                    f"this model's file does not say where {listed(lost)} is blank; fit it again"
+                )
+            known |= {
+                scope.child: np.zeros((), np.float32)
+                for j, scope in zip(blanks.columns, blanks.scopes, strict=True)
+                if j in known
+            }
+            sweep = blanks.added_to(sweep)
+        count, width = math.prod(shape), len(sweep.columns)
+        if known:
+            drawn = sample_given(sweep, known, key, count, draws or max(4 * count, 2**16))
+        else:
+            drawn = sweep.draw(uniforms(key, (*shape, width)))
+        drawn = drawn.reshape(*shape, width)
+        return self._columns.uncentre(blanks.hide(drawn) if missing else drawn)
+
+    @property
+    def _columns(self) -> Columns:
+        return self._parts.columns
+
+    def _incomplete(self, rows: Rows, key: Array | None, draws: int) -> Values:
+        if key is not None:
+            check_key(key)
+        check_count("draws", draws, 1)
+        return self._columns.centre(self._columns.encoded(rows))
+
+    def _score_array(self, rows: Values, by_column: bool) -> Values:
+        rows = self._columns.centre(rows)
+        scores = score_rows(self._parts, rows, by_column)
+        if (far := far_correction(rows)) is not None:
+            scores = scores + (far if by_column else far.sum(axis=-1, keepdims=True))
+        return scores if by_column else scores[..., 0]
+
+    @own_rules()
+    def _score(self, rows: Rows, by_column: bool) -> Array:
+        if not frames.is_table(rows):
+            return as_result(self._score_array(self._columns.array(rows), by_column))
+        if (few := encode_few(self._columns, rows)) is not None:
+            return as_result(self._score_array(few, by_column))
+        count, parts = self._columns.encode_parts(rows)
+        scores, traced = aligned_empty((count, len(self._columns)) if by_column else (count,)), []
+        incomplete, gappy = 0, np.zeros(len(self._columns), bool)
+        for place, part in parts:
+            gaps = np.isnan(part)
+            incomplete, gappy = incomplete + gaps.any(axis=1).sum(), gappy | gaps.any(axis=0)
+            if isinstance(result := self._score_array(part, by_column), jax.Array):
+                traced.append(result)
+            else:
+                scores[place] = result
+        if incomplete:
+            warn(
+                f"{incomplete} of {count} rows have missing cells, in "
+                f"{listed(compress(self._columns.names, gappy))}, and score NaN; "
+                "log_marginal scores the cells that are there"
+            )
+        return jnp.concatenate(traced) if traced else as_result(scores)

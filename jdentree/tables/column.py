@@ -1,0 +1,224 @@
+"""What a model knows of one column, and how its cells become numbers and come back."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, TypeVar, get_args
+
+import numpy as np
+import pandas as pd
+
+from jdentree.maps.box import Bend, UnitMap
+from jdentree.maps.scale import Scale
+from jdentree.maps.views import NORMAL, SOFT, VALUE, Views
+from jdentree.runtime.validity import require
+from jdentree.tables import iso, numbers, rounding
+from jdentree.tables.calendar import Calendar
+from jdentree.tables.numbers import Quantity
+
+Number = TypeVar("Number", float, np.ndarray)
+
+MAX_LEVELS = 4096
+ROUTE_ROWS = 16  # missing cells that it takes to learn a branch for them
+_REMEMBERED = 1000  # unseen labels from each part of a table
+
+
+class _Units:
+    """A value has three forms: plain, as in a table; encoded, less `offset`; and centred, less `origin`.
+
+    Arrays that users see are encoded, and kernels take centred values.
+    """
+
+    origin: float
+    offset: float
+
+    @property
+    def shift(self) -> float:
+        """Zero unless an array was fitted."""
+        return self.origin - self.offset
+
+    def centred(self, encoded: Number) -> Number:
+        return encoded - self.shift
+
+    def encoded(self, centred: Number) -> Number:
+        return centred + self.shift
+
+
+@dataclass(frozen=True, kw_only=True)
+class Continuous(_Units):
+    """A column of numbers or times. `unit` and `typical` are centred."""
+
+    name: Hashable
+    dtype: str
+    quantity: numbers.Quantity
+    origin: float  # zero unless float32 would lose the column's detail
+    offset: float  # what arrays count from: `origin`, or zero for a model that was fitted on an array
+    unit: UnitMap
+    depth: int  # how often a tree may halve this axis
+    step: float  # recorded values are `anchor` plus a multiple of it; zero if they are not rounded
+    anchor: float
+    noise: float  # the width that dequantises a value
+    spikes: tuple[float, ...]  # repeated values that rounding to the step would not find
+    spike_width: float  # in the linear box
+    smallest: float  # decoded values are kept within these two
+    largest: float
+    typical: float
+    missing_route: bool  # whether trees learn a branch of their own for missing cells
+    scale: Scale | None = None  # without one, trees see the linear box `unit`
+    spike_pieces: tuple[int, ...] = ()  # each spike's piece of the scale
+    bend: float = 0.0  # moves the grid of one tree of a bag
+    calendar: Calendar | None = None
+    text: str = ""  # the form of its cells, if they are times kept as ISO text
+
+    @property
+    def chart(self) -> UnitMap | Bend:
+        """The map from places to a tree's axis."""
+        return self.unit if self.scale is None else Bend(self.bend)
+
+    def place(self, centred: np.ndarray) -> np.ndarray:
+        return centred if self.scale is None else self.scale.forward(centred)
+
+    @property
+    def narrow(self) -> Annotated[np.ndarray, "pieces"]:
+        """Which pieces of its scale hold one recorded value."""
+        assert self.scale
+        found = self.scale.widths < 1.5 * self.noise
+        found[list(self.spike_pieces)] = True
+        return found
+
+    @property
+    def views(self) -> tuple[int, ...]:
+        """Those that differ: an asinh that is wider than the column is a straight line."""
+        assert self.scale
+        return (
+            (NORMAL, VALUE, SOFT)
+            if Views(*self.scale.views).width < self.scale.widths.sum() / 2
+            else (NORMAL, VALUE)
+        )
+
+    def to_axis(self, centred: np.ndarray) -> np.ndarray:
+        return self.chart.forward(self.place(centred), np)[0]
+
+    def from_axis(self, u: np.ndarray) -> np.ndarray:
+        place = self.chart.inverse(u, np)
+        return place if self.scale is None else self.scale.inverse(place)
+
+    @cached_property
+    def spike_edges(self) -> Annotated[np.ndarray, "2 spikes"]:
+        """The centred interval that is recorded as each of `spikes`."""
+        at = np.array(self.spikes) - self.origin
+        if self.scale is None:
+            return np.stack([at - self.spike_width / 2, at + self.spike_width / 2])
+        piece = np.array(self.spike_pieces, int)
+        return self.scale.knots[np.stack([piece, piece + 1])].astype(np.float64)
+
+    def spike_at(self, centred: np.ndarray) -> np.ndarray:
+        """The place among `spikes` of the one that each value is recorded as, or -1."""
+        starts, stops = self.spike_edges
+        found = np.searchsorted(starts, centred, "right") - 1
+        found = np.where(centred <= np.append(stops, -np.inf)[found], found, -1)
+        # Spikes that float32 cannot tell apart lie in one another's intervals.
+        at = np.append(np.array(self.spikes) - self.origin, np.inf)
+        exact = np.searchsorted(at[:-1], centred)
+        return np.where((at[exact] == centred) & np.isfinite(centred), exact, found)
+
+    def encode(self, series: pd.Series, unseen: dict[Hashable, None]) -> np.ndarray:
+        return numbers.to_floats(series, self.quantity, self.name) - self.offset
+
+    def decode(self, encoded: np.ndarray) -> pd.Series:
+        values = encoded + self.offset
+        if self.calendar:
+            values = self.calendar.nearest(values)
+        elif self.step:
+            values = rounding.to_step(values, self.anchor, self.step)
+        if self.spikes:
+            spike = self.spike_at(self.centred(encoded))
+            values = np.where(spike < 0, values, np.array(self.spikes)[spike])
+        return self.cells(np.clip(values, self.smallest, self.largest))
+
+    def cells(self, plain: np.ndarray) -> pd.Series:
+        """Values in the column's own dtype."""
+        if self.text:
+            return iso.write(plain, self.text).astype(self.dtype)
+        return numbers.from_floats(plain, self.quantity, self.dtype)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Discrete(_Units):
+    """A column of labels. A label's code is its place in `levels`; `len(levels)` is any unseen label."""
+
+    name: Hashable
+    dtype: str
+    levels: tuple[Hashable, ...]
+    ordered: bool
+    typical: int
+    missing_route: bool
+
+    origin = offset = 0.0
+
+    def encode(self, series: pd.Series, unseen: dict[Hashable, None]) -> np.ndarray:
+        """Adds to `unseen` the labels that have no code of their own."""
+        index, labels = factorize(series, self.name)
+        known = {label: code for code, label in enumerate(self.levels)}
+        unseen.update(dict.fromkeys([label for label in labels if label not in known][:_REMEMBERED]))
+        return np.array([*(known.get(label, len(known)) for label in labels), np.nan])[index]
+
+    def check(self, encoded: np.ndarray) -> None:
+        """Refuses numbers that are not codes, which are most likely labels that were never encoded."""
+        wrong = (encoded < 0) | (encoded > len(self.levels)) | (np.rint(encoded) < encoded)
+        wrong |= np.rint(encoded) > encoded
+        if wrong.any():
+            raise ValueError(
+                f"column {self.name!r} is discrete, so an array must hold its codes 0 to "
+                f"{len(self.levels) - 1}, not {encoded[wrong][0]:g}; use schema.encode, or pass a table"
+            )
+
+    def decode(self, encoded: np.ndarray) -> pd.Series:
+        """The code for unseen labels names no label, so it comes back as missing."""
+        self.check(encoded)
+        codes = np.where(encoded < len(self.levels), encoded, -1).astype(np.int64)
+        levels = pd.Index(list(self.levels), tupleize_cols=False)
+        series = pd.Series(pd.Categorical.from_codes(codes, levels, ordered=self.ordered))
+        if self.dtype == "category":
+            return series
+        dtype = pd.api.types.pandas_dtype(self.dtype)
+        if (codes < 0).any() and isinstance(dtype, np.dtype) and dtype.kind in "biu":
+            dtype = pd.array(np.zeros(0, dtype)).dtype
+        return series.astype(object).astype(dtype)
+
+
+Column = Continuous | Discrete
+
+
+def factorize(series: pd.Series, name: Hashable) -> tuple[np.ndarray, list[Hashable]]:
+    """Each cell's place among the column's distinct labels (-1 if missing), and those labels."""
+    try:
+        index, labels = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise TypeError(
+            f"column {name!r} holds lists or other values that cannot be labels; drop it or convert it"
+        ) from None
+    return index, [label.item() if isinstance(label, np.generic) else label for label in labels.tolist()]
+
+
+def check_column(column: Column) -> None:
+    pd.api.types.pandas_dtype(column.dtype)
+    sound = isinstance(column.missing_route, bool) and isinstance(column.dtype, str)
+    if isinstance(column, Discrete):
+        levels = len(column.levels)
+        sound &= isinstance(column.levels, tuple) and len(set(column.levels)) == levels <= MAX_LEVELS
+        sound &= isinstance(column.typical, int) and 0 <= column.typical < levels
+    else:
+        unit, widths = column.unit, (column.step, column.noise, column.spike_width)
+        numbers = *unit, *widths, *column.spikes, column.origin, column.offset, column.anchor, column.typical
+        sound &= all(map(math.isfinite, numbers)) and column.quantity in get_args(Quantity)
+        sound &= min(unit.below, unit.above, *widths) >= 0 and unit.below + unit.above < 1
+        sound &= unit.high - unit.low > 1e-37 and max(map(abs, unit)) < 1e37
+        sound &= list(column.spikes) == sorted(column.spikes) and not (
+            column.text and not iso.split(column.text)
+        )
+        sound &= column.spike_edges.shape == (2, len(column.spikes))
+        sound &= not column.calendar or len(column.calendar.around(0, 0)) > 1
+        sound &= np.float32(unit.low) < np.float32(unit.high) and column.smallest <= column.largest
+    require(sound, f"the description of column {column.name!r} is not valid")

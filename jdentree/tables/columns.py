@@ -1,0 +1,123 @@
+"""A model's columns in order, and the conversion of rows between tables, arrays and kernels."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from functools import cached_property
+from typing import Annotated
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.typing import ArrayLike
+
+from jdentree.runtime.arguments import as_numbers
+from jdentree.runtime.arrays import Values, as_result, on_host
+from jdentree.runtime.messages import listed, warn
+from jdentree.tables import frames
+from jdentree.tables.column import Column, Discrete
+from jdentree.tables.frames import Rows, Table
+
+MAX_CELLS = 2**31 - 1  # kernels index the cube with int32
+_PART_CELLS = 2**21
+
+
+class Columns(tuple[Column, ...]):
+    """What the package works with. Users see it through a `Schema`."""
+
+    @cached_property
+    def _hash(self) -> int:
+        return super().__hash__()
+
+    def __hash__(self) -> int:  # jit hashes it on every call
+        return self._hash
+
+    def __reduce__(self) -> tuple[type, tuple[tuple[Column, ...]]]:  # a hash does not outlive its process
+        return Columns, (tuple(self),)
+
+    @cached_property
+    def names(self) -> tuple[Hashable, ...]:
+        return tuple(column.name for column in self)
+
+    def place(self, name: Hashable, role: str = "column") -> int:
+        if name not in self.names:
+            raise ValueError(f"unknown {role} {name!r}; the columns are {listed(self.names, 30)}")
+        return self.names.index(name)
+
+    def select(self, places: Iterable[int]) -> "Columns":
+        return Columns(self[j] for j in places)
+
+    def encode(self, table: Table) -> Annotated[np.ndarray, "rows columns"]:
+        count, parts = self.encode_parts(table)
+        encoded = np.empty((len(self), count)).T
+        for rows, part in parts:
+            encoded[rows] = part
+        return encoded
+
+    def encode_parts(self, table: Table) -> tuple[int, Iterator[tuple[slice, np.ndarray]]]:
+        """The table's length, and slices of it encoded one at a time so that memory stays bounded."""
+        size = max(_PART_CELLS // max(len(self), 1) // 4096, 2) * 4096
+        count, parts = frames.parts(table, self.names, size)
+
+        def encode() -> Iterator[tuple[slice, np.ndarray]]:
+            unseen: list[dict[Hashable, None]] = [{} for _ in self]
+            for number, part in enumerate(parts):
+                found, first = frames.read(part, self.names), number * size
+                encoded = np.empty((len(self), min(size, count - first)))
+                for row, column, labels in zip(encoded, self, unseen, strict=True):
+                    row[:] = column.encode(found[column.name], labels)
+                yield slice(first, first + size), encoded.T
+            for name, labels in zip(self.names, unseen, strict=True):
+                if labels:
+                    warn(
+                        f"column {name!r} has labels not seen in training, which score below any seen label, "
+                        f"or as a conditional's input count as unknown: {listed(labels)}"
+                    )
+
+        return count, encode()
+
+    def decode(self, array: ArrayLike) -> pd.DataFrame:
+        rows = np.asarray(self.array(array), np.float64)
+        rows = rows.reshape(int(np.prod(rows.shape[:-1])), len(self))
+        return pd.DataFrame({c.name: c.decode(rows[:, j]) for j, c in enumerate(self)})
+
+    def array(self, array: object) -> Values:
+        """`array`, checked to have one entry per column on its last axis."""
+        if isinstance(array, pd.Series):
+            raise TypeError(
+                "a Series is ambiguous as rows; pass a table, such as frame.iloc[[i]], or an array"
+            )
+        found = as_numbers(array, "rows must be a table, or an array from schema.encode")
+        if found.shape[-1:] != (len(self),):
+            raise ValueError(
+                f"expected an array [..., {len(self)}] with the columns {listed(self.names)}, "
+                f"but got shape {found.shape}"
+            )
+        return found
+
+    def encoded(self, rows: Rows) -> Values:
+        """A table or an array, as an array."""
+        return self.encode(rows) if frames.is_table(rows) else self.array(rows)
+
+    @cached_property
+    def shift(self) -> Annotated[np.ndarray, "columns"]:
+        return np.array([column.shift for column in self])
+
+    def centre(self, encoded: Values) -> Values:
+        """Values [..., columns] as kernels take them; codes are checked if they can be seen."""
+        host = on_host(encoded)
+        if host is not None:
+            for j, column in enumerate(self):
+                if isinstance(column, Discrete):
+                    column.check(host[..., j])
+        if not self.shift.any():
+            return encoded
+        return (
+            host - self.shift if host is not None else encoded - jnp.broadcast_to(self.shift, encoded.shape)
+        )
+
+    def uncentre(self, centred: Values) -> Array:
+        """The inverse of `centre`, as a result for users. One column needs no axis of its own."""
+        shift = self.shift.astype(np.float32)
+        return as_result(
+            centred + np.broadcast_to(shift.squeeze(), centred.shape) if shift.any() else centred
+        )

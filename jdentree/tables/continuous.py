@@ -1,0 +1,131 @@
+"""Describes a column of numbers or times: its linear box, its origin and how it was rounded."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jdentree.maps.box import BITS, MAX_DEPTH, UnitMap
+from jdentree.runtime.faults import Cure, Fault
+from jdentree.runtime.messages import warn
+from jdentree.tables import frames, numbers, rounding
+from jdentree.tables.column import ROUTE_ROWS, Continuous
+
+Bounds = tuple[Any, Any]
+
+_TAIL_SHARE = 1 / 32
+_TRIMMED = 0.005  # of the rows on each side, to find the core of a column
+_FENCE = 1.0  # the bulk takes in values up to this many widths of the core beyond it
+_SPIKE_WIDTH = 2.0**-12  # of the bulk
+_ALIGNED_STEPS = 2**15
+_REACH = 1e30  # a bulk must be neither wider than this nor narrower than its inverse
+
+
+def _bulk(distinct: np.ndarray, counts: np.ndarray, spike: np.ndarray) -> np.ndarray:
+    """Which distinct values are not outliers. A spike counts as one row, or it would be the whole core."""
+    rank = np.cumsum(np.where(spike, 1, counts))
+    trimmed = max(1, int(_TRIMMED * rank[-1])) if rank[-1] >= 6 else 0
+    first, last = np.searchsorted(rank, [trimmed + 1, rank[-1] - trimmed])
+    core = np.concatenate([distinct[[first, last]], distinct[spike]])
+    margin = _FENCE * np.ptp(core)
+    if not margin:  # nearly constant: its nearest neighbour sets the scale
+        margin = np.abs(distinct - core[0])[distinct != core[0]].min() if len(distinct) > 1 else 0.0
+    return (distinct >= core.min() - margin) & (distinct <= core.max() + margin)
+
+
+def _bound(value: Any, side: float, quantity: numbers.Quantity, name: Hashable) -> float:
+    if value is None or (isinstance(value, float) and np.isinf(value)):
+        return side if value is None else value
+    return float(numbers.to_floats(pd.Series([value]), quantity, name)[0])
+
+
+def _bounds(
+    bounds: Bounds, distinct: np.ndarray, quantity: numbers.Quantity, name: Hashable
+) -> tuple[float, float]:
+    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
+        raise ValueError(f"the bounds of column {name!r} must be a pair (low, high), not {bounds!r}")
+    lower, upper = _bound(bounds[0], -np.inf, quantity, name), _bound(bounds[1], np.inf, quantity, name)
+    if not lower < upper:
+        raise ValueError(f"the bounds of column {name!r} must have low < high, not {bounds!r}")
+    if distinct[0] < lower or distinct[-1] > upper:
+        raise ValueError(
+            f"column {name!r} runs from {distinct[0]:g} to {distinct[-1]:g}, outside its bounds {bounds!r}; "
+            "widen them or drop those rows"
+        )
+    return lower, upper
+
+
+def continuous(
+    name: Hashable, series: pd.Series, quantity: numbers.Quantity, bounds: Bounds, positional: bool
+) -> Continuous:
+    values = numbers.to_floats(series, quantity, name)
+    present = values[~np.isnan(values)]
+    if np.isinf(present).any():
+        cause = f"column {name!r} has an infinite value in row {np.isinf(values).argmax()}"
+        raise ValueError(Fault(cause, Cure.FINITE, column=name))
+    distinct, counts = np.unique(present, return_counts=True)
+    lower, upper = _bounds(bounds, distinct, quantity, name)
+    spike = rounding.spikes(counts)
+    inside = _bulk(distinct, counts, spike)
+    low, high = distinct[inside][[0, -1]].tolist()
+    anchor, constant = low, len(distinct) == 1
+    width = high - low or (1.0 if low == round(low) or quantity != "number" else abs(low))
+    width = max(width, abs(low) * 2.0**-40) if constant else width
+    if not 1 / _REACH < width < _REACH:
+        cause = f"column {name!r} spans {width:g}, which float32 cannot hold"
+        raise ValueError(Fault(cause, Cure.UNITS, column=name))
+
+    step = rounding.recording_step(distinct[inside])
+    gap = rounding.usual_gap(distinct[inside], counts[inside])
+    noise = width if constant else max(gap if gap > 1.001 * step else step, width * 2.0**-MAX_DEPTH)
+    aligned = noise == step and width < _ALIGNED_STEPS * step and np.isinf([lower, upper]).all()
+    spike_width = noise if aligned else max(noise, width * _SPIKE_WIDTH)
+    low, high = (
+        end + side * (spike_width if end in distinct[spike] else noise) / 2
+        for end, side in ((low, -1), (high, 1))
+    )
+    below = above = _TAIL_SHARE
+    depth = MAX_DEPTH
+    if aligned:  # each recorded value gets a cell of its own, and no tree splits it further
+        steps = round((high - low) / step)
+        depth = int(np.ceil(np.log2(max(steps + 2, steps / (1 - 2 * _TAIL_SHARE)))))
+        below = (2**depth - steps) // 2 / 2**depth
+        above = 1 - below - steps / 2**depth
+    if np.isfinite(lower):
+        low, below = lower, 0.0
+    if np.isfinite(upper):
+        high, above = upper, 0.0
+    if not constant and (high - low) * 2.0**-MAX_DEPTH > width / 64:
+        raise ValueError(
+            f"the bounds of column {name!r} are {(high - low) / width:.0g} times as wide as its values, "
+            "too wide for a tree to resolve them; narrow them, or give None for a distant side"
+        )
+
+    # Float32 must resolve a 64th of the recording step, or failing one 2**-18 of the bulk.
+    lost = max(abs(low), abs(high)) * 2.0**-BITS > max(noise / 64, (high - low) * 2.0**-18)
+    origin = float(present[np.abs(present - np.median(present)).argmin()]) if lost else 0.0
+    resolved = int(np.log2((high - low) / max(abs(low - origin), abs(high - origin)))) + BITS - 2
+    if lost and positional:
+        warn(
+            f"float32 cannot hold the detail of column {name!r}, so its samples and JAX arrays will be "
+            "coarse; subtract a typical value from it, or fit on a table"
+        )
+    return Continuous(
+        name=name,
+        dtype=frames.dtype_name(series),
+        quantity=quantity,
+        origin=origin,
+        offset=0.0 if positional else origin,
+        unit=UnitMap(low - origin, high - origin, below, above),
+        depth=min(depth, resolved),
+        step=step,
+        anchor=anchor,
+        noise=noise,
+        spikes=tuple(distinct[spike].tolist()),
+        spike_width=spike_width,
+        smallest=anchor if constant else max(lower, 0.0 if distinct[0] >= 0 else -np.inf),
+        largest=anchor if constant else upper,
+        typical=float(np.median(present)) - origin,
+        missing_route=len(values) - len(present) >= ROUTE_ROWS,
+    )

@@ -1,0 +1,118 @@
+"""Converts numbers, times, dates and durations to float64 and back. Times count in seconds."""
+
+from collections.abc import Hashable
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from jdentree.tables.iso import ZONE
+
+Quantity = Literal["number", "time", "zoned time", "date", "duration"]
+
+_ZONED = rf":[\d.]+{ZONE}$"
+_INFERRED: dict[str, Quantity] = {
+    "integer": "number",
+    "floating": "number",
+    "mixed-integer-float": "number",
+    "integer-na": "number",
+    "decimal": "number",
+    "datetime64": "time",
+    "datetime": "time",
+    "date": "date",
+    "timedelta64": "duration",
+    "timedelta": "duration",
+}
+
+
+def quantity_of(series: pd.Series) -> Quantity | None:
+    """What the column measures, or None if it holds labels."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return None
+    present = series.dropna()
+    quantity = _INFERRED.get(pd.api.types.infer_dtype(present))
+    if quantity == "time" and len(present) and getattr(present.iloc[0], "tzinfo", None) is not None:
+        return "zoned time"
+    return quantity
+
+
+def _seconds(values: np.ndarray) -> np.ndarray:
+    tick = np.timedelta64(1, np.datetime_data(values.dtype)[0]) / np.timedelta64(1, "s")  # type: ignore[call-overload]
+    return np.where(np.isnat(values), np.nan, values.view(np.int64) / round(1 / tick))
+
+
+def _convert(series: pd.Series, quantity: Quantity) -> np.ndarray:
+    found = quantity_of(series)
+    if found not in (None, quantity) and {found, quantity} != {"date", "time"}:
+        raise ValueError(f"it holds {found}s")
+    if quantity == "number":
+        if series.dtype.kind not in "iufb":
+            series = series.astype(object).where(series.notna(), np.nan)
+        return series.to_numpy(np.float64, na_value=np.nan)
+    if series.dtype.kind not in "mM" or isinstance(series.dtype, pd.ArrowDtype):
+        series = series.astype(object).where(series.notna(), None)
+    if quantity == "duration":
+        return _seconds(pd.to_timedelta(series).to_numpy())
+    zoned = found == "zoned time" or (not found and series.dropna().astype(str).str.contains(_ZONED).all())
+    times = pd.to_datetime(series, format="ISO8601", utc=zoned)
+    if (times.dt.tz is not None) != (quantity == "zoned time"):
+        raise ValueError("times with and without a zone cannot be compared")
+    return _seconds((times if times.dt.tz is None else times.dt.tz_convert(None)).to_numpy())
+
+
+def to_floats(series: pd.Series, quantity: Quantity, name: Hashable) -> np.ndarray:
+    """The column as float64, with NaN for missing cells."""
+    if quantity == "number" and isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf":
+        return series.to_numpy(np.float64)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.astype(object)
+    if (quantity != "number" or series.dtype.kind != "f") and series.isna().all():
+        return np.full(len(series), np.nan)
+    try:
+        return _convert(series, quantity)
+    except (ValueError, TypeError, OverflowError) as error:
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"column {name!r} must hold {quantity}s ({cause}); convert it first") from None
+
+
+def _to_integers(values: np.ndarray, dtype: str) -> pd.Series:
+    """Integers cannot hold NaN, so a plain dtype becomes its nullable twin when cells are missing."""
+    declared = pd.api.types.pandas_dtype(dtype)
+    plain = getattr(declared, "numpy_dtype", declared)
+    limits = np.iinfo(plain)
+    missing = np.isnan(values)
+    whole = np.clip(np.rint(np.where(missing, 0, values)), limits.min, np.nextafter(limits.max + 1.0, 0))
+    series = pd.Series(pd.arrays.IntegerArray(whole.astype(plain), missing))
+    return series if declared is plain and missing.any() else series.astype(declared)
+
+
+def _to_times(values: np.ndarray, quantity: Quantity, dtype: str) -> pd.Series:
+    declared = pd.api.types.pandas_dtype(dtype)
+    reach = 9.2e9 if "[ns" in dtype else 6e10  # what the dtype can hold, in seconds
+    missing = np.isnan(values)
+    seconds = np.clip(np.where(missing, 0, values), -reach, reach)
+    if quantity == "duration" and "[ns" in dtype:
+        ticks = np.rint(seconds * 1e9).astype(np.int64).view("m8[ns]")
+    else:
+        ticks = np.rint(seconds * 1e6).astype(np.int64).view("m8[us]" if quantity == "duration" else "M8[us]")
+    series = pd.Series(ticks).mask(missing)
+    if quantity == "date":
+        series = series.dt.date
+    if quantity == "zoned time":
+        series = series.dt.tz_localize("UTC")
+    return series.astype(declared)
+
+
+def from_floats(values: np.ndarray, quantity: Quantity, dtype: str) -> pd.Series:
+    """The inverse of `to_floats`."""
+    if quantity != "number":
+        return _to_times(values, quantity, dtype)
+    if pd.api.types.is_integer_dtype(dtype):
+        return _to_integers(values, dtype)
+    return pd.Series(values).astype(dtype if pd.api.types.is_float_dtype(dtype) else np.float64)
+
+
+def zone_of(dtype: str) -> str:
+    """The name of a dtype's time zone, if it has one."""
+    declared = pd.api.types.pandas_dtype(dtype)
+    return str(getattr(getattr(declared, "pyarrow_dtype", declared), "tz", None) or "")

@@ -1,0 +1,129 @@
+"""The training rows as trees see them: shuffled, dequantised and quantised points of the unit cube."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdentree.maps.box import BITS, MAX_DEPTH
+from jdentree.maps.scale import resolution
+from jdentree.runtime.arrays import padded, room_for
+from jdentree.runtime.forms import is_for_cpu
+from jdentree.runtime.workers import Device
+from jdentree.tables.column import Column, Continuous, Discrete
+from jdentree.tables.columns import MAX_CELLS, Columns
+from jdentree.tables.row_weights import RowWeights
+
+_SMALLEST_BUFFER = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Integer coordinates, on the host and, once placed by `on`, on a device."""
+
+    codes: Annotated[np.ndarray, "tracks rows"]
+    device: Device = None
+    on_device: Array | None = None  # flat, and padded to one of five sizes so that tables share kernels
+    weights: Array | None = None  # of the rows, on the device
+
+    @staticmethod
+    def on(device: Device, codes: np.ndarray, weights: np.ndarray | None = None, room: int = 0) -> "Points":
+        """The codes are padded as if there were at least `room` of them."""
+        own = None if weights is None else _buffer(weights.astype(np.float32), device)
+        return Points(codes, device, _buffer(codes.ravel(), device, room), own)
+
+
+_extended = jax.jit(lambda array, size: jnp.pad(array, (0, size - len(array))), static_argnums=1)
+
+
+def _buffer(array: np.ndarray, device: Device, room: int = 0) -> Array:
+    """An accelerator adds most of the padding itself."""
+    size = min(room_for(max(len(array), room), _SMALLEST_BUFFER, 8), MAX_CELLS)
+    if is_for_cpu():
+        return jax.device_put(padded(array, size), device)
+    return _extended(jax.device_put(padded(array, min(room_for(len(array), 256, 4), size)), device), size)
+
+
+@dataclass(frozen=True, eq=False)
+class Cube:
+    """Track `j` is column `j` as a target. A column with missing cells has a second track as an input."""
+
+    points: Points
+    levels: Annotated[np.ndarray, "tracks"]  # zero for a continuous track
+    depth: Annotated[np.ndarray, "tracks"]
+    typical: Annotated[np.ndarray, "tracks"]  # the commonest code of a discrete track
+    as_input: Annotated[np.ndarray, "columns"]
+    present: Annotated[np.ndarray, "columns rows"]
+    weights: RowWeights
+
+
+def input_levels(column: Column) -> int:
+    """How many branches a split on this input has; zero if it is continuous."""
+    return len(column.levels) + column.missing_route if isinstance(column, Discrete) else 0
+
+
+def _dequantise(column: Continuous, encoded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    unit, x, noise = column.unit, column.centred(encoded), rng.uniform(-0.5, 0.5, len(encoded))
+    spike, (starts, stops) = column.spike_at(x), np.pad(column.spike_edges, ((0, 0), (0, 1)))
+    width = column.noise if column.scale is None else np.maximum(column.noise, resolution(x) / 2)
+    x = np.where(spike < 0, x + width * noise, (starts + stops)[spike] / 2 + (stops - starts)[spike] * noise)
+    if not unit.below:  # noise is reflected at a bound
+        x = unit.low + np.abs(x - unit.low)
+    if not unit.above:
+        x = unit.high - np.abs(unit.high - x)
+    return x
+
+
+def shuffle(rows: int, seed: int) -> np.ndarray:
+    """The order in which `dequantised` gives the rows."""
+    return np.random.default_rng(seed).permutation(rows)
+
+
+def dequantised(columns: Columns, encoded: np.ndarray, seed: int) -> Iterator[np.ndarray]:
+    """Each column as kernels take it, with the rows shuffled and with noise that hides the rounding."""
+    rng = np.random.default_rng(seed)
+    order = rng.permutation(len(encoded))
+    for column, cells in zip(columns, encoded.T, strict=True):
+        yield _dequantise(column, cells[order], rng) if isinstance(column, Continuous) else cells[order]
+
+
+def _as_input(column: Column, codes: np.ndarray, present: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Missing cells get a label, or the upper half of the axis, to themselves.
+
+    Too few to learn from borrow the values of random rows instead.
+    """
+    if not column.missing_route:
+        return np.where(present, codes, rng.choice(codes[present], len(codes)))
+    if isinstance(column, Discrete):
+        return np.where(present, codes, len(column.levels))
+    return np.where(present, codes >> 1, rng.integers(2 ** (BITS - 1), 2**BITS, len(codes)))
+
+
+def make_cube(
+    columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], seed: int, weights: RowWeights
+) -> Cube:
+    rng, present = np.random.default_rng([seed, 1]), np.empty(encoded.shape[::-1], bool)
+    gappy = np.flatnonzero(np.isnan(encoded).any(axis=0))
+    as_input = np.arange(len(columns))
+    as_input[gappy] = len(columns) + np.arange(len(gappy))
+    codes = np.zeros((len(columns) + len(gappy), len(encoded)), np.int32)
+    levels, depth, typical = np.zeros((3, len(codes)), np.int64)
+    for j, cells in enumerate(dequantised(columns, encoded, seed)):
+        column, track, present[j] = columns[j], as_input[j], ~np.isnan(cells)
+        if isinstance(column, Discrete):
+            codes[j, present[j]] = cells[present[j]]
+            levels[j], levels[track] = len(column.levels), input_levels(column)
+            typical[[j, track]] = column.typical
+        else:
+            codes[j, present[j]] = column.to_axis(cells[present[j]]) * 2**BITS
+            depth[j] = column.depth if column.scale is None else MAX_DEPTH
+            depth[track] = depth[j] + (column.missing_route and track != j)
+        if track != j:
+            codes[track] = _as_input(column, codes[j], present[j], rng)
+    return Cube(
+        Points(codes), levels, depth, typical, as_input, present, weights[shuffle(len(encoded), seed)]
+    )

@@ -1,0 +1,74 @@
+"""The two kernels that every leaf family shares: fitting many leaves, and evaluating many points.
+
+Rows come in chunks of `CHUNK`, each belonging to one leaf. A leaf takes as many chunks as it needs, so a
+single compiled shape serves leaves of every size with little padding.
+"""
+
+from functools import partial
+from typing import Annotated
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdentree.runtime.arrays import take
+from jdentree.trees.leaves.protocol import LeafFamily
+
+CHUNK = 8
+
+
+def _local(code: Array, centre: Array) -> Array:
+    """A coordinate within its box, clamped. The lowest set bit of a box's centre is half its width."""
+    return jnp.clip(0.5 + ((code - centre).astype(jnp.float32) + 0.5) / (2 * (centre & -centre)), 0.0, 1.0)
+
+
+@partial(jax.jit, static_argnums=0)
+def fit_chunks(
+    family: LeafFamily,
+    codes: Annotated[Array, "cells"],
+    chunks: Annotated[Array, "chunks CHUNK+2+2*axes"],
+    rows: Annotated[Array, "chunks"],
+    passes: Array,
+    prior: Array,
+    weights: Annotated[Array, "chunks CHUNK"] | None = None,
+) -> Annotated[Array, "chunks params"]:
+    """The parameters of leaves 0, 1, ..., which have `rows` rows each, or `weights` that add up to that.
+
+    A chunk holds its row numbers, how many of them are real, its leaf, where each axis starts in `codes`,
+    and the centre of the leaf's box. Chunks lie on the last axis of the arithmetic, where it vectorises.
+    """
+    row, (count, leaf), box = chunks.T[:CHUNK], chunks.T[CHUNK : CHUNK + 2], chunks.T[CHUNK + 2 :]
+    track, centre = box.reshape(2, 1, -1, len(chunks))
+    x = _local(take(codes, track + row[:, None]), centre)
+    statistics = jax.vmap(jax.vmap(family.statistics, -1, -1), (None, 0))
+
+    def one_pass(_: Array, params: Array) -> Array:
+        each = statistics(take(params, leaf).T, x)
+        if weights is not None:
+            each *= weights.T[:, None]
+        by_chunk = sum((jnp.where((i < count)[None], each[i], 0) for i in range(CHUNK)), jnp.float32(0))
+        totals = jax.ops.segment_sum(by_chunk.T, leaf, len(chunks), mode="promise_in_bounds")
+        updated = jax.vmap(family.update, (0, 0, 0, None))(params, totals, rows, prior).astype(jnp.float32)
+        return jnp.where(rows[:, None] > 0, updated, params)
+
+    start = family.start(x.shape[1]).astype(jnp.float32)
+    return jax.lax.fori_loop(0, passes, one_pass, jnp.broadcast_to(start, (len(chunks), len(start))))
+
+
+@partial(jax.jit, static_argnums=0)
+def evaluate_points(
+    family: LeafFamily,
+    codes: Annotated[Array, "cells"],
+    row: Annotated[Array, "points"],
+    box: Annotated[Array, "points 2*axes"],
+    params: Annotated[Array, "points params"],
+) -> tuple[Array, Array]:
+    """Each point's log marginal density in its leaf, and the log-density of its last axis given the rest."""
+
+    def one(row: Array, box: Array, params: Array) -> tuple[Array, Array]:
+        track, centre = box.reshape(2, -1)
+        x = _local(take(codes, track + row), centre)
+        marginal, conditional = family.condition(params, x[:-1])
+        return marginal, family.log_density(conditional, x[-1])
+
+    return jax.vmap(one)(row, box, params)

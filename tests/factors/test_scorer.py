@@ -1,0 +1,111 @@
+"""The stacked program against the columns' own kernels, in both forms, and what an accelerator is given."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jdentree as jd
+from experiments.counts import operations, temporary_bytes, waits
+from jdentree.model import parts_of
+from jdentree.runtime.blocks import block_rows
+from jdentree.runtime.forms import form
+from tests.helpers import MIXED_GRAPH
+
+KEY = jax.random.key(0)
+
+
+@pytest.fixture(scope="module")
+def varied():
+    """Trends in several views, lookups, labels of several sizes on and off trends, and telling blanks."""
+    rng = np.random.default_rng(0)
+    z, town = rng.normal(size=(8, 1200)), rng.integers(20, size=1200)
+    table = pd.DataFrame({"a": z[0], "count": rng.poisson(3, 1200), "town": pd.Categorical(town)})
+    table["b"] = table.a + table["count"] / 2 + np.sin(town) + z[1] / 5
+    table["c"] = np.exp(table.b / 2 + z[2] / 5)
+    table["flag"] = table.a + table.b + z[3] > 1
+    table["grade"] = np.array(list("xyz"))[np.digitize(table.a - table.b + z[4] / 2, [-2, -1])]
+    table["d"] = np.where(table.flag, np.sin(3 * table.a) + z[5] / 5, np.nan)
+    table["e"] = np.where(table.flag, table.d, 3) + z[6] / 5
+    graph = {
+        "b": ["a", "count", "town"],
+        "c": ["b"],
+        "flag": ["a", "b"],
+        "grade": ["a", "b"],
+        "d": ["a"],
+        "e": ["d"],
+    }
+    with pytest.warns(UserWarning, match="differs where its parent"):
+        net = jd.fit(table, graph=graph)
+    assert sum(factor.on_trend for factor in parts_of(net).factors) >= 4
+    return net
+
+
+def awkward_rows(net):
+    rows = np.array(net.sample(KEY, (600,)))
+    for j, name in enumerate(net):
+        levels = net.schema.levels.get(name)
+        rows[4 * j : 4 * j + 4, j] = [np.nan, len(levels), 0, 0] if levels else [np.nan, np.inf, -1e30, 1e6]
+    return rows
+
+
+def check_forms(net, missing):
+    rows = awkward_rows(net)
+    for cpu in (True, False):
+        with form(cpu):
+            found = jax.jit(net.log_prob_by_column)(rows)
+        np.testing.assert_allclose(found, net.log_prob_by_column(rows), rtol=1e-4, atol=2e-3)
+    with form(False):
+        by_levels = jax.jit(lambda key: net.sample(key, (600,), missing=missing))(KEY)
+    in_turn = net.sample(KEY, (600,), missing=missing)
+    assert np.isclose(by_levels, in_turn, atol=1e-3, rtol=1e-3, equal_nan=True).all(axis=1).mean() > 0.99
+
+
+def test_both_forms_agree_with_the_columns_kernels(varied):
+    check_forms(varied, True)
+
+
+def test_both_forms_of_an_ensemble_agree(ensemble):
+    check_forms(ensemble, False)
+
+
+def test_the_portable_walk_of_a_joint_tree_agrees(table):
+    net = jd.fit(table, graph=MIXED_GRAPH, learner="joint")
+    with form(False):
+        found = jax.jit(net.log_prob)(net.schema.encode(table[:600]))
+    np.testing.assert_allclose(found, net.log_prob(table[:600]), atol=1e-4)
+
+
+def test_a_few_rows_of_a_frame_score_as_many_do(net, table, all_block_sizes):
+    np.testing.assert_allclose(net.log_prob(table[:3].iloc[:, ::-1]), net.log_prob(table)[:3], atol=1e-5)
+    with pytest.raises(ValueError, match="must hold numbers"):
+        net.log_prob(table[:1].assign(x="one"))
+
+
+def test_an_accelerator_gets_no_branch_and_no_loop_of_unknown_length(varied, ensemble):
+    for net in (varied, ensemble):
+        rows = np.zeros((999, len(net.schema)), np.float32)
+        for function, given in ((net.log_prob, rows), (lambda key, net=net: net.sample(key, (999,)), KEY)):
+            assert waits(function, given) == 0
+    assert waits(lambda x: jax.lax.cond(x > 0, lambda x: -x, lambda x: x, x), 1.0) == 1
+    assert waits(lambda n: jax.lax.fori_loop(0, n, lambda i, x: x * 2, 1.0), 3) == 1
+
+
+def test_the_program_does_not_grow_with_the_columns():
+    values = np.random.default_rng(0).normal(size=(200, 100)).cumsum(axis=1)
+    sizes = []
+    for width in (10, 100):
+        net = jd.fit(values[:, :width], graph={j: [j - 1] for j in range(1, width)})
+        sizes.append(operations(net.log_prob, np.zeros((999, width), np.float32)))
+    assert sizes[1] < 2 * sizes[0]
+
+
+def test_blocks_fit_the_rows_and_the_memory(net):
+    assert block_rows(parts_of(net).schedule, 1, cpu=False) <= 256
+    rng = np.random.default_rng(0)
+    many = jd.fit(
+        {"x": rng.normal(size=3000), "label": pd.Categorical(rng.integers(1000, size=3000))},
+        graph={"label": ["x"]},
+        learner=jd.Learner("ensemble", effort=0.05),
+    )
+    assert temporary_bytes(many.log_prob, jax.ShapeDtypeStruct((2**20, 2), np.float32)) < 2**31

@@ -1,0 +1,135 @@
+import chex
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jdentree as jd
+from jdentree.fitting.job import Job
+from jdentree.fitting.search.climb import not_forbidden
+from jdentree.model import parts_of
+from jdentree.tables.infer import infer_columns
+from jdentree.tables.row_weights import RowWeights
+from jdentree.trees.trainer import Trainer
+
+
+def skeleton(net):
+    return {frozenset((parent, child)) for child, parents in net.graph.items() for parent in parents}
+
+
+def arcs(*pairs):
+    return set(map(frozenset, pairs))
+
+
+@pytest.fixture(scope="module")
+def planted():
+    """a -> b <- c and b -> d, with no linear correlation into b; e and f stand alone."""
+    rng = np.random.default_rng(0)
+    a, c, e, noise = rng.uniform(-1, 1, (4, 3000))
+    b = a**2 + 0.5 * np.cos(np.pi * c) + 0.1 * noise
+    d = np.where(np.abs(b - 0.3) + 0.1 * rng.normal(size=3000) > 0.3, "far", "near")
+    return pd.DataFrame({"d": d, "b": b, "e": e, "a": a, "f": rng.choice(list("xyz"), 3000), "c": c})
+
+
+@pytest.fixture(scope="module")
+def learned(planted):
+    return jd.fit(planted)
+
+
+def test_planted_graph_is_found(learned):
+    assert skeleton(learned) == arcs("ab", "cb", "bd")
+    assert set(learned.graph["b"]) == {"a", "c"}
+
+
+@pytest.mark.parametrize("rows", [200, 2000, 20_000])
+def test_independent_columns_get_no_arcs(rows):
+    rng = np.random.default_rng(rows)
+    table = {"n": rng.normal(size=rows), "u": rng.random(rows), "e": rng.exponential(size=rows)}
+    table |= {"p": rng.poisson(3, rows), "c": rng.choice(list("abc"), rows), "b": rng.random(rows) < 0.3}
+    assert not skeleton(jd.fit(table))
+
+
+def test_same_seed_gives_the_same_model_under_other_names(planted, learned):
+    renamed = jd.fit(planted.set_axis([9, "z", 3, "a b", ("t", 1), "A"], axis=1))
+    chex.assert_trees_all_equal(jax.tree.leaves(renamed), jax.tree.leaves(learned))
+    assert parts_of(renamed).graph == parts_of(learned).graph
+
+
+def test_another_seed_gives_another_model(planted):
+    one, two = (jd.fit(planted, graph={}, seed=seed).log_prob(planted) for seed in (0, 1))
+    assert (one != two).any()
+
+
+def test_trace_replays_to_the_graph(learned):
+    graph = {name: set() for name in learned.graph}
+    for step in learned.trace.query("accepted").itertuples():
+        turns = step.move in ("reverse", "hand over")
+        parent, child = (step.child, step.parent) if turns else (step.parent, step.child)
+        if turns or step.move == "remove":
+            graph[step.child].remove(step.parent)
+        if step.move == "hand over":
+            graph[child], graph[parent] = graph[child] | graph[parent], set()
+        if step.move != "remove":
+            graph[child] = graph[child] - {step.dropped} | {parent}
+    assert graph == {name: set(parents) for name, parents in learned.graph.items()}
+    assert not learned.trace.accepted.all()
+
+
+def test_constraints_are_kept(planted):
+    search = jd.Search(max_parents=1, required=[("e", "f"), ("a", "f")], forbidden=[("a", "b"), ("b", "a")])
+    net = jd.fit(planted, search=search)
+    assert set(net.graph.pop("f")) == {"a", "e"}
+    assert all(len(parents) <= 1 for name, parents in net.graph.items() if name != "f")
+    assert frozenset("ab") not in skeleton(net)
+    assert frozenset("bd") in skeleton(net)
+
+
+def test_an_arc_is_reversed_when_that_pays(planted):
+    cells, search = dict(planted[["a", "c", "b"]].items()), jd.Search(forbidden=[("a", "c"), ("c", "a")])
+    columns = infer_columns(cells, (), {}, False, ())
+    encoded = columns.encode(cells)
+    trainer = Trainer(columns, encoded, 0, [None], lambda _: None, RowWeights(len(encoded)))
+    job = Job(trainer, jd.Learner(paper=True), search, not_forbidden(search, columns), lambda *arc: False)
+    graph, steps = job.climb(range(3)).run(1, ((), (2,), (0,)))
+    assert graph == ((), (), (0, 1))
+    assert [step.move for step in steps if step.accepted] == ["reverse"]
+
+
+@pytest.mark.parametrize(
+    ("rank", "compare"),
+    [
+        ("cart", jd.Learner("stratified", leaf="uniform")),
+        (jd.Learner("joint", leaf="uniform"), "approximate"),
+    ],
+)
+def test_tiers_take_any_learner(planted, rank, compare):
+    net = jd.fit(planted[["b", "d", "e"]], search=jd.Search(rank=rank, compare=compare))
+    assert skeleton(net) == arcs("bd")
+
+
+def test_conditional_chooses_among_many_inputs(planted):
+    noise = np.random.default_rng(1).normal(size=(30, len(planted)))
+    table = planted.drop(columns="d").assign(**{f"noise{i}": column for i, column in enumerate(noise)})
+    model = jd.fit_conditional(table, "b", learner="approximate")
+    assert model.inputs == tuple(table.columns.drop("b"))
+    assert set(model.parents) == {"a", "c"}
+    by_array = model.log_prob(table.b.to_numpy(), model.schema.encode(table))
+    np.testing.assert_array_equal(by_array, model.log_prob(table.b, table[["c", "a"]]))
+
+
+def test_a_sparse_gaussian_network_is_recovered():
+    rng, graph = np.random.default_rng(1), {"c": "ab", "d": "b", "g": "cdef", "h": "gc"}
+    table = pd.DataFrame(rng.normal(size=(3000, 8)), columns=list("abcdefgh"))
+    for child, parents in graph.items():
+        table[child] += table[list(parents)] @ rng.uniform(0.7, 1.3, len(parents))
+    true = {frozenset((parent, child)) for child, parents in graph.items() for parent in parents}
+    assert skeleton(jd.fit(table[list("hgfedcba")])) == true
+
+
+def test_the_computed_column_of_a_tight_group_is_the_child_for_every_seed():
+    rng = np.random.default_rng(0)
+    a, b, noise = rng.normal(size=(3, 1500))
+    table = pd.DataFrame({"c": a + np.abs(b) + noise / 30, "a": a, "b": b})
+    scores = [jd.fit(table[:1000], seed=seed).log_prob(table[1000:]).mean() for seed in range(3)]
+    assert np.ptp(scores) < 0.06
+    assert min(scores) > -3 * np.log(2 * np.pi * np.e) / 2 + np.log(30) - 0.25
