@@ -2,16 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 TESTS ?= tests
 
-.PHONY: demo test test-all lint
+.PHONY: demo test test-slow lint
 
 demo: $(VENV)/.examples
 	$(VENV)/bin/python examples/diamonds.py
 
 test: $(VENV)/.dev
-	$(VENV)/bin/python -m pytest -q -n 2 --dist loadfile $(TESTS)
+	$(VENV)/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(TESTS)
 
-test-all: $(VENV)/.dev
-	$(VENV)/bin/python -m pytest -q -n 2 --dist loadfile --all $(TESTS)
+test-slow: $(VENV)/.dev
+	$(VENV)/bin/python -m pytest -q -n 2 --dist loadfile -m slow $(TESTS)
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check .

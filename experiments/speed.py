@@ -125,7 +125,7 @@ def width() -> dict[str, float]:
             found[f"{columns} columns, seconds compiling"] = warm(
                 partial(jax.jit(jd.Network.log_prob), net, rows)
             )[2]
-    found["rows that one is padded to"] = block_rows(parts_of(net).schedule, 1, cpu=False)
+    found["rows that one is padded to"] = block_rows(parts_of(net).scorer, 1, cpu=False)
     labels = pd.Categorical(np.random.default_rng(0).integers(1000, size=len(table)))
     many = table[data.continuous(table)[:9]].assign(label=labels)
     net = jd.fit(many, learner="ensemble", progress=False)

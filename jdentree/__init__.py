@@ -19,32 +19,21 @@ _HOMES = {
     "save": "storage.models",
 }
 
-__all__ = [
-    "Between",
-    "Conditional",
-    "LeafFamily",
-    "Learner",
-    "Network",
-    "Schema",
-    "Search",
-    "fit",
-    "fit_conditional",
-    "load",
-    "refine",
-    "save",
-]
+__all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from jdentree.conditional import Conditional
-    from jdentree.factors.learner import Learner
-    from jdentree.fitting.fit import fit, fit_conditional
-    from jdentree.fitting.refine import refine
-    from jdentree.fitting.search.settings import Search
-    from jdentree.inference.evidence import Between
-    from jdentree.network import Network
-    from jdentree.storage.models import load, save
-    from jdentree.tables.schema import Schema
-    from jdentree.trees.leaves.protocol import LeafFamily
+    from jdentree.conditional import Conditional as Conditional
+    from jdentree.factors.learner import Learner as Learner
+    from jdentree.fitting.fit import fit as fit
+    from jdentree.fitting.fit import fit_conditional as fit_conditional
+    from jdentree.fitting.refine import refine as refine
+    from jdentree.fitting.search.settings import Search as Search
+    from jdentree.inference.evidence import Between as Between
+    from jdentree.network import Network as Network
+    from jdentree.storage.models import load as load
+    from jdentree.storage.models import save as save
+    from jdentree.tables.schema import Schema as Schema
+    from jdentree.trees.leaves.protocol import LeafFamily as LeafFamily
 else:
 
     def __getattr__(name: str) -> object:

@@ -1,36 +1,30 @@
 """The distribution of one column given others."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jdentree.inference.numerics import library
-from jdentree.inference.unknown_inputs import Spread, answer, open_cells
+from jdentree.factors.factor import Params
+from jdentree.inference.queries import Guesser, Method, answer
 from jdentree.maps.box import far_correction
 from jdentree.model import Model
-from jdentree.models.params import params_of, with_params
 from jdentree.runtime.arguments import as_numbers, as_shape, check_key
-from jdentree.runtime.arrays import Values, as_result, on_host
-from jdentree.runtime.blocks import over_rows
+from jdentree.runtime.arrays import Numbers, Values, as_result, on_host
 from jdentree.runtime.draws import uniforms
-from jdentree.runtime.forms import own_rules
-from jdentree.scoring.protocol import Factor, Params
-from jdentree.scoring.units import query
+from jdentree.runtime.forms import package_modes
 from jdentree.tables import frames
 from jdentree.tables.column import Column, Discrete
 from jdentree.tables.columns import Columns
 from jdentree.tables.frames import Rows
 from jdentree.tables.recorded import as_recorded, upper_edge
 from jdentree.tables.schema import Schema
-from jdentree.trees.axes import parent_axes
+from jdentree.trees.axes import columns_in, parent_axes
 
 
 def is_labelled(y: object) -> bool:
@@ -103,12 +97,12 @@ class Conditional(Model, name="jdentree.Conditional"):
         return Schema(self._target)
 
     @property
-    @own_rules()
+    @package_modes()
     def params(self) -> Params:
         """The weights as a pytree of unconstrained float arrays, whose layout is private."""
-        return params_of(self._factor.scorer)
+        return jax.tree.map(as_result, self._parts.factors[0].params)
 
-    @own_rules()
+    @package_modes()
     def with_params(self, params: Params) -> "Conditional":
         """The same structure with other weights.
 
@@ -118,13 +112,13 @@ class Conditional(Model, name="jdentree.Conditional"):
         Returns:
             A new conditional.
         """
-        return Conditional(replace(self._parts, factors=(with_params(self._factor, params, self.target),)))
+        return Conditional(self._parts.with_params([params]))
 
     def __repr__(self) -> str:
         given = f" | {', '.join(map(str, self.parents))}" if self.parents else ""
-        return f"Conditional({self.target}{given}: {self._factor.describe()})"
+        return f"Conditional({self.target}{given}: {self._parts.factors[0].describe()})"
 
-    @own_rules()
+    @package_modes()
     def log_prob(self, y: Rows, given: Rows | None) -> Array:
         """The log-density of `y`, or for a discrete target its log-probability.
 
@@ -142,7 +136,7 @@ class Conditional(Model, name="jdentree.Conditional"):
             result if (far := far_correction(y)) is None else result + np.broadcast_to(far, result.shape)
         )
 
-    @own_rules()
+    @package_modes()
     def cdf(self, y: Rows, given: Rows | None, *, rounded: bool = False) -> Array:
         """The probability that a continuous target is at most `y`.
 
@@ -159,7 +153,7 @@ class Conditional(Model, name="jdentree.Conditional"):
         y = self._encode(y, given)
         return as_result(self._run("cdf", self._on_grid(upper_edge, y) if rounded else y, given))
 
-    @own_rules()
+    @package_modes()
     def quantile(self, q: ArrayLike | Sequence[float], given: Rows | None, *, rounded: bool = False) -> Array:
         """The inverse of `cdf`, as in `model.quantile(np.array([[0.05], [0.95]]), rows)` for an interval.
 
@@ -178,7 +172,7 @@ class Conditional(Model, name="jdentree.Conditional"):
         y = self._run("quantile", q, given)
         return self._target.uncentre(self._on_grid(as_recorded, y).astype(np.float32) if rounded else y)
 
-    @own_rules()
+    @package_modes()
     def mean(self, given: Rows | None) -> Array:
         """The expected value of a continuous target.
 
@@ -189,9 +183,9 @@ class Conditional(Model, name="jdentree.Conditional"):
             An encoded value for each row.
         """
         require_target(self, False, "mean")
-        return self._target.uncentre(self._run("mean", np.zeros(()), given, self._factor.width))
+        return self._target.uncentre(self._run("mean", np.zeros(()), given))
 
-    @own_rules()
+    @package_modes()
     def probs(self, given: Rows | None) -> Annotated[Array, "... levels"]:
         """The distribution of a discrete target.
 
@@ -202,9 +196,10 @@ class Conditional(Model, name="jdentree.Conditional"):
             [..., levels]: the probability of each label in `target_schema.levels`, given that it is one.
         """
         require_target(self, True, "probs")
-        return as_result(self._run("probs", np.zeros(()), given))
+        levels = len(self.target_schema.levels[self.target])
+        return as_result(self._apply("probs", np.zeros(()), self._encode_parents(given))[..., :levels])
 
-    @own_rules()
+    @package_modes()
     def sample(self, key: Array, given: Rows | None, shape: Sequence[int] | int = ()) -> Array:
         """Draws the target.
 
@@ -219,11 +214,7 @@ class Conditional(Model, name="jdentree.Conditional"):
         check_key(key)
         parents = self._encode_parents(given)
         q = uniforms(key, (*as_shape(shape), *parents.shape[:-1]))
-        return self._target.uncentre(self._apply("draw", q, parents))
-
-    @property
-    def _factor(self) -> Factor:
-        return self._parts.factors[0]
+        return self._target.uncentre(self._apply("draw", q, parents)[..., 0])
 
     @property
     def _target(self) -> Columns:
@@ -231,15 +222,15 @@ class Conditional(Model, name="jdentree.Conditional"):
 
     def _on_grid(self, convert: Callable[..., Values], values: Values) -> Values:
         if (host := on_host(values)) is not None:
-            return np.asarray(convert(self._parts.target, host.astype(np.float64), np))
-        return convert(self._parts.target, values.astype(np.float32), jnp)
+            return np.asarray(convert(self._parts.target, host.astype(np.float64)))
+        return convert(self._parts.target, values.astype(np.float32))
 
-    def _encode(self, y: Any, given: Rows | None) -> Values:
+    def _encode(self, y: Rows, given: Rows | None) -> Values:
         if frames.is_table(y):
             y = self._target.encode(y)[:, 0]
         elif not isinstance(y, jax.Array) and (given is None or frames.is_table(given) or is_labelled(y)):
-            shape = np.shape(y) if np.ndim(y) != 1 else (-1,)
-            cells = frames.as_series(np.ravel(y) if len(shape) > 1 else y, self.target)
+            shape = np.shape(y) if np.ndim(y) != 1 else (-1,)  # type: ignore[arg-type]
+            cells = frames.as_series(np.ravel(y) if len(shape) > 1 else y, self.target)  # type: ignore[arg-type]
             y = self._target.encode({self.target: cells}).reshape(shape)
         y = as_numbers(y, f"`y` must hold values of {self.target!r}")
         _check_offset(on_host(y), self._parts.target)
@@ -256,10 +247,10 @@ class Conditional(Model, name="jdentree.Conditional"):
             (rows if (host := on_host(rows)) is None else host)[..., np.array(order, np.int32)]
         )
 
-    def _run(self, method: str, values: Values, given: Rows | None, *constants: int) -> Values:
-        return self._apply(method, values, self._encode_parents(given), *constants)
+    def _run(self, method: Method, values: Values, given: Rows | None) -> Values:
+        return self._apply(method, values, self._encode_parents(given))[..., 0]
 
-    def _apply(self, method: str, values: Any, parents: Any, *constants: int) -> Values:
+    def _apply(self, method: Method, values: Numbers, parents: Numbers) -> Annotated[Values, "... outputs"]:
         try:
             batch = jnp.broadcast_shapes(values.shape, parents.shape[:-1])
         except ValueError:
@@ -270,14 +261,9 @@ class Conditional(Model, name="jdentree.Conditional"):
         hosts = on_host(values), (known := on_host(parents))
         xp, (values, parents) = (jnp, (values, parents)) if any(h is None for h in hosts) else (np, hosts)
         values = xp.broadcast_to(values, batch)[..., None]
-        rows = xp.concatenate([values, xp.broadcast_to(parents, (*batch, parents.shape[-1]))], axis=-1)
+        rows = xp.concatenate([xp.broadcast_to(parents, (*batch, parents.shape[-1])), values], axis=-1)
 
-        parts, scorer = self._parts, self._parts.in_units(0)
-        columns = tuple(parts.columns[j] for j in parent_axes(parts.columns, parts.graph[0]))
-        opened = open_cells(columns, parents if known is None else known).any(axis=-1)
-        if parts.copula is None or not columns or (known is not None and not opened.any()):
-            return over_rows(Partial(query(method, *constants), scorer), rows).squeeze(len(batch))
-        opened = library(opened).broadcast_to(opened, batch)
-        return answer(Spread(columns, scorer, parts.copula), method, constants, rows, opened).squeeze(
-            len(batch)
-        )
+        parts, guesser = self._parts, None
+        if parts.copula is not None and self.parents:
+            guesser = Guesser.of(parts.scorer, parts.copula, columns_in(parts.columns, parts.scopes[0])[1])
+        return answer(method, parts.scorer, guesser, rows, known)

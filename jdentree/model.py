@@ -1,21 +1,21 @@
 """What a model is made of. The package reads it with `parts_of`; to users it is private."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import numpy as np
 
+from jdentree.factors.factor import Factor, Params, uniform_shares
+from jdentree.factors.scorer import Position, Scorer, pack
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.copula import Copula
-from jdentree.runtime.arrays import is_traced
+from jdentree.inference.sweep import Sweep
+from jdentree.runtime.arrays import Values, is_traced, on_host
 from jdentree.runtime.graphs import Graph, Scope
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.sealed import Sealed
-from jdentree.scoring.protocol import Factor
-from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.schedule import Schedule
-from jdentree.scoring.units import InUnits, schedule_terms
 from jdentree.tables.column import Column
 from jdentree.tables.columns import Columns
 from jdentree.trees.axes import parent_axes
@@ -41,49 +41,63 @@ class Parts:
 
     columns: Static[Columns]
     scopes: Static[tuple[Scope, ...]]
-    factors: tuple[Factor, ...]
-    rulers: tuple[Ruler | None, ...]
+    factors: tuple[Factor, ...]  # what is saved
+    scorer: Scorer  # and what is scored; a conditional's has the parents, by `parent_axes`, and the target
+    positions: Static[tuple[Position, ...]]  # of the factors in the scorer
     blanks: Blanks
     steps: Static[tuple[Step, ...]] = ()
     copula: Copula | None = None  # of a network's columns, or of a conditional's parents by `parent_axes`
-    centres: Any = None  # [centres, columns]: those of small clusters of a network's training rows
-    schedule: Schedule | None = None  # a network's factors again, stacked for `log_prob`
+    centres: Values | None = None  # [centres, columns]: those of small clusters of a network's training rows
     reading: Static[str] = ""  # how the command line read the training file, as JSON
 
     @staticmethod
-    def of(
-        columns: Columns, scopes: Sequence[Scope], factors: Sequence[Factor], blanks: Blanks | None = None,
-        steps: Sequence[Step] = (), copula: Copula | None = None, centres: Any = None,
-    ) -> "Parts":  # fmt: skip
-        """Only a network has `blanks`."""
-        rulers = tuple(map(Ruler.of, columns))
-        parts = Parts(
-            columns,
-            tuple(scopes),
-            tuple(factors),
-            rulers,
-            blanks or Blanks(),
-            tuple(steps),
-            *jax.device_put((copula, centres)),
+    def of(columns: Columns, scopes: Sequence[Scope], factors: Sequence[Factor], **others: object) -> "Parts":
+        scored, edges = columns, scopes
+        if len(scopes) == 1:  # a conditional
+            parents = parent_axes(columns, scopes[0].parents)
+            scored, edges = (
+                columns.select([*parents, scopes[0].child]),
+                [Scope(len(parents), tuple(range(len(parents))))],
+            )
+        scorer, positions = pack(scored, edges, factors)
+        parts = Parts(columns, tuple(scopes), tuple(factors), scorer, positions, Blanks())
+        parts = replace(parts, **others)  # type: ignore[arg-type]
+        return parts if is_traced(parts) else jax.device_put(parts)
+
+    def with_params(self, params: Sequence[Params]) -> "Parts":
+        factors = []
+        for (child, _), factor, new in zip(self.scopes, self.factors, params, strict=True):
+            whose = f"the params for column {self.columns[child].name!r}"
+            if not isinstance(new, dict) or {n: np.shape(a) for n, a in new.items()} != dict(
+                factor.structure.shapes
+            ):
+                raise ValueError(
+                    f"{whose} do not have the structure and shapes of this model's; start from its `params`"
+                )
+            if not all(host is None or np.isfinite(host).all() for host in map(on_host, new.values())):
+                raise ValueError(f"{whose} hold NaN or infinity; try a lower learning rate")
+            factors.append(factor.with_params(new))
+        return self.with_factors(factors)
+
+    def with_factors(self, factors: Sequence[Factor]) -> "Parts":
+        others = {name: getattr(self, name) for name in ("blanks", "steps", "copula", "centres", "reading")}
+        return Parts.of(self.columns, self.scopes, factors, **others)
+
+    def alone(self, number: int) -> "Parts":
+        """One factor as a conditional whose inputs are its parents."""
+        (child, parents), copula = self.scopes[number], None
+        if self.copula is not None and len(self.scopes) > 1:
+            copula = self.copula.select(parent_axes(self.columns, parents))
+        scope = Scope(len(parents), tuple(range(len(parents))))
+        return Parts.of(
+            self.columns.select([*parents, child]), [scope], [self.factors[number]], copula=copula
         )
-        return parts if blanks is None else parts.scheduled()
 
-    def scheduled(self) -> "Parts":
-        parents = [parent_axes(self.columns, own) for own in self.graph]
-        schedule = schedule_terms(self.rulers, [factor.scorer for factor in self.factors], parents)
-        return replace(
-            self, schedule=jax.tree.map(lambda a: a if is_traced(a) else jax.device_put(a), schedule)
-        )
-
-    def with_factors(self, factors: Iterable[Factor]) -> "Parts":
-        parts = replace(self, factors=tuple(factors))
-        return parts if self.schedule is None else parts.scheduled()
-
-    def in_units(self, number: int) -> InUnits:
-        """The scorer of one factor, with the rulers of its columns."""
-        child, parents = self.scopes[number]
-        rulers = tuple(self.rulers[j] for j in parent_axes(self.columns, parents))
-        return InUnits(self.factors[number].scorer, self.rulers[child], rulers)
+    def sweep(self, with_blanks: bool = False, imputing: bool = False) -> Sweep:
+        """A network as inference takes it, perhaps with the indicators of its blanks as further columns."""
+        if with_blanks:
+            return self.blanks.sweep(self.columns, self.scopes, self.factors, imputing)
+        return Sweep(self.columns, self.graph, self.scorer, self.positions, uniform_shares(self.factors))
 
     @property
     def graph(self) -> Graph:

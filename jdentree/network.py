@@ -1,9 +1,10 @@
 """The Bayesian network: a pytree with one conditional for each column."""
 
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import compress
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -12,30 +13,28 @@ import pandas as pd
 from jax import Array
 
 from jdentree.conditional import Conditional
-from jdentree.inference.blanks import Blanks
+from jdentree.factors.factor import Params
+from jdentree.factors.scorer import Scorer
+from jdentree.inference.anomalies.reference import Reference
 from jdentree.inference.evidence import read_evidence
+from jdentree.inference.missing import impute, log_marginal
 from jdentree.inference.posterior import sample_given
+from jdentree.inference.sweep import Sweep
 from jdentree.maps.box import far_correction
-from jdentree.model import Model, Parts, Step
-from jdentree.models.anomaly import anomaly_score
-from jdentree.models.params import params_of, with_params
-from jdentree.models.queries import filled_in, marginal_scores, sweep_of
-from jdentree.models.scores import score_rows
+from jdentree.model import Model, Step
 from jdentree.runtime.arguments import as_shape, check_count, check_key
 from jdentree.runtime.arrays import Values, aligned_empty, as_result
+from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.draws import uniforms
-from jdentree.runtime.forms import own_rules
-from jdentree.runtime.graphs import Scope
+from jdentree.runtime.forms import package_modes
 from jdentree.runtime.messages import listed, warn
-from jdentree.scoring.protocol import Params
 from jdentree.tables import frames
 from jdentree.tables.columns import Columns
-from jdentree.tables.few import encode_few
 from jdentree.tables.frames import Rows
 from jdentree.tables.schema import Schema
-from jdentree.trees.axes import parent_axes
 
 _SHOWN = 40  # columns in a repr
+_COST_OF_BLAME = 16  # of anomaly scores by column, against a log-density
 
 
 def _with_all_columns(table: frames.Table, columns: Columns) -> pd.DataFrame:
@@ -85,12 +84,12 @@ class Network(Model, name="jdentree.Network"):
         )
 
     @property
-    @own_rules()
+    @package_modes()
     def params(self) -> tuple[Params, ...]:
         """A tuple with each column's weights: a pytree of unconstrained floats, whose layout is private."""
-        return tuple(params_of(factor.scorer) for factor in self._parts.factors)
+        return jax.tree.map(as_result, tuple(factor.params for factor in self._parts.factors))
 
-    @own_rules()
+    @package_modes()
     def with_params(self, params: Sequence[Params]) -> "Network":
         """The same structure with other weights.
 
@@ -102,22 +101,12 @@ class Network(Model, name="jdentree.Network"):
         """
         if not isinstance(params, tuple | list) or len(params) != len(self._columns):
             raise ValueError("`params` do not have the structure of this network's; start from its `params`")
-        factors = tuple(map(with_params, self._parts.factors, params, self._columns.names))
-        return Network(self._parts.with_factors(factors))
+        return Network(self._parts.with_params(params))
 
     def __getitem__(self, column: Hashable) -> Conditional:
         """One column's conditional; its inputs are its parents."""
-        j = self._columns.place(column)
-        parents = self._parts.graph[j]
-        scope = Scope(len(parents), tuple(range(len(parents))))
-        columns, rulers = (
-            self._columns.select([*parents, j]),
-            tuple(self._parts.rulers[i] for i in (*parents, j)),
-        )
-        copula = self._parts.copula and self._parts.copula.select(parent_axes(self._columns, parents))
-        return Conditional(
-            Parts(columns, (scope,), (self._parts.factors[j],), rulers, Blanks(), copula=copula)
-        )
+        with package_modes():
+            return Conditional(self._parts.alone(self._columns.place(column)))
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._columns.names)
@@ -134,7 +123,7 @@ class Network(Model, name="jdentree.Network"):
         Returns:
             [...]: nats, in the columns' own units; NaN if a cell is missing.
         """
-        return self._score(rows, by_column=False)
+        return self._per_row(rows, partial(self._log_prob, False), ())
 
     def log_prob_by_column(self, rows: Rows) -> Annotated[Array, "... columns"]:
         """Each cell's log-density given its parents.
@@ -145,9 +134,8 @@ class Network(Model, name="jdentree.Network"):
         Returns:
             [..., columns]: nats that sum to `log_prob`; NaN for a missing cell.
         """
-        return self._score(rows, by_column=True)
+        return self._per_row(rows, partial(self._log_prob, True), (len(self._columns),))
 
-    @own_rules()
     def anomaly_score(self, rows: Rows, *, by_column: bool = False) -> Array:
         """How odd each row is, judged at several resolutions. Higher is odder.
 
@@ -158,9 +146,10 @@ class Network(Model, name="jdentree.Network"):
         Returns:
             [...], or [..., columns] by column.
         """
-        return anomaly_score(self, rows, by_column)
+        shape = (len(self._columns),) * by_column
+        return self._per_row(rows, partial(self._anomaly_score, by_column), shape, allow_missing=True)
 
-    @own_rules()
+    @package_modes()
     def log_marginal(
         self, rows: Rows, key: Array | None = None, *, draws: int = 512
     ) -> Annotated[Array, "..."]:
@@ -178,11 +167,11 @@ class Network(Model, name="jdentree.Network"):
             [...]: nats, in the columns' own units.
         """
         rows = self._incomplete(rows, key, draws)
-        scores = marginal_scores(self._parts, rows.reshape(-1, len(self._columns)), key, draws)
+        scores = log_marginal(self._sweep(), rows.reshape(-1, len(self._columns)), key, draws)
         scores, far = scores.reshape(rows.shape[:-1]), far_correction(rows)
         return as_result(scores if far is None else scores + far.sum(axis=-1))
 
-    @own_rules()
+    @package_modes()
     def impute(self, table: Rows, key: Array | None = None, *, draws: int = 512) -> pd.DataFrame | Array:
         """Fills missing cells with posterior medians and likeliest labels.
 
@@ -201,7 +190,7 @@ class Network(Model, name="jdentree.Network"):
         if frames.is_table(table):
             table = frame = _with_all_columns(table, columns)
         rows = self._incomplete(table, key, draws)
-        filled = filled_in(self._parts, rows.reshape(-1, len(columns)), key, draws).reshape(rows.shape)
+        filled = filled_in(self, rows.reshape(-1, len(columns)), key, draws).reshape(rows.shape)
         if frame is None:
             return columns.uncentre(filled)
         cells = self._columns.decode(filled + columns.shift)
@@ -209,13 +198,13 @@ class Network(Model, name="jdentree.Network"):
             frame[name] = frames.fill_cells(frame[name], cells[name])
         return frame
 
-    @own_rules()
+    @package_modes()
     def sample(
         self,
         key: Array,
         shape: Sequence[int] | int = (),
         *,
-        evidence: Mapping[Hashable, Any] | None = None,
+        evidence: Mapping[Hashable, object] | None = None,
         draws: int | None = None,
         missing: bool = False,
     ) -> Annotated[Array, "... columns"]:
@@ -234,7 +223,7 @@ class Network(Model, name="jdentree.Network"):
         """
         check_key(key)
         check_count("draws", draws, 1, optional=True)
-        shape, sweep, blanks = as_shape(shape), sweep_of(self._parts), self._parts.blanks
+        shape, sweep, blanks = as_shape(shape), self._sweep(with_blanks=missing), self._parts.blanks
         known = {} if evidence is None else read_evidence(evidence, self._columns)
         if missing:
             if lost := [
@@ -248,7 +237,6 @@ class Network(Model, name="jdentree.Network"):
                 for j, scope in zip(blanks.columns, blanks.scopes, strict=True)
                 if j in known
             }
-            sweep = blanks.added_to(sweep)
         count, width = math.prod(shape), len(sweep.columns)
         if known:
             drawn = sample_given(sweep, known, key, count, draws or max(4 * count, 2**16))
@@ -267,33 +255,68 @@ class Network(Model, name="jdentree.Network"):
         check_count("draws", draws, 1)
         return self._columns.centre(self._columns.encoded(rows))
 
-    def _score_array(self, rows: Values, by_column: bool) -> Values:
-        rows = self._columns.centre(rows)
-        scores = score_rows(self._parts, rows, by_column)
+    def _sweep(self, with_blanks: bool = False, imputing: bool = False) -> Sweep:
+        with_blanks = with_blanks and bool(self._parts.blanks.columns)
+        return self._kept((with_blanks, imputing), lambda: self._parts.sweep(with_blanks, imputing))
+
+    def _log_prob(self, by_column: bool, rows: Values, cells: int) -> Values:
+        function = Scorer.log_prob_by_column if by_column else Scorer.log_prob
+        scores = over_rows(function, self._parts.scorer, rows, cells)
         if (far := far_correction(rows)) is not None:
             scores = scores + (far if by_column else far.sum(axis=-1, keepdims=True))
-        return scores if by_column else scores[..., 0]
+        return scores
 
-    @own_rules()
-    def _score(self, rows: Rows, by_column: bool) -> Array:
+    def _anomaly_score(self, by_column: bool, rows: Values, cells: int) -> Values:
+        def draw() -> Reference:
+            blanks, centres = self._parts.blanks, self._parts.centres
+            return Reference.of(self._sweep(), blanks, self._sweep(True) if blanks.columns else None, centres)
+
+        reference = self._kept("reference", draw)
+        if by_column:
+            return over_rows(Reference.of_cells, reference, rows, cells * _COST_OF_BLAME)
+        return over_rows(Reference.of_rows, reference, rows, cells)
+
+    @package_modes()
+    def _per_row(
+        self,
+        rows: Rows,
+        score: Callable[[Values, int], Values],
+        shape: tuple[int, ...],
+        allow_missing: bool = False,
+    ) -> Array:
+        """`score` gives `shape` for each centred row. It is told the whole call's cells, to choose a route.
+
+        A table is encoded a part at a time, so that memory stays bounded.
+        """
+        columns = self._columns
         if not frames.is_table(rows):
-            return as_result(self._score_array(self._columns.array(rows), by_column))
-        if (few := encode_few(self._columns, rows)) is not None:
-            return as_result(self._score_array(few, by_column))
-        count, parts = self._columns.encode_parts(rows)
-        scores, traced = aligned_empty((count, len(self._columns)) if by_column else (count,)), []
-        incomplete, gappy = 0, np.zeros(len(self._columns), bool)
+            array = columns.centre(columns.array(rows))
+            cells = array.size if isinstance(array.size, int) else 0  # a size may be symbolic
+            return as_result(score(array, cells).reshape(array.shape[:-1] + shape))
+        count, parts = columns.encode_parts(rows)
+        scores, traced = aligned_empty((count, *shape)), []
+        incomplete, gappy = 0, np.zeros(len(columns), bool)
         for place, part in parts:
             gaps = np.isnan(part)
             incomplete, gappy = incomplete + gaps.any(axis=1).sum(), gappy | gaps.any(axis=0)
-            if isinstance(result := self._score_array(part, by_column), jax.Array):
+            result = score(columns.centre(part), count * len(columns)).reshape(len(part), *shape)
+            if isinstance(result, jax.Array):
                 traced.append(result)
             else:
                 scores[place] = result
-        if incomplete:
+        if incomplete and not allow_missing:
             warn(
                 f"{incomplete} of {count} rows have missing cells, in "
-                f"{listed(compress(self._columns.names, gappy))}, and score NaN; "
+                f"{listed(compress(columns.names, gappy))}, and score NaN; "
                 "log_marginal scores the cells that are there"
             )
         return jnp.concatenate(traced) if traced else as_result(scores)
+
+
+def filled_in(net: Network, rows: Values, key: Array | None, draws: int) -> Values:
+    """Of centred rows [rows, columns]. Where blanks had a pattern in training, they are evidence too."""
+    if not (blanks := net._parts.blanks).informative:
+        return impute(net._sweep(), rows, key, draws)
+    return impute(net._sweep(with_blanks=True, imputing=True), blanks.mark(rows), key, draws)[
+        :, : rows.shape[1]
+    ]

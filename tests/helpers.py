@@ -7,18 +7,40 @@ from itertools import pairwise
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 import jdentree as jd
 from jdentree.fitting.scales.learn import with_scales
 from jdentree.model import parts_of
+from jdentree.runtime.forms import package_modes
 from jdentree.tables.infer import infer_columns
 from jdentree.tables.row_weights import RowWeights
-from jdentree.trees.axes import columns_in
 from jdentree.trees.boxes import LEAF, Boxes, Split
 from jdentree.trees.forest import Forest
 
 MIXED_GRAPH = {"y": ["x"], "label": ["x", "y"]}
 QUICK = jd.Learner("ensemble", effort=0.4)
+
+
+def on_numpy(function, *arguments):
+    with np.errstate(all="ignore"):
+        return function(*arguments)
+
+
+def jitted(function, *arguments):
+    with package_modes():
+        return jax.jit(function)(*arguments)
+
+
+ON_BOTH = pytest.mark.parametrize("run", [on_numpy, jitted])
+
+
+def slow(*values, **options):
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
+# For a test of the fixture `either` that takes long with the ensemble.
+SLOW_ENSEMBLE = pytest.mark.parametrize("either", ["net", slow("ensemble")], indirect=True)
 
 
 def mixed_table(rows, seed=0):
@@ -67,8 +89,7 @@ def compilations():
 
 def arrays_of(model):
     """A conditional's arrays, as docs/format.md lists them."""
-    parts = parts_of(model)
-    return parts.factors[0].unpack(*columns_in(parts.columns, parts.scopes[0]))
+    return parts_of(model).factors[0].arrays
 
 
 def random_tree(levels, seed, depth=9):

@@ -7,23 +7,32 @@ from pathlib import Path
 from jdentree.factors.registry import KINDS
 
 ROOT = Path(__file__).parents[1]
-FOLDERS = re.findall(r"^\| (`\w+/`.*?) \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)
-DEPTH = {name: depth for depth, row in enumerate(FOLDERS) for name in re.findall(r"`(\w+)/`", row)}
-SOURCES = {path: ast.parse(path.read_text()) for path in sorted(ROOT.glob("jdentree/*/*.py"))}
+LAYERS = re.findall(r"^\| (`\w+(?:/|\.py)`.*?) \|", (ROOT / "docs" / "architecture.md").read_text(), re.M)
+DEPTH = {name: depth for depth, row in enumerate(LAYERS) for name in re.findall(r"`(\w+)", row)}
+SOURCES = {
+    path.relative_to(ROOT / "jdentree"): ast.parse(path.read_text())
+    for path in sorted(ROOT.glob("jdentree/**/*.py"))
+    if path.parent != ROOT / "jdentree" or not path.stem.startswith("__")
+}
 
 
-def test_every_folder_is_described_and_has_tests():
-    folders = {path.parent.name for path in SOURCES}
-    assert folders == set(DEPTH) == {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
+def layer_of(path):
+    return path.parts[0].removesuffix(".py")
+
+
+def test_every_layer_is_described_and_every_folder_has_tests():
+    assert set(map(layer_of, SOURCES)) == set(DEPTH)
+    folders = {layer_of(path) for path in SOURCES if len(path.parts) > 1}
+    assert folders == {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
 
 
 def test_imports_point_down():
     upward = [
-        (path.name, node.module)
+        (str(path), node.module)
         for path, tree in SOURCES.items()
         for node in ast.walk(tree)
         if isinstance(node, ast.ImportFrom) and node.module.startswith("jdentree.")
-        if DEPTH[node.module.split(".")[1]] < DEPTH[path.parent.name]
+        if DEPTH[node.module.split(".")[1]] < DEPTH[layer_of(path)]
     ]
     assert upward == []
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from examples import anomalies, inference, multimodal, synthetic, training
-from tests.helpers import QUICK
+from tests.helpers import QUICK, slow
 
-pytestmark = pytest.mark.parametrize("learner", ["approximate", QUICK], ids=str)
+pytestmark = pytest.mark.parametrize("learner", ["approximate", slow(QUICK)], ids=str)
 
 
 def test_anomalies(learner):
@@ -31,6 +31,7 @@ def test_training(learner):
     np.testing.assert_allclose(*training.main(learner), atol=0.3)
 
 
+@pytest.mark.slow
 def test_inference(learner):
     with jax.numpy_rank_promotion("allow"):  # NumPyro relies on it
         low, high = inference.main(learner)

@@ -119,15 +119,15 @@ def test_import_is_silent_and_64_bit_mode_works():
 import sys, jax
 jax.config.update("jax_enable_x64", True)
 before = dict(jax.config.values)
-import importlib, pkgutil
+import importlib, pathlib
 import jdentree as jd
 extras = ("jdentree.plot", "jdentree.interop.", "jdentree.__main__")
-names = [m.name for m in pkgutil.iter_modules(jd.__path__, "jdentree.") if not m.name.startswith(extras)]
-for name in names:
-    for module in pkgutil.iter_modules(importlib.import_module(name).__path__, f"{name}."):
-        if not module.name.startswith(extras):
-            importlib.import_module(module.name)
-assert "jdentree.scoring.scorer" in sys.modules
+root = pathlib.Path(jd.__file__).parent
+for path in root.rglob("*.py"):
+    name = ".".join(path.relative_to(root.parent).with_suffix("").parts).removesuffix(".__init__")
+    if not name.startswith(extras):
+        importlib.import_module(name)
+assert "jdentree.factors.scorer" in sys.modules
 assert before == jax.config.values
 assert not {"matplotlib", "sklearn", "numpyro"} & set(sys.modules)
 import numpy as np

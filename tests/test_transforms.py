@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jdentree as jd
-from tests.helpers import MIXED_GRAPH, shaken
+from tests.helpers import MIXED_GRAPH, QUICK, SLOW_ENSEMBLE, shaken, slow
 
 KEY = jax.random.key(0)
 
@@ -19,6 +19,7 @@ def rows(net, table):
     return net.schema.encode(table[:24]).astype(np.float32)
 
 
+@SLOW_ENSEMBLE
 def test_a_model_is_carried_through_scan_with_vmap_inside(either, rows):
     def step(model, batch):
         return model, jax.vmap(model.log_prob)(batch)
@@ -58,6 +59,7 @@ def test_an_exported_program_gives_the_same_scores(either, rows, tmp_path):
     )
 
 
+@SLOW_ENSEMBLE
 def test_quantiles_have_second_derivatives(either):
     """The cdf of a quantile is q, so the quantile's second derivative is -p'(y) / p(y)**3."""
     model, q = either["x"], np.float32([0.13, 0.37, 0.61, 0.88])
@@ -88,9 +90,13 @@ def test_the_papers_pruning_and_a_vanishing_uniform_share(net, table, tmp_path):
     )
 
 
-def test_samples_are_reparameterised(either):
-    """The slope of a draw in its parent is that of the quantile that it is."""
-    model, given = either["y"], np.linspace(-1.5, 1.5, 200, dtype=np.float32)[:, None]
+@pytest.mark.parametrize(
+    ("learner", "tilt"), [(jd.Learner(), 3), (jd.Learner(leaf="multilinear"), 0), slow(QUICK, 0)], ids=str
+)
+def test_samples_are_reparameterised(table, learner, tilt):
+    """The slope of a draw in its parent is that of its quantile. Linear leaves leave it to the trend."""
+    model = jd.fit_conditional(table.assign(y=table.y + tilt * table.x), "y", ["x"], learner=learner)
+    given = np.linspace(-1.5, 1.5, 200, dtype=np.float32)[:, None]
     slope = jax.jit(jax.grad(lambda given: model.sample(KEY, given).sum()))(given)[:, 0]
     q = np.asarray(model.cdf(model.sample(KEY, given), given))
     differences = (model.quantile(q, given + 1e-3) - model.quantile(q, given - 1e-3)) / 2e-3

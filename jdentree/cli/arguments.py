@@ -2,13 +2,17 @@
 
 import argparse
 import codecs
+from collections.abc import Callable
 from contextlib import suppress
 from importlib.metadata import version
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from jdentree.cli.hints import DATE_ORDERS, DECIMALS, Hints, is_encoding
 
+Add = Callable[..., argparse.Action]  # a parser's `add_argument`
+
 _TABLE = "a CSV or TSV file, gzipped or not, an .xlsx workbook or a Parquet file; - for standard input"
+_KINDS = "cart, stratified, joint, conditionalized, approximate (default) or ensemble (default with --target)"
 _QUERIES = ("score", "predict", "impute")
 
 
@@ -43,23 +47,21 @@ def _probability(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.9")
 
 
+def _add_many(add: Add, flag: str, summary: str, metavar: str = "COLUMN", **options: object) -> None:
+    add(flag, nargs="+", action="extend", default=[], metavar=metavar, help=summary, **options)
+
+
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "reading the table (detected, or as the model remembers, unless given)"
-    ).add_argument
+    title = "reading the table (detected, or as the model remembers, unless given)"
+    add = parser.add_argument_group(title).add_argument
     add("--encoding", type=_encoding, help="such as utf-8, cp1250 or shift_jis")
     add("--delimiter", type=_delimiter, help="one character, tab or space")
     add("--sheet", metavar="NAME", help="the name or number of a workbook's sheet")
     add("--header-row", type=_count, metavar="N", help="the line with the names; 0 if there is none")
     add("--decimal", choices=DECIMALS, metavar="MARK", help="the decimal mark: . or ,")
     add("--date-order", choices=DATE_ORDERS, help="how to read 01/02/03")
-    add(
-        "--missing",
-        nargs="*",
-        action="extend",
-        metavar="TEXT",
-        help="all that means missing, besides an empty cell",
-    )
+    missing = "all that means missing, besides an empty cell"
+    add("--missing", nargs="*", action="extend", metavar="TEXT", help=missing)
 
 
 def hints_of(args: argparse.Namespace) -> Hints:
@@ -73,10 +75,11 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jdentree", description="Probability models of tables: networks of density trees.")
     parser.add_argument("--version", action="version", version=f"jdentree {version('jdentree')}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    names: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
 
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
+    def command(name: str, module: str, summary: str) -> Add:
+        """It is run by the function of its name in `module`."""
         added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        added.set_defaults(module=module)
         if name != "fit":
             added.add_argument("model", metavar="MODEL", help="a saved model")
         if name in ("fit", *_QUERIES):
@@ -86,48 +89,32 @@ def build_parser() -> argparse.ArgumentParser:
             added.add_argument("--seed", type=_count, default=0, metavar="N", help="default: 0")
         if name in _QUERIES:
             keep = "impute writes every column anyway" if name == "impute" else "columns to copy, such as ids"
-            added.add_argument("--keep", help=keep, **names)
+            _add_many(added.add_argument, "--keep", keep)
         if name != "show":
             added.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled code")
-        return added
+        return added.add_argument
 
-    add = command("fit", "learn a model from a table").add_argument
+    add = command("fit", "models", "learn a model from a table")
     add("-o", "--output", required=True, metavar="MODEL", help="where to save it")
     add("--target", metavar="COLUMN", help="model only this column, given the others")
-    kinds = (
-        "cart, stratified, joint, conditionalized, approximate (default) or ensemble (default with --target)"
-    )
-    add("--learner", metavar="KIND", help=kinds)
+    add("--learner", metavar="KIND", help=_KINDS)
     add("--effort", type=float, metavar="X", help="fit an ensemble with this effort; 1 is the usual")
     add("--weights", metavar="COLUMN", help="how much each row counts; the column is not modelled")
-    add("--discrete", help="columns of labels that look like numbers or dates", **names)
-    add("--ignore", help="columns to leave out", **names)
-    add = command(
-        "score", "write each row's log-probability as CSV, with missing cells integrated out"
-    ).add_argument
+    _add_many(add, "--discrete", "columns of labels that look like numbers or dates")
+    _add_many(add, "--ignore", "columns to leave out")
+    summary = "write each row's log-probability as CSV, with missing cells integrated out"
+    add = command("score", "queries", summary)
     add("--by-column", action="store_true", help="also write each cell's share")
     add("--anomaly", action="store_true", help="also write the anomaly score and the column most to blame")
-    add = command(
-        "predict", "write the target's mean and quantiles, or its labels' probabilities"
-    ).add_argument
-    add(
-        "--quantiles",
-        nargs="+",
-        action="extend",
-        type=_probability,
-        metavar="Q",
-        help="default: 0.05 0.5 0.95",
-    )
-    command("impute", "write the table with its gaps filled")
-    add = command("sample", "write rows drawn from a model as CSV").add_argument
+    add = command("predict", "queries", "write the target's mean and quantiles, or its labels' probabilities")
+    _add_many(add, "--quantiles", "default: 0.05 0.5 0.95", "Q", type=_probability)
+    command("impute", "queries", "write the table with its gaps filled")
+    add = command("sample", "sampling", "write rows drawn from a model as CSV")
     add("-n", type=_count, required=True, metavar="N", help="how many rows")
-    add(
-        "--missing",
-        action="store_true",
-        help="leave cells blank as the table did; otherwise rows are complete",
-    )
+    blanks = "leave cells blank as the table did; otherwise rows are complete"
+    add("--missing", action="store_true", help=blanks)
     given = "a value, or LOW..HIGH with either end open; repeat a column to allow several labels"
-    add("--given", nargs="+", action="extend", default=[], metavar="COLUMN=VALUE", help=given)
-    add = command("show", "describe a model").add_argument
+    _add_many(add, "--given", given, "COLUMN=VALUE")
+    add = command("show", "models", "describe a model")
     add("--plot", metavar="FILE", help="also draw its graph, as PNG, SVG or PDF")
     return parser

@@ -4,10 +4,9 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 _MOST_BYTES = 2**28
 _TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
@@ -65,9 +64,9 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
         _trim(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    show = warnings.showwarning
+    show: Callable[..., None] = warnings.showwarning
 
-    def mend(message: Warning | str, *details: Any, **more: Any) -> None:
+    def mend(message: Warning | str, *details: object, **more: object) -> None:
         if folder is None or not (trouble := _TROUBLE.match(str(message))):
             show(message, *details, **more)
         elif trouble[1] == "reading":

@@ -2,28 +2,15 @@
 
 import re
 from collections.abc import Hashable, Sequence
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from jdentree.cli.spellings import NUMBER_READERS, Stored, narrow, tidy, unprotect
+from jdentree.cli.spellings import DATE, NUMBER_READERS, NUMERIC_DATE, Stored, narrow, tidy, unprotect
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n"}
-_MISSING_NUMBER = {
-    *_MISSING,
-    "none",
-    "nil",
-    "missing",
-    "n.a.",
-    "#na",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-    "?",
-    ".",
-}
+_NO_NUMBER = {"none", "nil", "missing", "n.a.", "#na", "-", "--", "\u2013", "\u2014", "?", "."}
 
 
 def sentinels(missing: Sequence[str]) -> list[float]:
@@ -32,7 +19,7 @@ def sentinels(missing: Sequence[str]) -> list[float]:
 
 
 class Text:
-    """One column's distinct cells. Everything is worked out on those, then spread back over the rows.
+    """One column's distinct cells. Everything is worked out on those, then repeated for the rows.
 
     `missing` replaces the usual spellings of a missing cell, and `also_missing` adds to them.
     """
@@ -56,14 +43,15 @@ class Text:
         self.numbers[","][stored] = self.numbers["."][stored]
         listed = also_missing if missing is None else missing
         number = np.where(np.isnan(self.numbers["."]), self.numbers[","], self.numbers["."])
+        self.numeric = ~np.isnan(number)  # with either decimal mark
         given = self.values.isin(["", *listed]).to_numpy() | np.isin(number, sentinels(listed))
         self.no_label = self.no_number = given
         if missing is None:
             lower = self.plain.str.lower()
             self.no_label = given | lower.isin(_MISSING).to_numpy()
-            self.no_number = given | lower.isin(_MISSING_NUMBER).to_numpy()
+            self.no_number = self.no_label | lower.isin(_NO_NUMBER).to_numpy()
 
-    def spread(self, values: object) -> pd.Series:
+    def by_row(self, values: object) -> pd.Series:
         return pd.Series(values).iloc[self._index].reset_index(drop=True)
 
     def mostly(self, fits: object) -> bool:
@@ -73,7 +61,11 @@ class Text:
     def matching(self, pattern: re.Pattern[str] | str) -> np.ndarray:
         return np.array([bool(re.match(pattern, text)) for text in self.plain], bool)
 
-    def refuse(self, wrong: Any, complaint: str) -> None:
+    @cached_property
+    def dated(self) -> np.ndarray:
+        return self.matching(NUMERIC_DATE) | self.matching(DATE)
+
+    def refuse(self, wrong: np.ndarray | pd.Series, complaint: str) -> None:
         """Raises if any cell that is not missing is `wrong`."""
         wrong = np.asarray(wrong, bool) & ~self.no_number
         if wrong.any():
@@ -81,7 +73,7 @@ class Text:
             where = f" on line {line}" if line else ""
             raise ValueError(f"column {self.name!r} has {self.values[wrong.argmax()]!r}{where}, {complaint}")
 
-    def stray(self, wrong: Any, kind: str) -> None:
+    def stray(self, wrong: np.ndarray | pd.Series, kind: str) -> None:
         wrong = np.asarray(wrong)
         cures = "mend it, list it in --missing, or fit the column with --discrete or --ignore"
         if wrong[0] and not self.no_number[0]:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jdentree.cli.cells import Text
 from jdentree.cli.hints import Hints, Memory, Note
-from jdentree.cli.labels import known_labels, own_labels
-from jdentree.cli.spellings import CURRENCY, DATE, DURATION, MONTH, NUMERIC_DATE
+from jdentree.cli.labels import infer_labels, known_labels
+from jdentree.cli.spellings import CURRENCY, DURATION, MONTH, NUMERIC_DATE
 from jdentree.tables.column import Column, Discrete
 
 _SHORT_YEAR = re.compile(rf"(\d[ -]{MONTH},?[ -]|{MONTH} \d\d?,? )(\d\d)(?![\d:])", re.I)
@@ -47,10 +47,10 @@ class Conventions:
         dates: list[re.Match[str]] = []
         for column in columns:
             point, comma = (~np.isnan(column.numbers[mark]) for mark in ".,")
-            if column.mostly(point | comma):
+            if column.mostly(column.numeric):
                 votes["."] += column.counts[point & ~comma & ~column.no_number].sum()
                 votes[","] += column.counts[comma & ~point & ~column.no_number].sum()
-            elif column.mostly(column.matching(NUMERIC_DATE) | column.matching(DATE)):
+            elif column.mostly(column.dated):
                 dates += filter(None, map(NUMERIC_DATE.match, column.plain[~column.no_number]))
         if self.decimal is None and any(votes.values()):
             self.decimal = max(votes, key=votes.__getitem__)
@@ -85,7 +85,7 @@ class Conventions:
             self.settled_decimal()
         values = column.numbers[self.decimal or "."]
         column.refuse(
-            np.isnan(values) & ~np.isnan(np.fmax(point, comma)),
+            np.isnan(values) & column.numeric,
             "whose decimal mark is not the file's; mend it or give --decimal",
         )
         column.stray(np.isnan(values), "number")
@@ -96,13 +96,13 @@ class Conventions:
             )
         values = np.where(column.no_number, np.nan, values)
         whole = (np.abs(values) < 2**53).all() and (values == np.rint(values)).all()
-        return column.spread(values.astype(np.int64) if whole else values)
+        return column.by_row(values.astype(np.int64) if whole else values)
 
     def times(self, column: Text) -> pd.Series:
         parts = column.plain.str.extract(NUMERIC_DATE)
         numeric = parts[0].notna().to_numpy()
         first, second = parts[0].astype(float), parts[2].astype(float)
-        column.stray(~numeric & ~column.matching(DATE), "date")
+        column.stray(~column.dated, "date")
         if not self._told_order:
             short = numeric & (parts[1] == "-") & (parts[3].str.len() == 2)
             column.refuse(short, "which may have the year first or last; give --date-order dmy, mdy or ymd")
@@ -126,26 +126,26 @@ class Conventions:
             column.refuse(~zoned, "which has no time zone as the other cells do; mend it")
         times = pd.to_datetime(text, format="mixed", errors="coerce", utc=bool(zoned.any()))
         column.stray(times.isna(), "date")
-        return column.spread(times)
+        return column.by_row(times)
 
     def durations(self, column: Text) -> pd.Series:
         text = column.plain.where(column.matching(DURATION) & ~column.no_number)
         durations = pd.to_timedelta(text, errors="coerce")
         column.stray(durations.isna(), "duration")
-        return column.spread(durations)
+        return column.by_row(durations)
 
     def infer(self, column: Text) -> pd.Series:
         """A column that is mostly numbers or times must be so throughout, and never falls back to labels."""
-        if column.mostly(~np.isnan(np.fmax(*column.numbers.values()))):
+        if column.mostly(column.numeric):
             return self.numbers(column)
-        if column.mostly(column.matching(NUMERIC_DATE) | column.matching(DATE)):
+        if column.mostly(column.dated):
             return self.times(column)
         if column.mostly([DURATION.fullmatch(text) is not None for text in column.plain]):
             return self.durations(column)
         truth = column.plain.str.lower().map({"true": True, "false": False})
         if (truth.notna() | column.no_label).all():
-            return column.spread(truth.astype("boolean"))
-        return own_labels(column, self._note, exact=False)
+            return column.by_row(truth.astype("boolean"))
+        return infer_labels(column, self._note, exact=False)
 
     def read_as(self, text: Text, column: Column) -> pd.Series:
         """As a column of a model."""

@@ -72,47 +72,44 @@ def trimmed(line: str) -> str:
     return line.rstrip(" \r\n") + "\n"
 
 
-def _cut(lines: list[str], delimiter: str) -> list[list[str]]:
-    return [row for _, row in split(lines, delimiter) if filled(row)]
+def _cut(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[list[str]]]:
+    """The rows, and those of them that have the usual number of cells, if that is more than one."""
+    rows = [row for _, row in split(lines, delimiter) if filled(row)]
+    width = usual_width(rows)
+    return rows, [row for row in rows if len(row) == width > 1]
 
 
-def _merit(lines: list[str], delimiter: str) -> int:
+def _score(lines: list[str], delimiter: str) -> int:
     """How many rows, a header among them, it cuts into equally many cells."""
-    rows = _cut(lines, delimiter)
-    count, width = usual_width(rows)
-    if width < 2:
-        return 0
-    first = next(row for row in rows if len(row) == width)
-    return count * (first is rows[0] or not all(map(has_digits_only, first)))
+    rows, even = _cut(lines, delimiter)
+    return len(even) if even and (even[0] is rows[0] or not all(map(has_digits_only, even[0]))) else 0
 
 
-def _spaced_merit(lines: list[str], delimiter: str) -> int:
-    """As `_merit`, but one column of dates, names or sentences has spaces too, so it takes more to count."""
-    rows = _cut(lines, delimiter)
-    count, width = usual_width(rows)
-    if width < 2:
+def _spaced_score(lines: list[str], delimiter: str) -> int:
+    """As `_score`, but one column of dates, names or sentences has spaces too, so it takes more to count."""
+    rows, even = _cut(lines, delimiter)
+    if not even:
         return 0
-    first, *others = (row for row in rows if len(row) == width)
-    columns = list(zip(*others, strict=True))
+    count, first, columns = len(even), even[0], list(zip(*even[1:], strict=True))
     numeric = sum(2 * sum(map(is_number, cells)) > len(cells) for cells in columns)
     named = not any(map(has_digits_only, first))
     if numeric > 1:  # with too few names or none, the search for a header says what is wrong
         return count * (named or (len(rows[0]) > 1 and count >= len(rows) - 1))
-    varied = len(rows) > 3 and width > 2 and all(len(set(cells)) > 1 for cells in columns)
+    varied = len(rows) > 3 and len(first) > 2 and all(len(set(cells)) > 1 for cells in columns)
     return count * (named and first is rows[0] and count >= 0.9 * len(rows) and (numeric > 0 or varied))
 
 
 def guess_delimiter(lines: list[str]) -> str:
     """A file of one column gets a tab, which leaves its lines whole."""
     lines = list(map(trimmed, lines))
-    merits = {delimiter: _merit(lines, delimiter) for delimiter in _DELIMITERS}
-    best = max(merits, key=merits.__getitem__)
+    scores = {delimiter: _score(lines, delimiter) for delimiter in _DELIMITERS}
+    best = max(scores, key=scores.__getitem__)
     words = re.split("[ \n]", re.sub(r'"[^"]*"', "", "".join(lines)))
-    if merits[best] and not all(is_number(word) for word in words if best in word):
+    if scores[best] and not all(is_number(word) for word in words if best in word):
         return best
     body = [line for line in lines if line.strip()][1:]
     if 2 * sum(map(is_value, body)) <= len(body):
-        spaced = {delimiter: _spaced_merit(lines, delimiter) for delimiter in (SPACES, GAPS)}
-        if max(spaced.values()) > merits[best]:
+        spaced = {delimiter: _spaced_score(lines, delimiter) for delimiter in (SPACES, GAPS)}
+        if max(spaced.values()) > scores[best]:
             return max(spaced, key=spaced.__getitem__)
-    return best if merits[best] else "\t"
+    return best if scores[best] else "\t"

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
@@ -11,10 +11,13 @@ from jdentree.cli.cells import Text, sentinels
 from jdentree.cli.conventions import Conventions
 from jdentree.cli.grid import Grid, part_rows
 from jdentree.cli.hints import Hints, Memory, Note
-from jdentree.cli.labels import own_labels
+from jdentree.cli.labels import infer_labels
 from jdentree.cli.spellings import Stored, carried, protect, tidy, unprotect
 from jdentree.tables.column import Column, Discrete
 from jdentree.tables.frames import as_series
+
+if TYPE_CHECKING:
+    import pyarrow
 
 
 class Part(NamedTuple):
@@ -22,11 +25,6 @@ class Part(NamedTuple):
 
     rows: pd.DataFrame  # read as a model's columns, and under their names
     cells: dict[int, pd.Series]  # by place in the file, as text that is safe to write
-
-
-def _frame(columns: Mapping[int, Column], cells: Sequence[pd.Series], rows: int) -> pd.DataFrame:
-    names = [column.name for column in columns.values()]
-    return pd.DataFrame(dict(zip(names, cells, strict=True)), pd.RangeIndex(rows))
 
 
 class GridFile:
@@ -53,9 +51,8 @@ class GridFile:
         return list(map(self._written, self._grid.totals[1])) if self._grid.totals else []
 
     def _written(self, cell: str) -> str:
-        return (
-            cell.replace(".", self.conventions.decimal or ".") if isinstance(cell, Stored) else carried(cell)
-        )
+        mark = self.conventions.decimal or "."
+        return cell.replace(".", mark) if isinstance(cell, Stored) else carried(cell)
 
     def _text(self, part: pd.DataFrame, place: int) -> Text:
         return Text(part[place], self.names[place], self._hints.missing, self._also_missing)
@@ -75,7 +72,7 @@ class GridFile:
         texts = {i: self._text(parts[0], i) for i in used}
         self.conventions.observe([text for i, text in texts.items() if i not in discrete])
         return {
-            self.names[i]: own_labels(text, self._note, exact=True)
+            self.names[i]: infer_labels(text, self._note, exact=True)
             if i in discrete
             else self.conventions.infer(text)
             for i, text in texts.items()
@@ -85,19 +82,18 @@ class GridFile:
         for part in self._parts(part_rows(len(self.names))):
             pairs = [(self._text(part, i), column) for i, column in columns.items()]
             self.conventions.observe([text for text, column in pairs if not isinstance(column, Discrete)])
-            rows = _frame(columns, [self.conventions.read_as(*pair) for pair in pairs], len(part))
+            cells = {column.name: self.conventions.read_as(text, column) for text, column in pairs}
+            rows = pd.DataFrame(cells, pd.RangeIndex(len(part)))
             yield Part(rows, {i: pd.Series(list(map(self._written, part[i])), dtype=object) for i in kept})
 
 
-def _as_text(values: Any, name: str) -> pd.Series:
+def _as_text(values: "pyarrow.Array", name: str) -> pd.Series:
     """The cells of an Arrow array, in which a leading quote is part of the text."""
     cells = as_series(values, name)
-    if cells.dtype.kind == "O":
-        texts = ("" if value is None else str(value) for value in values.to_pylist())
-        return pd.Series(
-            [protect(text) if text[:1] == "'" else carried(text) for text in texts], dtype=object
-        )
-    return cells.astype(str).astype(object).mask(cells.isna(), "")
+    if cells.dtype.kind != "O":
+        return cells.astype(str).astype(object).mask(cells.isna(), "")
+    texts = ("" if value is None else str(value) for value in values.to_pylist())
+    return pd.Series([protect(text) if text[:1] == "'" else carried(text) for text in texts], dtype=object)
 
 
 class ParquetFile:
@@ -112,11 +108,11 @@ class ParquetFile:
         self.memory = Memory(missing=memory.missing if hints.missing is None else hints.missing)
         self.conventions = Conventions(Hints(), Memory(), ",", note)
         self.names = [name for name in self._file.schema_arrow.names if not name.startswith("__index_level_")]
-        self.header = [str(protect(name)) for name in self.names]
+        self.header = list(map(protect, self.names))
         self.unnamed: set[int] = set()
         self.totals: list[str] = []
 
-    def _series(self, table: Any, place: int) -> pd.Series:
+    def _series(self, table: "pyarrow.Table", place: int) -> pd.Series:
         cells, missing = as_series(table[self.names[place]], self.names[place]), self.memory.missing
         if not missing or cells.dtype.kind not in "iufO":
             return cells
@@ -137,9 +133,9 @@ class ParquetFile:
     def parts(self, columns: Mapping[int, Column], kept: Sequence[int]) -> Iterator[Part]:
         names = [self.names[i] for i in dict.fromkeys([*columns, *kept])] or self.names[:1]
         for batch in self._file.iter_batches(part_rows(len(names)), columns=names):
-            cells = [self._typed(self._series(batch, i), column) for i, column in columns.items()]
+            cells = {c.name: self._typed(self._series(batch, i), c) for i, c in columns.items()}
             texts = {i: _as_text(batch[self.names[i]], self.names[i]) for i in kept}
-            yield Part(_frame(columns, cells, len(batch)), texts)
+            yield Part(pd.DataFrame(cells, pd.RangeIndex(len(batch))), texts)
 
 
 File = GridFile | ParquetFile

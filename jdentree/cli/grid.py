@@ -33,10 +33,10 @@ def filled(row: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in row)
 
 
-def usual_width(rows: list[list[str]]) -> tuple[int, int]:
-    """How many rows have the commonest number of cells, and that number."""
+def usual_width(rows: list[list[str]]) -> int:
+    """The commonest number of cells; the largest, if several are as common."""
     widths = Counter(len(row) for row in rows if filled(row))
-    return max(((count, width) for width, count in widths.items()), default=(0, 0))
+    return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
 def has_digits_only(cell: str) -> bool:
@@ -59,7 +59,7 @@ def _is_title(row: list[str], below: list[str]) -> bool:
 
 def _find_header(rows: list[list[str]]) -> int:
     """The first row that is nearly as full as the fullest, which a title is not."""
-    width = min(max(map(filled, rows)), usual_width(rows)[1])
+    width = min(max(map(filled, rows)), usual_width(rows))
     pairs = list(zip(rows, [*rows[1:], []], strict=True))
     full = (
         len(row) >= width and filled(row) > width / 2 and not _is_title(row, below) for row, below in pairs

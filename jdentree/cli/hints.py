@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from typing import Any
 
 Note = Callable[[str], None]
 
@@ -42,26 +41,22 @@ class Memory(Hints):
             found = None
         if not isinstance(found, dict) or not all(_VALID[key](found[key]) for key in _VALID if key in found):
             raise ValueError("the model's record of how its table was read is damaged; fit it again")
-        return Memory(**{key: _frozen(found[key]) for key in _VALID if key in found})
+        found |= {key: tuple(value) for key, value in found.items() if isinstance(value, list)}
+        return Memory(**{key: found[key] for key in _VALID if key in found})
 
 
-def is_encoding(name: Any) -> bool:
+def is_encoding(name: object) -> bool:
     try:
-        "".encode(name)
-    except (LookupError, TypeError, ValueError):
+        return isinstance(name, str) and "".encode(name) is not None
+    except (LookupError, ValueError):
         return False
-    return True
 
 
-def _frozen(value: Any) -> Any:
-    return tuple(value) if isinstance(value, list) else value
-
-
-def _is_texts(value: Any) -> bool:
+def _is_texts(value: object) -> bool:
     return isinstance(value, list) and all(isinstance(text, str) for text in value)
 
 
-_VALID: dict[str, Callable[[Any], bool]] = {
+_VALID: dict[str, Callable[[object], bool]] = {
     "encoding": is_encoding,
     "delimiter": lambda value: isinstance(value, str) and (len(value) == 1 or value == "  "),
     "header_row": lambda value: type(value) is int and 0 <= value < 2**31,

@@ -11,27 +11,27 @@ from jdentree.cli.hints import Note
 from jdentree.cli.spellings import NUMBER_READERS, folded, narrow, tidy
 from jdentree.tables.column import MAX_LEVELS
 
-_SLIP_RATIO = 4  # the usual spelling of a label is at least this many times as common as a slip
+_TYPO_RATIO = 4  # the usual spelling of a label is at least this many times as common as a typo
 _WORD_LETTERS = 3  # in shorter codes, such as the genotypes AA, Aa and aa, case often has a meaning
 
 
-def _slips(column: Text, note: Note) -> dict[str, str]:
+def _typos(column: Text, note: Note) -> dict[str, str]:
     """The usual spelling for each rare one that differs from it only in case or spacing."""
     groups: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
     for text, count in zip(column.values[~column.no_label], column.counts[~column.no_label], strict=True):
         groups[folded(text)][text] += count
-    slips: dict[str, str] = {}
+    typos: dict[str, str] = {}
     apart: dict[str, str] = {}
     for key, counts in groups.items() if len(groups) <= MAX_LEVELS else ():
         usual, *others = sorted(counts, key=counts.__getitem__, reverse=True)
         word = sum(map(str.isalpha, key)) >= _WORD_LETTERS
         for text in others:
-            (slips if word and _SLIP_RATIO * counts[text] <= counts[usual] else apart)[text] = usual
-    if slips:
-        note(f"{_read_as(slips, column)}; --discrete keeps them apart")
+            (typos if word and _TYPO_RATIO * counts[text] <= counts[usual] else apart)[text] = usual
+    if typos:
+        note(f"{_read_as(typos, column)}; --discrete keeps them apart")
     for text, usual in list(apart.items())[:1]:
         note(f"column {column.name!r} has both {usual!r} and {text!r}, which were kept as two labels")
-    return slips
+    return typos
 
 
 def _read_as(changes: dict[str, str], column: Text) -> str:
@@ -40,15 +40,15 @@ def _read_as(changes: dict[str, str], column: Text) -> str:
     return f"{text!r} in column {column.name!r} was read as {label!r}{more}"
 
 
-def own_labels(column: Text, note: Note, exact: bool) -> pd.Series:
-    """The labels of a table that is to be fitted. Unless `exact`, slips of case and spacing are mended."""
+def infer_labels(column: Text, note: Note, exact: bool) -> pd.Series:
+    """The labels of a table that is to be fitted. Unless `exact`, typos of case and spacing are mended."""
     spellings = [text for text in column.values[column.no_label] if text]
     if spellings and column.guessed:
         note(f"{spellings[0]!r} in column {column.name!r} was read as missing; --missing alone keeps it")
-    slips = {} if exact else _slips(column, note)
+    typos = {} if exact else _typos(column, note)
     pairs = zip(column.values, column.no_label, strict=True)
-    return column.spread(
-        pd.Series([None if gap else slips.get(text, text) for text, gap in pairs], dtype=object)
+    return column.by_row(
+        pd.Series([None if gap else typos.get(text, text) for text, gap in pairs], dtype=object)
     )
 
 
@@ -81,4 +81,4 @@ def known_labels(column: Text, levels: Sequence[Hashable], decimal: str, note: N
     found = list(map(label, column.values, column.numbers[decimal], column.no_label))
     if changes:
         note(_read_as(changes, column))
-    return column.spread(pd.Series(found, dtype=object))
+    return column.by_row(pd.Series(found, dtype=object))

@@ -16,15 +16,6 @@ from jdentree.cli.arguments import build_parser
 from jdentree.cli.cache import compilation_cache
 from jdentree.runtime.faults import Cure, fault_of
 
-# Each is imported when it is run, so that --help and mistakes in the arguments do not wait for JAX.
-_HOMES = {
-    "fit": "models",
-    "show": "models",
-    "score": "queries",
-    "predict": "queries",
-    "impute": "queries",
-    "sample": "sampling",
-}
 _CURES = {
     Cure.DROP: "leave it out with --ignore",
     Cure.DROP_UNLESS_MEASURED: "leave it out with --ignore unless its size means something",
@@ -49,7 +40,8 @@ def _worded(problem: BaseException | str) -> str:
 def _run(args: Namespace, own_process: bool) -> None:
     if own_process:  # what imports create lives to the end, and searching it for garbage takes a while
         gc.disable()
-    command = getattr(import_module(f"jdentree.cli.{_HOMES[args.command]}"), args.command)
+    # Imported only now, so that --help and mistakes in the arguments do not wait for JAX.
+    command = getattr(import_module(f"jdentree.cli.{args.module}"), args.command)
     if own_process:
         gc.freeze()
         gc.enable()

@@ -4,8 +4,8 @@ import shlex
 import sys
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -14,7 +14,7 @@ from jdentree.cli.arguments import hints_of
 from jdentree.cli.hints import Memory, Note
 from jdentree.cli.names import Names
 from jdentree.cli.reading import read_table
-from jdentree.factors.registry import KINDS
+from jdentree.factors.registry import TREE_KINDS
 from jdentree.model import parts_of
 from jdentree.network import describe
 from jdentree.runtime.messages import listed
@@ -37,7 +37,7 @@ def _describe(cells: pd.Series, discrete: bool) -> str:
 def _learner(args: Namespace) -> jd.Learner:
     kind = args.learner or ("approximate" if args.target is None and args.effort is None else "ensemble")
     effort = 1.0 if args.effort is None else args.effort
-    if effort != 1 and kind in KINDS and not KINDS[kind].wide:
+    if effort != 1 and kind in TREE_KINDS:
         raise ValueError(f"--effort is a setting of the ensemble, not of --learner {kind}")
     return jd.Learner(kind, effort=effort)
 
@@ -47,27 +47,23 @@ def fit(args: Namespace, note: Note) -> None:
     check_writable(output)
     if output.exists() and Path(args.table).exists() and output.samefile(args.table):
         raise ValueError(f"the model would overwrite the table {args.table}; give -o another path")
-    settings: dict[str, Any] = {"learner": _learner(args), "seed": args.seed}
-    weighted = args.weights is not None
+    learner, weighted = _learner(args), args.weights is not None
     table, memory = read_table(args.table, hints_of(args), note, args.discrete, args.ignore, int(weighted))
     names = Names(list(table))
 
-    def named(name: str) -> str:
-        return table.columns[names.find(name)]
+    def named(name: str | None) -> str | None:
+        return None if name is None else table.columns[names.find(name)]
 
-    settings["discrete"] = discrete = list(dict.fromkeys(map(named, args.discrete)))
-    target = None if args.target is None else named(args.target)
-    if weighted:
-        settings["weights"] = weights = named(args.weights)
-        if weights in (target, *discrete):
-            raise ValueError(
-                f"column {weights!r} is the --weights, so it cannot be --target or --discrete too"
-            )
+    discrete = list(dict.fromkeys(map(named, args.discrete)))
+    target, weights = named(args.target), named(args.weights)
+    if weighted and weights in (target, *discrete):
+        raise ValueError(f"column {weights!r} is the --weights, so it cannot be --target or --discrete too")
     print(f"Read {len(table):,} rows:", file=sys.stderr)
     for name, cells in table.items():
-        role = "; the weights" * (name == settings.get("weights"))
+        role = "; the weights" * (name == weights)
         print(f"  {name}: {_describe(cells, name in discrete)}{role}", file=sys.stderr)
-    model = jd.fit(table, **settings) if target is None else jd.fit_conditional(table, target, **settings)
+    learn = jd.fit if target is None else partial(jd.fit_conditional, target=target)
+    model = learn(table, learner=learner, discrete=discrete, weights=weights, seed=args.seed)
     jd.save(type(model)(replace(parts_of(model), reading=memory.to_json())), output)
     print(model)
 
@@ -86,9 +82,10 @@ def show(args: Namespace, note: Note) -> None:
     if flags:
         print(f"Its table was read as with {shlex.join(flags)}")
     if args.plot:
-        from jdentree import plot
+        from jdentree.plot import graph
+        from jdentree.plot.axes import pyplot
 
-        plot.matplotlib.use("agg")
-        figure: Any = plot.graph(model).figure
+        pyplot.switch_backend("agg")
+        graph(model)
         with replacing(Path(args.plot)) as file:
-            figure.savefig(file, format=Path(args.plot).suffix[1:] or "png", bbox_inches="tight")
+            pyplot.savefig(file, format=Path(args.plot).suffix[1:] or "png", bbox_inches="tight")

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ import pandas as pd
 import jdentree as jd
 from jdentree.cli.arguments import hints_of
 from jdentree.cli.hints import Memory, Note
-from jdentree.cli.reading import Stream, open_stream
+from jdentree.cli.reading import open_stream
 from jdentree.cli.spellings import protect
 from jdentree.cli.writing import Speller, protected, write
 from jdentree.model import parts_of
@@ -19,34 +18,26 @@ from jdentree.tables.column import Column, Discrete
 
 Model = jd.Network | jd.Conditional
 Results = list[tuple[str, pd.Series]]
+Question = Callable[[pd.DataFrame], Results]
 
 _QUANTILES = (0.05, 0.5, 0.95)
 
 
-def _open(
-    args: Namespace, note: Note, model: Model, columns: Sequence[Column], partial: bool = False
-) -> AbstractContextManager[Stream]:
-    memory = Memory.from_json(parts_of(model).reading)
-    return open_stream(args.table, hints_of(args), memory, note, columns, partial)
+def _memory(model: Model) -> Memory:
+    return Memory.from_json(parts_of(model).reading)
 
 
-def _answer(
-    args: Namespace,
-    note: Note,
-    model: Model,
-    columns: Sequence[Column],
-    ask: Callable[[pd.DataFrame], Results],
-) -> None:
+def _answer(args: Namespace, note: Note, model: Model, columns: Sequence[Column], ask: Question) -> None:
     """Writes, for each row, the cells to keep and then the results."""
-    with _open(args, note, model, columns) as stream:
+    with open_stream(args.table, hints_of(args), _memory(model), note, columns) as stream:
         kept = stream.find(args.keep)
         for number, part in enumerate(stream.parts(kept)):
             names, results = zip(*ask(part.rows), strict=True)
             header = [stream.file.names[i] for i in kept]
             if twice := [name for name in header if name in names]:
                 raise ValueError(f"--keep names {listed(twice)}, and so is a result named; rename the column")
-            header = [str(protect(name)) for name in (*header, *names)]
-            write([*part.cells.values(), *map(protected, results)], [] if number else header)
+            header = [] if number else list(map(protect, (*header, *names)))
+            write([*part.cells.values(), *map(protected, results)], header)
 
 
 def _parents(model: jd.Conditional) -> list[Column]:
@@ -67,7 +58,7 @@ def _row_scores(net: jd.Network, rows: pd.DataFrame, by_column: bool, anomaly: b
     encoded, names = net.schema.encode(rows), net.schema.names
     results, shares = [("log_prob", pd.Series(np.asarray(net.log_marginal(encoded))))], []
     if by_column:  # a cell has no share of its own if it, or one of its parents, was integrated out
-        gaps = np.column_stack([np.isnan(encoded[:, list(own)]).any(axis=1) for own in parts_of(net).graph])
+        gaps = np.column_stack([np.isnan(encoded[:, list(js)]).any(axis=1) for js in parts_of(net).graph])
         shares = _each("log_prob", names, np.where(gaps, np.nan, np.asarray(net.log_prob_by_column(encoded))))
     if anomaly:
         cells = np.asarray(net.anomaly_score(encoded, by_column=True))
@@ -80,7 +71,7 @@ def _row_scores(net: jd.Network, rows: pd.DataFrame, by_column: bool, anomaly: b
     return results + shares
 
 
-def _require_network(model: Model, what: str, cure: str) -> jd.Network:
+def require_network(model: Model, what: str, cure: str) -> jd.Network:
     if isinstance(model, jd.Conditional):
         raise ValueError(
             f"{what} needs a model of a whole table, and this is one of {model.target!r}; {cure}"
@@ -94,7 +85,7 @@ def score(args: Namespace, note: Note) -> None:
         columns = [*_parents(model), parts_of(model).target]
         _answer(args, note, model, columns, lambda rows: _target_scores(model, rows, args.by_column))
     else:
-        net = _require_network(model, "--anomaly", "fit one without --target")
+        net = require_network(model, "--anomaly", "fit one without --target")
         columns = list(parts_of(net).columns)
         _answer(args, note, net, columns, lambda rows: _row_scores(net, rows, args.by_column, args.anomaly))
 
@@ -129,17 +120,18 @@ def predict(args: Namespace, note: Note) -> None:
 
 
 def impute(args: Namespace, note: Note) -> None:
-    net = _require_network(jd.load(args.model), "impute", "use predict, or fit one without --target")
-    with _open(args, note, net, parts_of(net).columns, partial=True) as stream:
+    net = require_network(jd.load(args.model), "impute", "use predict, or fit one without --target")
+    modelled = parts_of(net).columns
+    with open_stream(args.table, hints_of(args), _memory(net), note, modelled, partial=True) as stream:
         file, width = stream.file, len(stream.file.names)
         stream.find(args.keep)
         present = {column.name for column in stream.columns.values()}
-        added = [column for column in parts_of(net).columns if column.name not in present]
+        added = [column for column in modelled if column.name not in present]
         if added:
             note(f"the table has no column {listed(column.name for column in added)}, so that was added")
         columns = stream.columns | dict(enumerate(added, width))
         spellers = {i: Speller(column, file.conventions) for i, column in columns.items()}
-        header = file.header and [*file.header, *(str(protect(str(column.name))) for column in added)]
+        header = file.header and [*file.header, *(protect(str(column.name)) for column in added)]
         delimiter = (file.delimiter or "").strip(" ") or ","
         for number, (rows, cells) in enumerate(stream.parts(range(width))):
             gappy = rows.isna().any(axis=1).to_numpy() | bool(added)
@@ -152,7 +144,5 @@ def impute(args: Namespace, note: Note) -> None:
                 if filled is not None and gaps.any():
                     text[gaps] = spellers[i].spell(filled[column.name][gaps[gappy]])
             write(list(cells.values()), [] if number else header, delimiter)
-        if file.totals:
-            write(
-                [pd.Series([cell], dtype=object) for cell in file.totals + [""] * len(added)], [], delimiter
-            )
+        if totals := file.totals:
+            write([pd.Series([cell], dtype=object) for cell in totals + [""] * len(added)], [], delimiter)

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import pandas as pd
@@ -12,16 +12,19 @@ from jdentree.cli.cells import Text
 from jdentree.cli.conventions import Conventions
 from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.names import Names
+from jdentree.cli.queries import require_network
 from jdentree.cli.spellings import protect
 from jdentree.cli.writing import protected, write
 from jdentree.model import parts_of
 from jdentree.runtime.messages import listed
 from jdentree.tables.column import Column, Discrete
 
+Given = dict[Hashable, Hashable | list[Hashable] | jd.Between]  # a value, some labels or an interval
+
 _SAMPLE_ROWS = 2**16
 
 
-def _value(text: str, column: Column, note: Note) -> Any:
+def _value(text: str, column: Column, note: Note) -> Hashable:
     cell = Text(pd.Series([text], dtype=object), column.name, ())
     conventions = Conventions(Hints(decimal="."), Memory(), ",", note)
     try:
@@ -33,9 +36,9 @@ def _value(text: str, column: Column, note: Note) -> Any:
         ) from None
 
 
-def _evidence(pairs: Sequence[str], columns: Sequence[Column], note: Note) -> dict[Hashable, Any]:
+def _evidence(pairs: Sequence[str], columns: Sequence[Column], note: Note) -> Given:
     names = [column.name for column in columns]
-    evidence: dict[Hashable, Any] = {}
+    evidence: Given = {}
     for pair in pairs:
         name = max(
             (str(n) for n in names if pair.startswith(f"{n}=")), key=len, default=pair.partition("=")[0]
@@ -45,7 +48,7 @@ def _evidence(pairs: Sequence[str], columns: Sequence[Column], note: Note) -> di
             raise ValueError(f"--given takes COLUMN=VALUE, not {pair!r}")
         column = columns[Names(names).find(name)]
         if isinstance(column, Discrete):
-            evidence.setdefault(column.name, []).append(_value(text, column, note))
+            cast(list, evidence.setdefault(column.name, [])).append(_value(text, column, note))
         elif column.name in evidence:
             raise ValueError(f"--given names {column.name!r} twice; for an interval write LOW..HIGH")
         elif ".." in text:
@@ -55,12 +58,10 @@ def _evidence(pairs: Sequence[str], columns: Sequence[Column], note: Note) -> di
     return evidence
 
 
-def _draw_target(
-    model: jd.Conditional, key: jax.Array, count: int, given: dict[Hashable, Any]
-) -> pd.DataFrame:
+def _draw_target(model: jd.Conditional, key: jax.Array, count: int, given: Given) -> pd.DataFrame:
     row = {name: value if isinstance(value, list) else [value] for name, value in given.items()}
-    single = all(len(cells) == 1 and not isinstance(cells[0], jd.Between) for cells in row.values())
-    if not single or not set(model.parents) <= set(row):
+    one_each = all(len(cells) == 1 and not isinstance(cells[0], jd.Between) for cells in row.values())
+    if not one_each or not set(model.parents) <= set(row):
         raise ValueError(
             f"a model of {model.target!r} needs one --given value for each of {listed(model.parents)}"
         )
@@ -69,10 +70,8 @@ def _draw_target(
 
 def sample(args: Namespace, note: Note) -> None:
     model = jd.load(args.model)
-    if args.missing and not isinstance(model, jd.Network):
-        raise ValueError(
-            f"--missing needs a model of a whole table, and this is one of {model.target!r} alone"
-        )
+    if args.missing:
+        require_network(model, "--missing", "fit one without --target")
     columns = parts_of(model).columns if isinstance(model, jd.Network) else parts_of(model).inputs
     given, seed = _evidence(args.given, columns, note), jax.random.key(args.seed % 2**32)
     for first in range(0, max(args.n, 1), _SAMPLE_ROWS):
@@ -84,5 +83,5 @@ def sample(args: Namespace, note: Note) -> None:
                     rows[name] = value
         else:
             rows = _draw_target(model, key, count, given)
-        header = [] if first else [str(protect(str(name))) for name in rows]
+        header = [] if first else [protect(str(name)) for name in rows]
         write([protected(cells) for _, cells in rows.items()], header)

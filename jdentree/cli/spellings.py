@@ -41,10 +41,9 @@ def folded(text: object) -> str:
     return "".join(narrow(tidy(str(text))).casefold().split())
 
 
-def protect(label: object) -> object:
+def protect(text: str) -> str:
     """A leading quote keeps a spreadsheet from running a label as a formula."""
-    risky = isinstance(label, str) and _FORMULA.match(label) and not _PLAIN_NUMBER.fullmatch(label)
-    return f"'{label}" if risky else label
+    return f"'{text}" if _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text) else text
 
 
 def unprotect(text: str) -> str:

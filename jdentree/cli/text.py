@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from jdentree.cli.delimiters import GAPS, SPACES, guess_delimiter, split, trimmed
 from jdentree.cli.grid import SNIFFED_ROWS, Grid, Row
@@ -23,7 +23,7 @@ _MARKS = {
 }
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path) -> gzip.GzipFile | IO[bytes]:
     with path.open("rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"
     return gzip.open(path) if zipped else path.open("rb")

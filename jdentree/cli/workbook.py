@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import pandas as pd
 
@@ -13,6 +13,13 @@ from jdentree.cli.grid import SNIFFED_ROWS, Grid, Row, filled
 from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.spellings import Stored, folded
 from jdentree.runtime.messages import listed
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
+
+Cells = Iterator[tuple[int, Sequence["Cell"]]]  # each line, and its cells
 
 
 @contextmanager
@@ -28,26 +35,24 @@ def _parsing() -> Iterator[None]:
         ) from None
 
 
-def _load(file: IO[bytes], results: bool) -> Any:
+def _load(file: IO[bytes], results: bool) -> "Workbook":
     """With each formula's last result, or else with the formula."""
     try:
         import openpyxl
     except ImportError:
         raise ImportError("reading a workbook needs openpyxl: pip install openpyxl") from None
-    warnings.filterwarnings(
-        "ignore", module="openpyxl"
-    )  # of styles and extensions that it would not write back
+    warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions that it would not keep
     with _parsing():
         return openpyxl.load_workbook(file, read_only=True, data_only=results, keep_links=False)
 
 
-def _cells(sheet: Any) -> Iterator[tuple[int, Any]]:
+def _cells(sheet: "Worksheet") -> Cells:
     sheet.reset_dimensions()  # some programs declare too few rows
     with _parsing():
         yield from enumerate(sheet.iter_rows(), 1)
 
 
-def _spelled(value: Any) -> str:
+def _spelled(value: object) -> str:
     if value is None or isinstance(value, bool):
         return "" if value is None else str(value).upper()
     if isinstance(value, int | float):
@@ -57,7 +62,7 @@ def _spelled(value: Any) -> str:
     return str(pd.Timedelta(value) if isinstance(value, datetime.timedelta) else value)
 
 
-def _named_sheet(book: Any, wanted: str) -> str:
+def _named_sheet(book: "Workbook", wanted: str) -> str:
     names = [sheet.title for sheet in book.worksheets]
     numbered = [name for i, name in enumerate(names, 1) if str(i) == wanted]
     if found := [name for name in names if folded(name) == folded(wanted)] or numbered:
@@ -65,19 +70,19 @@ def _named_sheet(book: Any, wanted: str) -> str:
     raise ValueError(f"there is no sheet {wanted!r}; the sheets are {listed(names, 30)}")
 
 
-def _likeliest_sheet(book: Any, expected: Sequence[Hashable], usual: str | None, note: Note) -> str:
+def _likeliest_sheet(book: "Workbook", expected: Sequence[Hashable], usual: str | None, note: Note) -> str:
     """The one with most of the `expected` names, then the `usual` one, then the fullest."""
-    names, merits = set(map(folded, expected)), {}
+    names, scores = set(map(folded, expected)), {}
     for sheet in book.worksheets:
         if sheet.sheet_state == "visible" or sheet.title == usual:
             rows = ([cell.value for cell in row if cell.value is not None] for _, row in _cells(sheet))
             if cells := [folded(cell) for row in islice(filter(None, rows), SNIFFED_ROWS) for cell in row]:
-                merits[sheet.title] = len(names.intersection(cells)), sheet.title == usual, len(cells)
-    if not merits:
+                scores[sheet.title] = len(names.intersection(cells)), sheet.title == usual, len(cells)
+    if not scores:
         raise ValueError("it holds no table")
-    chosen = max(merits, key=merits.__getitem__)
-    if len(merits) > 1:
-        note(f"the sheet {chosen!r} was read; --sheet names another of {listed(merits, 30)}")
+    chosen = max(scores, key=scores.__getitem__)
+    if len(scores) > 1:
+        note(f"the sheet {chosen!r} was read; --sheet names another of {listed(scores, 30)}")
     return chosen
 
 
@@ -100,7 +105,7 @@ class SheetGrid(Grid):
             row.pop()
         return row + [""] * (self.width - len(row)) if row or self.width > 1 else row
 
-    def _results(self) -> Iterator[tuple[int, Any]]:
+    def _results(self) -> Cells:
         """A second reading, which starts only if the sheet has a formula."""
         yield from _cells(_load(self._file, results=True)[self.layout.sheet])
 

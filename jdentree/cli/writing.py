@@ -13,7 +13,9 @@ from jdentree.tables.column import Column, Discrete
 
 
 def protected(cells: pd.Series) -> pd.Series:
-    return cells.astype(object).map(protect) if cells.dtype.kind == "O" else cells
+    if cells.dtype.kind != "O":
+        return cells
+    return cells.astype(object).map(lambda cell: protect(cell) if isinstance(cell, str) else cell)
 
 
 def write(columns: Sequence[pd.Series], header: Sequence[str], delimiter: str = ",") -> None:
@@ -47,10 +49,10 @@ class Speller:
 
     def spell(self, values: pd.Series) -> list[str]:
         if isinstance(self._column, Discrete):
-            return [self._labels.get(value) or str(protect(str(value))) for value in values]
+            return [self._labels.get(value) or protect(str(value)) for value in values]
         if self._column.quantity == "number":
             return [self._number(text) for text in values.astype(str)]
-        return [self._time(str(protect(text))) for text in values.astype(str)]
+        return [self._time(protect(text)) for text in values.astype(str)]
 
     def _number(self, text: str) -> str:
         text = f"{float(text) * 100:.12g}%" if self._example.endswith("%") else text.removesuffix(".0")

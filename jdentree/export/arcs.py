@@ -1,6 +1,6 @@
 """A model's arcs, with how much each one matters."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -16,13 +16,13 @@ Edge = tuple[Hashable, Hashable, dict[str, float]]
 _ROWS = 2000
 
 
-def conditionals(model: Network | Conditional) -> list[Conditional]:
+def require_model(model: object) -> None:
     if not isinstance(model, Network | Conditional):
         raise TypeError(f"expected a Network or a Conditional, not {type(model).__name__}")
-    return [model[name] for name in model] if isinstance(model, Network) else [model]
 
 
 def columns_of(model: Network | Conditional) -> list[Hashable]:
+    require_model(model)
     return list(model) if isinstance(model, Network) else [*model.parents, model.target]
 
 
@@ -35,23 +35,22 @@ def encoded(model: Network | Conditional, table: Rows, names: Sequence[Hashable]
     return np.asarray(whole.array(table), float).reshape(-1, len(whole))[:, places]
 
 
-def _rows(model: Network | Conditional, table: Rows | None) -> dict[Hashable, np.ndarray]:
-    """Encoded columns."""
-    if table is None:
-        if not isinstance(model, Network):
-            raise TypeError("`table` must give rows to measure the arcs on; only a network can do without")
-        table = model.sample(jax.random.key(0), _ROWS)
-    rows = encoded(model, table, columns_of(model))
-    return dict(zip(columns_of(model), np.random.default_rng(0).permutation(rows)[:_ROWS].T, strict=True))
+def by_target(model: Network | Conditional, table: Rows) -> Iterator[tuple[Conditional, np.ndarray]]:
+    """Each conditional with its rows [rows, inputs + 1]. An input that is no parent is NaN."""
+    names = columns_of(model)
+    cells = dict(zip(names, (rows := encoded(model, table, names)).T, strict=True))
+    for child in map(model.__getitem__, names) if isinstance(model, Network) else [model]:
+        own = [cells.get(name, np.full(len(rows), np.nan)) for name in (*child.inputs, child.target)]
+        yield child, np.column_stack(own)
 
 
-def _strengths(model: Conditional, rows: dict[Hashable, np.ndarray]) -> np.ndarray:
-    """The rows are in random order, so rolling a parent by one breaks its link to the rest."""
-    y = rows[model.target]
-    given = np.full((len(model.parents) + 1, len(y), len(model.inputs)), np.nan)
-    for trial, (j, name) in enumerate(zip(parts_of(model).graph[0], model.parents, strict=True), 1):
-        given[..., j], given[trial, :, j] = rows[name], np.roll(rows[name], 1)
-    scores = np.asarray(model.log_prob(y, given), float)
+def _strengths(model: Conditional, rows: np.ndarray) -> np.ndarray:
+    """Once the rows are in random order, rolling a parent by one breaks its link to the rest."""
+    rows = np.random.default_rng(0).permutation(rows)[:_ROWS]
+    given = np.tile(rows[:, :-1], (len(model.parents) + 1, 1, 1))
+    for trial, j in enumerate(parts_of(model).graph[0], 1):
+        given[trial, :, j] = np.roll(rows[:, j], 1)
+    scores = np.asarray(model.log_prob(rows[:, -1], given), float)
     scores = scores[:, np.isfinite(scores[0])]
     if scores.shape[1] < 2:
         raise ValueError(f"`table` needs at least two values of {model.target!r} to measure its arcs on")
@@ -69,10 +68,14 @@ def edges(model: Network | Conditional, table: Rows | None = None) -> list[Edge]
     Returns:
         (parent, child, {"strength": nats}) for each arc, as `networkx.DiGraph` takes them.
     """
-    children, rows = conditionals(model), _rows(model, table)
+    require_model(model)
+    if table is None:
+        if not isinstance(model, Network):
+            raise TypeError("`table` must give rows to measure the arcs on; only a network can do without")
+        table = model.sample(jax.random.key(0), _ROWS)
     return [
         (parent, child.target, {"strength": float(strength)})
-        for child in children
+        for child, rows in by_target(model, table)
         if child.parents
         for parent, strength in zip(child.parents, _strengths(child, rows), strict=True)
     ]

@@ -1,13 +1,15 @@
 """A conditional's tree as indented text."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from jdentree.conditional import Conditional
 from jdentree.export.shape import MISSING, Shape, plain, require_conditional, show, typical_row
 from jdentree.export.trend import trend_lines
+from jdentree.factors.factor import Factor
+from jdentree.factors.on_trend import without_trend
+from jdentree.factors.registry import KINDS
 from jdentree.maps.box import BITS
 from jdentree.model import Parts, parts_of
 from jdentree.runtime.arguments import check_count
@@ -73,10 +75,12 @@ def _summaries(model: Conditional, shape: Shape, nodes: list[int]) -> list[str]:
 
 def _tree_alone(model: Conditional, shape: Shape) -> Conditional:
     """The tree that stands on a trend, as a model of its own axes."""
-    factor: Any = parts_of(model).factors[0]
+    (factor,) = parts_of(model).factors
+    structure, arrays = factor.structure, without_trend(factor.arrays)[0]
+    tree = Factor.of(KINDS[structure.kind], arrays, structure.family, structure.uniform)
     parents = [column for axis, column in enumerate(shape.axes) if axis != shape.target]
     scope = Scope(len(parents), tuple(range(len(parents))))
-    return Conditional(Parts.of(Columns([*parents, shape.axes[shape.target]]), [scope], [factor.whole_tree]))
+    return Conditional(Parts.of(Columns([*parents, shape.axes[shape.target]]), [scope], [tree]))
 
 
 def text(model: Conditional, *, max_depth: int | None = 4) -> str:

@@ -5,7 +5,6 @@ from typing import Annotated
 import numpy as np
 
 from jdentree.conditional import Conditional
-from jdentree.factors.registry import format_of
 from jdentree.maps.box import BITS
 from jdentree.model import parts_of
 from jdentree.tables.column import Continuous, Discrete
@@ -41,7 +40,7 @@ class Shape(Sketch):
     def of(model: Conditional) -> "Shape":
         parts = parts_of(model)
         axes, (factor,) = columns_in(parts.columns, parts.scopes[0]), parts.factors
-        return Shape(*format_of(factor.kind, factor.on_trend).sketch(factor.unpack(*axes), *axes))
+        return Shape(*factor.structure.format.sketch(factor.arrays, *axes))
 
     def routed(self, axis: int) -> bool:
         return self.axes[axis].missing_route and axis != self.target

@@ -6,9 +6,9 @@ import numpy as np
 
 from jdentree.export.shape import plain, show
 from jdentree.maps.link import Link
+from jdentree.maps.trends import TERM_ARRAYS, Term
 from jdentree.maps.views import NORMAL, SOFT, VALUE
 from jdentree.runtime.arrays import Arrays
-from jdentree.scoring.terms import TERM_ARRAYS, Term
 from jdentree.tables.column import Column, Discrete
 
 _VIEWS = {VALUE: "{}", SOFT: "softlog({})", NORMAL: "normal({})"}
@@ -24,12 +24,10 @@ def _term(column: Column, view: int, term: Term) -> tuple[str, float]:
     cut = show(column, column.encoded(term.centre)) if view == VALUE else f"{term.centre:.3g}"
     if term.fold:
         return f"[{name} = {cut}]", -term.scale * term.step
+    words = _VIEWS[view].format(name)
     if term.centre in (term.low, term.high):
-        return (
-            f"{'max' if term.centre == term.low else 'min'}({_VIEWS[view].format(name)}, {cut})",
-            term.scale,
-        )
-    return _VIEWS[view].format(name), term.scale
+        words = f"{'max' if term.centre == term.low else 'min'}({words}, {cut})"
+    return words, term.scale
 
 
 def _sums(trend: Arrays, part: str, parents: Sequence[Column], unit: float) -> list[str]:
@@ -53,10 +51,8 @@ def trend_lines(trend: Arrays, target: Column, parents: Sequence[Column]) -> lis
         sums = zip(target.levels, _sums(trend, "logits", parents, 1.0), strict=True)
         lines = [f"Trend of the logit of {plain(label)}: {terms}" for label, terms in sums if terms]
         return [*lines, "The tree multiplies those probabilities in these proportions:"]
-    (location,), (spread,) = (
-        _sums(trend, "location", parents, 1 / Link.of(trend["link"]).gain),
-        _sums(trend, "spread", parents, 1.0),
-    )
+    (location,) = _sums(trend, "location", parents, 1 / Link.of(trend["link"]).gain)
+    (spread,) = _sums(trend, "spread", parents, 1.0)
     effects = (f"+ an effect of each {plain(parents[j].name)}" for j in trend["lookup_parents"])
     viewed = _VIEWS[trend["view"][0]].format(plain(target.name))
     return [

@@ -11,7 +11,7 @@ from jdentree.factors.single_leaf import SingleLeafKind
 from jdentree.trees import auxiliary
 from jdentree.trees.auxiliary import Auxiliary
 from jdentree.trees.fitted import Fitted
-from jdentree.trees.placed import Placed
+from jdentree.trees.rows import BoxedRows
 
 if TYPE_CHECKING:
     from jdentree.factors.learner import Learner
@@ -23,6 +23,10 @@ class Approximate(SingleLeafKind):
     name = "approximate"
     joint = trend = True
 
-    def regions(self, learner: Learner, fitted: Fitted, placed: Placed) -> Auxiliary:
+    def usual_leaf(self, learner: Learner) -> str:
+        """Once a trend has taken the slopes out, linear leaves do as well, and compile fewer programs."""
+        return "linear" if self.takes_trend(learner) else self.leaf
+
+    def regions(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Auxiliary:
         rows = _REGION_ROWS if learner.cell_rows is None else learner.cell_rows
         return auxiliary.build(fitted, placed, rows, learner.cell_gain, learner.max_pointers)

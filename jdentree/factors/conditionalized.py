@@ -10,19 +10,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jdentree.factors.checks import check_pointers, pointer_shapes, read_regions
 from jdentree.factors.joint import Joint
-from jdentree.factors.tree import Packed
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.validity import check_shapes
-from jdentree.scoring.checks import check_pointers, pointer_shapes, read_regions
-from jdentree.scoring.exact import ExactTree, Lookup
 from jdentree.tables.column import Column
 from jdentree.trees import auxiliary
 from jdentree.trees.boxes import Layout
+from jdentree.trees.exact import Lookup
 from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
 from jdentree.trees.leaves.protocol import LeafFamily
-from jdentree.trees.placed import Placed
+from jdentree.trees.rows import BoxedRows
 from jdentree.trees.sketch import Sketch
 
 if TYPE_CHECKING:
@@ -31,17 +30,12 @@ if TYPE_CHECKING:
 
 class Conditionalized(Joint):
     name = "conditionalized"
+    finder = Lookup
 
-    def unpack(self, learner: Learner, fitted: Fitted, placed: Placed) -> Iterator[Arrays]:
+    def unpack(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
         regions = auxiliary.build(fitted, placed, learner.cell_rows or 0, None, learner.max_pointers)
         for tree, arrays in enumerate(super().unpack(learner, fitted, placed)):
             yield arrays | regions.of_tree(tree, np.flatnonzero(fitted.leaves.tree == tree))[0]
-
-    def pack_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> Packed:
-        tree, regions = (Forest.from_axes(levels, arrays[name]) for name in ("nodes", "cells"))
-        lookup, size = Lookup.pack(regions, arrays["sizes"], arrays["leaf"], len(tree.leaves))
-        packed = ExactTree.pack(arrays, tree, layout, family, lookup, size, arrays["sizes"].max())
-        return Packed(packed, len(tree.leaves))
 
     def check_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> None:
         whole = pointer_shapes(arrays, read_regions(arrays, layout, levels))

@@ -6,25 +6,27 @@ They split on every axis, by the joint likelihood. A query walks to every leaf o
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jdentree.factors.tree import Packed, TreeKind
+from jdentree.factors.checks import check_params
+from jdentree.factors.kind import Constraint, Tensors
+from jdentree.factors.tree import TreeKind
 from jdentree.maps.box import BITS
-from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.arrays import Arrays, clip
 from jdentree.runtime.validity import Shapes, check_shapes, check_sums
-from jdentree.scoring.checks import check_params
-from jdentree.scoring.exact import ExactTree, Walk
-from jdentree.scoring.single_leaf import size_class
 from jdentree.tables.column import Column
 from jdentree.trees.axes import arrange
-from jdentree.trees.batches import start_params
 from jdentree.trees.boxes import Layout, half_width
+from jdentree.trees.exact import ExactTree, Lookup, Walk
 from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
+from jdentree.trees.leaves.em import start_params
 from jdentree.trees.leaves.protocol import LeafFamily
-from jdentree.trees.placed import Placed
+from jdentree.trees.leaves.simplex import to_logits, to_shares
+from jdentree.trees.rows import BoxedRows
 from jdentree.trees.sketch import Sketch
 
 if TYPE_CHECKING:
@@ -34,8 +36,9 @@ if TYPE_CHECKING:
 class Joint(TreeKind):
     name = "joint"
     joint = True
+    finder: type[Walk | Lookup] = Walk
 
-    def unpack(self, learner: Learner, fitted: Fitted, placed: Placed) -> Iterator[Arrays]:
+    def unpack(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
         layout, forest = fitted.likelihood.space.layout, fitted.forest
         for tree in forest.roots:
             leaves = np.flatnonzero(fitted.leaves.tree == tree)
@@ -49,11 +52,18 @@ class Joint(TreeKind):
                 },
             }
 
-    def pack_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> Packed:
-        tree = Forest.from_axes(levels, arrays["nodes"])
-        size, width = size_class(len(tree.leaves)), tree.widest(layout.target)[0]
-        walk = Walk.pack(tree, layout.target, size)
-        return Packed(ExactTree.pack(arrays, tree, layout, family, walk, size, width), len(tree.leaves))
+    def pack_tree(self, arrays: Tensors, layout: Layout, levels: np.ndarray, family: LeafFamily) -> ExactTree:
+        return ExactTree.of(self.finder, arrays, layout, levels, family)
+
+    def constraints(self, arrays: Tensors, family: LeafFamily) -> dict[str, Constraint]:
+        """A label outside a leaf's box keeps its frequency of zero."""
+        tables = {
+            name: Constraint(to_logits, partial(to_shares, allowed=table > 0))
+            for name, table in arrays.items()
+            if name.startswith("frequencies")
+        }
+        masses = Constraint(lambda logs: logs, lambda logs: clip(logs, -1e30, 1e30))
+        return {"log_weight": masses, **tables, **super().constraints(arrays, family)}
 
     def check_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> None:
         tree = Forest.from_axes(levels, arrays["nodes"])

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
-from jdentree.runtime.arrays import Arrays
+from jdentree.factors.protocol import Packed
+from jdentree.maps.trends import LARGEST
+from jdentree.runtime.arrays import Arrays, Numbers, clip
 from jdentree.runtime.graphs import Scope
-from jdentree.runtime.workers import in_threads
-from jdentree.scoring.protocol import Factor
 from jdentree.tables.column import Column
-from jdentree.trees.axes import columns_in
 from jdentree.trees.leaves import FAMILIES, leaf_family
 from jdentree.trees.leaves.protocol import LeafFamily
+from jdentree.trees.leaves.simplex import to_logits, to_shares
 from jdentree.trees.sketch import Sketch
 from jdentree.trees.trainer import Trainer
 
@@ -21,14 +21,44 @@ if TYPE_CHECKING:
     from jdentree.factors.learner import Learner
 
 
+Tensors = Mapping[str, Numbers]  # `Arrays` whose weights may be on a device, or traced
+
+
+class Constraint(NamedTuple):
+    """Between an array of weights and numbers that may have any finite values."""
+
+    unconstrain: Callable[[Numbers], Numbers]
+    constrain: Callable[[Numbers], Numbers]
+
+    @staticmethod
+    def stretched(by: float, free: Numbers = True) -> Constraint:
+        """Larger as `params`, so that one learning rate suits all. Those that are not `free` stay zero."""
+        return Constraint(
+            lambda weights: weights * by, lambda params: clip(params / by, -LARGEST, LARGEST) * free
+        )
+
+
+SHARES = Constraint(to_logits, to_shares)
+
+
 class Format(ABC):
     """`parents` are in the order of `parent_axes`, and `arrays` are those that docs/format.md lists."""
 
+    name: str
+    on_trend = False
+
     @abstractmethod
     def pack(
-        self, arrays: Arrays, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]
-    ) -> Factor:
-        """What scores. Its `unpack` gives the arrays back."""
+        self, arrays: Tensors, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]
+    ) -> Packed:
+        """The form that is scored."""
+
+    @abstractmethod
+    def constraints(self, arrays: Tensors, family: LeafFamily) -> dict[str, Constraint]:
+        """For each array that holds weights. All others are the structure."""
+
+    @abstractmethod
+    def describe(self, arrays: Tensors, family: LeafFamily) -> str: ...
 
     @abstractmethod
     def check(self, arrays: Arrays, family: LeafFamily, target: Column, parents: Sequence[Column]) -> None:
@@ -43,11 +73,9 @@ class Format(ABC):
 
 
 class Kind(Format):
-    name: str
     joint: bool  # whether its trees model the parents too
     leaf = "multilinear"  # its usual leaf family
     trend = False  # whether it takes a trend unless told otherwise
-    wide = False  # whether it reads more parents than a tree can, and takes an `effort`
 
     @property
     @abstractmethod
@@ -57,8 +85,15 @@ class Kind(Format):
     def takes_trend(self, learner: Learner) -> bool:
         return not learner.paper and (self.trend if learner.trend is None else learner.trend)
 
+    def usual_leaf(self, learner: Learner) -> str:
+        return self.leaf
+
     def family(self, learner: Learner) -> LeafFamily:
-        return leaf_family(self.leaf if learner.leaf is None else learner.leaf)
+        return leaf_family(self.usual_leaf(learner) if learner.leaf is None else learner.leaf)
+
+    def check_effort(self, effort: float) -> None:
+        if effort != 1:
+            raise ValueError(f"`effort` is a setting of the kind 'ensemble', not of {self.name!r}")
 
     def stump_family(self, learner: Learner) -> LeafFamily:
         if learner.stump_leaf is not None:
@@ -70,17 +105,4 @@ class Kind(Format):
     def fit(
         self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> list[Arrays]:
-        """Each scope's conditional. Its core has the parents that density trees use: all, unless `wide`."""
-
-    def factors(
-        self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
-    ) -> tuple[Factor, ...]:
-        """Fits and packs."""
-
-        def pack(job: tuple[Scope, Arrays]) -> Factor:
-            axes = columns_in(trainer.columns, job[0])
-            return self.pack(job[1], self.family(learner), learner.uniform_share, *axes)
-
-        return tuple(
-            in_threads(pack, list(zip(scopes, self.fit(trainer, learner, scopes, cores), strict=True)))
-        )
+        """Each scope's conditional. Its core is the parents of its trees, which for an ensemble are fewer."""

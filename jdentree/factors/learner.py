@@ -20,8 +20,8 @@ class Learner:
             its smoothing of labels and its search.
         trend: Whether a tree may stand on a sparse prediction from other columns. By default only
             "approximate" trees do, and an ensemble where recorded values keep to a line.
-        leaf: The name of a leaf family, or a `LeafFamily`. By default "gaussian" for CART-like trees and
-            "multilinear" for the others.
+        leaf: The name of a leaf family, or a `LeafFamily`. By default "gaussian" for CART-like trees,
+            "linear" for "approximate" trees that may stand on a trend, and "multilinear" for the others.
         stump_leaf: The family that ranks stumps. By default `leaf`, except that the faster "linear" stands
             in for "multilinear" in joint trees.
         min_rows: A node with fewer growing rows is not split.
@@ -78,8 +78,7 @@ class Learner:
         if self.paper and self.trend:
             raise ValueError("the paper's trees have no trend; give `paper` or `trend`, not both")
         check_between("effort", self.effort, 0, 1000)
-        if self.effort != 1 and not kind.wide:
-            raise ValueError(f"`effort` is a setting of the kind 'ensemble', not of {self.kind!r}")
+        kind.check_effort(self.effort)
         check_count("min_rows", self.min_rows, 2)
         check_count("em_steps", self.em_steps, 0)
         check_count("em_rows", self.em_rows, 1, optional=True)

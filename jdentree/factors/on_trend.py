@@ -4,29 +4,30 @@ For a continuous target the tree models what the trend's link leaves. For a disc
 classification tree whose probabilities multiply the trend's.
 """
 
-from collections.abc import Hashable, Sequence
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
-import jax
 import numpy as np
 
-from jdentree.factors.kind import Format
+from jdentree.factors.checks import check_trend
+from jdentree.factors.kind import Constraint, Format, Tensors
+from jdentree.factors.packed_tree import PackedTree
 from jdentree.factors.tree import TreeKind
 from jdentree.maps.box import MAX_DEPTH, UnitMap
-from jdentree.maps.link import LINK_NUMBERS, Link
+from jdentree.maps.link import Link
 from jdentree.maps.scale import Scale
-from jdentree.runtime.arrays import Arrays, padded, room_for
-from jdentree.runtime.pytree import pytree
-from jdentree.scoring.checks import check_trend
-from jdentree.scoring.factor import TreeFactor
-from jdentree.scoring.terms import TERM_ARRAYS, Terms, outputs_of
-from jdentree.scoring.trend import TREND, LabelsOnTrend, NumbersOnTrend
+from jdentree.maps.trends import TERM_ARRAYS, TREND, Terms, Trend
+from jdentree.runtime.arrays import Arrays
 from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.sketch import Sketch
 
+T = TypeVar("T")
+
 _FOLDER = "trend/"
+_STRETCH = 8.0
 
 
 def unit_column(name: Hashable) -> Continuous:
@@ -40,105 +41,66 @@ def unit_column(name: Hashable) -> Continuous:
     )  # fmt: skip
 
 
-def with_trend(tree: Arrays, trend: Arrays) -> Arrays:
+def with_trend(tree: dict[str, T], trend: dict[str, T]) -> dict[str, T]:
     return tree | {_FOLDER + name: array for name, array in trend.items()}
 
 
-def _apart(arrays: Arrays) -> tuple[Arrays, Arrays]:
-    """The inverse of `with_trend`."""
+def without_trend(arrays: Mapping[str, T]) -> tuple[dict[str, T], dict[str, T]]:
     trend = {name.removeprefix(_FOLDER): a for name, a in arrays.items() if name.startswith(_FOLDER)}
     return {name: array for name, array in arrays.items() if not name.startswith(_FOLDER)}, trend
 
 
 def _tree_columns(trend: Arrays, target: Column, parents: Sequence[Column]) -> tuple[Column, list[Column]]:
-    own = [unit_column("trend") if j == TREND else parents[j] for j in trend["tree_parents"]]
-    return target if isinstance(target, Discrete) else unit_column(target.name), own
-
-
-def _levels(trend: Arrays, parents: Sequence[Column]) -> list[int]:
-    return [len(getattr(parents[j], "levels", ())) for j in trend["lookup_parents"]]
-
-
-@pytree
-class TrendFactor:
-    tree: TreeFactor  # without its scorer, which is a part of this one's
-    scorer: NumbersOnTrend | LabelsOnTrend
-
-    on_trend = True
-
-    @property
-    def kind(self) -> str:
-        return self.tree.kind
-
-    @property
-    def family(self) -> LeafFamily:
-        return self.tree.family
-
-    @property
-    def width(self) -> int:
-        return self.tree.width
-
-    @property
-    def whole_tree(self) -> TreeFactor:
-        return replace(self.tree, scorer=self.scorer.tree)
-
-    def unpack(self, target: Column, parents: Sequence[Column]) -> Arrays:
-        scorer = self.scorer
-        trend = {"tree_parents": np.array(scorer.tree_parents, np.int32)}
-        for part in outputs_of(target):
-            trend |= {
-                f"{part}/{name}": a
-                for name, a in zip(TERM_ARRAYS, getattr(scorer, part).unpack(), strict=True)
-            }
-        if isinstance(scorer, NumbersOnTrend):
-            trend |= {
-                "view": np.array([scorer.view], np.int32),
-                "lookup_parents": np.array(scorer.lookup_parents, np.int32),
-            }
-            effects = (
-                np.asarray(a)[:size] for a, size in zip(scorer.lookups, _levels(trend, parents), strict=True)
-            )
-            trend |= {
-                "link": np.asarray(scorer.link)[:LINK_NUMBERS],
-                "lookups": np.concatenate([np.zeros(0, np.float32), *effects]),
-            }
-        return with_trend(self.whole_tree.unpack(*_tree_columns(trend, target, parents)), trend)
-
-    def describe(self) -> str:
-        return f"{self.whole_tree.describe()}, on a trend"
+    axes = [unit_column("trend") if j == TREND else parents[j] for j in trend["tree_parents"]]
+    return target if isinstance(target, Discrete) else unit_column(target.name), axes
 
 
 class OnTrend(Format):
+    on_trend = True
+
     def __init__(self, kind: TreeKind) -> None:
-        self._kind = kind
+        self._kind, self.name = kind, kind.name
 
     def pack(
-        self, arrays: Arrays, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]
-    ) -> TrendFactor:
-        own, trend = _apart(arrays)
-        tree = self._kind.pack(own, family, uniform, *_tree_columns(trend, target, parents))
-        sums = [Terms.pack(*(trend[f"{part}/{name}"] for name in TERM_ARRAYS)) for part in outputs_of(target)]
-        common = len(parents), tuple(trend["tree_parents"].tolist()), tree.scorer
-        scorer: NumbersOnTrend | LabelsOnTrend = LabelsOnTrend(*common, sums[0])
-        if isinstance(target, Continuous):
-            parts = np.split(trend["lookups"], np.cumsum(_levels(trend, parents), dtype=int))[:-1]
-            effects, view = (
-                tuple(padded(part, room_for(len(part) + 1, 64, 8)) for part in parts),
-                int(trend["view"][0]),
+        self, arrays: Tensors, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]
+    ) -> PackedTree:
+        tree, trend = without_trend(arrays)
+        packed = self._kind.pack(tree, family, uniform, *_tree_columns(trend, target, parents))
+        if isinstance(target, Discrete):
+            sources, terms, weights, bias = (trend[f"logits/{name}"] for name in TERM_ARRAYS)
+            packed = replace(
+                packed, trend=Terms.of((sources, terms, weights[:, 1:] - weights[:, :1], bias[1:] - bias[:1]))
             )
-            link: Any = np.append(trend["link"], Link.of(trend["link"].tolist()).ends(view)).astype(
-                np.float32
+        else:
+            levels = [len(getattr(parents[j], "levels", ())) for j in trend["lookup_parents"]]
+            packed = replace(packed, trend=Trend.of(trend, levels))
+        return packed.reading(trend["tree_parents"])
+
+    def constraints(self, arrays: Tensors, family: LeafFamily) -> dict[str, Constraint]:
+        """The location moves in units of the spread, and a label without an effect gains none."""
+        tree, trend = without_trend(arrays)
+        stretch, found = {"logits": _STRETCH}, {}
+        if "link" in trend:
+            by = _STRETCH * math.exp(-np.clip(Link.of(trend["link"]).narrowest, -8, 0))
+            stretch, found = (
+                {"location": by, "spread": _STRETCH},
+                {"lookups": Constraint.stretched(by, trend["lookups"] != 0)},
             )
-            scorer = NumbersOnTrend(
-                *common, view, link, sums[0], sums[1], tuple(trend["lookup_parents"].tolist()), effects
-            )
-        return TrendFactor(replace(tree, scorer=None), jax.device_put(scorer))  # type: ignore[arg-type]
+        found |= {
+            f"{part}/{name}": Constraint.stretched(by)
+            for part, by in stretch.items()
+            for name in TERM_ARRAYS[2:]
+        }
+        return with_trend(self._kind.constraints(tree, family), found)
+
+    def describe(self, arrays: Tensors, family: LeafFamily) -> str:
+        return f"{self._kind.describe(arrays, family)}, on a trend"
 
     def check(self, arrays: Arrays, family: LeafFamily, target: Column, parents: Sequence[Column]) -> None:
-        own, trend = _apart(arrays)
+        tree, trend = without_trend(arrays)
         check_trend(trend, target, parents)
-        self._kind.check(own, family, *_tree_columns(trend, target, parents))
+        self._kind.check(tree, family, *_tree_columns(trend, target, parents))
 
     def sketch(self, arrays: Arrays, target: Column, parents: Sequence[Column]) -> Sketch:
-        own, trend = _apart(arrays)
-        return self._kind.sketch(own, *_tree_columns(trend, target, parents))._replace(trend=trend)
+        tree, trend = without_trend(arrays)
+        return self._kind.sketch(tree, *_tree_columns(trend, target, parents))._replace(trend=trend)

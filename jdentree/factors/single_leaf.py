@@ -3,29 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jdentree.factors.tree import MANY_LEVELS, Packed, TreeKind
+from jdentree.factors.checks import check_params, check_pointers, pointer_shapes, read_regions
+from jdentree.factors.kind import SHARES, Constraint, Tensors
+from jdentree.factors.packed_tree import AnyTree
+from jdentree.factors.tree import MANY_LEVELS, TreeKind
 from jdentree.maps.box import BITS
 from jdentree.runtime.arrays import Arrays, run_places, starts_of
 from jdentree.runtime.validity import check_shapes, check_sums, require
-from jdentree.scoring.checks import check_params, check_pointers, pointer_shapes, read_regions
-from jdentree.scoring.exact import round_width
-from jdentree.scoring.single_leaf import ClassTree, RegionTree
 from jdentree.tables.column import Column
 from jdentree.trees import auxiliary
 from jdentree.trees.auxiliary import Auxiliary
 from jdentree.trees.axes import arrange
 from jdentree.trees.backoff import backed_off
-from jdentree.trees.batches import start_params
 from jdentree.trees.boxes import WHOLE, Layout
 from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
-from jdentree.trees.host_rows import HostRows
+from jdentree.trees.leaves.em import start_params
 from jdentree.trees.leaves.protocol import LeafFamily
-from jdentree.trees.placed import Placed
+from jdentree.trees.leaves.simplex import to_logits, to_shares_within
+from jdentree.trees.regions import ClassTree, RegionTree
+from jdentree.trees.rows import BoxedRows
 from jdentree.trees.sketch import Sketch
 
 if TYPE_CHECKING:
@@ -47,37 +49,45 @@ def _class_probs(
 
 
 class SingleLeafKind(TreeKind):
-    def regions(self, learner: Learner, fitted: Fitted, placed: Placed) -> Auxiliary:
+    def regions(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Auxiliary:
         """A tree that splits on the parents first has its regions already."""
         return auxiliary.build(fitted, placed, 0, None, None)
 
-    def unpack(self, learner: Learner, fitted: Fitted, placed: Placed) -> Iterator[Arrays]:
+    def unpack(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
         space, regions = fitted.likelihood.space, self.regions(learner, fitted, placed)
         layout, alpha = space.layout, auxiliary.alphas(fitted, regions, placed, learner.alpha == "posterior")
         for tree in fitted.forest.roots:
             leaves = np.flatnonzero(fitted.leaves.tree == tree)
-            arrays, own = regions.of_tree(tree, leaves)
+            arrays, mask = regions.of_tree(tree, leaves)
             if layout.discrete_target:
                 levels = space.levels[tree, layout.target]
                 if learner.paper or (layout.continuous and levels <= MANY_LEVELS):
-                    probs = _class_probs(fitted, levels, arrays["sizes"], regions.leaf[own], alpha[own])
+                    probs = _class_probs(fitted, levels, arrays["sizes"], regions.leaf[mask], alpha[mask])
                 else:
-                    rows = placed.where(fitted.forest.roots == tree).listed()[0]
-                    points = space.points.codes.ravel()[space.start[tree] + rows[:, None]]
+                    rows = placed.where(fitted.forest.roots == tree).fetched()
+                    points = space.points.codes.ravel()[space.start[tree] + rows.row[:, None]]
                     splits = Forest.from_axes(space.levels[tree], arrays["cells"])
-                    by_label = HostRows(space, rows, splits.leaf_of(points) * levels + points[:, -1])
-                    tally = by_label.tally(len(splits.leaves) * levels)
+                    cell, weights = splits.leaf_of(points) * levels + points[:, -1], rows.weights
+                    powers = (None, None) if weights is None else (weights, weights**2)
+                    tally = (np.bincount(cell, power, len(splits.leaves) * levels) for power in powers)
                     probs = backed_off(splits, *(sums.reshape(-1, levels) for sums in tally))
                 yield {"cells": arrays["cells"], "probs": probs}
             else:
                 centre = fitted.leaves.centre[leaves, : layout.continuous]
-                yield arrays | {"params": fitted.params[leaves], "alpha": alpha[own], "centre": centre}
+                yield arrays | {"params": fitted.params[leaves], "alpha": alpha[mask], "centre": centre}
 
-    def pack_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> Packed:
-        if layout.discrete_target:
-            return Packed(ClassTree.pack(arrays, levels), len(arrays["probs"]))
-        tree = RegionTree.pack(arrays, layout, levels, family)
-        return Packed(tree, len(arrays["params"]), round_width(arrays["sizes"].max()))
+    def pack_tree(self, arrays: Tensors, layout: Layout, levels: np.ndarray, family: LeafFamily) -> AnyTree:
+        return (
+            ClassTree.of(arrays, levels)
+            if layout.discrete_target
+            else RegionTree.of(arrays, layout, levels, family)
+        )
+
+    def constraints(self, arrays: Tensors, family: LeafFamily) -> dict[str, Constraint]:
+        if "probs" in arrays:
+            return {"probs": SHARES}
+        alpha = Constraint(to_logits, partial(to_shares_within, sizes=arrays["sizes"]))
+        return {"alpha": alpha, **super().constraints(arrays, family)}
 
     def check_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> None:
         regions = read_regions(arrays, layout, levels)

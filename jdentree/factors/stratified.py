@@ -13,12 +13,11 @@ import numpy as np
 
 from jdentree.factors.single_leaf import SingleLeafKind
 from jdentree.factors.tree import grower
-from jdentree.trees.boxes import Boxes
 from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
 from jdentree.trees.grow import Grower
 from jdentree.trees.likelihood import Likelihood
-from jdentree.trees.placed import Placed
+from jdentree.trees.rows import BoxedRows
 
 if TYPE_CHECKING:
     from jdentree.factors.learner import Learner
@@ -29,25 +28,27 @@ def _on_target(learner: Learner, likelihood: Likelihood) -> Grower:
     return grower(learner, likelihood, [target], likelihood.of_leaves, likelihood.of_leaves)
 
 
-def _of_subtrees(on_target: Grower, boxes: Boxes, train: Placed, held: Placed) -> np.ndarray:
+def _of_subtrees(on_target: Grower, train: BoxedRows, held: BoxedRows) -> np.ndarray:
     """Judges each box by a whole subtree on the target, grown, pruned and refitted on its training rows."""
-    subtrees = Fitted.of(on_target.likelihood, on_target.grow(boxes, train), train)
-    forest = subtrees.forest
+    subtrees = Fitted.of(on_target.likelihood, on_target.grow(train), train)
+    forest, boxes = subtrees.forest, train.boxes
     held = held.settle(forest)
     root = forest.sum_down(np.arange(len(forest)) * (np.arange(len(forest)) < len(boxes)))
     weight, density = subtrees.terms(held)
-    return np.bincount(root[forest.leaves], held.total(len(forest.leaves), weight + density), len(boxes))
+    return np.bincount(root[forest.leaves], held.total(weight + density), len(boxes))
 
 
 class Stratified(SingleLeafKind):
     name = "stratified"
     joint = False
 
-    def forest(self, learner: Learner, likelihood: Likelihood, ranking: Likelihood, placed: Placed) -> Forest:
+    def forest(
+        self, learner: Learner, likelihood: Likelihood, ranking: Likelihood, placed: BoxedRows
+    ) -> Forest:
         space = likelihood.space
         if space.layout.discrete_target:  # a subtree is then just a multinomial
             return super().forest(learner, likelihood, ranking, placed)
         subtrees = _on_target(learner, likelihood)
         judges = partial(_of_subtrees, _on_target(learner, ranking)), partial(_of_subtrees, subtrees)
-        trunk = grower(learner, likelihood, space.layout.parents, *judges).grow(space.roots, placed)
-        return trunk.graft(subtrees.grow(trunk.boxes[trunk.leaves], placed.settle(trunk)))[0]
+        trunk = grower(learner, likelihood, space.layout.parents, *judges).grow(placed)
+        return trunk.graft(subtrees.grow(placed.settle(trunk)))[0]

@@ -5,27 +5,26 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from jdentree.factors.kind import Kind
+from jdentree.factors.kind import Constraint, Kind, Tensors
+from jdentree.factors.packed_tree import AnyTree, PackedTree
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
-from jdentree.scoring.factor import TreeFactor
-from jdentree.scoring.scorer import PackedTree, TreeScorer
 from jdentree.tables.column import Column
 from jdentree.trees.axes import arrange
 from jdentree.trees.boxes import Layout
 from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
 from jdentree.trees.grow import Grower, Judge
+from jdentree.trees.leaves import FAMILIES
 from jdentree.trees.leaves.multinomial import Prior
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.likelihood import Likelihood
-from jdentree.trees.placed import Placed
-from jdentree.trees.rows import in_roots
+from jdentree.trees.rows import BoxedRows
 from jdentree.trees.space import Space
 from jdentree.trees.trainer import Trainer
 
@@ -34,12 +33,6 @@ if TYPE_CHECKING:
 
 
 MANY_LEVELS = 8  # the uniform distribution is a poor prior for more labels than this
-
-
-class Packed(NamedTuple):
-    tree: PackedTree
-    leaves: int
-    width: int = 0
 
 
 def grower(
@@ -53,7 +46,7 @@ def _held_out(learner: Learner, fitted: Fitted, rows: Sequence[np.ndarray]) -> l
     """Each tree's log-likelihood of its rows, on the unit cube and conditioned exactly."""
     space, sizes, share = fitted.likelihood.space, list(map(len, rows)), learner.uniform_share
     uniform = np.repeat(1 / np.maximum(space.levels[:, space.layout.target], 1), sizes)
-    scores = np.log((1 - share) * fitted.conditional(in_roots(space, rows)) + share * uniform)
+    scores = np.log((1 - share) * fitted.conditional(BoxedRows.in_roots(space, rows)) + share * uniform)
     return np.split(scores.astype(np.float32), np.cumsum(sizes)[:-1])
 
 
@@ -62,32 +55,48 @@ class TreeKind(Kind):
     def tree(self) -> Kind:
         return self
 
-    def forest(self, learner: Learner, likelihood: Likelihood, ranking: Likelihood, placed: Placed) -> Forest:
+    def forest(
+        self, learner: Learner, likelihood: Likelihood, ranking: Likelihood, placed: BoxedRows
+    ) -> Forest:
         """Grows and prunes trees that end in leaves. `ranking` has the family that judges stumps."""
         space = likelihood.space
         axes = range(space.layout.axes) if self.joint else space.layout.parents
-        own = grower(learner, likelihood, axes, ranking.of_leaves, likelihood.of_leaves)
-        return own.grow(space.roots, placed)
+        return grower(learner, likelihood, axes, ranking.of_leaves, likelihood.of_leaves).grow(placed)
 
     @abstractmethod
-    def unpack(self, learner: Learner, fitted: Fitted, placed: Placed) -> Iterator[Arrays]:
+    def unpack(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
         """The arrays of each tree of a batch."""
 
     @abstractmethod
-    def pack_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> Packed: ...
+    def pack_tree(
+        self, arrays: Tensors, layout: Layout, levels: np.ndarray, family: LeafFamily
+    ) -> AnyTree: ...
 
     @abstractmethod
     def check_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> None: ...
 
     def pack(
-        self, arrays: Arrays, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]
-    ) -> TreeFactor:
-        layout, axes, levels = arrange(target, parents)
-        tree, leaves, width = self.pack_tree(arrays, layout, levels, family)
-        skeleton = jax.device_put({name: array for name, array in arrays.items() if array.dtype.kind == "i"})
-        return TreeFactor(
-            self.name, family, width, leaves, TreeScorer.of(layout, tree, axes, uniform), skeleton
+        self, arrays: Tensors, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]
+    ) -> PackedTree:
+        layout, _, levels = arrange(target, parents)
+        return PackedTree.of(self.pack_tree(arrays, layout, levels, family), uniform, target, parents)
+
+    def constraints(self, arrays: Tensors, family: LeafFamily) -> dict[str, Constraint]:
+        """Those of the leaves, if their family offers any."""
+        if not (
+            hasattr(family, "constrain")
+            and hasattr(family, "unconstrain")
+            and np.size(arrays.get("params", ()))
+        ):
+            return {}
+        both = family.unconstrain, family.constrain
+        return {"params": Constraint(*(both if family.name in FAMILIES else map(jax.vmap, both)))}
+
+    def describe(self, arrays: Tensors, family: LeafFamily) -> str:
+        name, leaves = (
+            ("multinomial", arrays["probs"]) if "probs" in arrays else (family.name, arrays["params"])
         )
+        return f"{self.name}, {len(leaves):,} {name} {'leaf' if len(leaves) == 1 else 'leaves'}"
 
     def check(self, arrays: Arrays, family: LeafFamily, target: Column, parents: Sequence[Column]) -> None:
         layout, _, levels = arrange(target, parents)
@@ -96,7 +105,7 @@ class TreeKind(Kind):
         except KeyError as error:
             raise ValueError(f"a tree lacks {error}, so it is not of kind {self.name!r}") from None
 
-    def _grow(self, learner: Learner, space: Space, placed: Placed) -> Fitted:
+    def _grow(self, learner: Learner, space: Space, placed: BoxedRows) -> Fitted:
         """One tree for each root of `space`, pruned, then refitted on all its rows."""
         likelihood = Likelihood(
             space, self.family(learner), self.joint, learner.em_steps, learner.em_rows,
@@ -110,7 +119,7 @@ class TreeKind(Kind):
             likelihood if learner.cap_refit else replace(likelihood, em_rows=None), forest, placed
         )
 
-    def _arrays(self, learner: Learner, fitted: Fitted, placed: Placed) -> Iterator[Arrays]:
+    def _arrays(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
         for tree in self.unpack(learner, fitted, placed):
             yield {
                 name: a.astype(np.float32 if a.dtype.kind == "f" else np.int32) for name, a in tree.items()
@@ -122,7 +131,7 @@ class TreeKind(Kind):
         """Each tree learns from all the rows in which its child is present."""
 
         def work(space: Space, batch: list[Scope]) -> Iterable[Arrays]:
-            placed = in_roots(space, [trainer.rows(scope.child) for scope in batch])
+            placed = BoxedRows.in_roots(space, [trainer.rows(scope.child) for scope in batch])
             return self._arrays(learner, self._grow(learner, space, placed), placed)
 
         return trainer.in_batches(scopes, len(trainer.encoded), work)
@@ -135,7 +144,7 @@ class TreeKind(Kind):
 
         def work(space: Space, batch: list[Scope]) -> Iterable[Arrays]:
             train, held = zip(*(folds[scope.child] for scope in batch), strict=True)
-            fitted = self._grow(learner, space, placed := in_roots(space, train))
+            fitted = self._grow(learner, space, placed := BoxedRows.in_roots(space, train))
             trees = zip(self._arrays(learner, fitted, placed), _held_out(learner, fitted, held), strict=True)
             return (tree | {"scores": scores} for tree, scores in trees)
 
@@ -157,7 +166,7 @@ class TreeKind(Kind):
                 train += [used[part != fold] for fold in range(folds)]
                 held += [used[part == fold] for fold in range(folds)]
             space = space.repeat(folds)
-            scores = _held_out(learner, self._grow(learner, space, in_roots(space, train)), held)
+            scores = _held_out(learner, self._grow(learner, space, BoxedRows.in_roots(space, train)), held)
             return ({"scores": np.concatenate(scores[i : i + folds])} for i in range(0, len(scores), folds))
 
         results = trainer.in_batches(scopes, min(rows, len(trainer.encoded)) * folds, work)

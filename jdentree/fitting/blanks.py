@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jdentree.factors.factor import fit_factors
 from jdentree.factors.learner import Learner
-from jdentree.factors.registry import KINDS
 from jdentree.fitting.search.blanks import BlankPattern
 from jdentree.fitting.search.climb import Arcs, Cap, Climb, Tiers
 from jdentree.fitting.search.settings import Search
@@ -24,7 +24,7 @@ def _candidates(pattern: BlankPattern, graph: Graph, order: Sequence[int], allow
     """An indicator may read what is drawn before it: earlier columns and their indicators, and any column
     that no blank above it changes."""
     count, gappy = len(graph), pattern.gappy
-    changed = [child for child, parents in enumerate(graph) if any(pattern.tells(j, child) for j in parents)]
+    changed = [j for j, parents in enumerate(graph) if any(pattern.informs(parent, j) for parent in parents)]
     settled, position = ~ancestors(graph)[:, changed].any(axis=1), np.argsort(order)
     earlier = position[:, None] < position[gappy][None]
     found = np.zeros((count + len(gappy),) * 2, bool)
@@ -41,7 +41,7 @@ def _warn_of_order(pattern: BlankPattern, graph: Graph, columns: Columns) -> Non
         if late := [
             columns[j].name
             for j in parents
-            if pattern.rank[j] > pattern.rank[child] and pattern.tells(j, child)
+            if pattern.rank[j] > pattern.rank[child] and pattern.informs(j, child)
         ]:
             warn(
                 f"column {columns[child].name!r} differs where its parent {listed(late)} is blank, and "
@@ -60,9 +60,9 @@ def fit_blanks(
     whole = trainer.with_columns(bare.extend(trainer.columns), np.asarray(bare.mark(trainer.encoded)))
     candidates = _candidates(pattern, graph, order, allowed)
     children = np.flatnonzero(candidates.any(axis=0)).tolist()
-    tiers, none = Tiers.of(whole, _SEARCH, pattern.tells), ((),) * len(candidates)
+    tiers, none = Tiers.of(whole, _SEARCH, pattern.informs), ((),) * len(candidates)
     found, _ = Climb(whole, _SEARCH, tiers, children, Cap(cap, cap), candidates, none).run(_SEARCH.max_rounds)
     scopes = [Scope(child, found[child]) for child in range(len(graph), len(found))]
     arcs = [(j, child) for child, parents in (*enumerate(graph), *scopes) for j in parents]
-    factors = KINDS[_LEARNER.kind].factors(whole, _LEARNER, scopes, scopes)
-    return Blanks(bare.columns, tuple(scopes), tuple(arc for arc in arcs if pattern.tells(*arc)), factors)
+    factors = tuple(fit_factors(whole, _LEARNER, scopes, scopes))
+    return Blanks(bare.columns, tuple(scopes), tuple(arc for arc in arcs if pattern.informs(*arc)), factors)

@@ -48,15 +48,15 @@ def centres_of(trainer: Trainer) -> Annotated[np.ndarray, "centres columns"] | N
     if len(chosen) < _ROWS_EACH:
         return None
     cells = [
-        np.nan_to_num(own.centred(x), nan=own.typical).clip(-1e30, 1e30)
-        for own, x in zip(columns, trainer.encoded[chosen].T, strict=True)
+        np.nan_to_num(column.centred(x), nan=column.typical).clip(-1e30, 1e30)
+        for column, x in zip(columns, trainer.encoded[chosen].T, strict=True)
     ]
     features = np.concatenate(list(map(_features, columns, cells))).T.astype(np.float32)
     cluster = _clusters(features, min(len(chosen) // _ROWS_EACH, _MOST), rng)
-    sizes, found = np.bincount(cluster), []
+    sizes, centres = np.bincount(cluster), []
     for column, x in zip(columns, cells, strict=True):
         if isinstance(column, Discrete):
-            found.append(sparse.csr_array((np.ones(len(x)), (cluster, x.astype(int)))).argmax(axis=1))
+            centres.append(sparse.csr_array((np.ones(len(x)), (cluster, x.astype(int)))).argmax(axis=1))
         else:
-            found.append(np.bincount(cluster, x) / sizes)
-    return np.column_stack(found)[np.resize(np.flatnonzero(sizes >= _LEAST_ROWS), _MOST)].astype(np.float32)
+            centres.append(np.bincount(cluster, x) / sizes)
+    return np.column_stack(centres)[np.resize(np.flatnonzero(sizes >= _LEAST_ROWS), _MOST)].astype(np.float32)

@@ -12,8 +12,8 @@ from tqdm import tqdm
 
 from jdentree.conditional import Conditional
 from jdentree.factors.learner import Learner, as_learner
-from jdentree.factors.registry import KINDS
 from jdentree.fitting.incomplete import fit_incomplete
+from jdentree.fitting.job import job_for
 from jdentree.fitting.scales.learn import with_scales, with_typical
 from jdentree.fitting.search.settings import Search
 from jdentree.fitting.structure import fit_last_column
@@ -33,7 +33,6 @@ from jdentree.trees.trainer import Trainer
 _MOST_ROOM = 2**23  # cells; beside a larger fit, compiling again costs little
 _QUIET_SECONDS = 3  # a shorter fit shows no progress bar
 _LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr goes to a file
-_BRIEF_SEARCH = Search(max_rounds=1, compare_rows=3000)  # an ensemble needs little more than an order
 
 
 def _as_table(table: Rows) -> tuple[Table, bool]:
@@ -160,7 +159,7 @@ def fit(
     learner = as_learner(learner)
     if graph is not None and search is not None:
         raise ValueError("give `graph` or `search`, not both; Search(required=...) extends a partial graph")
-    search = _as_search(search, _BRIEF_SEARCH if KINDS[learner.kind].wide else Search())
+    search = _as_search(search, job_for(learner).usual_search)
     named = {} if graph is None else _named_graph(graph)
     needed = {*named, *chain(*named.values(), *search.required)}
     with _trainer(table, weights, None, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:

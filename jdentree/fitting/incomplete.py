@@ -14,9 +14,7 @@ from jdentree.factors.registry import KINDS
 from jdentree.fitting.search.blanks import BlankPattern
 from jdentree.fitting.search.settings import Search
 from jdentree.fitting.structure import fit_network
-from jdentree.model import parts_of
-from jdentree.models.queries import filled_in
-from jdentree.network import Network
+from jdentree.network import Network, filled_in
 from jdentree.runtime.graphs import Graph
 from jdentree.tables.column import Continuous
 from jdentree.tables.recorded import as_recorded
@@ -44,11 +42,11 @@ def _filled(net: Network, trainer: Trainer, chosen: list[int], number: int) -> n
     columns, encoded = trainer.columns, trainer.encoded.copy()
     rows = np.flatnonzero(np.isnan(encoded[:, chosen]).any(axis=1))
     key = jax.random.fold_in(jax.random.key(trainer.seed % 2**31), number)
-    drawn = filled_in(parts_of(net), np.asarray(columns.centre(encoded[rows])), key, _DRAWS)
+    drawn = filled_in(net, np.asarray(columns.centre(encoded[rows])), key, _DRAWS)
     for j in chosen:
         column = columns[j]
         own = (
-            column.encoded(as_recorded(column, drawn[:, j], np))
+            column.encoded(as_recorded(column, drawn[:, j]))
             if isinstance(column, Continuous)
             else drawn[:, j]
         )

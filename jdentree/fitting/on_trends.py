@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from jdentree.factors.factor import Factor
 from jdentree.factors.learner import Learner
 from jdentree.factors.on_trend import unit_column, with_trend
 from jdentree.factors.registry import KINDS, format_of
@@ -16,13 +17,12 @@ from jdentree.fitting.trends.exact import exact_trend
 from jdentree.fitting.trends.labels import label_factors, labels_trend
 from jdentree.fitting.trends.numbers import numbers_trend, remainder
 from jdentree.fitting.trends.trend import Trend
+from jdentree.maps.trends import TREND
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Graph, Scope
 from jdentree.runtime.workers import in_threads
-from jdentree.scoring.protocol import Factor
-from jdentree.scoring.trend import TREND
 from jdentree.tables.column import Continuous
-from jdentree.trees.axes import columns_in, parent_axes
+from jdentree.trees.axes import parent_axes
 from jdentree.trees.boxes import LEAF
 from jdentree.trees.cube import shuffle
 
@@ -38,7 +38,7 @@ def _trend_of(job: Job, design: Design, free: Arcs, child: int) -> Trend | None:
     free = free[:, child]
     if design.weights_of(child).size < LEAST_ROWS or not free.any() or prices.most_parents < 1:
         return None
-    if (exact := exact_trend(design, child, free, prices)) or job.kind.wide:
+    if (exact := exact_trend(design, child, free, prices)) or not job.loose_trends:
         return exact
     if isinstance(job.columns[child], Continuous):
         return numbers_trend(design, child, free, prices)
@@ -105,7 +105,7 @@ class OnTrends:
                 )
             allowed[:, place] &= not self._trends[child].exact
         behind = {child for child, lead in self._leads().items() if lead > _FAR}
-        plain = [] if self._given or job.kind.wide else [j for j in self.plain if j not in behind]
+        plain = [] if self._given or not job.loose_trends else [j for j in self.plain if j not in behind]
         required, cap = job.required + ((),) * (size - count), Cap(job.cap, job.label_cap)
         climb = Climb(
             self._trainer, job.search, self._tiers, [*plain, *self._rest.values()], cap, allowed, required
@@ -119,16 +119,16 @@ class OnTrends:
         parents = {*trend.parents, *own, *job.required[child]} - {TREND}
         scope = Scope(child, self.plain[child] if self._given else tuple(sorted(parents)))
         arrays = with_trend(tree, trend.arrays(parent_axes(job.columns, scope.parents), own))
-        family, axes = job.kind.family(job.learner), columns_in(job.columns, scope)
-        return scope, format_of(kind, True).pack(arrays, family, job.learner.uniform_share, *axes)
+        family = job.kind.tree.family(job.learner)
+        return scope, Factor.of(format_of(kind, True), arrays, family, job.learner.uniform_share)
 
     def _numbers(self) -> list[tuple[Scope, Factor]]:
         job, children = self._job, [child for child, lead in self._leads().items() if lead > 0]
         kind = job.kind.tree
         scopes = [self._scope(self._rest[child]) for child in children]
         trees = kind.fit(self._trainer, job.learner, scopes, scopes)
-        fitted = list(zip(children, trees, scopes, strict=True))
-        return list(in_threads(lambda own: self._factor(own[0], kind.name, own[1], own[2].parents), fitted))
+        fitted = zip(children, trees, scopes, strict=True)
+        return [self._factor(child, kind.name, tree, scope.parents) for child, tree, scope in fitted]
 
     def _labels(self) -> Iterator[tuple[Scope, Factor]]:
         scopes = [self._scope(child) for child in self._trends if child not in self._rest]

@@ -1,30 +1,25 @@
 """Fine-tunes a model's weights on the conditional likelihood, which greedy growth never optimises."""
 
-from collections.abc import Sequence
 from functools import partial
-from typing import Annotated, Any, NamedTuple, TypeAlias, TypeVar
+from typing import Annotated, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jax.tree_util import Partial
 
 from jdentree.conditional import Conditional
+from jdentree.factors.factor import Factor, Params
+from jdentree.factors.scorer import Scorer
 from jdentree.fitting.weights import WeightsLike, read_weights, weight_column
 from jdentree.model import Parts, parts_of
-from jdentree.models.params import params_of, rebuilt, with_scorer
 from jdentree.network import Network
 from jdentree.runtime.arguments import check_between, check_count
 from jdentree.runtime.arrays import FARTHEST
-from jdentree.runtime.blocks import Vectors, over_rows
-from jdentree.runtime.forms import form, own_rules
-from jdentree.runtime.graphs import Scope
+from jdentree.runtime.blocks import compiled, over_rows
+from jdentree.runtime.forms import form, package_modes
 from jdentree.runtime.workers import device_of, in_threads
-from jdentree.scoring.protocol import Mapped, Params, Scorer
-from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.units import measure, target_of
 from jdentree.tables import frames
 from jdentree.tables.column import Continuous
 from jdentree.tables.columns import Columns
@@ -34,97 +29,69 @@ from jdentree.trees.cube import dequantised, shuffle
 
 Tuned = TypeVar("Tuned", Network, Conditional)
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
+_State: TypeAlias = tuple[Params, optax.OptState]
 
 _OPTIMIZER = optax.adam(0.01)
-_FIELDS = len(Mapped._fields)
 _STEPS = 10  # between validations
 _PATIENCE = 5  # validations without a gain, or a third of all so far if that is more
 
 
 class _Rows(NamedTuple):
-    """[rows, columns], as kernels take them, and then each row's weight."""
+    """Centred [rows, columns], and then each row's weight."""
 
     train: np.ndarray
     held: np.ndarray
     recorded: np.ndarray  # the held-out rows, not dequantised
 
-    def of(self, own: list[int], rulers: Sequence[Ruler | None]) -> "_Rows":
-        """Each of these columns as the fields of `Mapped`, in the rows that have the first."""
-
-        def mapped(rows: np.ndarray) -> np.ndarray:
-            rows = rows[~np.isnan(rows[:, own[0]])]
-            found = [over_rows(Partial(_measured, r), rows[:, [j]]) for j, r in zip(own, rulers, strict=True)]
-            return np.hstack([*found, rows[:, -1:]], dtype=np.float32)
-
-        return _Rows._make(map(mapped, self))
+    def select(self, columns: list[int]) -> "_Rows":
+        """In the rows that have the last of them."""
+        return _Rows._make(rows[~np.isnan(rows[:, columns[-1]])][:, [*columns, -1]] for rows in self)
 
 
-def _measured(ruler: Ruler | None, columns: Vectors) -> Mapped:
-    return measure(ruler, columns[0])[0]
-
-
-def _log_probs(scorer: Scorer, columns: Vectors) -> list[Array]:
-    """Without what the target's scale adds, which no weight changes."""
-    target, *parents = (Mapped(*columns[i : i + _FIELDS]) for i in range(0, len(columns), _FIELDS))
-    return [scorer.log_prob(target_of(scorer, target), tuple(parents))]
-
-
-@partial(jax.jit, static_argnums=0)
 def _take_steps(
-    optimizer: Optimizer,
-    scorer: Scorer,
-    params: Params,
-    state: optax.OptState,
-    batches: Annotated[Array, "steps columns rows"],
-) -> tuple[Params, optax.OptState]:
-    def step(
-        carry: tuple[Params, optax.OptState], batch: Array
-    ) -> tuple[tuple[Params, optax.OptState], None]:
+    optimizer: Optimizer, parts: Parts, state: _State, batches: Annotated[Array, "steps columns rows"]
+) -> _State:
+    def step(state: _State, batch: Array) -> tuple[_State, None]:
         def loss(params: Params) -> Array:
-            return -_log_probs(scorer.with_params(params), tuple(batch))[0].mean()
+            return -compiled(Scorer.log_prob, parts.with_params([params]).scorer, batch).mean()
 
-        (params, state), (value, grad) = carry, jax.value_and_grad(loss)(carry[0])
+        params, (value, grad) = state[0], jax.value_and_grad(loss)(state[0])
         extended = optax.with_extra_args_support(optimizer)  # line searches need the extras
-        moves, state = extended.update(grad, state, params, value=value, grad=grad, value_fn=loss)
-        return (optax.apply_updates(params, moves), state), None
+        moves, moments = extended.update(grad, state[1], params, value=value, grad=grad, value_fn=loss)
+        return (optax.apply_updates(params, moves), moments), None
 
     # Some optimisers change the types of their state in the first step.
-    after = jax.eval_shape(step, (params, state), batches[0])[0]
-    carry = jax.tree.map(lambda array, like: jnp.asarray(array, like.dtype), (params, state), after)
-    return jax.lax.scan(step, carry, batches)[0]
+    after = jax.eval_shape(step, state, batches[0])[0]
+    return jax.lax.scan(
+        step, jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), state, after), batches
+    )[0]
 
 
-def _merit(scorer: Scorer, rows: np.ndarray) -> float:
-    return float(rows[:, -1].astype(np.float64) @ over_rows(Partial(_log_probs, scorer), rows[:, :-1])[:, 0])
+def _merit(parts: Parts, rows: np.ndarray) -> float:
+    return float(rows[:, -1] @ over_rows(Scorer.log_prob, parts.scorer, rows[:, :-1])[:, 0])
 
 
-def _tune(
-    scorer: Scorer, rows: _Rows, optimizer: Optimizer, steps: int, batch_size: int, seed: int
-) -> Scorer:
-    """The best on the held-out rows, which may be the scorer that it started from."""
+def _tune(parts: Parts, rows: _Rows, optimizer: Optimizer, steps: int, batch_size: int, seed: int) -> Factor:
+    """Of a conditional: the best on the held-out rows, which may be the factor that it started from."""
     if not len(rows.train) or not len(rows.held):
-        return scorer
-    train = np.pad(
-        rows.train[:, :-1].clip(-FARTHEST, FARTHEST),
-        ((0, 0), (0, _FIELDS * (scorer.arity + 1) - rows.train.shape[1] + 1)),
-    )
-    rng, params, train = np.random.default_rng(seed), params_of(scorer), train.astype(np.float32)
-    best, top, found, state = scorer, _merit(scorer, rows.held), 0, jax.jit(optimizer.init)(params)
-    if isinstance(state, optax.LookaheadState):
+        return parts.factors[0]
+    rng, train = np.random.default_rng(seed), rows.train[:, :-1].clip(-FARTHEST, FARTHEST).astype(np.float32)
+    best, top, found, params = parts, _merit(parts, rows.held), 0, parts.factors[0].params
+    state, take_steps = (params, jax.jit(optimizer.init)(params)), jax.jit(partial(_take_steps, optimizer))
+    if isinstance(state[1], optax.LookaheadState):
         raise TypeError("optax.lookahead needs params of its own kind; pass the optimiser that it wraps")
-    floor, running = _merit(scorer, rows.recorded), rows.train[:, -1].cumsum(dtype=np.float64)
+    floor, running = _merit(parts, rows.recorded), rows.train[:, -1].cumsum()
     for number, done in enumerate(range(0, steps, _STEPS), 1):
-        batches = train[
-            np.searchsorted(running, running[-1] * rng.random((min(_STEPS, steps - done), batch_size)))
-        ]
-        params, state = _take_steps(optimizer, scorer, params, state, batches.swapaxes(1, 2))
-        merit = _merit(tuned := rebuilt(scorer, params), rows.held)
-        sound = merit > top and all(np.isfinite(array).all() for array in jax.tree.leaves(params))
-        if sound and _merit(tuned, rows.recorded) >= floor:
+        drawn = running[-1] * rng.random((min(_STEPS, steps - done), batch_size))
+        state = take_steps(parts, state, train[np.searchsorted(running, drawn)].swapaxes(1, 2))
+        if not all(np.isfinite(array).all() for array in state[0].values()):
+            break
+        merit = _merit(tuned := parts.with_params(state[:1]), rows.held)
+        if merit > top and _merit(tuned, rows.recorded) >= floor:
             best, top, found = tuned, merit, number
         elif number - found >= max(_PATIENCE, number / 3):
             break
-    return best
+    return best.factors[0]
 
 
 def _encode(columns: Columns, table: Rows, weights: WeightsLike, role: str) -> np.ndarray:
@@ -164,11 +131,11 @@ def _split(
     return _Rows(train, noisy, np.column_stack([columns.centre(held[:, :-1]), held[:, -1]]))
 
 
-def _places(columns: Columns, scope: Scope) -> list[int]:
-    return [scope.child, *parent_axes(columns, scope.parents)]
+def _families(parts: Parts) -> list[list[int]]:
+    return [[*parent_axes(parts.columns, parents), child] for child, parents in parts.scopes]
 
 
-@own_rules()
+@package_modes()
 def refine(
     model: Tuned,
     table: Rows,
@@ -211,21 +178,18 @@ def refine(
         check_count(name, value, least)
     tune = partial(_tune, optimizer=optimizer, steps=steps, batch_size=batch_size, seed=seed)
 
-    parts: Parts = parts_of(model)
-    sets = [_places(parts.columns, scope) for scope in parts.scopes]
-    used = sets[0] if len(sets) == 1 else list(range(len(sets)))  # a table needs no unused input
+    parts = parts_of(model)
+    families = _families(parts)
+    used = families[0] if len(families) == 1 else list(range(len(families)))  # a table needs no unused input
 
-    def needed(rows: Any) -> Any:
-        return (
-            rows if rows is None or frames.is_table(rows) else parts.columns.array(rows)[..., np.array(used)]
-        )
+    def narrowed(rows: Rows) -> Rows:
+        return rows if frames.is_table(rows) else parts.columns.array(rows)[..., np.array(used)]
 
-    rows = _split(parts.columns.select(used), needed(table), needed(validation), weights, holdout, seed)
+    held = None if validation is None else narrowed(validation)
+    rows = _split(parts.columns.select(used), narrowed(table), held, weights, holdout, seed)
 
-    def tuned(number: int) -> Scorer:
-        own = rows.of([used.index(j) for j in sets[number]], [parts.rulers[j] for j in sets[number]])
+    def tuned(number: int) -> Factor:
         with form(device_of(parts).platform == "cpu"):
-            return tune(parts.factors[number].scorer, own)
+            return tune(parts.alone(number), rows.select([used.index(j) for j in families[number]]))
 
-    scorers = in_threads(tuned, range(len(sets)))
-    return type(model)(parts.with_factors(map(with_scorer, parts.factors, scorers)))
+    return type(model)(parts.with_factors(list(in_threads(tuned, range(len(families))))))

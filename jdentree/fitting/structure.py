@@ -1,27 +1,23 @@
 """Settles a model's graph, and fits a factor for each of its scopes."""
 
-from functools import partial
-
 import numpy as np
 
 from jdentree.conditional import Conditional
+from jdentree.factors.factor import Factor
 from jdentree.factors.learner import Learner
 from jdentree.fitting.blanks import fit_blanks
 from jdentree.fitting.centres import centres_of
-from jdentree.fitting.job import Job
+from jdentree.fitting.job import Job, job_for
 from jdentree.fitting.on_trends import OnTrends
 from jdentree.fitting.search.blanks import BlankPattern
 from jdentree.fitting.search.climb import Arcs, not_forbidden
 from jdentree.fitting.search.ordering import Ranked
-from jdentree.fitting.search.screen import Screen
 from jdentree.fitting.search.settings import Search
 from jdentree.fitting.search.trend_order import reorder
-from jdentree.fitting.search.widen import narrow, widen
 from jdentree.inference.copula import MOST_COLUMNS, Copula
 from jdentree.model import Parts, Step
 from jdentree.network import Network
 from jdentree.runtime.graphs import Graph, Scope, topological_order
-from jdentree.scoring.protocol import Factor
 from jdentree.tables.columns import Columns
 from jdentree.trees.axes import parent_axes
 from jdentree.trees.trainer import Trainer
@@ -41,7 +37,7 @@ def _late_last(graph: Graph, order: list[int], rank: np.ndarray) -> list[int]:
 def _search_graph(job: Job, rank: np.ndarray) -> tuple[Graph, Graph, list[int], tuple[Step, ...]]:
     """The graph that the steps lead to, the plain trees to go on from, their order, and the steps."""
     climb, rounds = job.climb(range(len(job.columns))), job.search.max_rounds
-    if not job.on_trends or job.kind.wide or not rounds:
+    if not job.loose_trends or not rounds:
         graph, steps = climb.run(rounds)
         return graph, graph, _late_last(graph, topological_order(graph), rank), steps
     graph, steps = climb.run(min(rounds, _PLAIN_ROUNDS) * (len(job.columns) <= _WIDE))
@@ -73,22 +69,15 @@ def _last_steps(
 
 def _fit_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> tuple[list[Scope], list[Factor]]:
     """Trends and ensembles also take parents from the columns that are `free` for each scope."""
-    trainer, found = job.trainer, []
+    found = []
     if job.on_trends:
         trends = OnTrends(job, scopes, free, given)
         trends.climb()
         found = trends.winners()
         done = {scope.child for scope, _ in found}
         scopes = [Scope(child, parents) for child, parents in trends.plain.items() if child not in done]
-    cores = scopes
-    if job.kind.wide:
-        screen = Screen(trainer.cube)
-        cores = [narrow(screen, scope) for scope in scopes]
-        if not given:
-            own = (np.flatnonzero(free[:, scope.child]).tolist() for scope in scopes)
-            scopes = list(map(partial(widen, trainer, screen, most=job.search.max_parents), scopes, own))
     if scopes:
-        found += zip(scopes, job.kind.factors(trainer, job.learner, scopes, cores), strict=True)
+        found += job.factors(scopes, None if given else free)
     found.sort(key=lambda pair: pair[0])
     return [scope for scope, _ in found], [factor for _, factor in found]
 
@@ -102,34 +91,37 @@ def fit_network(
 
     def tells(parent: int, child: int) -> bool:
         """The columns that trends add have no blanks of their own."""
-        return max(parent, child) < size and pattern.tells(parent, child)
+        return max(parent, child) < size and pattern.informs(parent, child)
 
-    job = Job(trainer, learner, search, allowed & pattern.allowed, tells)
+    job = job_for(learner)(trainer, learner, search, allowed & pattern.allowed, tells)
     steps: tuple[Step, ...] = ()
     if graph is None:
         searched, plain, order, steps = _search_graph(job, pattern.rank)
         position = np.argsort(order)
-        free = job.allowed & (position[:, None] < position[None]) & bool(search.max_rounds or job.kind.wide)
+        free = job.allowed & (position[:, None] < position[None]) & job.adds_parents(search.max_rounds > 0)
     else:  # it bounds the parents of the blanks too
         plain, order = graph, _late_last(graph, topological_order(graph), pattern.rank)
         free = allowed = np.array([np.isin(range(size), own) for own in graph]).T
     scopes, factors = _fit_scopes(job, [Scope(*scope) for scope in enumerate(plain)], free, graph is not None)
-    if graph is None and job.on_trends and not job.kind.wide:
+    if graph is None and job.loose_trends:
         steps += _last_steps(steps, searched, scopes, columns)
     blanks = fit_blanks(recorded, pattern, tuple(scope.parents for scope in scopes), order, allowed, job.cap)
     copula = Copula.fit(trainer.cube, range(size)) if size <= MOST_COLUMNS else None
-    return Network(Parts.of(columns, scopes, factors, blanks, steps, copula, centres_of(trainer)))
+    centres = centres_of(trainer)
+    return Network(
+        Parts.of(columns, scopes, factors, blanks=blanks, steps=steps, copula=copula, centres=centres)
+    )
 
 
 def fit_last_column(trainer: Trainer, learner: Learner, search: Search) -> Conditional:
     """A conditional is asked about rows with blanks too, so every blank tells."""
     child, allowed = len(trainer.columns) - 1, not_forbidden(search, trainer.columns)
-    job = Job(trainer, learner, search, allowed, lambda parent, child: True)
+    job = job_for(learner)(trainer, learner, search, allowed, lambda parent, child: True)
     parents = tuple(np.flatnonzero(allowed[:, child]).tolist())
     if choose := len(parents) > job.cap:
         parents = job.climb([child]).run(search.max_rounds)[0][child]
-    free = allowed & bool(search.max_rounds or job.kind.wide or not choose)
+    free = allowed & job.adds_parents(search.max_rounds > 0 or not choose)
     free[:, :child] = False
-    scopes, factors = _fit_scopes(job, [Scope(child, parents)], free, not (choose or job.kind.wide))
+    scopes, factors = _fit_scopes(job, [Scope(child, parents)], free, not job.adds_parents(choose))
     copula = Copula.fit(trainer.cube, parent_axes(trainer.columns, scopes[0].parents))
     return Conditional(Parts.of(trainer.columns, scopes, factors, copula=copula))

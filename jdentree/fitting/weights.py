@@ -1,7 +1,7 @@
 """Reads the argument `weights`: one number a row, or the name of a column."""
 
 from collections.abc import Hashable, Mapping
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -17,11 +17,11 @@ _LIGHTEST = 1e-12  # of the largest weight
 
 def weight_column(weights: WeightsLike, table: Rows) -> list[Hashable]:
     """The column that `weights` names, if it is a name."""
-    own: Any = weights
-    if isinstance(own, tuple):  # a name in a frame with several rows of headers, or else numbers
-        named = isinstance(table, Mapping | pd.DataFrame) and own in list(table.keys())
-        return [own] * named
-    return [own] if own is not None and pd.api.types.is_scalar(own) else []
+    if isinstance(weights, tuple):  # a name in a frame with several rows of headers, or else numbers
+        named = isinstance(table, Mapping | pd.DataFrame) and weights in list(table.keys())
+    else:
+        named = weights is not None and pd.api.types.is_scalar(weights)
+    return [cast(Hashable, weights)] * named
 
 
 def _check_index(index: pd.Index, table: Rows) -> None:

@@ -4,17 +4,18 @@ Indicators are numbered after the columns. They are no part of a network's densi
 complete rows, so only `sample(missing=True)` and `impute` read them.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jdentree.inference.sweep import Mask, Sweep, Turn
+from jdentree.factors.factor import Factor, uniform_shares
+from jdentree.factors.scorer import pack
+from jdentree.inference.sweep import Mask, Sweep
 from jdentree.runtime.arrays import Values, on_host
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.pytree import Static, pytree
-from jdentree.scoring.protocol import Factor
 from jdentree.tables.column import Column, Discrete
 from jdentree.tables.columns import Columns
 
@@ -40,9 +41,7 @@ def indicator_of(column: Column) -> Discrete:
 class Blanks:
     columns: Static[tuple[int, ...]] = ()  # those that have an indicator
     scopes: Static[tuple[Scope, ...]] = ()
-    telling: Static[
-        tuple[tuple[int, int], ...]
-    ] = ()  # arcs whose child behaves otherwise if the parent is blank
+    telling: Static[tuple[tuple[int, int], ...]] = ()  # arcs whose child differs if the parent is blank
     factors: tuple[Factor, ...] = ()
 
     def extend(self, columns: Columns) -> Columns:
@@ -53,18 +52,19 @@ class Blanks:
         """Whether a blank says anything about any value."""
         return bool(self.telling) or any(scope.parents for scope in self.scopes)
 
-    def added_to(self, sweep: Sweep, imputing: bool = False) -> Sweep:
-        """A sweep that draws the indicators too. A parent that is blank at random keeps its drawn value."""
-        first, count = len(sweep.columns), len(self.columns)
-        masks: list[tuple[Mask, ...]] = [()] * (first + count)
-        for parent, child in self.telling:
-            masks[child] += (Mask(parent, first + self.columns.index(parent), imputing and child < first),)
-        columns = self.extend(sweep.columns)
-        turns = (
-            Turn(own, factor.scorer, None) for own, factor in zip(columns[first:], self.factors, strict=True)
-        )
-        parents = *sweep.parents, *(scope.parents for scope in self.scopes)
-        return Sweep(columns, parents, tuple(masks), (*sweep.turns, *turns))
+    def sweep(
+        self, columns: Columns, scopes: Sequence[Scope], factors: Sequence[Factor], imputing: bool
+    ) -> Sweep:
+        """A network's, with the indicators. A parent that is blank at random keeps its drawn value."""
+        hidden = {
+            (parent, child): len(columns) + self.columns.index(parent) for parent, child in self.telling
+        }
+        masks: dict[int, tuple[Mask, ...]] = {}
+        for (parent, child), indicator in hidden.items():
+            masks[child] = (*masks.get(child, ()), Mask(parent, indicator, imputing and child < len(columns)))
+        columns, scopes, factors = self.extend(columns), (*scopes, *self.scopes), (*factors, *self.factors)
+        graph = tuple(scope.parents for scope in scopes)
+        return Sweep(columns, graph, *pack(columns, scopes, factors, hidden), uniform_shares(factors), masks)
 
     def mark(self, rows: Values) -> Values:
         """Rows [..., columns] with their indicators appended."""
@@ -77,10 +77,6 @@ class Blanks:
     def hide(self, marked: Values) -> Values:
         """The inverse of `mark`."""
         xp, first = np if isinstance(marked, np.ndarray) else jnp, marked.shape[-1] - len(self.columns)
-        own = np.arange(first)
-        own[list(self.columns)] = first + np.arange(len(self.columns))
-        return xp.where(
-            (marked[..., own] == 1) & np.broadcast_to(own >= first, (*marked.shape[:-1], first)),
-            np.nan,
-            marked[..., :first],
-        )
+        flag = np.arange(first)
+        flag[list(self.columns)] = first + np.arange(len(self.columns))
+        return xp.where((marked[..., flag] == 1) & (flag >= first), np.nan, marked[..., :first])

@@ -1,13 +1,13 @@
 """How columns vary together, as a Gaussian copula: enough to guess what a conditional's inputs might be."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from jdentree.maps.box import BITS
-from jdentree.runtime.arrays import Arrays, readable
+from jdentree.runtime.arrays import Arrays, Numbers, readable
 from jdentree.runtime.validity import Shapes, check_shapes, check_sums, require
 from jdentree.tables.column import Column, Discrete
 from jdentree.trees.cube import Cube
@@ -20,18 +20,18 @@ _LEAST_VARIANCE = 1e-4  # in any direction
 class Copula(NamedTuple):
     """Of the normal scores of places. A label's place is anywhere within its share of the unit interval."""
 
-    mean: Annotated[Any, "columns"]
-    covariance: Annotated[Any, "columns columns"]
-    edges: tuple[Any, ...]  # where each column's labels start, and the last one ends; None for numbers
+    mean: Annotated[Numbers, "columns"]
+    covariance: Annotated[Numbers, "columns columns"]
+    edges: tuple[Numbers, ...]  # where each column's labels start, and the last one ends; None for numbers
 
     @staticmethod
     def fit(cube: Cube, chosen: Sequence[int]) -> "Copula":
         """Each pair of columns counts the rows that have both."""
-        rng, own = np.random.default_rng(0), list(chosen)
-        codes, weight = cube.points.codes[own, :_ROWS], cube.present[own, :_ROWS] * 1.0
+        rng, used = np.random.default_rng(0), list(chosen)
+        codes, weight = cube.points.codes[used, :_ROWS], cube.present[used, :_ROWS] * 1.0
         share = weight * cube.weights.each[:_ROWS]
-        places, edges = (codes + 0.5) / 2**BITS, list[Any]()
-        for i, levels in enumerate(cube.levels[own]):
+        places, edges = (codes + 0.5) / 2**BITS, list[Numbers]()
+        for i, levels in enumerate(cube.levels[used]):
             edges.append(None)
             if levels:
                 counts = np.bincount(codes[i], share[i], levels) + 1e-3
@@ -45,13 +45,13 @@ class Copula(NamedTuple):
         return Copula(mean.astype(np.float32), covariance.astype(np.float32), tuple(edges))
 
     def select(self, chosen: Sequence[int]) -> "Copula":
-        own = np.array(chosen, np.int32)
-        mean, covariance = readable(self.mean)[own], readable(self.covariance)[own][:, own]
+        kept = np.array(chosen, np.int32)
+        mean, covariance = readable(self.mean)[kept], readable(self.covariance)[kept][:, kept]
         return Copula(mean, covariance, tuple(self.edges[j] for j in chosen))
 
     @property
     def arrays(self) -> Arrays:
-        edges = {f"edges/{j}": np.asarray(own) for j, own in enumerate(self.edges) if own is not None}
+        edges = {f"edges/{j}": np.asarray(a) for j, a in enumerate(self.edges) if a is not None}
         return {"mean": np.asarray(self.mean), "covariance": np.asarray(self.covariance)} | edges
 
     @staticmethod

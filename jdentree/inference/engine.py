@@ -5,35 +5,24 @@ where the cells' parents and children both put them. Its coordinates are either 
 suits cells that children pin, or the uniforms that draw them, which suits cells that parents do.
 """
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from jdentree.factors.labels import unseen_share
 from jdentree.inference.groups import Groups, Slots, slots_of
-from jdentree.inference.numerics import (
-    NEVER,
-    Matrix,
-    along,
-    choose,
-    even,
-    library,
-    log_sum,
-    normalised,
-    picks,
-    scan,
-    special,
-    worth,
-)
+from jdentree.inference.numerics import NEVER, choose, effective_draws, even, log_sum, normalised, picks
 from jdentree.inference.outline import Outline
 from jdentree.inference.particles import Cells, Particles, Roles
 from jdentree.inference.proposal import COMPONENTS, Gaussian, Points, Proposal
-from jdentree.inference.sweep import Turn
 from jdentree.maps.box import LAST
-from jdentree.runtime.arrays import readable
-from jdentree.scoring.scorer import unseen_share
-from jdentree.tables.column import Discrete
+from jdentree.runtime.arrays import Numbers, library, special
+from jdentree.runtime.forms import scan
 
 _QUADRATURE = 1.5  # nats by which a lone cell favours its place, over which quadrature is the more exact
+
+
+_Search = tuple[Numbers, Proposal, Slots, Slots]  # the round; the best proposal so far, its way and merit
 
 
 class Effort(NamedTuple):
@@ -59,15 +48,10 @@ class Completions(NamedTuple):
     log_weight: Points  # for each slot those of its group, which sum to the probability of its live columns
 
     @property
-    def worth(self) -> Annotated[Matrix, "rows"]:
+    def effective_draws(self) -> Annotated[Numbers, "rows"]:
         """How many equal draws the worst group of each row is worth."""
-        each = worth(normalised(self.log_weight))
-        return library(each).where(self.groups.sampled, each, np.inf).min(axis=1)
-
-    @property
-    def log_probability(self) -> Annotated[Matrix, "rows"]:
-        each = log_sum(self.log_weight)
-        return library(each).where(self.groups.leads, each, 0).sum(axis=1)
+        draws = effective_draws(normalised(self.log_weight))
+        return library(draws).where(self.groups.sampled, draws, np.inf).min(axis=1)
 
 
 class Engine:
@@ -75,17 +59,15 @@ class Engine:
 
     def __init__(self, particles: Particles, groups: Groups, outline: Outline | None) -> None:
         self._particles, self._groups, self._outline = particles, groups, outline
-        self._xp, turns = library(particles.rows), particles.sweep.turns
-        bound = self._xp.asarray(np.array([turn.allowed is not None for turn in turns]))
+        self._xp = library(particles.rows)
+        bound = self._xp.asarray(particles.sweep.bound)
         self._free = groups.sampled & ~bound[groups.column]  # those that can be placed
         self._lone = self._free & (groups.same.sum(axis=2) == 1)
 
     def _weigh(self, by_place: Slots, points: Points, listing: bool) -> tuple[Points, Points]:
         groups, placed = self._groups, by_place & self._free
-        given, drawn = (
-            (groups.by_cell(groups.listed) if listing else np.zeros(groups.matters.shape, bool)),
-            groups.by_cell(groups.sampled & ~placed),
-        )
+        given = groups.by_cell(groups.listed) if listing else np.zeros(groups.matters.shape, bool)
+        drawn = groups.by_cell(groups.sampled & ~placed)
         wanted = (groups.sampled | (groups.listed & listing))[..., None] & (groups.member > 0)
         roles = Roles(given, groups.by_cell(placed), drawn, wanted.any(axis=1) & ~drawn)
         values, terms = self._particles.run(roles, points, groups.slot, self._outline and self._outline.edges)
@@ -94,18 +76,22 @@ class Engine:
             log_weight = log_weight + groups.same @ self._unseen(values, terms)
         return values, log_weight
 
-    def _unseen(self, values: Points, terms: Matrix) -> Points:
+    def _unseen(self, values: Points, terms: Numbers) -> Points:
         """An unseen label that is not listed is counted with the typical one, which children take it for."""
         xp, groups = self._xp, self._groups
-        typical, share = zip(*map(_typical, self._particles.sweep.turns), strict=True)
-        typical, share = (xp.stack(own)[groups.column][..., None] for own in (typical, share))
-        own = xp.take_along_axis(terms, groups.column[..., None], axis=1)
+        sweep = self._particles.sweep
+        levels = np.array([len(getattr(column, "levels", ())) for column in sweep.columns], np.float32)
+        typical = np.array([column.typical for column in sweep.columns], np.float32)
+        typical, share = (
+            xp.asarray(a)[groups.column][..., None] for a in (typical, unseen_share(sweep.uniform, levels))
+        )
+        term = xp.take_along_axis(terms, groups.column[..., None], axis=1)
         counted = (groups.listed & ~groups.unseen)[..., None] & (values == typical)
-        return xp.where(counted, xp.log1p(share * xp.exp(-xp.clip(own, -60, 0))), 0)
+        return xp.where(counted, xp.log1p(share * xp.exp(-xp.clip(term, -60, 0))), 0)
 
     def _round(
         self, proposal: Proposal, by_place: Slots, shift: Cells, count: int, last: bool = False
-    ) -> Any:
+    ) -> tuple[Points, Points, Points]:
         """Scores, values and log weights."""
         xp, groups = self._xp, self._groups
         shift = xp.take_along_axis(shift, groups.column, axis=1)
@@ -113,38 +99,30 @@ class Engine:
         points = xp.clip(special(z).ndtr(z), 1 - LAST, LAST)
         if last:
             lone = (self._lone & by_place)[..., None]
-            points = xp.where(lone & along(np.arange(count) >= count // 2, 2), along(_grid(count), 2), points)
+            points = xp.where(lone & (np.arange(count) >= count // 2), _grid(count), points)
             log_ratio = xp.where(lone, _log_widths(points), log_ratio)
         codes, real = groups.listing(count)
         values, log_weight = self._weigh(by_place, xp.where(groups.listed[..., None], codes, points), last)
         listed, sampled = xp.where(real, log_weight, NEVER), log_weight + log_ratio - float(np.log(count))
         return z, values, xp.where(groups.listed[..., None], listed, sampled)
 
-    def search(self, shifts: Annotated[Matrix, "rounds rows columns"], count: int) -> tuple[Proposal, Slots]:
+    def search(self, shifts: Annotated[Numbers, "rounds rows columns"], count: int) -> tuple[Proposal, Slots]:
         """A proposal, and for each slot whether its group is by place. The first two rounds try both ways."""
         assert self._outline
         xp, groups = self._xp, self._groups
         standard, placed = Gaussian.standard(groups), self._outline.guess(self._particles, groups, self._free)
 
-        def step(state: Any, shift: Cells) -> tuple[Any, None]:
+        def step(state: _Search, shift: Cells) -> tuple[_Search, None]:
             number, proposal, by_place, merit = state
             tried, way = choose(number == 1, (Proposal.at(placed), ~by_place), (proposal, by_place))
             z, _, log_weight = self._round(tried, way, shift, count)
-            found = log_sum(log_weight) + xp.log(worth(normalised(log_weight)))
+            found = log_sum(log_weight) + xp.log(effective_draws(normalised(log_weight)))
             kept = (number != 1) | (found + _QUADRATURE * self._lone > merit)
-            return (
-                number + 1,
-                *choose(kept, (tried.adapted(groups, z, log_weight), way), (proposal, by_place)),
-                found,
-            ), None
+            best = choose(kept, (tried.adapted(groups, z, log_weight), way), (proposal, by_place))
+            return (number + 1, *best, found), None
 
-        never = groups.used & False
-        start = (
-            xp.zeros(never.shape, np.int32),
-            Proposal.at(standard),
-            never,
-            xp.zeros(never.shape, np.float32),
-        )
+        zero = xp.zeros(groups.used.shape, np.int32)
+        start = zero, Proposal.at(standard), zero > 0, zero.astype(np.float32)
         return scan(step, start, shifts)[0][1:3]
 
     def complete(self, proposal: Proposal, by_place: Slots, shift: Cells, count: int) -> Completions:
@@ -171,14 +149,8 @@ def _log_widths(points: Points) -> Points:
     return xp.log(xp.take_along_axis(widths, xp.argsort(order, axis=2), axis=2) * points.shape[2] + 1e-30)
 
 
-def _typical(turn: Turn) -> tuple[Any, Any]:
-    """A column's typical code, and the probability of an unseen label."""
-    levels = len(turn.column.levels) if isinstance(turn.column, Discrete) else 1
-    return np.float32(turn.column.typical), unseen_share(readable(turn.scorer.uniform), levels)
-
-
 def complete(
-    particles: Particles, groups: Groups, outline: Outline | None, shifts: Matrix, effort: Effort
+    particles: Particles, groups: Groups, outline: Outline | None, shifts: Numbers, effort: Effort
 ) -> Completions:
     """`shifts` [effort.shifts, rows, columns] are uniforms."""
     engine = Engine(particles, groups, outline)
@@ -188,16 +160,18 @@ def complete(
     return engine.complete(*found, shifts[-1], effort.draws)
 
 
-def log_rest(particles: Particles, groups: Groups) -> Annotated[Matrix, "rows"]:
-    """The log-probability of the known cells that depend on no missing one."""
-    none, xp = np.zeros(particles.missing.shape, bool), library(particles.rows)
+def log_evidence(particles: Particles, found: Completions) -> Annotated[Numbers, "rows"]:
+    """The log-probability of the known cells: each group's, and those that depend on no missing one."""
+    xp, groups, none = library(particles.rows), found.groups, np.zeros(particles.missing.shape, bool)
     roles = Roles(none, none, none, ~particles.missing & ~groups.live)
-    return particles.run(roles, xp.zeros((len(none), 0, 1), np.float32), groups.slot)[1].sum(axis=(1, 2))
+    rest = particles.run(roles, xp.zeros((len(none), 0, 1), np.float32), groups.slot)[1].sum(axis=(1, 2))
+    total = xp.where(groups.used & (groups.rank == 0), log_sum(found.log_weight), 0).sum(axis=1) + rest
+    return xp.where(total > NEVER / 2, total, -np.inf)
 
 
 def fill_in(
-    particles: Particles, found: Completions, weight: Points, u: Annotated[Matrix, "2 rows columns draws"]
-) -> Any:
+    particles: Particles, found: Completions, weight: Points, u: Annotated[Numbers, "2 rows columns draws"]
+) -> tuple[Slots, Cells, Points]:
     """Equally weighted draws of all missing cells: as from `slots_of`, their columns and slots; then values.
 
     Each group is resampled apart, and the cells that do not matter are then drawn from their parents.
@@ -210,7 +184,7 @@ def fill_in(
     chosen = xp.take_along_axis(
         found.values, picks(weight, xp.take_along_axis(u[0], lead[..., None], axis=1)), axis=2
     )
-    old, given = (xp.take_along_axis(own, column, axis=1)[..., None] for own in (groups.slot, groups.matters))
+    old, given = (xp.take_along_axis(a, column, axis=1)[..., None] for a in (groups.slot, groups.matters))
     points = xp.where(
         given, xp.take_along_axis(chosen, old, axis=1), xp.take_along_axis(u[1], column[..., None], axis=1)
     )

@@ -8,21 +8,21 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jdentree.inference.numerics import Matrix, along, library
 from jdentree.inference.particles import Cells
 from jdentree.inference.sweep import Sweep
+from jdentree.runtime.arrays import Numbers, library
 from jdentree.runtime.graphs import ancestors
 from jdentree.tables.column import Discrete
 
-Slots = Annotated[Matrix, "rows slots"]
+Slots = Annotated[Numbers, "rows slots"]
 
 
-def _ones(mask: Matrix) -> Matrix:
+def _ones(mask: Numbers) -> Numbers:
     return mask.astype(np.float32)
 
 
 def mattering(sweep: Sweep, missing: Cells) -> Cells:
-    known = ~missing | np.array([[turn.allowed is not None for turn in sweep.turns]])
+    known = ~missing | sweep.bound
     return missing & (_ones(known) @ _ones(ancestors(sweep.graph)) > 0)
 
 
@@ -30,11 +30,8 @@ def slots_of(chosen: Cells, count: int) -> tuple[Slots, Slots, Cells]:
     """Each slot's column, whether it is used, and each chosen cell's slot."""
     xp = library(chosen)
     column = xp.argsort(~chosen, axis=1, stable=True)[:, :count]
-    return (
-        column,
-        xp.take_along_axis(chosen, column, axis=1),
-        xp.clip(chosen.cumsum(axis=1) - 1, 0, max(count - 1, 0)),
-    )
+    slot = xp.clip(chosen.cumsum(axis=1) - 1, 0, max(count - 1, 0))
+    return column, xp.take_along_axis(chosen, column, axis=1), slot
 
 
 class Groups(NamedTuple):
@@ -43,8 +40,8 @@ class Groups(NamedTuple):
     slot: Cells
     column: Slots
     used: Slots
-    same: Annotated[Matrix, "rows slots slots"]  # one where two slots are in one group
-    member: Annotated[Matrix, "rows slots columns"]  # one for the live columns of a slot's group
+    same: Annotated[Numbers, "rows slots slots"]  # one where two slots are in one group
+    member: Annotated[Numbers, "rows slots columns"]  # one for the live columns of a slot's group
     rank: Slots  # how many slots of its group come before it
     leader: Slots  # the first slot of its group
     labels: Slots  # how many values it is listed over: one, unless its group is all labels and few enough
@@ -64,8 +61,8 @@ class Groups(NamedTuple):
             same = _ones(same @ same > 0)
 
         free = [
-            len(own.column.levels) if isinstance(own.column, Discrete) and own.allowed is None else 2**30
-            for own in sweep.turns
+            len(column.levels) if isinstance(column, Discrete) and j not in sweep.allowed else 2**30
+            for j, column in enumerate(sweep.columns)
         ]
         levels = xp.asarray(np.array(free, np.int32))[column]
 
@@ -82,21 +79,16 @@ class Groups(NamedTuple):
     def sampled(self) -> Slots:
         return self.used & ~self.listed
 
-    @property
-    def leads(self) -> Slots:
-        return self.used & (self.rank == 0)
-
     def by_cell(self, mask: Slots) -> Cells:
         return self.matters & library(mask).take_along_axis(mask, self.slot, axis=1)
 
-    def listing(self, count: int) -> tuple[Matrix, Matrix]:
+    def listing(self, count: int) -> tuple[Numbers, Numbers]:
         """[rows, slots, count]: each combination of a listed group's labels, and which draws count."""
-        xp, number = library(self.labels), along(np.arange(count, dtype=np.int32), 2)
+        xp, number = library(self.labels), np.arange(count, dtype=np.int32)
         others = xp.where(self.same > 0, self.labels[:, None], 1)
         stride = xp.where(np.tri(len(self.same[0]), k=-1, dtype=bool)[None], others, 1).prod(axis=2)
-        return _ones(number // stride[..., None] % self.labels[..., None]), number < self.combinations[
-            ..., None
-        ]
+        codes = number // stride[..., None] % self.labels[..., None]
+        return _ones(codes), number < self.combinations[..., None]
 
     @property
     def combinations(self) -> Slots:

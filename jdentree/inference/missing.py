@@ -1,38 +1,40 @@
 """Rows with missing cells: the probability of the rest, and what the cells might have been."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.inference.engine import Completions, Effort, complete, fill_in, log_rest
+from jdentree.factors.scorer import Scorer
+from jdentree.inference.engine import Completions, Effort, complete, fill_in, log_evidence
 from jdentree.inference.groups import Groups, Slots, mattering
-from jdentree.inference.numerics import NEVER, Matrix, even, library, normalised
+from jdentree.inference.numerics import even, normalised
 from jdentree.inference.outline import Outline
 from jdentree.inference.particles import Cells, Particles
 from jdentree.inference.proposal import COMPONENTS, Points
-from jdentree.inference.sweep import Sweep
-from jdentree.runtime.arrays import eager_rows, in_trace, on_host
-from jdentree.runtime.blocks import in_blocks, single
+from jdentree.inference.sweep import KERNELS, Sweep
+from jdentree.runtime.arrays import Numbers, eager_rows, is_traced, library, on_host
+from jdentree.runtime.blocks import as_block, in_blocks, over_rows
 from jdentree.runtime.draws import uniforms
-from jdentree.runtime.forms import by_platform
 from jdentree.runtime.messages import warn
 from jdentree.runtime.workers import in_threads
 from jdentree.tables.column import Discrete
 
-Answer = Callable[[Particles, Completions, Matrix], Matrix]  # the last has two uniforms for each cell
+Answer = Callable[[Particles, Completions, Numbers], Numbers]  # the last has two uniforms for each cell
 _CELLS_AT_ONCE = 2**22
+_SHARED = 1 / 8  # of those; with fewer, a second thread only repeats the calls and waits for the interpreter
 _ROUNDS, _RETRY_ROUNDS = 3, 7
 _DOUBTFUL = 1 / 24  # a row whose draws are worth less than this share of their number is tried harder
 _POOR = 4  # equal draws; a row that is then worth fewer is warned of
 _FILL_DRAWS = 96  # for the median of a cell that nothing below it depends on
 
 
-def _uniforms(key: Array | None, rows: Matrix, count: int) -> Annotated[Matrix, "rows count columns"]:
+def _uniforms(key: Array | None, rows: Numbers, count: int) -> Annotated[Numbers, "rows count columns"]:
     """Without a key all rows share theirs, so a row's result does not depend on its place."""
     xp, shape = library(rows), (len(rows), count, rows.shape[1])
     if key is None:
@@ -53,25 +55,24 @@ def _traced(
 
     noise = _uniforms(key, rows, effort.shifts + 2).reshape(len(rows), (effort.shifts + 2) * width)
     most = max(_CELLS_AT_ONCE // (COMPONENTS * effort.draws * width), 1)
-    return by_platform(
-        lambda: in_blocks(partial(work, Outline.of(sweep, jnp)), jnp.concatenate([rows, noise], axis=1), most)
-    )
+    return in_blocks(partial(work, Outline.of(sweep, jnp)), jnp.concatenate([rows, noise], axis=1), most)
 
 
 def _on_table(
     sweep: Sweep, rows: np.ndarray, key: Array | None, effort: Effort, limit: int, answer: Answer
-) -> Any:
+) -> np.ndarray:
     """Like rows go together, so that each part has just the slots and the rounds that it needs."""
     harder = Effort.of(2 * effort.draws, 2 * effort.round_draws, _RETRY_ROUNDS)
     noise, counts = _uniforms(key, rows, harder.shifts + 2), mattering(sweep, np.isnan(rows)).sum(axis=1)
     size = max(_CELLS_AT_ONCE // (effort.draws * rows.shape[1]), 1)
+    sweep = replace(sweep, cells=rows.size * effort.draws // KERNELS)
 
     def groups_of(part: np.ndarray) -> Groups:
         slots = max(int(counts[part].max()), 1)
         return Groups.of(sweep, np.isnan(rows[part]), slots, limit, answer is _log_probability)
 
     def parts_of(chosen: np.ndarray, size: int) -> list[np.ndarray]:
-        count = min(len(chosen), max(-(-len(chosen) // size), 1 + (len(chosen) > 64)))
+        count = min(len(chosen), max(-(-len(chosen) // size), 1 + (len(chosen) > _SHARED * size)))
         return np.array_split(chosen[np.argsort(-counts[chosen], kind="stable")], count) if count else []
 
     sampled = np.zeros(len(rows), bool)
@@ -80,21 +81,23 @@ def _on_table(
     outline = Outline.of(sweep, np) if sampled.any() else None
 
     def work(effort: Effort, part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        particles, own = Particles(sweep, rows[part]), noise[part, : effort.shifts + 2].swapaxes(0, 1)
-        found = complete(particles, groups_of(part), outline if sampled[part[0]] else None, own[2:], effort)
-        return answer(particles, found, own[:2]), found.worth
+        particles, shifts = Particles(sweep, rows[part]), noise[part, : effort.shifts + 2].swapaxes(0, 1)
+        found = complete(
+            particles, groups_of(part), outline if sampled[part[0]] else None, shifts[2:], effort
+        )
+        return answer(particles, found, shifts[:2]), found.effective_draws
 
-    result, worths = np.empty(rows.shape[: 1 if answer is _log_probability else 2]), np.zeros(len(rows))
+    result, effective = np.empty(rows.shape[: 1 if answer is _log_probability else 2]), np.zeros(len(rows))
 
     def run(effort: Effort, parts: list[np.ndarray]) -> None:
-        for part, (found, own) in zip(parts, in_threads(partial(work, effort), parts), strict=True):
-            result[part], worths[part] = found, own
+        for part, (found, draws) in zip(parts, in_threads(partial(work, effort), parts), strict=True):
+            result[part], effective[part] = found, draws
 
     listed, easy = np.flatnonzero(~sampled & (counts > 0)), np.flatnonzero(counts == 0)
-    run(effort, [part for own in (np.flatnonzero(sampled), listed, easy) for part in parts_of(own, size)])
-    doubtful = worths < max(_DOUBTFUL * min(effort.draws, 512), _POOR)
+    run(effort, [part for some in (np.flatnonzero(sampled), listed, easy) for part in parts_of(some, size)])
+    doubtful = effective < max(_DOUBTFUL * min(effort.draws, 512), _POOR)
     run(harder, parts_of(np.flatnonzero(doubtful), max(size // 2, 1)))
-    if poor := int((worths < _POOR).sum()):
+    if poor := int((effective < _POOR).sum()):
         warn(
             f"the estimates for {poor} of {len(rows)} rows rest on fewer than {_POOR} draws, since few "
             "values of their missing cells fit the rest; raise `draws`"
@@ -103,25 +106,30 @@ def _on_table(
 
 
 def _answer(
-    sweep: Sweep, rows: Matrix, key: Array | None, effort: Effort, limit: int, answer: Answer
-) -> Matrix:
+    sweep: Sweep, rows: Numbers, key: Array | None, effort: Effort, limit: int, answer: Answer
+) -> Numbers:
     """A group of labels with at most `limit` combinations is listed."""
     host = on_host(rows)
-    rows = rows if host is None else single(host.T, 0, len(host)).T
-    if host is not None and not in_trace((sweep, key)):
+    rows = rows if host is None else as_block(host.T, 0, len(host)).T
+    if host is not None and not is_traced((sweep.scorer, key)):
         return _on_table(sweep, rows, key, effort, limit, answer)
     with jax.default_matmul_precision("highest"):
         return _traced(sweep, jnp.asarray(rows, jnp.float32), key, effort, limit, answer)
 
 
-def _log_probability(particles: Particles, found: Completions, noise: Matrix) -> Matrix:
-    total = found.log_probability + log_rest(particles, found.groups)
-    return library(total).where(total > NEVER / 2, total, -np.inf)
+def _log_probability(particles: Particles, found: Completions, noise: Numbers) -> Numbers:
+    return log_evidence(particles, found)
 
 
-def log_marginal(sweep: Sweep, rows: Matrix, key: Array | None, draws: int) -> Annotated[Any, "rows"]:
+def log_marginal(sweep: Sweep, rows: Numbers, key: Array | None, draws: int) -> Annotated[Numbers, "rows"]:
+    """Complete rows of a table are simply scored."""
     effort = Effort.of(draws, draws // 8, _ROUNDS)
-    return _answer(sweep, rows, key, effort, draws, _log_probability).astype(np.float32)
+    if (host := eager_rows(rows, (sweep.scorer, key))) is None:
+        return _answer(sweep, rows, key, effort, draws, _log_probability).astype(np.float32)
+    scores, gappy = np.empty(len(host), np.float32), np.isnan(host).any(axis=1)
+    scores[~gappy] = over_rows(Scorer.log_prob, sweep.scorer, host[~gappy])[:, 0]
+    scores[gappy] = _answer(sweep, host[gappy], key, effort, draws, _log_probability)
+    return scores
 
 
 def _summary(values: Points, weight: Points, labels: Slots) -> Slots:
@@ -139,30 +147,30 @@ def _summary(values: Points, weight: Points, labels: Slots) -> Slots:
 def _filled(particles: Particles, found: Completions, cells: Cells) -> Cells:
     """Missing cells of a row that the model cannot give, such as one past a bound, stay missing."""
     xp = library(cells)
-    possible = xp.isfinite(_log_probability(particles, found, None))
+    possible = xp.isfinite(log_evidence(particles, found))
     return xp.where(particles.missing & possible[:, None], cells, particles.rows)
 
 
-def _one_draw(particles: Particles, found: Completions, noise: Matrix) -> Cells:
+def _one_draw(particles: Particles, found: Completions, noise: Numbers) -> Cells:
     _, slot, values = fill_in(particles, found, normalised(found.log_weight), noise[..., None])
     return _filled(particles, found, library(slot).take_along_axis(values[..., 0], slot, axis=1))
 
 
-def _medians(particles: Particles, found: Completions, noise: Matrix) -> Cells:
+def _medians(particles: Particles, found: Completions, noise: Numbers) -> Cells:
     xp, groups, weight = library(particles.rows), found.groups, normalised(found.log_weight)
     labels = xp.asarray(np.array([isinstance(column, Discrete) for column in particles.sweep.columns]))
     rank = particles.missing.cumsum(axis=1) - particles.missing
     u = even(noise, xp.stack([2 * rank + 1, 2 * rank]), _FILL_DRAWS, 2 * len(labels))
     column, slot, values = fill_in(particles, found, weight, u)
     rest = xp.take_along_axis(_summary(values, xp.ones_like(values), labels[column]), slot, axis=1)
-    own = xp.take_along_axis(_summary(found.values, weight, labels[groups.column]), groups.slot, axis=1)
-    return _filled(particles, found, xp.where(groups.matters, own, rest))
+    weighed = xp.take_along_axis(_summary(found.values, weight, labels[groups.column]), groups.slot, axis=1)
+    return _filled(particles, found, xp.where(groups.matters, weighed, rest))
 
 
-def impute(sweep: Sweep, rows: Matrix, key: Array | None, draws: int) -> Matrix:
+def impute(sweep: Sweep, rows: Numbers, key: Array | None, draws: int) -> Numbers:
     """A median or one draw needs fewer completions than a probability does."""
     effort, answer = Effort.of(draws // 4, draws // 16, _ROUNDS), _medians if key is None else _one_draw
-    if (host := eager_rows(rows, (sweep, key))) is None:
+    if (host := eager_rows(rows, (sweep.scorer, key))) is None:
         return _answer(sweep, rows, key, effort, effort.draws, answer)
     result, gappy = host.copy(), np.isnan(host).any(axis=1)
     filled = _answer(sweep, host[gappy], key, effort, effort.draws, answer)

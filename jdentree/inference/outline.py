@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jdentree.inference.groups import Groups, Slots
-from jdentree.inference.numerics import Matrix, library, special
 from jdentree.inference.particles import Cells, Particles
 from jdentree.inference.proposal import Gaussian
 from jdentree.inference.sweep import Sweep
 from jdentree.maps.box import LAST
-from jdentree.scoring.protocol import Mapped
+from jdentree.maps.views import PLACE
+from jdentree.runtime.arrays import Numbers, library, special
 from jdentree.tables.column import Discrete
 
 _ROWS = 2048
@@ -20,16 +20,16 @@ _RIDGE = 1e-4
 _REACH = 1e-5  # places nearer to an end count as there
 
 
-def _scores(particles: Particles, edges: Sequence[Any], within: Matrix) -> Cells:
+def _scores(particles: Particles, edges: Sequence[Numbers], within: Numbers) -> Cells:
     """A label's score lies `within` its share of the unit interval. A missing cell's is NaN."""
     xp, places = library(particles.rows), []
-    for j, turn in enumerate(particles.sweep.turns):
-        x, place = particles.rows[:, j], particles.known[j][Mapped._fields.index("place"), :, 0]
-        if isinstance(turn.column, Discrete):
-            code = xp.minimum(xp.nan_to_num(x), len(turn.column.levels) - 1).astype(np.int32)
+    for j, column in enumerate(particles.sweep.columns):
+        x, place = particles.rows[:, j], particles.known[j][PLACE, :, 0]
+        if isinstance(column, Discrete):
+            code = xp.minimum(xp.nan_to_num(x), len(column.levels) - 1).astype(np.int32)
             place = edges[j][code] + within[:, j] * xp.diff(edges[j])[code]
-        elif turn.ruler is None:
-            place = turn.column.unit.forward(xp.clip(xp.nan_to_num(x), -1e30, 1e30), xp)[0]
+        elif column.scale is None:
+            place = column.unit.forward(xp.clip(xp.nan_to_num(x), -1e30, 1e30))[0]
         places.append(place.astype(np.float32))
     u = xp.clip(xp.stack(places, axis=1), _REACH, 1 - _REACH)
     return xp.where(particles.missing, np.nan, special(u).ndtri(u))
@@ -38,15 +38,15 @@ def _scores(particles: Particles, edges: Sequence[Any], within: Matrix) -> Cells
 class Outline(NamedTuple):
     """Each column's score is linear in its parents', as in rows that the network draws."""
 
-    edges: list[Any]  # that cut the unit interval into each column's labels; None for numbers
-    mean: Annotated[Matrix, "columns"]
-    errors: Annotated[Matrix, "columns columns"]  # takes centred scores to each column's standardised error
+    edges: list[Numbers]  # that cut the unit interval into each column's labels; None for numbers
+    mean: Annotated[Numbers, "columns"]
+    errors: Annotated[Numbers, "columns columns"]  # takes centred scores to each column's standardised error
 
     @staticmethod
     def of(sweep: Sweep, xp: ModuleType) -> "Outline":
         sweep, width, rng = sweep.rough, len(sweep.columns), np.random.default_rng(0)
         u, within = xp.asarray(rng.random((2, _ROWS, width), np.float32).clip(1 - LAST))
-        rows, edges = sweep.draw(u), list[Any]()
+        rows, edges = sweep.draw(u), list[Numbers]()
         for j, column in enumerate(sweep.columns):
             edges.append(None)
             if isinstance(column, Discrete):
@@ -59,14 +59,16 @@ class Outline(NamedTuple):
         cov = z.T @ z / _ROWS + _RIDGE * np.eye(width, dtype=np.float32)
 
         most = max(map(len, sweep.parents))
-        family = np.array([[j, *own, *[j] * (most - len(own))] for j, own in enumerate(sweep.parents)])
-        real = np.arange(most + 1) <= np.array([len(own) for own in sweep.parents])[:, None]
-        own = cov[family[:, :, None], family[:, None]]
+        family = np.array(
+            [[j, *parents, *[j] * (most - len(parents))] for j, parents in enumerate(sweep.parents)]
+        )
+        real = np.arange(most + 1) <= np.array([len(parents) for parents in sweep.parents])[:, None]
+        blocks = cov[family[:, :, None], family[:, None]]
         first = xp.linalg.inv(
-            xp.where(real[:, :, None] & real[:, None], own, np.eye(most + 1, dtype=np.float32)[None])
+            xp.where(real[:, :, None] & real[:, None], blocks, np.eye(most + 1, dtype=np.float32)[None])
         )[:, 0]
-        spread = (family[..., None] == np.arange(width)).astype(np.float32)
-        return Outline(edges, mean, ((first / xp.sqrt(first[:, :1]))[:, None] @ spread)[:, 0])
+        placing = (family[..., None] == np.arange(width)).astype(np.float32)
+        return Outline(edges, mean, ((first / xp.sqrt(first[:, :1]))[:, None] @ placing)[:, 0])
 
     def guess(self, particles: Particles, groups: Groups, placed: Slots) -> Gaussian:
         """The scores of the `placed` slots given the known cells, and standard ones for the others."""

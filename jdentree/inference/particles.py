@@ -2,64 +2,22 @@
 
 from collections.abc import Sequence
 from copy import copy
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 
-from jdentree.inference.numerics import NEVER, Matrix, fixed, library, on_rows
-from jdentree.inference.sweep import Sweep, Turn
-from jdentree.maps.box import UnitMap
-from jdentree.runtime.blocks import Vectors
+from jdentree.inference.numerics import NEVER
+from jdentree.inference.sweep import FIELDS, Node, Sweep
+from jdentree.maps.parents import VIEWS
+from jdentree.maps.views import Scaled
+from jdentree.runtime.arrays import Numbers, fixed, library, padded
+from jdentree.runtime.blocks import Function, compiled, on_host_columns
 from jdentree.runtime.graphs import topological_order
-from jdentree.scoring.protocol import Mapped, Parents, Scorer
-from jdentree.scoring.units import at_place, measure, target_of
 from jdentree.tables.column import Discrete
 from jdentree.trees.axes import parent_axes
 
-Cells = Annotated[Matrix, "rows columns"]
-Measured = Annotated[Matrix, "5 rows draws"]  # the fields of `Mapped`, and a log that goes with them
-_VIEWS = len(Mapped._fields)
-
-
-def _parents(vectors: Vectors) -> Parents:
-    return tuple(Mapped(*vectors[i : i + _VIEWS]) for i in range(0, len(vectors), _VIEWS))
-
-
-def _given(turn: Turn, vectors: Vectors) -> list[Array]:
-    """With what the column's scale adds to its scorer's log-density."""
-    own, slopes = measure(turn.ruler, vectors[0])
-    return [*own, slopes[0] if slopes and not turn.scorer.by_value else jnp.zeros_like(own.value)]
-
-
-def _placed(turn: Turn, vectors: Vectors) -> list[Array]:
-    """With what makes its scorer's log-density that of the place."""
-    if turn.ruler is None:
-        x, log_slope = _in_box(np.array(turn.column.unit, np.float32), vectors[0])  # type: ignore[union-attr]
-        return [*Mapped.plain(x), -log_slope]
-    own = at_place(turn.ruler, vectors[0])
-    return [
-        *own,
-        -measure(turn.ruler, own.value)[1][0] if turn.scorer.by_value else jnp.zeros_like(own.value),
-    ]
-
-
-@jax.jit
-def _in_box(unit: Array, u: Array) -> tuple[Array, Array]:
-    x = UnitMap(*unit).inverse(u)
-    return x, UnitMap(*unit).forward(x)[1]
-
-
-def _drawn(turn: Turn, vectors: Vectors) -> list[Array]:
-    own, log_mass = turn.draw_allowed(vectors[0], _parents(vectors[1:]))
-    return [*own, log_mass]
-
-
-def _scored(scorer: Scorer, vectors: Vectors) -> list[Array]:
-    return [scorer.log_prob(vectors[0], _parents(vectors[1:]))]
+Cells = Annotated[Numbers, "rows columns"]
+Measured = Annotated[Numbers, "FIELDS+1 rows draws"]  # as a `Node` gives them
 
 
 class Roles(NamedTuple):
@@ -80,15 +38,37 @@ class Particles:
     def __init__(self, sweep: Sweep, rows: Cells) -> None:
         self.sweep, self.rows, self._xp = sweep, rows, library(rows)
         self.missing, every = self._xp.isnan(rows), self._xp.ones(len(rows), bool)
+        none = self._xp.zeros((FIELDS + 1, len(rows), 1), np.float32)
         self.known: list[Measured] = [
-            on_rows(
-                Partial(_given, turn),
-                every,
-                [rows[:, j, None]],
-                self._xp.zeros((5, len(rows), 1), np.float32),
-            )
-            for j, turn in enumerate(sweep.turns)
+            self._apply(Node.of_values, j, every, [rows[:, j, None]], none.copy())
+            for j in range(rows.shape[1])
         ]
+
+    def _apply(
+        self,
+        function: Function[Node],
+        j: int,
+        chosen: Numbers,
+        inputs: Sequence[Numbers],
+        into: Numbers,
+        height: int = 1,
+    ) -> Numbers:
+        """Puts a column's `function` of `inputs` [rows, draws or 1] in the `chosen` rows of `into`.
+
+        That is [outputs, rows, draws]. On a table it is changed in place, and the other rows cost nothing.
+        """
+        xp, node = self._xp, self.sweep.node(j)
+        if isinstance(chosen, np.ndarray) and not chosen.any():
+            return into
+        if xp is not np:
+            block = padded(xp.stack([xp.broadcast_to(x, into.shape[1:]).ravel() for x in inputs]), height)
+            return xp.where(chosen[:, None], compiled(function, node, block).reshape(into.shape), into)
+        block = np.empty((len(inputs), len(rows := np.flatnonzero(chosen)), into.shape[2]), np.float32)
+        for vector, x in zip(block, inputs, strict=True):
+            vector[:] = x[rows]
+        found = on_host_columns(function, node, block.reshape(len(block), -1), self.sweep.cells, height)
+        into[:, rows] = found.reshape(-1, *block.shape[1:])
+        return into
 
     @property
     def rough(self) -> "Particles":
@@ -96,39 +76,40 @@ class Particles:
         made.sweep, made.rows, made.known = self.sweep.rough, fixed(self.rows), fixed(self.known)
         return made
 
-    def _seen_by(self, child: int, found: list[Measured]) -> list[Matrix]:
+    def _seen_by(self, child: int, found: list[Measured]) -> list[Numbers]:
         """The views of its parents."""
-        vectors, masks = [], {mask.parent: mask for mask in self.sweep.masks[child]}
+        vectors, masks = [], {mask.parent: mask for mask in self.sweep.masks.get(child, ())}
         for j in parent_axes(self.sweep.columns, self.sweep.parents[child]):
-            views = found[j][: 1 if self.sweep.turns[j].ruler is None else _VIEWS]
+            views = found[j][: VIEWS if getattr(self.sweep.columns[j], "scale", None) else 1]
             if mask := masks.get(j):
                 hidden = (found[mask.indicator][0] == 1) & (
                     self.missing[:, child, None] | (not mask.if_missing)
                 )
                 views = self._xp.where(hidden[None], np.nan, views)
-            vectors += list(views) * (_VIEWS // len(views))
+            vectors += list(views) * (VIEWS // len(views))
         return vectors
 
-    def _own(self, j: int, roles: Roles, points: Matrix, parents: list[Matrix], edges: Any) -> Measured:
-        xp, turn = self._xp, self.sweep.turns[j]
-        own = xp.repeat(self.known[j], points.shape[1], axis=2)
-        if isinstance(turn.column, Discrete):
+    def _varied(
+        self, j: int, roles: Roles, points: Numbers, parents: list[Numbers], edges: Numbers
+    ) -> Measured:
+        xp, cells = self._xp, self._xp.repeat(self.known[j], points.shape[1], axis=2)
+        if isinstance(self.sweep.columns[j], Discrete):
             code, log_share = points, xp.zeros_like(points)
             if edges is not None:
                 index = xp.searchsorted(edges[1:-1], points)
                 code = xp.where(roles.placed[:, j, None], index.astype(np.float32), points)
                 log_share = xp.where(roles.placed[:, j, None], xp.log(xp.diff(edges))[index], 0)
-            chosen = (roles.given | roles.placed)[None, :, j, None]
-            own = xp.where(chosen, xp.stack([code] * _VIEWS + [-log_share]), own)
+            chosen = (roles.given | roles.placed)[:, j, None]
+            cells = xp.where(chosen, xp.stack([*Scaled.plain(code), -log_share]), cells)
         else:
-            own = on_rows(Partial(_given, turn), roles.given[:, j], [points], own)
-            own = on_rows(Partial(_placed, turn), roles.placed[:, j], [points], own)
-        return on_rows(Partial(_drawn, turn), roles.drawn[:, j], [points, *parents], own)
+            cells = self._apply(Node.of_values, j, roles.given[:, j], [points], cells)
+            cells = self._apply(Node.of_places, j, roles.placed[:, j], [points], cells)
+        return self._apply(Node.draw, j, roles.drawn[:, j], [points, *parents], cells, 1 + self.sweep.sources)
 
     def run(
-        self, roles: Roles, points: Annotated[Matrix, "rows slots draws"], slot: Cells,
-        edges: Sequence[Any] | None = None,
-    ) -> tuple[Annotated[Matrix, "rows slots draws"], Annotated[Matrix, "rows columns draws"]]:  # fmt: skip
+        self, roles: Roles, points: Annotated[Numbers, "rows slots draws"], slot: Cells,
+        edges: Sequence[Numbers] | None = None,
+    ) -> tuple[Annotated[Numbers, "rows slots draws"], Annotated[Numbers, "rows columns draws"]]:  # fmt: skip
         """The value in each slot, and the log weight that each column adds.
 
         A cell with a role has its points in its `slot`. `edges` are those of an `Outline`.
@@ -139,17 +120,15 @@ class Particles:
         for j in topological_order(self.sweep.graph):
             if xp is np and not (varied[:, j].any() or roles.scored[:, j].any()):
                 continue
-            scorer, parents = self.sweep.turns[j].scorer, self._seen_by(j, found)
-            if slots and (xp is jnp or varied[:, j].any()):
-                found[j] = self._own(j, roles, points[rows, slot[:, j]], parents, edges and edges[j])
+            parents = self._seen_by(j, found)
+            if slots and (xp is not np or varied[:, j].any()):
+                found[j] = self._varied(j, roles, points[rows, slot[:, j]], parents, edges and edges[j])
                 if xp is np:
                     values[varied[:, j], slot[varied[:, j], j]] = found[j][0, varied[:, j]]
                 else:
                     values = values.at[rows, slot[:, j]].add(xp.where(varied[:, j, None], found[j][0], 0))
-            inputs = [target_of(scorer, Mapped(*found[j][:_VIEWS])), *parents]
-            term = on_rows(
-                Partial(_scored, scorer), roles.scored[:, j], inputs, xp.zeros((1, count, draws), np.float32)
-            )
+            inputs, none = [*found[j][:FIELDS], *parents], xp.zeros((1, count, draws), np.float32)
+            term = self._apply(Node.score, j, roles.scored[:, j], inputs, none, FIELDS + self.sweep.sources)
             counted = (roles.scored | roles.drawn)[:, j, None]
             terms[j] = xp.maximum(term[0] + xp.where(counted, found[j][-1], 0), NEVER)
         return values, xp.stack(terms, axis=1)

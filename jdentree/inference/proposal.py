@@ -8,32 +8,23 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jdentree.inference.groups import Groups
-from jdentree.inference.numerics import (
-    NEVER,
-    Matrix,
-    along,
-    library,
-    log_sum,
-    normalised,
-    picks,
-    special,
-    worth,
-)
+from jdentree.inference.numerics import NEVER, effective_draws, log_sum, normalised, picks
+from jdentree.runtime.arrays import Numbers, library, special
 
-Points = Annotated[Matrix, "rows slots draws"]
+Points = Annotated[Numbers, "rows slots draws"]
 _KERNELS = 11  # components on good completions; the others are wider, or stay where the search began
 _WIDE, _START = (1.3, 2.5), (1.0, 1.0, 2.2)  # their widths
 COMPONENTS = _KERNELS + len(_WIDE) + len(_START)
 
 
 class Gaussian(NamedTuple):
-    mean: Annotated[Matrix, "rows slots 1"]
-    root: Annotated[Matrix, "rows slots slots"]  # of the covariance
-    inverse: Annotated[Matrix, "rows slots slots"]
-    logs: Annotated[Matrix, "rows slots 1"]  # which sum over a group to the log of its root's determinant
+    mean: Annotated[Numbers, "rows slots 1"]
+    root: Annotated[Numbers, "rows slots slots"]  # of the covariance
+    inverse: Annotated[Numbers, "rows slots slots"]
+    logs: Annotated[Numbers, "rows slots 1"]  # which sum over a group to the log of its root's determinant
 
     @staticmethod
-    def of(mean: Matrix, root: Matrix, inverse: Matrix) -> "Gaussian":
+    def of(mean: Numbers, root: Numbers, inverse: Numbers) -> "Gaussian":
         """`root` must be triangular."""
         xp = library(root)
         return Gaussian(mean, root, inverse, xp.log(xp.diagonal(root, axis1=1, axis2=2))[..., None])
@@ -55,8 +46,8 @@ class Gaussian(NamedTuple):
 class Proposal(NamedTuple):
     start: Gaussian
     whole: Gaussian
-    centres: Annotated[Matrix, "rows slots kernels"]  # whitened by `whole`
-    width: Annotated[Matrix, "rows slots 1"]
+    centres: Annotated[Numbers, "rows slots kernels"]  # whitened by `whole`
+    width: Annotated[Numbers, "rows slots 1"]
 
     @staticmethod
     def at(start: Gaussian) -> "Proposal":
@@ -64,9 +55,9 @@ class Proposal(NamedTuple):
             start, start, library(start.mean).repeat(0 * start.mean, _KERNELS, axis=2), 0 * start.mean + 1
         )
 
-    def _components(self) -> tuple[Matrix, Matrix]:
+    def _components(self) -> tuple[Numbers, Numbers]:
         """The centres and widths [rows, slots, components], each in the units of its Gaussian."""
-        xp, others = library(self.width), 0 * self.width + along(np.array(_WIDE + _START, np.float32), 2)
+        xp, others = library(self.width), 0 * self.width + np.array(_WIDE + _START, np.float32)
         widths = xp.concatenate([xp.repeat(self.width, _KERNELS, axis=2), others], axis=2)
         return xp.concatenate([self.centres, 0 * others], axis=2), widths
 
@@ -75,15 +66,15 @@ class Proposal(NamedTuple):
         xp, (centres, widths) = library(u), self._components()
         component = np.arange(u.shape[2]) % COMPONENTS
         noise = centres[..., component] + widths[..., component] * special(u).ndtri(u)
-        late, early = (own.mean + own.root @ noise for own in (self.whole, self.start))
-        z = xp.where(along(component < COMPONENTS - len(_START), 2), late, early)
+        late, early = (gaussian.mean + gaussian.root @ noise for gaussian in (self.whole, self.start))
+        z = xp.where(component < COMPONENTS - len(_START), late, early)
 
         logs, size = [], groups.same.sum(axis=2, keepdims=True)
-        for own, numbers in (
+        for gaussian, numbers in (
             (self.whole, range(COMPONENTS - len(_START))),
             (self.start, range(-len(_START), 0)),
         ):
-            white, volume = own.whitened(z), groups.same @ own.logs
+            white, volume = gaussian.whitened(z), groups.same @ gaussian.logs
             for k in numbers:
                 distance = groups.same @ xp.square(white - centres[..., k, None])
                 logs.append(
@@ -104,14 +95,14 @@ class Proposal(NamedTuple):
         moments = (weight * white) @ white.swapaxes(1, 2) + 0.1 * move * move.swapaxes(1, 2)
 
         # Few draws cannot show a shape, so it is shrunk towards the last one.
-        unit, seen = np.eye(z.shape[1], dtype=np.float32)[None], worth(weight)[..., None]
+        unit, seen = np.eye(z.shape[1], dtype=np.float32)[None], effective_draws(weight)[..., None]
         usual = groups.same @ (moments * unit).sum(axis=2, keepdims=True) / size + 0.003
         trust = seen / (seen + 0.7 * size)
         root = xp.linalg.cholesky(groups.same * trust * moments + (1.001 - trust) * usual * unit)
         inverse = xp.linalg.inv(root)
         whole = self.whole.then(Gaussian.of(move, root, inverse))
 
-        chosen = picks(weight, 0 * move + along((np.arange(_KERNELS, dtype=np.float32) + 0.5) / _KERNELS, 2))
+        chosen = picks(weight, 0 * move + (np.arange(_KERNELS, dtype=np.float32) + 0.5) / _KERNELS)
         pull = xp.where(size == 1, 0.99, 0.9 * size**-0.35)  # in more dimensions, kernels must overlap more
         centres = pull * (inverse @ xp.take_along_axis(white, chosen, axis=2))
         return Proposal(self.start, whole, centres, xp.sqrt(1 - pull**2 + 0.1 * xp.minimum(size - 1, 1)))

@@ -1,29 +1,28 @@
-"""A network as bare scorers, and the kernels that draw or score one of its columns."""
+"""A network as inference takes it: a column at a time, each scored or drawn in just the rows that need it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Annotated, Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 
-from jdentree.inference.numerics import fixed
+from jdentree.factors.protocol import Distribution, OverLabels, OverNumbers
+from jdentree.factors.scorer import Position, Scorer
 from jdentree.maps.box import LAST
-from jdentree.runtime.arrays import Values
-from jdentree.runtime.blocks import over_rows
-from jdentree.runtime.forms import is_for_cpu
-from jdentree.runtime.graphs import Graph, topological_order
+from jdentree.maps.packed_scale import PackedScale
+from jdentree.maps.parents import VIEWS, Parents
+from jdentree.maps.views import Scaled
+from jdentree.runtime.arrays import Numbers, Values, clip, fixed, library, padded
+from jdentree.runtime.blocks import Block, over_rows
+from jdentree.runtime.graphs import Graph
 from jdentree.runtime.pytree import Static, pytree
-from jdentree.scoring.protocol import Mapped, Parents, Scorer
-from jdentree.scoring.ruler import Ruler
-from jdentree.scoring.schedule import MEASURE, Reads, Schedule, Scheduler
-from jdentree.scoring.units import as_mapped, measure, schedule_mapped, target_of
-from jdentree.tables.column import Column, Discrete
+from jdentree.runtime.stacks import Table, member
+from jdentree.tables.column import Discrete
 from jdentree.tables.columns import Columns
-from jdentree.trees.axes import parent_axes
+
+FIELDS = len(Scaled._fields)
+KERNELS = 8  # a sweep takes this many times as long to compile as a score, so it stays on NumPy for longer
 
 
 class Mask(NamedTuple):
@@ -34,117 +33,108 @@ class Mask(NamedTuple):
     if_missing: bool = False  # but only where its own cell is missing, so that a known one weighs the parent
 
 
-@jax.jit
-def _blanked(parent: Mapped, blank: Array) -> Mapped:
-    return Mapped(*(jnp.where(blank == 1, jnp.nan, x) for x in parent))
-
-
-@jax.jit
-def _among(probs: Array, u: Array, mask: Array) -> tuple[Mapped, Array]:
-    running = jnp.cumsum(probs * mask[None], axis=1)
-    reached = (running >= u[:, None] * running[:, -1:]) & (mask[None] > 0)
-    return Mapped.plain(reached.argmax(axis=1).astype(jnp.float32)), jnp.log(running[:, -1])
-
-
-def _blanking(_: Array, reads: tuple[Reads, ...]) -> Mapped:
-    return _blanked(Mapped(*reads[0].between(0, 4)), reads[0].at(4))
-
-
-@jax.jit
-def _by_levels(sweep: "Sweep", uniforms: Array) -> Array:
-    return sweep._schedule()(uniforms)
-
-
 @pytree
-class Turn:
-    """One column's part in a sweep."""
+class Node:
+    """One column of a scorer. Its number is an array, so all columns of a group share their programs.
 
-    column: Static[Column]
-    scorer: Scorer
-    ruler: Ruler | None
-    allowed: Any = None  # evidence: the ends of an interval, or a mask of labels
+    The blocks that it takes end with the views of its parents. Those that it gives are the fields of
+    `Scaled`, and then a log weight.
+    """
 
-    def draw(self, u: Array, parents: Parents) -> Mapped:
-        return as_mapped(self.scorer, self.ruler, self.scorer.draw(u, parents))
+    discrete: Static[bool]
+    scorer: Scorer  # with its group alone
+    number: Numbers
+    allowed: Numbers  # evidence: the ends of an interval, a mask of labels, or None
 
-    def draw_allowed(self, u: Array, parents: Parents) -> tuple[Mapped, Array]:
-        """Also gives the log-probability of what is allowed."""
-        if self.allowed is None:
-            return self.draw(u, parents), jnp.zeros_like(u)
-        if isinstance(self.column, Discrete):
-            return _among(self.scorer.probs(u, parents), u, self.allowed)
-        ends = [measure(self.ruler, jnp.full_like(u, self.allowed[i]))[0] for i in (0, 1)]
-        low, high = (self.scorer.cdf(target_of(self.scorer, end), parents) for end in ends)
-        found = self.scorer.quantile(jnp.clip(low + u * (high - low), 1 - LAST, LAST), parents)
-        drawn = as_mapped(self.scorer, self.ruler, found)
-        return jax.tree.map(jnp.clip, drawn, *ends), jnp.log(jnp.maximum(high - low, 0))
-
-
-@pytree
-class Sweep:
-    columns: Static[Columns]
-    parents: Static[Graph]
-    masks: Static[tuple[tuple[Mask, ...], ...]]
-    turns: tuple[Turn, ...]
+    def row_bytes(self, together: bool) -> int:
+        return 256 + self.scorer.groups[0].packed.row_bytes
 
     @property
+    def on_numpy(self) -> bool:
+        return self.scorer.on_numpy
+
+    @cached_property
+    def _scale(self) -> PackedScale:
+        return self.scorer.scale(self.scorer.groups[0].scale[self.number])
+
+    def _scaled(self, x: Numbers) -> Scaled:
+        return self._scale.forward(x) if self.scorer.groups[0].scaled else Scaled.plain(x)
+
+    def _distribution(self, parents: Block) -> Distribution:
+        group, in_turn = self.scorer.groups[0], Table(library(parents).arange(len(parents), dtype=np.int32))
+        scale = self._scale if group.scaled else None
+        return member(group.packed, self.number).given(Parents(parents, in_turn), scale, False)
+
+    def of_values(self, x: Block) -> Block:
+        return library(x).stack([*self._scaled(x[0]), library(x).zeros_like(x[0])])
+
+    def of_places(self, u: Block) -> Block:
+        """The weight turns the density of a value into that of its place."""
+        scaled = self._scale.forward(self._scale.inverse(u[0]))
+        return library(u).stack(
+            [*(scaled if self.scorer.scaled else Scaled.plain(scaled.value)), -scaled.log_slope]
+        )
+
+    def score(self, block: Block) -> Block:
+        return self._distribution(block[FIELDS:]).log_prob(Scaled(*block[:FIELDS]))[None]
+
+    def draw(self, block: Block) -> Block:
+        """From a first vector of uniform numbers. The weight is the probability of what is allowed."""
+        xp, u, distribution = library(block), block[0], self._distribution(block[1:])
+        if self.allowed is None:
+            x, mass = distribution.draw(u), xp.ones_like(u)
+        elif self.discrete:
+            probs = cast(OverLabels, distribution).probs()
+            running = (probs * (mask := padded(self.allowed, len(probs))[:, None])).cumsum(axis=0)
+            x = ((running >= u * running[-1]) & (mask > 0)).argmax(axis=0).astype(np.float32)
+            mass = running[-1]
+        else:
+            numbers = cast(OverNumbers, distribution)
+            low, high = (numbers.cdf(self._scaled(xp.zeros_like(u) + end)) for end in self.allowed)
+            x = clip(numbers.quantile(clip(low + u * (high - low), 1 - LAST, LAST)), *self.allowed)
+            mass = xp.maximum(high - low, 0)
+        return xp.stack([*self._scaled(x), xp.log(mass)])
+
+
+@dataclass(frozen=True)
+class Sweep:
+    columns: Columns
+    parents: Graph
+    scorer: Scorer
+    positions: tuple[Position, ...]
+    uniform: np.ndarray  # each column's weight of the uniform distribution
+    masks: Mapping[int, tuple[Mask, ...]] = field(default_factory=dict)  # by child
+    allowed: Mapping[int, np.ndarray] = field(default_factory=dict)  # as for a `Node`
+    cells: int = 0  # the size of the whole job, which decides whether compiling pays
+
+    @cached_property
     def graph(self) -> Graph:
         """All that each column depends on."""
-        pairs = zip(self.parents, self.masks, strict=True)
-        return tuple((*parents, *(mask.indicator for mask in masks)) for parents, masks in pairs)
+        return tuple(
+            (*parents, *(mask.indicator for mask in self.masks.get(j, ())))
+            for j, parents in enumerate(self.parents)
+        )
+
+    @property
+    def bound(self) -> np.ndarray:
+        """Which columns have evidence other than one value."""
+        return np.isin(range(len(self.columns)), list(self.allowed))
+
+    @cached_property
+    def sources(self) -> int:
+        """The vectors that a block has for parents."""
+        return VIEWS * max(1, *map(len, self.parents))
 
     @property
     def rough(self) -> "Sweep":
         """Good enough to steer by, and without gradients."""
-        return fixed(replace(self, turns=tuple(replace(own, scorer=own.scorer.rough) for own in self.turns)))
+        return replace(self, scorer=fixed(self.scorer.rough))
 
-    def allowing(self, allowed: Mapping[int, np.ndarray]) -> "Sweep":
-        return replace(
-            self, turns=tuple(replace(own, allowed=allowed.get(j)) for j, own in enumerate(self.turns))
-        )
+    def node(self, j: int) -> Node:
+        group, number = self.positions[j]
+        alone = replace(self.scorer, groups=(self.scorer.groups[group],), schedule=())
+        return Node(isinstance(self.columns[j], Discrete), alone, np.int32(number), self.allowed.get(j))
 
-    @property
-    def row_bytes(self) -> int:
-        return 32 * len(self.turns) + (max if is_for_cpu() else sum)(
-            turn.scorer.row_bytes for turn in self.turns
-        )
-
-    def _schedule(self) -> Schedule:
-        """The columns of one level of the graph are drawn together."""
-        scheduler, found, levels, graph = (
-            Scheduler(len(self.turns)),
-            dict[int, Any](),
-            dict[int, int](),
-            self.graph,
-        )
-        for j in topological_order(graph):
-            turn, levels[j] = self.turns[j], 1 + max((levels[i] for i in graph[j]), default=-1)
-            scheduler.stage, seen = 2 * levels[j], {}
-            for parent, indicator, _ in self.masks[j]:
-                out = scheduler.add(
-                    MEASURE, _blanking, None, np.int32(0), [*found[parent], found[indicator].value]
-                )
-                seen[parent] = Mapped._make(map(out, range(4)))
-            parents = [seen.get(i, found[i]) for i in parent_axes(self.columns, self.parents[j])]
-            drawn = turn.scorer.schedule_draw(scheduler, scheduler.columns[j], parents)
-            scheduler.stage += 1
-            found[j], _ = schedule_mapped(scheduler, turn.ruler, drawn, turn.scorer.by_value)
-        return scheduler.finish([[found[j].value] for j in range(len(found))], [])
-
-    def _block(self, uniforms: Any) -> list[Array] | Array:
-        """A CPU takes the columns in turn, through kernels that models share."""
-        if not is_for_cpu():
-            return _by_levels(self, uniforms)
-        found: dict[int, Mapped] = {}
-        for j in topological_order(self.graph):
-            seen = {
-                mask.parent: _blanked(found[mask.parent], found[mask.indicator].value)
-                for mask in self.masks[j]
-            }
-            parents = tuple(seen.get(i, found[i]) for i in parent_axes(self.columns, self.parents[j]))
-            found[j] = self.turns[j].draw(uniforms[j], parents)
-        return [found[j].value for j in range(len(found))]
-
-    def draw(self, uniforms: Annotated[Values, "... columns"]) -> Values:
-        """Rows without any evidence."""
-        return over_rows(Partial(Sweep._block, self), uniforms)
+    def draw(self, uniforms: Values) -> Values:
+        """Rows [..., columns] without any evidence."""
+        return over_rows(Scorer.sample, self.scorer, uniforms)

@@ -4,57 +4,87 @@ The code for unseen labels is outside the support, so the probabilities of the s
 """
 
 import copy
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import NoReturn, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jdentree.conditional import Conditional, given_array, is_labelled, require_target
-from jdentree.model import parts_of
+from jdentree.factors.labels import unseen_share
+from jdentree.model import Model, parts_of
 from jdentree.network import Network
 from jdentree.runtime.arrays import Values
-from jdentree.scoring.protocol import Factor
-from jdentree.scoring.scorer import unseen_share
+from jdentree.runtime.messages import listed
 from jdentree.tables import frames
 from jdentree.tables.column import Column, Discrete
 from jdentree.tables.frames import Rows
 
 try:
-    from numpyro.distributions import Distribution, constraints
+    from numpyro.distributions import Distribution, biject_to, constraints
     from numpyro.distributions.batch_util import promote_batch_shape
     from numpyro.distributions.util import validate_sample
-
-    from jdentree.interop.supports import RowSupport, support_of
 except ImportError as error:
     raise ImportError('this needs NumPyro: pip install numpyro, or the extra "jdentree[numpyro]"') from error
 
 __all__ = ["ConditionalDistribution", "NetworkDistribution"]
 
 
-def _log_seen(column: Column, factor: Factor) -> Array | float:
-    """The log-probability that a label is one of those seen in training."""
-    if not isinstance(column, Discrete):
-        return 0.0
-    return jnp.log1p(-unseen_share(factor.scorer.uniform, len(column.levels)))
+def _support(column: Column) -> constraints.Constraint:
+    if isinstance(column, Discrete):
+        return constraints.integer_interval(0, len(column.levels) - 1)
+    unit = column.unit
+    low, high = (float(np.float32(column.encoded(end))) for end in (unit.low, unit.high))
+    if unit.below:
+        return constraints.real if unit.above else constraints.less_than_eq(high)
+    return constraints.greater_than_eq(low) if unit.above else constraints.interval(low, high)
+
+
+class _WithLabels(constraints.independent):
+    """The support of rows with discrete columns, to which NumPyro would refuse a map without saying why."""
+
+    labels = ""
+
+
+@biject_to.register(_WithLabels)
+def _refuse_latent(rows: _WithLabels) -> NoReturn:
+    raise NotImplementedError(
+        f"a latent row cannot have the discrete columns {rows.labels}; observe the row, or "
+        "sample each column from its own ConditionalDistribution"
+    )
+
+
+def _log_seen(model: Model) -> float:
+    """The log-probability that every label of its targets is one of those seen in training."""
+    parts = parts_of(model)
+    return sum(
+        math.log1p(-unseen_share(factor.structure.uniform, len(column.levels)))
+        for scope, factor in zip(parts.scopes, parts.factors, strict=True)
+        if isinstance(column := parts.columns[scope.child], Discrete)
+    )
 
 
 class _Learned(Distribution):
     """NumPyro's `scan`, like `vmap`, stacks copies of a distribution, which adds axes to the model too."""
 
+    model: Model
+
     @property
     def _copies(self) -> tuple[int, ...]:
-        raise NotImplementedError
+        return jnp.shape(parts_of(self.model).factors[0].weights)[:-1]
 
     @property
     def _rows(self) -> tuple[int, ...]:
         """The copies, and then the rows of each. `batch_shape` does not see the stacking."""
         return self._copies
 
-    def _each(self, query: Callable[[Any, Any], Array], value: Any) -> Array:
+    def _each(self, query: Callable[[Self, Values], Array], value: Rows) -> Array:
         """`query(copy, value)` for each copy; `value` broadcasts against the rows."""
+        value = cast(Values, value)  # tables have been encoded
         if not self._copies:
             return query(self, value)
         value = jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), self._rows + self.event_shape))
@@ -102,6 +132,7 @@ class NetworkDistribution(_Learned):
         validate_args: As for any NumPyro distribution.
     """
 
+    model: Network
     pytree_data_fields = ("model",)
 
     def __init__(self, model: Network, *, validate_args: bool | None = None) -> None:
@@ -111,26 +142,23 @@ class NetworkDistribution(_Learned):
         super().__init__((), (len(model.schema),), validate_args=validate_args)
 
     @property
-    def _copies(self) -> tuple[int, ...]:
-        return jnp.shape(parts_of(self.model).factors[0].scorer.uniform)
-
-    @property
     def support(self) -> constraints.Constraint:
         """Each column's bounds, or the codes of its labels."""
-        columns = parts_of(self.model).columns
-        return (
-            constraints.real_vector
-            if all(support_of(c) is constraints.real for c in columns)
-            else RowSupport(columns)
-        )
+        cells = list(map(_support, parts_of(self.model).columns))
+        if all(cell is constraints.real for cell in cells):
+            return constraints.real_vector
+        if not (labels := self.model.schema.levels):
+            return constraints.independent(constraints.cat(cells, -1), 1)
+        rows = _WithLabels(constraints.cat(cells, -1), 1)
+        rows.labels = listed(labels)
+        return rows
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.model.sample(key, shape)
 
     @validate_sample
     def _log_prob(self, value: Values) -> Array:
-        seen = sum(map(_log_seen, parts_of(self.model).columns, parts_of(self.model).factors))
-        return self.model.log_prob(value) - seen
+        return self.model.log_prob(value) - _log_seen(self.model)
 
     def log_prob(self, value: Rows) -> Array:
         """The log-density of rows.
@@ -154,6 +182,7 @@ class ConditionalDistribution(_Learned):
         validate_args: As for any NumPyro distribution.
     """
 
+    model: Conditional
     pytree_data_fields = ("model", "given")
 
     def __init__(
@@ -165,17 +194,13 @@ class ConditionalDistribution(_Learned):
         super().__init__(self._rows, (), validate_args=validate_args)
 
     @property
-    def _copies(self) -> tuple[int, ...]:
-        return jnp.shape(parts_of(self.model).factors[0].scorer.uniform)
-
-    @property
     def _rows(self) -> tuple[int, ...]:
         return self.given.shape[:-1]
 
     @property
     def support(self) -> constraints.Constraint:
         """The target's bounds, or the codes of its labels."""
-        return support_of(parts_of(self.model).target)
+        return _support(parts_of(self.model).target)
 
     @property
     def has_enumerate_support(self) -> bool:
@@ -199,16 +224,13 @@ class ConditionalDistribution(_Learned):
         drawn = self.model.sample(key, self.given, shape)
         return jax.lax.stop_gradient(drawn).astype(int) if self.is_discrete else drawn
 
-    def _encoded(self, value: Any) -> Any:
-        return (
-            self.model.target_schema.encode({self.model.target: value})[:, 0] if is_labelled(value) else value
-        )
+    def _encoded(self, value: Rows) -> Rows:
+        schema = self.model.target_schema
+        return schema.encode({self.model.target: value})[:, 0] if is_labelled(value) else value
 
     @validate_sample
     def _log_prob(self, value: Values) -> Array:
-        return self.model.log_prob(value, self.given) - _log_seen(
-            parts_of(self.model).target, parts_of(self.model).factors[0]
-        )
+        return self.model.log_prob(value, self.given) - _log_seen(self.model)
 
     def log_prob(self, value: Rows) -> Array:
         """The log-density of the target, or a label's log-probability.

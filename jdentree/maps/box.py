@@ -5,14 +5,11 @@ At a distance `d` beyond the bulk a tail has `share * r**3` of the unit interval
 The scale makes the slope continuous.
 """
 
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jdentree.runtime.arrays import FARTHEST, Values, clip, on_host
+from jdentree.runtime.arrays import FARTHEST, Numbers, Values, clip, library, on_host
 
 BITS = 24  # trees see a coordinate as an integer of this many bits, which float32 holds exactly
 MAX_DEPTH = 20  # halvings of an axis
@@ -22,52 +19,46 @@ _VANISHED = 1e3  # scales into a tail, past which the coordinate no longer chang
 
 
 class UnitMap(NamedTuple):
-    """Fields are scalars: Python floats on the host, arrays in a kernel."""
-
-    low: Any  # the ends of the bulk
-    high: Any
-    below: Any  # each tail's share of the unit interval; zero where the end is a bound
-    above: Any
+    low: Numbers  # the ends of the bulk
+    high: Numbers
+    below: Numbers  # each tail's share of the unit interval; zero where the end is a bound
+    above: Numbers
 
     @property
-    def slope(self) -> Any:
+    def slope(self) -> Numbers:
         return (1 - self.below - self.above) / (self.high - self.low)
 
-    def tail_scale(self, share: Any) -> Any:
+    def tail_scale(self, share: Numbers) -> Numbers:
         return TAIL_POWER * share / self.slope
 
-    def forward(self, x: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
+    def forward(self, x: Numbers) -> tuple[Numbers, Numbers]:
         """The unit coordinate of `x` and the log of the map's derivative, which is -inf past a bound."""
-        under, over = x < self.low, x > self.high
+        xp, under, over = library(x), x < self.low, x > self.high
         scales = [self.tail_scale(xp.where(share > 0, share, 1.0)) for share in (self.below, self.above)]
         share, scale = xp.where(under, self.below, self.above), xp.where(under, *scales)
         distance = xp.where(under, self.low - x, xp.where(over, x - self.high, 0.0))
-        ratio = clip(distance, 0.0, _VANISHED * scale, xp) * xp.where(under, *(1 / s for s in scales))
-        left = share / (1 + ratio) ** TAIL_POWER
+        stretch = 1 + clip(distance, 0.0, _VANISHED * scale) * xp.where(under, *(1 / s for s in scales))
+        left = share / (stretch * stretch * stretch)
         linear = self.below + (xp.where(under | over, self.low, x) - self.low) * self.slope
         u = xp.where(under, left, xp.where(over, 1 - left, linear))
         log_r = xp.where(under, *map(xp.log, scales)) - xp.log(scale + distance)
         log_slope = xp.log(self.slope) + (TAIL_POWER + 1) * xp.where(under | over, log_r, 0.0)
         return xp.where(u > LAST, LAST, u), xp.where((under | over) & (share == 0), -xp.inf, log_slope)
 
-    def inverse(self, u: Any, xp: ModuleType = jnp) -> Any:
+    def inverse(self, u: Numbers) -> Numbers:
         """The value at the unit coordinate `u`; always finite, and within the bounds."""
-        under, over = u < self.below, (u > 1 - self.above) & (self.above > 0)
+        xp, under, over = library(u), u < self.below, (u > 1 - self.above) & (self.above > 0)
         outside = under | over
         share = xp.where(outside, xp.where(under, self.below, self.above), 1.0)
         left = xp.where(outside, xp.maximum(xp.where(under, u, 1 - u), (1 - LAST) / 2), 1.0)
         distance = self.tail_scale(share) * xp.expm1(xp.log(share / left) / TAIL_POWER)
-        linear = xp.clip(self.low + (u - self.below) / self.slope, self.low, self.high)
+        linear = clip(self.low + (u - self.below) / self.slope, self.low, self.high)
         return xp.where(under, self.low - distance, xp.where(over, self.high + distance, linear))
 
     @property
-    def bounds(self) -> tuple[float, float]:
-        """The support, on the host."""
-        return -np.inf if self.below else self.low, np.inf if self.above else self.high
-
-    @property
-    def support(self) -> tuple[Array, Array]:
-        return jnp.where(self.below > 0, -jnp.inf, self.low), jnp.where(self.above > 0, jnp.inf, self.high)
+    def support(self) -> tuple[Numbers, Numbers]:
+        xp = library(self.low)
+        return xp.where(self.below > 0, -np.inf, self.low), xp.where(self.above > 0, np.inf, self.high)
 
 
 class Bend(NamedTuple):
@@ -76,26 +67,27 @@ class Bend(NamedTuple):
     It stands in for the `UnitMap` of a column whose scale has already put it in that interval.
     """
 
-    amount: Any
+    amount: Numbers  # or None
 
-    def forward(self, x: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
-        u = x + self.amount * x * (1 - x)
-        return xp.where(u > LAST, LAST, u), xp.log(self.slope(x))
+    def forward(self, x: Numbers) -> tuple[Numbers, Numbers]:
+        if self.amount is None:
+            return clip(x, 0.0, LAST), 0
+        xp, u = library(x), x + self.amount * x * (1 - x)
+        return xp.where(u > LAST, LAST, u), xp.log(1 + self.amount * (1 - 2 * x))
 
-    def slope(self, x: Any) -> Any:
-        return 1 + self.amount * (1 - 2 * x)
-
-    def inverse(self, u: Any, xp: ModuleType = jnp) -> Any:
+    def inverse(self, u: Numbers) -> Numbers:
+        if self.amount is None:
+            return u
         rise = 1 + self.amount
-        return 2 * u / (rise + xp.sqrt(rise**2 - 4 * self.amount * u))
+        return 2 * u / (rise + library(u).sqrt(rise**2 - 4 * self.amount * u))
 
     @property
-    def support(self) -> tuple[Array, Array]:
-        return jnp.float32(0), jnp.float32(1)
+    def support(self) -> tuple[Numbers, Numbers]:
+        return np.float32(0), np.float32(1)
 
 
 def far_correction(values: Values) -> np.ndarray | None:
-    """What the tail loses between the farthest value that kernels take and a float64 beyond it."""
+    """A float64 beyond `FARTHEST` is scored there. This is the log-density that the tail loses on the way."""
     host = on_host(values)
     if host is None or host.dtype.itemsize <= 4 or not (np.abs(host) > FARTHEST).any():
         return None

@@ -1,22 +1,19 @@
-"""The map that takes a trend out of a continuous target, and leaves a number in [0, 1] for the tree.
+"""The map that takes a trend out of a continuous target, and leaves a residual in [0, 1] for the tree.
 
 A view of the target, less the predicted location and over the predicted spread, goes through a logistic
 cdf with heavy tails. That is cut off at the ends of the target's range, so the range is kept.
 """
 
 import math
-from types import ModuleType
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jdentree.maps.box import LAST, Bend, UnitMap
-from jdentree.maps.views import NORMAL, SOFT, Views
-from jdentree.runtime.arrays import clip
-from jdentree.runtime.pytree import Static, pytree
+from jdentree.maps.box import LAST, UnitMap
+from jdentree.maps.views import NORMAL, SOFT, Views, asinh
+from jdentree.runtime.arrays import Numbers, clip, library, special
+from jdentree.runtime.forms import either
 
 LINK_NUMBERS = 12
 
@@ -24,120 +21,132 @@ _LOG_SPREADS = -16.0, 6.0
 
 
 class Link(NamedTuple):
-    """Fields are scalars. The view is standardised, and so are a trend's predictions."""
+    """The view is standardised, and so are a trend's predictions."""
 
     box: UnitMap  # the range of the target's values, with short tails; unused for the normal view
     views: Views
-    shift: Any
-    gain: Any
-    weight: Any  # of the tails: near zero they are logistic, and at one as heavy as Cauchy's
-    narrowest: Any  # the range of the log of the spread
-    widest: Any
-    least: Any = 0.0  # the ends of the view, which `settled` works out
-    greatest: Any = 0.0
+    shift: Numbers
+    gain: Numbers
+    weight: Numbers  # of the tails: near zero they are logistic, and at one as heavy as Cauchy's
+    narrowest: Numbers  # the range of the log of the spread
+    widest: Numbers
+    # The rest are worked out by `settled`.
+    least: Numbers = 0.0  # the ends of the view
+    greatest: Numbers = 0.0
+    power: Numbers = 1.0  # one over the weight
+    log_gain: Numbers = 0.0  # the part of the log of the view's slope that is constant
 
     @staticmethod
-    def of(numbers: Any) -> "Link":
+    def of(numbers: Sequence[Numbers] | Numbers) -> "Link":
+        numbers = list(numbers)
         return Link(UnitMap(*numbers[:4]), Views(*numbers[4:7]), *numbers[7:])
 
     @property
     def numbers(self) -> list[float]:
-        return [*self.box, *self.views, *self[2:-2]]
+        return [*self.box, *self.views, *self[2:7]]
 
-    def view(self, view: int, y: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
-        """Of values, or for the normal view of places; and the log of its slope."""
-        if view == NORMAL:
-            h = self.views.normal(y, xp)
-            log_slope = h * h / 2 + xp.log(math.sqrt(2 * math.pi) * (1 - 2 * self.views.margin))
-        else:
-            v, log_slope = self.box.forward(y, xp)
-            h, log_slope = self._unboxed(view, v, xp), log_slope - xp.log(self.box.slope)
-            if view == SOFT:
-                log_slope -= xp.abs(h) + xp.log((1 + xp.exp(-2 * xp.abs(h))) * (self.views.width / 2))
-        return (h - self.shift) * self.gain, log_slope + xp.log(self.gain)
+    def view(self, view: Numbers, y: Numbers, normal: Numbers = None) -> tuple[Numbers, Numbers]:
+        """A view and its log-slope. The normal one takes places, whose `normal` scores may be known."""
+        xp = library(y)
 
-    def _unboxed(self, view: int, v: Any, xp: ModuleType) -> Any:
-        x = self.box.low + (v - self.box.below) / self.box.slope
-        return self.views.soft(x, xp) if view == SOFT else x
+        def of_places() -> tuple[Numbers, Numbers]:
+            h = self.views.normal(y) if normal is None else normal
+            return h, h * h / 2
 
-    def ends(self, view: int) -> list[float]:
-        ends = (
-            self.views.normal(v, np) if view == NORMAL else self._unboxed(view, v, np) for v in (0.0, 1.0)
+        def of_values() -> tuple[Numbers, Numbers]:
+            v, log_slope = self.box.forward(y)
+            x = self._unboxed(v)
+            return either(view == SOFT, lambda: softened(x, log_slope), lambda: (x, log_slope))
+
+        def softened(x: Numbers, log_slope: Numbers) -> tuple[Numbers, Numbers]:
+            t = clip((x - self.views.centre) / self.views.width, -1e15, 1e15)
+            return self.views.soft(x), log_slope - xp.log(1 + t * t) / 2
+
+        h, log_slope = either(view == NORMAL, of_places, of_values)
+        return (h - self.shift) * self.gain, log_slope + (
+            self._log_gain(view) if normal is None else self.log_gain
         )
-        return [(end - self.shift) * self.gain for end in ends]
+
+    def _unboxed(self, v: Numbers) -> Numbers:
+        return self.box.low + (v - self.box.below) / self.box.slope
+
+    def ends(self, view: int) -> np.ndarray:
+        v = np.array([0.0, 1.0])
+        ends = [self._unboxed(v), self.views.soft(self._unboxed(v)), self.views.normal(v)][view]
+        return (ends - self.shift) * self.gain
 
     def settled(self, view: int) -> "Link":
         least, greatest = self.ends(view)
-        return self._replace(least=least, greatest=greatest)
+        return self._replace(
+            least=least, greatest=greatest, power=1 / self.weight, log_gain=self._log_gain(view)
+        )
 
-    def unview(self, view: int, h: Array) -> Array:
-        h = h / self.gain + self.shift
-        if view == NORMAL:
-            share = 0.5 + 0.5 * jax.lax.erf(h * math.sqrt(0.5))
-            return jnp.clip((share - self.views.margin) / (1 - 2 * self.views.margin), 0, 1)
-        x = self.views.centre + self.views.width * jnp.sinh(h) if view == SOFT else h
-        return self.box.inverse(jnp.clip(self.box.below + (x - self.box.low) * self.box.slope, 0, 1))
+    def _log_gain(self, view: int) -> float:
+        normal = math.sqrt(2 * math.pi) * (1 - 2 * self.views.margin)
+        return math.log(self.gain * [1 / self.box.slope, 1 / self.box.slope / self.views.width, normal][view])
+
+    def unview(self, view: Numbers, h: Numbers) -> Numbers:
+        xp, h = library(h), h / self.gain + self.shift
+
+        def places() -> Numbers:
+            share = 0.5 + 0.5 * special(h).erf(h * math.sqrt(0.5))
+            return clip((share - self.views.margin) / (1 - 2 * self.views.margin), 0.0, 1.0)
+
+        def values() -> Numbers:
+            soft = self.views.centre + self.views.width * xp.sinh(xp.where(view == SOFT, h, 0))
+            x = xp.where(view == SOFT, soft, h)
+            return self.box.inverse(clip(self.box.below + (x - self.box.low) * self.box.slope, 0.0, 1.0))
+
+        return either(view == NORMAL, places, values)
 
 
-def logistic(z: Any, weight: Any, xp: ModuleType = jnp, factor: Any = 1.0) -> tuple[Any, Any]:
-    """The cdf `sigmoid(asinh(weight * z) / weight)`, and the log of its density times `factor`."""
-    t = weight * xp.where(z < 0, -z, z)
-    root = xp.sqrt(1 + t * t)
-    log_odds = xp.log(t + root) * (-1 / weight)
-    odds = xp.exp(log_odds)
-    near = 1 / (1 + odds)
-    return xp.where(z < 0, odds * near, near), xp.log(near * near / root * factor) + log_odds
+def log_odds(z: Numbers, weight: Numbers, power: Numbers) -> Numbers:
+    return asinh(weight * z) * power
 
 
-@pytree
-class Guess:
-    """A trend's own distribution for some rows, as a chart of the target."""
+def logistic(z: Numbers, weight: Numbers, power: Numbers, factor: Numbers = 1.0) -> tuple[Numbers, Numbers]:
+    """The cdf with these `log_odds`, and the log of its density times `factor`."""
+    xp, odds, t = library(z), log_odds(z, weight, power), weight * z
+    share = special(z).expit(odds)
+    near = xp.where(z < 0, 1 - share, share)
+    return share, xp.log(near * near * factor / xp.sqrt(1 + t * t)) - xp.where(z < 0, -odds, odds)
 
-    view: Static[int]
+
+class Prediction(NamedTuple):
+    """A trend's own distribution for some rows. Its cdf maps the target to the residual."""
+
+    view: Numbers
     link: Link
-    location: Any
-    sharpness: Any
-    below: Any  # the mass under the target's range
-    inside: Any
+    location: Numbers
+    sharpness: Numbers  # one over the spread
+    below: Numbers  # the mass under the target's range
+    stretch: Numbers  # one over the mass within it
 
     @staticmethod
-    def of(view: int, link: Link, location: Any, log_spread: Any, xp: ModuleType = jnp) -> "Guess":
-        low, high = link.least, link.greatest
-        location = clip(location, low, high, xp)
-        narrowest, widest = (xp.clip(end, *_LOG_SPREADS) for end in (link.narrowest, link.widest))
-        sharpness = xp.exp(-clip(log_spread, narrowest, widest, xp))
+    def of(view: Numbers, link: Link, location: Numbers, log_spread: Numbers) -> "Prediction":
+        xp, location = library(location), clip(location, link.least, link.greatest)
+        narrowest, widest = (clip(end, *_LOG_SPREADS) for end in (link.narrowest, link.widest))
+        sharpness = xp.exp(-clip(log_spread, narrowest, widest))
         below, above = (
-            logistic(z * sharpness, link.weight, xp)[0] for z in (low - location, location - high)
+            special(z).expit(log_odds(z * sharpness, link.weight, link.power))
+            for z in (link.least - location, location - link.greatest)
         )
-        return Guess(view, link, location, sharpness, below, xp.maximum(1 - above - below, 1e-6))
+        return Prediction(view, link, location, sharpness, below, 1 / xp.maximum(1 - above - below, 1e-6))
 
     @property
-    def low(self) -> Any:
-        return self.link.box.low
-
-    @property
-    def rows(self) -> tuple[Any, ...]:
-        """The fields that differ by row."""
-        return self.location, self.sharpness, self.below, self.inside
-
-    @property
-    def support(self) -> tuple[Array, Array]:
-        return Bend(0).support if self.view == NORMAL else self.link.box.support
-
-    def axis(self, xp: ModuleType = jnp) -> Any:
+    def coordinate(self) -> Numbers:
         """The location, as a parent of the tree."""
-        return 0.5 + 0.5 * self.location / xp.sqrt(1 + self.location**2)
+        return 0.5 + 0.5 * self.location / library(self.location).sqrt(1 + self.location**2)
 
-    def forward(self, y: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
-        return self.of_view(*self.link.view(self.view, y, xp), xp)
-
-    def of_view(self, h: Any, log_slope: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
+    def forward(self, y: Numbers, normal: Numbers = None) -> tuple[Numbers, Numbers]:
+        """The residual of what the link's `view` takes, and the log of the slope."""
+        h, log_slope = self.link.view(self.view, y, normal)
         z = (h - self.location) * self.sharpness
-        share, log_density = logistic(z, self.link.weight, xp, self.sharpness / self.inside)
-        return clip((share - self.below) / self.inside, 0, 1, xp), log_slope + log_density
+        share, log_density = logistic(z, self.link.weight, self.link.power, self.sharpness * self.stretch)
+        return clip((share - self.below) * self.stretch, 0.0, 1.0), log_slope + log_density
 
-    def inverse(self, rest: Array) -> Array:
-        share, weight = jnp.clip(self.below + rest * self.inside, 1 - LAST, LAST), self.link.weight
-        z = jnp.sinh(weight * jnp.log(share / (1 - share))) / weight
-        low, high = self.link.least, self.link.greatest
-        return self.link.unview(self.view, jnp.clip(self.location + z / self.sharpness, low, high))
+    def inverse(self, residual: Numbers) -> Numbers:
+        xp, link = library(residual), self.link
+        share = clip(self.below + residual / self.stretch, 1 - LAST, LAST)
+        z = xp.sinh(link.weight * xp.log(share / (1 - share))) * link.power
+        return link.unview(self.view, clip(self.location + z / self.sharpness, link.least, link.greatest))

@@ -1,7 +1,7 @@
 """A column's learned scale: a piecewise linear map onto [0, 1] that is close to the column's cdf.
 
 Beyond the last knot on an open side, a tail has `mass * r**3` left at the distance `d`, where
-`r = reach / (reach + d)`. This is the host's form of it, and `scoring/ruler.py` has the kernels.
+`r = reach / (reach + d)`. This is the host's form of it, and `packed_scale.py` has the scored one.
 """
 
 from dataclasses import dataclass
@@ -44,13 +44,8 @@ class Scale:
         scale = Scale(**arrays)
         check_sums(scale.masses, scale.masses.sum(dtype=np.float64), "masses")
         sizes = np.concatenate([scale.widths, scale.reach, scale.views[1:]])
-        sound = (
-            2 <= count <= MAX_KNOTS
-            and (sizes > 1e-37).all()
-            and (sizes < 1e37).all()
-            and scale.views[2] < 0.5
-        )
-        require(sound and (scale.masses[1:-1] > 0).all(), "a scale does not rise")
+        sound = 2 <= count <= MAX_KNOTS and ((sizes > 1e-37) & (sizes < 1e37)).all()
+        require(sound and scale.views[2] < 0.5 and (scale.masses[1:-1] > 0).all(), "a scale does not rise")
         return scale
 
     @cached_property
@@ -73,10 +68,6 @@ class Scale:
         running = np.cumsum(self.masses, dtype=np.float64)
         return running[:-1] / running[-1]
 
-    def piece(self, x: np.ndarray) -> np.ndarray:
-        """The knot at or before each value: -1 in the lower tail, and the last one in the upper."""
-        return np.searchsorted(self.knots.astype(np.float64), x, "right") - 1
-
     def forward(self, x: np.ndarray) -> np.ndarray:
         low, high = self.knots[[0, -1]].astype(np.float64)
         below, above = (
@@ -89,7 +80,8 @@ class Scale:
 
     def log_slope(self, x: np.ndarray) -> np.ndarray:
         """Of the piece that holds each value, or of the nearest one."""
-        return np.log(self.masses[1:-1] / self.widths)[self.piece(x).clip(0, len(self.knots) - 2)]
+        piece = np.searchsorted(self.knots[1:-1].astype(np.float64), x, "right")
+        return np.log(self.masses[1:-1] / self.widths)[piece]
 
     def inverse(self, u: np.ndarray) -> np.ndarray:
         """Always finite."""

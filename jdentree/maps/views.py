@@ -1,24 +1,38 @@
 """Three views of a continuous column, in each of which a relation may be a straight line."""
 
 from functools import reduce
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from jdentree.runtime.arrays import clip
+from jdentree.runtime.arrays import Numbers, clip, library
 
-VALUE, SOFT, NORMAL = range(3)
+VALUE, SOFT, NORMAL, PLACE = range(4)  # the fields of `Scaled` that a child may read
 
 SAMPLE_ROWS = 4000  # enough to choose an asinh
 
 
-def asinh(t: Any, xp: ModuleType = jnp) -> Any:
+class Scaled(NamedTuple):
+    """Cells in each view, their places, and the log of the scale's slope, which is zero for a missing one."""
+
+    value: Numbers  # centred
+    soft: Numbers
+    normal: Numbers
+    place: Numbers  # in [0, 1]
+    log_slope: Numbers
+
+    @staticmethod
+    def plain(x: Numbers) -> "Scaled":
+        """For a column without a scale."""
+        return Scaled(x, x, x, x, library(x).zeros_like(x))
+
+
+def asinh(t: Numbers) -> Numbers:
     """XLA's own is several times slower."""
-    side = xp.where(t < 0, -1, 1)
-    return side * xp.log(side * t + xp.sqrt(1 + t * t))
+    xp = library(t)
+    sign = xp.where(t < 0, np.float32(-1), np.float32(1))
+    return sign * xp.log(sign * t + xp.sqrt(1 + t * t))
 
 
 def _probit_series() -> np.ndarray:
@@ -39,20 +53,20 @@ def _probit_series() -> np.ndarray:
 _SERIES = _probit_series().tolist()
 
 
-def probit(p: Any, xp: ModuleType = jnp) -> Any:
+def probit(p: Numbers) -> Numbers:
     """XLA's own is three times slower."""
-    if xp is np:
+    if (xp := library(p)) is np and np.result_type(p) == np.float64:
         return ndtri(p)
-    root = jnp.sqrt(4 - jnp.log(4 * p * (1 - p))) - 3.2
+    root = xp.sqrt(4 - xp.log(4 * p * (1 - p))) - 3.2
     return (2 * p - 1) * reduce(lambda total, coefficient: total * root + coefficient, _SERIES[::-1])
 
 
 class Views(NamedTuple):
     """The value itself; a soft logarithm of it; and the normal score of its place."""
 
-    centre: Any  # of the asinh
-    width: Any
-    margin: Any  # the share of the normal distribution that is left off each end
+    centre: Numbers  # of the asinh
+    width: Numbers
+    margin: Numbers  # the share of the normal distribution that is left off each end
 
     @staticmethod
     def of(x: np.ndarray) -> "Views":
@@ -68,11 +82,11 @@ class Views(NamedTuple):
                 return Views(0.0, sample.min() / 30, margin)
         return Views(np.median(sample) + centre[best] * spread, width[best] * spread, margin)
 
-    def soft(self, x: Any, xp: ModuleType = jnp) -> Any:
-        return asinh(clip(x - self.centre, -1e15 * self.width, 1e15 * self.width, xp) / self.width, xp)
+    def soft(self, x: Numbers) -> Numbers:
+        return asinh(clip(x - self.centre, -1e15 * self.width, 1e15 * self.width) / self.width)
 
-    def normal(self, place: Any, xp: ModuleType = jnp) -> Any:
-        return probit(self.margin + (1 - 2 * self.margin) * place, xp)
+    def normal(self, place: Numbers) -> Numbers:
+        return probit(self.margin + (1 - 2 * self.margin) * place)
 
 
 def asinh_candidates(v: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -1,14 +1,13 @@
 """Pictures that hold a model against real rows."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import jax
 import numpy as np
 from matplotlib.axes import Axes
 
 from jdentree.conditional import Conditional
-from jdentree.export.arcs import columns_of, conditionals, encoded
+from jdentree.export.arcs import by_target, encoded
 from jdentree.model import parts_of
 from jdentree.network import Network
 from jdentree.plot.axes import DATA, MODEL, canvas, label_axis, plain
@@ -29,11 +28,9 @@ def _noisy(columns: Columns, rows: np.ndarray) -> np.ndarray:
     return np.column_stack(list(dequantised(columns, rows, 0))) + columns.shift
 
 
-def _reliability(model: Conditional, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Probabilities that the model states, and how often their events occur in [parents, target]."""
+def _reliability(model: Conditional, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Probabilities that the model states, and how often their events occur in [inputs, target]."""
     whole = parts_of(model).columns
-    rows = np.full((len(used), len(whole)), np.nan)
-    rows[:, [*parts_of(model).graph[0], -1]] = used
     rows = _noisy(whole, rows[~np.isnan(rows[:, -1])])
     if not len(rows):
         raise ValueError(f"`table` has no values of {model.target!r}")
@@ -62,8 +59,7 @@ def calibration(model: Network | Conditional, table: Rows, *, ax: Axes | None = 
     Returns:
         The Axes.
     """
-    children = conditionals(model)
-    curves = [_reliability(child, encoded(model, table, columns_of(child))) for child in children]
+    children, curves = zip(*((c, _reliability(c, rows)) for c, rows in by_target(model, table)), strict=True)
     ax = canvas(ax, (4.8, 4.6))
     ax.plot([0, 1], [0, 1], color="grey", lw=0.8, ls="--")
     worst = np.argsort([-np.abs(stated - seen).max() for stated, seen in curves])
@@ -103,45 +99,29 @@ def samples(
     """
     if not isinstance(model, Network):
         raise TypeError(f"expected a Network, not {type(model).__name__}")
-    single = isinstance(columns, Hashable) and columns in model.schema.names
-    names: list[Any] = [columns] if single else as_names(columns, "`columns`")
+    one_name = isinstance(columns, Hashable) and columns in model.schema.names
+    names = as_names([columns] if one_name else columns, "`columns`")
     if len(names) not in (1, 2):
         raise ValueError(f"`columns` must name one column or two, not {len(names)}")
-    places = [parts_of(model).columns.place(name) for name in names]
-    shown = parts_of(model).columns.select(places)
+    shown = parts_of(model).columns.select(map(parts_of(model).columns.place, names))
     real = _noisy(shown, encoded(model, table, names))
     if not len(real := real[np.isfinite(real).all(axis=1)]):
         raise ValueError("`table` has no rows in which these columns are present")
     count = _DRAWS if len(names) == 1 else min(len(real), _POINTS)
-    drawn = np.asarray(model.sample(jax.random.key(0), count))[:, places]
+    drawn = encoded(model, model.sample(jax.random.key(0), count), names)
     limits, ax = list(map(_range, shown, real.T)), canvas(ax)
     labels = np.array([isinstance(column, Discrete) for column in shown])
     for rows, colour, name in ((real, DATA, "real"), (drawn, MODEL, "sampled")):
         if len(names) == 1:
             bins = round(limits[0][1] + 0.5) if labels[0] else int(np.clip(len(real) ** 0.5, 10, 80))
             counts, edges = np.histogram(rows, bins, limits[0])
-            ax.stairs(
-                counts / len(rows),
-                edges,
-                color=colour,
-                label=name,
-                fill=rows is real,
-                alpha=1 - 0.6 * (rows is real),
-                lw=1.5,
-            )
+            shares, alpha = counts / len(rows), 0.4 if rows is real else 1
+            ax.stairs(shares, edges, color=colour, label=name, fill=rows is real, alpha=alpha, lw=1.5)
             ax.set_ylabel("share of rows")
         else:
             jitter = np.random.default_rng(0).uniform(0.02, 0.4, (count, 2)) * (-1 if rows is real else 1)
             x, y = (rows[:count] + labels * jitter).T
-            ax.scatter(
-                x,
-                y,
-                s=np.clip(4000 / count, 3, 16),
-                color=colour,
-                alpha=0.5,
-                lw=0,
-                label=name,
-            )
+            ax.scatter(x, y, s=np.clip(4000 / count, 3, 16), color=colour, alpha=0.5, lw=0, label=name)
     ax.set(**dict(zip(("xlim", "ylim"), limits, strict=False)))
     for axis, column in zip((ax.xaxis, ax.yaxis), shown, strict=False):
         label_axis(axis, column)

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,7 +11,6 @@ from matplotlib.colors import PowerNorm
 from jdentree.conditional import Conditional, given_array
 from jdentree.export.shape import Shape, require_conditional, typical_row
 from jdentree.model import parts_of
-from jdentree.models.params import with_scorer
 from jdentree.plot.axes import DATA, MODEL, canvas, label_axis
 from jdentree.runtime.arrays import Values
 from jdentree.runtime.messages import listed
@@ -50,10 +48,8 @@ def _draw_cells(ax: Axes, model: Conditional, parent: Column, row: np.ndarray) -
     shape = Shape.of(model)
     axis = next((a for a, column in enumerate(shape.axes) if column.name == parent.name), None)
     across, up = shape.outlines(axis, dict(zip(model.inputs, row, strict=True))).T
-    x, y = (
-        _spans(shape, axis, across, _edges(parent)),
-        _spans(shape, shape.target, up, _edges(parts_of(model).target)),
-    )
+    x = _spans(shape, axis, across, _edges(parent))
+    y = _spans(shape, shape.target, up, _edges(parts_of(model).target))
     corners = np.stack([x[[0, 1, 1, 0]].T, y[[0, 0, 1, 1]].T], axis=-1)
     outlines = PolyCollection(
         list(corners), facecolors="none", edgecolors="white", linewidths=0.4, alpha=0.45
@@ -63,10 +59,9 @@ def _draw_cells(ax: Axes, model: Conditional, parent: Column, row: np.ndarray) -
 
 def _draw_trend(ax: Axes, model: Conditional, rows: np.ndarray, along: int) -> None:
     """The median and the 90% interval of the trend alone, which is the model with a uniform tree."""
-    parts = parts_of(model)
-    scorer: Any = parts.factors[0].scorer
-    flat = replace(scorer, tree=replace(scorer.tree, uniform=np.float32(1)))
-    alone = Conditional(replace(parts, factors=(with_scorer(parts.factors[0], flat),)))
+    (factor,) = parts_of(model).factors
+    uniform = replace(factor, structure=replace(factor.structure, uniform=1.0))
+    alone = Conditional(parts_of(model).with_factors([uniform]))
     for q, style in ((0.05, ":"), (0.5, "-"), (0.95, ":")):
         ax.plot(rows[:, along], alone.quantile(q, rows), style, color="white", lw=0.8, alpha=0.7)
 
@@ -116,17 +111,12 @@ def heatmap(
         values, name = np.diff(np.asarray(model.cdf(up[:, None], rows)), axis=0) / (up[1] - up[0]), "density"
     ax, top = canvas(ax), max(np.quantile(values, 0.998), values.max() / 20)
     extent = across[0], across[-1], up[0], up[-1]
+    norm = PowerNorm(0.5, 0, top)
     image = ax.imshow(
-        values.clip(0),
-        "magma",
-        PowerNorm(0.5, 0, top),
-        aspect="auto",
-        origin="lower",
-        extent=extent,
-        interpolation="nearest",
+        values.clip(0), "magma", norm, aspect="auto", origin="lower", extent=extent, interpolation="nearest"
     )
     ax.figure.colorbar(image, ax=ax, label=name)
-    if cells and not parts_of(model).factors[0].on_trend:
+    if cells and not parts_of(model).factors[0].structure.on_trend:
         _draw_cells(ax, model, columns[along], row)
     elif cells and isinstance(target, Continuous):
         _draw_trend(ax, model, rows, along)
@@ -140,10 +130,8 @@ def _curve(ax: Axes, model: Conditional, row: np.ndarray, observed: float) -> No
     first, low, high, last = np.asarray(model.quantile(np.array([0.003, 0.05, 0.95, 0.997]), row), float)
     first, last = np.fmin(first, observed), np.fmax(last, observed)
     edges = np.linspace(1.04 * first - 0.04 * last, 1.04 * last - 0.04 * first, 2 * _PIXELS + 1)
-    y, height = (
-        (edges[1:] + edges[:-1]) / 2,
-        np.diff(np.asarray(model.cdf(edges, row))).clip(0) / np.diff(edges),
-    )
+    y = (edges[1:] + edges[:-1]) / 2
+    height = np.diff(np.asarray(model.cdf(edges, row))).clip(0) / np.diff(edges)
     ax.plot(y, height, color=MODEL, label="predicted")
     ax.fill_between(
         y, height, where=(y >= low) & (y <= high), color=MODEL, alpha=0.2, lw=0, label="90% interval"

@@ -9,13 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from jdentree.conditional import Conditional
-from jdentree.export.arcs import Edge, columns_of, conditionals, edges, weights
+from jdentree.export.arcs import Edge, columns_of, edges, weights
 from jdentree.network import Network
 from jdentree.plot.axes import MODEL, canvas, plain
 from jdentree.runtime.arguments import check_count
 from jdentree.tables.frames import Rows
 
 Places = dict[Hashable, tuple[float, int]]
+Style = dict[str, Any]  # keywords for matplotlib
 
 _BENDS = (0, 0.12, -0.12, 0.25, -0.25, 0.4, -0.4)
 _LAYER_INCHES = 0.75
@@ -53,10 +54,10 @@ def _strongest(arcs: list[Edge], most: int | None) -> list[Edge]:
     by_child: dict[Hashable, list[Edge]] = {}
     for arc in sorted(arcs, key=lambda arc: -arc[2]["strength"]):
         by_child.setdefault(arc[1], []).append(arc)
-    return [arc for own in by_child.values() for arc in own[:most]]
+    return [arc for incoming in by_child.values() for arc in incoming[:most]]
 
 
-def _style(weight: float) -> dict[str, Any]:
+def _style(weight: float) -> Style:
     return {"linewidth": 0.5 + 3 * weight, "color": str(0.7 - 0.55 * weight)}
 
 
@@ -80,14 +81,11 @@ def graph(
         The Axes.
     """
     check_count("strongest", strongest, 1, optional=True)
-    first, measured = conditionals(model)[0], table is not None or isinstance(model, Network)
-    every = (
-        edges(model, table)
-        if measured
-        else [(name, first.target, {"strength": 1e-4}) for name in first.parents]
-    )
+    names, measured = columns_of(model), table is not None or isinstance(model, Network)
+    alike = [(name, names[-1], {"strength": 1e-4}) for name in names[:-1]]
+    every = edges(model, table) if measured else alike
     arcs = _strongest(every, strongest if measured else None)
-    places = _places({name: [arc[0] for arc in arcs if arc[1] == name] for name in columns_of(model)})
+    places = _places({name: [arc[0] for arc in arcs if arc[1] == name] for name in names})
     layers = [layer for _, layer in places.values()]
     width = max(6, 1.6 * max(map(layers.count, layers)))
     ax = canvas(ax, (width, 1.5 + _LAYER_INCHES * max(layers)))
@@ -105,7 +103,7 @@ def graph(
         top, hidden = max(1e-3, *(arc[2]["strength"] for arc in arcs)), len(every) - len(arcs)
         keys = [Line2D([], [], label=f"{top * weight**2:.2g}", **_style(weight)) for weight in (1, 0.5, 0.15)]
         title = "nats lost if the parent is shuffled" + f"; {hidden} weaker arcs not drawn" * bool(hidden)
-        where: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 3}
+        where: Style = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 3}
         ax.legend(handles=keys, title=title, frameon=False, fontsize="small", title_fontsize="small", **where)
     ax.set(xlim=(0, 1), ylim=(max(layers) + 0.5, -0.5))
     ax.set_axis_off()

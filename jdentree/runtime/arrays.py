@@ -2,69 +2,109 @@
 
 import math
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+import scipy.special
 from jax import Array
 
 Values = np.ndarray | Array
 Arrays = dict[str, np.ndarray]
 """A fitted conditional as named plain arrays: what growing emits, files hold and scorers are packed from."""
 
+if TYPE_CHECKING:
+    Numbers: TypeAlias = Any  # the stubs of NumPy and JAX do not agree on what arithmetic gives
+else:
+    Numbers = Values | float
+"""An array or a scalar in code that is written once, and runs on NumPy or on JAX by what it is given."""
+
+T = TypeVar("T")
+
 FARTHEST = 1e38  # larger finite values are brought here, since float32 would make them infinite
 
 
-class Shelf(NamedTuple):
-    """One of many tables that lie end to end, so that taking it copies nothing."""
+def library(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of them is a JAX array, and else NumPy."""
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return jnp
+    return np
 
-    whole: Array
-    start: Array
+
+def special(array: Numbers) -> ModuleType:
+    return scipy.special if library(array) is np else jax.scipy.special
 
 
-def take(table: Array | Shelf, index: Array | tuple[Array, ...]) -> Array:
+def take(table: Numbers, index: Numbers) -> Numbers:
     """`table[index]` for indices known to be valid; checking them would double the cost."""
-    if isinstance(table, Shelf):
-        first, *others = index if isinstance(index, tuple) else (index,)
-        return take(table.whole, (first + table.start, *others))
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    if library(table, index) is np:
+        return table.take(index, axis=0, mode="clip")
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def clip(x: Any, low: Any, high: Any, xp: ModuleType = jnp) -> Any:
+def clip(x: Numbers, low: Numbers, high: Numbers) -> Numbers:
     """Two instructions on a CPU, where JAX's own takes eight. The gradient on a border is whole."""
-    if xp is np:
-        return np.clip(x, low, high)
+    if library(x, low, high) is np:
+        return np.minimum(np.maximum(x, low), high)
     x = jnp.where(x < low, low, x)
     return jnp.where(x > high, high, x)
 
 
-def padded(array: np.ndarray, size: int) -> Any:
-    """`array` with zeros appended up to `size` on its first axis."""
-    if len(array) == size:
+def matmul(a: Numbers, b: Numbers) -> Numbers:
+    """In full float32 on every device."""
+    return a @ b if library(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
+def leading(vector: Numbers, like: Numbers) -> Numbers:
+    """`vector` on a new axis, before those of `like`."""
+    return vector.reshape(-1, *[1] * like.ndim)
+
+
+def search(rising: Numbers, values: Numbers) -> Numbers:
+    """`searchsorted` on the last axis of both: how many entries are under each value."""
+    xp, count = library(rising, values), rising.shape[-1]
+    found = xp.zeros_like(values, np.int32)
+    for bit in reversed(range(count.bit_length())):
+        ahead = xp.minimum(found + 2**bit, count)
+        found = xp.where(xp.take_along_axis(rising, ahead - 1, axis=-1) < values, ahead, found)
+    return found
+
+
+def is_code(x: Numbers, levels: Numbers) -> Numbers:
+    """Whether each number is the code of one of so many labels."""
+    return (x >= 0) & (x < levels) & (x == library(x).floor(x))
+
+
+def padded(array: Numbers, *shape: int) -> Numbers:
+    """`array` with zeros appended up to these sizes on its first axes."""
+    shape = (*shape, *array.shape[len(shape) :])
+    if array.shape == shape:
         return array
-    result = np.zeros((size, *array.shape[1:]), array.dtype)
-    result[: len(array)] = array
+    if library(array) is jnp:
+        return jnp.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
+    result = np.zeros(shape, array.dtype)
+    result[tuple(map(slice, array.shape))] = array
     return result
 
 
 def room_for(count: int, least: int, growth: int = 2) -> int:
-    """Arrays are padded to a few sizes, so that columns and models share kernels."""
+    """Arrays are padded to a few sizes, so that columns and models share programs."""
     while least < count:
         least *= growth
     return least
 
 
-def is_traced(array: object) -> bool:
-    return isinstance(array, jax.core.Tracer)
+def is_traced(tree: object) -> bool:
+    """Whether any array of a pytree is traced."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def in_trace(tree: object) -> bool:
-    """Whether kernels on this pytree would be traced: through one of its arrays, or by the caller's jit."""
-    return any(map(is_traced, [_probe(), *jax.tree.leaves(tree)]))
-
-
-_probe = jax.jit(lambda: jnp.zeros((), bool))
+def fixed(tree: T) -> T:
+    """Without gradients."""
+    return jax.lax.stop_gradient(tree) if not isinstance(tree, np.ndarray) and is_traced(tree) else tree
 
 
 def on_host(array: Values) -> np.ndarray | None:
@@ -77,14 +117,13 @@ def on_host(array: Values) -> np.ndarray | None:
 
 
 def eager_rows(rows: Values, tree: object) -> np.ndarray | None:
-    """The rows' values if they are on the host and kernels on this pytree would run at once, or else None."""
-    host = on_host(rows)
-    return None if host is None or in_trace(tree) else host
+    """The rows' values if they are on the host and nothing in this pytree is traced, or else None."""
+    return None if is_traced(tree) else on_host(rows)
 
 
-def readable(array: Any) -> Any:
-    """In NumPy unless it is traced, so that reshaping it compiles nothing."""
-    return array if is_traced(array) else np.asarray(array)
+def readable(array: Numbers) -> Numbers:
+    """In NumPy unless it is traced, so that working on it compiles nothing."""
+    return array if isinstance(array, jax.core.Tracer) else np.asarray(array)
 
 
 def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
@@ -94,13 +133,8 @@ def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
     return raw[start : start + math.prod(shape)].reshape(shape)
 
 
-_put_one = jax.jit(lambda x: x)  # a third of the time of `device_put`, but compiled for each shape
-
-
 def as_result(array: Values) -> Array:
-    if isinstance(array, jax.Array):
-        return array
-    return _put_one(array) if np.shape(array) == (1,) else jax.device_put(array, may_alias=True)
+    return array if isinstance(array, jax.Array) else jax.device_put(array, may_alias=True)
 
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
@@ -112,6 +146,14 @@ def run_places(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For runs of these sizes laid end to end, each element's run and its place within it."""
     run = np.repeat(np.arange(len(sizes)), sizes)
     return run, np.arange(len(run)) - starts_of(sizes)[run]
+
+
+def running_totals(values: Numbers, sizes: np.ndarray) -> Numbers:
+    """Cumulative sums within runs of these sizes. One sum over all runs would lose the small values."""
+    place, xp = run_places(sizes)[1], library(values)
+    for step in 1 << np.arange(int(sizes.max() - 1).bit_length()):
+        values = values + xp.where(place >= step, xp.roll(values, int(step)), 0)
+    return values
 
 
 def runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

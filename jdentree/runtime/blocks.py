@@ -1,8 +1,12 @@
-"""Runs a function of columns over any number of rows, wherever they are: host, device, mesh or trace."""
+"""Runs a function of a block of rows over any number of rows, wherever they are: host, device, mesh or trace.
+
+This is the one place that chooses between NumPy and JAX.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Annotated, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,75 +14,105 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jdentree.runtime.arrays import FARTHEST, Values, aligned_empty, in_trace, on_host
-from jdentree.runtime.forms import apart, by_platform, form, is_for_cpu
+from jdentree.runtime.arrays import FARTHEST, Numbers, Values, aligned_empty, is_traced, on_host
+from jdentree.runtime.forms import form, is_for_cpu
 from jdentree.runtime.workers import device_of, in_threads
 
-Vectors = tuple[Array, ...]  # one for each column, with an entry for each row
-Block = Callable[[Any], Sequence[Array] | Array]
-"""From float32 [columns, rows] to outputs with an entry for each row. It must be a `Partial`."""
+Block = Annotated[Numbers, "columns rows"]  # float32
+Vectors = Sequence[np.ndarray] | np.ndarray
 
-# The rows of a table's blocks, by whether they are for a CPU
-_SIZES = {True: (128, 8192), False: (256, 4096, 2**16, 2**18)}
-_TRACED_ROWS = {True: 2**16, False: 2**22}  # the most in a block under jit
-_BYTES = {True: 2**27, False: 2**30}  # of a block's temporaries
-_LEAST_ROWS = 16
+NUMPY_CELLS = 2**18  # NumPy scores this many in about a tenth of the time that compiling takes
+
+_NUMPY_BYTES = 2**23  # of a block's temporaries, which should stay in cache
+_NUMPY_ROWS = 8  # blocks are multiples of this, so that a row's sums do not depend on how many come with it
+# The rest are by whether they are for a CPU.
+_SIZES = {True: (128, 8192), False: (256, 4096, 2**16, 2**18)}  # of a table's blocks
+_TRACED_ROWS = {
+    True: 2**14,
+    False: 2**22,
+}  # the most in a block under jit
+_BYTES = {True: 2**27, False: 2**30}
 _EVEN = 1024  # blocks are multiples of this; XLA does not vectorise loops that it splits unevenly over cores
 
 
-def _most_rows(function: Block, cpu: bool) -> int:
-    """How many rows fit the budget. A CPU takes scorers in turn, and an accelerator takes them together."""
-    nodes = jax.tree.leaves(function, is_leaf=lambda node: hasattr(node, "row_bytes"))
-    with form(cpu):
-        sizes = [1, *(node.row_bytes for node in nodes if hasattr(node, "row_bytes"))]
-    return max(_BYTES[cpu] // (max(sizes) if cpu else sum(sizes)), _LEAST_ROWS)
+class Operand(Protocol):
+    """A pytree of all that a function needs but the rows. Programs are shared by operands of like shapes."""
+
+    def row_bytes(self, together: bool) -> int:
+        """About how much memory a row needs, if a table's columns are worked on together, or else in turn."""
+
+    @property
+    def on_numpy(self) -> bool:
+        """Whether it can run on NumPy."""
 
 
-def block_rows(function: Block, count: int, cpu: bool) -> int:
-    """One of a few sizes near `count`, so that tables of any length share their compiled kernels."""
+T = TypeVar("T", bound=Operand)
+Function = Callable[[T, Block], Annotated[Numbers, "outputs rows"]]  # jit knows it by its hash
+
+
+def _most_rows(operand: Operand, cpu: bool) -> int:
+    return max(_BYTES[cpu] // operand.row_bytes(together=not cpu), 16)
+
+
+def _numpy_rows(operand: Operand) -> int:
+    """Few enough to stay in cache, but enough to outweigh the cost of NumPy's calls."""
+    size = operand.row_bytes(together=True)
+    return max(_NUMPY_BYTES // size, min(_BYTES[True] // size, 2048), _NUMPY_ROWS)
+
+
+def block_rows(operand: Operand, count: int, cpu: bool) -> int:
+    """One of a few sizes near `count`, so that tables of any length share their programs."""
     size = next((size for size in _SIZES[cpu] if count <= 4 * size), _SIZES[cpu][-1])
-    if cpu and count >= 2 * _TRACED_ROWS[cpu]:  # so long a table pays for kernels of its own
-        size = _TRACED_ROWS[cpu]
-    return size if size == _SIZES[cpu][0] else min(size, 1 << _most_rows(function, cpu).bit_length() - 1)
+    return min(size, 1 << _most_rows(operand, cpu).bit_length() - 1)
 
 
-def single(columns: Sequence[np.ndarray] | np.ndarray, first: int, size: int) -> np.ndarray:
-    """The rows from `first` on, as float32 columns of length `size`."""
-    block, count = aligned_empty((len(columns), size)), min(len(columns[0]) - first, size)
-    block[:, count:] = 0
+def as_block(columns: Vectors, first: int, size: int, height: int = 0) -> np.ndarray:
+    """The rows from `first` on, padded with zeros to [height, size]. A finite value stays finite."""
+    block, count = aligned_empty((height or len(columns), size)), min(len(columns[0]) - first, size)
+    block[len(columns) :], block[:, count:], used = 0, 0, block[: len(columns), :count]
     with np.errstate(over="ignore"):
         if isinstance(columns, np.ndarray):
-            block[:, :count] = columns[:, first : first + count]
+            used[:] = columns[:, first : first + count]
         else:
-            np.stack([x[first : first + count] for x in columns], out=block[:, :count])
-    if columns[0].itemsize > 4 and (np.abs(block) > FARTHEST).any():
+            np.stack([x[first : first + count] for x in columns], out=used)
+    if columns[0].itemsize > 4 and (np.abs(used) > FARTHEST).any():
         wide = np.stack([x[first : first + count] for x in columns])
-        block[:, :count] = np.where(np.isinf(wide), wide, np.clip(wide, -FARTHEST, FARTHEST))
+        used[:] = np.where(np.isinf(wide), wide, np.clip(wide, -FARTHEST, FARTHEST))
     return block
 
 
-def on_host_columns(function: Block, columns: Sequence[np.ndarray] | np.ndarray, size: int = 0) -> np.ndarray:
-    """[outputs, rows, ...]. Nothing may be traced."""
-    count, cpu = len(columns[0]), device_of(function).platform == "cpu"
-    size = size or block_rows(function, count, cpu)
+@partial(jax.jit, static_argnums=0)
+def compiled(function: Function[T], operand: T, block: Block) -> Array:
+    return function(operand, block)
 
-    def run(first: int) -> Any:
-        found = function(single(columns, first, size))
-        return np.asarray(found) if isinstance(found, jax.Array) else found
 
-    def keep(first: int, parts: Sequence[Array]) -> None:
-        if isinstance(parts, np.ndarray):
-            result[:, first : first + size] = parts[:, : count - first]
-            return
-        for own, part in zip(result, parts, strict=True):
-            own[first : first + size] = np.asarray(part)[: count - first]
+def on_host_columns(
+    function: Function[T], operand: T, columns: Vectors, cells: int, height: int = 0
+) -> np.ndarray:
+    """[outputs, rows]. If the job that this is a part of has few `cells`, a CPU compiles nothing for it."""
+    count, cpu = len(columns[0]), device_of(operand).platform == "cpu"
+    if on_numpy := cpu and cells <= NUMPY_CELLS and operand.on_numpy:
+        operand, blocks = jax.tree.map(np.asarray, operand), count // _numpy_rows(operand) + 1
+        size = max(-(-count // (blocks * _NUMPY_ROWS)), 1) * _NUMPY_ROWS
+    else:
+        size = block_rows(operand, count if cells <= NUMPY_CELLS else max(count, _SIZES[True][-1]), cpu)
 
-    with form(cpu):
-        head = run(0)
-        result = aligned_empty((len(head), count, *head[0].shape[1:]))
-        keep(0, head)
-        if count > size:
-            list(in_threads(lambda first: keep(first, run(first)), range(size, count, size)))
+    def run(first: int) -> np.ndarray:
+        block = as_block(columns, first, size, height)
+        if on_numpy:
+            with np.errstate(all="ignore"):
+                return function(operand, block)[:, : count - first]
+        with form(cpu):
+            return np.asarray(compiled(function, operand, block))[:, : count - first]
+
+    # A new thread is also outside any trace that the caller is in.
+    head = run(0) if on_numpy else next(in_threads(run, [0], apart=True))
+    result = aligned_empty((len(head), count))
+    result[:, :size] = head
+    for _ in in_threads(
+        lambda i: np.copyto(result[:, i : i + size], run(i)), range(size, count, size), apart=True
+    ):
+        pass
     return result
 
 
@@ -95,48 +129,40 @@ def in_blocks(work: Callable[[Array], Array], rows: Array, most: int) -> Array:
     return result.reshape(blocks * size, *result.shape[1 + (blocks > 1) :])[:count]
 
 
-def _local_blocks(function: Block, rows: Array, whole: bool = False) -> Array:
+def _on_local_rows(function: Function[T], operand: T, rows: Array, whole: bool = False) -> Array:
     batch = rows.shape[:-1]
     rows = rows.reshape(math.prod(batch), rows.shape[-1]).astype(jnp.float32)
 
     def work(block: Array) -> Array:
-        # Flat, or XLA's CPU compiler would keep a row's cells adjacent in every matrix made from these.
-        columns = block.T if whole or not is_for_cpu() else apart(block.T.ravel).reshape(block.shape[::-1])
-        found = function(columns)
-        return found.T if isinstance(found, jax.Array) else jnp.stack(found, axis=1)
+        return function(*jax.lax.optimization_barrier((operand, block.T))).T
 
-    def run() -> Array:
-        cpu = is_for_cpu()
-        return (
-            work(rows) if whole else in_blocks(work, rows, min(_TRACED_ROWS[cpu], _most_rows(function, cpu)))
-        )
-
-    result = by_platform(run)
-    return result.reshape(*batch, *result.shape[1:])
+    cpu = is_for_cpu()
+    result = work(rows) if whole else in_blocks(work, rows, min(_TRACED_ROWS[cpu], _most_rows(operand, cpu)))
+    return result.reshape(*batch, result.shape[1])
 
 
-@jax.jit
-def _device_blocks(function: Block, rows: Array) -> Array:
-    """Sharded rows are scored where they lie. Cutting them into blocks first would gather them."""
-    sharding = jax.typeof(rows).sharding
+@partial(jax.jit, static_argnums=0)
+def _on_device_rows(function: Function[T], operand: T, rows: Array) -> Array:
+    """Sharded rows are worked on where they lie. Cutting them into blocks first would gather them."""
+    sharding, local = jax.typeof(rows).sharding, partial(_on_local_rows, function)
     if not sharding.mesh.explicit_axes:
-        return _local_blocks(function, rows, whole=bool(sharding.mesh.auto_axes))
-    spec = PartitionSpec(*tuple(sharding.spec)[: rows.ndim - 1])
-    specs: dict[str, Any] = {"in_specs": (PartitionSpec(), spec), "out_specs": spec}
-    return jax.shard_map(_local_blocks, mesh=sharding.mesh, check_vma=False, **specs)(function, rows)
+        return local(operand, rows, whole=bool(sharding.mesh.auto_axes))
+    mesh, spec = sharding.mesh, PartitionSpec(*tuple(sharding.spec)[: rows.ndim - 1])
+    return jax.shard_map(local, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec, check_vma=False)(
+        operand, rows
+    )
 
 
-def over_rows(function: Block, rows: Values, size: int = 0) -> Values:
-    """Applies `function` to rows [..., columns], giving [..., outputs, ...].
+def over_rows(function: Function[T], operand: T, rows: Values, cells: int = 0) -> Values:
+    """From rows [..., columns] to [..., outputs], in NumPy if they are on the host and nothing is traced.
 
-    The result is a NumPy array if the rows were on the host and nothing was traced.
+    `cells` is the size of the whole job, if these rows are just a part. It decides whether compiling pays.
     """
     if (host := on_host(rows)) is None:
-        return _device_blocks(function, rows)
-    batch = host.shape[:-1]
-    columns = host.reshape(math.prod(batch), host.shape[-1]).T
-    if in_trace(function):
-        result = _device_blocks(function, single(columns, 0, columns.shape[1]).T)
+        return _on_device_rows(function, operand, rows)
+    columns = host.reshape(math.prod(host.shape[:-1]), host.shape[-1]).T
+    if is_traced(operand):
+        result = _on_device_rows(function, operand, as_block(columns, 0, columns.shape[1]).T)
     else:
-        result = on_host_columns(function, columns, size).swapaxes(0, 1)
-    return result.reshape(*batch, *result.shape[1:])
+        result = on_host_columns(function, operand, columns, max(cells, host.size)).T
+    return result.reshape(*host.shape[:-1], result.shape[1])

@@ -1,8 +1,8 @@
 """Errors and warnings that carry their cause as data, so that a caller can word the cure its own way."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from enum import Enum
-from typing import Any, Self
+from typing import Self
 
 
 class Cure(Enum):
@@ -23,15 +23,11 @@ class Fault(str):
 
     cause: str
     cures: tuple[Cure, ...]
-    column: Hashable  # None if no one column is at fault
 
-    def __new__(cls, cause: str, *cures: Cure, column: Hashable = None) -> Self:
+    def __new__(cls, cause: str, *cures: Cure) -> Self:
         fault = super().__new__(cls, _sentence(cause, [cure.value for cure in cures]))
-        fault.cause, fault.cures, fault.column = cause, cures, column
+        fault.cause, fault.cures = cause, cures
         return fault
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Fault, (self.cause, *self.cures), vars(self)
 
     def worded(self, words: Mapping[Cure, str]) -> str:
         """The message with other words for some cures."""

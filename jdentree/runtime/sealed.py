@@ -2,7 +2,7 @@
 
 import hashlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import FrozenInstanceError
 from functools import cached_property
 from typing import Any, TypeVar
@@ -11,6 +11,10 @@ from weakref import WeakValueDictionary
 import jax
 import numpy as np
 
+from jdentree.runtime.arrays import is_traced
+from jdentree.runtime.workers import in_threads
+
+T = TypeVar("T")
 S = TypeVar("S", bound="Sealed")
 _ALIVE: "WeakValueDictionary[bytes, _Structure]" = WeakValueDictionary()
 
@@ -54,7 +58,7 @@ class Sealed:
 
     def __init_subclass__(cls, *, name: str | None = None) -> None:
         if name is not None:
-            jax.tree_util.register_pytree_node(cls, lambda own: own._flat, cls._unflatten)
+            jax.tree_util.register_pytree_node(cls, lambda model: model._flat, cls._unflatten)
             jax.export.register_pytree_node_serialization(
                 cls,
                 serialized_name=name,
@@ -67,6 +71,14 @@ class Sealed:
 
     def __reduce__(self) -> tuple[type, tuple[Any]]:
         return type(self), (self._parts,)
+
+    def _kept(self, name: Hashable, make: Callable[[], T]) -> T:
+        """`make()`, which is kept for as long as the model is, unless the model is traced."""
+        if name not in (kept := self.__dict__.setdefault("_derived", {})):
+            if is_traced(self._flat[0]):
+                return make()
+            kept[name] = next(in_threads(lambda _: make(), [None], apart=True))  # outside the caller's trace
+        return kept[name]
 
     @cached_property
     def _flat(self) -> tuple[Sequence[Any], _Structure]:

@@ -1,88 +1,107 @@
-"""Many pytrees of one structure as one, and a function of each of them."""
+"""The arrays of many columns as one pytree, a stack, and picking some of its members again.
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import fields, is_dataclass, replace
-from types import ModuleType
-from typing import Any, TypeVar
+In a stack, small arrays gain a first axis of members, and each `Table` lies end to end with the others.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jdentree.runtime.arrays import Shelf, is_traced, starts_of
+from jdentree.runtime.arrays import Numbers, library, padded, room_for, starts_of, take
 from jdentree.runtime.forms import each
-from jdentree.runtime.pytree import Static, is_marked, pytree
+from jdentree.runtime.pytree import pytree
 
 T = TypeVar("T")
+R = TypeVar("R")
+
+_LEAST_ENTRIES = 2**12
+
+
+def _same_shape(arrays: Sequence[Numbers], first: int) -> list[Numbers]:
+    """Padded with zeros on each axis from `first` on."""
+    shape = list(map(max, zip(*(array.shape[first:] for array in arrays), strict=True)))
+    return [padded(array, *array.shape[:first], *shape) for array in arrays]
 
 
 @pytree
-class Whole:
-    """A pytree that stacks only with those of the same shapes, and whose tables are not shelved."""
+class Table:
+    """Entries that rows look up. An entry may be a vector, which then comes back on the first axis."""
 
-    structure: Static[Any]
-    leaves: tuple[Any, ...]
+    entries: Numbers
+    start: Numbers = np.int32(0)  # of each member's entries; None if indices count from the first member's
+
+    def __getitem__(self, index: Numbers) -> Numbers:
+        found = take(self.entries, index if self.start is None else self.start + index)
+        return found if self.entries.ndim == 1 else found.transpose(-1, *range(found.ndim - 1))
+
+    def at(self, index: Numbers, field: Numbers) -> Numbers:
+        """One number of each vector."""
+        return take(self.entries.ravel(), (self.start + index) * self.entries.shape[1] + field)
 
     @staticmethod
-    def of(tree: Any) -> "Whole":
-        leaves, structure = jax.tree.flatten(tree)
-        return Whole(structure, tuple(leaves))
-
-    @property
-    def key(self) -> Hashable:
-        return self.structure, tuple(map(np.shape, self.leaves))
-
-    @property
-    def tree(self) -> Any:
-        return jax.tree.unflatten(self.structure, self.leaves)
+    def stacked(tables: Sequence["Table"]) -> "Table":
+        parts = _same_shape([table.entries for table in tables], 1)
+        starts = starts_of(np.array(list(map(len, parts))))
+        starts = np.array(
+            [start + table.start for start, table in zip(starts, tables, strict=True)], np.int32
+        )
+        return Table(library(*parts).concatenate(parts), starts)
 
 
-def _padded(arrays: Sequence[Any], first: int) -> tuple[ModuleType, list[Any]]:
-    """With zeros, to one size on each axis from `first` on."""
-    xp = jnp if any(map(is_traced, arrays)) else np
-    shape = np.max([np.shape(array)[first:] for array in arrays], axis=0)
-
-    def pad(array: Any) -> Any:
-        spare = [0] * first + (shape - np.shape(array)[first:]).astype(int).tolist()
-        return xp.pad(array, [(0, size) for size in spare]) if any(spare) else xp.asarray(array)
-
-    return xp, list(map(pad, arrays))
+def _is_table(node: object) -> bool:
+    return isinstance(node, Table)
 
 
-def _shelved(*tables: Any) -> Shelf:
-    xp, parts = _padded(tables, 1)
-    return Shelf(xp.concatenate(parts), starts_of(np.array(list(map(len, parts)))).astype(np.int32))  # type: ignore[arg-type]
+def stack(members: Sequence[T]) -> T:
+    """Arrays are padded with zeros to one shape. A part with a method `stacked` joins its like by itself."""
+
+    def join(*parts: Numbers) -> Numbers:
+        if hasattr(parts[0], "stacked"):
+            return parts[0].stacked(parts)
+        return library(*parts).stack(_same_shape(parts, 0))
+
+    return jax.tree.map(join, *members, is_leaf=lambda node: hasattr(node, "stacked"))
 
 
-def stack(members: Sequence[Any]) -> Any:
-    """Arrays gain a first axis, and tables are shelved. A static number is a bound, and takes the largest."""
-    first: Any = members[0]
-    if isinstance(first, tuple):
-        parts = (stack(own) for own in zip(*members, strict=True))
-        return getattr(first, "_make", tuple)(parts)
-    if first is None:
-        return first
-    if not is_dataclass(first):
-        xp, arrays = _padded(members, 0)
-        return xp.stack(arrays)
-    found = {}
-    for field in fields(first):
-        own = [getattr(member, field.name) for member in members]
-        if is_marked(field, "static"):
-            found[field.name] = max(own) if isinstance(own[0], int) else own[0]
-        else:
-            found[field.name] = jax.tree.map(_shelved, *own) if is_marked(field, "shelved") else stack(own)
-    return replace(first, **found)  # type: ignore[type-var]
+def with_room(tree: T) -> T:
+    """With each table padded to one of a few lengths, so that models share programs."""
+
+    def pad(table: Table) -> Table:
+        least = max(_LEAST_ENTRIES // max(table.entries[:1].size, 1), 1)
+        return Table(padded(table.entries, room_for(len(table.entries), least, 4)), table.start)
+
+    return jax.tree.map(lambda node: pad(node) if _is_table(node) else node, tree, is_leaf=_is_table)
 
 
-def over_stack(function: Callable[[Any], T], stacked: Any, together: bool) -> T:
-    """`function` of each member: as one batch if `together`, and else as the platform prefers."""
-    nodes, structure = jax.tree.flatten(stacked, is_leaf=lambda node: isinstance(node, Shelf))
+def _by_member(change: Callable[[Numbers], Numbers], stacked: T) -> T:
+    def changed(node: Numbers) -> Numbers:
+        return Table(node.entries, change(node.start)) if _is_table(node) else change(node)
 
-    def one(own: list[Any]) -> T:
-        pairs = zip(nodes, own, strict=True)
-        leaves = [Shelf(node.whole, part) if isinstance(node, Shelf) else part for node, part in pairs]
-        return function(jax.tree.unflatten(structure, leaves))
+    return jax.tree.map(changed, stacked, is_leaf=_is_table)
 
-    mapped = [node.start if isinstance(node, Shelf) else node for node in nodes]
-    return jax.vmap(one)(mapped) if together else each(one, mapped)
+
+def member(stacked: T, number: Numbers) -> T:
+    """One member, as it was stacked. With a vector of numbers, a smaller stack."""
+    return _by_member(lambda array: take(array, number), stacked)
+
+
+def against_rows(members: T, stacked: bool = False) -> T:
+    """With every number shaped to broadcast against [rows], or for a stack against [members, rows].
+
+    One member's [a, b] becomes [a, b, 1], and a stack's [members, a, b] becomes [a, b, members, 1].
+    Code that is written for one member then serves a whole stack.
+    """
+    return _by_member(lambda a: a.transpose(*range(stacked, a.ndim), *range(stacked))[..., None], members)
+
+
+def over_members(function: Callable[[T, bool], R], stacked: T, together: bool = True) -> R:
+    """`function(members, whether they are a stack)`, whose results have a first axis of members."""
+    if together:
+        return function(stacked, True)
+    last = jax.tree.leaves(stacked)[-1]
+    return each(
+        lambda number: function(member(stacked, number), False),
+        library(last).arange(len(last), dtype=np.int32),
+    )

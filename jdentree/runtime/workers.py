@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jdentree.runtime.arrays import Arrays, padded
-from jdentree.runtime.forms import form, is_for_cpu, own_rules
+from jdentree.runtime.forms import form, is_for_cpu, package_modes
 
 Device: TypeAlias = jax.Device | None  # None is JAX's default
 
@@ -42,19 +42,19 @@ def is_cpu(device: jax.Device) -> bool:
 def working_on(device: Device) -> Iterator[None]:
     """New arrays go to this device, or to the caller's default, and kernels take the form for it."""
     device = device or device_of(None)
-    with jax.default_device(device), form(is_cpu(device)), own_rules():
+    with jax.default_device(device), form(is_cpu(device)), package_modes():
         yield
 
 
 def in_threads(
-    function: Callable[[T], R], items: Sequence[T], least: int = 1, release: Callable[[], None] = lambda: None
+    function: Callable[[T], R], items: Sequence[T], least: int = 1, apart: bool = False
 ) -> Iterator[R]:
     """`map`, on all cores. NumPy and XLA both release the interpreter while they work.
 
-    `release` is called before the threads are joined, to free any that wait for one that could not start.
+    A single item is left to the caller's thread, unless it must run `apart` from that.
     """
-    if len(items) < 2:
-        with own_rules():
+    if len(items) < 2 - apart:
+        with package_modes():
             found = list(map(function, items))
         yield from found
         return
@@ -63,13 +63,12 @@ def in_threads(
 
     def work(item: T) -> R:
         """A new thread does not inherit JAX's contexts."""
-        with jax.default_device(device), form(cpu), own_rules():
+        with jax.default_device(device), form(cpu), package_modes():
             return function(item)
 
     try:
         yield from pool.map(work, items)
     finally:
-        release()
         pool.shutdown(cancel_futures=True)
 
 

@@ -7,10 +7,11 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
+from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.validity import require
 
 _HEADER = "model.json"
@@ -42,7 +43,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         temporary.unlink(missing_ok=True)
 
 
-def write(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+def write(path: Path, header: dict[str, object], arrays: Arrays) -> None:
     index = {name: {"type": array.dtype.name, "shape": array.shape} for name, array in arrays.items()}
     text = json.dumps(header | {"arrays": index}, allow_nan=False)
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -64,7 +65,7 @@ class Reader:
         )
         self.header = json.loads(self._archive.read(_HEADER))
 
-    def arrays(self, folder: str) -> dict[str, np.ndarray]:
+    def arrays(self, folder: str) -> Arrays:
         found = {}
         for name, entry in self.header["arrays"].items():
             if name.startswith(folder):

@@ -1,14 +1,13 @@
 """A column's description in the header of a file, and its scale among the arrays."""
 
 from dataclasses import fields
-from typing import Any
 
 from jdentree.maps.box import UnitMap
 from jdentree.maps.scale import Scale
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.validity import require
 from jdentree.storage import archive
-from jdentree.storage.values import from_json, to_json
+from jdentree.storage.values import Json, from_json, to_json
 from jdentree.tables.calendar import Calendar
 from jdentree.tables.column import Column, Continuous, Discrete, check_column
 from jdentree.tables.columns import Columns
@@ -18,7 +17,7 @@ _COLUMN_KINDS: dict[str, type[Continuous] | type[Discrete]] = {"continuous": Con
 _UNSAVED = ("scale", "bend")
 
 
-def write_column(column: Column) -> dict[str, Any]:
+def write_column(column: Column) -> dict[str, object]:
     names = [field.name for field in fields(column) if field.name not in _UNSAVED]
     try:
         described = {name: to_json(getattr(column, name)) for name in names}
@@ -36,7 +35,7 @@ def write_scales(columns: Columns) -> Arrays:
     }
 
 
-def _read_column(entry: dict[str, Any], scale: Arrays) -> Column:
+def _read_column(entry: Json, scale: Arrays) -> Column:
     values = {name: from_json(value) for name, value in entry.items() if name not in ("kind", *_UNSAVED)}
     if "unit" in values:
         values["unit"] = UnitMap(*values["unit"])

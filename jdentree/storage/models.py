@@ -4,23 +4,22 @@ import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jdentree.conditional import Conditional
+from jdentree.factors.factor import Factor
 from jdentree.factors.registry import KINDS, format_of
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.copula import Copula
 from jdentree.model import Parts, Step, parts_of
 from jdentree.network import Network
-from jdentree.runtime.forms import own_rules
+from jdentree.runtime.forms import package_modes
 from jdentree.runtime.graphs import Scope, check_acyclic
 from jdentree.runtime.validity import check_shapes, require
-from jdentree.scoring.protocol import Factor
 from jdentree.storage import archive
 from jdentree.storage.columns import read_columns, write_column, write_scales
-from jdentree.storage.values import from_json, to_json
+from jdentree.storage.values import Json, from_json, to_json
 from jdentree.tables.column import Column
 from jdentree.trees.axes import columns_in
 from jdentree.trees.leaves import FAMILIES, leaf_family
@@ -35,7 +34,7 @@ class _UnsupportedError(ValueError):
     """The file may be sound, but cannot be opened here."""
 
 
-@own_rules()
+@package_modes()
 def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
     """Writes a model to one file. If that fails or is killed, an earlier file at `path` stays whole.
 
@@ -57,10 +56,10 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
             {
                 "target": target,
                 "parents": parents,
-                "kind": factor.kind,
-                "trend": factor.on_trend,
-                "leaf": factor.family.name,
-                "uniform_share": float(factor.scorer.uniform),
+                "kind": factor.structure.kind,
+                "trend": factor.structure.on_trend,
+                "leaf": factor.structure.family.name,
+                "uniform_share": factor.structure.uniform,
             }
             for (target, parents), factor in trees
         ],
@@ -71,7 +70,7 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
     arrays = {
         f"{scope.child}/{name}": array
         for scope, factor in trees
-        for name, array in sorted(factor.unpack(*columns_in(blanks.extend(columns), scope)).items())
+        for name, array in sorted(factor.arrays.items())
     }
     if parts.copula:
         arrays |= {_COPULA + name: array for name, array in parts.copula.arrays.items()}
@@ -81,7 +80,7 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
 
 
 def _read_factor(
-    reader: archive.Reader, entry: dict[str, Any], columns: Sequence[Column], families: dict[str, LeafFamily]
+    reader: archive.Reader, entry: Json, columns: Sequence[Column], families: dict[str, LeafFamily]
 ) -> Factor:
     target, parents, kind, share = entry["target"], entry["parents"], entry["kind"], entry["uniform_share"]
     places = [target, *parents]
@@ -99,14 +98,7 @@ def _read_factor(
         arrays = form.from_version_1(arrays)
     axes = columns_in(columns, Scope(target, parents))
     form.check(arrays, family, *axes)
-    return form.pack(arrays, family, share, *axes)
-
-
-def _read_blanks(header: dict[str, Any], count: int) -> Blanks:
-    """Without their trees."""
-    gappy, telling = tuple(header["blanks"]["columns"]), tuple(map(tuple, header["blanks"]["telling"]))
-    require(len(set(gappy) & set(range(count))) == len(gappy), "its blanks are not those of its columns")
-    return Blanks(gappy, telling=telling)
+    return Factor.of(form, arrays, family, share)
 
 
 def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Network | Conditional:
@@ -117,19 +109,23 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
             f"it has format version {header['version']} and this release reads up to {FORMAT_VERSION}; "
             "upgrade jdentree"
         )
-    columns, trees = read_columns(reader), header["trees"]
-    blanks = _read_blanks(header, len(columns)) if header["version"] > 1 else Blanks()
+    columns, trees, blanks = read_columns(reader), header["trees"], Blanks()
+    count = len(columns)
+    if header["version"] > 1:
+        gappy, telling = tuple(header["blanks"]["columns"]), tuple(map(tuple, header["blanks"]["telling"]))
+        require(len(set(gappy) & set(range(count))) == len(gappy), "its blanks are not those of its columns")
+        blanks = Blanks(gappy, telling=telling)
     whole = blanks.extend(columns)
     targets = {"network": list(range(len(whole))), "conditional": [len(columns) - 1]}[header["model"]]
     require([tree["target"] for tree in trees] == targets, "it does not have one tree for each target")
     factors = tuple(_read_factor(reader, tree, whole, families) for tree in trees)
-    scopes, count = tuple(Scope(tree["target"], tuple(tree["parents"])) for tree in trees), len(columns)
+    scopes = tuple(Scope(tree["target"], tuple(tree["parents"])) for tree in trees)
     require(all(j < count for _, parents in scopes[:count] for j in parents), "a column reads an indicator")
     require(isinstance(reading := header.get("reading", ""), str), "its reading is not text")
     covered = columns_in(columns, scopes[0])[1] if header["model"] == "conditional" else columns
     copula = Copula.read(arrays, covered) if (arrays := reader.arrays(_COPULA)) else None
     if header["model"] == "conditional":
-        return Conditional(replace(Parts.of(columns, scopes, factors, copula=copula), reading=reading))
+        return Conditional(Parts.of(columns, scopes, factors, copula=copula, reading=reading))
     graph = [list(scope.parents) for scope in scopes]
     for parent, child in blanks.telling:
         require(parent in scopes[child].parents, "its blanks tell along an arc that it does not have")
@@ -139,15 +135,11 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
         check_shapes({_CENTRES: centres}, {_CENTRES: (max(len(centres), 1), count)})
     steps = [Step(**{name: from_json(value) for name, value in step.items()}) for step in header["trace"]]
     blanks = replace(blanks, scopes=scopes[count:], factors=factors[count:])
-    return Network(
-        replace(
-            Parts.of(columns, scopes[:count], factors[:count], blanks, steps, copula, centres),
-            reading=reading,
-        )
-    )
+    parts = Parts.of(columns, scopes[:count], factors[:count], blanks=blanks, copula=copula, centres=centres)
+    return Network(replace(parts, steps=tuple(steps), reading=reading))
 
 
-@own_rules()
+@package_modes()
 def load(path: str | os.PathLike[str], *, leaves: Iterable[LeafFamily] = ()) -> Network | Conditional:
     """Reads a model that `save` wrote, in this release or an earlier one. No code from the file is run.
 
@@ -158,7 +150,7 @@ def load(path: str | os.PathLike[str], *, leaves: Iterable[LeafFamily] = ()) -> 
     Returns:
         The `Network` or `Conditional` that was saved.
     """
-    families: dict[str, LeafFamily] = {**FAMILIES, **{own.name: own for own in map(leaf_family, leaves)}}
+    families: dict[str, LeafFamily] = {**FAMILIES, **{f.name: f for f in map(leaf_family, leaves)}}
     with Path(path).open("rb") as file:
         try:
             return _read_model(archive.Reader(file), families)

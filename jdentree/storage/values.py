@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+Json = Any  # what a file holds has no type until it has been checked
 
-def _time(value: Any) -> list[Any]:
+
+def _time(value: datetime.datetime) -> list[str | None]:
     return [value.isoformat(), getattr(value.tzinfo, "key", None)]
 
 
-def _read_time(parts: list[Any]) -> pd.Timestamp:
+def _read_time(parts: list[str | None]) -> pd.Timestamp:
     return pd.Timestamp(parts[0]).tz_convert(parts[1]) if parts[1] else pd.Timestamp(parts[0])
 
 
 # A subclass comes before its base.
-_TAGS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
+_TAGS: dict[str, tuple[type, Callable[..., Json], Callable[[Json], object]]] = {
     "float": (float, repr, float),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
     "tuple": (tuple, lambda v: [to_json(part) for part in v], lambda v: tuple(map(from_json, v))),
@@ -45,7 +47,7 @@ _TAGS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
 }
 
 
-def to_json(value: Any) -> Any:
+def to_json(value: object) -> object:
     """Values that JSON lacks become {tag: content}."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -59,7 +61,7 @@ def to_json(value: Any) -> Any:
     )
 
 
-def from_json(value: Any) -> Any:
+def from_json(value: Json) -> Json:
     if isinstance(value, list):
         raise ValueError("a list stands where a value belongs")
     if not isinstance(value, dict):

@@ -72,7 +72,7 @@ class Continuous(_Units):
     text: str = ""  # the form of its cells, if they are times kept as ISO text
 
     @property
-    def chart(self) -> UnitMap | Bend:
+    def axis_map(self) -> UnitMap | Bend:
         """The map from places to a tree's axis."""
         return self.unit if self.scale is None else Bend(self.bend)
 
@@ -91,17 +91,14 @@ class Continuous(_Units):
     def views(self) -> tuple[int, ...]:
         """Those that differ: an asinh that is wider than the column is a straight line."""
         assert self.scale
-        return (
-            (NORMAL, VALUE, SOFT)
-            if Views(*self.scale.views).width < self.scale.widths.sum() / 2
-            else (NORMAL, VALUE)
-        )
+        curved = Views(*self.scale.views).width < self.scale.widths.sum() / 2
+        return (NORMAL, VALUE, SOFT) if curved else (NORMAL, VALUE)
 
     def to_axis(self, centred: np.ndarray) -> np.ndarray:
-        return self.chart.forward(self.place(centred), np)[0]
+        return self.axis_map.forward(self.place(centred))[0]
 
     def from_axis(self, u: np.ndarray) -> np.ndarray:
-        place = self.chart.inverse(u, np)
+        place = self.axis_map.inverse(u)
         return place if self.scale is None else self.scale.inverse(place)
 
     @cached_property
@@ -166,8 +163,7 @@ class Discrete(_Units):
 
     def check(self, encoded: np.ndarray) -> None:
         """Refuses numbers that are not codes, which are most likely labels that were never encoded."""
-        wrong = (encoded < 0) | (encoded > len(self.levels)) | (np.rint(encoded) < encoded)
-        wrong |= np.rint(encoded) > encoded
+        wrong = (encoded < 0) | (encoded > len(self.levels)) | (np.floor(encoded) < encoded)
         if wrong.any():
             raise ValueError(
                 f"column {self.name!r} is discrete, so an array must hold its codes 0 to "
@@ -215,9 +211,8 @@ def check_column(column: Column) -> None:
         sound &= all(map(math.isfinite, numbers)) and column.quantity in get_args(Quantity)
         sound &= min(unit.below, unit.above, *widths) >= 0 and unit.below + unit.above < 1
         sound &= unit.high - unit.low > 1e-37 and max(map(abs, unit)) < 1e37
-        sound &= list(column.spikes) == sorted(column.spikes) and not (
-            column.text and not iso.split(column.text)
-        )
+        sound &= list(column.spikes) == sorted(column.spikes)
+        sound &= not column.text or bool(iso.split(column.text))
         sound &= column.spike_edges.shape == (2, len(column.spikes))
         sound &= not column.calendar or len(column.calendar.around(0, 0)) > 1
         sound &= np.float32(unit.low) < np.float32(unit.high) and column.smallest <= column.largest

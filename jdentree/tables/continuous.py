@@ -1,7 +1,6 @@
 """Describes a column of numbers or times: its linear box, its origin and how it was rounded."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from jdentree.runtime.messages import warn
 from jdentree.tables import frames, numbers, rounding
 from jdentree.tables.column import ROUTE_ROWS, Continuous
 
-Bounds = tuple[Any, Any]
+Bounds = tuple[object, object]
 
 _TAIL_SHARE = 1 / 32
 _TRIMMED = 0.005  # of the rows on each side, to find the core of a column
@@ -34,7 +33,7 @@ def _bulk(distinct: np.ndarray, counts: np.ndarray, spike: np.ndarray) -> np.nda
     return (distinct >= core.min() - margin) & (distinct <= core.max() + margin)
 
 
-def _bound(value: Any, side: float, quantity: numbers.Quantity, name: Hashable) -> float:
+def _bound(value: object, side: float, quantity: numbers.Quantity, name: Hashable) -> float:
     if value is None or (isinstance(value, float) and np.isinf(value)):
         return side if value is None else value
     return float(numbers.to_floats(pd.Series([value]), quantity, name)[0])
@@ -63,7 +62,7 @@ def continuous(
     present = values[~np.isnan(values)]
     if np.isinf(present).any():
         cause = f"column {name!r} has an infinite value in row {np.isinf(values).argmax()}"
-        raise ValueError(Fault(cause, Cure.FINITE, column=name))
+        raise ValueError(Fault(cause, Cure.FINITE))
     distinct, counts = np.unique(present, return_counts=True)
     lower, upper = _bounds(bounds, distinct, quantity, name)
     spike = rounding.spikes(counts)
@@ -74,7 +73,7 @@ def continuous(
     width = max(width, abs(low) * 2.0**-40) if constant else width
     if not 1 / _REACH < width < _REACH:
         cause = f"column {name!r} spans {width:g}, which float32 cannot hold"
-        raise ValueError(Fault(cause, Cure.UNITS, column=name))
+        raise ValueError(Fault(cause, Cure.UNITS))
 
     step = rounding.recording_step(distinct[inside])
     gap = rounding.usual_gap(distinct[inside], counts[inside])

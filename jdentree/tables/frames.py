@@ -12,11 +12,13 @@ from jax.typing import ArrayLike
 
 from jdentree.runtime.messages import listed
 
+Foreign = Any  # a table or a column of a library that may not be installed, or a name in one
+
 
 class Table(Protocol):
     """A pandas, polars or pyarrow frame, or a dict of columns."""
 
-    def __getitem__(self, name: Any, /) -> Any: ...
+    def __getitem__(self, name: Foreign, /) -> Foreign: ...
 
     def __len__(self) -> int: ...
 
@@ -28,7 +30,7 @@ def _library(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def _names(table: Any) -> list[Hashable] | None:
+def _names(table: Foreign) -> list[Hashable] | None:
     if isinstance(table, Mapping | pd.DataFrame):
         return list(table.keys())
     if _library(table) == "pyarrow" and hasattr(table, "column_names"):
@@ -45,7 +47,7 @@ def is_table(value: object) -> TypeGuard[Table]:
     return isinstance(value, pd.DataFrame) or _names(value) is not None
 
 
-def _from_polars(values: Any) -> pd.Series:
+def _from_polars(values: Foreign) -> pd.Series:
     # Polars' own conversion needs pyarrow, which its users may not have.
     if hasattr(values.dtype, "categories") and type(values.dtype).__name__ == "Enum":
         return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True))
@@ -58,17 +60,16 @@ def _from_polars(values: Any) -> pd.Series:
     return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series
 
 
-def _from_arrow(values: Any) -> pd.Series:
+def _from_arrow(values: Foreign) -> pd.Series:
     from pyarrow import types
 
     if types.is_integer(values.type) and values.null_count:  # which would otherwise pass through floats
-        return pd.Series(
-            pd.arrays.IntegerArray(np.asarray(values.fill_null(0)), np.asarray(values.is_null()))
-        )
+        whole, missing = np.asarray(values.fill_null(0)), np.asarray(values.is_null())
+        return pd.Series(pd.arrays.IntegerArray(whole, missing))
     return values.to_pandas()
 
 
-def as_series(values: Any, name: Hashable) -> pd.Series:
+def as_series(values: Foreign, name: Hashable) -> pd.Series:
     """One column, or one value, as a Series. The result may share memory with `values`."""
     if isinstance(values, pd.Series):
         return values.sparse.to_dense() if isinstance(values.dtype, pd.SparseDtype) else values
@@ -136,26 +137,21 @@ def as_frame(table: Table) -> pd.DataFrame:
     return pd.DataFrame({name: series.reset_index(drop=True) for name, series in read(table).items()})
 
 
-def parts(table: Any, names: Sequence[Hashable], rows: int) -> tuple[int, Iterator[Table]]:
-    """The table's length, and its consecutive slices; there is always at least one."""
+def parts(table: Foreign, names: Sequence[Hashable], rows: int) -> tuple[int, Iterator[Table]]:
+    """The table's length, and its consecutive slices, at least one. A dict without columns is one row."""
     _require_names(table)
     if isinstance(table, Mapping):
         table = read(table, names) or table
-    count = _count_rows(table)
+        count = next((len(as_series(values, name)) for name, values in table.items()), 1)
+    else:
+        count = len(table)
 
-    def cut(first: int) -> Any:
+    def cut(first: int) -> Table:
         if isinstance(table, Mapping):
             return {name: table[name].iloc[first : first + rows] for name in names}
         return (table.iloc if isinstance(table, pd.DataFrame) else table)[first : first + rows]
 
     return count, iter([table]) if count <= rows else map(cut, range(0, count, rows))
-
-
-def _count_rows(table: Table) -> int:
-    """The number of rows; a dict without columns counts as one row."""
-    if isinstance(table, Mapping):
-        return next((len(as_series(values, name)) for name, values in table.items()), 1)
-    return len(table)
 
 
 def fill_cells(cells: pd.Series, filled: pd.Series) -> pd.Series:

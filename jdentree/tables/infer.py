@@ -1,5 +1,6 @@
 """Decides from the training rows what kind of column each one is, and which to leave out."""
 
+import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 
@@ -8,12 +9,15 @@ import pandas as pd
 
 from jdentree.runtime.faults import Cure, Fault
 from jdentree.runtime.messages import listed, warn
-from jdentree.tables import frames, iso, keys, numbers
+from jdentree.tables import frames, iso, numbers
 from jdentree.tables.column import MAX_LEVELS, ROUTE_ROWS, Column, Discrete, factorize
 from jdentree.tables.columns import MAX_CELLS, Columns
 from jdentree.tables.continuous import Bounds, continuous
 
 _MAX_COLUMNS = 10_000
+_ID_ROWS = 20
+_ID_SHARE = 0.95
+_KEY_NAME = re.compile(r"(?i:(^|[\W_])(id|key|no|nr|number|index|row|rownames?)$)|[a-z](Id|ID|Key)$")
 
 
 def check_size(columns: int, rows: int | None = None) -> None:
@@ -25,7 +29,7 @@ def check_size(columns: int, rows: int | None = None) -> None:
 
 
 def _fault(name: Hashable, cause: str, *cures: Cure) -> Fault:
-    return Fault(f"column {name!r} {cause}", *cures, column=name)
+    return Fault(f"column {name!r} {cause}", *cures)
 
 
 def _levels(name: Hashable, series: pd.Series, labels: list[Hashable], positional: bool) -> list[Hashable]:
@@ -52,14 +56,25 @@ def _as_numbers(labels: list[Hashable]) -> str:
     return f"holds numbers{stray}" * bool(words.mean() < 0.5)
 
 
+def _is_number_key(name: Hashable, values: np.ndarray) -> bool:
+    """Whether all are different whole numbers, and are named, packed or spread as keys are."""
+    if len(values) < _ID_ROWS or (values != np.rint(values)).any() or len(np.unique(values)) < len(values):
+        return False
+    ordered, span = np.sort(values), np.ptp(values)
+    if _KEY_NAME.search(str(name)) or len(values) ** 2 > 20 * (span + 1):  # measurements would have had ties
+        return True
+    from_uniform = np.abs((ordered - ordered[0]) / span - np.linspace(0, 1, len(values))).max()
+    return bool(from_uniform < 1.6 / len(values) ** 0.5 and len(values) >= 100 and span > 1e6)
+
+
 def _text(
     name: Hashable, series: pd.Series, bounds: Mapping[Hashable, Bounds], needed: bool
 ) -> Column | None:
     """A column that is not numbers, nor named in `discrete`: labels, or else ISO dates, or else nothing."""
     index, labels = factorize(series, name)
-    key = keys.is_text_key(len(labels), int((index >= 0).sum()))
+    key = len(labels) >= max(_ID_SHARE * (index >= 0).sum(), _ID_ROWS)
     if not key and len(labels) <= MAX_LEVELS:
-        plain = len(labels) >= keys.ID_ROWS and not isinstance(series.dtype, pd.CategoricalDtype)
+        plain = len(labels) >= _ID_ROWS and not isinstance(series.dtype, pd.CategoricalDtype)
         if plain and (fault := _as_numbers(labels)):
             warn(_fault(name, f"{fault}, so it is modelled as labels", Cure.CONVERT, Cure.DISCRETE))
         return _discrete(name, series, False)
@@ -107,13 +122,11 @@ def infer_columns(
     `positional` says that the columns came from an array, which counts as already encoded. Text that
     cannot be modelled is left out, unless it is `needed`.
     """
-    if not columns or not len(next(iter(columns.values()))):
+    if not (rows := len(next(iter(columns.values()), ()))):
         raise ValueError(f"the table has no {'rows' if columns else 'columns'}, so there is nothing to fit")
-    check_size(len(columns), len(next(iter(columns.values()))))
+    check_size(len(columns), rows)
     if empty := [name for name, series in columns.items() if series.isna().all()]:
-        raise ValueError(
-            Fault(f"every cell of column {listed(empty)} is missing", Cure.DROP, column=empty[0])
-        )
+        raise ValueError(Fault(f"every cell of column {listed(empty)} is missing", Cure.DROP))
     found: list[Column] = []
     for name, series in columns.items():
         if series.dtype.kind == "c":
@@ -123,7 +136,7 @@ def infer_columns(
             column = _discrete(name, series, positional)
         elif quantity := numbers.quantity_of(series):
             column = continuous(name, series, quantity, bounds.get(name, (None, None)), positional)
-            if quantity == "number" and keys.is_number_key(name, numbers.to_floats(series, quantity, name)):
+            if quantity == "number" and _is_number_key(name, numbers.to_floats(series, quantity, name)):
                 fault = "looks like a key or a row number, and is modelled as a measurement"
                 warn(_fault(name, fault, Cure.DROP_UNLESS_MEASURED))
         else:

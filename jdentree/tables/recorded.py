@@ -3,11 +3,9 @@
 Values are centred. A spike, or a day of a calendar, takes a whole interval; the rest round to the step.
 """
 
-from types import ModuleType
-from typing import Any
-
 import numpy as np
 
+from jdentree.runtime.arrays import Numbers, library
 from jdentree.tables.column import Continuous
 
 
@@ -25,23 +23,25 @@ def _intervals(column: Continuous) -> np.ndarray:
     return np.column_stack([np.full(3, -np.inf), table, np.full(3, np.inf)])
 
 
-def as_recorded(column: Continuous, x: Any, xp: ModuleType) -> Any:
+def as_recorded(column: Continuous, x: Numbers) -> Numbers:
+    xp = library(x)
     (starts, stops, values), anchor = xp.asarray(_intervals(column), x.dtype), column.anchor - column.origin
-    own = xp.minimum(xp.searchsorted(starts, x, side="right") - 1, len(starts) - 1)
+    at = xp.minimum(xp.searchsorted(starts, x, side="right") - 1, len(starts) - 1)
     even = anchor + xp.rint((x - anchor) / column.step) * column.step if column.step else x
-    found = xp.where(x <= stops[own], values[own], even)
+    found = xp.where(x <= stops[at], values[at], even)
     return xp.clip(found, column.smallest - column.origin, column.largest - column.origin)
 
 
-def upper_edge(column: Continuous, y: Any, xp: ModuleType) -> Any:
+def upper_edge(column: Continuous, y: Numbers) -> Numbers:
     """The greatest value that is recorded as at most `y`."""
+    xp = library(y)
     (starts, stops, values), anchor = xp.asarray(_intervals(column), y.dtype), column.anchor - column.origin
     # What float32 has rounded down still counts as the recorded value.
     slack = xp.nan_to_num(xp.abs(y)) * 2.0**-22 + column.step * 1e-6
     near = y + (xp.minimum(slack, column.step / 4) if column.step else slack)
-    own = xp.clip(xp.searchsorted(values, near, side="right"), 1, len(values) - 1)
+    at = xp.clip(xp.searchsorted(values, near, side="right"), 1, len(values) - 1)
     even = anchor + (xp.floor((near - anchor) / column.step) + 0.5) * column.step if column.step else y
-    edge = xp.minimum(xp.maximum(even, stops[own - 1]), starts[own])
+    edge = xp.minimum(xp.maximum(even, stops[at - 1]), starts[at])
     return xp.where(
         near < column.smallest - column.origin,
         -np.inf,

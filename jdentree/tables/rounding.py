@@ -11,8 +11,8 @@ _SPIKE_CONTRAST = 10  # times the median count of the six nearest values
 
 def _decimal_step(distinct: np.ndarray) -> float:
     largest = np.abs(distinct).max()
-    single = np.array_equal(distinct, distinct.astype(np.float32))
-    error = largest * 2 * np.finfo(np.float32 if single else np.float64).eps
+    is_float32 = np.array_equal(distinct, distinct.astype(np.float32))
+    error = largest * 2 * np.finfo(np.float32 if is_float32 else np.float64).eps
     for decimals in range(31):
         scaled = distinct * 10.0**decimals
         if largest * 10.0**decimals > (1e15 if decimals else 4e18):

@@ -11,8 +11,10 @@ from typing import Annotated, Any
 
 import numpy as np
 
+Reduced = Any  # a number, or an array if there were other axes than the rows
 
-def effective_scale(mass: Any, squares: Any) -> Any:
+
+def effective_scale(mass: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """What turns weights with this sum, and this sum of squares, into effective rows; one for no rows."""
     return np.divide(mass, squares, out=np.ones(np.shape(mass)), where=squares > 0)
 
@@ -34,8 +36,8 @@ class RowWeights:
         return RowWeights(len(weights), weights * effective_scale(weights.sum(), weights @ weights))
 
     def __getitem__(self, rows: np.ndarray | slice) -> "RowWeights":
-        own = self.each[rows]
-        return RowWeights(len(own)) if self.uneven is None else RowWeights.of(own)
+        chosen = self.each[rows]
+        return RowWeights(len(chosen)) if self.uneven is None else RowWeights.of(chosen)
 
     @property
     def each(self) -> Annotated[np.ndarray, "rows"]:
@@ -51,32 +53,32 @@ class RowWeights:
             return x
         return x * (self.uneven**power).astype(np.result_type(x, np.float32))
 
-    def sum(self, x: np.ndarray) -> Any:
+    def sum(self, x: np.ndarray) -> Reduced:
         return self.times(x).sum(axis=-1)
 
-    def mean(self, x: np.ndarray) -> Any:
+    def mean(self, x: np.ndarray) -> Reduced:
         return x.mean(axis=-1) if self.uneven is None else self.sum(x) / self.size
 
     def centred(self, x: np.ndarray) -> np.ndarray:
         return x - self.mean(x)[..., None]
 
-    def variance(self, x: np.ndarray) -> Any:
+    def variance(self, x: np.ndarray) -> Reduced:
         return self.mean(self.centred(x) ** 2)
 
-    def variance_of_mean(self, x: Annotated[np.ndarray, "rows"]) -> Any:
+    def variance_of_mean(self, x: Annotated[np.ndarray, "rows"]) -> float:
         """With uneven weights by the jackknife, which does not trust a mean that one row has made."""
         if self.uneven is None:
             return x.var() / len(x)
         return np.square(self.times(self.centred(x)) / np.maximum(self.size - self.uneven, 1e-9)).sum()
 
-    def quantile(self, x: Annotated[np.ndarray, "rows"], q: float | np.ndarray) -> Any:
+    def quantile(self, x: Annotated[np.ndarray, "rows"], q: float | np.ndarray) -> Reduced:
         if self.uneven is None:
             return np.quantile(x, q)
         order = np.argsort(x)
-        own = self.uneven[order]
-        return np.interp(q * self.size, np.cumsum(own) - own / 2, x[order])
+        weights = self.uneven[order]
+        return np.interp(q * self.size, np.cumsum(weights) - weights / 2, x[order])
 
-    def median(self, x: Annotated[np.ndarray, "rows"]) -> Any:
+    def median(self, x: Annotated[np.ndarray, "rows"]) -> float:
         return np.median(x) if self.uneven is None else self.quantile(x, 0.5)
 
     def trust(self, x: Annotated[np.ndarray, "features rows"], squares: np.ndarray) -> np.ndarray:

@@ -12,8 +12,7 @@ from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Split
 from jdentree.trees.cube import Points
 from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
-from jdentree.trees.placed import Placed
-from jdentree.trees.rows import in_boxes, in_parts
+from jdentree.trees.rows import BoxedRows
 from jdentree.trees.space import Space
 
 MAX_POINTERS = 2**24  # per tree
@@ -24,7 +23,7 @@ class Auxiliary:
     """Pointers are sorted by region, and within a region along the target."""
 
     regions: Forest
-    region: Annotated[np.ndarray, "pointers"]  # numbered as in `cells.leaves`
+    region: Annotated[np.ndarray, "pointers"]  # numbered as in `regions.leaves`
     leaf: Annotated[np.ndarray, "pointers"]
 
     @cached_property
@@ -33,9 +32,9 @@ class Auxiliary:
 
     def of_tree(self, tree: int, leaves: np.ndarray) -> tuple[Arrays, np.ndarray]:
         """The arrays of one tree, whose leaves are given, and a mask of its pointers."""
-        own = self.regions.boxes.tree == tree
-        pointers = own[self.regions.leaves][self.region]
-        arrays = {"cells": self.regions.axis[own], "sizes": self.sizes[own[self.regions.leaves]]}
+        nodes = self.regions.boxes.tree == tree
+        pointers = nodes[self.regions.leaves][self.region]
+        arrays = {"cells": self.regions.axis[nodes], "sizes": self.sizes[nodes[self.regions.leaves]]}
         return arrays | {"leaf": np.searchsorted(leaves, self.leaf[pointers])}, pointers
 
 
@@ -44,18 +43,18 @@ def _middle(space: Space, boxes: Boxes) -> np.ndarray:
     return np.where(boxes.centre == WHOLE, space.typical[boxes.tree], boxes.centre).astype(np.int32)
 
 
-def _middles(space: Space, boxes: Boxes, wanted: np.ndarray) -> Placed:
+def _middles(space: Space, boxes: Boxes, wanted: np.ndarray) -> BoxedRows:
     """The middle of each box that is wanted, as its one row."""
     start = np.broadcast_to(np.arange(space.layout.axes) * len(boxes), space.start.shape)
     points = Points.on(space.points.device, np.ascontiguousarray(_middle(space, boxes).T))
-    own = replace(space, points=points, start=start, weights=None)
-    return in_boxes(own, boxes, np.flatnonzero(wanted), wanted.astype(np.int64))
+    space = replace(space, points=points, start=start, weights=None)
+    return BoxedRows.of(space, boxes, np.flatnonzero(wanted), wanted.astype(np.int64))
 
 
 def _information(fitted: Fitted, boxes: Boxes, region: np.ndarray, leaf: np.ndarray) -> np.ndarray:
     """[regions, axes]: the nats per row that a split would tell of which of a region's leaves holds a row.
 
-    This is what constant alphas lose, and the split would win back. `cell` must be sorted.
+    This is what constant alphas lose, and the split would win back. `region` must be sorted.
     """
     space, sizes = fitted.likelihood.space, np.bincount(region, minlength=len(boxes))
     allowed = space.can_split(boxes) & (sizes > 1)[:, None]
@@ -86,7 +85,7 @@ def _affordable(tree: np.ndarray, cost: np.ndarray, rows: np.ndarray, room: np.n
 
 
 def build(
-    fitted: Fitted, placed: Placed, min_rows: int, min_gain: float | None, max_pointers: int | None
+    fitted: Fitted, rows: BoxedRows, min_rows: int, min_gain: float | None, max_pointers: int | None
 ) -> Auxiliary:
     """Splits each region until no leaf's border runs through it.
 
@@ -106,20 +105,22 @@ def build(
         votes = np.bincount(
             region[cuts] * axes + forest.axis[node[cuts]], mass[node[cuts]], len(boxes) * axes
         )
-        votes, tally = votes.reshape(-1, axes), placed.tally(len(boxes))
-        rows = tally[0] * effective_scale(*tally)
-        enough = rows > max(min_rows, 1) - 1e-3  # equal weights give a whole number, but for rounding
+        votes, tally = votes.reshape(-1, axes), rows.tally
+        count = tally[0] * effective_scale(*tally)
+        enough = count > max(min_rows, 1) - 1e-3  # equal weights give a whole number, but for rounding
         axis = np.where(votes.any(axis=1) & (enough | (min_rows == 0)), votes.argmax(axis=1), LEAF)
         if min_gain is not None:
             index = np.flatnonzero(((axis == LEAF) & enough)[region])
             index = index[np.argsort(region[index], kind="stable")]
-            gain = rows[:, None] * _information(fitted, boxes, region[index], forest.leaf_number[node[index]])
+            gain = count[:, None] * _information(
+                fitted, boxes, region[index], forest.leaf_number[node[index]]
+            )
             axis = np.where(gain.max(axis=1) > min_gain, gain.argmax(axis=1), axis)
         bound = np.bincount(region, widest[node], len(boxes))
         promised = spent + np.bincount(boxes.tree, bound, len(spent))
         if max_pointers is not None:
             cost = np.maximum(Split(boxes, axis).arity - 1, 0) * bound
-            axis = np.where(_affordable(boxes.tree, cost, rows, max_pointers - promised), axis, LEAF)
+            axis = np.where(_affordable(boxes.tree, cost, count, max_pointers - promised), axis, LEAF)
         split = Split(boxes, axis)
         if (spent + np.bincount(boxes.tree[region], split.arity[region], len(spent))).max() > MAX_POINTERS:
             raise ValueError(
@@ -135,26 +136,26 @@ def build(
         run, branch = run_places(split.arity[region])
         region, node = split.first[region[run]] + branch, node[run]
         splits.append(split)
-        placed, numbered, boxes = placed.route(split), numbered + len(boxes), split.children
+        rows, numbered, boxes = rows.route(split), numbered + len(boxes), split.children
     regions = Forest.of(splits)
     region, node = map(np.concatenate, zip(*pointers, strict=True))
     order = np.lexsort((forest.boxes.centre[node, target], region))
     return Auxiliary(regions, regions.leaf_number[region[order]], forest.leaf_number[node[order]])
 
 
-def _log_sums(fitted: Fitted, auxiliary: Auxiliary, rows: Placed, posterior: bool) -> np.ndarray:
+def _log_sums(fitted: Fitted, auxiliary: Auxiliary, rows: BoxedRows, posterior: bool) -> np.ndarray:
     """For each pointer, the log of its leaf's weight summed over the rows of its region."""
     total = np.full(len(auxiliary.leaf), -np.inf)
-    for _, part in in_parts(rows, auxiliary.sizes):
+    for _, part in rows.in_parts(auxiliary.sizes):
         pairs = part.copied(auxiliary.region)
         weight, _ = fitted.terms(pairs.moved(fitted.leaves, auxiliary.leaf))
-        weight = pairs.normalised(weight) if posterior else weight
-        total = np.logaddexp(total, pairs.log_total(len(total), weight))
+        weight = pairs.normalised(weight, part) if posterior else weight
+        total = np.logaddexp(total, pairs.log_total(weight))
     return total
 
 
 def alphas(
-    fitted: Fitted, auxiliary: Auxiliary, placed: Placed, posterior: bool
+    fitted: Fitted, auxiliary: Auxiliary, rows: BoxedRows, posterior: bool
 ) -> Annotated[np.ndarray, "pointers"]:
     """The constant weight of each pointer: the paper's alpha.
 
@@ -163,9 +164,9 @@ def alphas(
     """
     space, regions = fitted.likelihood.space, auxiliary.regions
     if fitted.likelihood.joint and space.layout.parents:  # without parents, no row changes a leaf's weight
-        rows = placed.settle(regions)
-        stand_ins = _middles(space, regions.boxes[regions.leaves], rows.counts(len(regions.leaves)) == 0)
-        total = np.logaddexp(*(_log_sums(fitted, auxiliary, own, posterior) for own in (rows, stand_ins)))
+        rows = rows.settle(regions)
+        stand_ins = _middles(space, rows.boxes, rows.counts == 0)
+        total = np.logaddexp(*(_log_sums(fitted, auxiliary, part, posterior) for part in (rows, stand_ins)))
     else:
         total = fitted.log_weight[auxiliary.leaf]
     return np.exp(total - log_sum_by(auxiliary.region, total, len(regions.leaves))[auxiliary.region])

@@ -74,22 +74,11 @@ class Split:
     @cached_property
     def children(self) -> Boxes:
         children, cut = self.boxes[self.parent], self.cut[self.parent]
-        children.centre[np.arange(len(children)), self.axis[self.parent]] = centre_of(self.branch, cut)
+        centre = np.where(cut == WHOLE, self.branch, cut + (2 * self.branch - 1) * (half_width(cut) >> 1))
+        children.centre[np.arange(len(children)), self.axis[self.parent]] = centre
         return children
 
 
 def branch_of(code: Any, cut: Any, xp: ModuleType = np) -> Any:
     """The child that holds `code`, at a node whose centre on the split axis is `cut`."""
     return xp.where(cut == WHOLE, code, code >= cut)
-
-
-def centre_of(branch: Any, cut: Any, xp: ModuleType = np) -> Any:
-    """That child's centre on the axis."""
-    return xp.where(cut == WHOLE, branch, cut + (2 * branch - 1) * (half_width(cut) >> 1))
-
-
-def holds(code: Any, centre: Any, discrete: bool) -> Any:
-    """Whether a box holds a code, on one axis."""
-    if discrete:
-        return (centre == WHOLE) | (centre == code)
-    return (code >= centre - half_width(centre)) & (code < centre + half_width(centre))

@@ -33,8 +33,8 @@ class Points:
     @staticmethod
     def on(device: Device, codes: np.ndarray, weights: np.ndarray | None = None, room: int = 0) -> "Points":
         """The codes are padded as if there were at least `room` of them."""
-        own = None if weights is None else _buffer(weights.astype(np.float32), device)
-        return Points(codes, device, _buffer(codes.ravel(), device, room), own)
+        sent = None if weights is None else _buffer(weights.astype(np.float32), device)
+        return Points(codes, device, _buffer(codes.ravel(), device, room), sent)
 
 
 _extended = jax.jit(lambda array, size: jnp.pad(array, (0, size - len(array))), static_argnums=1)

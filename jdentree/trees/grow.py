@@ -7,12 +7,12 @@ from typing import Annotated
 import numpy as np
 
 from jdentree.tables.row_weights import effective_scale
-from jdentree.trees.boxes import LEAF, Boxes, Split
+from jdentree.trees.boxes import LEAF, Split
 from jdentree.trees.forest import Forest
 from jdentree.trees.likelihood import Likelihood
-from jdentree.trees.placed import Placed
+from jdentree.trees.rows import BoxedRows
 
-Judge = Callable[[Boxes, Placed, Placed], Annotated[np.ndarray, "boxes"]]
+Judge = Callable[[BoxedRows, BoxedRows], Annotated[np.ndarray, "boxes"]]
 """Fits whatever ends a branch in each box, and returns the log-likelihood of the box's held-out rows."""
 
 _BRANCHES_PER_ROW = 4  # a discrete split with more children than this per row is not tried
@@ -29,40 +29,37 @@ class Grower:
     prune_holdout: float
     prune_margin: float
 
-    def grow(self, roots: Boxes, placed: Placed) -> Forest:
+    def grow(self, rows: BoxedRows) -> Forest:
         """Splits until rows run short, with or without gain, and keeps what the pruning holdout favours."""
-        train, held = placed.hold_out(self.prune_holdout)
-        boxes = roots
+        train, held = rows.hold_out(self.prune_holdout)
         splits: list[Split] = []
         as_leaf, of_branch = [], []
-        while len(boxes):
-            mass, squares = held.tally(len(boxes))
+        while len(train.boxes):
+            mass, squares = held.tally
             # Nothing under a node without held-out rows could survive pruning.
             train = train.where(mass > 0)
-            split = Split(boxes, self._best_axes(boxes, train, len(splits)))
-            as_leaf.append(self.judge_leaf(boxes, train, held))
+            split = Split(train.boxes, self._best_axes(train, len(splits)))
+            as_leaf.append(self.judge_leaf(train, held))
             margin = self.prune_margin / effective_scale(mass, squares)
             train, held = train.route(split), held.route(split)
             of_branch.append(self.likelihood.of_branches(split, train, held) - margin)
             splits.append(split)
-            boxes = split.children
         return _prune(Forest.of(splits), np.concatenate(as_leaf), np.concatenate(of_branch))
 
-    def _best_axes(self, boxes: Boxes, placed: Placed, layer: int) -> Annotated[np.ndarray, "boxes"]:
+    def _best_axes(self, rows: BoxedRows, layer: int) -> Annotated[np.ndarray, "boxes"]:
         """Scores every stump of every box in one batch."""
-        space = self.likelihood.space
-        rows = placed.counts(len(boxes))[:, None]
+        space, boxes, count = rows.space, rows.boxes, rows.counts[:, None]
         allowed = space.can_split(boxes) & np.isin(np.arange(space.layout.axes), self.axes)
-        allowed &= (rows >= self.min_rows) & (space.levels[boxes.tree] <= _BRANCHES_PER_ROW * rows)
+        allowed &= (count >= self.min_rows) & (space.levels[boxes.tree] <= _BRANCHES_PER_ROW * count)
         merit = np.where(allowed, 0.0, -np.inf)
         contested = allowed & (allowed.sum(axis=1, keepdims=True) > 1)
         if contested.any():
             box, axis = np.nonzero(contested)
             stumps = Split(boxes[box], axis)
             train, held = (
-                part.copied(box).route(stumps) for part in placed.hold_out(self.stump_holdout, phase=layer)
+                part.copied(box).route(stumps) for part in rows.hold_out(self.stump_holdout, phase=layer)
             )
-            leaves = np.bincount(stumps.parent, self.judge_stump(stumps.children, train, held), len(box))
+            leaves = np.bincount(stumps.parent, self.judge_stump(train, held), len(box))
             merit[box, axis] = leaves + self.likelihood.of_branches(stumps, train, held)
         return np.where(allowed.any(axis=1), merit.argmax(axis=1), LEAF)
 

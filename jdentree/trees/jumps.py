@@ -4,65 +4,82 @@ A midpoint split tests one bit of a coordinate, so several layers can be decided
 indexed by a few bits of each axis. Every step of the descent is such a jump.
 """
 
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, TypeVar, cast
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jdentree.runtime.arrays import padded, room_for, starts_of, take
-from jdentree.runtime.forms import repeat
-from jdentree.runtime.pytree import Shelved, Static, pytree
+from jdentree.runtime.arrays import Numbers, padded, starts_of, take
+from jdentree.runtime.forms import Count, repeat
+from jdentree.runtime.pytree import pytree
+from jdentree.runtime.stacks import Table, stack
 from jdentree.trees.boxes import LEAF, Boxes, Split, half_width
 from jdentree.trees.forest import Forest
 
+T = TypeVar("T")
+
+AXES_PER_WORD = 4
 _JUMP_BITS = 9  # a table has at most 2**9 entries, unless a single discrete split needs more
 _ENTRIES_PER_LEAF = 4  # and at most this many for each leaf below it
-_AXES_PER_WORD = 4
+
+_REMEMBERED: dict[int, object] = {}
+
+
+def remembered(splits: np.ndarray, pack: Callable[[], T]) -> T:
+    """`pack()`, kept for as long as a tree's array of splits lives, since new weights do not change it."""
+    if id(splits) not in _REMEMBERED:
+        _REMEMBERED[id(splits)] = pack()
+        weakref.finalize(splits, _REMEMBERED.pop, id(splits), None)
+    return cast(T, _REMEMBERED[id(splits)])
 
 
 @pytree
 class Jumps:
     """An entry says where its table starts and which bits index it. A leaf's entry tests no bits.
 
-    A test has a byte per axis: for a continuous one a shift (5 bits) and a count of bits (3), for a discrete
-    one the count alone. Entry `i` is the leaf of value `i` and points to itself; the root follows those.
+    A test has a byte for each axis, the target first: a shift (5 bits) and a count of digits (3). A digit is
+    one bit, or a whole label. Entry `i` is the leaf of value `i`, and points to itself. The root comes next.
     """
 
-    words: Shelved[
-        Annotated[Array, "entries*stride"]
-    ]  # those of an entry are adjacent, to share a cache line
-    root: Array
-    steps: Array
-    most_steps: Static[int]
+    table: Table
+    tests: tuple[Table, ...]
+    digit: Annotated[Numbers, "axes"]  # its bits
+    root: Numbers
+    steps: Count
 
-    def descend(self, codes: Sequence[Array], continuous: int) -> Array:
-        """The value of the leaf that holds one point."""
-        stride = stride_of(len(codes))
+    @staticmethod
+    def of(tree: Forest, value: Annotated[np.ndarray, "nodes"], target: int) -> "Jumps":
+        """Of a single tree whose leaves have these values."""
+        return _pack(tree, value, [target, *np.delete(np.arange(tree.boxes.levels.size), target)])
 
-        def jump(_: Array, entry: Array) -> Array:
-            table, *tests = (take(self.words, stride * entry + word) for word in range(stride))
-            index = jnp.int32(0)
-            for axis, code in enumerate(codes):
-                test = tests[axis // _AXES_PER_WORD] >> (8 * (axis % _AXES_PER_WORD))
-                bits, code = (
-                    ((test >> 5) & 7, code >> (test & 31)) if axis < continuous else (test & 31, code)
-                )
-                index = (index << bits) | (code & ((1 << bits) - 1))
-            return table + index
+    @staticmethod
+    def stacked(members: Sequence["Jumps"]) -> "Jumps":
+        """Entries point within the whole stack, which saves an addition in each step."""
+        whole = Jumps(*stack([(m.table, m.tests, m.digit, m.root, m.steps) for m in members]))
+        sizes = np.array([len(member.table.entries) for member in members], np.int32)
+        moved = whole.table.entries + starts_of(sizes).astype(np.int32).repeat(sizes)
+        return replace(whole, table=replace(whole.table, entries=moved))
 
-        root = self.root + sum(code & 0 for code in codes)  # under shard_map, varies as the codes do
-        return take(self.words, stride * repeat(self.steps, self.most_steps, jump, root))
+    def descend(self, parents: Numbers, target: Numbers = 0) -> Numbers:
+        """The value of the leaf that holds each row, from its codes. With no target, its code is zero."""
 
-    def padded(self, entries: int) -> "Jumps":
-        """The result of `pack`, whose words are [entries, stride], in the form that `descend` takes."""
-        return replace(self, words=padded(np.asarray(self.words), entries).ravel())
+        def jump(_: Numbers, entry: Numbers) -> Numbers:
+            tests, index = [take(table.entries, entry) for table in self.tests], 0
+            for axis, (code, digit) in enumerate(zip((target, *parents), self.digit, strict=False)):
+                test = tests[axis // AXES_PER_WORD] >> 8 * (axis % AXES_PER_WORD)
+                bits = (test >> 5 & 7) * digit
+                index = index << bits | code >> (test & 31) & (1 << bits) - 1
+            return take(self.table.entries, entry) + index
+
+        root = self.table.start + self.root + 0 * (target + parents[0])
+        last = repeat(self.steps, jump, root)
+        return take(self.table.entries, last) - self.table.start
 
 
-def stride_of(axes: int) -> int:
-    return 1 + -(-axes // _AXES_PER_WORD)
+def _digits(tree: Forest) -> Annotated[np.ndarray, "axes"]:
+    return np.ceil(np.log2(np.maximum(tree.boxes.levels[0], 2))).astype(np.int32)
 
 
 def _plan(tree: Forest, heads: np.ndarray, urgency: np.ndarray, leaves: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -71,7 +88,7 @@ def _plan(tree: Forest, heads: np.ndarray, urgency: np.ndarray, leaves: np.ndarr
     Returns those counts, and for each entry its head, its box's centre and the node that it leads to.
     """
     levels, axes = tree.boxes.levels, tree.boxes.centre.shape[1]
-    cost = np.where(levels[0] > 0, np.ceil(np.log2(np.maximum(levels[0], 2))), 1).astype(np.int64)
+    cost = _digits(tree)
     allowed = np.minimum(_JUMP_BITS, np.log2(_ENTRIES_PER_LEAF * leaves[heads]).astype(np.int64))
     bits = np.zeros((len(heads), axes), np.int64)
     head, node, boxes = np.arange(len(heads)), heads, tree.boxes[heads]
@@ -97,14 +114,13 @@ def _shifts(boxes: Boxes, bits: np.ndarray) -> np.ndarray:
     return np.where(boxes.levels > 0, 0, below)
 
 
-def pack(tree: Forest, value: Annotated[np.ndarray, "nodes"]) -> Jumps:
-    """Packs a single tree whose leaves have these values, as NumPy arrays."""
-    is_leaf, discrete = tree.axis == LEAF, tree.boxes.levels > 0
+def _pack(tree: Forest, value: np.ndarray, order: list[int]) -> Jumps:
+    is_leaf, digit = tree.axis == LEAF, _digits(tree)
     leaves, height = tree.sum_up(is_leaf.astype(np.int64)), np.zeros(len(tree))
     for nodes, below, starts in tree.upward():
         height[nodes] = 1 + np.maximum.reduceat(height[below], starts)
     urgency = 2.0 ** (height / 2)  # every row takes as many steps as the slowest, so tall subtrees go first
-    table, tests = value.astype(np.int32), np.zeros((len(tree), discrete.size), np.uint8)
+    table, tests = value.astype(np.int32), np.zeros((len(tree), len(order)), np.uint8)
     root = int(value[is_leaf].max()) + 1
     leads_to, size = [np.zeros(1, np.int64)], root + 1
     heads, scheduled = np.flatnonzero(~is_leaf[:1]), is_leaf.copy()
@@ -112,9 +128,9 @@ def pack(tree: Forest, value: Annotated[np.ndarray, "nodes"]) -> Jumps:
     while len(heads):
         bits, head, centre, node = _plan(tree, heads, urgency, leaves)
         shifts, entries = _shifts(tree.boxes[heads], bits), 1 << bits.sum(axis=1)
-        table[heads], tests[heads] = size + starts_of(entries), np.where(discrete, bits, bits << 5 | shifts)
+        table[heads], tests[heads] = size + starts_of(entries), (bits // digit << 5 | shifts)[:, order]
         index = np.zeros(len(head), np.int64)
-        for axis in range(bits.shape[1]):
+        for axis in order:
             count = bits[head, axis]
             index = index << count | centre[:, axis] >> shifts[head, axis] & (1 << count) - 1
         filled = np.full(entries.sum(), tree.leaves[0])  # codes that no label has leave holes
@@ -123,11 +139,12 @@ def pack(tree: Forest, value: Annotated[np.ndarray, "nodes"]) -> Jumps:
         rounds.append((heads[head], node))
         size, scheduled[heads] = size + len(filled), True
         heads = np.unique(node[~scheduled[node]])
-    tests = padded(tests.T, (stride_of(discrete.size) - 1) * _AXES_PER_WORD).T.copy().view("<i4")
+    tests = padded(tests, len(tree), -(-len(order) // AXES_PER_WORD) * AXES_PER_WORD).view("<i4")
     entries = np.column_stack([table, tests]).take(np.concatenate(leads_to), axis=0)
     words = np.concatenate([padded(np.arange(root, dtype=np.int32)[None], entries.shape[1]).T, entries])
-    steps = _longest(rounds, len(tree))
-    return Jumps(words, np.int32(root), np.int32(steps), room_for(steps, 8))  # type: ignore[arg-type]
+    first, *rest = map(Table, words.T)
+    digits, steps = padded(digit[order], len(rest) * AXES_PER_WORD), Count.of(_longest(rounds, len(tree)), 8)
+    return Jumps(first, tuple(rest), digits, np.int32(root), steps)
 
 
 def _longest(rounds: list[tuple[np.ndarray, np.ndarray]], nodes: int) -> int:

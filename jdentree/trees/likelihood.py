@@ -6,11 +6,11 @@ from typing import Annotated
 import numpy as np
 
 from jdentree.tables.row_weights import effective_scale
-from jdentree.trees.batches import start_params
-from jdentree.trees.boxes import Boxes, Split
+from jdentree.trees.boxes import Split
+from jdentree.trees.leaves.em import start_params
 from jdentree.trees.leaves.multinomial import Prior
 from jdentree.trees.leaves.protocol import LeafFamily
-from jdentree.trees.placed import ByBox, ByRow, LeafParams, Placed
+from jdentree.trees.rows import BoxedRows, BoxParams, ByBox, ByRow
 from jdentree.trees.space import Space
 
 
@@ -36,45 +36,45 @@ class Likelihood:
         """Whether any continuous axis is predicted."""
         return bool(self.modelled[: self.space.layout.continuous].any())
 
-    def fit(self, boxes: Boxes, train: Placed) -> LeafParams:
+    def fit(self, train: BoxedRows) -> BoxParams:
         axes = self.space.layout.continuous
         if not self.interpolates or not start_params(self.family, axes).size:
-            return np.zeros((len(boxes), 0), np.float32)
+            return np.zeros((len(train.boxes), 0), np.float32)
         passes, rows = self.family.budget(axes, self.em_steps, self.em_rows)
-        return train.fit(boxes, self.family, passes, rows, self.leaf_prior)
+        return train.fit(self.family, passes, rows, self.leaf_prior)
 
-    def terms(self, boxes: Boxes, params: LeafParams, train: Placed, asked: Placed) -> tuple[ByRow, ByRow]:
-        """The log-density of each asked row's parents, and of its target given them, in its own box.
+    def terms(self, params: BoxParams, train: BoxedRows, asked: BoxedRows) -> tuple[ByRow, ByRow]:
+        """The log-density of each asked row's parents, and of its target given them, in its box.
 
         The box counts as the unit cube.
         """
         layout = self.space.layout
         if self.interpolates and self.family.name != "uniform":
-            parents, target = asked.evaluate(boxes, params, self.family)
+            parents, target = asked.evaluate(train, params, self.family)
             if layout.discrete_target:
                 parents = parents + target
         else:
-            parents = target = asked.at(np.zeros(len(boxes)))
+            parents = target = asked.at(np.zeros(len(asked.boxes)))
         for axis in range(layout.continuous, layout.axes):
             if axis == layout.target:
-                target = asked.log_frequency(boxes, train, axis, self.branch_prior)
+                target = asked.log_frequency(train, axis, self.branch_prior)
             elif self.joint:
-                parents = parents + asked.log_frequency(boxes, train, axis, self.branch_prior)
-        return parents if self.joint else asked.at(np.zeros(len(boxes))), target
+                parents = parents + asked.log_frequency(train, axis, self.branch_prior)
+        return parents if self.joint else asked.at(np.zeros(len(asked.boxes))), target
 
-    def of_leaves(self, boxes: Boxes, train: Placed, held: Placed) -> ByBox:
+    def of_leaves(self, train: BoxedRows, held: BoxedRows) -> ByBox:
         """The log-likelihood of each box's held-out rows under a leaf fitted to its training rows."""
         if not len(held):
-            return np.zeros(len(boxes))
-        parents, target = self.terms(boxes, self.fit(boxes, train), train, held)
-        return held.total(len(boxes), parents + target)
+            return np.zeros(len(held.boxes))
+        parents, target = self.terms(self.fit(train), train, held)
+        return held.total(parents + target)
 
-    def of_branches(self, split: Split, train: Placed, held: Placed) -> ByBox:
+    def of_branches(self, split: Split, train: BoxedRows, held: BoxedRows) -> ByBox:
         """What choosing a child adds to that log-likelihood; the rows are those of the children."""
         parent, boxes = split.parent, len(split.boxes)
-        count, squares = train.tally(len(parent))
+        count, squares = train.tally
         total = np.bincount(parent, count, boxes)
         unit = effective_scale(total, np.bincount(parent, squares, boxes))[parent]
         mass = self.branch_prior.smoothed(count * unit, total[parent] * unit, split.arity[parent])
-        each = held.total(len(parent)) * np.log(mass * np.where(split.levels > 0, 1, 2)[parent])
+        each = held.tally[0] * np.log(mass * np.where(split.levels > 0, 1, 2)[parent])
         return np.bincount(parent, each, boxes) * self.modelled[split.axis]

@@ -36,10 +36,6 @@ class Space:
     def roots(self) -> Boxes:
         return Boxes.roots(self.levels)
 
-    def codes(self, boxes: Boxes, row: np.ndarray, owner: np.ndarray, axis: int | np.ndarray) -> np.ndarray:
-        """The coordinates of rows on one axis, which may differ by box."""
-        return self.points.codes.ravel().take(self.start[boxes.tree, axis].take(owner) + row)
-
     def can_split(self, boxes: Boxes) -> Annotated[np.ndarray, "boxes axes"]:
         levels, finest = self.levels[boxes.tree], 2 ** (BITS - 1 - self.depth)[boxes.tree]
         return np.where(levels > 0, (levels > 1) & (boxes.centre == WHOLE), half_width(boxes.centre) > finest)

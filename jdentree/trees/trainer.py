@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
@@ -24,41 +25,27 @@ from jdentree.trees.space import Space
 _BATCH_ROWS = {True: 150_000, False: 2**20}
 
 
+@dataclass(eq=False, repr=False)
 class Trainer:
     """The training rows, on each device that shares the work."""
 
-    def __init__(
-        self,
-        columns: Columns,
-        encoded: np.ndarray,
-        seed: int,
-        devices: list[Device],
-        advance: Callable[[int], object],
-        weights: RowWeights,
-        room: int = 0,
-    ) -> None:
-        """`advance` is told how many trees each finished batch had.
+    columns: Columns
+    encoded: Annotated[np.ndarray, "rows columns"]
+    seed: int
+    devices: list[Device]
+    advance: Callable[[int], object]  # is told how many trees each finished batch had
+    row_weights: RowWeights
+    room: int = 0  # further columns need no new kernels, as long as there is room for all cells
 
-        Further columns need no new kernels, as long as there is `room` for all cells.
-        """
-        self.columns, self.encoded, self.seed = columns, encoded, seed
-        self._devices, self._advance, self._weights, self._room = devices, advance, weights, room
-        self.cube = cube = make_cube(columns, encoded, seed, weights)
-        local = filter(workers.is_local, devices)
-        sent = cube.points.codes, cube.weights.uneven, room
+    def __post_init__(self) -> None:
+        self.cube = cube = make_cube(self.columns, self.encoded, self.seed, self.row_weights)
+        local = filter(workers.is_local, self.devices)
+        sent = cube.points.codes, cube.weights.uneven, self.room
         self._cubes = {device: replace(cube, points=Points.on(device, *sent)) for device in local}
 
     def with_columns(self, columns: Sequence[Column], encoded: np.ndarray | None = None) -> "Trainer":
         """The same rows in the same order, on other grids or with further columns."""
-        return Trainer(
-            Columns(columns),
-            self.encoded if encoded is None else encoded,
-            self.seed,
-            self._devices,
-            self._advance,
-            self._weights,
-            self._room,
-        )
+        return replace(self, columns=Columns(columns), encoded=self.encoded if encoded is None else encoded)
 
     def rows(self, column: int) -> np.ndarray:
         return np.flatnonzero(self.cube.present[column])
@@ -106,7 +93,7 @@ class Trainer:
         self, batches: Sequence[list[int]], work: Callable[[Device, list[int]], Iterable[Arrays]]
     ) -> list[Arrays]:
         """Calls `work(device, batch)` on batches of the numbers 0, 1, ..., and gives each number's result."""
-        dealt = [(self._devices[i % len(self._devices)], batch) for i, batch in enumerate(batches)]
+        dealt = [(self.devices[i % len(self.devices)], batch) for i, batch in enumerate(batches)]
         mine, results = [job for job in dealt if job[0] in self._cubes], dict[int, Arrays]()
 
         def run(job: tuple[Device, list[int]]) -> dict[int, Arrays]:
@@ -114,8 +101,8 @@ class Trainer:
                 return dict(zip(job[1], work(*job), strict=True))
 
         for done in workers.in_threads(run, mine, len(self._cubes)):
-            self._advance(len(done))
+            self.advance(len(done))
             results |= done
-        if len(self._cubes) < len(self._devices):
+        if len(self._cubes) < len(self.devices):
             results = workers.share(results)
         return [results[place] for place in range(len(results))]

@@ -8,6 +8,7 @@ import pytest
 
 import jdentree as jd
 from jdentree.cli import cache as caching
+from jdentree.runtime.blocks import NUMPY_CELLS
 
 
 @pytest.fixture
@@ -21,12 +22,13 @@ def settings(monkeypatch):
 def test_a_second_command_reuses_the_cache_and_replaces_what_is_damaged(cache, tmp_path):
     jd.save(jd.fit({"label": ["a", "b", "b"] * 20}), tmp_path / "m")
     command = [sys.executable, "-m", "jdentree", "score", tmp_path / "m", "-"]
-    first = subprocess.run(command, input=b"label\na\n", capture_output=True, check=True)
-    entries, (damaged,) = sorted(cache.iterdir()), cache.glob("*log_prob-*")
+    rows = b"label\n" + b"a\n" * (NUMPY_CELLS + 1)  # a shorter table compiles nothing
+    first = subprocess.run(command, input=rows, capture_output=True, check=True)
+    entries, (damaged,) = sorted(cache.iterdir()), cache.glob("jit_compiled-*")
     others = [path for path in entries if path != damaged]
     written = [path.stat().st_mtime_ns for path in others]
     damaged.write_bytes(damaged.read_bytes()[:50])
-    second = subprocess.run(command, input=b"label\na\n", capture_output=True, check=True)
+    second = subprocess.run(command, input=rows, capture_output=True, check=True)
     assert (second.stdout, second.stderr, first.stderr) == (first.stdout, b"", b"")
     assert sorted(cache.iterdir()) == entries
     assert damaged.stat().st_size > 50

@@ -181,4 +181,5 @@ def test_an_error_carries_its_cause_even_to_another_process():
     with pytest.raises(ValueError, match=r"^every cell of column 'y' is missing; drop it$") as caught:
         jd.fit({"x": [1.0, 2.0], "y": [None, None]})
     fault = fault_of(pickle.loads(pickle.dumps(caught.value)))
-    assert (fault, fault.column, fault.cures) == (str(caught.value), "y", (Cure.DROP,))
+    assert (fault, fault.cures) == (str(caught.value), (Cure.DROP,))
+    assert fault.cause == "every cell of column 'y' is missing"

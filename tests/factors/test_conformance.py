@@ -12,7 +12,7 @@ import jdentree as jd
 from examples.own_leaf import Quadratic
 from jdentree.factors.registry import KINDS, TREE_KINDS
 from jdentree.trees.leaves import FAMILIES
-from tests.helpers import largest_gap, mixed_table, real_line, shaken, unspread
+from tests.helpers import largest_gap, mixed_table, real_line, shaken, slow, unspread
 
 REFUSED = [(kind, "regression") for kind in ("joint", "conditionalized", "approximate", "ensemble")]
 LEARNERS = [
@@ -37,6 +37,12 @@ GIVEN = np.array([[0.3, 1], [-1.1, 0], [1e6, 2], [-40, 0], [np.nan, np.nan], [0.
 EDGES, MIDDLES, WIDTHS = real_line(16_000)
 
 
+def marked(learner):
+    """Some repeat at length what others check."""
+    rare = learner.kind == "conditionalized" and learner.leaf in ("gaussian", "exponential", "uniform")
+    return slow(learner) if rare or learner.kind == "ensemble" else learner
+
+
 @cache
 def fitted(learner):
     """Unknown inputs are spread in the same way for every kind, so one kind is enough to check that."""
@@ -44,7 +50,7 @@ def fitted(learner):
     return model if learner == jd.Learner("approximate", leaf="multilinear") else unspread(model)
 
 
-@pytest.fixture(scope="module", params=[*LEARNERS, *KINDS], ids=repr)
+@pytest.fixture(scope="module", params=[*map(marked, LEARNERS), *KINDS], ids=repr)
 def model(request):
     """A kind's bare name stands for its model with randomly changed params."""
     if isinstance(request.param, str):
@@ -104,7 +110,7 @@ def test_saved_model_scores_bit_for_bit(model, tmp_path):
     np.testing.assert_array_equal(loaded.log_prob(TABLE.y, TABLE), model.log_prob(TABLE.y, TABLE))
 
 
-@pytest.mark.parametrize("learner", LEARNERS, ids=repr)
+@pytest.mark.parametrize("learner", list(map(marked, LEARNERS)), ids=repr)
 def test_a_fitted_model_is_saved_whole(learner, tmp_path):
     jd.save(fitted(learner), tmp_path / "model")
     chex.assert_trees_all_equal(jd.load(tmp_path / "model", leaves=[Quadratic()]), fitted(learner))
@@ -116,7 +122,7 @@ def test_regression_leaves_are_refused_in_joint_trees(kind, leaf):
         jd.Learner(kind, leaf=leaf)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*TREE_KINDS, slow("ensemble")])
 def test_discrete_target(kind, tmp_path):
     model = jd.fit_conditional(TABLE, "label", learner=kind)
     given = np.array([[0.1, 1.0], [-2, -1], [1e9, -1e9], [np.nan, 0]])

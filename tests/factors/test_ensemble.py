@@ -11,7 +11,7 @@ import jdentree as jd
 from jdentree.factors.ensemble.expert import BLOCK, DEPTH, Boosted
 from jdentree.factors.ensemble.weights import mixture_weights, recipe_weights
 from jdentree.tables.row_weights import RowWeights
-from tests.helpers import QUICK, mixed_table, real_line
+from tests.helpers import QUICK, mixed_table, real_line, slow
 
 
 def shortfall(table, truth, rows, learner=QUICK, **settings):
@@ -34,7 +34,7 @@ def test_it_learns_a_smooth_function_of_more_parents_than_a_tree_takes():
     assert table.y[4000:].between(low, high).mean() == pytest.approx(0.9, abs=0.03)
 
 
-@pytest.mark.parametrize(("rows", "most"), [(100, 0.35), (2000, 0.1)])
+@pytest.mark.parametrize(("rows", "most"), [(100, 0.35), slow(2000, 0.1)])
 def test_a_hundred_inputs_of_which_two_matter(rows, most):
     rng = np.random.default_rng(1)
     x = rng.normal(size=(rows + 2000, 100))
@@ -155,6 +155,16 @@ def test_the_seed_decides_the_model(five):
     )
     np.testing.assert_array_equal(first, again)
     assert (first != other).any()
+
+
+def test_tied_values_score_alike_on_numpy_and_under_jit():
+    """Each is a spike of the scale, and must not lie on a knot of a warp, where the slope jumps."""
+    rng = np.random.default_rng(11)
+    y = rng.choice(rng.normal(size=40).round(3), 1000, p=rng.dirichlet(np.full(40, 3.0)))
+    table, fresh = (pd.DataFrame({"x": y + rng.normal(size=1000) / 50, "y": y}) for _ in range(2))
+    model = jd.fit_conditional(table, "y", learner=QUICK)
+    jitted = jax.jit(jd.Conditional.log_prob)(model, y, fresh[["x"]].to_numpy())
+    np.testing.assert_allclose(model.log_prob(y, fresh), jitted, atol=2e-3)
 
 
 def test_boosted_trees_against_a_plain_walk():

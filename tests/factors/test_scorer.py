@@ -1,4 +1,4 @@
-"""The stacked program against the columns' own kernels, in both forms, and what an accelerator is given."""
+"""The jitted scorer against NumPy, in both forms, and what an accelerator is given."""
 
 import jax
 import numpy as np
@@ -37,7 +37,7 @@ def varied():
     }
     with pytest.warns(UserWarning, match="differs where its parent"):
         net = jd.fit(table, graph=graph)
-    assert sum(factor.on_trend for factor in parts_of(net).factors) >= 4
+    assert sum(factor.structure.on_trend for factor in parts_of(net).factors) >= 4
     return net
 
 
@@ -61,7 +61,7 @@ def check_forms(net, missing):
     assert np.isclose(by_levels, in_turn, atol=1e-3, rtol=1e-3, equal_nan=True).all(axis=1).mean() > 0.99
 
 
-def test_both_forms_agree_with_the_columns_kernels(varied):
+def test_both_forms_agree_with_numpy(varied):
     check_forms(varied, True)
 
 
@@ -76,7 +76,7 @@ def test_the_portable_walk_of_a_joint_tree_agrees(table):
     np.testing.assert_allclose(found, net.log_prob(table[:600]), atol=1e-4)
 
 
-def test_a_few_rows_of_a_frame_score_as_many_do(net, table, all_block_sizes):
+def test_a_few_rows_of_a_frame_score_as_many_do(net, table):
     np.testing.assert_allclose(net.log_prob(table[:3].iloc[:, ::-1]), net.log_prob(table)[:3], atol=1e-5)
     with pytest.raises(ValueError, match="must hold numbers"):
         net.log_prob(table[:1].assign(x="one"))
@@ -91,6 +91,14 @@ def test_an_accelerator_gets_no_branch_and_no_loop_of_unknown_length(varied, ens
     assert waits(lambda n: jax.lax.fori_loop(0, n, lambda i, x: x * 2, 1.0), 3) == 1
 
 
+def test_programs_stay_small(net):
+    """Compiling takes about as long as a program has operations, so their number guards the wait."""
+    rows = np.zeros((4096, 3), np.float32)
+    assert operations(net.log_prob, rows) < 1400
+    assert operations(jax.grad(lambda rows: net.log_prob(rows).sum()), rows) < 2000
+    assert operations(lambda key: net.sample(key, len(rows)), KEY) < 2100
+
+
 def test_the_program_does_not_grow_with_the_columns():
     values = np.random.default_rng(0).normal(size=(200, 100)).cumsum(axis=1)
     sizes = []
@@ -101,7 +109,7 @@ def test_the_program_does_not_grow_with_the_columns():
 
 
 def test_blocks_fit_the_rows_and_the_memory(net):
-    assert block_rows(parts_of(net).schedule, 1, cpu=False) <= 256
+    assert block_rows(parts_of(net).scorer, 1, cpu=False) <= 256
     rng = np.random.default_rng(0)
     many = jd.fit(
         {"x": rng.normal(size=3000), "label": pd.Categorical(rng.integers(1000, size=3000))},

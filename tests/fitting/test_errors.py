@@ -53,7 +53,11 @@ KEY = jax.random.key(0)
         (XY, {"bounds": {"x": (0, 5)}, "discrete": "x"}, "cannot have bounds"),
         (XY, {"learner": "forest"}, "unknown learner 'forest'"),
         (XY, {"seed": KEY}, "`seed` must be an integer"),
-        (np.random.default_rng(0).random((5, 9)), {"graph": {0: range(1, 9)}}, "at most 8 continuous axes"),
+        (
+            np.random.default_rng(0).random((5, 9)),
+            {"graph": {0: range(1, 9)}, "learner": jd.Learner(leaf="multilinear")},
+            "at most 8 continuous axes",
+        ),
     ],
 )
 def test_fit_refuses(table, settings, message):

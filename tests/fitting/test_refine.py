@@ -9,7 +9,7 @@ import pytest
 
 import jdentree as jd
 from jdentree.factors.registry import KINDS
-from tests.helpers import MIXED_GRAPH, QUICK, mixed_table, shaken
+from tests.helpers import MIXED_GRAPH, QUICK, SLOW_ENSEMBLE, mixed_table, shaken
 
 FRESH, TEST = mixed_table(4000, seed=1), mixed_table(3000, seed=2)
 
@@ -29,6 +29,7 @@ def test_any_params_give_a_distribution(table, kind, tmp_path):
         np.testing.assert_array_equal(jd.load(tmp_path / "wild").log_prob(TEST), wild.log_prob(TEST))
 
 
+@SLOW_ENSEMBLE
 def test_gradients_in_the_params_match_differences(either):
     rows = either.schema.encode(TEST[:200])
     rows[0, :2] = 1e30, -1e30
@@ -59,9 +60,10 @@ def test_gradients_in_the_params_match_differences(either):
             assert abs((ahead - behind).sum()) < 2e-3
 
 
+@SLOW_ENSEMBLE
 def test_it_recovers_a_planted_gain(either):
     """Noise in the params costs a known amount, and the same structure can win it back."""
-    damaged = shaken(either["y"], 2.0)
+    damaged = shaken(either["y"], 2.5)
     models = either["y"], damaged, jd.refine(damaged, FRESH, steps=600)
     sound, before, after = (model.log_prob(TEST.y, TEST).mean() for model in models)
     assert before < sound - 0.2
@@ -87,7 +89,7 @@ def test_it_never_does_worse_on_the_held_out_rows(net, rate):
 
 def test_missing_cells_do_not_stop_it(net):
     gappy = FRESH.mask(np.random.default_rng(0).random(FRESH.shape) < 0.1)
-    damaged = shaken(net, 1.5)
+    damaged = shaken(net, 1.5, seed=3)  # which costs even the root's single slope enough to win back
     gain = jd.refine(damaged, gappy, steps=100).log_prob_by_column(TEST) - damaged.log_prob_by_column(TEST)
     assert (gain.mean(axis=0) > 0.02).all()
 

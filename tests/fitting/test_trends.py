@@ -12,7 +12,7 @@ from scipy.special import log_softmax
 
 import jdentree as jd
 from jdentree import plot
-from tests.helpers import QUICK, drawn, largest_gap, shaken, unspread
+from tests.helpers import QUICK, drawn, largest_gap, shaken, slow, unspread
 
 TREES = jd.Learner()
 
@@ -86,7 +86,9 @@ def test_it_is_saved_whole_and_refined(fitted, tmp_path):
     jd.save(model, tmp_path / "m")
     chex.assert_trees_all_equal(jd.load(tmp_path / "m"), model)
     params = model.params
-    damaged = model.with_params(params | {"spread": (params["spread"][0] * 0, params["spread"][1] + 4)})
+    params["trend/spread/weights"] *= 0
+    params["trend/spread/bias"] += 4
+    damaged = model.with_params(params)
     tuned = jd.refine(damaged, table[:3000], optax.adam(0.05), steps=200)
     sound, before, after = (m.log_prob(table.y[3000:], table[3000:]).mean() for m in (model, damaged, tuned))
     assert before < sound - 0.1 < after - 0.07
@@ -163,8 +165,8 @@ def test_a_few_hundred_skewed_rows_keep_their_correlations():
     assert found == pytest.approx(real, abs=0.07)
 
 
-@pytest.mark.parametrize("learner", [TREES, QUICK], ids=["trees", "ensemble"])
-def test_rules_between_recorded_values_hold_in_samples(learner):
+@pytest.mark.parametrize("learner", [TREES, slow(QUICK)], ids=["trees", "ensemble"])
+def test_rules_between_recorded_values_hold_in_samples(learner, tmp_path):
     rng = np.random.default_rng(0)
     net, tax, product = (
         rng.lognormal(3, 0.5, 1500).round(2),
@@ -177,7 +179,8 @@ def test_rules_between_recorded_values_hold_in_samples(learner):
         "opened": opened, "closed": opened + pd.to_timedelta(rng.integers(1, 6, 1500), "D"),
         "product": [f"p{i}" for i in product], "brand": [f"b{i // 6}" for i in product],
     })  # fmt: skip
-    rows = drawn(jd.fit(table, learner=learner), 4000)
+    jd.save(jd.fit(table, learner=learner), tmp_path / "m")
+    rows = drawn(jd.load(tmp_path / "m"), 4000)
     assert np.isclose(rows.gross, rows.net + rows.tax).mean() > 0.95
     assert (rows.closed >= rows.opened).mean() > 0.99
     assert len(rows.merge(table[["product", "brand"]].drop_duplicates())) > 0.98 * len(rows)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jdentree as jd
-from tests.helpers import QUICK, drawn
+from tests.helpers import QUICK, drawn, slow
 
 
 def questionnaire(rows=3000, seed=0):
@@ -36,7 +36,7 @@ def questionnaire(rows=3000, seed=0):
 TABLE = questionnaire()
 
 
-@pytest.fixture(scope="module", params=["approximate", QUICK], ids=["trees", "ensemble"])
+@pytest.fixture(scope="module", params=["approximate", slow(QUICK)], ids=["trees", "ensemble"])
 def model(request):
     return jd.fit(TABLE, learner=request.param)
 

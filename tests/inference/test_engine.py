@@ -12,7 +12,6 @@ from scipy.stats import multivariate_normal
 import jdentree as jd
 from jdentree.inference.groups import Groups
 from jdentree.model import parts_of
-from jdentree.models.queries import sweep_of
 
 KEY = jax.random.key(0)
 NAN = np.nan
@@ -68,7 +67,7 @@ def test_evidence_pins_the_chain_above_it(pinned):
 
 def test_groups_are_the_cells_that_families_join(pinned):
     missing = np.array([[name in gaps for name in "abcxyz"] for gaps in ("ac", "abz", "cz")])
-    groups = Groups.of(sweep_of(parts_of(pinned)), missing, 2, 512, True)
+    groups = Groups.of(parts_of(pinned).sweep(), missing, 2, 512, True)
     assert groups.used.tolist() == [[True, True], [True, True], [False, False]]
     assert groups.same[:2, 0, 1].tolist() == [0, 1]
     assert ["".join(np.array(list("abcxyz"))[own > 0]) for own in groups.member[0]] == ["abx", "cz"]

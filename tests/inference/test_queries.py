@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jdentree as jd
-from tests.helpers import QUICK, drawn, largest_gap, real_line
+from tests.helpers import QUICK, SLOW_ENSEMBLE, drawn, largest_gap, real_line, slow
 
 KEY = jax.random.key(0)
 EDGES, MIDDLES, WIDTHS = real_line(3000, reach=7)
@@ -50,6 +50,7 @@ def test_a_missing_discrete_parent_is_summed_out_exactly(table, learner):
     assert net.log_marginal(row) == pytest.approx(np.log(completions(net, row).sum()), abs=1e-5)
 
 
+@SLOW_ENSEMBLE
 def test_impute(either):
     rows = pd.DataFrame(
         {"x": [NAN, 0.3, 0.1], "y": [2.3, NAN, 1.2], "label": ["c", "b", None], "note": [1, 2, 3]}
@@ -67,6 +68,7 @@ def test_impute(either):
     assert largest_gap(drawn, EDGES[1:], masses[0].cumsum() / masses[0].sum()) < 0.05
 
 
+@SLOW_ENSEMBLE
 def test_log_marginal_under_jit(either):
     rows = np.array([[0.3, 1.9, 2], [0.3, NAN, NAN], [NAN, 1.9, 2], [NAN, -1, NAN], [-1, NAN, 1]])
     np.testing.assert_allclose(
@@ -114,6 +116,7 @@ def test_samples_given_values_and_labels(either, evidence, row, labels):
     )
 
 
+@SLOW_ENSEMBLE
 def test_samples_given_an_interval_of_probability_one_in_ten_thousand(either):
     prior = np.exp(either["x"].log_prob(MIDDLES, None)) * WIDTHS
     above = 1 - np.asarray(either["y"].cdf(MIDDLES[::10, None], MIDDLES[:, None]), float)
@@ -125,7 +128,7 @@ def test_samples_given_an_interval_of_probability_one_in_ten_thousand(either):
     assert largest_gap(samples[:, 0], EDGES[1:], mass.cumsum() / mass.sum()) < 0.04
 
 
-@pytest.mark.parametrize("learner", ["approximate", QUICK], ids=str)
+@pytest.mark.parametrize("learner", ["approximate", slow(QUICK)], ids=str)
 def test_a_child_of_probability_one_in_ten_thousand_finds_its_missing_parent(learner):
     x, noise = np.random.default_rng(0).normal(size=(2, 60_000))
     net = jd.fit({"x": x, "y": x + 0.3 * noise}, graph={"y": ["x"]}, learner=learner)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jdentree as jd
 from jdentree.interop.numpyro import ConditionalDistribution, NetworkDistribution
-from tests.helpers import largest_gap, real_line, shaken
+from tests.helpers import SLOW_ENSEMBLE, largest_gap, real_line, shaken
 
 KEY = jax.random.key(0)
 EDGES, MIDDLES, WIDTHS = real_line(4000, reach=3)
@@ -30,6 +30,7 @@ def posterior(kernel, samples):
     return chain.get_samples()
 
 
+@SLOW_ENSEMBLE
 def test_as_a_likelihood_the_posterior_matches_a_grid(either):
     observed = np.array([2.2, -0.7, 2.6], np.float32)
 
@@ -65,6 +66,7 @@ def test_as_a_prior_with_bounds_under_nuts():
     assert ConditionalDistribution(net["share"]).support == dist.constraints.interval(0.0, 1.0)
 
 
+@SLOW_ENSEMBLE
 def test_plates_and_predictive(either, table):
     def program():
         with numpyro.plate("rows", 5):
@@ -79,6 +81,7 @@ def test_plates_and_predictive(either, table):
     np.testing.assert_allclose(shares, either["label"].probs(table[:5]), atol=0.08)
 
 
+@SLOW_ENSEMBLE
 def test_distributions_survive_flattening(either, table):
     rows = either.schema.encode(table[:4]).astype(np.float32)
     joint, y = NetworkDistribution(either), ConditionalDistribution(either["y"], table[:4])
@@ -91,6 +94,7 @@ def test_distributions_survive_flattening(either, table):
     assert not joint.has_rsample
 
 
+@SLOW_ENSEMBLE
 def test_a_series_scanned_by_numpyro_has_the_density_of_its_steps(either, table):
     rows = jnp.array(either.schema.encode(table[:6]), jnp.float32).reshape(3, 2, 3)
     y = rows[..., 1]
@@ -127,6 +131,7 @@ def test_a_series_or_a_table_holds_cells(net, table):
     np.testing.assert_allclose(NetworkDistribution(net).log_prob(rows), net.log_prob(rows), atol=1e-3)
 
 
+@SLOW_ENSEMBLE
 def test_labels_sum_to_one_over_the_support(either, table):
     label = ConditionalDistribution(either["label"], table[:4])
     probs = np.exp(label.log_prob(label.enumerate_support()))

@@ -13,14 +13,14 @@ from jdentree.interop.sklearn import (
     DensityRegressor,
     NetworkDensity,
 )
-from tests.helpers import MIXED_GRAPH, QUICK, mixed_table
+from tests.helpers import MIXED_GRAPH, QUICK, mixed_table, slow
 
 TEST = mixed_table(1000, seed=1)
 BRIEF = jd.Search(max_parents=2, max_rounds=2)  # the checks make about fifty fits each
-LEARNERS = "approximate", jd.Learner("ensemble", effort=0.005)
+ESTIMATORS = NetworkDensity, DensityRegressor, DensityClassifier
 CHECKED = [
-    *product([NetworkDensity, DensityRegressor, DensityClassifier], LEARNERS),
-    (DensityOutlierDetector, "approximate"),
+    *product([*ESTIMATORS, DensityOutlierDetector], ["approximate"]),
+    *(slow(estimator, jd.Learner("ensemble", effort=0.005)) for estimator in ESTIMATORS),
 ]
 EXCUSED = {
     "check_sample_weight_equivalence_on_dense_data": "survey weights count only by their ratios, not as rows"

@@ -2,12 +2,12 @@
 
 from itertools import pairwise
 
-import jax
 import numpy as np
 import pytest
 
-from jdentree.scoring.ruler import Ruler
-from tests.helpers import column_of
+from jdentree.maps.packed_scale import PackedScale
+from jdentree.runtime.stacks import against_rows
+from tests.helpers import ON_BOTH, column_of
 
 
 @pytest.fixture(scope="module")
@@ -16,23 +16,31 @@ def column():
     return column_of(np.choose(rng.choice(3, 3000, p=[0.7, 0.2, 0.1]), [rng.lognormal(3, 1, 3000), 0, 5000]))
 
 
-def test_places_and_slopes(column):
+@pytest.fixture(scope="module")
+def packed(column):
+    return against_rows(PackedScale.of(column.scale))
+
+
+@ON_BOTH
+def test_places_and_slopes(column, packed, run):
     x = np.float32(np.concatenate([np.geomspace(0.5, 4000, 300), [0, 5000, -3, 6000]]))
-    place, log_slope = jax.jit(Ruler.forward)(Ruler.of(column), x)
+    *_, place, log_slope = run(PackedScale.forward, packed, x)
     np.testing.assert_allclose(place, column.scale.forward(x.astype(float)), atol=3e-7)
     step = 1e-6 * np.maximum(np.abs(x[:-2]), 1)
     rise = np.diff(column.scale.forward(x[:-2] + step * np.array([[-1], [1]])), axis=0)[0]
     np.testing.assert_allclose(log_slope[:-2], np.log(rise / (2 * step)), atol=0.02)
 
 
-def test_the_inverse(column):
+@ON_BOTH
+def test_the_inverse(column, packed, run):
     u = np.float32(np.random.default_rng(0).random(2000))
-    x = jax.jit(Ruler.inverse)(Ruler.of(column), u)
+    x = run(PackedScale.inverse, packed, u)
     np.testing.assert_allclose(x, column.scale.inverse(u.astype(float)), rtol=1e-3, atol=1e-4)
 
 
-def test_averages_across_gaps(column):
+@ON_BOTH
+def test_averages_across_gaps(column, packed, run):
     edges = np.float32([0, 0.1, 0.3, 0.31, 0.85, 0.95, 1])
-    ruler = Ruler.of(column)
+    found = run(PackedScale.averages, packed, edges[:, None])[:, 0]
     expected = [column.scale.inverse(np.linspace(a, b, 100_001)[1::2]).mean() for a, b in pairwise(edges)]
-    np.testing.assert_allclose(ruler.averages(edges) + ruler.ends.centre, expected, rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(found + packed.ends.middle, expected, rtol=1e-3, atol=1e-3)

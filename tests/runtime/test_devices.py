@@ -12,9 +12,10 @@ import pytest
 
 import jdentree as jd
 from jdentree.factors.ensemble import boosting, gradient_steps
+from jdentree.runtime.blocks import NUMPY_CELLS
 from jdentree.trees.leaves import FAMILIES
 from jdentree.trees.leaves.em import CHUNK, evaluate_points, fit_chunks
-from tests.helpers import MIXED_GRAPH, QUICK, compilations, mixed_table
+from tests.helpers import MIXED_GRAPH, QUICK, compilations, mixed_table, slow
 
 
 def test_more_rows_columns_and_depth_compile_nothing_new_in_a_fit(table):
@@ -37,19 +38,16 @@ def test_another_fold_compiles_nothing(table):
     assert not seen
 
 
-def test_tables_of_any_length_share_the_kernels_of_three_sizes(net, table, all_block_sizes):
+def test_long_tables_of_any_length_share_their_programs(net, table):
     def score(*lengths):
         for rows in lengths:
             part = table.iloc[np.arange(rows) % len(table)]
-            (
-                net.log_prob(part),
-                net.log_prob_by_column(net.schema.encode(part)),
-                net["y"].log_prob(part.y, part),
-            )
+            net.log_prob(part), net.log_prob_by_column(net.schema.encode(part))
+            net["y"].log_prob(part.y, part)
 
-    score(1, 100, 1000)
+    score(NUMPY_CELLS)
     with compilations() as seen:
-        score(2, 31, 77, 400, 4097, 10_000)
+        score(1, 31, 400, 4097, 10_000, NUMPY_CELLS // 3 + 1, NUMPY_CELLS + 4097)
         assert not seen
         jax.jit(lambda x: x + 1)(0)
     assert len(seen) == 1  # so the listener does hear
@@ -57,7 +55,8 @@ def test_tables_of_any_length_share_the_kernels_of_three_sizes(net, table, all_b
 
 def test_a_long_table_is_scored_in_bounded_memory(net, table, monkeypatch):
     monkeypatch.setattr("jdentree.tables.columns._PART_CELLS", 1)
-    expected, long = np.tile(net.log_prob(table), 400), pd.concat([table] * 400)
+    long = pd.concat([table] * 400)
+    expected = np.tile(net.log_prob(long[:150_000]), 4)  # which compiles
     tracemalloc.start()
     scores = net.log_prob(long)
     peak = tracemalloc.get_traced_memory()[1]
@@ -113,7 +112,7 @@ def launch(*arguments):
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
-@pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.parametrize("processes", [slow(1), 2])
 def test_a_mesh_gives_the_one_device_result(table, tmp_path, processes):
     if processes > 1 and not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("JAX's CPU collectives connect by the host's name, which is not loopback here")

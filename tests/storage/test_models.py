@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import chex
@@ -16,9 +17,8 @@ import pytest
 import jdentree as jd
 from examples.own_leaf import Quadratic
 from jdentree.factors.registry import KINDS
-from jdentree.model import parts_of
 from jdentree.storage.values import from_json, to_json
-from tests.helpers import drawn
+from tests.helpers import drawn, unspread
 
 SAVED = Path(__file__).parents[1] / "saved"
 
@@ -80,15 +80,33 @@ def test_the_optional_parts_of_version_2_open_whole(name, tmp_path):
 
 def test_a_switch_takes_any_other_code_as_unseen_and_has_no_slope():
     model, rows = jd.load(SAVED / "switches-2.jd"), pd.read_csv(SAVED / "options-2.csv")
-    inputs, row = parts_of(model).factors[0].scorer.inputs, model.schema.encode(rows[:1])[0]
-    parents = np.tile(np.resize(row, inputs.arity)[:, None], 6).astype(np.float32)
-    parents[1] = [0, 1, 2, -1, 0.5, np.nan]
-    seen, slope = jax.jit(lambda x: jax.jvp(lambda x: inputs.features(x, x).numbers[1], (x,), (x * 0 + 1,)))(
-        parents
-    )
+    switch = model.inputs.index(model.parents[1])
+    given = np.tile(model.schema.encode(rows[:1]), (6, 1)).astype(np.float32)
+    given[:, switch] = [0, 1, 2, -1, 0.5, np.nan]
+    score = partial(unspread(model).log_prob, np.float32(rows.z[0]))
+    seen, slope = jax.jit(
+        lambda x: jax.jvp(score, (x,), (np.eye(x.shape[1], dtype=np.float32)[[switch] * 6],))
+    )(given)
     assert seen[0] != seen[1]
     assert set(seen[2:].tolist()) == {float(seen[2])} <= set(seen[:2].tolist())
     assert not slope.any()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_file_of_version_2_answers_as_its_release_did(kind):
+    rows, net = pd.read_csv(SAVED / "whole-2.csv"), jd.load(SAVED / f"whole-{kind}-2.jd")
+    found = {
+        "log_prob": net.log_prob(rows),
+        "cdf": net["y"].cdf(rows.y, rows),
+        "quantile": net["tip"].quantile(0.3, rows),
+        "mean": net["y"].mean(rows),
+        "probs": net["label"].probs(rows)[:, 1],
+        "without x": net["y"].cdf(rows.y, rows.assign(x=np.nan)),
+    }
+    for name, values in found.items():
+        np.testing.assert_allclose(values, rows[f"{kind} {name}"], atol=1e-4, err_msg=name)
+    jitted = jax.jit(jd.Network.log_prob)(net, net.schema.encode(rows))
+    np.testing.assert_allclose(jitted, rows[f"{kind} log_prob"], atol=1e-4)
 
 
 def test_a_file_of_version_2_keeps_its_calendar_text_and_blanks():
@@ -190,7 +208,7 @@ jd.save(model, sys.argv[1])
         (lambda h, a: a["1/cells"].put(-1, 0), "one node for each branch"),
         (lambda h, a: a["1/alpha"].put(0, np.nan), "not finite"),
         (lambda h, a: a["1/alpha"].put(0, 2), "sum to one"),
-        (lambda h, a: a["1/params"].put(0, -1), "not valid multilinear"),
+        (lambda h, a: a["1/params"].put(0, -1), "not valid linear"),
         (lambda h, a: a["2/probs"].put(0, 3), "sum to one"),
         (lambda h, a: a["scales/0/knots"].put(1, -99), "a scale does not rise"),
         (lambda h, a: a["scales/0/masses"].put(1, 0.5), "sum to one"),

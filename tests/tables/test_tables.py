@@ -9,7 +9,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -269,6 +269,7 @@ def test_decimals_are_numbers():
     picks=st.lists(st.integers(0, 28), min_size=2, max_size=2, unique=True),
     gaps=st.sampled_from([0, 0.05, 0.6]),
 )
+@example(seed=0, rows=36, picks=[0, 22], gaps=0.05)
 def test_any_pair_of_columns_is_normalised_and_round_trips(seed, rows, picks, gaps):
     rng = np.random.default_rng(seed)
     table = pd.DataFrame(awkward_columns(rng, rows)).iloc[:, picks]
@@ -282,8 +283,9 @@ def test_any_pair_of_columns_is_normalised_and_round_trips(seed, rows, picks, ga
     if child in net.schema.levels:
         total = np.exp(model.log_prob(np.arange(len(net.schema.levels[child]) + 1), inputs)).sum()
     else:  # quantiles only place the grid; the density alone gives the total
-        q = np.linspace(0, 1, 402)[1:-1]
+        # A missing parent of which the child is a function gives a comb, and each tooth needs many knots.
+        q = np.linspace(0, 1, 4002)[1:-1]
         knots = np.asarray(model.quantile(q, inputs), float)
-        edges = np.interp(np.arange(399 * 200 + 1) / 200, np.arange(400), knots)
+        edges = np.interp(np.arange(3999 * 20 + 1) / 20, np.arange(4000), knots)
         total = np.exp(model.log_prob((edges[1:] + edges[:-1]) / 2, inputs)) @ np.diff(edges) + 2 * q[0]
     assert total == pytest.approx(1, abs=0.01)

@@ -21,6 +21,7 @@ def test_the_same_tree_grows_while_the_rows_stay_on_the_device():
     assert 0.4 < moved < 6  # one copy of the two columns is 0.48
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, "distinct", "by stratum"])
 @pytest.mark.parametrize("kind", ["approximate", "conditionalized", "stratified", "cart"])
 def test_every_kind_grows_alike(table, kind, weights):
@@ -32,6 +33,7 @@ def test_every_kind_grows_alike(table, kind, weights):
     np.testing.assert_allclose(net.log_prob(table), jd.fit(table, **options).log_prob(table), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_whole_search_moves_under_100_megabytes():
     table = data.survey(5000, 10)
     assert traffic(lambda: jd.fit(table))["megabytes moved"] < 100

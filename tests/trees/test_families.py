@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from jdentree.runtime.forms import form
 from jdentree.trees.boxes import Boxes, Layout
 from jdentree.trees.cube import Points
-from jdentree.trees.host_rows import HostRows
 from jdentree.trees.leaves import FAMILIES
 from jdentree.trees.leaves.multinomial import count_matches
+from jdentree.trees.rows import BoxedRows
 from jdentree.trees.space import Space
 
 # Empty, smaller than a chunk, over the caps, and over a whole batch; then enough to fill several batches
@@ -26,10 +27,11 @@ def fit(name, x, sizes, **caps):
     )
     centre = np.tile(np.array([0.75, 0.375]) * 2**24, (len(sizes), 1)).astype(np.int32)
     boxes = Boxes(zeros, np.zeros(len(sizes), int), centre)
-    members = HostRows(space, np.arange(len(x)), np.repeat(np.arange(len(sizes)), sizes))
+    with form(cpu=True):
+        members = BoxedRows.of(space, boxes, np.arange(len(x)), np.array(sizes))
     passes, most = FAMILIES[name].budget(2, **({"em_steps": 10, "em_rows": 25} | caps))
-    params = members.fit(boxes, FAMILIES[name], passes=passes, most_rows=most, prior=2.0)
-    return params, members.evaluate(boxes, params, FAMILIES[name])
+    params = members.fit(FAMILIES[name], passes=passes, most_rows=most, prior=2.0)
+    return params, members.evaluate(members, params, FAMILIES[name])
 
 
 def plain_em(components, steps):

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from jdentree.runtime.forms import form
 from jdentree.trees.grow import _prune
-from jdentree.trees.host_rows import HostRows
+from jdentree.trees.rows import BoxedRows
 from tests.helpers import random_tree
 
 
@@ -23,10 +24,14 @@ def test_pruning_is_the_best_subtree():
     assert 1 < len(_prune(tree, as_leaf, of_branch).leaves) == best(0)[1] < len(tree.leaves)
 
 
+@pytest.mark.parametrize("cpu", [True, False])
 @pytest.mark.parametrize("share", [0.25, 1 / 3])
-def test_holdouts_take_their_share_of_every_box(share):
+def test_holdouts_take_their_share_of_every_box(share, cpu):
     sizes = np.array([12, 1, 600, 0, 90_000])
-    members = HostRows(None, np.arange(sizes.sum()), np.repeat(np.arange(5), sizes))
+    with form(cpu):
+        members = BoxedRows.of(None, range(5), np.arange(sizes.sum()), sizes)
     train, held = members.hold_out(share)
-    np.testing.assert_allclose(held.counts(5), share * sizes, atol=1)
-    np.testing.assert_array_equal(np.sort(np.append(train.row, held.row)), members.row)
+    np.testing.assert_allclose(held.counts, share * sizes, atol=1)
+    np.testing.assert_array_equal(
+        np.sort(np.append(train.fetched().row, held.fetched().row)), np.arange(sizes.sum())
+    )

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.factors.ensemble.expert import BLOCK, DEPTH, Boosted, Expert, Head, Perceptron, dot
+from jdentree.factors.ensemble.expert import BLOCK, DEPTH, Boosted, Expert, Head, Perceptron
 from jdentree.factors.ensemble.gaussians import BOOSTED, SHIFT, Gaussians, normal_cdf, normal_pdf
 from jdentree.factors.ensemble.rows import ExpertRows, Validation
-from jdentree.runtime.arrays import take
-from jdentree.runtime.lockstep import batchable
+from jdentree.runtime.arrays import matmul, take
 from jdentree.tables.row_weights import RowWeights
 
 _TRIED = 8  # features that one tree chooses from
@@ -47,7 +46,7 @@ def _label_slopes(head: Head, label: Array, directions: Annotated[Array, "3 leve
     """The residuals are random projections of the gradient."""
     probs = jax.nn.softmax(head, axis=0)
     gradient = (jnp.arange(len(head))[:, None] == label[None]) - probs
-    return gradient, probs * (1 - probs), dot(directions, gradient)
+    return gradient, probs * (1 - probs), matmul(directions, gradient)
 
 
 def _choose_tests(x: Array, cuts: Array, residuals: Array, used: Array) -> tuple[Array, Array, Array]:
@@ -59,7 +58,8 @@ def _choose_tests(x: Array, cuts: Array, residuals: Array, used: Array) -> tuple
     def split(leaf: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         totals = jnp.zeros((2 ** (DEPTH - 1) * _TRIED * _BINS, 1 + _MOMENTS), jnp.float32)
         totals = totals.at[leaf[None] * (_TRIED * _BINS) + place].add(each[None], mode="promise_in_bounds")
-        left = dot(totals.T.reshape(-1, _BINS), jnp.tri(_BINS, dtype=jnp.float32).T)  # a fast cumulative sum
+        # A fast cumulative sum.
+        left = matmul(totals.T.reshape(-1, _BINS), jnp.tri(_BINS, dtype=jnp.float32).T)
         left = left.reshape(1 + _MOMENTS, -1, _TRIED, _BINS)
         sides = jnp.concatenate([left, left[..., -1:] - left], axis=1)
         gain = sum((side**2 for side in sides[2:]), sides[1] ** 2) / (sides[0] + _PRIOR)
@@ -70,7 +70,6 @@ def _choose_tests(x: Array, cuts: Array, residuals: Array, used: Array) -> tuple
     return *tests, leaf
 
 
-@batchable
 @jax.jit
 def grow_block(
     parts: list[tuple[Array, Head, Array]], used: Array, tried: Array, cut_rows: Array, directions: Array
@@ -86,10 +85,10 @@ def grow_block(
             gradient, curvature, residuals = _mixture_slopes(jnp.concatenate([head, fixed]), target)
         else:
             gradient, curvature, residuals = _label_slopes(head, target, directions)
-        own = take(x, tried)
-        feature, cut, leaf = _choose_tests(own, jnp.sort(own[:, cut_rows], axis=1), residuals, used)
+        offered = take(x, tried)
+        feature, cut, leaf = _choose_tests(offered, jnp.sort(offered[:, cut_rows], axis=1), residuals, used)
         member = (leaf[:, None] == jnp.arange(2**DEPTH, dtype=jnp.int32)[None]) * used[:, None]
-        gradient, curvature = dot(gradient, member), dot(curvature, member)
+        gradient, curvature = matmul(gradient, member), matmul(curvature, member)
         prior = _PRIOR * curvature.sum(axis=1, keepdims=True) / jnp.maximum(used.sum(), 1)
         # A rare label or component has almost no curvature.
         leaves = jnp.clip(_RATE * gradient / (curvature + prior + 1e-6), -1, 1).T
@@ -121,10 +120,8 @@ def _draw_block(
     used = (np.arange(size) < rows) & (rng.random((BLOCK, size)) < max(_SUBSAMPLE, rows / 2 / size))
     keys = np.argsort(rng.exponential(size=(BLOCK, len(odds))) / np.maximum(odds, 1e-30), axis=1)
     tried = keys[:, np.arange(_TRIED) % np.count_nonzero(odds)]
-    cut_rows, directions = (
-        rng.integers(size, size=(BLOCK, _BINS - 1)),
-        rng.normal(size=(BLOCK, _MOMENTS, width)),
-    )
+    cut_rows = rng.integers(size, size=(BLOCK, _BINS - 1))
+    directions = rng.normal(size=(BLOCK, _MOMENTS, width))
     each = np.resize(weights[window[:rows]].each, size)
     draws = window, used * each, tried, cut_rows, directions
     return [a.astype(np.float32 if a.dtype.kind == "f" else np.int32) for a in draws]

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jdentree.factors.ensemble.expert import BLOCK, DEPTH, HIDDEN, LARGEST_WEIGHT
+from jdentree.factors.ensemble.expert import BLOCK, DEPTH, HIDDEN
 from jdentree.factors.ensemble.factor import filed, folders, grid_of
 from jdentree.factors.ensemble.gaussians import BOOSTED, OUTPUTS
 from jdentree.factors.ensemble.inputs import EMBEDDING, GAINS, SHAPE, roles
 from jdentree.factors.ensemble.warp import KNOTS
+from jdentree.maps.trends import LARGEST
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.validity import check_shapes, check_sums, require
 from jdentree.tables.column import Column, Continuous, Discrete
@@ -35,7 +36,7 @@ def _check_expert(arrays: Arrays, target: Column, numbers: int, labels: list[int
     require(trees % BLOCK == 0, "an expert's boosted trees do not fill their blocks")
     require(((arrays["axis"] >= 0) & (arrays["axis"] < features)).all(), "a boosted tree tests no feature")
     largest = max(np.abs(array).max(initial=0) for name, array in arrays.items() if name != "cut")
-    require(largest <= LARGEST_WEIGHT, "an expert's weights are too large")
+    require(largest <= LARGEST, "an expert's weights are too large")
     if isinstance(target, Continuous):
         knots, rise = arrays["knots"], np.diff(arrays["heights"])
         spans = knots[0] == 0 and 1 in knots and (np.diff(knots) > 0).all()
@@ -54,32 +55,23 @@ def _check_grids(grids: np.ndarray, target: Column, parents: Sequence[Column]) -
 
 def check_ensemble(arrays: Arrays, target: Column, parents: Sequence[Column]) -> None:
     """All but the density trees' own arrays. `parents` are in the order of `parent_axes`."""
-    experts, trees, own = folders(arrays, "experts"), folders(arrays, "trees"), arrays["bag_parents"]
+    experts, trees, bag = folders(arrays, "experts"), folders(arrays, "trees"), arrays["bag_parents"]
     require(experts and trees, "an ensemble lacks experts or trees")
     continuous = sum(isinstance(column, Continuous) for column in parents)
     numbers, labels = roles(parents, len(arrays["shapes"]))
     members = filed("experts", experts) | filed("trees", trees)
-    shapes = {
-        "shapes": (len(numbers), SHAPE),
-        "weights": (len(experts) + len(trees),),
-    }
-    check_shapes(
-        {name: a for name, a in arrays.items() if name not in members}, shapes, {"bag_parents": (own.size,)}
-    )
+    shapes = {"shapes": (len(numbers), SHAPE), "weights": (len(experts) + len(trees),)}
+    shared = {name: array for name, array in arrays.items() if name not in members}
+    check_shapes(shared, shapes, {"bag_parents": (bag.size,)})
     check_sums(arrays["weights"], arrays["weights"].sum(), "weights")
     require(arrays["weights"].min() > 0, "a member of an ensemble has no weight")
     features = np.column_stack([np.ones(len(numbers)), np.arange(len(numbers)) < continuous])
-    require(np.array_equal(arrays["shapes"][:, GAINS] != 0, features), "`shapes` are not valid")
-    require(
-        (arrays["shapes"][:, 3] > 1e-9).all() and (np.abs(arrays["shapes"]) < 1e9).all(),
-        "`shapes` are not valid",
-    )
-    distinct = len(set(own.tolist()) & set(range(len(parents)))) == len(own)
-    require(
-        distinct and (np.diff(own >= continuous, prepend=False) <= (own >= continuous)).all(),
-        "`bag_parents` are not parents",
-    )
+    sound = (arrays["shapes"][:, 3] > 1e-9).all() and (np.abs(arrays["shapes"]) < 1e9).all()
+    require(sound and np.array_equal(arrays["shapes"][:, GAINS] != 0, features), "`shapes` are not valid")
+    distinct = len(set(bag.tolist()) & set(range(len(parents)))) == len(bag)
+    discrete = (bag >= continuous).tolist()
+    require(distinct and discrete == sorted(discrete), "`bag_parents` are not parents")
     for expert in experts:
         _check_expert(expert, target, len(numbers) + continuous, list(labels.values()))
     for tree in trees:
-        _check_grids(tree["grids"], target, [parents[j] for j in own])
+        _check_grids(tree["grids"], target, [parents[j] for j in bag])

@@ -1,41 +1,43 @@
-"""One column's ensemble, ready both to score and to save. docs/format.md lists its arrays."""
+"""One column's ensemble: its arrays, which docs/format.md lists, and the form of them that is scored."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 
-from jdentree.factors.ensemble.blend import Bag, Readout
-from jdentree.factors.ensemble.expert import BLOCK, Boosted, Expert, Perceptron
+from jdentree.factors.ensemble.expert import BLOCK, Boosted, Expert, Head, Perceptron
 from jdentree.factors.ensemble.inputs import Inputs
-from jdentree.factors.ensemble.mixture import Mixture
-from jdentree.factors.ensemble.warp import Warp, pad
-from jdentree.maps.box import UnitMap
-from jdentree.runtime.arrays import Arrays, padded, room_for
-from jdentree.runtime.pytree import Static, pytree
-from jdentree.scoring.factor import TreeFactor
-from jdentree.scoring.scorer import Axis, as_share
+from jdentree.factors.ensemble.mixture import MixedLabels, MixedNumbers
+from jdentree.factors.ensemble.warp import Warp
+from jdentree.factors.kind import Tensors
+from jdentree.factors.packed_tree import Axis, PackedTree
+from jdentree.maps.packed_scale import PackedScale
+from jdentree.maps.parents import Parents
+from jdentree.maps.target import TargetMap
+from jdentree.runtime.arrays import Arrays, Numbers, fixed, library, padded, readable, room_for, take
+from jdentree.runtime.forms import each, when
+from jdentree.runtime.pytree import pytree
+from jdentree.runtime.stacks import stack
 from jdentree.tables.column import Column, Continuous
-from jdentree.trees.axes import arrange
-from jdentree.trees.leaves.protocol import LeafFamily
+
+T = TypeVar("T")
 
 _BY_FEATURE = ("first", "direct")
 
 
-def _folder(arrays: Arrays, name: str) -> Arrays:
+def _folder(arrays: Mapping[str, T], name: str) -> dict[str, T]:
     return {key.removeprefix(f"{name}/"): a for key, a in arrays.items() if key.startswith(f"{name}/")}
 
 
-def folders(arrays: Arrays, name: str) -> list[Arrays]:
+def folders(arrays: Mapping[str, T], name: str) -> list[dict[str, T]]:
     """The arrays under `name/0/`, `name/1/` and so on."""
     count = len({key.split("/")[0] for key in _folder(arrays, name)})
     return [_folder(arrays, f"{name}/{i}") for i in range(count)]
 
 
-def filed(name: str, members: Sequence[Arrays]) -> Arrays:
+def filed(name: str, members: Sequence[Mapping[str, T]]) -> dict[str, T]:
     return {f"{name}/{i}/{key}": a for i, arrays in enumerate(members) for key, a in arrays.items()}
 
 
@@ -57,27 +59,16 @@ def unpack_expert(expert: Expert, warp: Warp | None, real: np.ndarray, codes: in
     return arrays | ({} if warp is None else jax.tree.map(np.asarray, warp._asdict()))
 
 
-def _pack_expert(arrays: Arrays, real: np.ndarray, codes: int, blocks: int) -> Expert:
+def _pack_expert(arrays: Tensors, real: np.ndarray, codes: int) -> Expert:
+    """The inverse of `unpack_expert`."""
     perceptron = {name: arrays[name] for name in Perceptron._fields}
+    column = np.where(real, real.cumsum() - 1, real.sum())
     perceptron["embedding"] = padded(arrays["embedding"], codes)
-    for name in _BY_FEATURE:
-        perceptron[name] = np.zeros((*arrays[name].shape[:-1], len(real)), np.float32)
-        perceptron[name][..., real] = arrays[name]
-    trees = np.flatnonzero(real).astype(np.int32)[arrays["axis"]], arrays["cut"], arrays["leaves"]
-    boosted = [padded(a, blocks * BLOCK).reshape(blocks, BLOCK, *a.shape[1:]) for a in trees]
-    return Expert(
-        Perceptron._make(perceptron.values()), Boosted._make([*boosted, np.int32(len(trees[0]) // BLOCK)])
-    )
-
-
-def _stack(members: Sequence[Any]) -> Any:
-    """Pytrees as one, whose arrays gain a first axis. Those of unlike lengths are padded."""
-
-    def stack(*arrays: Any) -> np.ndarray:
-        size = max(np.shape(array)[:1] for array in arrays)
-        return np.stack([padded(np.asarray(array), *size) if size else array for array in arrays])
-
-    return jax.tree.map(stack, *members)
+    perceptron |= {name: take(padded(arrays[name].T, real.sum() + 1), column).T for name in _BY_FEATURE}
+    trees = (np.flatnonzero(real).astype(np.int32)[arrays["axis"]], arrays["cut"], arrays["leaves"])
+    blocks = len(arrays["axis"]) // BLOCK
+    boosted = [padded(a, block_room(blocks) * BLOCK).reshape(-1, BLOCK, *a.shape[1:]) for a in trees]
+    return Expert(Perceptron(**perceptron), Boosted._make([*boosted, np.int32(blocks)]))
 
 
 def grid_of(column: Continuous) -> tuple[float, float]:
@@ -98,91 +89,75 @@ def _on_grids(columns: Sequence[Column], grids: np.ndarray) -> list[Column]:
 
 
 def bag_of(
-    arrays: Arrays, target: Column, parents: Sequence[Column]
-) -> Iterator[tuple[Arrays, Column, list[Column]]]:
+    arrays: Tensors, target: Column, parents: Sequence[Column]
+) -> Iterator[tuple[dict[str, Numbers], Column, list[Column]]]:
     """Each density tree's arrays, with its target and parents as it sees them."""
     for tree in folders(arrays, "trees"):
-        *own, child = _on_grids([*(parents[j] for j in arrays["bag_parents"]), target], tree.pop("grids"))
-        yield tree, child, own
+        *axes, child = _on_grids([*(parents[j] for j in arrays["bag_parents"]), target], tree.pop("grids"))
+        yield tree, child, axes
 
 
 @pytree
-class EnsembleFactor:
-    family: Static[LeafFamily]
-    width: Static[int]
-    leaves: Static[int]
-    experts: Static[int]
-    boosted: Static[int]
-    scorer: Mixture
-    skeletons: tuple[dict[str, Array], ...]
+class PackedEnsemble:
+    inputs: Inputs
+    experts: Expert  # a stack
+    weights: Annotated[Numbers, "experts"]  # those of none are padding, and a CPU never evaluates them
+    warps: Warp | None  # None for a discrete target
+    bag: PackedTree  # a stack
+    bag_weights: Annotated[Numbers, "trees"]
+    target: Annotated[Numbers, "fields"]  # an Axis
 
-    kind = "ensemble"
-    on_trend = False
+    together = False
 
     @staticmethod
-    def pack(
-        arrays: Arrays, trees: Sequence[TreeFactor], uniform: float, target: Column, parents: Sequence[Column]
-    ) -> "EnsembleFactor":
-        """`trees` are the packed bag, and `parents` are in the order of `parent_axes`."""
+    def of(
+        arrays: Tensors, bag: Sequence[PackedTree], target: Column, parents: Sequence[Column]
+    ) -> "PackedEnsemble":
         inputs, experts = Inputs.of(parents, arrays["shapes"]), folders(arrays, "experts")
-        rounds, weights = [len(expert["axis"]) for expert in experts], arrays["weights"]
-        members = experts + experts[:1] * (room_for(len(experts), 3) - len(experts))
-        room = inputs.real, embedding_room(inputs), block_room(max(rounds) // BLOCK)
-        warps, unit = None, UnitMap(0, 1, 0, 0)
-        if isinstance(target, Continuous):
-            warps, unit = (
-                _stack([Warp._make(map(e.get, Warp._fields)) for e in members]),
-                unit if target.scale else target.unit,
-            )
-        shares = padded(weights[: len(experts)], len(members))
-        readout = Readout._make([warps, shares, np.array(unit, np.float32), as_share(uniform)])
-        bag = Bag._make([_stack([tree.scorer for tree in trees]), weights[len(experts) :]])
-        stacked, places = (
-            _stack([_pack_expert(expert, *room) for expert in members]),
-            tuple(arrays["bag_parents"].tolist()),
+        packed = stack([_pack_expert(expert, inputs.real, embedding_room(inputs)) for expert in experts])
+        warps = (
+            stack([Warp(e["knots"], e["heights"]) for e in experts])
+            if isinstance(target, Continuous)
+            else None
         )
-        scorer = jax.device_put(Mixture(inputs, stacked, readout, bag, places))
-        sizes = (
-            max(tree.width for tree in trees),
-            sum(tree.leaves for tree in trees),
-            len(experts),
-            sum(rounds),
+        trees, weights = stack([tree.reading(arrays["bag_parents"]) for tree in bag]), arrays["weights"]
+        axis = np.array(Axis.of(target), np.float32)
+        return PackedEnsemble(
+            inputs, packed, weights[: len(experts)], warps, trees, weights[len(experts) :], axis
         )
-        return EnsembleFactor(trees[0].family, *sizes, scorer, tuple(tree.skeleton for tree in trees))
 
-    def unpack(self, target: Column, parents: Sequence[Column]) -> Arrays:
-        scorer = jax.tree.map(np.asarray, self.scorer)
-        real, codes = scorer.inputs.real, scorer.inputs.codes
-        members = (_member((scorer.experts, scorer.readout.warps), i) for i in range(self.experts))
-        continuous = arrange(target, [parents[j] for j in scorer.bag_parents])[0].continuous
-        trees = []
-        for i, skeleton in enumerate(jax.tree.map(np.asarray, self.skeletons)):
-            tree = _member(scorer.bag.trees, i)
-            axes = Axis(*tree.axes[:continuous].T)
-            grids = np.c_[axes.bend, 0 * axes.bend] if tree.scaled else np.c_[axes.below, axes.above]
-            trees.append(skeleton | tree.tree.weights(skeleton) | {"grids": grids})
-        return {
-            "shapes": scorer.inputs.shapes[real[: len(scorer.inputs.shapes)]],
-            "bag_parents": np.array(scorer.bag_parents, np.int32),
-            "weights": np.concatenate([scorer.readout.weights[: self.experts], scorer.bag.weights]),
-            **filed("experts", [unpack_expert(expert, warp, real, codes) for expert, warp in members]),
-            **filed("trees", trees),
-        }
+    @property
+    def key(self) -> Hashable:
+        sizes = self.inputs.number, self.inputs.label, self.experts.perceptron.bias[0], self.bag_weights
+        return self.bag.key, *map(len, sizes)
 
-    def describe(self) -> str:
-        experts = f"{self.experts} expert{'s' * (self.experts > 1)} with {self.boosted} boosted trees"
-        count = len(self.skeletons)
-        return f"ensemble, {count} density tree{'s' * (count > 1)} of {self.leaves:,} leaves, {experts}"
+    @property
+    def row_bytes(self) -> int:
+        *_, experts, outputs, hidden = self.experts.perceptron.last.shape
+        numbers = (experts + 6) * outputs + 4 * hidden + 4 * self.experts.perceptron.direct.shape[-1]
+        return 4 * numbers + self.bag_weights.shape[-1] * self.bag.row_bytes
 
+    @property
+    def on_numpy(self) -> bool:
+        return self.bag.on_numpy
 
-def _member(stacked: Any, index: int) -> Any:
-    return jax.tree.map(lambda array: array[index], stacked)
+    @property
+    def rough(self) -> "PackedEnsemble":
+        """The weightiest expert stands in for all."""
+        weights = readable(self.weights)
+        heaviest = np.arange(weights.shape[1])[None] == weights.argmax(axis=1)[:, None]
+        return replace(self, weights=heaviest * weights.sum(axis=1, keepdims=True))
 
+    def given(self, parents: Parents, scale: PackedScale | None, stacked: bool) -> MixedLabels | MixedNumbers:
+        features, target = self.inputs.features(parents), Axis(*fixed(self.target)[:, None])
+        row = parents.sheet[0]
+        blank = library(row).zeros_like(row, shape=(self.experts.perceptron.bias.shape[1], *row.shape))
 
-def from_version_1(arrays: Arrays) -> Arrays:
-    """Its warps had fewer knots, no feature came from a place, and a grid was called "tails"."""
-    found = {name.replace("/tails", "/grids"): array for name, array in arrays.items()}
-    for name in [name.removesuffix("knots") for name in arrays if name.endswith("/knots")]:
-        warp = pad(arrays[f"{name}knots"], arrays[f"{name}heights"])
-        found |= {name + field: np.asarray(array) for field, array in warp._asdict().items()}
-    return found | {"shapes": np.pad(arrays["shapes"], ((0, 0), (0, 1)))}
+        def head(expert: tuple[Expert, Numbers]) -> Head:
+            return when(expert[1] > 0, lambda _: expert[0].head(features), blank)
+
+        heads, bag = each(head, (self.experts, self.weights)), self.bag.given(parents, scale, True)
+        members, uniform = (heads, self.weights, bag, self.bag_weights), self.bag.uniform[:1]
+        if self.warps is None:
+            return MixedLabels(*members, target.levels, uniform)  # type: ignore[arg-type]
+        return MixedNumbers(*members, self.warps, TargetMap(target.map(self.bag.boxed), scale), uniform)  # type: ignore[arg-type]

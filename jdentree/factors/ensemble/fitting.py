@@ -7,15 +7,12 @@ import numpy as np
 from jdentree.factors.ensemble.factor import filed, grid_of, on_grid
 from jdentree.factors.ensemble.inputs import SHAPE, Inputs, fit_shape, switch_shape, switches
 from jdentree.factors.ensemble.plan import EXPERT_ROWS, Plan
-from jdentree.factors.ensemble.rows import ExpertRows
 from jdentree.factors.ensemble.start import RECIPES
 from jdentree.factors.ensemble.training import fit_expert
-from jdentree.factors.ensemble.weights import averaging_gain, recipe_weights, worth_keeping
+from jdentree.factors.ensemble.weights import averaging_gain, kept_recipes, recipe_weights
 from jdentree.runtime import workers
 from jdentree.runtime.arrays import Arrays
-from jdentree.runtime.forms import is_for_cpu
 from jdentree.runtime.graphs import Scope
-from jdentree.runtime.lockstep import in_lockstep, team_size
 from jdentree.tables.column import Column, Continuous
 from jdentree.trees.axes import parent_axes
 from jdentree.trees.cube import dequantised
@@ -24,7 +21,6 @@ from jdentree.trees.trainer import Trainer
 Grow = Callable[[Trainer, Sequence[Scope], Mapping[int, tuple[np.ndarray, np.ndarray]]], list[Arrays]]
 """A density tree for each scope, from rows to train on and rows to score."""
 
-_TEAM_BYTES = 2**28  # of the rows of experts that train together; a call copies them, and eight teams may run
 _MOST_BEND = 0.3
 _WIDEST_TAIL = 0.2
 _FINE_DEPTH = 8
@@ -76,10 +72,8 @@ class EnsembleFit:
             for fold in range(len(plan.folds))
             for number in range(len(RECIPES))
         ]
-        size = 1 if is_for_cpu() else self._team_size()  # a CPU gains nothing from batches
-        batches = [list(range(len(jobs))[first : first + size]) for first in range(0, len(jobs), size)]
         experts = self._trainer.deal(
-            batches, lambda _, batch: in_lockstep(lambda i: self._expert(*jobs[i]), batch)
+            [[i] for i in range(len(jobs))], lambda _, batch: [self._expert(*jobs[batch[0]])]
         )
 
         def mix(place: int) -> Arrays:
@@ -87,11 +81,6 @@ class EnsembleFit:
             return self._mix(place, own, bags[place][: self._plans[place].trees])
 
         return list(workers.in_threads(mix, range(len(self._scopes))))
-
-    def _team_size(self) -> int:
-        rows = min(len(self._values[0]), EXPERT_ROWS)
-        inputs = (Inputs.of(self._columns.select(own), self._shapes_of(own)) for _, own in self._scopes)
-        return team_size(_TEAM_BYTES // max(ExpertRows.size_in_bytes(own, rows) for own in inputs))
 
     def _shapes_of(self, parents: Sequence[int]) -> np.ndarray:
         shapes = [self._shapes[j] for j in parents if j in self._shapes]
@@ -112,7 +101,7 @@ class EnsembleFit:
             if isinstance(target := self._columns[child], Continuous):  # onto the experts' unit interval
                 y = target.place(self._values[child][folds[child][1]])
                 tree["scores"] = (
-                    tree["scores"] + own[-1].chart.forward(y, np)[1] - target.chart.forward(y, np)[1]
+                    tree["scores"] + own[-1].axis_map.forward(y)[1] - target.axis_map.forward(y)[1]
                 )
             else:  # by the probabilities as they were finally smoothed
                 held, levels = folds[child][1], len(target.levels)
@@ -136,14 +125,14 @@ class EnsembleFit:
     def _mix(self, place: int, experts: Sequence[Arrays], trees: Sequence[Arrays]) -> Arrays:
         """Each recipe, and the bag, gets one weight, which its members share."""
         parents, recipes, folds = self._scopes[place].parents, len(RECIPES), len(self._plans[place].folds)
-        parts = [[expert["scores"] for expert in experts[number::recipes]] for number in range(recipes)]
+        parts = [[expert.pop("scores") for expert in experts[number::recipes]] for number in range(recipes)]
         bagged = ([tree.pop("scores") for tree in trees[fold::folds]] for fold in range(folds))
         parts.append([np.logaddexp.reduce(scores) - np.log(len(scores)) for scores in bagged])
         scores = np.array([np.concatenate(part) for part in parts])
         rows = self._trainer.cube.weights[np.concatenate([held for _, held in self._plans[place].folds])]
         if folds > 1:
             scores[:-1] += averaging_gain(rows)
-        kept = worth_keeping(scores, rows)
+        kept = kept_recipes(scores, rows)
         *weights, bag = recipe_weights(scores[[*kept, -1]], rows)
         shares = [*np.repeat(weights, folds) / folds, *[bag / len(trees)] * len(trees)]
         return {

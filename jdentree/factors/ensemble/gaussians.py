@@ -9,13 +9,12 @@ from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jdentree.factors.ensemble.expert import Head
 from jdentree.factors.ensemble.warp import Warp
-from jdentree.runtime.arrays import clip
-from jdentree.runtime.forms import fold, softmax
-from jdentree.scoring.means import Averager
+from jdentree.maps.target import TargetMap
+from jdentree.runtime.arrays import Numbers, clip, fixed, library, special
+from jdentree.runtime.forms import scan, softmax, total
 
 COMPONENTS = 8
 SHIFT, SPREAD = 0, 1  # a head has these two, then the logits, the means and the log widths
@@ -25,19 +24,15 @@ OUTPUTS = 3 * COMPONENTS + 2
 _LOG_WIDTHS = -12.0, 6.0  # a warp's heights are standardised, and float32 resolves no narrower Gaussian
 _FAR = 1e4  # widths
 
-ByComponent = Annotated[Array, "components rows"]
+ByComponent = Annotated[Numbers, "components rows"]
 
 
-def normal_pdf(r: Array) -> Array:
-    return jnp.exp(-0.5 * r * r) / math.sqrt(2 * math.pi)
+def normal_pdf(r: Numbers) -> Numbers:
+    return library(r).exp(-0.5 * r * r) / math.sqrt(2 * math.pi)
 
 
-def normal_cdf(r: Array) -> Array:
-    return 0.5 + 0.5 * jax.lax.erf(r * math.sqrt(0.5))
-
-
-def _total(parts: ByComponent) -> Array:
-    return fold(jnp.add, parts)
+def normal_cdf(r: Numbers) -> Numbers:
+    return 0.5 + 0.5 * special(r).erf(r * math.sqrt(0.5))
 
 
 class Gaussians(NamedTuple):
@@ -47,25 +42,26 @@ class Gaussians(NamedTuple):
 
     @staticmethod
     def of(head: Head) -> "Gaussians":
-        shift, spread, logits, means, log_widths = jnp.split(head, [1, 2, BOOSTED, BOOSTED + COMPONENTS])
+        xp = library(head)
+        shift, spread, logits, means, log_widths = xp.split(head, [1, 2, BOOSTED, BOOSTED + COMPONENTS])
         spread = clip(spread, *_LOG_WIDTHS)
-        sharpness = jnp.exp(-clip(spread + log_widths, *_LOG_WIDTHS))
-        return Gaussians(softmax(logits), shift + jnp.exp(spread) * means, sharpness)
+        sharpness = xp.exp(-clip(spread + log_widths, *_LOG_WIDTHS))
+        return Gaussians(softmax(logits), shift + xp.exp(spread) * means, sharpness)
 
-    def distance(self, z: Array) -> ByComponent:
+    def distance(self, z: Numbers) -> ByComponent:
         """From each mean to heights [rows], or to one height, in widths."""
         return clip((z.reshape(1, -1) - self.mean) * self.sharpness, -_FAR, _FAR)
 
-    def pdf(self, z: Array) -> Array:
-        return _total(self.weight * self.sharpness * normal_pdf(self.distance(z)))
+    def pdf(self, z: Numbers) -> Numbers:
+        return total(self.weight * self.sharpness * normal_pdf(self.distance(z)))
 
-    def log_pdf(self, z: Array) -> Array:
+    def log_pdf(self, z: Numbers) -> Numbers:
         """Unlike the log of `pdf`, this keeps a gradient far from every mean."""
         terms = jnp.log(self.weight * self.sharpness + 1e-20) - 0.5 * self.distance(z) ** 2
         return jax.nn.logsumexp(terms, axis=0) - 0.5 * math.log(2 * math.pi)
 
-    def cdf(self, z: Array) -> Array:
-        return _total(self.weight * normal_cdf(self.distance(z)))
+    def cdf(self, z: Numbers) -> Numbers:
+        return total(self.weight * normal_cdf(self.distance(z)))
 
 
 class Warped(NamedTuple):
@@ -73,38 +69,38 @@ class Warped(NamedTuple):
 
     gaussians: Gaussians
     warp: Warp
-    below: Annotated[Array, "rows"]  # the mass under the warp's lower end
-    outside: Annotated[Array, "rows"]  # that beyond either end
+    below: Annotated[Numbers, "rows"]  # the mass under the warp's lower end
+    outside: Annotated[Numbers, "rows"]  # that beyond either end
 
     @staticmethod
     def of(head: Head, warp: Warp) -> "Warped":
-        gaussians, warp = Gaussians.of(head), jax.lax.stop_gradient(warp)
+        gaussians, warp = Gaussians.of(head), fixed(warp)
         below, inside = gaussians.cdf(warp.heights[0]), gaussians.cdf(warp.heights[-1])
-        return Warped(gaussians, warp, below, jnp.maximum(1 - inside + below, 0))
+        return Warped(gaussians, warp, below, library(head).maximum(1 - inside + below, 0))
 
-    def density(self, v: Array) -> Array:
+    def density(self, v: Numbers) -> Numbers:
         z, slope = self.warp.at(v)
         return self.gaussians.pdf(z) * slope + self.outside
 
-    def cdf(self, v: Array) -> Array:
+    def cdf(self, v: Numbers) -> Numbers:
         return self.gaussians.cdf(self.warp.at(v)[0]) - self.below + self.outside * v
 
-    def mean(self, averager: Averager) -> Array:
-        """Counted from the averager's base. Between two knots, values are taken as linear in the height."""
+    def mean(self, target: TargetMap) -> Numbers:
+        """Counted from the map's base. Between two knots, values are taken as linear in the height."""
         (weight, mean, sharpness), heights = self.gaussians, self.warp.heights
-        knots = jnp.minimum(self.warp.knots, 1)
-        flat, halves = jax.vmap(averager.flat), (knots[:-1] + knots[1:]) / 2
-        lower, upper = flat(knots[:-1], halves), flat(halves, knots[1:])
+        xp, knots = library(heights), library(heights).minimum(self.warp.knots, 1)
+        halves = (knots[:-1] + knots[1:]) / 2
+        lower, upper = target.mean(knots[:-1], halves), target.mean(halves, knots[1:])
         middles, widths = (lower + upper) / 2, 2 * (upper - lower)
 
-        def add(total: Array, piece: tuple[Array, ...]) -> tuple[Array, None]:
+        def add(result: Numbers, piece: tuple[Numbers, ...]) -> tuple[Numbers, None]:
             low, high, middle, width, share = piece
             a, b = self.gaussians.distance(low), self.gaussians.distance(high)
             masses = weight * (normal_cdf(b) - normal_cdf(a))
             lean = masses * (mean - (low + high) / 2) + weight * (normal_pdf(a) - normal_pdf(b)) / sharpness
-            mass = _total(masses)
-            lean = jnp.clip(_total(lean) / jnp.maximum(high - low, 1e-9), -mass / 2, mass / 2)
-            return total + (mass + self.outside * share) * middle + lean * width, None
+            mass = total(masses)
+            lean = clip(total(lean) / xp.maximum(high - low, 1e-9), -mass / 2, mass / 2)
+            return result + (mass + self.outside * share) * middle + lean * width, None
 
-        pieces = heights[:-1], heights[1:], middles, widths, jnp.diff(knots)
-        return jax.lax.scan(add, jnp.zeros_like(self.below), pieces)[0]
+        pieces = heights[:-1], heights[1:], middles, widths, xp.diff(knots)
+        return scan(add, xp.zeros_like(self.below), pieces)[0]

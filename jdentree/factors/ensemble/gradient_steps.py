@@ -1,6 +1,6 @@
 """Trains an expert's perceptron by stochastic gradient descent."""
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,10 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jdentree.factors.ensemble.expert import HIDDEN, Boosted, Expert, Perceptron, dot
+from jdentree.factors.ensemble.expert import HIDDEN, Boosted, Expert, Perceptron
 from jdentree.factors.ensemble.rows import ExpertRows, Validation, log_likelihood
 from jdentree.factors.ensemble.start import Preconditioner, Recipe
-from jdentree.runtime.lockstep import batchable
+from jdentree.runtime.arrays import matmul
 from jdentree.tables.row_weights import RowWeights
 
 _BATCH = 256
@@ -30,12 +30,12 @@ class Weights(NamedTuple):
     gates: Annotated[Array, "features"]  # half the log of each feature's scale: a fast way to ignore it
 
     def finished(self, conditioner: Preconditioner) -> Perceptron:
-        own, basis = self.perceptron, jnp.exp(2 * self.gates)[:, None] * conditioner.basis
-        return own._replace(
-            first=dot(own.first, basis),
-            last=conditioner.unit[:, None] * own.last,
-            direct=conditioner.direct + _DIRECT * conditioner.unit[0] * dot(own.direct, basis),
-            bias=conditioner.bias + conditioner.unit * own.bias,
+        raw, basis = self.perceptron, jnp.exp(2 * self.gates)[:, None] * conditioner.basis
+        return raw._replace(
+            first=matmul(raw.first, basis),
+            last=conditioner.unit[:, None] * raw.last,
+            direct=conditioner.direct + _DIRECT * conditioner.unit[0] * matmul(raw.direct, basis),
+            bias=conditioner.bias + conditioner.unit * raw.bias,
         )
 
 
@@ -44,11 +44,10 @@ class State(NamedTuple):
 
     weights: Array
     average: Array
-    moments: Any
+    moments: optax.OptState
     steps: Array
 
 
-@batchable
 @jax.jit
 def take_steps(
     state: State, like: Weights, conditioner: Preconditioner, data: ExpertRows, batches: Array, rates: Array,
@@ -60,10 +59,8 @@ def take_steps(
 
     def loss(flat: Array, rows: Array) -> Array:
         weights, (features, target) = unflatten(flat), data.at(rows)
-        perceptron, dropout = (
-            weights.finished(conditioner),
-            jax.lax.dynamic_slice_in_dim(noise, rows[0] % _BATCH, _BATCH, 1),
-        )
+        perceptron = weights.finished(conditioner)
+        dropout = jax.lax.dynamic_slice_in_dim(noise, rows[0] % _BATCH, _BATCH, 1)
         fit = log_likelihood(perceptron.head(perceptron.embed(features), dropout), target).mean()
         return sparsity * jnp.exp(2 * weights.gates).sum() - fit
 

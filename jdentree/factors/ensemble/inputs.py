@@ -7,16 +7,13 @@ Rows lie on the last axis throughout this package, where arithmetic over them ve
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.special import ndtri
 
 from jdentree.maps.box import UnitMap
-from jdentree.maps.views import SAMPLE_ROWS, asinh, asinh_candidates
-from jdentree.runtime.arrays import clip, padded, room_for, take
-from jdentree.scoring.scorer import is_code
+from jdentree.maps.parents import Parents, source_of
+from jdentree.maps.views import PLACE, SAMPLE_ROWS, VALUE, asinh, asinh_candidates
+from jdentree.runtime.arrays import FARTHEST, Numbers, clip, fixed, is_code, library, padded, room_for
 from jdentree.tables.column import Column, Continuous, Discrete
 
 EMBEDDING = 6  # learned features for each label
@@ -31,8 +28,8 @@ _COARSE = 1 / 40  # a recording step of this much of the unit interval
 
 
 class Features(NamedTuple):
-    numbers: Annotated[Array, "2*continuous rows"]
-    codes: Annotated[Array, "labels rows"]  # rows of an expert's embedding; -1 in a padded slot
+    numbers: Annotated[Numbers, "2*continuous rows"]
+    codes: Annotated[Numbers, "labels rows"]  # rows of an expert's embedding; -1 in a padded slot
 
 
 def fit_shape(column: Continuous, x: np.ndarray) -> list[float]:
@@ -43,7 +40,7 @@ def fit_shape(column: Continuous, x: np.ndarray) -> list[float]:
     """
     unit = column.unit
     x = x[~np.isnan(x)][:SAMPLE_ROWS]
-    v = unit.forward(x, np)[0]
+    v = unit.forward(x)[0]
     step = column.step * unit.slope * (column.step * unit.slope >= _COARSE)
     phase = unit.below + (column.anchor - column.origin - unit.low) * unit.slope
     centre, scale, warped, log_slope = asinh_candidates(v)
@@ -88,11 +85,11 @@ def roles(parents: Sequence[Column], shapes: int) -> tuple[list[int], dict[int, 
 
 
 class Inputs(NamedTuple):
-    number: Annotated[Array, "continuous"]  # which of the parents they are
-    maps: Annotated[Array, "continuous 6"]  # the unit map, the typical value, and 1 for a switch
-    shapes: Annotated[Array, "continuous SHAPE"]
-    label: Annotated[Array, "labels"]
-    tables: Annotated[Array, "labels 4"]  # levels; the code of any other value, and of NaN; the first row
+    number: Annotated[Numbers, "continuous"]  # which of the parents they are
+    maps: Annotated[Numbers, "continuous 6"]  # the unit map, the typical value, and 1 for a switch
+    shapes: Annotated[Numbers, "continuous SHAPE"]
+    label: Annotated[Numbers, "labels"]
+    tables: Annotated[Numbers, "labels 4"]  # levels; the code of any other value, and of NaN; the first row
 
     @staticmethod
     def of(parents: Sequence[Column], shapes: np.ndarray) -> "Inputs":
@@ -122,11 +119,6 @@ class Inputs(NamedTuple):
         )
 
     @property
-    def arity(self) -> int:
-        """At least the number of parents."""
-        return len(self.number) + len(self.label)
-
-    @property
     def by_place(self) -> Annotated[np.ndarray, "continuous"]:
         """One where a parent's second feature comes from its place."""
         return np.asarray(self.shapes)[:, -1]
@@ -143,19 +135,18 @@ class Inputs(NamedTuple):
         levels, other, missing, first = np.asarray(self.tables).T
         return int((first + np.maximum.reduce([levels, other + 1, missing + 1])).max())
 
-    def features(
-        self, parents: Annotated[Array, "arity rows"], places: Annotated[Array, "arity rows"]
-    ) -> Features:
-        maps, shapes = jax.lax.stop_gradient((self.maps.T[..., None], self.shapes.T[..., None]))
+    def features(self, parents: Parents) -> Features:
+        xp, (maps, shapes) = library(self.maps), fixed((self.maps.T[..., None], self.shapes.T[..., None]))
         phase, step, centre, scale, *standard, by_place = shapes
-        x = take(parents, self.number)
-        x = jnp.where(maps[5] > 0, jnp.where(is_code(x, 2), jnp.floor(x), jnp.nan), x)  # a code has no slope
-        v, _ = UnitMap(*maps[:4]).forward(clip(jnp.where(jnp.isnan(x), maps[4], x), -1e38, 1e38))
-        v = jnp.where(step > 0, phase + jnp.rint((v - phase) / jnp.where(step > 0, step, 1)) * step, v)
-        t = (jnp.where(by_place > 0, jnp.nan_to_num(take(places, self.number), nan=0.5), v) - centre) / scale
-        warped = asinh(t)
-        numbers = jnp.concatenate([(v - standard[0]) * standard[1], (warped - standard[2]) * standard[3]])
+        x = parents[source_of(self.number[:, None], VALUE)]
+        x = xp.where(maps[5] > 0, xp.where(is_code(x, 2), xp.floor(x), np.nan), x)  # a code has no slope
+        v, _ = UnitMap(*maps[:4]).forward(clip(xp.where(xp.isnan(x), maps[4], x), -FARTHEST, FARTHEST))
+        v = xp.where(step > 0, phase + xp.rint((v - phase) / xp.where(step > 0, step, 1)) * step, v)
+        place = xp.nan_to_num(parents[source_of(self.number[:, None], PLACE)], nan=0.5)
+        warped = asinh((xp.where(by_place > 0, place, v) - centre) / scale)
+        numbers = xp.concatenate([(v - standard[0]) * standard[1], (warped - standard[2]) * standard[3]])
 
-        x, (levels, other, missing, first) = take(parents, self.label), self.tables.T[..., None]
-        code = jnp.where(is_code(x, levels), x.astype(jnp.int32), jnp.where(jnp.isnan(x), missing, other))
-        return Features(numbers, first + code)
+        label: Numbers = parents[source_of(self.label[:, None], VALUE)]
+        levels, other, missing, first = self.tables.T[..., None]
+        other = xp.where(xp.isnan(label), missing, other)
+        return Features(numbers, first + xp.where(is_code(label, levels), label.astype(np.int32), other))

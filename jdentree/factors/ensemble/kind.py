@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from jdentree.factors.approximate import Approximate
 from jdentree.factors.ensemble.checks import check_ensemble
-from jdentree.factors.ensemble.factor import EnsembleFactor, bag_of, from_version_1
+from jdentree.factors.ensemble.expert import Perceptron
+from jdentree.factors.ensemble.factor import PackedEnsemble, bag_of, filed, folders
 from jdentree.factors.ensemble.fitting import EnsembleFit
-from jdentree.factors.kind import Kind
+from jdentree.factors.ensemble.warp import pad
+from jdentree.factors.kind import SHARES, Constraint, Kind, Tensors
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Column
@@ -22,38 +27,62 @@ if TYPE_CHECKING:
     from jdentree.factors.learner import Learner
 
 _BAG = Approximate()
+_STRETCH = 64.0
 
 
 class Ensemble(Kind):
     name = "ensemble"
-    joint = wide = trend = True
+    joint = trend = True
 
     @property
     def tree(self) -> Kind:
         return _BAG
 
+    def check_effort(self, effort: float) -> None:
+        """Any is fine."""
+
     def fit(
         self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> list[Arrays]:
-        grow = partial(_BAG.fit_folds, learner)
+        grow = partial(_BAG.fit_folds, replace(learner, leaf=self.family(learner)))  # the bag has no trend
         return EnsembleFit(trainer, scopes, cores, grow, learner.effort, learner.uniform_share).run()
 
     def pack(
-        self, arrays: Arrays, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]
-    ) -> EnsembleFactor:
-        trees = [
-            _BAG.pack(tree, family, uniform, child, own)
-            for tree, child, own in bag_of(arrays, target, parents)
-        ]
-        return EnsembleFactor.pack(arrays, trees, uniform, target, parents)
+        self, arrays: Tensors, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]
+    ) -> PackedEnsemble:
+        bag = [_BAG.pack(tree, family, uniform, y, xs) for tree, y, xs in bag_of(arrays, target, parents)]
+        return PackedEnsemble.of(arrays, bag, target, parents)
+
+    def constraints(self, arrays: Tensors, family: LeafFamily) -> dict[str, Constraint]:
+        expert = dict.fromkeys((*Perceptron._fields, "leaves"), Constraint.stretched(_STRETCH))
+        trees = [_BAG.constraints(tree, family) for tree in folders(arrays, "trees")]
+        return {
+            "weights": SHARES,
+            **filed("experts", [expert] * len(folders(arrays, "experts"))),
+            **filed("trees", trees),
+        }
+
+    def describe(self, arrays: Tensors, family: LeafFamily) -> str:
+        trees, experts = folders(arrays, "trees"), folders(arrays, "experts")
+        leaves = sum(len(tree.get("probs", tree.get("params", ()))) for tree in trees)
+        boosted = sum(len(e["axis"]) for e in experts)
+        return (
+            f"ensemble, {len(trees)} density tree{'s' * (len(trees) > 1)} of {leaves:,} leaves, "
+            f"{len(experts)} expert{'s' * (len(experts) > 1)} with {boosted} boosted trees"
+        )
 
     def check(self, arrays: Arrays, family: LeafFamily, target: Column, parents: Sequence[Column]) -> None:
         check_ensemble(arrays, target, parents)
-        for tree, child, own in bag_of(arrays, target, parents):
-            _BAG.check(tree, family, child, own)
+        for tree, child, axes in bag_of(arrays, target, parents):
+            _BAG.check(tree, family, child, axes)
 
     def from_version_1(self, arrays: Arrays) -> Arrays:
-        return from_version_1(arrays)
+        """Its warps had fewer knots, no feature came from a place, and a grid was called "tails"."""
+        found = {name.replace("/tails", "/grids"): array for name, array in arrays.items()}
+        for name in [name.removesuffix("knots") for name in arrays if name.endswith("/knots")]:
+            warp = pad(arrays[f"{name}knots"], arrays[f"{name}heights"])
+            found |= {name + field: np.asarray(array) for field, array in warp._asdict().items()}
+        return found | {"shapes": np.pad(arrays["shapes"], ((0, 0), (0, 1)))}
 
     def sketch(self, arrays: Arrays, target: Column, parents: Sequence[Column]) -> Sketch:
         first = _BAG.sketch(*next(bag_of(arrays, target, parents)))

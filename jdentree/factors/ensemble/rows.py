@@ -12,27 +12,28 @@ from jdentree.factors.ensemble.expert import Expert, Head
 from jdentree.factors.ensemble.gaussians import Gaussians, Warped
 from jdentree.factors.ensemble.inputs import Features, Inputs
 from jdentree.factors.ensemble.warp import Warp
+from jdentree.maps.parents import VIEWS, Parents
+from jdentree.maps.views import PLACE
 from jdentree.runtime.arrays import FARTHEST, padded, room_for, take
-from jdentree.runtime.lockstep import batchable
+from jdentree.runtime.stacks import Table
 from jdentree.tables.column import Column, Continuous
 from jdentree.tables.row_weights import RowWeights
 
 PART = 1024  # rows that are prepared or validated at once
-
-_features = jax.jit(Inputs.features)
 
 
 def features_of(
     inputs: Inputs, parents: Sequence[Column], values: Annotated[np.ndarray, "rows parents"]
 ) -> Features:
     """As NumPy arrays, from the very function that scoring uses."""
-    places = values.copy()
-    for j, column in enumerate(parents):
-        if isinstance(column, Continuous):
-            places[:, j] = column.place(values[:, j])
-    blocks = zip(*(_parts(a.clip(-FARTHEST, FARTHEST), np.float32) for a in (values, places)), strict=True)
-    parts = [_features(inputs, *(padded(block.T, inputs.arity) for block in pair)) for pair in blocks]
-    return Features._make(np.concatenate(side, axis=1)[:, : len(values)] for side in zip(*parts, strict=True))
+    sheet = np.zeros((max(len(parents), 1), 2, len(values)), np.float32)
+    for vectors, column, x in zip(sheet, parents, values.T, strict=False):
+        vectors[:] = np.clip(
+            [x, column.place(x) if isinstance(column, Continuous) else x], -FARTHEST, FARTHEST
+        )
+    parent, view = np.divmod(np.arange(VIEWS * len(sheet)), VIEWS)
+    with np.errstate(all="ignore"):
+        return inputs.features(Parents(sheet.reshape(-1, len(values)), Table(2 * parent + (view == PLACE))))
 
 
 class ExpertRows(NamedTuple):
@@ -44,13 +45,9 @@ class ExpertRows(NamedTuple):
 
     @staticmethod
     def of(features: Features, target: np.ndarray) -> "ExpertRows":
-        size = _room(len(target))
+        size = room_for(len(target), 2**13, 8)
         arrays: Sequence[Any] = features.numbers.T, features.codes.T, target
         return jax.device_put(ExpertRows(*(padded(array, size) for array in arrays)))
-
-    @staticmethod
-    def size_in_bytes(inputs: Inputs, rows: int) -> int:
-        return 4 * _room(rows) * (2 * len(inputs.number) + len(inputs.label) + 1)
 
     def at(self, rows: Array) -> tuple[Features, Array]:
         return Features(take(self.numbers, rows).T, take(self.codes, rows).T), take(self.target, rows)
@@ -60,15 +57,10 @@ class ExpertRows(NamedTuple):
         return [_head(expert, self, part) for part in _parts(rows, np.int32)]
 
 
-def _room(rows: int) -> int:
-    return room_for(rows, 2**13, 8)
-
-
 def _parts(values: np.ndarray, dtype: type) -> list[np.ndarray]:
     return [padded(values[first : first + PART].astype(dtype), PART) for first in range(0, len(values), PART)]
 
 
-@batchable
 @jax.jit
 def _head(expert: Expert, data: ExpertRows, rows: Array) -> tuple[Array, Head, Array]:
     features, target = data.at(rows)
@@ -81,7 +73,6 @@ def log_likelihood(head: Head, target: Array) -> Array:
     return jnp.take_along_axis(jax.nn.log_softmax(head, axis=0), target[None], axis=0)[0]
 
 
-@batchable
 @jax.jit
 def _density(head: Head, warp: Warp | None, v: Array) -> Array:
     if warp is None:

@@ -54,9 +54,8 @@ def _select(x: Annotated[np.ndarray, "rows features"], z: np.ndarray, rows: RowW
         spare = np.diag(left)
         explained = np.where(spare > floor, left[-1] ** 2 / np.maximum(spare, floor), 0)[:-1]
         best = int(explained.argmax())
-        if explained[best] * (rows.size - len(chosen) - 2) <= price * max(
-            spare[-1] - explained[best], floor[-1]
-        ):
+        unexplained = max(spare[-1] - explained[best], floor[-1])
+        if explained[best] * (rows.size - len(chosen) - 2) <= price * unexplained:
             break
         chosen.append(best)
         left = left - np.outer(left[best], left[best]) / left[best, best]
@@ -71,7 +70,7 @@ def choose_warp(
     if not recipe.residual:
         return rank_warp(y[sample], target)
     x = np.asarray(features.numbers).T
-    chosen = _select(x[:_ROWS], target.unit.forward(y[:_ROWS], np)[0], rows[:_ROWS])
+    chosen = _select(x[:_ROWS], target.unit.forward(y[:_ROWS])[0], rows[:_ROWS])
     return smooth_warp(y[sample], x[sample][:_ROWS, chosen], target)
 
 
@@ -100,11 +99,8 @@ def _mixture_start(
     design = np.column_stack([x[:, chosen], np.ones(len(z))])
     slopes = np.linalg.lstsq(rows.times(design.T, 0.5).T, rows.times(z, 0.5))[0]
     residual = z - design @ slopes
-    spread = (
-        max(float(np.sqrt(rows.variance(residual))), 1e-5, rows.size**-3.0)
-        * (rows.size + len(slopes))
-        / max(rows.size - len(slopes), 1)
-    )
+    deviation = max(float(np.sqrt(rows.variance(residual))), 1e-5, rows.size**-3.0)
+    spread = deviation * (rows.size + len(slopes)) / max(rows.size - len(slopes), 1)
     conditioner.direct[chosen], conditioner.unit[SHIFT] = slopes[:-1], spread
     conditioner.bias[[SHIFT, SPREAD]] = slopes[-1], np.log(spread)
     steps = rows.quantile(residual / spread, np.linspace(0, 1, 2 * COMPONENTS + 1).clip(0.01, 0.99))
@@ -127,10 +123,8 @@ def start(
         conditioner.basis[~real] = 0
     if levels:
         conditioner.bias[:levels] = np.log(np.bincount(target, rows.uneven, levels) + 0.5)
-        conditioner.bias[levels:], conditioner.unit[levels:] = (
-            -1e4,
-            0,
-        )  # padding, so that targets share kernels
+        conditioner.bias[levels:] = -1e4  # padding, so that targets share kernels
+        conditioner.unit[levels:] = 0
     else:
         _mixture_start(recipe, x, target[:_ROWS], rows[:_ROWS], conditioner)
     arrays = (

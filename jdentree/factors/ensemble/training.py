@@ -31,11 +31,11 @@ def fit_expert(
     train, held = np.split(np.arange(len(values)), [known])
     features, real = features_of(inputs, parents, values[:, 1:]), inputs.real
     seen = Features._make(side[:, :known] for side in features)
-    own = weights[train]
+    rows = weights[train]
     v, warp, levels = values[:, 0], None, 0
     if isinstance(target, Continuous):
         y, v = v, target.to_axis(v)
-        warp = choose_warp(recipe, seen, y[train], own, target)
+        warp = choose_warp(recipe, seen, y[train], rows, target)
         goal = np.interp(v, *warp).astype(np.float32)
     else:
         goal, levels = v.astype(np.int32), len(target.levels)
@@ -43,14 +43,14 @@ def fit_expert(
     validation = Validation(data, warp, held, weights[held], v[held], uniform, levels)
     blocks = math.ceil(plan.blocks * _FULL_LEVELS / max(levels, _FULL_LEVELS))
 
-    perceptron, conditioner = start(recipe, seen, goal[train], own, levels, real, embedding_room(inputs), rng)
-    boosted = no_trees(block_room(blocks), len(perceptron.bias) if levels else BOOSTED)
+    first, conditioner = start(recipe, seen, goal[train], rows, levels, real, embedding_room(inputs), rng)
+    boosted = no_trees(block_room(blocks), len(first.bias) if levels else BOOSTED)
     steps = math.ceil(plan.steps * (recipe.length if parents else 0.25))
-    perceptron = train_perceptron(perceptron, conditioner, boosted, data, own, validation, recipe, steps, rng)
+    perceptron = train_perceptron(first, conditioner, boosted, data, rows, validation, recipe, steps, rng)
     # A cut on a parent's asinh is a cut on its first feature, and a label has several features.
     labels = np.full(len(real) - len(seen.numbers), 0.5)
     odds = real * np.concatenate([1 - inputs.by_place, inputs.by_place, labels])
-    expert = boost(perceptron, boosted, data, own, validation, odds, blocks, rng)
+    expert = boost(perceptron, boosted, data, rows, validation, odds, blocks, rng)
     arrays = unpack_expert(expert, warp, real, inputs.codes)
     if levels:
         arrays |= {

@@ -2,14 +2,12 @@
 
 from typing import Annotated, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.special import ndtr, ndtri
 
 from jdentree.maps.scale import Scale
 from jdentree.maps.views import SAMPLE_ROWS, asinh_candidates
-from jdentree.runtime.arrays import take
+from jdentree.runtime.arrays import Numbers, library, take
 from jdentree.tables.column import Continuous
 
 KNOTS = 256
@@ -20,21 +18,23 @@ _FREE_KNOTS = KNOTS // 2 - 2 * len(_TAIL_KNOTS) - 5
 _KNOT_GAIN = 5.0  # nats that a knot must earn; the best of many places in flat data earns about three
 _KNOT_ROWS = 5
 _NARROWEST = 2.0**-21
+_MIDDLE = 0.4937  # of a piece; a recorded value lies at one half, where rounding would choose its slope
 
 
 class Warp(NamedTuple):
     """Knots run from 0 to 1. Any after that lie beyond 1 and repeat the last height."""
 
-    knots: Annotated[Array, "KNOTS"]
-    heights: Annotated[Array, "KNOTS"]
+    knots: Annotated[Numbers, "KNOTS"]
+    heights: Annotated[Numbers, "KNOTS"]
 
-    def at(self, v: Array) -> tuple[Array, Array]:
+    def at(self, v: Numbers) -> tuple[Numbers, Numbers]:
         """The height at `v`, which is under one, and the slope there."""
-        stride = KNOTS // _POSTS  # comparing with all posts costs less than one gather
-        low = stride * sum((post <= v for post in self.knots[stride::stride]), jnp.int32(0))
+        xp, stride = library(v), KNOTS // _POSTS  # comparing with all posts costs less than one gather
+        low = stride * sum((post <= v for post in self.knots[stride::stride]), np.int32(0))
         for bit in reversed(range(stride.bit_length() - 1)):
-            low = jnp.where(take(self.knots, low + 2**bit) <= v, low + 2**bit, low)
-        slope = take(jnp.diff(self.heights) / jnp.diff(self.knots), low)
+            low = xp.where(take(self.knots, low + 2**bit) <= v, low + 2**bit, low)
+        rise, run = (xp.diff(array, append=array[-1:]) for array in (self.heights, self.knots))
+        slope = take(rise / xp.where(run > 0, run, 1), low)
         return take(self.heights, low) + (v - take(self.knots, low)) * slope, slope
 
 
@@ -67,8 +67,8 @@ def _outline(column: Continuous, scale: Scale, rows: int) -> tuple[np.ndarray, n
     middle = ~edge[:-1] & ~edge[1:] & (masses > 0.5)
     # A tail is only as long as it is likely, or an expert's overshoot would fill it.
     ends = knots[[0, -1]] + np.array([-1, 1]) * scale.reach * np.minimum(2 * rows * scale.masses[[0, -1]], 1)
-    u = np.concatenate([heights[edge], (heights[:-1] + heights[1:])[middle] / 2])
-    x = np.concatenate([knots[edge], (knots[:-1] + knots[1:])[middle] / 2])
+    u = np.concatenate([heights[edge], (heights[:-1] + _MIDDLE * np.diff(heights))[middle]])
+    x = np.concatenate([knots[edge], (knots[:-1] + _MIDDLE * np.diff(knots))[middle]])
     u, x = np.sort(u), np.sort(x)
     kept = np.flatnonzero((u > 0.2 / rows) & (u < 1 - 0.2 / rows))
     kept = kept[np.unique(np.linspace(0, len(kept) - 1, KNOTS // 2).astype(int))] if len(kept) else kept
@@ -77,14 +77,14 @@ def _outline(column: Continuous, scale: Scale, rows: int) -> tuple[np.ndarray, n
 
 def smooth_warp(y: np.ndarray, predictors: Annotated[np.ndarray, "rows count"], column: Continuous) -> Warp:
     """The asinh under which a linear regression on the predictors is likeliest, as in a Box-Cox fit."""
-    centre, scale, warped, log_slope = asinh_candidates(column.unit.forward(y[:SAMPLE_ROWS], np)[0])
+    centre, scale, warped, log_slope = asinh_candidates(column.unit.forward(y[:SAMPLE_ROWS])[0])
     basis = np.linalg.qr(np.column_stack([np.ones(warped.shape[1]), predictors[:SAMPLE_ROWS]]))[0]
     left = warped - (warped @ basis) @ basis.T
     best = np.argmax(log_slope - np.log(left.std(axis=1) + 1e-9))
     u = v = np.array([0.0, 1.0])
     if column.scale:
         u, x = _outline(column, column.scale, len(y))
-        v = column.unit.forward(x, np)[0]
+        v = column.unit.forward(x)[0]
     own = np.arcsinh((v - centre[best]) / scale[best])
     even = np.interp(centre[best] + scale[best] * np.sinh(np.linspace(own[0], own[-1], _FREE_KNOTS)), v, u)
     knots = np.union1d(u, even)

@@ -85,11 +85,9 @@ def _learn(column: Continuous, encoded: np.ndarray, original: np.ndarray, weight
         crowded = spike.sum() == ties.MAX_SPIKES and not spike.all()
         gap = rounding.usual_gap(values[~spike], repeats[~spike]) if crowded else 0.0
         noise, spikes = (gap if gap > 1.001 * width else width), plain[spike]
-    marginal = marginal.within(*column.unit.bounds)
-    scale, pieces = (
-        marginal.scale(Views.of(np.repeat(values, tally.shared_out()))),
-        np.searchsorted(marginal.knots[1:-1], spikes - column.origin),
-    )
+    marginal = marginal.within(*column.unit.support)
+    scale = marginal.scale(Views.of(np.repeat(values, tally.shared_out())))
+    pieces = np.searchsorted(marginal.knots[1:-1], spikes - column.origin)
     if not calendar:  # rounding alone finds a spike that is one step wide
         off = np.abs((spikes - column.anchor) / (step or 1) + 0.5) % 1 - 0.5
         listed = (
@@ -108,12 +106,12 @@ def with_typical(
     """Each column with the median, or the commonest label, of the weighted rows."""
 
     def weigh(column: Column, cells: np.ndarray) -> Column:
-        x, own = cells[~np.isnan(cells)], weights[~np.isnan(cells)]
+        x, x_weights = cells[~np.isnan(cells)], weights[~np.isnan(cells)]
         if isinstance(column, Continuous):
             distinct, place = np.unique(column.centred(x), return_inverse=True)
-            middle = np.searchsorted(np.cumsum(np.bincount(place, own.each)), own.size / 2)
+            middle = np.searchsorted(np.cumsum(np.bincount(place, x_weights.each)), x_weights.size / 2)
             return replace(column, typical=float(distinct[middle]))
-        return replace(column, typical=int(np.bincount(x.astype(int), own.each).argmax()))
+        return replace(column, typical=int(np.bincount(x.astype(int), x_weights.each).argmax()))
 
     return columns if weights.uneven is None else Columns(map(weigh, columns, encoded.T))
 

@@ -54,15 +54,10 @@ class Marginal(NamedTuple):
             order = np.minimum(order, last - place[::-1])
         knots = np.abs(order).astype(np.int32).view(np.float32) * np.sign(order)
         masses = self.masses / self.masses.sum()
-        masses = np.where(
-            (masses > 0) | np.isin(np.arange(len(masses)), place[1:]), np.maximum(masses, 1e-20), 0
-        )
-        return Scale(
-            *(
-                array.astype(np.float32)
-                for array in (knots, masses, np.maximum(self.reach, NARROWEST), np.array(views))
-            )
-        )
+        masses[1:-1] = np.maximum(masses[1:-1], 1e-20)
+        masses = np.where(masses > 0, np.maximum(masses, 1e-20), 0)
+        arrays = knots, masses, np.maximum(self.reach, NARROWEST), np.array(views)
+        return Scale(*(array.astype(np.float32) for array in arrays))
 
 
 def _spike_widths(values: np.ndarray, spike: np.ndarray, step: float) -> np.ndarray:

@@ -23,19 +23,19 @@ class Segments(NamedTuple):
     tilt: Annotated[np.ndarray, "segments"]  # the rise of the log-density from one edge to the next
 
     def rows_below(self, x: np.ndarray) -> np.ndarray:
-        own = np.clip(np.searchsorted(self.edges, x, "right") - 1, 0, len(self.rows) - 1)
-        t, tilt = np.clip((x - self.edges[own]) / np.diff(self.edges)[own], 0, 1), self.tilt[own]
+        i = np.clip(np.searchsorted(self.edges, x, "right") - 1, 0, len(self.rows) - 1)
+        t, tilt = np.clip((x - self.edges[i]) / np.diff(self.edges)[i], 0, 1), self.tilt[i]
         tilt = np.where(tilt == 0, 1e-12, tilt)
-        return (np.cumsum(self.rows) - self.rows)[own] + self.rows[own] * np.expm1(tilt * t) / np.expm1(tilt)
+        return (np.cumsum(self.rows) - self.rows)[i] + self.rows[i] * np.expm1(tilt * t) / np.expm1(tilt)
 
     def knots(self) -> np.ndarray:
         """Places between which a constant density loses little: even in the cube root of the density."""
         fall = -np.expm1(-np.abs(self.tilt) / 3)
         pieces = np.ceil(3 * fall * np.cbrt(self.rows / max(self.rows.sum(), 1)) / _STEP).astype(int)
         pieces = np.maximum(pieces, np.minimum(np.abs(self.tilt), 4).astype(int))
-        own, place = run_places(np.maximum(pieces - 1, 0))
-        t = -3 * np.log1p(-fall[own] * (place + 1) / pieces[own]) / np.abs(self.tilt[own])
-        inner = self.edges[own] + np.where(self.tilt[own] > 0, 1 - t, t) * np.diff(self.edges)[own]
+        i, place = run_places(np.maximum(pieces - 1, 0))
+        t = -3 * np.log1p(-fall[i] * (place + 1) / pieces[i]) / np.abs(self.tilt[i])
+        inner = self.edges[i] + np.where(self.tilt[i] > 0, 1 - t, t) * np.diff(self.edges)[i]
         return np.append(self.edges, inner)
 
 
@@ -58,22 +58,22 @@ def fit_segments(values: np.ndarray, tally: Tally, edges: np.ndarray, places: np
     """Starts from the sorted `edges`, and makes the best cut among `places` for as long as one pays."""
     places = np.union1d(edges, places)
     bins = np.clip(np.searchsorted(places, values, "right") - 1, 0, len(places) - 2)
-    held, squares = (np.bincount(bins, own, len(places) - 1) for own in (tally.masses, tally.squares))
-    within = np.bincount(bins, tally.masses * (values - places[bins]), len(places) - 1)
+    masses, squares = (np.bincount(bins, sums, len(places) - 1) for sums in (tally.masses, tally.squares))
+    moments = np.bincount(bins, tally.masses * (values - places[bins]), len(places) - 1)
 
-    def grow(a: int, b: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def sides(a: int, b: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows, widths and means [2, cuts] of both parts, for each cut after `a` and up to `b`."""
-        x, own = places[a : b + 1], held[a:b]
-        up, down = own * (x[:-1] - x[0]) + within[a:b], own * (x[-1] - x[:-1]) - within[a:b]
-        rows = _parts(own)
+        x, mass = places[a : b + 1], masses[a:b]
+        up, down = mass * (x[:-1] - x[0]) + moments[a:b], mass * (x[-1] - x[:-1]) - moments[a:b]
+        rows = _parts(mass)
         widths = np.maximum(np.stack([x[1:] - x[0], x[-1] - x[1:]]), 1e-300)
-        sums = np.stack([np.cumsum(up), np.append(np.cumsum(down[::-1])[::-1][1:], 0)])
+        sums = np.stack([np.cumsum(up), _parts(down)[1]])
         means = sums / np.maximum(rows, 1e-300) / widths
         return rows, widths, np.stack([means[0], 1 - means[1]])
 
-    def judge(a: int, b: int) -> tuple[float, int, int, int, float, float]:
+    def best_cut(a: int, b: int) -> tuple[float, int, int, int, float, float]:
         """The gain of a segment's best cut and its place; then the segment's ends, rows and tilt."""
-        rows, widths, means = grow(a, b)
+        rows, widths, means = sides(a, b)
         unit = effective_scale(rows, _parts(squares[a:b]))
         seen = rows * unit
         tilt, gain = _tilt(seen, means)
@@ -85,12 +85,12 @@ def fit_segments(values: np.ndarray, tally: Tally, edges: np.ndarray, places: np
         return gains.max(), a + 1 + int(gains.argmax()), a, b, rows[0, -1], tilt[0, -1]
 
     ends = np.searchsorted(places, edges)
-    found = [judge(a, b) for a, b in pairwise(ends)]
+    found = [best_cut(a, b) for a, b in pairwise(ends)]
     for _ in range(_MOST_CUTS):
         gain, cut, a, b, *_ = best = max(found)
         if gain < _CUT_GAIN - 2 * _TILT_GAIN:
             break
         found.remove(best)
-        found += [judge(a, cut), judge(cut, b)]
+        found += [best_cut(a, cut), best_cut(cut, b)]
     starts, rows, tilts = np.array(sorted((a, rows, tilt) for _, _, a, _, rows, tilt in found)).T
     return Segments(np.append(places[starts.astype(int)], places[-1]), rows, tilts)

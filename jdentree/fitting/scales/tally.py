@@ -17,9 +17,7 @@ class Tally(NamedTuple):
     @staticmethod
     def of(place: Annotated[np.ndarray, "rows"], weights: RowWeights) -> "Tally":
         counts = np.bincount(place)
-        if weights.uneven is None:
-            return Tally(counts, counts, counts)
-        return Tally(counts, np.bincount(place, weights.uneven), np.bincount(place, weights.uneven**2))
+        return Tally(counts, np.bincount(place, weights.each), np.bincount(place, weights.each**2))
 
     def at(self, index: np.ndarray | slice) -> "Tally":
         return Tally(*(field[index] for field in self))

@@ -14,22 +14,22 @@ _WINDOW = 10  # distinct values on each side
 _ROUNDS = 6
 _FALSE_SPIKES = 0.03  # the share of the spikes found that may be chance
 _FALSE_GAPS = 0.02  # the odds that a smooth column is given one
-_STRAYS = 4  # the most outliers at each end
-_STRAY_RATIO = 3
+_OUTLIERS = 4  # the most at each end
+_OUTLIER_RATIO = 3
 
 
 def inliers(values: np.ndarray, counts: np.ndarray) -> slice:
     """All but the few values at each end that were seen once and lie far beyond all others."""
 
-    def strays(values: np.ndarray, counts: np.ndarray) -> int:
-        most = min(_STRAYS, int(counts.sum()) // 10, len(values) - 2)
+    def outliers(values: np.ndarray, counts: np.ndarray) -> int:
+        most = min(_OUTLIERS, int(counts.sum()) // 10, len(values) - 2)
         most = int(np.cumprod(counts[::-1][: max(most, 0)] == 1).sum())
-        distance = (values - values[min(_STRAYS, len(values) // 4)])[::-1][: most + 1]
-        far = np.flatnonzero((distance[:-1] > _STRAY_RATIO * distance[1:]) & (distance[1:] > 0))
+        distance = (values - values[min(_OUTLIERS, len(values) // 4)])[::-1][: most + 1]
+        far = np.flatnonzero((distance[:-1] > _OUTLIER_RATIO * distance[1:]) & (distance[1:] > 0))
         return int(far[-1]) + 1 if len(far) else 0
 
-    first = strays(-values[::-1], counts[::-1])
-    return slice(first, len(values) - strays(values[first:], counts[first:]))
+    first = outliers(-values[::-1], counts[::-1])
+    return slice(first, len(values) - outliers(values[first:], counts[first:]))
 
 
 def _sides(amounts: np.ndarray) -> np.ndarray:
@@ -52,11 +52,11 @@ def spikes(values: np.ndarray, counts: np.ndarray, width: float) -> np.ndarray:
         rows, room = _sides(counts * ~found)[:, tied], (space + _sides(width * ~found))[:, tied]
         share = np.maximum(width / np.maximum(width + room, 1e-300), 1e-100)
         # The chance of so many rows at a value that was seen at all, by the denser side.
-        chance = betainc(counts[tied], rows + 1, share) / betainc(1, rows + 1, share)
-        chance = np.where(room > width / 2, chance, 0).max(axis=0)
-        order = np.argsort(chance)
+        p = betainc(counts[tied], rows + 1, share) / betainc(1, rows + 1, share)
+        p = np.where(room > width / 2, p, 0).max(axis=0)
+        order = np.argsort(p)
         rank = found.sum() + 1 + np.arange(len(order))
-        passed = np.flatnonzero(chance[order] <= _FALSE_SPIKES * rank / len(values))  # Benjamini and Hochberg
+        passed = np.flatnonzero(p[order] <= _FALSE_SPIKES * rank / len(values))  # Benjamini and Hochberg
         if not len(passed):
             break
         found[tied[order[: passed[-1] + 1]]] = True
@@ -70,9 +70,9 @@ def gaps(values: np.ndarray, counts: np.ndarray, spike: np.ndarray, width: float
     rows = np.stack([_sides(weight)[0, :-1], _sides(weight)[1, 1:]])
     spans = _sides(steps) if len(steps) else np.zeros((2, 0))
     expected = np.maximum(steps - width, 0) * rows / np.maximum(spans, 1e-300)
-    surprise = rows * np.log1p(expected / np.maximum(rows, 1))
+    nats = rows * np.log1p(expected / np.maximum(rows, 1))
     # Where only one side is dense, the other may be a tail; a spike starts none.
-    surprise = np.maximum(surprise.min(axis=0), np.maximum(surprise[0] * spike[1:], surprise[1] * spike[:-1]))
-    found = surprise > np.log(len(values) / _FALSE_GAPS)
-    found[np.argsort(-surprise, kind="stable")[MAX_GAPS:]] = False
+    nats = np.maximum(nats.min(axis=0), np.maximum(nats[0] * spike[1:], nats[1] * spike[:-1]))
+    found = nats > np.log(len(values) / _FALSE_GAPS)
+    found[np.argsort(-nats, kind="stable")[MAX_GAPS:]] = False
     return found

@@ -12,7 +12,7 @@ from jdentree.factors.learner import as_learner
 from jdentree.fitting.search.ordering import Options, assemble
 from jdentree.fitting.search.screen import Screen
 from jdentree.fitting.search.settings import Arc, Search
-from jdentree.fitting.search.tier import LEAST_ROWS, Move, Tells, Tier
+from jdentree.fitting.search.tier import LEAST_ROWS, Informs, Move, Tier
 from jdentree.model import Step
 from jdentree.runtime.graphs import Graph, Scope, ancestors, check_acyclic, topological_order
 from jdentree.tables.columns import Columns
@@ -59,9 +59,9 @@ class Tiers(NamedTuple):
     compare: Tier
 
     @staticmethod
-    def of(trainer: Trainer, search: Search, tells: Tells) -> "Tiers":
+    def of(trainer: Trainer, search: Search, informs: Informs) -> "Tiers":
         pairs = (search.rank, search.rank_rows), (search.compare, search.compare_rows)
-        return Tiers(*(Tier(trainer, as_learner(learner), rows, tells) for learner, rows in pairs))
+        return Tiers(*(Tier(trainer, as_learner(learner), rows, informs) for learner, rows in pairs))
 
 
 class Climb:
@@ -88,12 +88,12 @@ class Climb:
                 break
         return tuple(self._graph), tuple(self._trace)
 
-    def _most(self, child: int, parents: Iterable[int]) -> int:
+    def _limit(self, child: int, parents: Iterable[int]) -> int:
         labels = self._trainer.cube.levels[[child, *parents]].all()
         return self._cap.labels if labels else self._cap.mixed
 
     def _has_room(self, child: int, parents: Collection[int]) -> bool:
-        return len(parents) < self._most(child, parents)
+        return len(parents) < self._limit(child, parents)
 
     def _start(self) -> None:
         """Finds a graph to climb from. Climbing from no arcs at all fixes their directions too early.
@@ -112,10 +112,10 @@ class Climb:
             for move in moves:
                 gain, error = self._rank.gain(move, greedy)
                 price = self._price(move, error, self._rank) * (1 if move.kind == "add" else -1)
-                own = options[move.child]
+                scores = options[move.child]
                 if gain > price or move.kind == "remove":
-                    own.setdefault(move.scopes[0].parents, own[greedy[move.child]] + gain - price)
-            best = [max(own, key=own.__getitem__) for own in options]
+                    scores.setdefault(move.scopes[0].parents, scores[greedy[move.child]] + gain - price)
+            best = [max(scores, key=scores.__getitem__) for scores in options]
             greedy, changed = best, [j for j in changed if best[j] != greedy[j]]
         self._graph = list(assemble(options, topological_order(required)))
         for child, parents in enumerate(self._graph):
@@ -151,7 +151,7 @@ class Climb:
         kept, taken = _scope(child, parents, dropped).parents, {*parents, *barred}
         free = [j for j in np.flatnonzero(self._allowed[:, child]).tolist() if j not in taken]
         if len(kept) >= self._cap.mixed:
-            free = [j for j in free if len(kept) < self._most(child, [*kept, j])]
+            free = [j for j in free if len(kept) < self._limit(child, [*kept, j])]
         if len(free) > self._search.candidates:
             free = self.screen.best(child, kept, free, self._search.candidates)
         kind = "add" if dropped is None else "replace"
@@ -163,7 +163,7 @@ class Climb:
             allowed = parent in vacancies and self._allowed[child, parent]
             if allowed and not above[list(rest.parents), parent].any():
                 turned = _scope(parent, (*self._graph[parent], child), vacancies[parent])
-                if len(turned.parents) > max(self._most(*turned), len(self._graph[parent])):
+                if len(turned.parents) > max(self._limit(*turned), len(self._graph[parent])):
                     continue
                 yield Move("reverse", parent, child, vacancies[parent], (rest, turned))
                 if self._can_hand_over(rest, parent):
@@ -173,7 +173,7 @@ class Climb:
     def _can_hand_over(self, scope: Scope, heir: int) -> bool:
         """Whether a reversal can take the other parents along, as undoing a backward collider needs."""
         arcs = ((j, scope.child) in self._required or not self._allowed[j, heir] for j in scope.parents)
-        room = len(own := {*self._graph[heir], *scope.parents}) < self._most(heir, [*own, scope.child])
+        room = len(both := {*self._graph[heir], *scope.parents}) < self._limit(heir, [*both, scope.child])
         return bool(scope.parents) and room and not any(arcs)
 
     def _propose(self) -> list[Move]:

@@ -24,8 +24,8 @@ class Ranked:
 
     def __init__(self, options: Sequence[Options]) -> None:
         self._ranked = [
-            sorted(((score, sum(1 << j for j in parents), parents) for parents, score in own.items()))[::-1]
-            for own in options
+            sorted(((score, sum(1 << j for j in parents), parents) for parents, score in sets.items()))[::-1]
+            for sets in options
         ]
 
     def best(self, column: int, before: int) -> tuple[float, tuple[int, ...]]:
@@ -50,15 +50,10 @@ def _move(scores: Scores, column: int, order: list[int]) -> bool:
     place = order.index(column)
     order.remove(column)
     without = _queries([*order, column])
-    found = scores(
-        [
-            *without[:-1],
-            *((j, mask | 1 << column) for j, mask in without[:-1]),
-            *((column, mask) for _, mask in without),
-        ]
-    )
-    passed, waiting, own = np.split(np.array(found), [len(order), 2 * len(order)])
-    totals = np.append(0, np.cumsum(passed - waiting)) + own
+    behind = [(j, mask | 1 << column) for j, mask in without[:-1]]
+    found = scores([*without[:-1], *behind, *((column, mask) for _, mask in without)])
+    passed, waiting, placed = np.split(np.array(found), [len(order), 2 * len(order)])
+    totals = np.append(0, np.cumsum(passed - waiting)) + placed
     moved = totals.max() > totals[place] + 1e-6
     order.insert(int(totals.argmax()) if moved else place, column)
     return bool(moved)

@@ -5,12 +5,18 @@ from typing import Annotated
 
 import numpy as np
 
+from jdentree.fitting.search.settings import TREE_PARENTS
+from jdentree.runtime.graphs import Scope
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.cube import Cube
+from jdentree.trees.trainer import Trainer
 
 _FEATURES = 4
 _ROWS = 10_000
 _RIDGE = 1e-3
+_MOST_PARENTS = 32
+_ROWS_PER_PARENT = 15
+_LEAST_PARENTS = 6
 
 
 def _features(
@@ -38,7 +44,7 @@ class Screen:
             _features(cube.points.codes[t, :_ROWS], cube.levels[t], weights, rng) for t in cube.as_input
         )
         self._features = np.stack(list(tracks)).astype(np.float32)
-        self._own = np.einsum("cfn,cgn->cfg", self._features, self._features) / self._features.shape[-1]
+        self._within = np.einsum("cfn,cgn->cfg", self._features, self._features) / self._features.shape[-1]
         self._cross: dict[int, np.ndarray] = {}
 
     def _with(self, column: int) -> Annotated[np.ndarray, "columns features features"]:
@@ -48,13 +54,37 @@ class Screen:
 
     def _log_volume_given(self, known: Sequence[int]) -> Annotated[np.ndarray, "columns"]:
         """The log-determinant of each column's covariance once the `known` columns are regressed out."""
-        left = self._own.astype(np.float64) + _RIDGE * np.eye(_FEATURES)
+        residual = self._within.astype(np.float64) + _RIDGE * np.eye(_FEATURES)
         if known:
             cross = np.concatenate([self._with(j) for j in known], axis=2).astype(np.float64)
             among = cross[list(known)].reshape(cross.shape[2], -1) + _RIDGE * np.eye(cross.shape[2])
-            left -= cross @ np.linalg.inv(among) @ cross.transpose(0, 2, 1)
-        return np.linalg.slogdet(left)[1]
+            residual -= cross @ np.linalg.inv(among) @ cross.transpose(0, 2, 1)
+        return np.linalg.slogdet(residual)[1]
 
     def best(self, child: int, parents: Sequence[int], candidates: Sequence[int], count: int) -> list[int]:
         information = self._log_volume_given(parents) - self._log_volume_given([*parents, child])
         return sorted(candidates, key=lambda j: -information[j])[:count]
+
+
+def _extend(screen: Screen, child: int, parents: Sequence[int], free: Sequence[int], size: int) -> list[int]:
+    """Adds the most informative of the free columns, one at a time, until there are `size` parents."""
+    chosen, free = list(parents), [j for j in free if j not in parents]
+    if len(chosen) + len(free) <= size:
+        return sorted(chosen + free)
+    while len(chosen) < size:
+        chosen += screen.best(child, chosen, free, 1)
+        free.remove(chosen[-1])
+    return sorted(chosen)
+
+
+def widen(trainer: Trainer, screen: Screen, scope: Scope, free: Sequence[int], most: int | None) -> Scope:
+    """Adds parents from the `free` columns: an ensemble's experts read many more than a density tree can."""
+    if most is None:
+        rows = int(trainer.weights(scope.child).size)
+        most = min(max(rows // _ROWS_PER_PARENT, _LEAST_PARENTS), _MOST_PARENTS)
+    return Scope(scope.child, tuple(_extend(screen, *scope, free, most)))
+
+
+def narrow(screen: Screen, scope: Scope) -> Scope:
+    """The parents that an ensemble's density trees use."""
+    return Scope(scope.child, tuple(_extend(screen, scope.child, (), scope.parents, TREE_PARENTS)))

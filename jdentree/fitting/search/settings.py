@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from jdentree.factors.learner import Learner, as_learner
 from jdentree.factors.registry import TREE_KINDS
@@ -13,7 +12,7 @@ TREE_PARENTS = 3
 Arc = tuple[Hashable, Hashable]
 
 
-def _arcs(arcs: Any, setting: str) -> tuple[Arc, ...]:
+def _arcs(arcs: object, setting: str) -> tuple[Arc, ...]:
     found = tuple(arcs) if isinstance(arcs, Iterable) else (arcs,)
     for arc in found:
         if not isinstance(arc, tuple | list) or len(arc) != 2:

@@ -11,7 +11,7 @@ from jdentree.runtime.graphs import Scope
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.trainer import Trainer
 
-Tells = Callable[[int, int], bool]
+Informs = Callable[[int, int], bool]  # whether a parent's blanks say something about a child
 
 _TREE_NOISE = 0.001  # nats per row
 _PARTS = 4  # a quarter of the rows validates each tree
@@ -30,18 +30,18 @@ class Move(NamedTuple):
 class Tier:
     """Held-out scores of scopes under one quality of tree. No scope is grown twice.
 
-    Rows that lack a parent count only if `tells(parent, child)`. A network reads no other blanks, and should
-    not gain an arc from what they reveal.
+    Rows that lack a parent count only if `informs(parent, child)`. A network reads no other blanks, and
+    should not gain an arc from what they reveal.
     """
 
-    def __init__(self, trainer: Trainer, learner: Learner, rows: int, tells: Tells) -> None:
-        self._trainer, self._learner, self._rows, self._tells = trainer, learner, rows, tells
+    def __init__(self, trainer: Trainer, learner: Learner, rows: int, informs: Informs) -> None:
+        self._trainer, self._learner, self._rows, self._informs = trainer, learner, rows, informs
         self._folds = int(np.clip(rows // trainer.cube.present.shape[1], 1, _PARTS))
         self._scores: dict[Scope, np.ndarray] = {}
 
     def on(self, trainer: Trainer) -> "Tier":
         """With what it knows so far, for a trainer that has further columns."""
-        tier = Tier(trainer, self._learner, self._rows, self._tells)
+        tier = Tier(trainer, self._learner, self._rows, self._informs)
         tier._scores = dict(self._scores)
         return tier
 
@@ -64,7 +64,7 @@ class Tier:
         return 0.0 if self._learner.paper else _TREE_NOISE + 1 / held
 
     def counted(self, scope: Scope) -> np.ndarray:
-        needed = [j for j in scope.parents if not self._tells(j, scope.child)]
+        needed = [j for j in scope.parents if not self._informs(j, scope.child)]
         return np.all(self._trainer.cube.present[needed], axis=0)[self._trainer.rows(scope.child)]
 
     def known(self, child: int, scores: np.ndarray) -> tuple[np.ndarray, RowWeights]:

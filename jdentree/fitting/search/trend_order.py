@@ -15,17 +15,12 @@ from jdentree.fitting.trends.stepwise import Prices, covariance, stepwise
 from jdentree.fitting.trends.targets import FINEST, target_in, views_for
 from jdentree.maps.views import VALUE
 from jdentree.tables.column import Continuous
-from jdentree.tables.row_weights import RowWeights
 
 _SCALE_NATS = 40
 # Nats. Lines in the values score alike in either direction, so chance should not pick another view.
 _PLAINER = 0.02
-_TREE_LUCK = 0.06  # nats by which the best of a column's cheap trees may flatter it
+_TREE_OPTIMISM = 0.06  # nats by which the best of a column's cheap trees may flatter it
 _WORK = 4e7  # bounds restarts and sweeps, times the columns squared and the features
-
-
-def _mean_of_known(x: np.ndarray, weights: RowWeights) -> float:
-    return np.nansum(weights.times(x)) / weights.sum(~np.isnan(x))
 
 
 class _Lines:
@@ -33,78 +28,62 @@ class _Lines:
 
     def __init__(self, design: Design, trees: Ranked, allowed: Arcs, prices: Prices) -> None:
         self._design, self._trees, self._allowed, self._prices = design, trees, allowed, prices
-        self._known: dict[Query, float] = {}
+        self._cache: dict[Query, float] = {}
         targets = [
             (j, target_in(view, column, design.values[j][: design.rows]))
             for j, column in enumerate(design.columns)
             if isinstance(column, Continuous) and column.scale and design.weights_of(j).size >= LEAST_ROWS
             for view in views_for(column, column.scale)
         ]
-        viewed = [target.link.view(target.view, target.y, np) for _, target in targets]
+        viewed = [target.link.view(target.view, target.y) for _, target in targets]
         h = np.array([np.nan_to_num(h) for h, _ in viewed]).reshape(len(targets), design.rows)
         weights = design.weights
         cross = design.matrix @ weights.times(weights.centred(h)).T / weights.size
         self._gram = np.block([[design.gram, cross], [cross.T, covariance(h, weights.uneven)]])
-        self._extra = np.array(
-            [
-                _mean_of_known((slope + target.log_slope).clip(-20), weights)
-                for (_, slope), (_, target) in zip(viewed, targets, strict=True)
-            ]
-        )
+        slopes = np.array([slope + t.log_slope for (_, slope), (_, t) in zip(viewed, targets, strict=True)])
+        slopes = slopes.reshape(h.shape).clip(-20)
+        self._offsets = weights.sum(np.where(np.isnan(slopes), 0, slopes)) / weights.sum(~np.isnan(slopes))
         self._owner = np.append(design.owner, [j for j, _ in targets]).astype(np.int64)
-        self.own: dict[int, int] = {}
+        self.best_view: dict[int, int] = {}  # each column's place among the targets
         if targets:
             columns = self._owner[len(design.owner) :]
-            merit = self._merit(np.arange(len(targets)), allowed[:, columns].T)
+            scores = self._scores(np.arange(len(targets)), allowed[:, columns].T)
             # A scale has seen these rows, which must not count against a trend that leaves it aside.
-            alone = self._merit(np.arange(len(targets)), np.zeros((len(targets), len(allowed)), bool))
-            self._extra += (optimism := np.clip(-alone, 0, _SCALE_NATS / weights.size))
-            merit += optimism + _PLAINER * np.array([target.view == VALUE for _, target in targets])
-            self.own = {int(columns[i]): int(i) for i in np.argsort(merit)}
+            alone = self._scores(np.arange(len(targets)), np.zeros((len(targets), len(allowed)), bool))
+            self._offsets += (optimism := np.clip(-alone, 0, _SCALE_NATS / weights.size))
+            scores += optimism + _PLAINER * np.array([target.view == VALUE for _, target in targets])
+            self.best_view = {int(columns[i]): int(i) for i in np.argsort(scores)}
 
-    def _merit(self, targets: np.ndarray, free: Annotated[np.ndarray, "queries columns"]) -> np.ndarray:
+    def _scores(self, targets: np.ndarray, free: Annotated[np.ndarray, "queries columns"]) -> np.ndarray:
         design, count = self._design, len(self._design.owner)
         allowed = free[:, self._owner] & (np.arange(len(self._owner)) < count)
-        plain, choices = (
-            np.pad(design.plain, (0, len(self._owner) - count)),
-            np.full(len(targets), len(design.columns) / 2),
+        plain = np.pad(design.plain, (0, len(self._owner) - count))
+        rows, choices = design.weights.size, np.full(len(targets), len(design.columns) / 2)
+        _, residual, price = stepwise(
+            self._gram, rows, count + targets, allowed, self._owner, plain, self._prices, choices
         )
-        _, left, price = stepwise(
-            self._gram,
-            design.weights.size,
-            count + targets,
-            allowed,
-            self._owner,
-            plain,
-            self._prices,
-            choices,
-        )
-        return (
-            self._extra[targets]
-            - np.log(2 * np.pi * np.e * (left + FINEST**2)) / 2
-            - price / (2 * design.weights.size)
-        )
+        entropy = np.log(2 * np.pi * np.e * (residual + FINEST**2)) / 2
+        return self._offsets[targets] - entropy - price / (2 * rows)
 
     def __call__(self, queries: list[Query]) -> list[float]:
-        if new := [
-            query for query in dict.fromkeys(queries) if query not in self._known and query[0] in self.own
-        ]:
+        if new := [q for q in dict.fromkeys(queries) if q not in self._cache and q[0] in self.best_view]:
             size = -(-len(self._allowed) // 8)
             masks = np.frombuffer(b"".join(mask.to_bytes(size, "little") for _, mask in new), np.uint8)
             free = np.unpackbits(masks.reshape(len(new), size), 1, len(self._allowed), "little").astype(bool)
             columns = [j for j, _ in new]
-            merit = self._merit(np.array([self.own[j] for j in columns]), free & self._allowed[:, columns].T)
-            self._known |= dict(zip(new, merit.tolist(), strict=True))
+            targets = np.array([self.best_view[j] for j in columns])
+            scores = self._scores(targets, free & self._allowed[:, columns].T)
+            self._cache |= dict(zip(new, scores.tolist(), strict=True))
         return [self._better(query, tree) for query, tree in zip(queries, self._trees(queries), strict=True)]
 
     def _better(self, query: Query, tree: float) -> float:
-        if tree == NO_OPTION or query not in self._known:
+        if tree == NO_OPTION or query not in self._cache:
             return tree
-        return max(self._known[query], tree - _TREE_LUCK, min(tree, 0))
+        return max(self._cache[query], tree - _TREE_OPTIMISM, min(tree, 0))
 
 
 def reorder(design: Design, trees: Ranked, order: list[int], allowed: Arcs, prices: Prices) -> list[int]:
     sweeps = _WORK / (len(order) ** 2 * max(len(design.owner), 1))
-    if sweeps < 1 or not (lines := _Lines(design, trees, allowed, prices)).own:
+    if sweeps < 1 or not (lines := _Lines(design, trees, allowed, prices)).best_view:
         return order
     return best_order(lines, order, int(min(sweeps / 2000, 4)), int(min(sweeps / 8 + 1, 6)))

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from jdentree.fitting.trends.stepwise import covariance
+from jdentree.maps.trends import Term
 from jdentree.maps.views import NORMAL, VALUE, Views
-from jdentree.scoring.terms import Term
 from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.cube import dequantised
@@ -36,7 +36,7 @@ def views_of(column: Column, x: np.ndarray) -> list[np.ndarray]:
     if isinstance(column, Discrete) or column.scale is None:
         return [x]
     views = Views(*column.scale.views.astype(np.float64))
-    return [x, views.soft(x, np), views.normal(column.place(x), np)]
+    return [x, views.soft(x), views.normal(column.place(x))]
 
 
 def line(x: np.ndarray, reach: float = _REACH, **grid: float) -> Term:
@@ -128,8 +128,8 @@ class Design:
         return covariance(self.matrix, self.weights.uneven)
 
     @cached_property
-    def single(self) -> Annotated[np.ndarray, "features rows"]:
-        """Centred, so that float32 is enough for a logistic regression."""
+    def centred(self) -> Annotated[np.ndarray, "features rows"]:
+        """In float32, which is then enough for a logistic regression."""
         return (self.matrix - self.means[:, None]).astype(np.float32)
 
     @cached_property

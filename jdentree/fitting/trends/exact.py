@@ -23,41 +23,38 @@ def exact_trend(design: Design, child: int, free: np.ndarray, prices: Prices) ->
     owner = np.array([feature.column for feature in features], np.int64)
     if not isinstance(column, Continuous) or child not in owner or not free[owner].any():
         return None
-    own, rows = np.flatnonzero(owner == child), design.present(child)
-    arrays = own, free[owner][None], owner, np.ones(len(owner), bool)
+    goal, rows = np.flatnonzero(owner == child), design.present(child)
+    arrays = goal, free[owner][None], owner, np.ones(len(owner), bool)
     strict = prices._replace(least_gain=0.01)
     terms = stepwise(
         gram, design.weights[rows].size, *arrays, strict, np.array([free.sum()]), eager=True
     ).terms[0]
-    term, terms = features[own[0]].term, terms[terms >= 0]
+    term, terms = features[goal[0]].term, terms[terms >= 0]
     rows = reduce(np.intersect1d, map(design.present, owner[terms]), rows)
     if not term.scale or not len(terms) or len(rows) < _LEAST_ROWS:
         return None
     target = target_in(VALUE, column, design.values[child])
-    recorded = target.link.view(VALUE, x[own[0], rows] / term.scale + term.centre, np)[0]
+    recorded = target.link.view(VALUE, x[goal[0], rows] / term.scale + term.centre)[0]
     step = max(column.step, finest_step(column)) * target.link.gain
     distinct, counts = np.unique(recorded, return_counts=True)
-    telling = recorded != distinct[counts.argmax()]  # a column that is mostly zero keeps to a flat line
-    if (weights := design.weights[rows])[telling].size < _LEAST_ROWS:
+    varied = recorded != distinct[counts.argmax()]  # a column that is mostly zero keeps to a flat line
+    if (weights := design.weights[rows])[varied].size < _LEAST_ROWS:
         return None
     fit = LocationAndSpread(x[terms][:, rows], recorded, step / 100, weights)
     fit.terms = np.arange(len(terms))
-    fit.locate(6)
-    fit.terms = np.flatnonzero(
-        np.abs(fit.slopes[1:]) > step / 50
-    )  # a few wrong rows can bring in a needless one
-    fit.locate(2)
-    slack = max(
-        weights[own].quantile(np.abs(fit.error[own]), _HOLDS) for own in (np.arange(len(rows)), telling)
-    )
+    fit.update_location(6)
+    # A few wrong rows can bring in a needless term.
+    fit.terms = np.flatnonzero(np.abs(fit.slopes[1:]) > step / 50)
+    fit.update_location(2)
+    slack = max(weights[i].quantile(np.abs(fit.error[i]), _HOLDS) for i in (np.arange(len(rows)), varied))
     if not 0 < len(fit.terms) <= prices.most_parents or slack > min(_SLACK, _STEPS * step):
         return None
-    h = target.link.view(VALUE, target.y[rows], np)[0]
+    h = target.link.view(VALUE, target.y[rows])[0]
     fit.error, fit.h, fit.least = fit.error + h - recorded, h, step / 4
     fit.log_spread = np.full(
         len(rows), np.log(1.4 * weights.median(np.maximum(np.abs(fit.error), fit.least)))
     )
-    fit.spread(2)
+    fit.update_spread(2)
     trend = as_trend(design, fit, rows, [features[i] for i in terms], target)._replace(exact=True)
     assert trend.link
     # The tree's first split is at the trend, where rounding would choose the leaf of each row on the line.

@@ -25,28 +25,28 @@ _FACTOR_PRIORS = 4.0 ** np.arange(-2, 6)
 
 
 class _Logistic:
-    """Each label's weights take Newton steps of their own. Of two labels only the second has any."""
+    """Each label's coefficients take Newton steps of their own. Of two labels only the second has any."""
 
     def __init__(
         self, x: np.ndarray, y: np.ndarray, ridge: np.ndarray, start: np.ndarray, rows: RowWeights
     ) -> None:
         self.x, self.y, self.ridge = np.vstack([np.ones_like(y[0]), x]), y, np.append(1e-2, ridge)
-        self.weights, self.own = start, slice(1 if len(y) == 2 else 0, None)
+        self.coefs, self.fitted = start, slice(1 if len(y) == 2 else 0, None)
         self.rows = rows
-        merit, log_probs = self._merit(start)
-        for turn in range(12):
-            probs = np.exp(log_probs[self.own])
-            self.error, self.variance = rows.times(y[self.own] - probs), rows.times(probs * (1 - probs))
-            if fresh := turn in _FRESH:
+        objective, log_probs = self._objective(start)
+        for iteration in range(12):
+            probs = np.exp(log_probs[self.fitted])
+            self.error, self.variance = rows.times(y[self.fitted] - probs), rows.times(probs * (1 - probs))
+            if fresh := iteration in _FRESH:
                 self._invert()
-            step, slope = np.zeros_like(start), self.error @ self.x.T - self.ridge * self.weights[self.own]
-            step[self.own] = (self.inverse @ slope[..., None])[..., 0]
+            step, slope = np.zeros_like(start), self.error @ self.x.T - self.ridge * self.coefs[self.fitted]
+            step[self.fitted] = (self.inverse @ slope[..., None])[..., 0]
             step -= step.mean(axis=0) * (len(y) > 2)  # what all logits share changes nothing
-            if (step[self.own] * slope).sum() < 0.5:
+            if (step[self.fitted] * slope).sum() < 0.5:
                 break
             for size in 0.5 ** np.arange(8):
-                if (found := self._merit(self.weights + size * step))[0] > merit:
-                    self.weights, (merit, log_probs) = self.weights + size * step, found
+                if (found := self._objective(self.coefs + size * step))[0] > objective:
+                    self.coefs, (objective, log_probs) = self.coefs + size * step, found
                     break
             else:
                 break
@@ -57,28 +57,25 @@ class _Logistic:
         curvature = [(self.x * variance) @ self.x.T for variance in self.variance]
         self.inverse = np.linalg.inv(np.array(curvature) + np.diag(self.ridge))
 
-    def _merit(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
-        """Also gives the log-probabilities."""
-        logits = weights.astype(np.float32) @ self.x
+    def _objective(self, coefs: np.ndarray) -> tuple[float, np.ndarray]:
+        """The penalised log-likelihood, and the log-probabilities."""
+        logits = coefs.astype(np.float32) @ self.x
         logits -= logits.max(axis=0)
         logits -= np.log(np.exp(logits).sum(axis=0))
-        return self.rows.times(self.y * logits).sum(dtype=np.float64) - (
-            self.ridge * weights**2
-        ).sum() / 2, logits
+        penalty = (self.ridge * coefs**2).sum() / 2
+        return self.rows.times(self.y * logits).sum(dtype=np.float64) - penalty, logits
 
     @property
     def evidence(self) -> Annotated[np.ndarray, "terms"]:
         """Twice the log-likelihood that each term's removal would lose."""
-        return (self.weights[self.own] ** 2 / np.diagonal(self.inverse, axis1=1, axis2=2)).sum(axis=0)[1:]
+        return (self.coefs[self.fitted] ** 2 / np.diagonal(self.inverse, axis1=1, axis2=2)).sum(axis=0)[1:]
 
     @property
     def held_out(self) -> Annotated[np.ndarray, "levels rows"]:
         """Each row's logits after one Newton step without it."""
-        leverage, logits = (
-            ((self.inverse.astype(np.float32) @ self.x) * self.x).sum(axis=1),
-            self.weights @ self.x,
-        )
-        logits[self.own] -= leverage * self.error / np.maximum(1 - leverage * self.variance, 0.1)
+        leverage = ((self.inverse.astype(np.float32) @ self.x) * self.x).sum(axis=1)
+        logits = self.coefs @ self.x
+        logits[self.fitted] -= leverage * self.error / np.maximum(1 - leverage * self.variance, 0.1)
         return logits
 
 
@@ -87,18 +84,18 @@ def _promising(x: np.ndarray, fit: _Logistic, price: np.ndarray, ridge: np.ndarr
     scores = fit.error @ x.T
     shortlist = np.argsort(price - (scores**2 / (fit.variance.sum(axis=1)[:, None] + ridge)).sum(axis=0))
     shortlist = shortlist[np.isfinite(price[shortlist])][: 4 * _NEW_TERMS]
-    weight, own = fit.variance.mean(axis=0), x[shortlist]
-    cross = (own * weight) @ fit.x.T
-    known = np.linalg.inv((fit.x * weight) @ fit.x.T + np.diag(fit.ridge))
-    spare = (own * weight) @ own.T - cross @ known @ cross.T + np.diag(ridge[shortlist])
+    weight, offered = fit.variance.mean(axis=0), x[shortlist]
+    cross = (offered * weight) @ fit.x.T
+    inverse = np.linalg.inv((fit.x * weight) @ fit.x.T + np.diag(fit.ridge))
+    unique = (offered * weight) @ offered.T - cross @ inverse @ cross.T + np.diag(ridge[shortlist])
     scores, found = scores[:, shortlist] * np.sqrt(weight.sum() / (fit.variance.sum(axis=1)[:, None] + 1)), []
     for _ in range(min(_NEW_TERMS, len(shortlist))):
-        net = (scores**2).sum(axis=0) / np.maximum(np.diag(spare), 1e-9) - 0.7 * price[shortlist]
+        net = (scores**2).sum(axis=0) / np.maximum(np.diag(unique), 1e-9) - 0.7 * price[shortlist]
         if net[best := net.argmax()] <= 0:
             break
         found.append(int(shortlist[best]))
-        pull = spare[best] / spare[best, best]
-        scores, spare = scores - scores[:, best, None] * pull, spare - np.outer(spare[best], pull)
+        pull = unique[best] / unique[best, best]
+        scores, unique = scores - scores[:, best, None] * pull, unique - np.outer(unique[best], pull)
     return found
 
 
@@ -108,21 +105,21 @@ def labels_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -
     levels, owner = len(column.levels), design.owner
     if not 1 < levels <= MOST_LEVELS or not free[owner].any():
         return None
-    x = design.single if len(rows) == design.rows else design.single[:, rows]
+    x = design.centred if len(rows) == design.rows else design.centred[:, rows]
     y = (design.values[child][rows] == np.arange(levels)[:, None]).astype(np.float32)
     ridge = (design.rises / _PRIOR) ** 2
     freedom = int(y.any(axis=1).sum()) - 2  # beyond the one that prices count on
     extra, terms = freedom + 3 * np.sqrt(max(freedom, 0)), list[int]()
-    seen = design.weights[rows]
-    weights = np.log(seen.times(y).sum(axis=1, keepdims=True, dtype=np.float64) + 0.5)
-    trust = seen.trust(x, np.square(seen.centred(y)).sum(axis=0))
-    fit = _Logistic(x[:0], y, ridge[:0], weights - weights[0] * (levels == 2), seen)
+    weights = design.weights[rows]
+    coefs = np.log(weights.times(y).sum(axis=1, keepdims=True, dtype=np.float64) + 0.5)
+    trust = weights.trust(x, np.square(weights.centred(y)).sum(axis=0))
+    fit = _Logistic(x[:0], y, ridge[:0], coefs - coefs[0] * (levels == 2), weights)
 
-    def price_of(terms: list[int], held: Sequence[int]) -> np.ndarray:
-        """Of every feature, beside the parents that are `held`."""
+    def price_of(terms: list[int], paid: Sequence[int]) -> np.ndarray:
+        """Of every feature, beside the parents that are `paid` for."""
         count = len(set(owner[terms]))
-        new = prices.parent(seen.size, free.sum(), max(count - 1, 0)) + BENT * ~design.plain
-        return (np.where(np.isin(owner, held), prices.term(seen.size), new) + extra) / trust
+        new = prices.parent(weights.size, free.sum(), max(count - 1, 0)) + BENT * ~design.plain
+        return (np.where(np.isin(owner, paid), prices.term(weights.size), new) + extra) / trust
 
     for _ in range(_ROUNDS):
         price = np.where(free[owner], price_of(terms, owner[terms].tolist()), np.inf)
@@ -131,26 +128,26 @@ def labels_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -
         for term in _promising(x, fit, price, ridge):
             if len({*owner[grown], owner[term]}) <= prices.most_parents and len(grown) < _MOST_TERMS:
                 grown.append(term)
-        weights = np.pad(fit.weights, ((0, 0), (0, len(grown) - len(terms))))
+        coefs = np.pad(fit.coefs, ((0, 0), (0, len(grown) - len(terms))))
         while grown != terms:
             terms = grown
-            fit = _Logistic(x[terms], y, ridge[terms], weights, seen)
+            fit = _Logistic(x[terms], y, ridge[terms], coefs, weights)
             shared = [j for j, count in Counter(owner[terms].tolist()).items() if count > 1]
             net = fit.evidence - price_of(terms, shared)[terms]
             # A parent's terms stand in for each other, so only its worst goes, and half of those at once.
             poor = sorted(np.flatnonzero(net < 0), key=lambda i: -net[i] - BENT * design.plain[terms[i]])
             worst = sorted({owner[terms[i]]: i for i in poor}.values(), key=net.__getitem__)
             kept = ~np.isin(range(len(terms)), worst[: (len(worst) + 1) // 2])
-            grown, weights = list(compress(terms, kept)), fit.weights[:, np.append(True, kept)]
+            grown, coefs = list(compress(terms, kept)), fit.coefs[:, np.append(True, kept)]
         if set(terms) == before:
             break
     if not terms:
         return None
     features = [design.features[i] for i in terms]
-    bias = fit.weights[:, 0] - fit.weights[:, 1:] @ design.means[terms]
-    held_out = design.evaluate(features).T @ fit.weights[:, 1:].T + bias
+    bias = fit.coefs[:, 0] - fit.coefs[:, 1:] @ design.means[terms]
+    held_out = design.evaluate(features).T @ fit.coefs[:, 1:].T + bias
     held_out[rows] = fit.held_out.T
-    return Trend(features, fit.weights[:, 1:].T, bias, held_out, len(terms) / seen.size)
+    return Trend(features, fit.coefs[:, 1:].T, bias, held_out, len(terms) / weights.size)
 
 
 def label_factors(
@@ -162,9 +159,9 @@ def label_factors(
     regions add nothing.
     """
     probs = softmax(trend.held_out[rows], axis=1)
-    own, levels = y[:, None] == np.arange(probs.shape[1]), probs.shape[1]
+    observed, levels = y[:, None] == np.arange(probs.shape[1]), probs.shape[1]
     each = within(weights.each, region)[:, None]
-    hits, chances = own * each, probs * each
+    hits, chances = observed * each, probs * each
     seen, expected = (
         np.column_stack([np.bincount(region, part[:, k], regions) for k in range(levels)])
         for part in (hits, chances)
@@ -172,10 +169,10 @@ def label_factors(
 
     def held_out(prior: float) -> np.ndarray:
         found = probs * (seen[region] - hits + prior) / (np.maximum(expected[region] - chances, 0) + prior)
-        return np.log(found[own] / found.sum(axis=1) + 1e-6)
+        return np.log(found[observed] / found.sum(axis=1) + 1e-6)
 
     prior = max(_FACTOR_PRIORS, key=lambda prior: weights.sum(held_out(prior)))
-    alone = np.log(probs[own] + 1e-6)
+    alone = np.log(probs[observed] + 1e-6)
     # The regions were chosen on these rows too.
     if weights.sum(scores := held_out(prior) - (regions / 4 + 3) / weights.size) <= weights.sum(alone):
         return np.full((1, levels), 1 / levels), alone - trend.optimism

@@ -7,7 +7,7 @@ from jdentree.fitting.trends.regression import LocationAndSpread, as_trend
 from jdentree.fitting.trends.stepwise import Pool, Prices, covariance
 from jdentree.fitting.trends.targets import FINEST, Target, has_gaps, target_in, views_for
 from jdentree.fitting.trends.trend import Trend
-from jdentree.maps.link import Guess
+from jdentree.maps.link import Prediction
 from jdentree.maps.views import NORMAL
 from jdentree.tables.column import Column, Continuous, Discrete
 
@@ -35,12 +35,12 @@ def _lookups(
         others = (sums[code] - weight * fit.error * (sums[code] != 0)) / (
             sizes[code] - weight + priors[:, None]
         )
-        left = (fit.error - others) ** 2 @ weight + 1e-300
-        gain = fit.rows.size * np.log((fit.error**2 @ weight + 1e-300) / left.min())
+        loss = (fit.error - others) ** 2 @ weight + 1e-300
+        gain = fit.rows.size * np.log((fit.error**2 @ weight + 1e-300) / loss.min())
         if len(found) < room and gain > prices.parent(fit.rows.size, len(labels), 0):
-            found.append((j, (sums / (sizes + priors[left.argmin()]))[:levels]))
-            fit.effects = fit.effects + others[left.argmin()]
-            fit.locate(2)
+            found.append((j, (sums / (sizes + priors[loss.argmin()]))[:levels]))
+            fit.effects = fit.effects + others[loss.argmin()]
+            fit.update_location(2)
     return found
 
 
@@ -55,35 +55,35 @@ def _shortlist(pool: Pool, h: np.ndarray, free: np.ndarray, prices: Prices) -> n
     return np.flatnonzero(offered)
 
 
-class _InView:
+class _Trial:
     """A first pass over one view of the target, which tells whether it is worth finishing."""
 
     def __init__(
         self, design: Design, target: Target, rows: np.ndarray, pool: Pool, free: np.ndarray, prices: Prices
     ) -> None:
         self._design, self.target, self._rows, self._prices = design, target, rows, prices
-        h, log_slope = target.link.view(target.view, target.y[rows], np)
+        h, log_slope = target.link.view(target.view, target.y[rows])
         self._offered = _shortlist(pool, h, free, prices)
         self._pool = pool.select(self._offered)
         self.fit = fit = LocationAndSpread(
             self._pool.x, h, FINEST * np.abs(target.link.ends(target.view)).max(), pool.rows
         )
         fit.terms = self._pool.choose(h, prices)
-        fit.locate(3)
+        fit.update_location(3)
         labels = [j for j in np.flatnonzero(free).tolist() if _levels(design.columns[j]) > FEW_LEVELS]
         room = prices.most_parents - len(set(self._pool.owner[fit.terms]))
         self._lookups = _lookups(design, fit, rows, labels, prices, room)
-        self._spread()
-        self.merit = fit.merit + pool.rows.mean((log_slope + target.log_slope[rows]).clip(-20))
+        self._choose_spread()
+        self.score = fit.score + pool.rows.mean((log_slope + target.log_slope[rows]).clip(-20))
 
     @property
     def parents(self) -> list[int]:
         """Those of the location."""
         return [*(j for j, _ in self._lookups), *np.unique(self._pool.owner[self.fit.terms]).tolist()]
 
-    def _spread(self) -> None:
+    def _choose_spread(self) -> None:
         self.fit.spread_terms = self._pool.choose(self.fit.spread_target, self._prices, self.parents)
-        self.fit.spread(3)
+        self.fit.update_spread(3)
 
     def finish(self) -> Trend | None:
         """Chooses again, now that outliers and rows of a wide spread count for less."""
@@ -93,10 +93,10 @@ class _InView:
         )
         if not self.parents:
             return None
-        fit.locate(2)
-        self._spread()
-        fit.locate(1)
-        fit.spread(1)
+        fit.update_location(2)
+        self._choose_spread()
+        fit.update_location(1)
+        fit.update_spread(1)
         features = [self._design.features[i] for i in self._offered]
         return as_trend(self._design, fit, self._rows, features, self.target, self._lookups)
 
@@ -106,12 +106,10 @@ def remainder(design: Design, child: int, trend: Trend) -> tuple[np.ndarray, np.
     column = design.columns[child]
     assert isinstance(column, Continuous) and trend.link
     target = target_in(trend.view, column, design.values[child])
-    guess = Guess.of(
-        trend.view, trend.link.settled(trend.view), trend.held_out[:, 0], trend.held_out[:, 1], np
-    )
-    rest, log_slope = guess.forward(target.y, np)
+    link = trend.link.settled(trend.view)
+    rest, log_slope = Prediction.of(trend.view, link, *trend.held_out.T).forward(target.y)
     # A prediction that left its row out would give the row away, and one of few values would draw splits.
-    axis = Guess.of(trend.view, trend.link.settled(trend.view), trend.location, 0.0, np).axis(np)
+    axis = Prediction.of(trend.view, link, trend.location, 0.0).coordinate
     axis += np.random.default_rng(0).uniform(-_AXIS_NOISE, _AXIS_NOISE, len(axis))
     return rest, log_slope + target.log_slope - trend.optimism, axis.clip(0, 1)
 
@@ -126,11 +124,11 @@ def numbers_trend(design: Design, child: int, free: np.ndarray, prices: Prices) 
     pool = Pool(x, gram, design.owner, design.plain, int(free.sum()), weights)
     gaps = has_gaps(column.scale, weights.size)
     targets = (target_in(view, column, design.values[child]) for view in views_for(column, column.scale))
-    passes = (_InView(design, target, rows, pool, free, prices) for target in targets)
+    trials = (_Trial(design, target, rows, pool, free, prices) for target in targets)
     sound = (
-        own
-        for own in passes
-        if own.target.view == NORMAL or not gaps or weights.median(own.fit.log_spread) < np.log(_TIGHT)
+        trial
+        for trial in trials
+        if trial.target.view == NORMAL or not gaps or weights.median(trial.fit.log_spread) < np.log(_TIGHT)
     )
-    best = max(sound, key=lambda own: own.merit, default=None)
+    best = max(sound, key=lambda trial: trial.score, default=None)
     return best.finish() if best else None

@@ -27,13 +27,13 @@ class LocationAndSpread:
         return np.vstack([np.ones(len(self.h)), self.x[terms]])
 
     @property
-    def _trust(self) -> np.ndarray:
+    def _t_weights(self) -> np.ndarray:
         return (_FREEDOM + 1) / (_FREEDOM + (self.error * np.exp(-self.log_spread)) ** 2)
 
     @property
     def precision(self) -> np.ndarray:
         """Outliers and rows of a wide spread count for less."""
-        return self._trust * np.exp(-2 * self.rows.centred(self.log_spread).clip(-3, 3))
+        return self._t_weights * np.exp(-2 * self.rows.centred(self.log_spread).clip(-3, 3))
 
     @property
     def weights(self) -> np.ndarray:
@@ -42,18 +42,17 @@ class LocationAndSpread:
     @property
     def spread_target(self) -> np.ndarray:
         """Where one step of Fisher scoring would take each row's log spread."""
-        score = (
-            self._trust * np.maximum(np.abs(self.error), self.least) ** 2 * np.exp(-2 * self.log_spread) - 1
-        )
-        return self.log_spread + score * (_FREEDOM + 3) / (2 * _FREEDOM)
+        squares = np.maximum(np.abs(self.error), self.least) ** 2
+        gradient = self._t_weights * squares * np.exp(-2 * self.log_spread) - 1
+        return self.log_spread + gradient * (_FREEDOM + 3) / (2 * _FREEDOM)
 
     @property
-    def merit(self) -> float:
+    def score(self) -> float:
         """The mean log-likelihood, but for a constant, less what its terms may flatter it."""
-        each = (_FREEDOM + 1) / 2 * np.log(self._trust) - self.log_spread
+        each = (_FREEDOM + 1) / 2 * np.log(self._t_weights) - self.log_spread
         return float(self.rows.mean(each)) - 2 * (len(self.terms) + len(self.spread_terms)) / self.rows.size
 
-    def locate(self, rounds: int) -> None:
+    def update_location(self, rounds: int) -> None:
         """Errors are those of leaving each row out."""
         x, goal = self._design(self.terms), self.h - self.effects
         for _ in range(rounds):
@@ -64,7 +63,7 @@ class LocationAndSpread:
             size = np.maximum(np.abs(self.error), self.least) * np.exp(-self.log_spread)
             self.log_spread = self.log_spread + np.log(1.4 * self.rows.median(size))
 
-    def spread(self, rounds: int) -> None:
+    def update_spread(self, rounds: int) -> None:
         x = self._design(self.spread_terms)
         weighted = self.rows.times(x)
         solved = np.linalg.pinv(weighted @ x.T, 1e-10, True) @ weighted
@@ -77,7 +76,9 @@ class LocationAndSpread:
         """The weight of the link's tails, and what it adds to the log spread."""
         z = (self.error * np.exp(-self.log_spread))[:2000].astype(np.float32)
         shifts = np.linspace(-1.8, 0, 13, dtype=np.float32)
-        each = logistic(z * np.exp(-shifts)[:, None], TAILS.astype(np.float32)[:, None, None], np)[1]
+        each = logistic(
+            z * np.exp(-shifts)[:, None], tails := TAILS.astype(np.float32)[:, None, None], 1 / tails
+        )[1]
         tail, shift = np.unravel_index((self.rows[:2000].mean(each) - shifts).argmax(), each.shape[:2])
         return float(TAILS[tail]), float(shifts[shift])
 
@@ -90,8 +91,8 @@ def as_trend(
     weights = np.zeros((len(used), 2))
     weights[np.searchsorted(used, fit.terms), 0] = fit.slopes[1:]
     weights[np.searchsorted(used, fit.spread_terms), 1] = fit.spread_slopes[1:]
-    bias, own = np.array([fit.slopes[0], fit.spread_slopes[0] + shift]), [features[i] for i in used]
-    held_out = design.evaluate(own).T @ weights + bias
+    bias, chosen = np.array([fit.slopes[0], fit.spread_slopes[0] + shift]), [features[i] for i in used]
+    held_out = design.evaluate(chosen).T @ weights + bias
     for j, effects in lookups:
         held_out[:, 0] += np.append(effects, 0)[np.nan_to_num(design.values[j], nan=-1).astype(int)]
     location = held_out[:, 0].copy()
@@ -100,4 +101,4 @@ def as_trend(
         weight=tail, narrowest=fit.log_spread.min() + shift, widest=fit.log_spread.max() + shift
     )
     optimism = (len(fit.terms) + 2 * len(fit.spread_terms) + 2) / fit.rows.size
-    return Trend(own, weights, bias, held_out, optimism, target.view, link, tuple(lookups), location)
+    return Trend(chosen, weights, bias, held_out, optimism, target.view, link, tuple(lookups), location)

@@ -1,17 +1,19 @@
 """Chooses terms by least squares on covariances: forward while one pays its price, then backward."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jdentree.tables.row_weights import RowWeights
 
+Counts = float | np.ndarray
+
 MOST_TERMS = 20
 
 _TERM = 5.0  # the price of a further term of a parent
 BENT = 3.0  # more for a parent that enters by other than a plain line
-_GOING = 0.7
+_ACTIVE = 0.7  # the share of active queries under which the others are dropped
 _ALIKE = 1e-7  # of its variance, which a term must still have beside those chosen
 
 
@@ -29,10 +31,10 @@ class Prices(NamedTuple):
     least_gain: float = 0.002  # nats per row that a parent must add, however many rows there are
     margin: float = 4.0
 
-    def parent(self, rows: float, choices: Any, chosen: Any) -> Any:
+    def parent(self, rows: float, choices: Counts, chosen: Counts) -> np.ndarray:
         """It must beat the luckiest of as many useless ones. The first must do so clearly."""
-        luck = 2 * np.log(np.maximum(choices / (chosen + 1), 1)) + self.margin + 4 * (chosen == 0)
-        return np.maximum(self.strictness * luck, 2 * rows * self.least_gain)
+        chance = 2 * np.log(np.maximum(choices / (chosen + 1), 1)) + self.margin + 4 * (chosen == 0)
+        return np.maximum(self.strictness * chance, 2 * rows * self.least_gain)
 
     def term(self, rows: float) -> float:
         return max(self.strictness * _TERM, 2 * rows * self.least_gain)
@@ -40,42 +42,44 @@ class Prices(NamedTuple):
 
 class Choice(NamedTuple):
     terms: Annotated[np.ndarray, "queries terms"]  # -1 in the places left over
-    left: Annotated[np.ndarray, "queries"]  # the variance that they leave
+    residual: Annotated[np.ndarray, "queries"]  # the variance that they leave
     price: Annotated[np.ndarray, "queries"]
 
 
 def _forward(
     gram: np.ndarray, rows: float, target: np.ndarray, allowed: np.ndarray, owner: np.ndarray,
-    plain: np.ndarray, prices: Prices, choices: np.ndarray, has: np.ndarray, trust: np.ndarray,
+    plain: np.ndarray, prices: Prices, choices: np.ndarray, taken: np.ndarray, trust: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """Queries that have ended are carried along until enough have, since dropping them copies the basis."""
     queries: np.ndarray = np.arange(len(target))
     basis: np.ndarray = np.empty((len(target), MOST_TERMS, len(gram)))
-    left, floor = gram[target, target] + 1e-300, _ALIKE * np.diag(gram) + 1e-300
-    spare, cross = np.tile(np.diag(gram), (len(target), 1)), gram[target].copy()
-    terms, least, going = np.full((len(target), MOST_TERMS), -1), 1e-14 * left, np.ones(len(target), bool)
+    residual, floor = gram[target, target] + 1e-300, _ALIKE * np.diag(gram) + 1e-300
+    # Each feature's variance, and its covariance with the target, beside the terms so far.
+    unique, cross = np.tile(np.diag(gram), (len(target), 1)), gram[target].copy()
+    terms, active = np.full((len(target), MOST_TERMS), -1), np.ones(len(target), bool)
+    least = 1e-14 * residual
     for k in range(min(MOST_TERMS, int(rows) // 8)):
-        own, held = np.arange(len(queries)), has.sum(axis=1)
-        share = np.minimum(cross**2 / np.maximum(spare, floor) / left[:, None], 1 - 1e-14)
-        new = np.where(held < prices.most_parents, prices.parent(rows, choices, held), np.inf)
+        each, parents = np.arange(len(queries)), taken.sum(axis=1)
+        share = np.minimum(cross**2 / np.maximum(unique, floor) / residual[:, None], 1 - 1e-14)
+        new = np.where(parents < prices.most_parents, prices.parent(rows, choices, parents), np.inf)
         # A further term enters cheaply, so that it can push out a worse one of its parent.
-        price = np.where(has[:, owner], prices.strictness * _TERM, new[:, None] + BENT * ~plain)
-        net = np.where(allowed & (spare > floor), (k + 2 - rows) * trust * np.log1p(-share) - price, -np.inf)
+        price = np.where(taken[:, owner], prices.strictness * _TERM, new[:, None] + BENT * ~plain)
+        net = np.where(allowed & (unique > floor), (k + 2 - rows) * trust * np.log1p(-share) - price, -np.inf)
         best = net.argmax(axis=1)
-        going &= (net[own, best] > 0) & (left > least)
-        if not going.any():
+        active &= (net[each, best] > 0) & (residual > least)
+        if not active.any():
             break
-        scale = going / np.sqrt(np.maximum(spare[own, best], floor[best]))
-        new = (gram[best] - (basis[own, :k, best][:, None] @ basis[:, :k])[:, 0]) * scale[:, None]
-        pull = cross[own, best] * scale
-        basis[:, k], terms[queries[going], k], has[own, owner[best]] = new, best[going], True
-        spare -= new**2
+        scale = active / np.sqrt(np.maximum(unique[each, best], floor[best]))
+        new = (gram[best] - (basis[each, :k, best][:, None] @ basis[:, :k])[:, 0]) * scale[:, None]
+        pull = cross[each, best] * scale
+        basis[:, k], terms[queries[active], k], taken[each, owner[best]] = new, best[active], True
+        unique -= new**2
         cross -= new * pull[:, None]
-        left = np.maximum(left - pull**2, least)
-        if going.mean() < _GOING:
-            state = queries, spare, cross, left, least, basis, has, allowed, choices, going
-            queries, spare, cross, left, least, basis, has, allowed, choices, going = (
-                a[going] for a in state
+        residual = np.maximum(residual - pull**2, least)
+        if active.mean() < _ACTIVE:
+            state = queries, unique, cross, residual, least, basis, taken, allowed, choices, active
+            queries, unique, cross, residual, least, basis, taken, allowed, choices, active = (
+                a[active] for a in state
             )
     return terms[:, : max((terms >= 0).sum(axis=1).max(), 1)]
 
@@ -92,10 +96,10 @@ def stepwise(
     leave by their price, which finds those that are useless alone. What a term gains counts by its `trust`.
     """
     trust = np.ones(len(gram)) if trust is None else trust
-    has = np.zeros((len(target), max(owner.max(), *paid, 0) + 1), bool)
-    has[:, list(paid)] = True
+    taken = np.zeros((len(target), max(owner.max(), *paid, 0) + 1), bool)
+    taken[:, list(paid)] = True
     entry = Prices(MOST_TERMS, 0.0, 0.0) if eager else prices
-    terms = _forward(gram, rows, target, allowed, owner, plain, entry, choices, has, trust)
+    terms = _forward(gram, rows, target, allowed, owner, plain, entry, choices, taken, trust)
     queries, size = np.arange(len(target)), terms.shape[1]
     found = Choice(terms, np.empty(len(target)), np.empty(len(target)))
     while len(queries):
@@ -104,16 +108,16 @@ def stepwise(
         inverse = np.linalg.inv(np.where(pairs, gram[terms[:, :, None], terms[:, None]], np.eye(size)))
         cross = gram[target[:, None], terms] * real
         slopes, whole = (inverse @ cross[..., None])[..., 0], gram[target, target] + 1e-300
-        left = np.maximum(whole - (slopes * cross).sum(axis=1), 1e-14 * whole)
-        kin = (pairs & (owner[terms][:, :, None] == owner[terms][:, None])).sum(axis=2)
+        residual = np.maximum(whole - (slopes * cross).sum(axis=1), 1e-14 * whole)
+        shared = (pairs & (owner[terms][:, :, None] == owner[terms][:, None])).sum(axis=2)
         fresh = real & ~np.isin(owner[terms], paid)
-        parents = np.rint((fresh / np.maximum(kin, 1)).sum(axis=1))
+        parents = np.rint((fresh / np.maximum(shared, 1)).sum(axis=1))
         last = prices.parent(rows, choices, np.maximum(parents + len(paid) - 1, 0))
-        loss = rows * np.log1p(slopes**2 / np.diagonal(inverse, axis1=1, axis2=2) / left[:, None])
+        loss = rows * np.log1p(slopes**2 / np.diagonal(inverse, axis1=1, axis2=2) / residual[:, None])
         loss *= trust[terms]
-        net = np.where(real, loss - np.where(fresh & (kin == 1), last[:, None], prices.term(rows)), np.inf)
+        net = np.where(real, loss - np.where(fresh & (shared == 1), last[:, None], prices.term(rows)), np.inf)
         usual = prices.parent(rows, choices, np.maximum(parents, 1))
-        found.terms[queries], found.left[queries] = terms, left
+        found.terms[queries], found.residual[queries] = terms, residual
         found.price[queries] = parents * usual + (real.sum(axis=1) - parents) * prices.term(rows)
         poor = net.min(axis=1) < 0
         queries, terms, target, choices = (a[poor] for a in (queries, terms, target, choices))
@@ -131,9 +135,9 @@ class Pool(NamedTuple):
     choices: int
     rows: RowWeights
 
-    def select(self, own: np.ndarray) -> "Pool":
+    def select(self, kept: np.ndarray) -> "Pool":
         return self._replace(
-            x=self.x[own], gram=self.gram[np.ix_(own, own)], owner=self.owner[own], plain=self.plain[own]
+            x=self.x[kept], gram=self.gram[np.ix_(kept, kept)], owner=self.owner[kept], plain=self.plain[kept]
         )
 
     def choose(
@@ -152,7 +156,5 @@ class Pool(NamedTuple):
         trust = np.append(rows.trust(x, errors**2), 1)
         offered = np.append(np.ones(len(self.x), bool) & allowed, False)[None]
         arrays = np.array([len(self.x)]), offered, np.append(self.owner, 0), np.append(self.plain, True)
-        terms = stepwise(gram, rows.size, *arrays, prices, np.array([self.choices]), paid, trust=trust).terms[
-            0
-        ]
-        return terms[terms >= 0]
+        choice = stepwise(gram, rows.size, *arrays, prices, np.array([self.choices]), paid, trust=trust)
+        return choice.terms[choice.terms >= 0]

@@ -54,9 +54,9 @@ def target_in(view: int, column: Continuous, x: np.ndarray) -> Target:
     link = Link.of([low, high, *shares.tolist(), *scale.views.tolist(), 0.0, 1.0, 1.0, 0.0, 0.0])
     if view != NORMAL and column.step < finest_step(column):
         x = x + finest_step(column) * np.random.default_rng(0).uniform(-0.5, 0.5, len(x))
-        x = x.clip(*link.box.bounds)
+        x = x.clip(*link.box.support)
     y = column.place(x) if view == NORMAL else x
-    h = link.view(view, y[~np.isnan(y)], np)[0]
+    h = link.view(view, y[~np.isnan(y)])[0]
     link = link._replace(shift=h.mean(), gain=1 / max(h.std(), 1e-4 * np.ptp(link.ends(view))))
     link = Link.of(np.array(link.numbers, np.float32).tolist())
     if view == NORMAL:
@@ -64,5 +64,5 @@ def target_in(view: int, column: Continuous, x: np.ndarray) -> Target:
     # A lone outlier lies in the tails of both, which then cancel.
     inside = x.clip(low, high)
     return Target(
-        view, link, y, link.box.forward(inside, np)[1] - link.box.forward(x, np)[1] - scale.log_slope(inside)
+        view, link, y, link.box.forward(inside)[1] - link.box.forward(x)[1] - scale.log_slope(inside)
     )

@@ -7,10 +7,9 @@ import numpy as np
 
 from jdentree.fitting.trends.design import Feature
 from jdentree.maps.link import Link
+from jdentree.maps.trends import LARGEST, TERM_ARRAYS, TREND, Term
 from jdentree.maps.views import VALUE
 from jdentree.runtime.arrays import Arrays
-from jdentree.scoring.terms import LARGEST, TERM_ARRAYS, Term
-from jdentree.scoring.trend import TREND
 
 
 class Trend(NamedTuple):
@@ -37,7 +36,7 @@ class Trend(NamedTuple):
         found = {"tree_parents": np.array([place[j] for j in of_tree], np.int32)}
         sums = {"location": slice(1), "spread": slice(1, 2)} if self.link else {"logits": slice(None)}
         for part, outputs in sums.items():
-            weights, bias = (own[..., outputs].clip(-LARGEST, LARGEST) for own in (self.weights, self.bias))
+            weights, bias = (a[..., outputs].clip(-LARGEST, LARGEST) for a in (self.weights, self.bias))
             used = weights.any(axis=1)
             arrays = zip(TERM_ARRAYS, (sources[used], table[used], weights[used], bias), strict=True)
             found |= {f"{part}/{name}": array for name, array in arrays}

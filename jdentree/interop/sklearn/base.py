@@ -1,13 +1,11 @@
 """How all estimators read their arguments."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from jdentree.tables import frames
@@ -29,14 +27,14 @@ def weights_of(sample_weight: ArrayLike | None) -> np.ndarray | None:
     return check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
 
 
-def refuse_times(values: Any, message: str) -> None:
+def refuse_times(values: object, message: str) -> None:
     """scikit-learn would read them as ticks of whatever unit they have, and NaT as a number."""
     if pd.api.types.infer_dtype(np.asarray(values).ravel()).startswith(("date", "time")):
         raise TypeError(message)
 
 
 class Estimator(BaseEstimator):
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags

@@ -1,8 +1,9 @@
 """The estimators that model whole rows."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -19,13 +20,15 @@ from jdentree.tables.continuous import Bounds
 from jdentree.tables.frames import Rows
 
 
+@dataclass(eq=False, repr=False)
 class _OverRows(Estimator):
-    learner: Learner | str
-    graph: Mapping[Hashable, Iterable[Hashable]] | None
-    search: Search | None
-    discrete: Iterable[Hashable]
-    bounds: Mapping[Hashable, Bounds] | None
-    random_state: Seed
+    learner: Learner | str = "approximate"
+    _: KW_ONLY
+    graph: Mapping[Hashable, Iterable[Hashable]] | None = None
+    search: Search | None = None
+    discrete: Iterable[Hashable] = ()
+    bounds: Mapping[Hashable, Bounds] | None = None
+    random_state: Seed = 0
 
     def _fit(self, table: pd.DataFrame, weights: np.ndarray | None) -> None:
         self.model_ = fit(
@@ -45,19 +48,6 @@ class NetworkDensity(DensityMixin, _OverRows):
         bounds: (low, high) for columns that cannot go beyond.
         random_state: The seed, or whatever scikit-learn takes for one.
     """
-
-    def __init__(
-        self,
-        learner: Learner | str = "approximate",
-        *,
-        graph: Mapping[Hashable, Iterable[Hashable]] | None = None,
-        search: Search | None = None,
-        discrete: Iterable[Hashable] = (),
-        bounds: Mapping[Hashable, Bounds] | None = None,
-        random_state: Seed = 0,
-    ) -> None:
-        self.learner, self.graph, self.search = learner, graph, search
-        self.discrete, self.bounds, self.random_state = discrete, bounds, random_state
 
     def fit(self, X: Rows, y: None = None, sample_weight: ArrayLike | None = None) -> Self:
         """Learns the network.
@@ -97,7 +87,7 @@ class NetworkDensity(DensityMixin, _OverRows):
         """
         return float(self.score_samples(X).mean())
 
-    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Any:
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> pd.DataFrame | np.ndarray:
         """Draws rows.
 
         Args:
@@ -122,6 +112,7 @@ def _threshold(scores: np.ndarray, weights: np.ndarray, share: float) -> float:
     return float(scores[order[np.searchsorted(running, allowed, "right")]])
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class DensityOutlierDetector(OutlierMixin, _OverRows):
     """Flags the rows with the highest anomaly scores.
 
@@ -138,19 +129,7 @@ class DensityOutlierDetector(OutlierMixin, _OverRows):
         random_state: The seed, or whatever scikit-learn takes for one.
     """
 
-    def __init__(
-        self,
-        learner: Learner | str = "approximate",
-        *,
-        contamination: float = 0.1,
-        graph: Mapping[Hashable, Iterable[Hashable]] | None = None,
-        search: Search | None = None,
-        discrete: Iterable[Hashable] = (),
-        bounds: Mapping[Hashable, Bounds] | None = None,
-        random_state: Seed = 0,
-    ) -> None:
-        self.learner, self.contamination, self.graph, self.search = learner, contamination, graph, search
-        self.discrete, self.bounds, self.random_state = discrete, bounds, random_state
+    contamination: float = 0.1
 
     def fit(self, X: Rows, y: None = None, sample_weight: ArrayLike | None = None) -> Self:
         """Learns the network, and the threshold.

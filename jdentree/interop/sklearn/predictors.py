@@ -1,12 +1,13 @@
 """The estimators that model `y` given `X`."""
 
-from collections.abc import Hashable, Iterable
-from typing import Any, Self
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
-from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.base import ClassifierMixin, RegressorMixin, is_classifier
 from sklearn.utils import check_consistent_length
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, column_or_1d
@@ -22,41 +23,39 @@ from jdentree.tables.continuous import Bounds
 from jdentree.tables.frames import Rows
 
 
+@dataclass(eq=False, repr=False)
 class _Predictor(Estimator):
-    learner: Learner | str
-    search: Search | None
-    discrete: Iterable[Hashable]
-    random_state: Seed
+    learner: Learner | str = "ensemble"
+    _: KW_ONLY
+    search: Search | None = None
+    discrete: Iterable[Hashable] = ()
+    random_state: Seed = 0
 
-    def _target(self, y: Any, table: pd.DataFrame, dtype: Any) -> np.ndarray:
+    def _target(self, y: ArrayLike | None, table: pd.DataFrame, dtype: type[float] | None) -> np.ndarray:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         if dtype is float:
             refuse_times(y, "`y` must hold numbers; jdentree.fit_conditional predicts dates and durations")
-        y = column_or_1d(check_array(y, ensure_2d=False, dtype=dtype, input_name="y"), warn=True)
-        check_consistent_length(table, y)
-        return y
+        target = column_or_1d(check_array(y, ensure_2d=False, dtype=dtype, input_name="y"), warn=True)
+        check_consistent_length(table, target)
+        return target
 
     def _fit(
-        self,
-        table: pd.DataFrame,
-        y: np.ndarray,
-        labels: bool,
-        bounds: Bounds | None,
-        sample_weight: ArrayLike | None,
+        self, table: pd.DataFrame, y: np.ndarray, bounds: Bounds | None, sample_weight: ArrayLike | None
     ) -> Self:
         name = "y"
         while name in table:
             name += "_"
         self.model_ = fit_conditional(
             table.assign(**{name: y}), name, learner=self.learner, search=self.search,
-            discrete=as_names(self.discrete, "`discrete`") + [name] * labels,
+            discrete=as_names(self.discrete, "`discrete`") + [name] * is_classifier(self),
             bounds=None if bounds is None else {name: bounds}, weights=weights_of(sample_weight),
             seed=seed_of(self.random_state), progress=False,
         )  # fmt: skip
         return self
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class DensityRegressor(RegressorMixin, _Predictor):
     """Predicts a whole distribution. After `fit`, `model_` is the `Conditional`.
 
@@ -68,17 +67,7 @@ class DensityRegressor(RegressorMixin, _Predictor):
         random_state: The seed, or whatever scikit-learn takes for one.
     """
 
-    def __init__(
-        self,
-        learner: Learner | str = "ensemble",
-        *,
-        search: Search | None = None,
-        discrete: Iterable[Hashable] = (),
-        bounds: Bounds | None = None,
-        random_state: Seed = 0,
-    ) -> None:
-        self.learner, self.search, self.discrete = learner, search, discrete
-        self.bounds, self.random_state = bounds, random_state
+    bounds: Bounds | None = None
 
     def fit(self, X: Rows, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Learns the distribution of `y` given `X`.
@@ -92,7 +81,7 @@ class DensityRegressor(RegressorMixin, _Predictor):
             The estimator.
         """
         table = self._table(X, reset=True)
-        return self._fit(table, self._target(y, table, float), False, self.bounds, sample_weight)
+        return self._fit(table, self._target(y, table, float), self.bounds, sample_weight)
 
     def _plain(self, encoded: ArrayLike) -> np.ndarray:
         """In the units of `y`, and never negative if `y` never was."""
@@ -112,7 +101,9 @@ class DensityRegressor(RegressorMixin, _Predictor):
         table = self._table(X)
         return self._plain(self.model_.mean(table))
 
-    def predict_quantiles(self, X: Rows, quantiles: Any = (0.05, 0.5, 0.95)) -> np.ndarray:
+    def predict_quantiles(
+        self, X: Rows, quantiles: ArrayLike | Sequence[float] = (0.05, 0.5, 0.95)
+    ) -> np.ndarray:
         """Predicts intervals.
 
         Args:
@@ -150,16 +141,6 @@ class DensityClassifier(ClassifierMixin, _Predictor):
         random_state: The seed, or whatever scikit-learn takes for one.
     """
 
-    def __init__(
-        self,
-        learner: Learner | str = "ensemble",
-        *,
-        search: Search | None = None,
-        discrete: Iterable[Hashable] = (),
-        random_state: Seed = 0,
-    ) -> None:
-        self.learner, self.search, self.discrete, self.random_state = learner, search, discrete, random_state
-
     def fit(self, X: Rows, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Learns the distribution of `y` given `X`.
 
@@ -174,7 +155,7 @@ class DensityClassifier(ClassifierMixin, _Predictor):
         table = self._table(X, reset=True)
         check_classification_targets(y := self._target(y, table, None))
         self.classes_, codes = np.unique(y, return_inverse=True)
-        return self._fit(table, codes, True, None, sample_weight)
+        return self._fit(table, codes, None, sample_weight)
 
     def predict_proba(self, X: Rows) -> np.ndarray:
         """Predicts every class.

@@ -4,17 +4,26 @@ Rows come in chunks of `CHUNK`, each belonging to one leaf. A leaf takes as many
 single compiled shape serves leaves of every size with little padding.
 """
 
-from functools import partial
+from functools import cache, partial
 from typing import Annotated
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jdentree.runtime.arrays import take
 from jdentree.trees.leaves.protocol import LeafFamily
 
 CHUNK = 8
+
+
+@cache
+def start_params(family: LeafFamily, axes: int) -> np.ndarray:
+    if not axes:
+        return np.zeros(0, np.float32)
+    with jax.ensure_compile_time_eval():  # a user's family is written in JAX
+        return np.asarray(family.start(axes), np.float32)
 
 
 def _local(code: Array, centre: Array) -> Array:
@@ -51,7 +60,7 @@ def fit_chunks(
         updated = jax.vmap(family.update, (0, 0, 0, None))(params, totals, rows, prior).astype(jnp.float32)
         return jnp.where(rows[:, None] > 0, updated, params)
 
-    start = family.start(x.shape[1]).astype(jnp.float32)
+    start = jnp.asarray(family.start(x.shape[1]), jnp.float32)
     return jax.lax.fori_loop(0, passes, one_pass, jnp.broadcast_to(start, (len(chunks), len(start))))
 
 

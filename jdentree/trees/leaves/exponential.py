@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdentree.runtime.arrays import Numbers, library
+
 _FLAT = 1e-3  # rates are kept this far from zero, where the formulas divide zero by zero
 
 
@@ -18,9 +20,10 @@ def _langevin(x: Array) -> tuple[Array, Array]:
     return value, jnp.where(small, 1 / 3 - x**2 / 15, 1 / safe**2 + (1 - coth**2))
 
 
-def _falling(rate: Array, t: Array) -> tuple[Array, Array]:
+def _falling(rate: Numbers, t: Numbers) -> tuple[Numbers, Numbers]:
     """The same density as a decay from one end, which cannot overflow."""
-    return jnp.maximum(jnp.abs(rate), _FLAT), jnp.where(rate > 0, 1 - t, t)
+    xp = library(rate)
+    return xp.maximum(xp.abs(rate), _FLAT), xp.where(rate > 0, 1 - t, t)
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,8 @@ class Exponential:
     def budget(self, axes: int, em_steps: int, em_rows: int | None) -> tuple[int, int | None]:
         return 1, None
 
-    def start(self, axes: int) -> Array:
-        return jnp.zeros(axes, jnp.float32)
+    def start(self, axes: int) -> np.ndarray:
+        return np.zeros(axes, np.float32)
 
     def statistics(self, params: Array, x: Array) -> Array:
         return 2 * x - 1
@@ -50,15 +53,15 @@ class Exponential:
     def valid(self, params: np.ndarray, axes: int) -> bool:
         return True  # any rate gives a density
 
-    def condition(self, params: Array, parents: Array) -> tuple[Array, Array]:
+    def condition(self, params: Numbers, parents: Numbers) -> tuple[Numbers, Numbers]:
         terms = (self.log_density(params[axis], parents[axis]) for axis in range(len(parents)))
-        return sum(terms, jnp.float32(0)), params[-1]
+        return sum(terms, np.float32(0)), params[-1]
 
-    def log_density(self, conditional: Array, t: Array) -> Array:
-        decay, distance = _falling(conditional, t)
-        return jnp.log(decay / -jnp.expm1(-decay)) - decay * distance
+    def log_density(self, conditional: Numbers, t: Numbers) -> Numbers:
+        xp, (decay, distance) = library(t), _falling(conditional, t)
+        return xp.log(decay / -xp.expm1(-decay)) - decay * distance
 
-    def cdf(self, conditional: Array, t: Array) -> Array:
-        decay, distance = _falling(conditional, t)
-        near = jnp.expm1(-decay * distance) / jnp.expm1(-decay)
-        return jnp.where(conditional > 0, 1 - near, near)
+    def cdf(self, conditional: Numbers, t: Numbers) -> Numbers:
+        xp, (decay, distance) = library(t), _falling(conditional, t)
+        near = xp.expm1(-decay * distance) / xp.expm1(-decay)
+        return xp.where(conditional > 0, 1 - near, near)

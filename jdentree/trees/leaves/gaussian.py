@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import erf
 
-Normal = tuple[Array, Array]  # a mean, and one over the standard deviation
+from jdentree.runtime.arrays import Numbers, clip, library, special
+
+Normal = tuple[Numbers, Numbers]  # a mean, and one over the standard deviation
 
 _UNIFORM = math.sqrt(12)  # one over the standard deviation of the uniform density
 _JITTER = 1e-5
@@ -26,8 +27,8 @@ def _imaginary_rows(rows: Array, prior: Array) -> Array:
     return prior / (rows + 1)
 
 
-def _erf(normal: Normal, t: Array | float) -> Array:
-    return erf((t - normal[0]) * normal[1] / math.sqrt(2))
+def _erf(normal: Normal, t: Numbers) -> Numbers:
+    return special(normal[0]).erf((t - normal[0]) * normal[1] / math.sqrt(2))
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -45,8 +46,8 @@ class Gaussian:
     def budget(self, axes: int, em_steps: int, em_rows: int | None) -> tuple[int, int | None]:
         return 3, None
 
-    def start(self, axes: int) -> Array:
-        return jnp.repeat(jnp.array([0.5, _UNIFORM], jnp.float32), axes)
+    def start(self, axes: int) -> np.ndarray:
+        return np.repeat(np.array([0.5, _UNIFORM], np.float32), axes)
 
     def statistics(self, params: Array, x: Array) -> Array:
         mean, sharpness = params.reshape(2, -1)
@@ -64,29 +65,29 @@ class Gaussian:
     def valid(self, params: np.ndarray, axes: int) -> bool:
         return bool((params[:, axes:] > 0).all())
 
-    def _normal(self, params: Array, axes: int, before: Array) -> Normal:
+    def _normal(self, params: Numbers, axes: int, before: Numbers) -> Normal:
         """The distribution of the axis that follows those in `before`."""
         return params[len(before)], params[axes + len(before)]
 
-    def condition(self, params: Array, parents: Array) -> tuple[Array, Normal]:
-        axes, marginal = len(parents) + 1, jnp.float32(0)
+    def condition(self, params: Numbers, parents: Numbers) -> tuple[Numbers, Normal]:
+        axes, marginal = len(parents) + 1, np.float32(0)
         for axis in range(axes - 1 if self.models_parents else 0):
-            marginal += self.log_density(self._normal(params, axes, parents[:axis]), parents[axis])
+            marginal = marginal + self.log_density(self._normal(params, axes, parents[:axis]), parents[axis])
         return marginal, self._normal(params, axes, parents)
 
-    def log_density(self, conditional: Normal, t: Array) -> Array:
+    def log_density(self, conditional: Normal, t: Numbers) -> Numbers:
         mean, sharpness = conditional
         inside = (_erf(conditional, 1.0) - _erf(conditional, 0.0)) * math.sqrt(math.pi / 2)
-        return jnp.log(sharpness / inside) - ((t - mean) * sharpness) ** 2 / 2
+        return library(t).log(sharpness / inside) - ((t - mean) * sharpness) ** 2 / 2
 
-    def cdf(self, conditional: Normal, t: Array) -> Array:
+    def cdf(self, conditional: Normal, t: Numbers) -> Numbers:
         start = _erf(conditional, 0.0)
         return (_erf(conditional, t) - start) / (_erf(conditional, 1.0) - start)
 
 
-def _unpack(params: Array) -> tuple[Array, Array]:
+def _unpack(params: Numbers) -> tuple[Numbers, Numbers]:
     axes = math.isqrt(len(params))
-    return params[:axes], params[axes:].reshape(axes, axes)
+    return params[:axes], params[axes:].reshape(axes, axes, *params.shape[1:])
 
 
 @dataclass(frozen=True)
@@ -95,9 +96,9 @@ class FullGaussian(Gaussian):
 
     name = "gaussian_full"
 
-    def start(self, axes: int) -> Array:
-        whiten = _UNIFORM * jnp.eye(axes, dtype=jnp.float32)
-        return jnp.concatenate([jnp.full(axes, 0.5, jnp.float32), whiten.ravel()])
+    def start(self, axes: int) -> np.ndarray:
+        whiten = _UNIFORM * np.eye(axes, dtype=np.float32)
+        return np.concatenate([np.full(axes, 0.5, np.float32), whiten.ravel()])
 
     def statistics(self, params: Array, x: Array) -> Array:
         mean, whiten = _unpack(params)
@@ -116,11 +117,11 @@ class FullGaussian(Gaussian):
     def valid(self, params: np.ndarray, axes: int) -> bool:
         return bool((params[:, axes :: axes + 1] > 0).all())
 
-    def _normal(self, params: Array, axes: int, before: Array) -> Normal:
+    def _normal(self, params: Numbers, axes: int, before: Numbers) -> Normal:
         (mean, whiten), axis = _unpack(params), len(before)
         sharpness = whiten[axis, axis]
         predicted = mean[axis] - sum(whiten[axis, k] * (before[k] - mean[k]) for k in range(axis)) / sharpness
-        return jnp.clip(predicted, -_MARGIN / sharpness, 1 + _MARGIN / sharpness), sharpness
+        return clip(predicted, -_MARGIN / sharpness, 1 + _MARGIN / sharpness), sharpness
 
 
 @dataclass(frozen=True)

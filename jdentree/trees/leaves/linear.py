@@ -3,15 +3,14 @@
 import math
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdentree.runtime.arrays import Numbers, clip, library
 from jdentree.trees.leaves.simplex import to_logits
 
 
-def ramp(rising: Array, t: Array) -> Array:
+def ramp(rising: Numbers, t: Numbers) -> Numbers:
     """The density at `t` of the mixture that gives the rising ramp this weight."""
     return 2 * (rising * t + (1 - rising) * (1 - t))
 
@@ -26,8 +25,8 @@ class Linear:
     def budget(self, axes: int, em_steps: int, em_rows: int | None) -> tuple[int, int | None]:
         return em_steps, em_rows and em_rows * 2 * axes
 
-    def start(self, axes: int) -> Array:
-        return jnp.full(axes, 0.5, jnp.float32)
+    def start(self, axes: int) -> np.ndarray:
+        return np.full(axes, 0.5, np.float32)
 
     def statistics(self, params: Array, x: Array) -> Array:
         return 2 * params * x / ramp(params, x)
@@ -38,26 +37,26 @@ class Linear:
     def valid(self, params: np.ndarray, axes: int) -> bool:
         return bool(((params >= 0) & (params <= 1)).all())
 
-    def unconstrain(self, params: Array) -> Array:
+    def unconstrain(self, params: Numbers) -> Numbers:
         return to_logits(params) - to_logits(1 - params)
 
-    def constrain(self, free: Array) -> Array:
-        return jax.nn.sigmoid(jnp.clip(free, -15, 15))  # float32 keeps both ramps
+    def constrain(self, free: Numbers) -> Numbers:
+        return 1 / (1 + library(free).exp(-clip(free, -15.0, 15.0)))  # float32 keeps both ramps
 
-    def condition(self, params: Array, parents: Array) -> tuple[Array, Array]:
+    def condition(self, params: Numbers, parents: Numbers) -> tuple[Numbers, Numbers]:
         ramps = (ramp(params[axis], parents[axis]) for axis in range(len(parents)))
-        return jnp.log(math.prod(ramps, start=jnp.float32(1))), params[-1]
+        return library(params).log(math.prod(ramps, start=np.float32(1))), params[-1]
 
-    def log_density(self, conditional: Array, t: Array) -> Array:
-        return jnp.log(ramp(conditional, t))
+    def log_density(self, conditional: Numbers, t: Numbers) -> Numbers:
+        return library(t).log(ramp(conditional, t))
 
-    def plain_density(self, conditional: Array, t: Array) -> Array:
+    def plain_density(self, conditional: Numbers, t: Numbers) -> Numbers:
         """Saves scoring a logarithm and its undoing."""
         return ramp(conditional, t)
 
-    def cdf(self, conditional: Array, t: Array) -> Array:
+    def cdf(self, conditional: Numbers, t: Numbers) -> Numbers:
         return t * (conditional * t + (1 - conditional) * (2 - t))
 
-    def quantile(self, conditional: Array, q: Array, flat: Array) -> Array:
+    def quantile(self, conditional: Numbers, q: Numbers, flat: Numbers) -> Numbers:
         falling = (1 - flat) * (1 - conditional) + flat / 2  # a uniform density is half of each ramp
-        return q / (falling + jnp.sqrt(jnp.maximum(falling**2 + (1 - 2 * falling) * q, 0)))
+        return q / (falling + clip(falling**2 + (1 - 2 * falling) * q, 0.0, 1.0) ** 0.5)

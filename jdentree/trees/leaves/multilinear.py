@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdentree.runtime.arrays import Numbers, library
 from jdentree.trees.leaves.linear import Linear
 from jdentree.trees.leaves.simplex import to_logits, to_shares
 
@@ -24,13 +25,13 @@ class Multilinear(Linear):
     def budget(self, axes: int, em_steps: int, em_rows: int | None) -> tuple[int, int | None]:
         return em_steps, em_rows and em_rows * 2**axes
 
-    def start(self, axes: int) -> Array:
+    def start(self, axes: int) -> np.ndarray:
         if axes > MAX_AXES:
             raise ValueError(
                 f"a multilinear leaf has at most {MAX_AXES} continuous axes, not {axes}; "
                 "use fewer parents or leaf='linear'"
             )
-        return jnp.full(2**axes, 0.5**axes, jnp.float32)
+        return np.full(2**axes, 0.5**axes, np.float32)
 
     def statistics(self, params: Array, x: Array) -> Array:
         share = params
@@ -45,18 +46,18 @@ class Multilinear(Linear):
     def valid(self, params: np.ndarray, axes: int) -> bool:
         return bool((params >= 0).all()) and np.allclose(params.sum(axis=1), 1, atol=1e-3)
 
-    def unconstrain(self, params: Array) -> Array:
+    def unconstrain(self, params: Numbers) -> Numbers:
         return to_logits(params)
 
-    def constrain(self, free: Array) -> Array:
+    def constrain(self, free: Numbers) -> Numbers:
         return to_shares(free, least=-15)  # float32 keeps both ramps
 
-    def condition(self, params: Array, parents: Array) -> tuple[Array, Array]:
+    def condition(self, params: Numbers, parents: Numbers) -> tuple[Numbers, Numbers]:
         falling, rising = _interpolate(params, parents)
-        return jnp.log((falling + rising) * 2 ** len(parents)), rising / (falling + rising)
+        return library(params).log((falling + rising) * 2 ** len(parents)), rising / (falling + rising)
 
 
-def _interpolate(params: Array, leading: Array) -> list[Array]:
+def _interpolate(params: Numbers, leading: Numbers) -> list[Numbers]:
     """Interpolates the corners over their leading axes. Unrolled, since XLA is slow at short sums."""
     corners = [params[i] for i in range(len(params))]
     for axis in range(len(leading)):

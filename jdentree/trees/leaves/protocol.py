@@ -5,6 +5,8 @@ from typing import Annotated, Any, Protocol, runtime_checkable
 import numpy as np
 from jax import Array
 
+from jdentree.runtime.arrays import Numbers
+
 LeafParams = Annotated[Array, "params"]
 Local = Annotated[Array, "axes"]  # a point of a leaf's own unit cube
 
@@ -47,7 +49,7 @@ class LeafFamily(Protocol):
             The number of passes that a fit makes, and the most rows that it reads (None for all).
         """
 
-    def start(self, axes: int) -> LeafParams:
+    def start(self, axes: int) -> LeafParams | np.ndarray:
         """Where a fit begins.
 
         Args:
@@ -115,8 +117,20 @@ class LeafFamily(Protocol):
         """
 
 
+class ArrayFamily(Protocol):
+    """What scoring needs of a family. Parameters and parents lie on a first axis, and the rest broadcast."""
+
+    def __hash__(self) -> int: ...
+
+    def condition(self, params: Numbers, parents: Numbers) -> tuple[Numbers, Any]: ...
+
+    def log_density(self, conditional: Any, t: Numbers) -> Numbers: ...
+
+    def cdf(self, conditional: Any, t: Numbers) -> Numbers: ...
+
+
 class BuiltInFamily(LeafFamily, Protocol):
-    """A family that files may name without bringing it, and that therefore checks what they hold."""
+    """An `ArrayFamily` too, on NumPy or JAX. Files just name it, so it checks the parameters they hold."""
 
     def valid(self, params: Annotated[np.ndarray, "leaves params"], axes: int) -> bool:
         """Whether these finite numbers are all parameters of densities."""

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jdentree.runtime.arrays import Numbers, library
 
 
 @dataclass(frozen=True)
@@ -15,8 +16,8 @@ class Uniform:
     def budget(self, axes: int, em_steps: int, em_rows: int | None) -> tuple[int, int | None]:
         return 0, 0
 
-    def start(self, axes: int) -> Array:
-        return jnp.zeros(0, jnp.float32)
+    def start(self, axes: int) -> np.ndarray:
+        return np.zeros(0, np.float32)
 
     def statistics(self, params: Array, x: Array) -> Array:
         return params
@@ -27,14 +28,14 @@ class Uniform:
     def valid(self, params: np.ndarray, axes: int) -> bool:
         return True
 
-    def condition(self, params: Array, parents: Array) -> tuple[Array, Array]:
-        return jnp.float32(0), params
+    def condition(self, params: Numbers, parents: Numbers) -> tuple[Numbers, Numbers]:
+        return np.float32(0), params
 
-    def log_density(self, conditional: Array, t: Array) -> Array:
-        return jnp.zeros_like(t)
+    def log_density(self, conditional: Numbers, t: Numbers) -> Numbers:
+        return library(t).zeros_like(t)
 
-    def cdf(self, conditional: Array, t: Array) -> Array:
+    def cdf(self, conditional: Numbers, t: Numbers) -> Numbers:
         return t
 
-    def quantile(self, conditional: Array, q: Array, flat: Array) -> Array:
+    def quantile(self, conditional: Numbers, q: Numbers, flat: Numbers) -> Numbers:
         return q

@@ -1,0 +1,102 @@
+"""One column's fitted conditional, as a file holds it: a fixed structure, and weights."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from jdentree.factors.kind import Format
+from jdentree.factors.learner import Learner
+from jdentree.factors.protocol import Packed
+from jdentree.factors.registry import KINDS, format_of
+from jdentree.runtime.arrays import Arrays, Numbers, library, readable
+from jdentree.runtime.graphs import Scope
+from jdentree.runtime.pytree import Static, pytree
+from jdentree.tables.column import Column
+from jdentree.trees.leaves.protocol import LeafFamily
+from jdentree.trees.trainer import Trainer
+
+Params = dict[str, Numbers]  # a factor's weights, unconstrained
+
+
+@dataclass(frozen=True, repr=False)
+class Structure:
+    kind: str
+    on_trend: bool
+    family: LeafFamily
+    uniform: float  # the weight of the uniform distribution
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of the arrays of weights
+    digest: str  # of the others
+    arrays: Arrays = field(compare=False)
+
+    def __repr__(self) -> str:  # which is the same in every process
+        return repr((self.kind, self.on_trend, self.family.name, self.uniform, self.shapes, self.digest))
+
+    @cached_property
+    def format(self) -> Format:
+        return format_of(self.kind, self.on_trend)
+
+
+@pytree
+class Factor:
+    structure: Static[Structure]
+    weights: Numbers  # end to end
+
+    @staticmethod
+    def of(form: Format, arrays: Arrays, family: LeafFamily, uniform: float) -> "Factor":
+        names, digest = sorted(form.constraints(arrays, family)), hashlib.sha256()
+        others = {name: np.ascontiguousarray(arrays[name]) for name in sorted(arrays.keys() - names)}
+        for name, array in others.items():
+            digest.update(f"{name}{array.shape}".encode() + array.tobytes())
+        shapes = tuple((name, arrays[name].shape) for name in names)
+        uniform = float(np.float32(max(uniform, 1e-30)))  # float32 would make a smaller one zero
+        structure = Structure(form.name, form.on_trend, family, uniform, shapes, digest.hexdigest(), others)
+        return Factor(structure, np.concatenate([arrays[name].ravel() for name in names]))
+
+    @property
+    def arrays(self) -> dict[str, Numbers]:
+        """Those that docs/format.md lists. Only the weights can be traced."""
+        found, weights, start = dict(self.structure.arrays), readable(self.weights), 0
+        for name, shape in self.structure.shapes:
+            found[name], start = (
+                weights[start : start + math.prod(shape)].reshape(shape),
+                start + math.prod(shape),
+            )
+        return found
+
+    def pack(self, target: Column, parents: Sequence[Column]) -> Packed:
+        """`parents` are in the order of `parent_axes`."""
+        structure = self.structure
+        return structure.format.pack(self.arrays, structure.family, structure.uniform, target, parents)
+
+    def describe(self) -> str:
+        return self.structure.format.describe(self.arrays, self.structure.family)
+
+    @property
+    def params(self) -> Params:
+        constraints = self.structure.format.constraints(arrays := self.arrays, self.structure.family)
+        return {name: constraint.unconstrain(arrays[name]) for name, constraint in constraints.items()}
+
+    def with_params(self, params: Params) -> "Factor":
+        constraints = self.structure.format.constraints(self.arrays, self.structure.family)
+        with np.errstate(over="ignore"):
+            parts = [
+                constraints[name].constrain(readable(params[name]).astype(np.float32)).ravel()
+                for name, _ in self.structure.shapes
+            ]
+        return Factor(self.structure, library(*parts).concatenate(parts).astype(np.float32))
+
+
+def fit_factors(
+    trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
+) -> list[Factor]:
+    kind = KINDS[learner.kind]
+    fitted = kind.fit(trainer, learner, scopes, cores)
+    return [Factor.of(kind, arrays, kind.family(learner), learner.uniform_share) for arrays in fitted]
+
+
+def uniform_shares(factors: Sequence[Factor]) -> np.ndarray:
+    return np.array([factor.structure.uniform for factor in factors], np.float32)

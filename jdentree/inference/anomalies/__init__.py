@@ -1,0 +1,1 @@
+"""The anomaly score, which judges a row against the draws of a model."""

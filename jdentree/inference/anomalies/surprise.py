@@ -1,0 +1,38 @@
+"""How surprising a cell is: its density, against the densities that a model gives its own draws.
+
+A surprise is `-log mean(min(1, density / drawn))`. That is near the log of the share of draws that are less
+likely, and goes on rising past the least likely. It has no units, and a spike earns no more than zero.
+"""
+
+from typing import Annotated
+
+import numpy as np
+
+from jdentree.runtime.arrays import Numbers, clip, library, search
+from jdentree.runtime.pytree import pytree
+
+_MOST = 1e4  # nats: beyond any finite value's, so that sums over impossible cells stay finite
+
+
+@pytree
+class Costs:
+    """The negative log-densities of drawn cells, in rising order. Cells without one come last."""
+
+    ordered: Annotated[Numbers, "columns draws"]
+    running: Annotated[Numbers, "columns draws+1"]  # the log of the sum of exp(cost) before each place
+    count: Annotated[Numbers, "columns 1"]
+
+    @staticmethod
+    def of(log_density: Annotated[Numbers, "columns draws"]) -> "Costs":
+        xp, known = library(log_density), library(log_density).isfinite(log_density)
+        ordered = xp.sort(xp.where(known, -log_density, 2 * _MOST), axis=1)
+        running = xp.pad(xp.logaddexp.accumulate(ordered, axis=1), ((0, 0), (1, 0)), constant_values=-np.inf)
+        return Costs(ordered, running, xp.maximum(known.sum(axis=1, dtype=np.float32, keepdims=True), 1))
+
+    def surprise(self, log_density: Annotated[Numbers, "columns rows"]) -> Annotated[Numbers, "columns rows"]:
+        """In nats. A cell whose density is NaN has none."""
+        xp = library(log_density)
+        cost = clip(-xp.nan_to_num(log_density, nan=_MOST), -_MOST, _MOST)
+        place = search(self.ordered, cost)
+        commoner = xp.take_along_axis(self.running, place, axis=1) - cost
+        return xp.log(self.count) - xp.logaddexp(xp.log(self.count - place.astype(np.float32)), commoner)

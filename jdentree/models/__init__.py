@@ -1,1 +1,0 @@
-"""The public models, `Network` and `Conditional`, and what they are made of."""

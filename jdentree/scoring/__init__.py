@@ -1,1 +1,0 @@
-"""Packed trees, and the kernels that answer queries with them."""

@@ -1,0 +1,187 @@
+"""Joint trees packed, and conditioned exactly: by Bayes' rule over the leaves above the parents.
+
+The kind "joint" finds those leaves by walking the tree, and "conditionalized" reads them from a region.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Annotated
+
+import numpy as np
+
+from jdentree.runtime.arrays import Numbers, fixed, leading, library, starts_of
+from jdentree.runtime.forms import Count, scan, until
+from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.stacks import Table
+from jdentree.trees.boxes import LEAF, Layout, branch_of
+from jdentree.trees.forest import Forest
+from jdentree.trees.jumps import Jumps, remembered
+from jdentree.trees.leaves.protocol import LeafFamily
+from jdentree.trees.pieces import Leaves, Piece, Point, interval
+
+Slots = Annotated[Numbers, "width ... rows"]  # for the leaves above each row, and then padding
+
+_END = 0  # no walk comes back to the root, so its number can mark the end
+
+
+def _width(leaves: int) -> Count:
+    """Bounded by the next of 4, 6, 8, 12, 16, 24, ...: few enough to share programs, and little is wasted."""
+    power = 1 << max(int(leaves) - 1, 3).bit_length()
+    return Count(np.int32(leaves), power * 3 // 4 if power * 3 // 4 >= leaves > 4 else power)
+
+
+@pytree
+class Walk:
+    """Depth-first traversal without a stack: each node knows where to go once its subtree is done."""
+
+    parent: Table  # that a node splits on; one that no tree has for the target, or LEAF
+    cut: Table
+    child: Table  # at a leaf, its number
+    after: Table
+    depth: Count
+    width: Count
+
+    @staticmethod
+    def of(tree: Forest, arrays: Mapping[str, Numbers], target: int) -> "Walk":
+        after, node = np.full(len(tree), _END), np.arange(len(tree))
+        has_sibling = (tree.axis[tree.parent] == target) & (node + 1 < (tree.child + tree.arity)[tree.parent])
+        for layer in tree.layers()[1:]:
+            after[layer] = np.where(has_sibling[layer], node[layer] + 1, after[tree.parent[layer]])
+        parent = np.where(tree.axis == target, 2**20, tree.axis - (tree.axis > target))
+        child = np.where(tree.axis == LEAF, tree.leaf_number, tree.child)
+        depth, width = Count.of(len(tree.layers()), 32), _width(tree.widest(target)[0])
+        parents, cuts, children, nexts = (Table(a.astype(np.int32)) for a in (parent, tree.cut, child, after))
+        return Walk(parents, cuts, children, nexts, depth, width)
+
+    def find(self, point: Point) -> tuple[Slots, Slots]:
+        """The target's code is zero, so a split on it leads to its first child, and `after` to the others."""
+        xp = library(point.codes)
+
+        def down(node: Numbers) -> Numbers:
+            parent = self.parent[node]
+            code = sum(xp.where(parent == j, code, 0) for j, code in enumerate(point.codes))
+            return xp.where(parent == LEAF, node, self.child[node] + branch_of(code, self.cut[node], xp))
+
+        def next_leaf(
+            state: tuple[Numbers, Numbers], _: Numbers
+        ) -> tuple[tuple[Numbers, Numbers], tuple[Slots, Slots]]:
+            node = until(lambda node: (self.parent[node] == LEAF).all(), self.depth.most, down, state[0])
+            after = self.after[node]
+            return (xp.where(after == _END, node, after), after != _END), (self.child[node], state[1])
+
+        root = xp.zeros_like(point.codes[0])
+        return scan(next_leaf, (root, root == 0), np.arange(self.width.size))[1]
+
+
+@pytree
+class Lookup:
+    """The auxiliary tree."""
+
+    jumps: Jumps  # to the first pointer of a region
+    leaf: Table
+    last: Table
+    width: Count
+
+    @staticmethod
+    def of(tree: Forest, arrays: Mapping[str, Numbers], target: int) -> "Lookup":
+        regions, sizes = Forest.from_axes(tree.boxes.levels[0], arrays["cells"]), arrays["sizes"]
+        jumps, last = Jumps.of(regions, starts_of(sizes)[regions.leaf_number], target), np.cumsum(sizes) - 1
+        return Lookup(
+            jumps, Table(arrays["leaf"]), Table(last.repeat(sizes).astype(np.int32)), _width(sizes.max())
+        )
+
+    def find(self, point: Point) -> tuple[Slots, Slots]:
+        first = self.jumps.descend(point.codes)
+        pointer, last = first + leading(np.arange(self.width.size, dtype=np.int32), first), self.last[first]
+        return self.leaf[library(first).minimum(pointer, last)], pointer <= last
+
+
+@pytree
+class ExactTree:
+    discrete_target: Static[bool]
+    finder: Walk | Lookup
+    leaves: Leaves
+    log_weight: Table
+    frequencies: Table  # of each discrete parent's labels in each leaf, after a first entry of one
+    labels: Annotated[Numbers, "parents 2"]  # where each parent's start, and its levels; zeros if continuous
+    target: Table  # the frequencies of a discrete one
+
+    @staticmethod
+    def of(
+        finder: type[Walk | Lookup],
+        arrays: Mapping[str, Numbers],
+        layout: Layout,
+        levels: np.ndarray,
+        family: LeafFamily,
+    ) -> "ExactTree":
+        def shape() -> tuple[Walk | Lookup, np.ndarray]:
+            tree = Forest.from_axes(levels, arrays["nodes"])
+            return finder.of(tree, arrays, layout.target), tree.boxes.centre[tree.leaves, : layout.continuous]
+
+        found, centre = remembered(arrays["nodes"], shape)
+        parts = [
+            np.ones(1, np.float32),
+            *(arrays[f"frequencies{a}"].ravel() for a in layout.parents if levels[a]),
+        ]
+        sizes = levels[layout.parents]
+        labels = np.array([(1 + starts_of(sizes) * len(centre)) * (sizes > 0), sizes], np.int32).T
+        tables = arrays["log_weight"], library(*parts).concatenate(parts)
+        target = Table(arrays.get(f"frequencies{layout.target}", parts[0]))
+        leaves = Leaves.of(family, centre, arrays["params"])
+        return ExactTree(
+            layout.discrete_target, found, leaves, Table(tables[0]), Table(tables[1]), labels, target
+        )
+
+    @property
+    def key(self) -> Hashable:
+        return isinstance(self.finder, Walk), self.leaves.family, self.leaves.axes
+
+    @property
+    def row_bytes(self) -> int:
+        labels = self.target.entries.shape[-1] * self.discrete_target
+        return 4 * self.finder.width.most * (16 + self.leaves.params.entries.shape[1] + labels)
+
+    def _weighed(self, point: Point) -> tuple[Slots, Slots]:
+        """The leaves over each row, in order along the target, and P(leaf | parents): zero for padding."""
+        xp, (leaf, real) = library(point.codes), self.finder.find(point)
+        logs = self.log_weight[leaf] + self.leaves.log_marginal(leaf, point, self.discrete_target)
+        for (first, levels), code in zip(self.labels, point.codes, strict=False):
+            share = self.frequencies[first + leaf * levels + xp.where(levels > 0, code, 0)]
+            logs = logs + xp.log(xp.where(share > 0, share, 1))  # zero only under an unrefined region
+        logs = xp.where(real, logs, -np.inf)
+        sizes = xp.exp(logs - fixed(logs.max(axis=0)))
+        return leaf, sizes / sizes.sum(axis=0)
+
+    def _last_passed(self, point: Point, passed: Callable[[Slots, Slots], Slots]) -> Piece:
+        """Of the real pieces, by where they start and by the weight below them."""
+        xp, (leaf, weight) = library(point.codes), self._weighed(point)
+        before, real = weight.cumsum(axis=0) - weight, xp.diff(leaf, axis=0, prepend=-1) != 0
+        chosen = xp.maximum(
+            (real & passed(interval(self.leaves.centre[leaf][-1])[0], before)).sum(axis=0) - 1, 0
+        )
+        leaf, weight, before = (
+            xp.take_along_axis(a, chosen[None], axis=0)[0] for a in (leaf, weight, before)
+        )
+        return self.leaves.piece(leaf, point, weight, before)
+
+    def piece_at(self, u: Numbers, point: Point) -> Piece:
+        return self._last_passed(point, lambda low, before: low <= u)
+
+    def piece_at_quantile(self, q: Numbers, point: Point, uniform: Numbers) -> Piece:
+        return self._last_passed(point, lambda low, before: (1 - uniform) * before + uniform * low <= q)
+
+    def average(self, function: Callable[[Piece], Numbers], point: Point) -> Numbers:
+        """Over the pieces above each row, by their weights."""
+
+        def add(result: Numbers, slot: tuple[Numbers, Numbers]) -> tuple[Numbers, None]:
+            leaf, weight = slot
+            return result + weight * function(self.leaves.piece(leaf, point, weight, weight)), None
+
+        return scan(add, 0 * point.unit[0], self._weighed(point))[0]
+
+    def probs(self, point: Point) -> Annotated[Numbers, "levels ... rows"]:
+        leaf, weight = self._weighed(point)
+        return (weight * self.target[leaf]).sum(axis=1)
+
+    def prob(self, code: Numbers, point: Point) -> Numbers:
+        leaf, weight = self._weighed(point)
+        return (weight * self.target.at(leaf, code)).sum(axis=0)
