@@ -19,21 +19,16 @@ import numpy as np
 from jdentree.factors.factor import Factor
 from jdentree.factors.protocol import Distribution, Packed
 from jdentree.maps.packed_scale import PackedScale
-from jdentree.maps.parents import VIEWS, Parents
+from jdentree.maps.parents import VIEWS, Parents, Sheet
 from jdentree.maps.views import Scaled
 from jdentree.runtime.arrays import Numbers, library, take
 from jdentree.runtime.blocks import Block
-from jdentree.runtime.forms import filled, joined, scan, total, when
+from jdentree.runtime.forms import filled, joined, long_total, scan, stored, when
 from jdentree.runtime.graphs import Scope, topological_order
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.stacks import Table, against_rows, member, over_members, stack, with_room
 from jdentree.tables.column import Column, Continuous
 from jdentree.trees.axes import columns_in, parent_axes
-
-Sheet = Annotated[Numbers, "vectors rows"]
-"""Every column's values; a vector of zeros; then each further field of `Scaled`, by continuous column."""
-
-_FURTHER = len(Scaled._fields) - 1
 
 
 @pytree
@@ -45,7 +40,12 @@ class Group:
     parents: Table  # as for `Parents`
     hidden_by: Table | None
     scale: Numbers  # the number of each one's, among the continuous columns
-    vectors: Annotated[Numbers, "members fields"]  # those of the sheet that hold its `Scaled`
+    vectors: Annotated[Numbers, "members VIEWS"]  # of the sheet; the first is the column itself
+
+    def cells(self, sheet: Sheet) -> Scaled:
+        if not self.scaled:  # XLA would read a lone vector by a slice, which it does not vectorise
+            return Scaled.plain(take(sheet[0], self.vectors.T)[0])
+        return Scaled(take(sheet[0], self.vectors[..., 0]), *(take(field, self.scale) for field in sheet[1:]))
 
 
 class Position(NamedTuple):
@@ -62,31 +62,30 @@ class Scorer:
     order: Annotated[Numbers, "factors"]  # of each among the members of all groups
     schedule: tuple[Annotated[Numbers, "steps members"], ...]  # by group: those drawn together, or -1
 
+    def log_prob(self, x: Block) -> Annotated[Numbers, "1 rows"]:
+        """With an axis of one output, as `over_rows` wants."""
+        return reduce(add, map(long_total, self._log_probs(x)))[None]
+
     def log_prob_by_column(self, x: Block) -> Annotated[Numbers, "factors rows"]:
         """The log-density of each cell given its parents."""
         return take(joined(self._log_probs(x)), self.order)
-
-    def log_prob(self, x: Block) -> Annotated[Numbers, "1 rows"]:
-        """With an axis of one output, as `over_rows` wants."""
-        return reduce(add, map(total, self._log_probs(x)))[None]
 
     def _log_probs(self, x: Block) -> list[Annotated[Numbers, "members rows"]]:
         sheet = self.sheet(x)
 
         def score(group: Group, stacked: bool) -> Numbers:
-            y = Scaled(*take(sheet, group.vectors.T))
-            return self.distribution(group, sheet, stacked).log_prob(y)
+            return self.distribution(group, sheet, stacked).log_prob(group.cells(sheet))
 
         return [over_members(score, group, group.packed.together) for group in self.groups]
 
     def sample(self, u: Block) -> Block:
         """A row for each row of uniform numbers. A step draws some columns whose parents have been drawn."""
-        xp, size = library(u), len(u) + 1 + _FURTHER * len(self.continuous) * self.scaled
+        xp, size = library(u), len(u) + (VIEWS - 1) * len(self.continuous) * self.scaled
 
-        def step(sheet: Sheet, chosen: tuple[Numbers, ...]) -> tuple[Sheet, None]:
+        def step(sheet: Block, chosen: tuple[Numbers, ...]) -> tuple[Block, None]:
             for group, members in zip(self.groups, chosen, strict=True):
                 some = member(group, xp.maximum(members, 0))
-                views = self._draw(some, sheet, u, needed=members[0] >= 0)
+                views = self._draw(some, (sheet,), u, needed=members[0] >= 0)
                 places = xp.where(members >= 0, some.vectors.T, size)  # padding goes to a spare vector
                 for vectors, values in zip(places, views, strict=False):
                     sheet = filled(sheet, vectors, values)
@@ -106,14 +105,13 @@ class Scorer:
         return when(needed, lambda _: over_members(draw, group, group.packed.together), skipped)
 
     def sheet(self, x: Block) -> Sheet:
-        parts = [x, library(x).zeros_like(x[:1])]
+        if not self.scaled or (scales := self.scales) is None:
+            return (x,)
 
-        def measure(columns: tuple[PackedScale, Numbers], stacked: bool) -> tuple[Numbers, ...]:
-            return against_rows(columns[0], stacked).forward(take(x, columns[1]))[1:]
+        def measure(x: Block) -> Sheet:
+            return x, *against_rows(scales, True).forward(take(x, self.continuous))[1:]
 
-        if self.scaled and self.scales is not None:
-            parts += over_members(measure, (self.scales, self.continuous))
-        return joined(parts)
+        return stored(measure, x, self.continuous[0] >= 0)
 
     def scale(self, number: Numbers, stacked: bool = False) -> PackedScale:
         """Of a continuous column, or of several."""
@@ -171,10 +169,10 @@ def pack(
     """Also says where each factor went. `hidden` names, for an arc, a column that can blank its parent."""
     continuous = {j: column for j, column in enumerate(columns) if isinstance(column, Continuous)}
     scaled = all(column.scale for column in continuous.values())
-    vectors = np.array([[j] * _FURTHER + [len(columns)] for j in range(len(columns))], np.int32)
+    vectors = np.arange(len(columns), dtype=np.int32)[:, None].repeat(VIEWS, axis=1)
     if scaled:
-        views = np.arange(_FURTHER * len(continuous)).reshape(_FURTHER, len(continuous))
-        vectors[list(continuous), 1:] = len(columns) + 1 + views.T
+        views = np.arange((VIEWS - 1) * len(continuous)).reshape(VIEWS - 1, len(continuous))
+        vectors[list(continuous), 1:] = len(columns) + views.T
     numbers = {j: number for number, j in enumerate(continuous)}
 
     alike: dict[Hashable, list[Group]] = defaultdict(list)
@@ -183,7 +181,7 @@ def pack(
         packed = factor.pack(*columns_in(columns, Scope(child, parents)))
         axes = parent_axes(columns, parents) or [child]
         flags = np.array([(hidden or {}).get((j, child), -1) for j in axes], np.int32)
-        tables = Table(vectors[axes, :VIEWS].ravel()), Table(flags.repeat(VIEWS)) if hidden else None
+        tables = Table(vectors[axes].ravel()), Table(flags.repeat(VIEWS)) if hidden else None
         members = alike[packed.key]
         members.append(
             Group(

@@ -17,7 +17,7 @@ from scipy.special import ndtri
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.copula import Copula
 from jdentree.inference.numerics import choose, even, log_sum
-from jdentree.maps.views import Scaled, probit
+from jdentree.maps.views import probit
 from jdentree.runtime.arrays import FARTHEST, Numbers, Values, clip, fixed, library, matmul, special, take
 from jdentree.runtime.blocks import Block, over_rows
 from jdentree.runtime.draws import scrambled
@@ -46,7 +46,7 @@ class Query:
         ask = getattr(scorer.distribution(group, sheet), self.method)
         if self.method in ("mean", "probs"):
             return ask().reshape(-1, x.shape[1])
-        return ask(Scaled(*take(sheet, group.vectors)) if self.method == "cdf" else x[-1])[None]
+        return ask(group.cells(sheet) if self.method == "cdf" else x[-1])[None]
 
 
 def _even_normals(count: int) -> Annotated[np.ndarray, "count guesses"]:

@@ -63,7 +63,7 @@ class Node:
     def _distribution(self, parents: Block) -> Distribution:
         group, in_turn = self.scorer.groups[0], Table(library(parents).arange(len(parents), dtype=np.int32))
         scale = self._scale if group.scaled else None
-        return member(group.packed, self.number).given(Parents(parents, in_turn), scale, False)
+        return member(group.packed, self.number).given(Parents((parents,), in_turn), scale, False)
 
     def of_values(self, x: Block) -> Block:
         return library(x).stack([*self._scaled(x[0]), library(x).zeros_like(x[0])])

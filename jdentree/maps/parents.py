@@ -1,15 +1,21 @@
 """How a column reads its parents: from a sheet that has a vector for each view of each column."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jdentree.maps.views import PLACE
-from jdentree.runtime.arrays import Numbers, library, take
+from jdentree.maps.views import PLACE, VALUE
+from jdentree.runtime.arrays import Numbers, clip, library, take
 from jdentree.runtime.stacks import Table
 
 VIEWS = PLACE + 1  # all that a child may read: the three views, and the place
+
+Sheet = tuple[Annotated[Numbers, "vectors rows"], ...]
+"""The fields of `Scaled`: the values of all columns, and the others of those that have a scale.
+
+Vectors are numbered through the parts, which may also come joined. XLA joins arrays on just one core.
+"""
 
 
 def source_of(parent: Numbers, view: Numbers) -> Numbers:
@@ -18,20 +24,28 @@ def source_of(parent: Numbers, view: Numbers) -> Numbers:
 
 
 class Parents(NamedTuple):
-    sheet: Annotated[Numbers, "vectors rows"]
+    sheet: Sheet
     vector: Table  # of the sheet, for each source
-    hidden_by: Table | None = None  # the vector that is one where the source counts as blank, or -1
+    hidden_by: Table | None = None  # the column that is one where the source counts as blank, or -1
 
     def __getitem__(self, source: Annotated[Numbers, "... 1"]) -> Annotated[Numbers, "... rows"]:
-        return self._read(lambda table: table[source][..., 0])
+        """Values or places."""
+        return self._read(lambda table: table[source][..., 0], (VALUE, PLACE))
 
     def by_member(self, sources: Annotated[Numbers, "... count"]) -> Annotated[Numbers, "... count rows"]:
-        """With the members of a stack on the first axis."""
-        return self._read(lambda table: table[sources.T[..., None]][..., 0].T)
+        """In any of the three views, with the members of a stack on the first axis."""
+        return self._read(lambda table: table[sources.T[..., None]][..., 0].T, range(PLACE))
 
-    def _read(self, look_up: Callable[[Table], Numbers]) -> Numbers:
-        found = take(self.sheet, look_up(self.vector))
+    def _read(self, look_up: Callable[[Table], Numbers], views: Sequence[int]) -> Numbers:
+        vector, parts = look_up(self.vector), self.sheet[:VIEWS]
+        if (xp := library(vector, *parts)) is np and len(parts) > 1:
+            parts = (np.concatenate(parts),)
+        found = take(parts[0], xp.minimum(vector, len(parts[0]) - 1))
+        for view in views[1:] if len(parts) > 1 else ():
+            within = vector - sum(map(len, parts[:view]))
+            some = take(parts[view], clip(within, 0, len(parts[view]) - 1))
+            found = xp.where(within[..., None] < 0, found, some)
         if self.hidden_by is None:
             return found
-        xp, flag = library(found), look_up(self.hidden_by)
-        return xp.where((flag[..., None] >= 0) & (take(self.sheet, xp.maximum(flag, 0)) == 1), np.nan, found)
+        flag = look_up(self.hidden_by)
+        return xp.where((flag[..., None] >= 0) & (take(parts[0], xp.maximum(flag, 0)) == 1), np.nan, found)

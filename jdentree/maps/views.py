@@ -58,7 +58,9 @@ def probit(p: Numbers) -> Numbers:
     if (xp := library(p)) is np and np.result_type(p) == np.float64:
         return ndtri(p)
     root = xp.sqrt(4 - xp.log(4 * p * (1 - p))) - 3.2
-    return (2 * p - 1) * reduce(lambda total, coefficient: total * root + coefficient, _SERIES[::-1])
+    square = root * root  # two short chains of products overlap on a CPU, where one long one would wait
+    even, odd = (reduce(lambda total, term: total * square + term, _SERIES[i::2][::-1]) for i in (0, 1))
+    return (2 * p - 1) * (even + root * odd)
 
 
 class Views(NamedTuple):

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdentree.runtime.arrays import Numbers, fixed, library, room_for
+from jdentree.runtime.arrays import Numbers, fixed, library, matmul, room_for
 from jdentree.runtime.pytree import Static, pytree
 
 T = TypeVar("T")
@@ -161,6 +161,21 @@ def when(needed: Numbers, step: Callable[[T], T], state: T) -> T:
     )
 
 
+def stored(work: Callable[[X], T], given: X, always: Numbers) -> T:
+    """`work(given)`, which XLA on a CPU would otherwise do again for each reader. A branch stops that.
+
+    `always` is true, but the compiler must not know.
+    """
+    if library(always) is np:
+        return work(given)
+    work = jax.jit(work)  # so that it is traced once
+
+    def zeros(given: X) -> T:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(work, given))
+
+    return by_platform(lambda: jax.lax.cond(always, work, zeros, given), lambda: work(given))
+
+
 def either(mask: Numbers, first: Callable[[], T], second: Callable[[], T]) -> T:
     """`where` over pytrees. If the mask is on the host, a side that is nowhere chosen is not worked out."""
     if library(mask) is np and np.all(mask) == np.any(mask):
@@ -191,6 +206,11 @@ def total(matrix: Numbers) -> Numbers:
 
 def largest(matrix: Numbers) -> Numbers:
     return matrix.max(axis=0) if library(matrix) is np else _fold(jax.lax.max, jnp.max, fixed(matrix))
+
+
+def long_total(matrix: Numbers) -> Numbers:
+    """`total` of terms that take much work. XLA would fuse it all into one loop, too long to vectorise."""
+    return total(matrix) if library(matrix) is np else matmul(np.ones(len(matrix), matrix.dtype), matrix)
 
 
 def joined(parts: Sequence[Numbers]) -> Numbers:

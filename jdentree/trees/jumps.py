@@ -21,8 +21,8 @@ from jdentree.trees.forest import Forest
 T = TypeVar("T")
 
 AXES_PER_WORD = 4
-_JUMP_BITS = 9  # a table has at most 2**9 entries, unless a single discrete split needs more
-_ENTRIES_PER_LEAF = 4  # and at most this many for each leaf below it
+_JUMP_BITS = 11  # a table has at most 2**11 entries, unless a single discrete split needs more
+_ENTRIES_PER_LEAF = 16  # and at most this many for each leaf below it
 
 _REMEMBERED: dict[int, object] = {}
 

@@ -37,9 +37,13 @@ def interval(centre: Numbers) -> tuple[Numbers, Numbers]:
     return (centre - half).astype(np.float32) * 2.0**-BITS, half.astype(np.float32) * 2.0 ** (1 - BITS)
 
 
+def _inverse(width: Numbers) -> Numbers:
+    """A width is a power of two, so this negates its exponent. XLA would not fuse a division."""
+    return (0x7F000000 - width.view(np.int32)).view(np.float32)
+
+
 def _within(u: Numbers, low: Numbers, width: Numbers) -> Numbers:
-    """A width is a power of two, so negating its exponent inverts it. XLA would not fuse a division."""
-    return clip((u - low) * (0x7F000000 - width.view(np.int32)).view(np.float32), 0.0, 1.0)
+    return clip((u - low) * _inverse(width), 0.0, 1.0)
 
 
 @pytree
@@ -52,7 +56,7 @@ class Piece:
     before: Numbers  # the weight of the pieces below this one
 
     def density(self, u: Numbers) -> Numbers:
-        return self.weight * self._in_leaf(u) / self.width
+        return self.weight * self._in_leaf(u) * _inverse(self.width)
 
     def _in_leaf(self, u: Numbers) -> Numbers:
         t = _within(u, self.low, self.width)

@@ -150,7 +150,7 @@ class PackedEnsemble:
 
     def given(self, parents: Parents, scale: PackedScale | None, stacked: bool) -> MixedLabels | MixedNumbers:
         features, target = self.inputs.features(parents), Axis(*fixed(self.target)[:, None])
-        row = parents.sheet[0]
+        row = parents.sheet[0][0]
         blank = library(row).zeros_like(row, shape=(self.experts.perceptron.bias.shape[1], *row.shape))
 
         def head(expert: tuple[Expert, Numbers]) -> Head:
