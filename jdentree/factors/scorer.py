@@ -8,27 +8,30 @@ From here a cell's score goes on in `PackedTree.given`, and then in `TreeNumbers
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from operator import add
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, TypeVar
 
 import numpy as np
 
 from jdentree.factors.factor import Factor
 from jdentree.factors.protocol import Distribution, Packed
 from jdentree.maps.packed_scale import PackedScale
-from jdentree.maps.parents import VIEWS, Parents, Sheet
+from jdentree.maps.parents import VIEWS, Parents, Sheet, read
 from jdentree.maps.views import Scaled
 from jdentree.runtime.arrays import Numbers, library, take
 from jdentree.runtime.blocks import Block
-from jdentree.runtime.forms import filled, joined, long_total, scan, stored, when
+from jdentree.runtime.forms import filled, joined, scan, stored, total, when
 from jdentree.runtime.graphs import Scope, topological_order
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.stacks import Table, against_rows, member, over_members, stack, with_room
 from jdentree.tables.column import Column, Continuous
 from jdentree.trees.axes import columns_in, parent_axes
+
+T = TypeVar("T")
+X = TypeVar("X")
 
 
 @pytree
@@ -43,9 +46,10 @@ class Group:
     vectors: Annotated[Numbers, "members VIEWS"]  # of the sheet; the first is the column itself
 
     def cells(self, sheet: Sheet) -> Scaled:
-        if not self.scaled:  # XLA would read a lone vector by a slice, which it does not vectorise
-            return Scaled.plain(take(sheet[0], self.vectors.T)[0])
-        return Scaled(take(sheet[0], self.vectors[..., 0]), *(take(field, self.scale) for field in sheet[1:]))
+        values = read(sheet[0], self.vectors[..., 0])
+        if not self.scaled:
+            return Scaled.plain(values)
+        return Scaled(values, *(read(field, self.scale) for field in sheet[1:]))
 
 
 class Position(NamedTuple):
@@ -64,11 +68,11 @@ class Scorer:
 
     def log_prob(self, x: Block) -> Annotated[Numbers, "1 rows"]:
         """With an axis of one output, as `over_rows` wants."""
-        return reduce(add, map(long_total, self._log_probs(x)))[None]
+        return self._stored(lambda terms: reduce(add, map(total, terms)), self._log_probs(x))[None]
 
     def log_prob_by_column(self, x: Block) -> Annotated[Numbers, "factors rows"]:
         """The log-density of each cell given its parents."""
-        return take(joined(self._log_probs(x)), self.order)
+        return self._stored(lambda terms: take(joined(terms), self.order), self._log_probs(x))
 
     def _log_probs(self, x: Block) -> list[Annotated[Numbers, "members rows"]]:
         sheet = self.sheet(x)
@@ -105,13 +109,15 @@ class Scorer:
         return when(needed, lambda _: over_members(draw, group, group.packed.together), skipped)
 
     def sheet(self, x: Block) -> Sheet:
-        if not self.scaled or (scales := self.scales) is None:
-            return (x,)
-
         def measure(x: Block) -> Sheet:
-            return x, *against_rows(scales, True).forward(take(x, self.continuous))[1:]
+            if not self.scaled or self.scales is None:
+                return (x,)
+            return x, *against_rows(self.scales, True).forward(read(x, self.continuous))[1:]
 
-        return stored(measure, x, self.continuous[0] >= 0)
+        return self._stored(measure, x)
+
+    def _stored(self, work: Callable[[X], T], given: X) -> T:
+        return stored(work, given, always=self.order[0] >= 0)
 
     def scale(self, number: Numbers, stacked: bool = False) -> PackedScale:
         """Of a continuous column, or of several."""

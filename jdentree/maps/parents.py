@@ -23,6 +23,13 @@ def source_of(parent: Numbers, view: Numbers) -> Numbers:
     return (VIEWS * parent + view).astype(np.int32)
 
 
+def read(part: Annotated[Numbers, "vectors rows"], vector: Numbers) -> Annotated[Numbers, "... rows"]:
+    """XLA would read a lone vector by a slice, and then not vectorise the reader's loop. So it gets two."""
+    if (xp := library(part, vector)) is np or vector.size > 1:
+        return take(part, vector)
+    return take(part, xp.stack([vector, vector]))[0]
+
+
 class Parents(NamedTuple):
     sheet: Sheet
     vector: Table  # of the sheet, for each source
@@ -40,10 +47,10 @@ class Parents(NamedTuple):
         vector, parts = look_up(self.vector), self.sheet[:VIEWS]
         if (xp := library(vector, *parts)) is np and len(parts) > 1:
             parts = (np.concatenate(parts),)
-        found = take(parts[0], xp.minimum(vector, len(parts[0]) - 1))
+        found = read(parts[0], xp.minimum(vector, len(parts[0]) - 1))
         for view in views[1:] if len(parts) > 1 else ():
             within = vector - sum(map(len, parts[:view]))
-            some = take(parts[view], clip(within, 0, len(parts[view]) - 1))
+            some = read(parts[view], clip(within, 0, len(parts[view]) - 1))
             found = xp.where(within[..., None] < 0, found, some)
         if self.hidden_by is None:
             return found

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdentree.runtime.arrays import Numbers, fixed, library, matmul, room_for
+from jdentree.runtime.arrays import Numbers, fixed, library, room_for
 from jdentree.runtime.pytree import Static, pytree
 
 T = TypeVar("T")
@@ -21,6 +21,7 @@ X = TypeVar("X")
 Y = TypeVar("Y")
 
 _UNROLLED = 16
+_FEW_ROWS = 2048
 _for_cpu = jax.make_user_context(default_value=None)  # jit keeps a trace for each value
 
 
@@ -162,11 +163,13 @@ def when(needed: Numbers, step: Callable[[T], T], state: T) -> T:
 
 
 def stored(work: Callable[[X], T], given: X, always: Numbers) -> T:
-    """`work(given)`, which XLA on a CPU would otherwise do again for each reader. A branch stops that.
+    """`work(given)`, behind a branch on a CPU, so that both what it takes and what it gives are stored.
 
-    `always` is true, but the compiler must not know.
+    XLA would otherwise fuse them with their readers: again for each, in loops too long to vectorise.
+    `always` is true, but the compiler must not know. Few rows would not repay compiling the branch.
     """
-    if library(always) is np:
+    rows = jax.tree.leaves(given)[0].shape[-1]
+    if library(always) is np or (isinstance(rows, int) and rows <= _FEW_ROWS):
         return work(given)
     work = jax.jit(work)  # so that it is traced once
 
@@ -206,11 +209,6 @@ def total(matrix: Numbers) -> Numbers:
 
 def largest(matrix: Numbers) -> Numbers:
     return matrix.max(axis=0) if library(matrix) is np else _fold(jax.lax.max, jnp.max, fixed(matrix))
-
-
-def long_total(matrix: Numbers) -> Numbers:
-    """`total` of terms that take much work. XLA would fuse it all into one loop, too long to vectorise."""
-    return total(matrix) if library(matrix) is np else matmul(np.ones(len(matrix), matrix.dtype), matrix)
 
 
 def joined(parts: Sequence[Numbers]) -> Numbers:

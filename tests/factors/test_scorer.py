@@ -84,7 +84,7 @@ def test_a_few_rows_of_a_frame_score_as_many_do(net, table):
 
 def test_an_accelerator_gets_no_branch_and_no_loop_of_unknown_length(varied, ensemble):
     for net in (varied, ensemble):
-        rows = np.zeros((999, len(net.schema)), np.float32)
+        rows = np.zeros((4999, len(net.schema)), np.float32)
         for function, given in ((net.log_prob, rows), (lambda key, net=net: net.sample(key, (999,)), KEY)):
             assert waits(function, given) == 0
     assert waits(lambda x: jax.lax.cond(x > 0, lambda x: -x, lambda x: x, x), 1.0) == 1

@@ -43,6 +43,20 @@ def test_every_route_scores_alike(model):
     assert_rows_agree(model.log_prob(rows[again]), expected[again])
 
 
+def test_many_traced_rows_have_the_scores_and_gradients_of_few(net, table):
+    """They go in several blocks, each with branches that few rows are spared."""
+
+    def scored(rows):
+        terms = net.log_prob_by_column(rows)
+        return net.log_prob(rows).sum(), terms
+
+    rows, again = net.schema.encode(table).astype(np.float32), np.arange(40_001) % len(table)
+    many, few = map(jax.jit(jax.grad(scored, has_aux=True)), (rows[again], rows))
+    for found, expected in zip(many, few, strict=True):
+        assert_rows_agree(found, np.asarray(expected)[again])
+    assert np.abs(few[0]).mean() > 0.1
+
+
 def test_every_route_samples_alike(model, monkeypatch):
     expected = model.sample(KEY, 1999)
     assert_rows_agree(jax.jit(lambda model, key: model.sample(key, 1999))(model, KEY), expected)
