@@ -90,8 +90,7 @@ def build_parser() -> argparse.ArgumentParser:
         if name in _QUERIES:
             keep = "impute writes every column anyway" if name == "impute" else "columns to copy, such as ids"
             _add_many(added.add_argument, "--keep", keep)
-        if name != "show":
-            added.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled code")
+        added.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled code")
         return added.add_argument
 
     add = command("fit", "models", "learn a model from a table")

@@ -20,22 +20,29 @@ def cache_folder() -> Path:
     return (Path(base) if base else Path.home() / usual) / "jdentree"
 
 
+def _entries(folder: Path) -> Iterator[tuple[os.stat_result, Path]]:
+    for path in folder.glob("*-cache"):
+        with suppress(FileNotFoundError):  # another command has just trimmed it
+            yield path.lstat(), path
+
+
 def _private_folder() -> Path | None:
-    """None if it cannot be made, or if others can write to it: its files are code that will be run."""
+    """None if it cannot be made, or if others could have written its files: they are code that is run."""
     try:
         folder = cache_folder()
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        status = folder.stat()
+        if sys.platform == "win32":
+            return folder
+        owners = {folder.stat().st_uid, *(status.st_uid for status, _ in _entries(folder))}
+        return folder if owners == {os.getuid()} and not folder.stat().st_mode & 0o022 else None
     except (OSError, RuntimeError):
         return None
-    shared = sys.platform != "win32" and (status.st_uid != os.getuid() or status.st_mode & 0o022)
-    return None if shared else folder
 
 
 def _trim(folder: Path) -> None:
     """Deletes the entries that were used longest ago. JAX's own limit needs a lock that commands wait for."""
     with suppress(OSError):
-        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        entries = list(_entries(folder))
         excess = sum(status.st_size for status, _ in entries) - _MOST_BYTES
         for status, path in sorted(entries, key=lambda entry: max(entry[0].st_atime, entry[0].st_mtime)):
             if excess <= 0:

@@ -1,5 +1,6 @@
 """The command line's manners: one line for each mistake, and a quiet end when it is interrupted."""
 
+import errno
 import gc
 import os
 import signal
@@ -24,6 +25,7 @@ _CURES = {
     Cure.FINITE: "mend it or list it in --missing",
     Cure.FEWER: "leave columns out with --ignore, or fit on a part of it",
 }
+_NO_ROOM = errno.EFBIG, errno.ENOSPC, errno.EDQUOT
 
 
 def say(message: object) -> None:
@@ -35,6 +37,22 @@ def _worded(problem: BaseException | str) -> str:
     """With flags for the cures that have one."""
     fault = None if isinstance(problem, str) else fault_of(problem)
     return str(problem) if fault is None else fault.worded(_CURES)
+
+
+def _device_failure(error: RuntimeError) -> str | None:
+    """The gist of an error of JAX's runtime, which may run to pages."""
+    from jax.errors import JaxRuntimeError
+
+    cause = str(error).strip().partition("\n")[0].rstrip(".")
+    if not isinstance(error, JaxRuntimeError) and not cause.startswith("Unable to initialize backend"):
+        return None
+    cure = "; free some memory, or set JAX_PLATFORMS=cpu if it is a GPU's" * ("RESOURCE_EXHAUSTED" in cause)
+    return f"JAX failed: {cause}{cure}"
+
+
+def _drop_output() -> None:
+    """Or the exit's own flush would fail again."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _run(args: Namespace, own_process: bool) -> None:
@@ -49,7 +67,7 @@ def _run(args: Namespace, own_process: bool) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: note(f"warning: {_worded(message)}")
-        with compilation_cache(not args.no_cache) if own_process and "no_cache" in args else nullcontext():
+        with compilation_cache(not args.no_cache) if own_process else nullcontext():
             command(args, note)
     sys.stdout.flush()
 
@@ -60,10 +78,18 @@ def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> i
     try:
         _run(args, own_process)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit's own flush complains
+        _drop_output()
         return 128 + 13
     except OSError as error:
+        if error.errno in _NO_ROOM and not error.filename:  # whatever writes a file names it
+            error.filename = "standard output"
+            _drop_output()
         say(f"{error.filename}: {error.strerror}" if error.filename else error)
+        return 1
+    except RuntimeError as error:
+        if not (failure := _device_failure(error)):
+            raise
+        say(failure)
         return 1
     except (ValueError, TypeError, ImportError, MemoryError) as error:
         say(_worded(error) or "out of memory")
@@ -74,5 +100,6 @@ def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> i
 def launch() -> NoReturn:
     """Ctrl-C ends the process at once; a model that was being replaced stays whole."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or JAX takes 75% of a GPU's memory
     sys.stdout.reconfigure(encoding="utf-8", newline="")  # type: ignore[union-attr]
     sys.exit(main(own_process=True))

@@ -51,7 +51,7 @@ def _each(prefix: str, names: Sequence[object], values: object) -> Results:
 def _target_scores(model: jd.Conditional, rows: pd.DataFrame, by_column: bool) -> Results:
     scores = np.asarray(model.log_prob(rows[model.target], rows))
     shares = _each("log_prob", [model.target], scores[:, None]) if by_column else []
-    return [("log_prob", pd.Series(np.where(np.isnan(scores), 0, scores))), *shares]
+    return [("log_prob", pd.Series(scores)), *shares]
 
 
 def _row_scores(net: jd.Network, rows: pd.DataFrame, by_column: bool, anomaly: bool) -> Results:

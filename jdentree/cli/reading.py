@@ -30,8 +30,8 @@ def _naming(source: str) -> Iterator[None]:
         yield
     except UnicodeError as error:
         raise ValueError(f"{source}: it is not in the expected encoding ({error}); give --encoding") from None
-    except (ValueError, EOFError, zlib.error) as error:
-        raise ValueError(f"{source}: {error}") from None
+    except (ValueError, OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{source}: {getattr(error, 'strerror', None) or error}") from None
 
 
 @contextmanager
@@ -42,7 +42,7 @@ def _on_disk(source: str) -> Iterator[IO[bytes]]:
         if source == "-" or (path.exists() and not path.is_file() and not path.is_dir()):
             pipe = sys.stdin.buffer if source == "-" else stack.enter_context(path.open("rb"))
             path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "table"
-            with path.open("wb") as copy:
+            with _naming(f"the copy of {source} in {tempfile.gettempdir()}"), path.open("wb") as copy:
                 shutil.copyfileobj(pipe, copy)
         yield stack.enter_context(path.open("rb"))
 

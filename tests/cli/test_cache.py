@@ -42,13 +42,20 @@ def test_it_can_be_turned_off(cache, settings, monkeypatch, wanted, variable):
         assert (settings, cache.exists()) == ({"jax_enable_compilation_cache": False}, False)
 
 
-@pytest.mark.parametrize("obstacle", ["a file", "open to others", "the user's own"])
+@pytest.mark.parametrize("obstacle", ["a file", "open to others", "another's", "another's entry", "JAX's"])
 def test_a_folder_that_will_not_do_is_left_alone(cache, settings, monkeypatch, obstacle):
     if obstacle == "a file":
         cache.parent.write_text("")
     elif obstacle == "open to others":
         cache.mkdir(parents=True)
         cache.chmod(0o777)
+    elif obstacle == "another's":
+        monkeypatch.setattr(os, "getuid", lambda: cache.stat().st_uid + 1)
+    elif obstacle == "another's entry":
+        cache.mkdir(0o700, parents=True)
+        (cache / "jit_f-1-cache").touch()
+        foreign = os.stat_result([0, 0, 0, 0, os.getuid() + 1, 0, 0, 0, 0, 0])
+        monkeypatch.setattr(type(cache), "lstat", lambda path: foreign)
     else:
         monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "elsewhere")
     with caching.compilation_cache(True):

@@ -1,15 +1,18 @@
+import gzip
 import io
+import os
 import pickle
 import signal
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jdentree as jd
-from jdentree.cli import grid
+from jdentree.cli import grid, main
 from jdentree.runtime.faults import Cure, fault_of
 from tests.cli.helpers import frame
 
@@ -65,6 +68,8 @@ def test_a_conditional_model(run, table, tmp_path):
     np.testing.assert_allclose(
         frame(run("score", tmp_path / "m", tmp_path / "t.csv")).log_prob, expected, 1e-6
     )
+    (tmp_path / "gap.csv").write_text("x,y\n1,\n1,2\n")
+    assert frame(run("score", tmp_path / "m", tmp_path / "gap.csv")).log_prob.isna().tolist() == [True, False]
     assert frame(run("sample", tmp_path / "m", "-n", 7, "--given", "x=1")).shape == (7, 1)
     assert "--given value for each of 'x'" in run("sample", tmp_path / "m", "-n", 7, status=1).err
 
@@ -95,7 +100,7 @@ def test_show_draws_names_as_plain_text(run, table, tmp_path):
     jd.save(
         jd.fit(table.set_axis(["$a_{$", "<b>", "c\nd"], axis=1), graph={"<b>": ["$a_{$"]}), tmp_path / "m"
     )
-    assert "<b>   <- $a_{$" in run("show", tmp_path / "m", "--plot", tmp_path / "g.png").out
+    assert "<b>   <- $a_{$" in run("show", tmp_path / "m", "--plot", tmp_path / "g.png", "--no-cache").out
     assert (tmp_path / "g.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -183,3 +188,59 @@ def test_an_error_carries_its_cause_even_to_another_process():
     fault = fault_of(pickle.loads(pickle.dumps(caught.value)))
     assert (fault, fault.cures) == (str(caught.value), (Cure.DROP,))
     assert fault.cause == "every cell of column 'y' is missing"
+
+
+def test_a_device_that_fails_is_one_line_and_a_bug_is_not_hidden(run, monkeypatch):
+    def fail(path):
+        raise error
+
+    monkeypatch.setattr(jd, "load", fail)
+    error = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 8 bytes.\nBuffer 1: ...")
+    (line,) = run("show", "m", status=1).err.splitlines()
+    assert "allocating 8 bytes; free some memory, or set JAX_PLATFORMS=cpu" in line
+    error = RuntimeError("a bug")
+    with pytest.raises(RuntimeError, match="a bug"):
+        run("show", "m")
+
+
+@pytest.mark.parametrize("given", [{}, {"XLA_PYTHON_CLIENT_PREALLOCATE": "true"}])
+def test_a_gpus_memory_is_taken_as_needed_unless_the_user_says_otherwise(given, monkeypatch):
+    monkeypatch.setattr(os, "environ", dict(given))
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO()))
+    monkeypatch.setattr(main, "main", lambda own_process: os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"])
+    with pytest.raises(SystemExit, match="true" if given else "false"):
+        main.launch()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs ulimit")
+@pytest.mark.parametrize(
+    ("arguments", "name"),
+    [("sample MODEL -n 900", "standard output"), ("score MODEL -", "the copy of - in ")],
+)
+def test_a_write_that_finds_no_room_names_its_file(saved, table, tmp_path, arguments, name):
+    command = [
+        sys.executable,
+        "-m",
+        "jdentree",
+        *arguments.replace("MODEL", str(saved)).split(),
+        "--no-cache",
+    ]
+    limited = ["sh", "-c", 'ulimit -f 1; unset PYTHONUNBUFFERED; exec "$@"', "sh", *command]
+    with (tmp_path / "out").open("w") as out:
+        done = subprocess.run(limited, input=table.to_csv(), stdout=out, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert done.stderr.startswith(f"jdentree: {name}")
+    assert done.stderr.endswith(": File too large\n")
+
+
+def test_a_damaged_gzip_file_is_named(run, saved, tmp_path):
+    (tmp_path / "t.gz").write_bytes(gzip.compress(b"x,y\n1,2\n")[:-8] + bytes(8))
+    assert "t.gz: CRC check failed" in run("score", saved, tmp_path / "t.gz", status=1).err
+
+
+def test_one_row_compiles_nothing(saved):
+    command = [sys.executable, "-m", "jdentree", "score", saved, "-", "--no-cache"]
+    logged = os.environ | {"JAX_LOG_COMPILES": "1"}
+    done = subprocess.run(command, input=b"x,y,label\n1,2,a\n", capture_output=True, env=logged, check=True)
+    assert (len(done.stdout.split()), done.stderr) == (2, b"")
