@@ -9,6 +9,8 @@ import pandas as pd
 
 from jdentree.cli.spellings import DATE, NUMBER_READERS, NUMERIC_DATE, Stored, narrow, tidy, unprotect
 
+CURES = "mend it, list it in --missing, or fit the column with --discrete or --ignore"
+
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n"}
 _NO_NUMBER = {"none", "nil", "missing", "n.a.", "#na", "-", "--", "\u2013", "\u2014", "?", "."}
 
@@ -75,7 +77,6 @@ class Text:
 
     def stray(self, wrong: np.ndarray | pd.Series, kind: str) -> None:
         wrong = np.asarray(wrong)
-        cures = "mend it, list it in --missing, or fit the column with --discrete or --ignore"
-        if wrong[0] and not self.no_number[0]:
-            cures += "; if this line has the names, give --header-row"
+        first = bool(wrong[0] and not self.no_number[0])
+        cures = CURES + "; if this line has the names, give --header-row" * first
         self.refuse(wrong, f"which is not a {kind} like the other cells; {cures}")

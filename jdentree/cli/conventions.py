@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jdentree.cli.cells import Text
+from jdentree.cli.cells import CURES, Text
 from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.labels import infer_labels, known_labels
-from jdentree.cli.spellings import CURRENCY, DURATION, MONTH, NUMERIC_DATE
+from jdentree.cli.spellings import CURRENCY, DURATION, MONTH, NUMERIC_DATE, SHEET_ERROR
 from jdentree.tables.column import Column, Discrete
 
 _SHORT_YEAR = re.compile(rf"(\d[ -]{MONTH},?[ -]|{MONTH} \d\d?,? )(\d\d)(?![\d:])", re.I)
@@ -136,8 +136,13 @@ class Conventions:
 
     def infer(self, column: Text) -> pd.Series:
         """A column that is mostly numbers or times must be so throughout, and never falls back to labels."""
+        column.refuse(column.matching(SHEET_ERROR), f"which is a spreadsheet's error; {CURES}")
         if column.mostly(column.numeric):
-            return self.numbers(column)
+            numbers = self.numbers(column)
+            for code in column.values[column.matching(r"0\d+$") & ~column.no_number][:1]:
+                cure = "--discrete keeps codes as labels"
+                self._note(f"{code!r} in column {column.name!r} was read as the number {int(code)}; {cure}")
+            return numbers
         if column.mostly(column.dated):
             return self.times(column)
         if column.mostly([DURATION.fullmatch(text) is not None for text in column.plain]):

@@ -12,7 +12,7 @@ from jdentree.cli.conventions import Conventions
 from jdentree.cli.grid import Grid, part_rows
 from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.labels import infer_labels
-from jdentree.cli.spellings import Stored, carried, protect, tidy, unprotect
+from jdentree.cli.spellings import Stored, carried, check_calculated, protect, tidy, unprotect
 from jdentree.tables.column import Column, Discrete
 from jdentree.tables.frames import as_series
 
@@ -32,6 +32,7 @@ class GridFile:
         self._grid, self._hints, self._also_missing, self._note = grid, hints, memory.missing or (), note
         self.delimiter = grid.layout.delimiter
         self.conventions = Conventions(hints, memory, self.delimiter, note)
+        check_calculated(grid.header)
         self.header = [carried(name) for name in grid.header]
         names = [unprotect(tidy(str(name))) for name in grid.header] or [""] * grid.width
         self.names = [name or f"column {i + 1}" for i, name in enumerate(names)]
@@ -51,10 +52,13 @@ class GridFile:
         return list(map(self._written, self._grid.totals[1])) if self._grid.totals else []
 
     def _written(self, cell: str) -> str:
+        check_calculated([cell])
         mark = self.conventions.decimal or "."
         return cell.replace(".", mark) if isinstance(cell, Stored) else carried(cell)
 
     def _text(self, part: pd.DataFrame, place: int) -> Text:
+        if self._grid.layout.sheet:
+            check_calculated(part[place])
         return Text(part[place], self.names[place], self._hints.missing, self._also_missing)
 
     def _parts(self, rows: int | None) -> Iterator[pd.DataFrame]:

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 
-import numpy as np
 import pandas as pd
 
 from jdentree.cli.cells import Text
@@ -70,7 +69,7 @@ def known_labels(column: Text, levels: Sequence[Hashable], decimal: str, note: N
             return spelled[text]
         if missing:
             return None
-        if not np.isnan(number) and number in numbers:
+        if abs(number) < 2**53 and number in numbers:  # longer codes may differ and be one float
             return numbers[number]
         if len(near := similar.get(folded(text), [])) != 1:
             return text

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 CURRENCY = "$€£¥₹"
 NUMERIC_DATE = re.compile(r"^(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?![\d.])")
@@ -12,6 +12,9 @@ DATE = re.compile(
     rf"\d{{4}}([./-])\d\d?\1\d\d?(?!\d)|(?:[a-z]+,? )?(?:\d\d?[ -]{MONTH},?[ -]|{MONTH} \d\d?,? )\d\d", re.I
 )
 DURATION = re.compile(r"-?\d+ days?(,? \+?\d+:\d\d:\d\d(\.\d+)?)?|-?\d+:\d\d:\d\d(\.\d+)?")
+SHEET_ERROR = re.compile(
+    r"#(?:(?:NULL|DIV/0|VALUE|REF|NUM|SPILL|CALC|FIELD)!|NAME\?|GETTING_DATA)$|Err:5\d\d$"
+)
 
 _CLOCK = re.compile(r"\d*,?(?:[ T]\d\d?:\S+(?: [AP]M)?(?: UTC| GMT| [-+]\d\d:?\d\d)?)?", re.I)
 _FORMULA = re.compile(r"'*[=+\-@\t\r\uff1d\uff0b\uff0d\uff20]")
@@ -21,6 +24,18 @@ _WIDE = re.compile(r"[\uff01-\uff5e\uffe1\uffe5\u3000]|(?![0-9])\d")
 
 class Stored(str):
     """A number that a workbook holds as a number. It has a point, whatever the cells of text have."""
+
+
+class Uncalculated(str):
+    """The address of a workbook's formula that has no result. It is an error only where it is used."""
+
+
+def check_calculated(cells: Iterable[str]) -> None:
+    if lost := next((cell for cell in cells if isinstance(cell, Uncalculated)), None):
+        raise ValueError(
+            f"cell {lost} has a formula that was never calculated; "
+            "recalculate the workbook in a spreadsheet program and save it"
+        )
 
 
 def tidy(text: str) -> str:

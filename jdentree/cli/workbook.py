@@ -1,9 +1,12 @@
 """Reads the cells of one sheet of an .xlsx workbook, a row at a time."""
 
 import datetime
+import re
 import warnings
+import zipfile
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from itertools import islice
 from typing import IO, TYPE_CHECKING
 
@@ -11,7 +14,7 @@ import pandas as pd
 
 from jdentree.cli.grid import SNIFFED_ROWS, Grid, Row, filled
 from jdentree.cli.hints import Hints, Memory, Note
-from jdentree.cli.spellings import Stored, folded
+from jdentree.cli.spellings import Stored, Uncalculated, folded
 from jdentree.runtime.messages import listed
 
 if TYPE_CHECKING:
@@ -20,6 +23,17 @@ if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
 
 Cells = Iterator[tuple[int, Sequence["Cell"]]]  # each line, and its cells
+Value = str | float | datetime.date | datetime.time | datetime.timedelta | None
+
+# ECMA-376, 18.8.30: the built-in formats of Chinese, Japanese, Korean and Thai dates and times.
+_LOCAL_DATES = {*range(27, 37), *range(50, 59), *range(71, 82)}
+_THAI_DURATION = 79
+_PADDED = re.compile("00+")
+_ESCAPE = re.compile(
+    "_x(00[01][0-9A-Fa-f]|005[Ff])_"
+)  # a control character, or an underscore before such text
+_PLACEHOLDERS = None, 0, datetime.time(), datetime.timedelta()  # nothing, or zero in some format
+_STALE = re.compile(rb"""fullCalcOnLoad\s*=\s*["'](1|true)""")
 
 
 @contextmanager
@@ -33,6 +47,14 @@ def _parsing() -> Iterator[None]:
         raise ValueError(
             f"it is not an .xlsx workbook that can be read ({error}); save it again as .xlsx or CSV"
         ) from None
+
+
+def _workbook_xml(file: IO[bytes]) -> bytes:
+    """For what openpyxl does not tell."""
+    with _parsing(), zipfile.ZipFile(file) as archive:
+        return b"".join(
+            archive.read(n) for n in archive.namelist() if re.fullmatch(r"xl/workbook\d*\.xml", n)
+        )
 
 
 def _load(file: IO[bytes], results: bool) -> "Workbook":
@@ -52,9 +74,26 @@ def _cells(sheet: "Worksheet") -> Cells:
         yield from enumerate(sheet.iter_rows(), 1)
 
 
-def _spelled(value: object) -> str:
+def _number(cell: "Cell") -> Value:
+    """Where its format makes more of a number than openpyxl does: a date, or a code with leading zeros."""
+    from openpyxl.utils.datetime import from_excel
+
+    if (style := cell.style_array.numFmtId) in _LOCAL_DATES:
+        try:
+            return from_excel(cell.value, cell.parent.parent.epoch, timedelta=style == _THAI_DURATION)
+        except (OverflowError, ValueError):
+            return "#VALUE!"
+    if style and isinstance(cell.value, int) and _PADDED.fullmatch(cell.number_format):
+        return Stored(str(cell.value).zfill(len(cell.number_format)))
+    return cell.value
+
+
+def _spelled(cell: "Cell") -> str:
+    value = _number(cell) if type(cell.value) in (int, float) and cell.has_style else cell.value
     if value is None or isinstance(value, bool):
         return "" if value is None else str(value).upper()
+    if isinstance(value, str):
+        return _ESCAPE.sub(lambda found: chr(int(found[1], 16)), value) if "_x" in value else value
     if isinstance(value, int | float):
         return Stored(repr(value).removesuffix(".0"))
     if isinstance(value, datetime.datetime):
@@ -90,6 +129,13 @@ class SheetGrid(Grid):
     def __init__(
         self, file: IO[bytes], hints: Hints, memory: Memory, expected: Sequence[Hashable], note: Note
     ) -> None:
+        xml = _workbook_xml(file)
+        if b"purl.oclc.org/ooxml/spreadsheetml" in xml:
+            raise ValueError(
+                "it is a Strict Open XML workbook; save it as an ordinary Excel workbook, or as CSV"
+            )
+        # A program that cannot calculate stores zeros, and asks for a calculation when the file is opened.
+        self._stale = bool(_STALE.search(xml))
         self._file, self._book = file, _load(file, results=False)
         if hints.sheet is None:
             self.layout = Hints(sheet=_likeliest_sheet(self._book, expected, memory.sheet, note))
@@ -109,14 +155,32 @@ class SheetGrid(Grid):
         """A second reading, which starts only if the sheet has a formula."""
         yield from _cells(_load(self._file, results=True)[self.layout.sheet])
 
-    def _lines(self) -> Iterator[Row]:
+    def _with_results(self) -> Iterator[tuple[int, Sequence["Cell"], list[int]]]:
+        """Each line, its cells, and the places of those that are the results of formulas."""
         results = self._results()
         for line, row in islice(_cells(self._book[self.layout.sheet]), self._skipped, None):
             if formulas := [i for i, cell in enumerate(row) if cell.data_type == "f"]:
                 row = next(cells for number, cells in results if number == line)
-                if lost := [row[i] for i in formulas if row[i].value is None and row[i].data_type == "n"]:
-                    raise ValueError(
-                        f"cell {lost[0].coordinate} has a formula that was never calculated; "
-                        "open the workbook in a spreadsheet program and save it"
-                    )
-            yield line, self._padded([_spelled(cell.value) for cell in row])
+            yield line, row, formulas
+
+    @cached_property
+    def _calculated(self) -> set[int]:
+        """The columns in which some formula has a result that is no placeholder."""
+        rows = self._with_results()
+        return {i for _, row, formulas in rows for i in formulas if row[i].value not in _PLACEHOLDERS}
+
+    def _is_uncalculated(self, result: "Cell", place: int) -> bool:
+        if result.value is None and result.data_type == "n":
+            return True
+        return self._stale and result.value in _PLACEHOLDERS and place not in self._calculated
+
+    def _lines(self) -> Iterator[Row]:
+        for line, row, formulas in self._with_results():
+            try:
+                cells = list(map(_spelled, row))
+            except IndexError:
+                raise ValueError(f"line {line} has a style that the workbook lacks; save it again") from None
+            for i in formulas:
+                if self._is_uncalculated(row[i], i):
+                    cells[i] = Uncalculated(row[i].coordinate)
+            yield line, self._padded(cells)

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jdentree.cli.cells import Text
 from jdentree.cli.hints import Hints
+from jdentree.cli.labels import known_labels
 from jdentree.cli.reading import read_table
 
 CLEAN = """name,price,count,day,ok
@@ -169,3 +171,17 @@ def test_fit_mends_rare_slips_in_words_and_keeps_codes_apart(tmp_path):
 def test_an_exact_name_is_ignored_alone(tmp_path):
     (tmp_path / "t.csv").write_text("x,X,y,y\n1,2,3,4\n")
     assert list(read_table(str(tmp_path / "t.csv"), Hints(), print, [], ["x", "Y"])[0]) == ["X"]
+
+
+def test_leading_zeros_are_not_dropped_in_silence(tmp_path):
+    (tmp_path / "t.csv").write_text("zip,x\n90210,0\n00501,0.5\n")
+    notes = []
+    assert read_table(str(tmp_path / "t.csv"), Hints(), notes.append, [], [])[0].zip[1] == 501
+    assert read_table(str(tmp_path / "t.csv"), Hints(), notes.append, ["zip"], [])[0].zip[1] == "00501"
+    assert notes == ["'00501' in column 'zip' was read as the number 501; --discrete keeps codes as labels"]
+
+
+def test_long_codes_that_are_one_float_stay_apart():
+    cells = Text(pd.Series(["501", "12345678901234567891"], dtype=object), "code", None)
+    found = known_labels(cells, ["00501", "12345678901234567890"], ".", print)
+    assert found.tolist() == ["00501", "12345678901234567891"]

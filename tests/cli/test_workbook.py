@@ -6,6 +6,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 from jdentree.cli.hints import Hints
 from jdentree.cli.reading import read_table
@@ -32,8 +33,17 @@ def patch(path, old, new):
             archive.writestr(name, content.replace(old, new))
 
 
-def read(path, **hints):
-    return read_table(str(path), Hints(**hints), lambda note: None, [], [])[0]
+def read(path, discrete=(), ignore=(), **hints):
+    return read_table(str(path), Hints(**hints), lambda note: None, discrete, ignore)[0]
+
+
+def formatted(path, values, form, epoch=WINDOWS_EPOCH):
+    book = openpyxl.Workbook()
+    book.epoch, book.active["A1"] = epoch, "a"
+    for line, value in enumerate(values, 2):
+        book.active.cell(line, 1, value).number_format = form
+    book.save(path)
+    return path
 
 
 def test_cells_keep_their_types_under_a_title_and_above_totals(tmp_path):
@@ -99,3 +109,51 @@ def test_score_and_impute_read_a_workbook(run, net, saved, table, tmp_path):
     path = save(tmp_path / "t.xlsx", data=[list(rows), *rows.to_numpy().tolist()])
     np.testing.assert_allclose(frame(run("score", saved, path)).log_prob, net.log_prob(rows), rtol=1e-5)
     pd.testing.assert_frame_equal(frame(run("impute", saved, path)), rows)
+
+
+def test_zeros_that_stand_in_for_results_are_refused_where_they_are_used(run, saved, tmp_path):
+    rows = [["x", "y", "label", "twice"], [1, "=A2-1", "a", "=2*A2"], [2, "=A3-1", "b", "=2*A3"]]
+    path = save(tmp_path / "t.xlsx", data=rows)
+    for formula, result in {b"A2-1": b"0", b"A3-1": b"1", b"2*A2": b"0", b"2*A3": b"0"}.items():
+        patch(path, b"<f>%s</f>" % formula, b"<v>%s</v><f>%s</f>" % (result, formula))
+    with pytest.raises(ValueError, match="cell D2 has a formula that was never calculated; recalculate"):
+        read(path)
+    assert read(path, ignore=["twice"]).y.tolist() == [0, 1]
+    assert len(frame(run("score", saved, path))) == 2
+    assert "cell D2 has a formula" in run("impute", saved, path, status=1).err
+    patch(path, b'fullCalcOnLoad="1"', b"")  # as a spreadsheet program leaves it
+    assert read(path).twice.tolist() == [0, 0]
+
+
+def test_an_error_cell_is_no_label(tmp_path):
+    path = save(tmp_path / "t.xlsx", data=[["a", "b"], ["u", 1], ["#REF!", 2], ["#N/A", 3], ["#1", 4]])
+    with pytest.raises(ValueError, match="'#REF!' on line 3, which is a spreadsheet's error"):
+        read(path)
+    assert read(path, missing=("#REF!", "#N/A")).a.dropna().tolist() == ["u", "#1"]
+
+
+def test_escapes_become_their_characters(tmp_path):
+    path = save(tmp_path / "t.xlsx", data=[["a_x000a_b"], ["one_x000D_\ntwo"], ["u_x000D_"], ["u_x0020_v"]])
+    assert read(path).to_dict("list") == {"a\nb": ["one\r\ntwo", "u", "u_x0020_v"]}
+
+
+@pytest.mark.parametrize(("style", "year"), [(27, 1900), (31, 1904), (36, 1900), (57, 1900), (81, 1900)])
+def test_dates_in_the_built_in_formats_of_east_asia(tmp_path, style, year):
+    days = [datetime.datetime(2024, 1, 31), datetime.datetime(2024, 2, 1, 12)]
+    path = formatted(tmp_path / "t.xlsx", days, "mm-dd-yy", MAC_EPOCH if year == 1904 else WINDOWS_EPOCH)
+    patch(path, b'numFmtId="14"', b'numFmtId="%d"' % style)
+    assert read(path).a.tolist() == days
+
+
+def test_a_code_keeps_the_zeros_that_its_format_shows(tmp_path):
+    path = formatted(tmp_path / "t.xlsx", [501, 90210], "00000")
+    assert (read(path).a.tolist(), read(path, ["a"]).a.tolist()) == ([501, 90210], ["00501", "90210"])
+
+
+def test_a_strict_workbook_is_named(tmp_path):
+    path = save(tmp_path / "t.xlsx", data=[["a"], [1]])
+    patch(path, b"schemas.openxmlformats.org/spreadsheetml/2006", b"purl.oclc.org/ooxml/spreadsheetml")
+    with pytest.raises(
+        ValueError, match=r"t\.xlsx: it is a Strict Open XML workbook; save it as an ordinary"
+    ):
+        read(path)
