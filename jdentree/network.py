@@ -1,7 +1,7 @@
 """The Bayesian network: a pytree with one conditional for each column."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import compress
 from typing import Annotated
@@ -16,14 +16,17 @@ from jdentree.conditional import Conditional
 from jdentree.factors.factor import Params
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.anomalies.reference import Reference
-from jdentree.inference.evidence import read_evidence
+from jdentree.inference.evidence import Conditions, Statement, read_event
+from jdentree.inference.families import Family
 from jdentree.inference.missing import impute, log_marginal
-from jdentree.inference.posterior import sample_given
+from jdentree.inference.posterior import FIXED_KEY, sample_given
+from jdentree.inference.probability import Probability, probability
+from jdentree.inference.support import check_support
 from jdentree.inference.sweep import Sweep
 from jdentree.maps.box import far_correction
 from jdentree.model import Model, Step
-from jdentree.runtime.arguments import as_shape, check_count, check_key
-from jdentree.runtime.arrays import Values, aligned_empty, as_result
+from jdentree.runtime.arguments import as_names, as_shape, check_count, check_key
+from jdentree.runtime.arrays import Values, aligned_empty, as_result, is_traced, library
 from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import package_modes
@@ -38,8 +41,8 @@ _COST_OF_BLAME = 16  # of anomaly scores by column, against a log-density
 
 
 def _with_all_columns(table: frames.Table, columns: Columns) -> pd.DataFrame:
-    """A pandas copy, with empty columns for those that it lacks."""
-    frame = frames.as_frame(table)
+    """In pandas, with empty columns for those that it lacks."""
+    frame = table if isinstance(table, pd.DataFrame) else frames.as_frame(table)
     absent = [name for name in columns.names if name not in frame]
     if len(absent) == len(columns):
         raise ValueError(f"the table has none of the model's columns, which are {listed(columns.names)}")
@@ -159,20 +162,29 @@ class Network(Model, name="jdentree.Network"):
         at most `draws` combinations. Otherwise it is estimated; outside `jit`, poor estimates warn.
 
         Args:
-            rows: A table, or an encoded array [..., columns].
+            rows: A table, which may lack columns, or an encoded array [..., columns].
             key: Chooses the completions of each row, which are otherwise the same on every call.
             draws: How many completions an estimate takes.
 
         Returns:
             [...]: nats, in the columns' own units.
         """
+        if frames.is_table(rows):
+            rows = _with_all_columns(rows, self._columns)
         rows = self._incomplete(rows, key, draws)
         scores = log_marginal(self._sweep(), rows.reshape(-1, len(self._columns)), key, draws)
         scores, far = scores.reshape(rows.shape[:-1]), far_correction(rows)
         return as_result(scores if far is None else scores + far.sum(axis=-1))
 
     @package_modes()
-    def impute(self, table: Rows, key: Array | None = None, *, draws: int = 512) -> pd.DataFrame | Array:
+    def impute(
+        self,
+        table: Rows,
+        key: Array | None = None,
+        *,
+        draws: int = 512,
+        columns: Iterable[Hashable] | None = None,
+    ) -> pd.DataFrame | Array:
         """Fills missing cells with posterior medians and likeliest labels.
 
         Where blanks had a pattern in training, that a cell is blank is evidence too.
@@ -181,22 +193,61 @@ class Network(Model, name="jdentree.Network"):
             table: A table, or an encoded array [..., columns].
             key: Fills each row with one posterior draw instead.
             draws: About how many completions of each row are weighed.
+            columns: The columns to fill; by default all. Blanks in the others stay blank.
 
         Returns:
             For a table a new pandas frame, with its other cells and columns as they were, and with the
             model's columns that it lacked; else an array.
         """
-        columns, frame = self._columns, None
-        if frames.is_table(table):
-            table = frame = _with_all_columns(table, columns)
-        rows = self._incomplete(table, key, draws)
-        filled = filled_in(self, rows.reshape(-1, len(columns)), key, draws).reshape(rows.shape)
-        if frame is None:
-            return columns.uncentre(filled)
-        cells = self._columns.decode(filled + columns.shift)
-        for name in self._columns.names:
-            frame[name] = frames.fill_cells(frame[name], cells[name])
+        known = self._columns
+        names = known.names if columns is None else as_names(columns, "`columns`")
+        chosen = np.isin(range(len(known)), [known.place(name, "column in `columns`:") for name in names])
+        if not frames.is_table(table):
+            rows = self._incomplete(table, key, draws)
+            filled = filled_in(self, rows.reshape(-1, len(known)), key, draws).reshape(rows.shape)
+            return known.uncentre(library(filled).where(np.broadcast_to(chosen, rows.shape), filled, rows))
+        frame = frames.as_frame(table)
+        whole = _with_all_columns(frame, known)
+        filled = np.array(self._incomplete(whole, key, draws))
+        wanted = np.isnan(filled[:, chosen]).any(axis=1)
+        filled[wanted] = filled_in(self, filled[wanted], key, draws)
+        cells = known.decode(filled + known.shift)
+        for name in compress(known.names, chosen):
+            frame[name] = frames.fill_cells(whole[name], cells[name])
         return frame
+
+    @package_modes()
+    def probability(
+        self,
+        event: Statement,
+        evidence: Statement | None = None,
+        *,
+        do: Statement | None = None,
+        key: Array | None = None,
+        draws: int = 2**16,
+    ) -> Probability:
+        """The probability of an event, as in `net.probability({"ill": True}, {"age": jd.Between(60, 70)})`.
+
+        It is exact if only labels have to be summed out, and otherwise estimated. It cannot be traced.
+
+        Args:
+            event: Gives columns a recorded value, a set of labels or a `Between`. All must hold.
+            evidence: What is known, as for `sample`.
+            do: Sets columns to values and cuts their incoming arcs. It needs a graph that is causal.
+            key: Chooses the draws of an estimate, which are otherwise the same on every call.
+            draws: How many an estimate takes.
+
+        Returns:
+            A float. Its `error` is the standard error of an estimate, and zero for an exact answer.
+        """
+        if key is not None:
+            check_key(key)
+        check_count("draws", draws, 1)
+        self._require_eager("probability", key)
+        wanted, given = read_event(event, self._columns), self._conditions(evidence, do, key)
+        return probability(
+            self._sweep(), self._family, wanted, given, FIXED_KEY if key is None else key, draws
+        )
 
     @package_modes()
     def sample(
@@ -204,7 +255,8 @@ class Network(Model, name="jdentree.Network"):
         key: Array,
         shape: Sequence[int] | int = (),
         *,
-        evidence: Mapping[Hashable, object] | None = None,
+        evidence: Statement | None = None,
+        do: Statement | None = None,
         draws: int | None = None,
         missing: bool = False,
     ) -> Annotated[Array, "... columns"]:
@@ -214,6 +266,7 @@ class Network(Model, name="jdentree.Network"):
             key: A JAX random key.
             shape: How many rows to draw.
             evidence: Gives columns a value, a set of labels or a `Between`, in the table's own units.
+            do: Sets columns to values and cuts their incoming arcs. It needs a graph that is causal.
             draws: With evidence, rows are resampled from this many weighted ones: by default four for each
                 row, and at least 65,536.
             missing: Whether to leave cells blank as the training table did. Otherwise rows are complete.
@@ -224,7 +277,7 @@ class Network(Model, name="jdentree.Network"):
         check_key(key)
         check_count("draws", draws, 1, optional=True)
         shape, sweep, blanks = as_shape(shape), self._sweep(with_blanks=missing), self._parts.blanks
-        known = {} if evidence is None else read_evidence(evidence, self._columns)
+        given = self._conditions(evidence, do, key)
         if missing:
             if lost := [
                 c.name for j, c in enumerate(self._columns) if c.missing_route and j not in blanks.columns
@@ -232,14 +285,12 @@ class Network(Model, name="jdentree.Network"):
                 raise ValueError(
                     f"this model's file does not say where {listed(lost)} is blank; fit it again"
                 )
-            known |= {
-                scope.child: np.zeros((), np.float32)
-                for j, scope in zip(blanks.columns, blanks.scopes, strict=True)
-                if j in known
-            }
+            given = given.never_blank(
+                {j: s.child for j, s in zip(blanks.columns, blanks.scopes, strict=True)}
+            )
         count, width = math.prod(shape), len(sweep.columns)
-        if known:
-            drawn = sample_given(sweep, known, key, count, draws or max(4 * count, 2**16))
+        if given.known:
+            drawn = sample_given(sweep, given, key, count, draws)
         else:
             drawn = sweep.draw(uniforms(key, (*shape, width)))
         drawn = drawn.reshape(*shape, width)
@@ -254,6 +305,22 @@ class Network(Model, name="jdentree.Network"):
             check_key(key)
         check_count("draws", draws, 1)
         return self._columns.centre(self._columns.encoded(rows))
+
+    def _require_eager(self, method: str, key: Array | None = None) -> None:
+        if is_traced((self._parts.scorer, key)):
+            raise TypeError(f"{method} cannot be traced; call it outside jit, vmap and grad")
+
+    def _conditions(self, evidence: Statement | None, do: Statement | None, key: Array | None) -> Conditions:
+        given = Conditions.read(evidence, do, self._columns)
+        if given.known and not is_traced((self._parts.scorer, key)):
+            check_support(self._sweep(), self._parts.copula, given)
+        return given
+
+    def _family(self, j: int) -> Family:
+        parts = self._parts
+        return self._kept(
+            ("family", j), lambda: Family.of(parts.columns, j, parts.graph[j], parts.alone(j).scorer)
+        )
 
     def _sweep(self, with_blanks: bool = False, imputing: bool = False) -> Sweep:
         with_blanks = with_blanks and bool(self._parts.blanks.columns)

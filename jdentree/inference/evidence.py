@@ -1,19 +1,25 @@
-"""What a user may say about a column when sampling, and its translation to what kernels take."""
+"""What a user may say about columns, as evidence, an intervention or an event, and what kernels take."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from pandas.api.types import is_list_like
 
+from jdentree.inference.sweep import Sweep
+from jdentree.runtime.graphs import Graph
 from jdentree.runtime.messages import listed
 from jdentree.tables import frames, numbers
-from jdentree.tables.column import Continuous, Discrete
+from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.columns import Columns
 
-_REACH = 0.499  # short of half a step, so that float32 cannot round a sample out of an interval
-_DAY_REACH = 0.478  # likewise of a day, which may have 23 hours
+Statement = Mapping[Hashable, object]  # for some columns a value, a set of labels or a `Between`
+Known = np.ndarray  # one centred value, the two ends of an interval, or a mask of labels
+
+_MARGIN = 0.001  # of a step, so that float32 cannot round a sample out of an interval
+_DAY_MARGIN = 0.022  # likewise of a day, which may have 23 hours
 
 
 @dataclass(frozen=True)
@@ -29,17 +35,19 @@ class Between:
     high: Any = None
 
 
-def _number(value: Any, column: Continuous) -> float:
+def _number(value: object, column: Continuous, role: str) -> float:
     found = numbers.to_floats(frames.as_series(value, column.name), column.quantity, column.name)
     if len(found) != 1 or np.isnan(found[0]):
-        raise ValueError(f"the evidence on {column.name!r} must be one value or a Between, not {value!r}")
+        raise ValueError(f"the {role} on {column.name!r} must be one value or a Between, not {value!r}")
     return float(found[0])
 
 
-def _interval(between: Between, column: Continuous) -> np.ndarray:
-    """The dequantised values that are recorded as lying in the interval."""
-    low = -np.inf if between.low is None else _number(between.low, column)
-    high = np.inf if between.high is None else _number(between.high, column)
+def _interval(between: Between, column: Continuous, role: str) -> Known | None:
+    """The dequantised values that are recorded as lying in the interval. An event takes every last one."""
+    whole = role == "event"
+    reach, day_reach = (0.5, 0.5) if whole else (0.5 - _MARGIN, 0.5 - _DAY_MARGIN)
+    low = -np.inf if between.low is None else _number(between.low, column, role)
+    high = np.inf if between.high is None else _number(between.high, column, role)
     ends = np.array([low, high])
     if column.calendar:
         inner = np.where(np.isfinite(ends), ends, column.typical + column.origin)
@@ -51,33 +59,37 @@ def _interval(between: Between, column: Continuous) -> np.ndarray:
                 len(allowed) - 1,
             )
         ]
-        ends = np.where(np.isfinite(ends), found + np.array([-_DAY_REACH, _DAY_REACH]) * column.step, ends)
+        ends = np.where(np.isfinite(ends), found + np.array([-day_reach, day_reach]) * column.step, ends)
     elif column.step:
         first, last = (ends - column.anchor) / column.step
-        first, last = np.ceil(first - 1e-6) - _REACH, np.floor(last + 1e-6) + _REACH
+        first, last = np.ceil(first - 1e-6) - reach, np.floor(last + 1e-6) + reach
         ends = column.anchor + column.step * np.array([first, last])
     # All of a spike's width is recorded as the spike.
     spikes, (starts, stops) = np.array(column.spikes), column.spike_edges + column.origin
-    margin, inside = (0.5 - _REACH) * (stops - starts), (low <= spikes) & (spikes <= high)
+    margin, inside = (0.5 - reach) * (stops - starts), (low <= spikes) & (spikes <= high)
     ends[0] = np.min(
         (starts + margin)[inside], initial=np.max((stops + margin)[spikes < low], initial=ends[0])
     )
     ends[1] = np.max(
         (stops - margin)[inside], initial=np.min((starts - margin)[spikes > high], initial=ends[1])
     )
+    if whole:  # what lies beyond these two is recorded as them
+        ends = np.where([low <= column.smallest, high >= column.largest], [-np.inf, np.inf], ends)
     if not ends[0] < ends[1] or high < column.smallest or low > column.largest:
+        if whole and low <= high:
+            return None
         raise ValueError(f"no value of {column.name!r} lies in {between}")
     return (ends - column.origin).astype(np.float32)
 
 
-def _range(between: Between, column: Discrete) -> np.ndarray:
+def _range(between: Between, column: Discrete, role: str) -> np.ndarray:
     if not column.ordered:
         raise TypeError(
             f"column {column.name!r} is discrete and its labels have no order; give a label or a set of "
             "labels, or fit on an ordered Categorical to use a Between"
         )
     low, high = (
-        end if label is None else int(_labels([label], column).argmax())
+        end if label is None else int(_labels([label], column, role).argmax())
         for label, end in ((between.low, 0), (between.high, len(column.levels) - 1))
     )
     if low > high:
@@ -87,31 +99,106 @@ def _range(between: Between, column: Discrete) -> np.ndarray:
     return np.isin(range(len(column.levels)), range(low, high + 1)).astype(np.float32)
 
 
-def _labels(labels: Any, column: Discrete) -> np.ndarray:
+def _labels(labels: Any, column: Discrete, role: str) -> np.ndarray:
     if isinstance(labels, Between):
-        return _range(labels, column)
+        return _range(labels, column, role)
     wanted = list(labels) if is_list_like(labels) and not isinstance(labels, tuple) else [labels]
     if not wanted or any(label not in column.levels for label in wanted):
         known = listed(column.levels, 20)
-        raise ValueError(f"the evidence on {column.name!r} must be among {known}, not {labels!r}")
+        raise ValueError(f"the {role} on {column.name!r} must be among {known}, not {labels!r}")
     return np.array([label in wanted for label in column.levels], np.float32)
 
 
-def read_evidence(evidence: Mapping[Hashable, Any], columns: Columns) -> dict[int, np.ndarray]:
-    """By column: one value, the two ends of an interval, or a mask of labels."""
-    if not isinstance(evidence, Mapping):
-        raise TypeError(f"`evidence` must be a dict from columns to values, not {type(evidence).__name__}")
-    found = {}
-    for name, value in evidence.items():
-        j = columns.place(name, "column in `evidence`:")
-        column = columns[j]
-        if isinstance(column, Discrete):
-            mask = _labels(value, column)
-            found[j] = mask if mask.sum() > 1 else np.array(mask.argmax(), np.float32)
-        elif isinstance(value, Between):
-            found[j] = _interval(value, column)
-        elif isinstance(value, set | frozenset):
-            raise TypeError(f"column {name!r} is continuous; give a value or a Between, not a set")
-        else:
-            found[j] = np.array(_number(value, column) - column.origin, np.float32)
+def _known(value: object, column: Column, role: str) -> Known | None:
+    if isinstance(column, Discrete):
+        return _labels(value, column, role)
+    if isinstance(value, Between):
+        return _interval(value, column, role)
+    if isinstance(value, set | frozenset):
+        raise TypeError(f"column {column.name!r} is continuous; give a value or a Between, not a set")
+    number = _number(value, column, role)
+    if role != "event":
+        return np.array(number - column.origin, np.float32)
+    if not (column.step or column.calendar or number in column.spikes):
+        raise ValueError(f"column {column.name!r} is not rounded, so an event on it must be a Between")
+    return _interval(Between(value, value), column, role)
+
+
+def _read(statement: Statement, columns: Columns, argument: str, role: str) -> dict[int, Known | None]:
+    if not isinstance(statement, Mapping):
+        raise TypeError(f"`{argument}` must be a dict from columns to values, not {type(statement).__name__}")
+    places = {columns.place(name, f"column in `{argument}`:"): value for name, value in statement.items()}
+    return {j: _known(value, columns[j], role) for j, value in places.items()}
+
+
+def read_event(event: Statement, columns: Columns) -> dict[int, Known | None]:
+    """By column: an interval or a mask, or None if no value of the column meets it."""
+    if not (found := _read(event, columns, "event", "event")):
+        raise ValueError("`event` names no column")
     return found
+
+
+def both(column: Column, wanted: Known, known: Known | None) -> Known | None:
+    """What meets an event's interval or mask and what is known already; None if nothing does."""
+    if known is None:
+        return wanted
+    if isinstance(column, Discrete):
+        met = wanted * known if known.ndim else wanted[int(known)]
+        return (met if known.ndim else known) if met.any() else None
+    if not known.ndim:
+        return known if wanted[0] <= known <= wanted[1] else None
+    ends = np.array([max(wanted[0], known[0]), min(wanted[1], known[1])])
+    return ends if ends[0] < ends[1] else None
+
+
+@dataclass(frozen=True)
+class _Intervened(Sweep):
+    """Nothing is inferred from a column that is `cut` from its parents. Its own term is then a constant."""
+
+    cut: frozenset[int] = field(default_factory=frozenset)
+
+    @cached_property
+    def graph(self) -> Graph:
+        return tuple(() if j in self.cut else parents for j, parents in enumerate(super().graph))
+
+
+class Conditions(NamedTuple):
+    """Evidence and interventions, by column."""
+
+    known: Mapping[int, Known]
+    cut: frozenset[int] = frozenset()  # those that were set, not seen
+
+    @staticmethod
+    def read(evidence: Statement | None, do: Statement | None, columns: Columns) -> "Conditions":
+        seen = _read({} if evidence is None else evidence, columns, "evidence", "evidence")
+        done = _read({} if do is None else do, columns, "do", "intervention")
+        if twice := [columns[j].name for j in done if j in seen]:
+            raise ValueError(
+                f"column {listed(twice)} is in both `do` and `evidence`; it is either set or seen"
+            )
+        found = {}
+        for j, known in (seen | done).items():
+            assert known is not None
+            one_label = isinstance(columns[j], Discrete) and known.sum() == 1
+            found[j] = np.array(known.argmax(), np.float32) if one_label else known
+            if j in done and found[j].ndim:
+                raise ValueError(f"`do` must set {columns[j].name!r} to one value, not a range or a set")
+        return Conditions(found, frozenset(done))
+
+    def never_blank(self, indicators: Mapping[int, int]) -> "Conditions":
+        """Adds that these cells are present. `indicators` has the one of each column that may be blank."""
+        present = {i: np.zeros((), np.float32) for j, i in indicators.items() if j in self.known}
+        cut = self.cut | {i for j, i in indicators.items() if j in self.cut}
+        return Conditions({**self.known, **present}, cut)
+
+    def applied_to(self, sweep: Sweep) -> Sweep:
+        allowed = {j: known for j, known in self.known.items() if known.ndim}
+        parts = {part.name: getattr(sweep, part.name) for part in fields(Sweep) if part.init}
+        return replace(_Intervened(**parts, cut=self.cut), allowed=allowed)
+
+    def row(self, width: int) -> np.ndarray:
+        """[1, width], with NaN wherever no single value is known."""
+        row = np.full((1, width), np.nan, np.float32)
+        for j, known in self.known.items():
+            row[0, j] = np.nan if known.ndim else known
+        return row
