@@ -5,7 +5,7 @@ The code for unseen labels is outside the support, so the probabilities of the s
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NoReturn, Self, cast
 
 import jax
@@ -160,11 +160,12 @@ class NetworkDistribution(_Learned):
     def _log_prob(self, value: Values) -> Array:
         return self.model.log_prob(value) - _log_seen(self.model)
 
-    def log_prob(self, value: Rows) -> Array:
+    def log_prob(self, value: Rows, intermediates: Sequence[object] | None = None) -> Array:
         """The log-density of rows.
 
         Args:
             value: An encoded array, or a table.
+            intermediates: Ignored; sampling leaves none.
 
         Returns:
             Nats for each row.
@@ -232,11 +233,12 @@ class ConditionalDistribution(_Learned):
     def _log_prob(self, value: Values) -> Array:
         return self.model.log_prob(value, self.given) - _log_seen(self.model)
 
-    def log_prob(self, value: Rows) -> Array:
+    def log_prob(self, value: Rows, intermediates: Sequence[object] | None = None) -> Array:
         """The log-density of the target, or a label's log-probability.
 
         Args:
             value: An encoded array, or a Series of cells.
+            intermediates: Ignored; sampling leaves none.
 
         Returns:
             Nats for each row.

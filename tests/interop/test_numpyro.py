@@ -146,3 +146,9 @@ def test_mistakes(net):
         ConditionalDistribution(net)
     with pytest.raises(NotImplementedError, match="discrete columns 'label'"):
         dist.biject_to(NetworkDistribution(net).support)
+
+
+def test_log_prob_takes_the_intermediates_that_wrappers_pass_on(net):
+    for one in NetworkDistribution(net), ConditionalDistribution(net["y"], np.ones(1)):
+        value, intermediates = one.sample_with_intermediates(KEY, (3,))
+        np.testing.assert_array_equal(one.expand((3,)).log_prob(value, intermediates), one.log_prob(value))

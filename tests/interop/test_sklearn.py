@@ -111,3 +111,18 @@ def test_a_count_is_never_predicted_negative(table):
     model = DensityRegressor("approximate").fit(table[["x"]], counts)
     assert model.predict_quantiles(TEST[["x"]], [0.001, 0.3]).min() == 0
     assert model.predict(TEST[["x"]]).min() >= 0
+
+
+def test_scores_are_weighted_means_without_the_rows_that_weigh_nothing(table):
+    X, y = table[["x"]], table.y.abs()
+    density = NetworkDensity(bounds={"y": (0, None)}).fit(y.to_frame())
+    regressor = DensityRegressor("cart", bounds=(0, None)).fit(X, y)
+    rows = pd.DataFrame({"x": [0.0, 1, 2], "y": [0.5, 1, -1]})
+    for score in (
+        lambda rows, **weights: density.score(rows[["y"]], **weights),
+        lambda rows, **weights: regressor.log_likelihood(rows[["x"]], rows.y, **weights),
+    ):
+        assert score(rows, sample_weight=[2, 1, 0]) == pytest.approx(score(rows.iloc[[0, 0, 1]]))
+        for wrong in [1, 1], [1, -1, 1], [0, 0, 0]:
+            with pytest.raises(ValueError, match="must be 3 numbers of zero or more"):
+                score(rows, sample_weight=wrong)

@@ -27,6 +27,15 @@ def weights_of(sample_weight: ArrayLike | None) -> np.ndarray | None:
     return check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
 
 
+def mean_score(scores: np.ndarray, sample_weight: ArrayLike | None) -> float:
+    """A row of weight zero is left out, even if it scores -inf."""
+    if (weights := weights_of(sample_weight)) is None:
+        return float(scores.mean())
+    if weights.shape != scores.shape or weights.min() < 0 or not weights.any():
+        raise ValueError(f"`sample_weight` must be {len(scores)} numbers of zero or more, and not all zero")
+    return float(np.average(scores[weights > 0], weights=weights[weights > 0]))
+
+
 def refuse_times(values: object, message: str) -> None:
     """scikit-learn would read them as ticks of whatever unit they have, and NaT as a number."""
     if pd.api.types.infer_dtype(np.asarray(values).ravel()).startswith(("date", "time")):

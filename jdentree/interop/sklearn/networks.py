@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from jdentree.factors.learner import Learner
 from jdentree.fitting.fit import fit
 from jdentree.fitting.search.settings import Search
-from jdentree.interop.sklearn.base import Estimator, Seed, seed_of, weights_of
+from jdentree.interop.sklearn.base import Estimator, Seed, mean_score, seed_of, weights_of
 from jdentree.tables.continuous import Bounds
 from jdentree.tables.frames import Rows
 
@@ -75,17 +75,18 @@ class NetworkDensity(DensityMixin, _OverRows):
         table = self._table(X)
         return np.array(self.model_.log_marginal(table), float)
 
-    def score(self, X: Rows, y: None = None) -> float:
+    def score(self, X: Rows, y: None = None, sample_weight: ArrayLike | None = None) -> float:
         """Scores a table as a whole.
 
         Args:
             X: An array of numbers, or a data frame.
             y: Ignored.
+            sample_weight: A weight for each row.
 
         Returns:
             The mean log-density.
         """
-        return float(self.score_samples(X).mean())
+        return mean_score(self.score_samples(X), sample_weight)
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> pd.DataFrame | np.ndarray:
         """Draws rows.

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_array, column_or_1d
 from jdentree.factors.learner import Learner
 from jdentree.fitting.fit import fit_conditional
 from jdentree.fitting.search.settings import Search
-from jdentree.interop.sklearn.base import Estimator, Seed, refuse_times, seed_of, weights_of
+from jdentree.interop.sklearn.base import Estimator, Seed, mean_score, refuse_times, seed_of, weights_of
 from jdentree.model import parts_of
 from jdentree.runtime.arguments import as_names
 from jdentree.tables.column import Continuous
@@ -117,18 +117,20 @@ class DensityRegressor(RegressorMixin, _Predictor):
         found = self.model_.quantile(np.expand_dims(quantiles, -1), table)
         return np.moveaxis(self._plain(found), -1, 0)
 
-    def log_likelihood(self, X: Rows, y: ArrayLike) -> float:
+    def log_likelihood(self, X: Rows, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Scores the whole distribution. Pass `scoring=DensityRegressor.log_likelihood` to tune by it.
 
         Args:
             X: An array of numbers, or a data frame.
             y: A number for each row.
+            sample_weight: A weight for each row.
 
         Returns:
             The mean log-density of `y`.
         """
         table = self._table(X)
-        return float(np.mean(np.array(self.model_.log_prob(self._target(y, table, float), table), float)))
+        scores = self.model_.log_prob(self._target(y, table, float), table)
+        return mean_score(np.array(scores, float), sample_weight)
 
 
 class DensityClassifier(ClassifierMixin, _Predictor):
