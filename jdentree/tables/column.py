@@ -12,9 +12,11 @@ import pandas as pd
 from jdentree.maps.box import Bend, UnitMap
 from jdentree.maps.scale import Scale
 from jdentree.maps.views import NORMAL, SOFT, VALUE, Views
+from jdentree.runtime.faults import Cure, Fault
 from jdentree.runtime.validity import require
 from jdentree.tables import iso, numbers, rounding
 from jdentree.tables.calendar import Calendar
+from jdentree.tables.frames import named_dtype
 from jdentree.tables.numbers import Quantity
 
 Number = TypeVar("Number", float, np.ndarray)
@@ -137,7 +139,7 @@ class Continuous(_Units):
     def cells(self, plain: np.ndarray) -> pd.Series:
         """Values in the column's own dtype."""
         if self.text:
-            return iso.write(plain, self.text).astype(self.dtype)
+            return iso.write(plain, self.text).astype(named_dtype(self.dtype))
         return numbers.from_floats(plain, self.quantity, self.dtype)
 
 
@@ -178,7 +180,7 @@ class Discrete(_Units):
         series = pd.Series(pd.Categorical.from_codes(codes, levels, ordered=self.ordered))
         if self.dtype == "category":
             return series
-        dtype = pd.api.types.pandas_dtype(self.dtype)
+        dtype = named_dtype(self.dtype)
         if (codes < 0).any() and isinstance(dtype, np.dtype) and dtype.kind in "biu":
             dtype = pd.array(np.zeros(0, dtype)).dtype
         return series.astype(object).astype(dtype)
@@ -192,9 +194,8 @@ def factorize(series: pd.Series, name: Hashable) -> tuple[np.ndarray, list[Hasha
     try:
         index, labels = pd.factorize(series)
     except (TypeError, NotImplementedError):
-        raise TypeError(
-            f"column {name!r} holds lists or other values that cannot be labels; drop it or convert it"
-        ) from None
+        cause = f"column {name!r} holds lists, structs or other values that cannot be labels"
+        raise TypeError(Fault(f"{cause} until they are flattened", Cure.DROP)) from None
     return index, [label.item() if isinstance(label, np.generic) else label for label in labels.tolist()]
 
 

@@ -21,6 +21,7 @@ _ALIGNED_STEPS = 2**15
 _REACH = 1e30  # a bulk must be neither wider than this nor narrower than its inverse
 
 
+@np.errstate(over="ignore")  # a bulk that wide is refused
 def _bulk(distinct: np.ndarray, counts: np.ndarray, spike: np.ndarray) -> np.ndarray:
     """Which distinct values are not outliers. A spike counts as one row, or it would be the whole core."""
     rank = np.cumsum(np.where(spike, 1, counts))

@@ -14,6 +14,9 @@ from jdentree.runtime.messages import listed
 
 Foreign = Any  # a table or a column of a library that may not be installed, or a name in one
 
+# Arrow types that pandas can hold, but not work with.
+_ONLY_HELD = "dictionary", "string_view", "binary_view", "run_end_encoded", "extension<arrow."
+
 
 class Table(Protocol):
     """A pandas, polars or pyarrow frame, or a dict of columns."""
@@ -51,7 +54,13 @@ def _from_polars(values: Foreign) -> pd.Series:
     # Polars' own conversion needs pyarrow, which its users may not have.
     if hasattr(values.dtype, "categories") and type(values.dtype).__name__ == "Enum":
         return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True))
-    if type(values.dtype).__name__ == "Date":
+    kind = type(values.dtype).__name__
+    if (
+        kind.endswith("Int128")
+        and (short := values.cast(int, strict=False)).null_count() == values.null_count()
+    ):
+        return _from_polars(short)
+    if kind in ("Date", "Int128", "UInt128") or values.dtype.is_nested():
         return pd.Series(values.to_list(), dtype=object)
     if values.dtype.is_integer() and values.has_nulls():
         return pd.Series(pd.arrays.IntegerArray(values.fill_null(0).to_numpy(), values.is_null().to_numpy()))
@@ -60,19 +69,34 @@ def _from_polars(values: Foreign) -> pd.Series:
     return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series
 
 
+def _by_cell(values: Foreign) -> pd.Series:
+    """An Arrow array of any type, slowly."""
+    cells = pd.Series(values.to_pylist(), dtype=object)
+    return cells.astype("category") if str(values.type).startswith("dictionary") else cells
+
+
 def _from_arrow(values: Foreign) -> pd.Series:
     from pyarrow import types
 
     if types.is_integer(values.type) and values.null_count:  # which would otherwise pass through floats
         whole, missing = np.asarray(values.fill_null(0)), np.asarray(values.is_null())
         return pd.Series(pd.arrays.IntegerArray(whole, missing))
-    return values.to_pandas()
+    try:
+        return values.to_pandas()
+    except (ValueError, TypeError, NotImplementedError):  # what it converts depends on pyarrow's version
+        return _by_cell(values)
+
+
+def _from_pandas(values: pd.Series) -> pd.Series:
+    if isinstance(values.dtype, pd.ArrowDtype) and str(values.dtype).startswith(_ONLY_HELD):
+        return _by_cell(values.array.__arrow_array__()).set_axis(values.index)
+    return values.sparse.to_dense() if isinstance(values.dtype, pd.SparseDtype) else values
 
 
 def as_series(values: Foreign, name: Hashable) -> pd.Series:
     """One column, or one value, as a Series. The result may share memory with `values`."""
     if isinstance(values, pd.Series):
-        return values.sparse.to_dense() if isinstance(values.dtype, pd.SparseDtype) else values
+        return _from_pandas(values)
     if _library(values) == "polars":
         return _from_polars(values)
     if _library(values) == "pyarrow":
@@ -156,6 +180,8 @@ def parts(table: Foreign, names: Sequence[Hashable], rows: int) -> tuple[int, It
 
 def fill_cells(cells: pd.Series, filled: pd.Series) -> pd.Series:
     """`cells` with its missing ones taken from `filled`, in its own dtype wherever that can hold them."""
+    if isinstance(cells.dtype, pd.ArrowDtype):
+        cells = _from_pandas(cells)
     missing, result = cells.isna().to_numpy(), cells.copy()
     if missing.all() and cells.dtype.kind != filled.dtype.kind:  # an empty column's dtype is an accident
         return filled.set_axis(cells.index)
@@ -178,3 +204,9 @@ def dtype_name(series: pd.Series) -> str:
     except (TypeError, NotImplementedError):
         return "datetime64[us, UTC]" if isinstance(series.dtype, pd.DatetimeTZDtype) else "object"
     return str(series.dtype)
+
+
+def named_dtype(name: str) -> np.dtype | pd.api.extensions.ExtensionDtype:
+    """The inverse of `dtype_name`. Before pandas 3, "str" is NumPy's, which would spell a blank as "nan"."""
+    dtype = pd.api.types.pandas_dtype(name)
+    return np.dtype(object) if dtype.kind == "U" and isinstance(dtype, np.dtype) else dtype

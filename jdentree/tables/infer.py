@@ -56,12 +56,19 @@ def _as_numbers(labels: list[Hashable]) -> str:
     return f"holds numbers{stray}" * bool(words.mean() < 0.5)
 
 
-def _is_number_key(name: Hashable, values: np.ndarray) -> bool:
+def _is_number_key(name: Hashable, series: pd.Series) -> bool:
     """Whether all are different whole numbers, and are named, packed or spread as keys are."""
+    values = numbers.to_floats(series, "number", name)
     if len(values) < _ID_ROWS or (values != np.rint(values)).any() or len(np.unique(values)) < len(values):
         return False
-    ordered, span = np.sort(values), np.ptp(values)
-    if _KEY_NAME.search(str(name)) or len(values) ** 2 > 20 * (span + 1):  # measurements would have had ties
+    if _KEY_NAME.search(str(name)):
+        return True
+    ordered, dtype = np.sort(values), getattr(series.dtype, "numpy_dtype", series.dtype)
+    precision = np.finfo(dtype if dtype.kind == "f" else float).eps
+    if dtype.kind not in "iu" and np.abs(ordered).max() * precision > 1:
+        return False  # every float is whole there
+    span = ordered[-1] - ordered[0]
+    if len(values) ** 2 > 20 * (span + 1):  # measurements would have had ties
         return True
     from_uniform = np.abs((ordered - ordered[0]) / span - np.linspace(0, 1, len(values))).max()
     return bool(from_uniform < 1.6 / len(values) ** 0.5 and len(values) >= 100 and span > 1e6)
@@ -79,6 +86,11 @@ def _text(
             warn(_fault(name, f"{fault}, so it is modelled as labels", Cure.CONVERT, Cure.DISCRETE))
         return _discrete(name, series, False)
     if form := iso.form_of(labels):
+        if not needed and iso.mixes_zones(labels):
+            warn(
+                _fault(name, "mixes times with and without a zone, so it is left out of the model", Cure.DROP)
+            )
+            return None
         quantity: numbers.Quantity = "zoned time" if iso.split(form)[1] else "time"
         return replace(continuous(name, series, quantity, bounds.get(name, (None, None)), False), text=form)
     if key:
@@ -136,7 +148,7 @@ def infer_columns(
             column = _discrete(name, series, positional)
         elif quantity := numbers.quantity_of(series):
             column = continuous(name, series, quantity, bounds.get(name, (None, None)), positional)
-            if quantity == "number" and _is_number_key(name, numbers.to_floats(series, quantity, name)):
+            if quantity == "number" and _is_number_key(name, series):
                 fault = "looks like a key or a row number, and is modelled as a measurement"
                 warn(_fault(name, fault, Cure.DROP_UNLESS_MEASURED))
         else:

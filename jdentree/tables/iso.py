@@ -8,10 +8,9 @@ import re
 import numpy as np
 import pandas as pd
 
-ZONE = r"(?:Z|[-+]\d\d(?::?\d\d)?)"
-
+_ZONE = r"(?:Z|[-+]\d\d(?::?\d\d)?)"
 _ISO = re.compile(
-    rf"(\d{{4}}-\d\d(?:-\d\d)?$|\d{{4}}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{{1,9}})?)?)({ZONE})?", re.ASCII
+    rf"(\d{{4}}-\d\d(?:-\d\d)?$|\d{{4}}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{{1,9}})?)?)({_ZONE})?", re.ASCII
 )
 
 
@@ -24,9 +23,14 @@ def form_of(labels: list[object]) -> str:
         found.append((match[1], match[2] or ""))
     clocks, zones = zip(*found, strict=True)
     times = pd.to_datetime(labels, format="ISO8601", utc=True, errors="coerce")
-    if times.isna().any() or any(zones) != all(zones):
+    if times.isna().any():
         return ""
     return re.sub(r"\d", "0", max(clocks, key=len)) + pd.Series(zones).mode()[0]
+
+
+def mixes_zones(labels: list[object]) -> bool:
+    """Of labels that have a form."""
+    return len({bool(split(str(label))[1]) for label in labels}) > 1
 
 
 def split(form: str) -> tuple[str, str]:

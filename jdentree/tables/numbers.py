@@ -1,16 +1,17 @@
 """Converts numbers, times, dates and durations to float64 and back. Times count in seconds."""
 
+import datetime
+import re
 from collections.abc import Hashable
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from jdentree.tables.iso import ZONE
-
 Quantity = Literal["number", "time", "zoned time", "date", "duration"]
 
-_ZONED = rf":[\d.]+{ZONE}$"
+_ZONED = re.compile(r"\d[T ]\s*\d[\d:.,]*\s*[Z+-]")
+_TIMES = {"time", "zoned time", "date"}
 _INFERRED: dict[str, Quantity] = {
     "integer": "number",
     "floating": "number",
@@ -31,6 +32,12 @@ def quantity_of(series: pd.Series) -> Quantity | None:
         return None
     present = series.dropna()
     quantity = _INFERRED.get(pd.api.types.infer_dtype(present))
+    if (
+        quantity == "date"
+        and present.dtype == object
+        and any(isinstance(x, datetime.datetime) for x in present)
+    ):
+        quantity = "time"
     if quantity == "time" and len(present) and getattr(present.iloc[0], "tzinfo", None) is not None:
         return "zoned time"
     return quantity
@@ -41,9 +48,26 @@ def _seconds(values: np.ndarray) -> np.ndarray:
     return np.where(np.isnat(values), np.nan, values.view(np.int64) / round(1 / tick))
 
 
+def _check_zones(times: pd.Series, name: Hashable, wanted: bool) -> None:
+    """A time without a zone names no instant, so it cannot be compared with one that has a zone."""
+    cells = times.iloc[: 1 if times.dtype.kind == "M" else None].tolist()
+    zoned = [bool(_ZONED.search(t) if isinstance(t, str) else getattr(t, "tzinfo", None)) for t in cells]
+    if any(zoned) and not all(zoned):
+        raise ValueError(
+            f"column {name!r} mixes times with a zone, such as {cells[zoned.index(True)]}, and without, "
+            f"such as {cells[zoned.index(False)]}; give all of them a zone, or none"
+        )
+    if cells and zoned[0] != wanted:
+        has, own, cure = ("no", "one", "add it") if wanted else ("a", "none", "remove it")
+        raise ValueError(
+            f"{cells[0]} has {has} time zone, and the times that column {name!r} is fitted on have {own}; "
+            f"{cure}, as with tz_localize"
+        )
+
+
 def _convert(series: pd.Series, quantity: Quantity) -> np.ndarray:
     found = quantity_of(series)
-    if found not in (None, quantity) and {found, quantity} != {"date", "time"}:
+    if found not in (None, quantity) and not {found, quantity} <= _TIMES:
         raise ValueError(f"it holds {found}s")
     if quantity == "number":
         if series.dtype.kind not in "iufb":
@@ -53,11 +77,7 @@ def _convert(series: pd.Series, quantity: Quantity) -> np.ndarray:
         series = series.astype(object).where(series.notna(), None)
     if quantity == "duration":
         return _seconds(pd.to_timedelta(series).to_numpy())
-    zoned = found == "zoned time" or (not found and series.dropna().astype(str).str.contains(_ZONED).all())
-    times = pd.to_datetime(series, format="ISO8601", utc=zoned)
-    if (times.dt.tz is not None) != (quantity == "zoned time"):
-        raise ValueError("times with and without a zone cannot be compared")
-    return _seconds((times if times.dt.tz is None else times.dt.tz_convert(None)).to_numpy())
+    return _seconds(pd.to_datetime(series, format="ISO8601", utc=True).dt.tz_convert(None).to_numpy())
 
 
 def to_floats(series: pd.Series, quantity: Quantity, name: Hashable) -> np.ndarray:
@@ -69,10 +89,13 @@ def to_floats(series: pd.Series, quantity: Quantity, name: Hashable) -> np.ndarr
     if (quantity != "number" or series.dtype.kind != "f") and series.isna().all():
         return np.full(len(series), np.nan)
     try:
-        return _convert(series, quantity)
+        values = _convert(series, quantity)
     except (ValueError, TypeError, OverflowError) as error:
         cause = str(error).partition("\n")[0]
         raise ValueError(f"column {name!r} must hold {quantity}s ({cause}); convert it first") from None
+    if quantity in _TIMES:
+        _check_zones(series[~np.isnan(values)], name, quantity == "zoned time")
+    return values
 
 
 def _to_integers(values: np.ndarray, dtype: str) -> pd.Series:
@@ -109,7 +132,9 @@ def from_floats(values: np.ndarray, quantity: Quantity, dtype: str) -> pd.Series
         return _to_times(values, quantity, dtype)
     if pd.api.types.is_integer_dtype(dtype):
         return _to_integers(values, dtype)
-    return pd.Series(values).astype(dtype if pd.api.types.is_float_dtype(dtype) else np.float64)
+    declared = pd.api.types.pandas_dtype(dtype if pd.api.types.is_float_dtype(dtype) else np.float64)
+    most = np.finfo(getattr(declared, "numpy_dtype", declared)).max  # a tail may reach past a short float
+    return pd.Series(np.where(np.isinf(values), values, np.clip(values, -most, most))).astype(declared)
 
 
 def zone_of(dtype: str) -> str:

@@ -11,7 +11,7 @@ _SPIKE_CONTRAST = 10  # times the median count of the six nearest values
 
 def _decimal_step(distinct: np.ndarray) -> float:
     largest = np.abs(distinct).max()
-    is_float32 = np.array_equal(distinct, distinct.astype(np.float32))
+    is_float32 = largest < 3e38 and np.array_equal(distinct, distinct.astype(np.float32))
     error = largest * 2 * np.finfo(np.float32 if is_float32 else np.float64).eps
     for decimals in range(31):
         scaled = distinct * 10.0**decimals
