@@ -46,8 +46,8 @@ def _middle(space: Space, boxes: Boxes) -> np.ndarray:
 def _middles(space: Space, boxes: Boxes, wanted: np.ndarray) -> BoxedRows:
     """The middle of each box that is wanted, as its one row."""
     start = np.broadcast_to(np.arange(space.layout.axes) * len(boxes), space.start.shape)
-    points = Points.on(space.points.device, np.ascontiguousarray(_middle(space, boxes).T))
-    space = replace(space, points=points, start=start, weights=None)
+    points = Points(np.ascontiguousarray(_middle(space, boxes).T), space.points.device)
+    space = replace(space, points=points, start=start)
     return BoxedRows.of(space, boxes, np.flatnonzero(wanted), wanted.astype(np.int64))
 
 

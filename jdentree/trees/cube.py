@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated
 
 import jax
@@ -23,18 +24,21 @@ _SMALLEST_BUFFER = 2**20
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Integer coordinates, on the host and, once placed by `on`, on a device."""
+    """Integer coordinates and the rows' weights, which go to the device when a kernel first needs them."""
 
     codes: Annotated[np.ndarray, "tracks rows"]
     device: Device = None
-    on_device: Array | None = None  # flat, and padded to one of five sizes so that tables share kernels
-    weights: Array | None = None  # of the rows, on the device
+    weights: Annotated[np.ndarray, "rows"] | None = None  # None if all are one
+    room: int = 0  # the codes are padded as if there were at least so many
 
-    @staticmethod
-    def on(device: Device, codes: np.ndarray, weights: np.ndarray | None = None, room: int = 0) -> "Points":
-        """The codes are padded as if there were at least `room` of them."""
-        sent = None if weights is None else _buffer(weights.astype(np.float32), device)
-        return Points(codes, device, _buffer(codes.ravel(), device, room), sent)
+    @cached_property
+    def on_device(self) -> Array:
+        """Flat, and padded to one of five sizes so that tables share kernels."""
+        return _buffer(self.codes.ravel(), self.device, self.room)
+
+    @cached_property
+    def weights_on_device(self) -> Array | None:
+        return None if self.weights is None else _buffer(self.weights.astype(np.float32), self.device)
 
 
 _extended = jax.jit(lambda array, size: jnp.pad(array, (0, size - len(array))), static_argnums=1)

@@ -33,7 +33,7 @@ _picked = jax.jit(lambda fields, order, room: tuple(take(a, order[:room]) for a 
 
 
 def codes_and_weights(space: Space) -> tuple[Array | None, Array | None]:
-    return space.points.on_device, space.points.weights
+    return space.points.on_device, space.points.weights_on_device
 
 
 def send(table: np.ndarray, room: int = 0) -> Array:

@@ -12,7 +12,8 @@ from jdentree.runtime import arrays
 from jdentree.runtime.arrays import padded, room_for, runs, starts_of
 from jdentree.tables import row_weights
 from jdentree.trees.leaves import multinomial
-from jdentree.trees.leaves.em import CHUNK, evaluate_points, fit_chunks, start_params
+from jdentree.trees.leaves.em import CHUNK, evaluate_points, fit_chunks, local, log_terms, start_params
+from jdentree.trees.leaves.linear import Linear
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.space import Space
 
@@ -31,7 +32,7 @@ def run(formula: Callable[..., T], *arguments: object) -> T:
 
 
 def codes_and_weights(space: Space) -> tuple[np.ndarray, np.ndarray | None]:
-    return space.points.codes.ravel(), space.weights
+    return space.points.codes.ravel(), space.points.weights
 
 
 def send(table: np.ndarray, room: int = 0) -> np.ndarray:
@@ -122,8 +123,17 @@ def fit(
 def evaluate(
     family: LeafFamily, space: Space, row: np.ndarray, box: np.ndarray, *tables: np.ndarray
 ) -> Fields:
-    """`evaluate_points` with the entries of the boxes' tables, likewise."""
+    """`evaluate_points` with the entries of the boxes' tables, likewise. Linear leaves run on NumPy."""
     size, pending = _CHUNKS * CHUNK, []
+    if type(family) is Linear:
+        terms = np.zeros((2, len(row)))
+        frames, params = (np.ascontiguousarray(table.T) for table in tables)
+        for first in range(0, len(row), size):
+            part = slice(first, first + size)
+            track, centre = frames.take(box[part], axis=1).reshape(2, space.layout.continuous, -1)
+            x = local(space.points.codes.take(track + row[part]), centre)
+            terms[0, part], terms[1, part] = log_terms(family, params.take(box[part], axis=1), x)
+        return tuple(terms)
     for first in range(0, len(row), size):
         rows, boxes = (padded(field[first : first + size], size) for field in (row, box))
         entries = (take(table, boxes) for table in tables)

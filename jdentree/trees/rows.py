@@ -10,11 +10,12 @@ import numpy as np
 
 from jdentree.runtime.arrays import Values
 from jdentree.runtime.forms import is_for_cpu
-from jdentree.trees import on_device, on_host
+from jdentree.trees import in_passes, on_device, on_host
 from jdentree.trees import row_formulas as formulas
 from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Split
 from jdentree.trees.forest import Forest
 from jdentree.trees.leaves.em import CHUNK
+from jdentree.trees.leaves.linear import Linear
 from jdentree.trees.leaves.multinomial import Prior
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.space import Space
@@ -208,6 +209,15 @@ class BoxedRows:
         """A leaf for each box, from its first `most_rows` rows."""
         ops, (start, size), boxes = self.ops, self._extents, len(self.boxes)
         size, stop, need = ops.run(formulas.chunk_counts, start, size, min(most_rows or len(self), len(self)))
+        if ops is on_host and type(family) is Linear:
+            (box, place), count = ops.ranges(start, size, boxes)
+            read = self._with(self.boxes, (ops.take(self.row, place), box), count)
+            weights = None if read.evidence is None else read.fetch(read.evidence).astype(np.float32)
+            rows = size if weights is None else ops.sum_by(box, weights, boxes, count)
+            frames = ops.fetch(self._frames, boxes)
+            return in_passes.fit(
+                family, self.space, read.fetch(read.row), size, frames, weights, rows, passes, prior
+            )
         (box, first), count = ops.ranges(start, need, boxes, CHUNK)
         tables = ops.take(stop, box), box, ops.take(self._frames, box)
         chunks = ops.run(formulas.chunks, self.row, first, *tables)

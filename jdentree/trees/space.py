@@ -18,19 +18,18 @@ class Space:
     levels: Annotated[np.ndarray, "trees axes"]
     depth: Annotated[np.ndarray, "trees axes"]
     typical: Annotated[np.ndarray, "trees axes"]
-    weights: Annotated[np.ndarray, "rows"] | None = None  # None if all are one
 
     @staticmethod
     def over(cube: Cube, layout: Layout, tracks: Annotated[np.ndarray, "trees axes"]) -> "Space":
         start = tracks * cube.points.codes.shape[1]
         tables = start, cube.levels[tracks], cube.depth[tracks], cube.typical[tracks]
-        return Space(layout, cube.points, *tables, cube.weights.uneven)
+        return Space(layout, cube.points, *tables)
 
     def repeat(self, times: int) -> "Space":
         """Each tree several times in a row."""
         tables = self.start, self.levels, self.depth, self.typical
         start, levels, depth, typical = (np.repeat(table, times, axis=0) for table in tables)
-        return Space(self.layout, self.points, start, levels, depth, typical, self.weights)
+        return Space(self.layout, self.points, start, levels, depth, typical)
 
     @property
     def roots(self) -> Boxes:

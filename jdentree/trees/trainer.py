@@ -40,8 +40,8 @@ class Trainer:
     def __post_init__(self) -> None:
         self.cube = cube = make_cube(self.columns, self.encoded, self.seed, self.row_weights)
         local = filter(workers.is_local, self.devices)
-        sent = cube.points.codes, cube.weights.uneven, self.room
-        self._cubes = {device: replace(cube, points=Points.on(device, *sent)) for device in local}
+        points = (Points(cube.points.codes, device, cube.weights.uneven, self.room) for device in local)
+        self._cubes = {own.device: replace(cube, points=own) for own in points}
 
     def with_columns(self, columns: Sequence[Column], encoded: np.ndarray | None = None) -> "Trainer":
         """The same rows in the same order, on other grids or with further columns."""

@@ -26,11 +26,14 @@ on_host.fit_chunks = lambda family, codes, *rest: used.update(codes.devices()) o
 table = mixed_table(1500)
 mesh = jax.make_mesh((jax.device_count(),), ("rows",))
 net = jd.fit(table, mesh=mesh)
-assert used == set(jax.local_devices())
 jd.save(net, folder / f"fitted{index}")
+compiled_leaves = jd.Learner(leaf="exponential", trend=False)  # linear ones would run on NumPy
+four_layouts = {"y": ["x"], "label": ["x"], "z": ["label"]}
+jd.fit(table.assign(z=table.x * table.y), graph=four_layouts, learner=compiled_leaves, mesh=mesh)
+assert used == set(jax.local_devices())
 used.clear()
 with jax.default_device(last := jax.local_devices()[-1]):
-    elsewhere = jd.fit(table[["x"]])
+    elsewhere = jd.fit(table[["x"]], learner=compiled_leaves)
     assert used == elsewhere.log_prob(table).devices() == {last}
 assert {device for array in jax.tree.leaves(elsewhere) for device in array.devices()} == {last}
 ensemble = jd.fit_conditional(table, "y", ["x"], learner=QUICK, mesh=mesh)

@@ -18,8 +18,19 @@ from jdentree.trees.leaves.em import CHUNK, evaluate_points, fit_chunks
 from tests.helpers import MIXED_GRAPH, QUICK, compilations, mixed_table, slow
 
 
+def test_a_default_fit_on_a_cpu_compiles_nothing():
+    script = """
+import jdentree as jd
+from tests.helpers import compilations, mixed_table
+with compilations() as seen:
+    jd.fit(mixed_table(1000))
+assert not seen, seen
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_more_rows_columns_and_depth_compile_nothing_new_in_a_fit(table):
-    jd.fit(table, graph=MIXED_GRAPH)
+    jd.fit(table, graph=MIXED_GRAPH, learner=jd.Learner(leaf="multilinear"))
     wide = pd.concat([mixed_table(5000, seed).add_suffix(str(seed)) for seed in range(4)], axis=1)
     graph = {
         f"{child}{i}": [f"{p}{i}" for p in parents]
@@ -27,7 +38,7 @@ def test_more_rows_columns_and_depth_compile_nothing_new_in_a_fit(table):
         for i in range(4)
     }
     with compilations() as seen:
-        jd.fit(wide, graph=graph, learner=jd.Learner(min_rows=4))
+        jd.fit(wide, graph=graph, learner=jd.Learner(leaf="multilinear", min_rows=4))
     assert not seen
 
 

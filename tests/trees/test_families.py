@@ -22,9 +22,7 @@ def fit(name, x, sizes, **caps):
     """Fits runs of `x`, which are local coordinates in the box [1/2, 1) x [1/4, 1/2)."""
     codes = ((np.array([0.5, 0.25]) + x * np.array([0.5, 0.25])) * 2**24).astype(np.int32)
     zeros = np.zeros((1, 2), int)
-    space = Space(
-        Layout(2, 0, False), Points.on(None, codes.T.copy()), np.array([[0, len(x)]]), zeros, zeros, zeros
-    )
+    space = Space(Layout(2, 0, False), Points(codes.T.copy()), np.array([[0, len(x)]]), zeros, zeros, zeros)
     centre = np.tile(np.array([0.75, 0.375]) * 2**24, (len(sizes), 1)).astype(np.int32)
     boxes = Boxes(zeros, np.zeros(len(sizes), int), centre)
     with form(cpu=True):

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.runtime.arrays import take
-from jdentree.trees.leaves.protocol import LeafFamily
+from jdentree.runtime.arrays import Numbers, clip, take
+from jdentree.trees.leaves.protocol import ArrayFamily, LeafFamily
 
 CHUNK = 8
 
@@ -26,9 +26,16 @@ def start_params(family: LeafFamily, axes: int) -> np.ndarray:
         return np.asarray(family.start(axes), np.float32)
 
 
-def _local(code: Array, centre: Array) -> Array:
+def local(code: Numbers, centre: Numbers) -> Numbers:
     """A coordinate within its box, clamped. The lowest set bit of a box's centre is half its width."""
-    return jnp.clip(0.5 + ((code - centre).astype(jnp.float32) + 0.5) / (2 * (centre & -centre)), 0.0, 1.0)
+    offset, half = (code - centre).astype(np.float32), (centre & -centre).astype(np.float32)
+    return clip(0.5 + (offset + 0.5) / (2 * half), 0.0, 1.0)
+
+
+def log_terms(family: ArrayFamily, params: Numbers, x: Numbers) -> tuple[Numbers, Numbers]:
+    """The log marginal density of all axes but the last, and the log-density of the last given those."""
+    marginal, conditional = family.condition(params, x[:-1])
+    return marginal, family.log_density(conditional, x[-1])
 
 
 @partial(jax.jit, static_argnums=0)
@@ -48,7 +55,7 @@ def fit_chunks(
     """
     row, (count, leaf), box = chunks.T[:CHUNK], chunks.T[CHUNK : CHUNK + 2], chunks.T[CHUNK + 2 :]
     track, centre = box.reshape(2, 1, -1, len(chunks))
-    x = _local(take(codes, track + row[:, None]), centre)
+    x = local(take(codes, track + row[:, None]), centre)
     statistics = jax.vmap(jax.vmap(family.statistics, -1, -1), (None, 0))
 
     def one_pass(_: Array, params: Array) -> Array:
@@ -72,12 +79,10 @@ def evaluate_points(
     box: Annotated[Array, "points 2*axes"],
     params: Annotated[Array, "points params"],
 ) -> tuple[Array, Array]:
-    """Each point's log marginal density in its leaf, and the log-density of its last axis given the rest."""
+    """The `log_terms` of each point in its leaf."""
 
     def one(row: Array, box: Array, params: Array) -> tuple[Array, Array]:
         track, centre = box.reshape(2, -1)
-        x = _local(take(codes, track + row), centre)
-        marginal, conditional = family.condition(params, x[:-1])
-        return marginal, family.log_density(conditional, x[-1])
+        return log_terms(family, params, local(take(codes, track + row), centre))
 
     return jax.vmap(one)(row, box, params)

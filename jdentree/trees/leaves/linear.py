@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from jax import Array
 
 from jdentree.runtime.arrays import Numbers, clip, library
 from jdentree.trees.leaves.simplex import to_logits
@@ -28,10 +27,12 @@ class Linear:
     def start(self, axes: int) -> np.ndarray:
         return np.full(axes, 0.5, np.float32)
 
-    def statistics(self, params: Array, x: Array) -> Array:
-        return 2 * params * x / ramp(params, x)
+    def statistics(self, params: Numbers, x: Numbers) -> Numbers:
+        """Entry by entry, as is `update`, so both take whole arrays of NumPy."""
+        rising = params * x
+        return rising / (rising + (1 - params) * (1 - x))
 
-    def update(self, params: Array, totals: Array, rows: Array, prior: Array) -> Array:
+    def update(self, params: Numbers, totals: Numbers, rows: Numbers, prior: Numbers) -> Numbers:
         return (totals + prior / 2) / (rows + prior)
 
     def valid(self, params: np.ndarray, axes: int) -> bool:
