@@ -17,7 +17,7 @@ _NO_NUMBER = {"none", "nil", "missing", "n.a.", "#na", "-", "--", "\u2013", "\u2
 
 def sentinels(missing: Sequence[str]) -> list[float]:
     """The numbers that mean missing: -999 also stands for -999.0."""
-    return [NUMBER_READERS["."](narrow(text)) for text in missing]
+    return [NUMBER_READERS["."](narrow(text)) for text in missing if any(map(str.isalnum, text))]
 
 
 class Text:
@@ -75,7 +75,7 @@ class Text:
             where = f" on line {line}" if line else ""
             raise ValueError(f"column {self.name!r} has {self.values[wrong.argmax()]!r}{where}, {complaint}")
 
-    def stray(self, wrong: np.ndarray | pd.Series, kind: str) -> None:
+    def stray(self, wrong: np.ndarray | pd.Series | list[bool], kind: str) -> None:
         wrong = np.asarray(wrong)
         first = bool(wrong[0] and not self.no_number[0])
         cures = CURES + "; if this line has the names, give --header-row" * first

@@ -9,11 +9,15 @@ import pandas as pd
 from jdentree.cli.cells import CURES, Text
 from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.labels import infer_labels, known_labels
-from jdentree.cli.spellings import CURRENCY, DURATION, MONTH, NUMERIC_DATE, SHEET_ERROR
+from jdentree.cli.spellings import CURRENCY, DURATION, MONTH, NUMERIC_DATE, SHEET_ERROR, after_date
 from jdentree.tables.column import Column, Discrete
 
 _SHORT_YEAR = re.compile(rf"(\d[ -]{MONTH},?[ -]|{MONTH} \d\d?,? )(\d\d)(?![\d:])", re.I)
-_ZONE = re.compile(r"\d:\d\d(?::[\d.]+)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$")
+_ZONE = re.compile(r"(?:\d:\d\d|\dT\d\d)[\d:.,]*(?: ?[AP]M)? ?(?:Z\b|UTC|GMT|[-+]\d)", re.I)
+_NAMED_OFFSET = re.compile(r"(?:UTC|GMT) ?(?=[-+]\d)", re.I)  # whose sign pandas would reverse, as POSIX does
+_CODE = re.compile(r"0\d+$|\d{17,}$")  # as a number it loses digits
+_DATE_NAME = re.compile(r"(?<![a-z])(date|day|datum|fecha|when|time(stamp)?)(?![a-z])", re.I)
+_SERIAL_DAYS = 25_569, 54_789  # 1970 to 2050, as spreadsheets count
 
 
 def _full_year(year: str) -> str:
@@ -121,11 +125,18 @@ class Conventions:
 
         text = column.plain.str.replace(NUMERIC_DATE, iso, regex=True).mask(column.no_number)
         text = text.str.replace(_SHORT_YEAR, lambda found: found[1] + _full_year(found[2]), regex=True)
-        zoned = np.array([bool(_ZONE.search(value)) for value in column.plain])
+        zoned = np.array([bool(_ZONE.search(value)) for value in column.plain]) & ~column.no_number
         if zoned.any():
-            column.refuse(~zoned, "which has no time zone as the other cells do; mend it")
+            like = column.values[zoned.argmax()]
+            column.refuse(
+                ~zoned, f"which has no time zone, unlike {like!r}; give all of them a zone, or none"
+            )
+        else:  # in a range of dates, pandas would find a zone
+            column.stray([bool(re.search(r"[-+] ?\d", after_date(value))) for value in column.plain], "date")
+        text = text.str.replace(_NAMED_OFFSET, "", regex=True)
         times = pd.to_datetime(text, format="mixed", errors="coerce", utc=bool(zoned.any()))
         column.stray(times.isna(), "date")
+        column.refuse((times.dt.year == 1) & ~column.matching(".*0001"), f"which has no year; {CURES}")
         return column.by_row(times)
 
     def durations(self, column: Text) -> pd.Series:
@@ -134,14 +145,21 @@ class Conventions:
         column.stray(durations.isna(), "duration")
         return column.by_row(durations)
 
+    def _note_doubts(self, column: Text, numbers: pd.Series) -> None:
+        """Says so if the numbers may be codes or dates."""
+        for code in column.values[column.matching(_CODE) & ~column.no_number][:1]:
+            read = f"{code!r} in column {column.name!r} was read as the number {float(code):.15g}"
+            self._note(f"{read}; --discrete keeps codes as labels")
+        if _DATE_NAME.search(str(column.name)) and numbers.dropna().between(*_SERIAL_DAYS).all():
+            cure = "if they are a spreadsheet's dates, format them so"
+            self._note(f"column {column.name!r} was read as numbers; {cure}")
+
     def infer(self, column: Text) -> pd.Series:
         """A column that is mostly numbers or times must be so throughout, and never falls back to labels."""
         column.refuse(column.matching(SHEET_ERROR), f"which is a spreadsheet's error; {CURES}")
         if column.mostly(column.numeric):
             numbers = self.numbers(column)
-            for code in column.values[column.matching(r"0\d+$") & ~column.no_number][:1]:
-                cure = "--discrete keeps codes as labels"
-                self._note(f"{code!r} in column {column.name!r} was read as the number {int(code)}; {cure}")
+            self._note_doubts(column, numbers)
             return numbers
         if column.mostly(column.dated):
             return self.times(column)

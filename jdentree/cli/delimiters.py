@@ -82,7 +82,10 @@ def _cut(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[list[s
 def _score(lines: list[str], delimiter: str) -> int:
     """How many rows, a header among them, it cuts into equally many cells."""
     rows, even = _cut(lines, delimiter)
-    return len(even) if even and (even[0] is rows[0] or not all(map(has_digits_only, even[0]))) else 0
+    if not even:
+        return 0
+    headed = even[0] is rows[0] or len(rows[0]) == len(even[0]) - 1 > 1  # R gives the rows' names no name
+    return len(even) * (headed or not all(map(has_digits_only, even[0])))
 
 
 def _spaced_score(lines: list[str], delimiter: str) -> int:

@@ -9,10 +9,10 @@ import pandas as pd
 
 from jdentree.cli.cells import Text, sentinels
 from jdentree.cli.conventions import Conventions
-from jdentree.cli.grid import Grid, part_rows
+from jdentree.cli.grid import Grid, filled, part_rows
 from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.labels import infer_labels
-from jdentree.cli.spellings import Stored, carried, check_calculated, protect, tidy, unprotect
+from jdentree.cli.spellings import Stored, carried, check_calculated, is_value, protect, tidy, unprotect
 from jdentree.tables.column import Column, Discrete
 from jdentree.tables.frames import as_series
 
@@ -68,10 +68,20 @@ class GridFile:
         if self._grid.totals:
             self._note(f"line {self._grid.totals[0]} holds the totals of the rows above it, and is no record")
 
+    def _note_doubts(self, cells: pd.DataFrame) -> None:
+        """Says so if the header may be a record, or the last record a footnote."""
+        pairs = zip(self._grid.header if self._hints.header_row is None else (), cells.iloc[0], strict=False)
+        if name := next((name for name, below in pairs if is_value(name) and is_value(below)), None):
+            self._note(f"{name!r} was taken for a column's name; give --header-row 0 if there are no names")
+        first, *others = cells.iloc[-1]
+        if len(others) > 1 and not filled(others) and " " in first.strip():
+            self._note(f"line {cells.index[-1]} holds only {first!r}; delete it if it is a footnote")
+
     def whole(self, places: Sequence[int], discrete: Sequence[int]) -> dict[str, pd.Series]:
         parts = list(self._parts(None))
         if not parts:
             raise ValueError("it has a header and no rows")
+        self._note_doubts(parts[0])
         used = [i for i in places if i not in self.unnamed or any(map(tidy, parts[0][i]))]
         texts = {i: self._text(parts[0], i) for i in used}
         self.conventions.observe([text for i, text in texts.items() if i not in discrete])
@@ -108,7 +118,12 @@ class ParquetFile:
             from pyarrow import parquet
         except ImportError:
             raise ImportError("reading Parquet needs pyarrow: pip install pyarrow") from None
-        self._file = parquet.ParquetFile(path)
+        try:
+            self._file = parquet.ParquetFile(path)
+        except NotImplementedError as error:
+            raise ValueError(
+                f"pyarrow cannot read a column's type ({error}); cast it to a plainer one"
+            ) from None
         self.memory = Memory(missing=memory.missing if hints.missing is None else hints.missing)
         self.conventions = Conventions(Hints(), Memory(), ",", note)
         self.names = [name for name in self._file.schema_arrow.names if not name.startswith("__index_level_")]

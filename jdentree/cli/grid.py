@@ -20,6 +20,7 @@ SNIFFED_ROWS = 200
 
 _PART_CELLS = 2**19
 _DIGITS = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+_RULE = re.compile(r"(:?-{3,}:?|={3,})?")
 _TOTAL = re.compile(
     r"(grand )?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|razem|итого|合計|合计|总计):?", re.I
 )
@@ -55,6 +56,17 @@ def _is_title(row: list[str], below: list[str]) -> bool:
     """It ends in empty cells where the next row, which has no numbers, goes on."""
     longer = len(below) == len(row) and not row[-1].strip() and filled(below) == len(below)
     return longer and not any(map(has_digits_only, below))
+
+
+def _has_row_names(rows: list[list[str]]) -> bool:
+    """As R writes a table: each row starts with a name of its own, for which the header has no cell."""
+    names, *body = rows
+    if len(body) < 2 or filled(names) != len(names) or {len(row) for row in body} != {len(names) + 1}:
+        return False
+    keyed = len({row[0] for row in body}) == len(body) and all(row[-1].strip() for row in body)
+    return (
+        keyed and len(names) > 1 and _is_data(body[0][1:], body[1][1:]) and not _is_data(names, body[0][1:])
+    )
 
 
 def _find_header(rows: list[list[str]]) -> int:
@@ -101,11 +113,18 @@ class Grid(ABC):
         if header_row == 0:
             self.header, self.width = [], len(rows[0][1])
             return
+        if _has_row_names([row for _, row in rows]):
+            rows[0] = rows[0][0], ["", *rows[0][1]]
+            note("the header is one name short, so the first cell of each row was taken for the row's name")
         place = 0 if header_row else _find_header([row for _, row in rows])
         self._skipped, self.header = rows[place]
         self.width = len(self.header)
         if place:
             note(f"line {self._skipped} was taken for the header; --header-row names another")
+        for line, row in rows[place + 1 : place + 2]:
+            if filled(row) > 1 and all(_RULE.fullmatch(cell.strip()) for cell in row):
+                self._skipped = line
+                note(f"line {line} underlines the header, and is no record")
 
     def _rows(self) -> Iterator[Row]:
         width, blank, pending = self.width, 0, 0

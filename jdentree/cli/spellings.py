@@ -16,6 +16,7 @@ SHEET_ERROR = re.compile(
     r"#(?:(?:NULL|DIV/0|VALUE|REF|NUM|SPILL|CALC|FIELD)!|NAME\?|GETTING_DATA)$|Err:5\d\d$"
 )
 
+_ACCOUNTING_ZERO = re.compile(rf"[{CURRENCY}]\s*-|-\s*[{CURRENCY}]")
 _CLOCK = re.compile(r"\d*,?(?:[ T]\d\d?:\S+(?: [AP]M)?(?: UTC| GMT| [-+]\d\d:?\d\d)?)?", re.I)
 _FORMULA = re.compile(r"'*[=+\-@\t\r\uff1d\uff0b\uff0d\uff20]")
 _PLAIN_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
@@ -76,14 +77,16 @@ def _number_reader(decimal: str) -> Callable[[str], float]:
     lakhs = r"|[1-9]\d?(?:,\d\d)+,\d\d\d" if decimal == "." else ""
     whole = rf"(?:[1-9]\d?\d?(?:{group}\d\d\d)+{lakhs}|\d+)"
     digits = rf"(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity)"
-    pattern = re.compile(rf"([-+(]?)[{CURRENCY}]?\s?(-?)({digits})\s?([%{CURRENCY}]?)([-)]?)")
+    pattern = re.compile(rf"([-+(]?)(?:[{CURRENCY}]\s*|\s?)([-(]?)({digits})\s?([%{CURRENCY}]?)([-)]?)")
 
     def read(text: str) -> float:
-        found = pattern.fullmatch(text.replace("\u2212", "-"))
-        if not found or (found[1] == "(") != (found[5] == ")") or (found[5] == "-" and found[1] + found[2]):
+        if not (found := pattern.fullmatch(text.replace("\u2212", "-"))):
+            return 0.0 if _ACCOUNTING_ZERO.fullmatch(text) else math.nan
+        sign = found[1] + found[2] + found[5]
+        if sign not in ("", "+", "-", "()"):
             return math.nan
         value = float(re.sub(group, "", found[3]).replace(decimal, "."))
-        value = -value if found[1] == "-" or found[2] or found[5] else value
+        value = -value if sign in ("-", "()") else value
         return float(f"{value / 100:.15g}") if found[4] == "%" else value
 
     return read
@@ -94,6 +97,12 @@ NUMBER_READERS = {decimal: _number_reader(decimal) for decimal in ".,"}
 
 def is_number(cell: str) -> bool:
     return any(not math.isnan(read(narrow(cell.strip()))) for read in NUMBER_READERS.values())
+
+
+def after_date(text: str) -> str:
+    """What follows the date that it starts with."""
+    date = NUMERIC_DATE.match(text) or DATE.match(text)
+    return text[date.end() :] if date else ""
 
 
 def is_value(cell: str) -> bool:

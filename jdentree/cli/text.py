@@ -21,6 +21,17 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_EXPORT = "save its table as CSV or Parquet"
+_ARCHIVE = rb"PK\x03\x04|BZh\d1AY&SY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ][0 ]"
+_BINARY = rb"\x80[\x02-\x05]|\x93NUMPY|\x89HDF|SQLite format 3\0|%PDF-|RD[XA]\d\n|\$FL[23]|<stata_dta>"
+_OTHER_FORMATS = {  # by how they start
+    rb"\xd0\xcf\x11\xe0": "a workbook that is old or locked; save it as .xlsx or CSV",
+    _ARCHIVE: "an archive; unpack it",
+    _BINARY: f"in a binary format; {_EXPORT}",
+    rb"ARROW1\0|FEA1.\0": f"an Arrow or Feather file; {_EXPORT}",
+    rb'\s*(\[\s*)?\{\s*"[^"]*"\s*:': f"JSON; {_EXPORT}",
+    rb"(?i)\s*<(!doctype|html|\?xml|table)[\s>]": f"a web page or XML; {_EXPORT}",
+}
 
 
 def _open(path: Path) -> gzip.GzipFile | IO[bytes]:
@@ -45,8 +56,9 @@ def _encoding(path: Path, usual: str | None, note: Note) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("it is an archive, or a workbook that is old or locked; save it as .xlsx or CSV")
+    for signature, cause in _OTHER_FORMATS.items():
+        if re.match(signature, start, re.DOTALL):
+            raise ValueError(f"it is {cause}")
     if start.count(0) > len(start) / 8:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:

@@ -28,6 +28,7 @@ Value = str | float | datetime.date | datetime.time | datetime.timedelta | None
 # ECMA-376, 18.8.30: the built-in formats of Chinese, Japanese, Korean and Thai dates and times.
 _LOCAL_DATES = {*range(27, 37), *range(50, 59), *range(71, 82)}
 _THAI_DURATION = 79
+_WORKBOOK = re.compile(r"workbook\w*\.xml$", re.I)
 _PADDED = re.compile("00+")
 _ESCAPE = re.compile(
     "_x(00[01][0-9A-Fa-f]|005[Ff])_"
@@ -52,9 +53,7 @@ def _parsing() -> Iterator[None]:
 def _workbook_xml(file: IO[bytes]) -> bytes:
     """For what openpyxl does not tell."""
     with _parsing(), zipfile.ZipFile(file) as archive:
-        return b"".join(
-            archive.read(n) for n in archive.namelist() if re.fullmatch(r"xl/workbook\d*\.xml", n)
-        )
+        return b"".join(archive.read(name) for name in archive.namelist() if _WORKBOOK.search(name))
 
 
 def _load(file: IO[bytes], results: bool) -> "Workbook":
@@ -130,6 +129,10 @@ class SheetGrid(Grid):
         self, file: IO[bytes], hints: Hints, memory: Memory, expected: Sequence[Hashable], note: Note
     ) -> None:
         xml = _workbook_xml(file)
+        if not xml:
+            raise ValueError(
+                "it is a zip archive, or a workbook of another kind; unpack it, or save it as .xlsx"
+            )
         if b"purl.oclc.org/ooxml/spreadsheetml" in xml:
             raise ValueError(
                 "it is a Strict Open XML workbook; save it as an ordinary Excel workbook, or as CSV"

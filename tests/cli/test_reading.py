@@ -1,7 +1,13 @@
+import bz2
 import gzip
+import io
+import lzma
+import pickle
+import zipfile
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 from jdentree.cli.cells import Text
@@ -64,8 +70,10 @@ def read(tmp_path, content, **hints):
         CLEAN.translate({ord(c): ord(c) + 0xFEE0 for c in "0123456789.-"}),
         CLEAN.translate({ord("0") + i: 0x660 + i for i in range(10)}),
         CLEAN.replace("-0.25", "0.25-").replace("Zoë", "Zoë\0"),
+        CLEAN.replace("-0.25", " $   (0.25)").replace("1234.5", '" $ 1,234.50 "'),
+        CLEAN.replace("ok\n", "ok\n----,---:,---,:---,---\n").replace(",", " | "),
     ],
-    ids=range(19),
+    ids=range(21),
 )
 def test_files_as_people_save_them(tmp_path, content):
     pd.testing.assert_frame_equal(read(tmp_path, content), EXPECTED)
@@ -112,6 +120,15 @@ def test_a_doubt_names_the_flag_that_settles_it(tmp_path, content, message, hint
         ('a\tb\n1\t2\n3\t4\n"5\n6\t7\n', "check its quotes"),
         ("a\n31/01/2024\n01/31/2024\n", "'01/31/2024' on line 3.*--date-order"),
         ("a\n1\n2\n10²\n", "not a number"),
+        ("a\n1\n2\n--5\n", "not a number"),
+        ("a,b\nMar 15 10:00:01,x\n", "'Mar 15 10:00:01' on line 2, which has no year"),
+        ("a,b\n2024-01-31 - 2024-02-05,x\n", "on line 2, which is not a date"),
+        ("a,b\n1/31/2024 1:30 PM +01:00,x\n1/31/2024 2:30 PM,x\n", "line 3, which has no time zone, unlike"),
+        (bz2.compress(CLEAN.encode()), "an archive; unpack it"),
+        (lzma.compress(CLEAN.encode()), "an archive; unpack it"),
+        (pickle.dumps([1, 2]), "a binary format"),
+        ('{"a": 1, "b": 2}\n{"a": 3, "b": 4}\n', "it is JSON"),
+        ("<!DOCTYPE html>\n<html>\n</html>\n", "a web page"),
     ],
 )
 def test_broken_files(tmp_path, content, message):
@@ -185,3 +202,59 @@ def test_long_codes_that_are_one_float_stay_apart():
     cells = Text(pd.Series(["501", "12345678901234567891"], dtype=object), "code", None)
     found = known_labels(cells, ["00501", "12345678901234567890"], ".", print)
     assert found.tolist() == ["00501", "12345678901234567891"]
+
+
+def test_other_containers_and_types_are_named(tmp_path):
+    zipped, arrow, parquet = io.BytesIO(), io.BytesIO(), io.BytesIO()
+    with zipfile.ZipFile(zipped, "w") as archive:
+        archive.writestr("t.csv", CLEAN)
+    pl.DataFrame({"a": [1]}).write_ipc(arrow)
+    pl.DataFrame({"a": [1]}, {"a": pl.Int128}).write_parquet(parquet)
+    for file, cure in (zipped, "unpack it"), (arrow, "as CSV or Parquet"), (parquet, "cast it"):
+        with pytest.raises(ValueError, match=rf"t\.csv: .*{cure}"):
+            read(tmp_path, file.getvalue())
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "2024-01-31 10:00 GMT+2",
+        "2024-01-31 10:00:00 UTC+02:00",
+        "1/31/2024 3:00 AM -05:00",
+        "Wed Jan 31 08:00:00 +0000 2024",
+    ],
+)
+def test_an_offset_counts_east_of_greenwich(tmp_path, cell):
+    table = read(tmp_path, f"a,b\n{cell},x\n2024-01-31T08:00Z,y\n")
+    assert table.a.tolist() == [pd.Timestamp("2024-01-31 08:00Z")] * 2
+
+
+def test_an_accountants_dash_is_zero(tmp_path):
+    content = "a,b\n $ -  ,x\n $ 2.50 ,y\n$0,z\n"
+    assert read(tmp_path, content).a.tolist() == [0, 2.5, 0]
+    assert read(tmp_path, content, missing=("$ -",)).a.isna().tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize("delimiter", ", \t")
+def test_the_row_names_of_r_do_not_shift_the_columns(tmp_path, delimiter):
+    table = read(tmp_path, '"a","b"\n"1",1.5,2\n"2",2.5,7\n"3",3.5,4\n'.replace(",", delimiter))
+    assert table.to_dict("list") == {"column 1": [1, 2, 3], "a": [1.5, 2.5, 3.5], "b": [2, 7, 4]}
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        (
+            "order_date,x\n45300,1\n45310,2\n",
+            "'order_date' was read as numbers; if they are a spreadsheet's dates",
+        ),
+        ("a,x\n12345678901234567891,1\n5,2\n", "was read as the number 1.23456789012346e+19; --discrete"),
+        ("2024-01-01,u\n2024-01-02,v\n", "'2024-01-01' was taken for a column's name; give --header-row 0"),
+        ("a,b,c\nu,1,2\nv,3,4\nSource: a survey,,\n", "line 4 holds only 'Source: a survey'"),
+    ],
+)
+def test_a_reading_that_may_be_wrong_gets_a_note(tmp_path, content, note):
+    (tmp_path / "t.csv").write_text(content)
+    notes = []
+    read_table(str(tmp_path / "t.csv"), Hints(), notes.append, [], [])
+    assert [note in text for text in notes] == [True]
