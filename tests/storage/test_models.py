@@ -1,5 +1,6 @@
 import datetime
 import decimal
+import errno
 import json
 import os
 import subprocess
@@ -271,3 +272,13 @@ def test_altered_arrays_are_refused_or_still_score(name, tmp_path):
         except ValueError:
             continue
         assert np.isfinite(model.log_prob(rows)).all()
+
+
+def test_a_failed_save_names_the_file(net, tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.EFBIG, "File too large")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="File too large") as caught:
+        jd.save(net, tmp_path / "m")
+    assert (caught.value.filename, os.listdir(tmp_path)) == (str(tmp_path / "m"), [])
