@@ -13,6 +13,7 @@ from jdentree.cli.grid import Grid, filled, part_rows
 from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.labels import infer_labels
 from jdentree.cli.spellings import Stored, carried, check_calculated, is_value, protect, tidy, unprotect
+from jdentree.runtime.messages import listed
 from jdentree.tables.column import Column, Discrete
 from jdentree.tables.frames import as_series
 
@@ -69,10 +70,12 @@ class GridFile:
             self._note(f"line {self._grid.totals[0]} holds the totals of the rows above it, and is no record")
 
     def _note_doubts(self, cells: pd.DataFrame) -> None:
-        """Says so if the header may be a record, or the last record a footnote."""
+        """Says so if the header may be a record, or the first or last record may be none."""
         pairs = zip(self._grid.header if self._hints.header_row is None else (), cells.iloc[0], strict=False)
         if name := next((name for name, below in pairs if is_value(name) and is_value(below)), None):
             self._note(f"{name!r} was taken for a column's name; give --header-row 0 if there are no names")
+        if len(cells.columns) > 1 and set(map(tidy, cells.iloc[0])) <= {"-", ""}:
+            self._note(f"line {cells.index[0]} holds only dashes; delete it if it is a line of units")
         first, *others = cells.iloc[-1]
         if len(others) > 1 and not filled(others) and " " in first.strip():
             self._note(f"line {cells.index[-1]} holds only {first!r}; delete it if it is a footnote")
@@ -147,6 +150,9 @@ class ParquetFile:
 
     def whole(self, places: Sequence[int], discrete: Sequence[int]) -> dict[str, pd.Series]:
         table = self._file.read([self.names[i] for i in places])
+        if nested := [field.name for field in table.schema if field.type.num_fields]:
+            cure = "flatten it, or leave it out with --ignore"
+            raise ValueError(f"column {listed(nested)} holds lists or structs; {cure}")
         return {self.names[i]: self._series(table, i) for i in places}
 
     def parts(self, columns: Mapping[int, Column], kept: Sequence[int]) -> Iterator[Part]:

@@ -205,12 +205,14 @@ def test_long_codes_that_are_one_float_stay_apart():
 
 
 def test_other_containers_and_types_are_named(tmp_path):
-    zipped, arrow, parquet = io.BytesIO(), io.BytesIO(), io.BytesIO()
+    zipped, arrow, parquet, nested = (io.BytesIO() for _ in range(4))
     with zipfile.ZipFile(zipped, "w") as archive:
         archive.writestr("t.csv", CLEAN)
     pl.DataFrame({"a": [1]}).write_ipc(arrow)
     pl.DataFrame({"a": [1]}, {"a": pl.Int128}).write_parquet(parquet)
-    for file, cure in (zipped, "unpack it"), (arrow, "as CSV or Parquet"), (parquet, "cast it"):
+    pl.DataFrame({"a": [{"b": 1}]}).write_parquet(nested)
+    cures = {zipped: "unpack it", arrow: "as CSV or Parquet", parquet: "cast it", nested: "'a' .*--ignore"}
+    for file, cure in cures.items():
         with pytest.raises(ValueError, match=rf"t\.csv: .*{cure}"):
             read(tmp_path, file.getvalue())
 
@@ -249,6 +251,7 @@ def test_the_row_names_of_r_do_not_shift_the_columns(tmp_path, delimiter):
             "'order_date' was read as numbers; if they are a spreadsheet's dates",
         ),
         ("a,x\n12345678901234567891,1\n5,2\n", "was read as the number 1.23456789012346e+19; --discrete"),
+        ("a,b\n-,-\n1,2\n3,4\n", "line 2 holds only dashes"),
         ("2024-01-01,u\n2024-01-02,v\n", "'2024-01-01' was taken for a column's name; give --header-row 0"),
         ("a,b,c\nu,1,2\nv,3,4\nSource: a survey,,\n", "line 4 holds only 'Source: a survey'"),
     ],
