@@ -2,8 +2,9 @@
 
 import io
 import os
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
@@ -19,6 +20,9 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_THREADS = 8  # the interpreter's lock leaves little for more
+_idle: defaultdict[int, list[ThreadPoolExecutor]] = defaultdict(list)  # by their number of threads
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
 
 
 def cores() -> int:
@@ -46,6 +50,22 @@ def working_on(device: Device) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """One that nothing else is using, so that calls can nest.
+
+    Pools are kept, since glibc gives each new thread another heap, and a heap holds on to tens of megabytes.
+    """
+    try:
+        pool = _idle[threads].pop()
+    except IndexError:
+        pool = ThreadPoolExecutor(threads)
+    try:
+        yield pool
+    finally:
+        _idle[threads].append(pool)
+
+
 def in_threads(
     function: Callable[[T], R], items: Sequence[T], least: int = 1, apart: bool = False
 ) -> Iterator[R]:
@@ -58,7 +78,6 @@ def in_threads(
             found = list(map(function, items))
         yield from found
         return
-    pool = ThreadPoolExecutor(max(least, min(cores(), _MOST_THREADS)))
     device, cpu = jax.config.jax_default_device, is_for_cpu()  # type: ignore[attr-defined]
 
     def work(item: T) -> R:
@@ -66,10 +85,14 @@ def in_threads(
         with jax.default_device(device), form(cpu), package_modes():
             return function(item)
 
-    try:
-        yield from pool.map(work, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with _pool(max(least, min(cores(), _MOST_THREADS))) as pool:
+        pending = deque(pool.submit(work, item) for item in items)
+        try:
+            while pending:
+                yield pending[0].result()
+                pending.popleft()
+        finally:
+            wait([future for future in pending if not future.cancel()])
 
 
 def devices_of(mesh: jax.sharding.Mesh | None) -> list[Device]:
