@@ -49,8 +49,10 @@ def name_of(source: str) -> str:
     return Path(source).name.partition(".")[0]
 
 
-def load(source: str, rows: int | None = None, columns: int | None = None) -> pd.DataFrame:
-    """A built-in table or a CSV file: its complete rows, shuffled, with labels as categories."""
+def load(
+    source: str, rows: int | None = None, columns: int | None = None, complete: bool = True
+) -> pd.DataFrame:
+    """A built-in table or a CSV file: all or `complete` rows, shuffled, with labels as categories."""
     if source in ("connected", "survey"):
         table = connected() if source == "connected" else survey()
     elif source in PACKAGED:
@@ -68,7 +70,12 @@ def load(source: str, rows: int | None = None, columns: int | None = None) -> pd
         table = pd.read_csv(source)
     else:
         raise SystemExit(f"{source} is neither a CSV file nor one of {', '.join(BUILT_IN)}")
-    table = table.dropna().sample(frac=1, random_state=0).iloc[:rows].reset_index(drop=True)
+    table = (
+        (table.dropna() if complete else table)
+        .sample(frac=1, random_state=0)
+        .iloc[:rows]
+        .reset_index(drop=True)
+    )
     table = table.loc[:, table.nunique() > 1]
     if columns and columns < table.shape[1]:
         table = table.iloc[:, np.sort(np.random.default_rng(0).permutation(table.shape[1])[:columns])]

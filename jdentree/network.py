@@ -15,7 +15,9 @@ from jax import Array
 from jdentree.conditional import Conditional
 from jdentree.factors.factor import Params
 from jdentree.factors.scorer import Scorer
+from jdentree.inference.anomalies.alarms import blame_table, expected_cells, threshold
 from jdentree.inference.anomalies.reference import Reference
+from jdentree.inference.drift import drift
 from jdentree.inference.evidence import Conditions, Statement, read_event
 from jdentree.inference.families import Family
 from jdentree.inference.missing import impute, log_marginal
@@ -25,7 +27,7 @@ from jdentree.inference.support import check_support
 from jdentree.inference.sweep import Sweep
 from jdentree.maps.box import far_correction
 from jdentree.model import Model, Step
-from jdentree.runtime.arguments import as_names, as_shape, check_count, check_key
+from jdentree.runtime.arguments import as_names, as_shape, check_between, check_count, check_key
 from jdentree.runtime.arrays import Values, aligned_empty, as_result, is_traced, library
 from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.draws import uniforms
@@ -151,6 +153,63 @@ class Network(Model, name="jdentree.Network"):
         """
         shape = (len(self._columns),) * by_column
         return self._per_row(rows, partial(self._anomaly_score, by_column), shape, allow_missing=True)
+
+    def anomaly_threshold(self, rows: Rows, *, false_alarms: float = 0.01) -> float:
+        """The `anomaly_score` above which to raise an alarm.
+
+        Args:
+            rows: Ordinary rows that the model was not fitted on.
+            false_alarms: The share of new ordinary rows that may score above it.
+
+        Returns:
+            The threshold.
+        """
+        check_between("false_alarms", false_alarms, 0, 1)
+        return threshold(np.ravel(self.anomaly_score(rows)), false_alarms)
+
+    @package_modes()
+    def blame(self, rows: Rows) -> pd.DataFrame:
+        """The cell that is most to blame in each row, and what it should have been.
+
+        Args:
+            rows: A table, or an encoded array [..., columns]. It is slow, so pass only the odd ones.
+
+        Returns:
+            For each row its anomaly `score`, the `column`, its `value`, and the median or likeliest label
+            that is `expected` given the rest of the row. That is missing where a blank is expected.
+        """
+        columns, blanks, encoded = self._columns, self._parts.blanks, self._eager_rows("blame", rows)
+        cells = (
+            frames.as_frame(rows)[list(columns.names)] if frames.is_table(rows) else columns.decode(encoded)
+        )
+        blamed = np.asarray(self.anomaly_score(encoded, by_column=True)).argmax(axis=1)
+
+        def score(centred: np.ndarray) -> np.ndarray:
+            return np.asarray(self.anomaly_score(centred + columns.shift))
+
+        centred, sweep = encoded - columns.shift, self._sweep(blanks.informative, blanks.informative)
+        expected = expected_cells(sweep, blanks, score, centred, blamed)
+        return blame_table(columns, score(centred), blamed, cells, expected)
+
+    @package_modes()
+    def drift(self, reference: Rows, rows: Rows) -> pd.DataFrame:
+        """Tests each column for a change given its parents, so that columns downstream of one are not blamed.
+
+        Args:
+            reference: Rows from before, which the model was not fitted on.
+            rows: New rows.
+
+        Returns:
+            A row for each column, with the surest change first: its `p_value`, corrected for the number of
+            columns; its `size` in standard deviations; the `change` in words; and the `shift` of its values,
+            or of the share of the label or the blanks that `change` names.
+        """
+        return drift(
+            self._columns,
+            self._family,
+            self._parts.copula,
+            *(self._eager_rows("drift", own) for own in (reference, rows)),
+        )
 
     @package_modes()
     def log_marginal(
@@ -306,8 +365,13 @@ class Network(Model, name="jdentree.Network"):
         check_count("draws", draws, 1)
         return self._columns.centre(self._columns.encoded(rows))
 
-    def _require_eager(self, method: str, key: Array | None = None) -> None:
-        if is_traced((self._parts.scorer, key)):
+    def _eager_rows(self, method: str, rows: Rows) -> Annotated[np.ndarray, "rows columns"]:
+        self._require_eager(method, encoded := self._columns.encoded(rows))
+        self._columns.centre(encoded)  # which checks the codes
+        return np.asarray(encoded, np.float64).reshape(-1, len(self._columns))
+
+    def _require_eager(self, method: str, argument: Values | None) -> None:
+        if is_traced((self._parts.scorer, argument)):
             raise TypeError(f"{method} cannot be traced; call it outside jit, vmap and grad")
 
     def _conditions(self, evidence: Statement | None, do: Statement | None, key: Array | None) -> Conditions:
