@@ -12,6 +12,7 @@ _HOMES = {
     "Network": "network",
     "Schema": "tables.schema",
     "Search": "fitting.search.settings",
+    "compare": "analysis.comparison",
     "fit": "fitting.fit",
     "fit_conditional": "fitting.fit",
     "load": "storage.models",
@@ -22,6 +23,7 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from jdentree.analysis.comparison import compare as compare
     from jdentree.conditional import Conditional as Conditional
     from jdentree.factors.learner import Learner as Learner
     from jdentree.fitting.fit import fit as fit

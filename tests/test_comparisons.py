@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jdentree as jd
 from experiments import anomalies, data, gaps, likelihood, synthetic
 from experiments.peers.cart import sequential_cart
 from tests.helpers import mixed_table
@@ -51,9 +52,9 @@ def test_synthetic_rows(figures):
 
 def test_copies_and_shuffled_columns_are_found_out():
     fitted, held = TABLE[:300], TABLE[300:]
-    assert synthetic.nearer(fitted, held, fitted) == 1
+    assert jd.compare(fitted, fitted, held).nearer == 1
     shuffled = fitted.assign(label=fitted.label.array[::-1])
-    assert synthetic.detection(held, fitted) < 0.6 < synthetic.detection(held, shuffled)
+    assert jd.compare(held, fitted).detection < 0.6 < jd.compare(held, shuffled).detection
     assert sequential_cart(fitted, 50).dtypes.equals(TABLE.dtypes)
 
 

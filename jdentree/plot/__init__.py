@@ -10,5 +10,6 @@ except ImportError as error:
 from jdentree.plot.checks import calibration, samples
 from jdentree.plot.densities import density, heatmap
 from jdentree.plot.graphs import graph
+from jdentree.plot.reports import comparison
 
-__all__ = ["calibration", "density", "graph", "heatmap", "samples"]
+__all__ = ["calibration", "comparison", "density", "graph", "heatmap", "samples"]

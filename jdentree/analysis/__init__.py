@@ -1,0 +1,1 @@
+"""Answers about whole tables, which fit several models or need none."""

@@ -1,0 +1,89 @@
+"""`compare`: a report on how well one table stands in for another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jdentree.analysis.distances import column_distances, pair_counts, pair_distances
+from jdentree.analysis.pooled import pool
+from jdentree.analysis.rows import copies, detection, nearer
+from jdentree.analysis.rules import broken_rules
+from jdentree.tables.frames import Table
+
+_SHOWN = 5  # lines of each frame in a repr
+
+
+def worst(found: pd.DataFrame, count: int) -> pd.DataFrame:
+    """The first lines of a report's frame, with plain text for an index."""
+    head, pairs = found.head(count), isinstance(found.index, pd.MultiIndex)
+    return head.set_axis([", ".join(map(str, name)) if pairs else str(name) for name in head.index])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """What `compare` found. Each frame has the worst first.
+
+    Attributes:
+        detection: The AUC of a classifier that tells the tables apart; 0.5 is ideal.
+        nearer: How often a row is nearer to a real row than to a held-out one; 0.5 is ideal, and 1 is
+            copying. None without `holdout`.
+        copies: The share of rows that equal a real row.
+        holdout_copies: The share of held-out rows that do, which is what chance gives.
+        columns: Each column's `distance`, what `chance` alone would give, and the change in its `blanks`.
+        pairs: The `distance` between each pair's dependence in the two tables, and `chance`.
+        rules: Those that all real rows keep and others break, with the `share` and the number of such `rows`.
+    """
+
+    detection: float
+    nearer: float | None
+    copies: float
+    holdout_copies: float | None
+    columns: pd.DataFrame
+    pairs: pd.DataFrame
+    rules: pd.DataFrame
+
+    def __repr__(self) -> str:
+        near = (
+            "    -  needs held-out rows"
+            if self.nearer is None
+            else f"{self.nearer:.3f}  0.5 is ideal; 1 if rows are copied"
+        )
+        usual = "" if self.holdout_copies is None else f"; {self.holdout_copies:.3f} of held-out rows do"
+        lines = [
+            f"Detection  {self.detection:.3f}  0.5 is ideal; 1 if a classifier always tells the tables apart",
+            f"Nearer     {near}",
+            f"Copies     {self.copies:.3f}  the share of rows that equal a real one{usual}",
+        ]
+        for title, found in (("Broken rules", self.rules), ("Columns", self.columns), ("Pairs", self.pairs)):
+            count = f"the worst {_SHOWN} of {len(found):,}" if len(found) > _SHOWN else len(found) or "none"
+            lines += ["", f"{title}: {count}"]
+            lines += [worst(found, _SHOWN).to_string(float_format="{:.3f}".format)] if len(found) else []
+        return "\n".join(lines)
+
+
+def compare(real: Table, other: Table, holdout: Table | None = None) -> Comparison:
+    """Judges synthetic rows of any origin against real ones. It uses no model, and needs scikit-learn.
+
+    Args:
+        real: The table that the rows were learned from.
+        other: The rows to judge, with the same columns.
+        holdout: Real rows that were not learned from. They show copying, and the classifier then tells
+            `other` from them.
+
+    Returns:
+        A report, which prints as a short table.
+    """
+    columns, sizes = pool({"real": real, "other": other} | ({} if holdout is None else {"holdout": holdout}))
+    rng = np.random.default_rng(0)
+    ours, theirs, *held = map(rng.permutation, np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1])))
+    split, counts = (ours, theirs), (pair_counts(columns, ours), pair_counts(columns, theirs))
+    return Comparison(
+        detection(columns, held[0] if held else ours, theirs),
+        nearer(columns, ours, theirs, held[0]) if held else None,
+        copies(columns, ours, theirs),
+        copies(columns, ours, held[0]) if held else None,
+        column_distances(columns, split),
+        pair_distances(columns, split, *counts),
+        broken_rules(columns, split, *counts),
+    )
