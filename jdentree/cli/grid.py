@@ -64,9 +64,8 @@ def _has_row_names(rows: list[list[str]]) -> bool:
     if len(body) < 2 or filled(names) != len(names) or {len(row) for row in body} != {len(names) + 1}:
         return False
     keyed = len({row[0] for row in body}) == len(body) and all(row[-1].strip() for row in body)
-    return (
-        keyed and len(names) > 1 and _is_data(body[0][1:], body[1][1:]) and not _is_data(names, body[0][1:])
-    )
+    first, second = body[0][1:], body[1][1:]
+    return keyed and len(names) > 1 and _is_data(first, second) and not _is_data(names, first)
 
 
 def _find_header(rows: list[list[str]]) -> int:
@@ -113,7 +112,8 @@ class Grid(ABC):
         if header_row == 0:
             self.header, self.width = [], len(rows[0][1])
             return
-        if _has_row_names([row for _, row in rows]):
+        # Between commas, a cell too many may as well be a number's decimals.
+        if self.layout.delimiter != "," and _has_row_names([row for _, row in rows]):
             rows[0] = rows[0][0], ["", *rows[0][1]]
             note("the header is one name short, so the first cell of each row was taken for the row's name")
         place = 0 if header_row else _find_header([row for _, row in rows])

@@ -30,9 +30,7 @@ _LOCAL_DATES = {*range(27, 37), *range(50, 59), *range(71, 82)}
 _THAI_DURATION = 79
 _WORKBOOK = re.compile(r"workbook\w*\.xml$", re.I)
 _PADDED = re.compile("00+")
-_ESCAPE = re.compile(
-    "_x(00[01][0-9A-Fa-f]|005[Ff])_"
-)  # a control character, or an underscore before such text
+_ESCAPE = re.compile("_x(00[01][0-9A-Fa-f]|005[Ff])_")  # of a control character or an underscore
 _PLACEHOLDERS = None, 0, datetime.time(), datetime.timedelta()  # nothing, or zero in some format
 _STALE = re.compile(rb"""fullCalcOnLoad\s*=\s*["'](1|true)""")
 

@@ -55,11 +55,8 @@ def _from_polars(values: Foreign) -> pd.Series:
     if hasattr(values.dtype, "categories") and type(values.dtype).__name__ == "Enum":
         return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True))
     kind = type(values.dtype).__name__
-    if (
-        kind.endswith("Int128")
-        and (short := values.cast(int, strict=False)).null_count() == values.null_count()
-    ):
-        return _from_polars(short)
+    if kind.endswith("Int128") and values.cast(int, strict=False).null_count() == values.null_count():
+        return _from_polars(values.cast(int))
     if kind in ("Date", "Int128", "UInt128") or values.dtype.is_nested():
         return pd.Series(values.to_list(), dtype=object)
     if values.dtype.is_integer() and values.has_nulls():

@@ -87,9 +87,8 @@ def _text(
         return _discrete(name, series, False)
     if form := iso.form_of(labels):
         if not needed and iso.mixes_zones(labels):
-            warn(
-                _fault(name, "mixes times with and without a zone, so it is left out of the model", Cure.DROP)
-            )
+            fault = "mixes times with and without a zone, so it is left out of the model"
+            warn(_fault(name, fault, Cure.DROP))
             return None
         quantity: numbers.Quantity = "zoned time" if iso.split(form)[1] else "time"
         return replace(continuous(name, series, quantity, bounds.get(name, (None, None)), False), text=form)

@@ -32,12 +32,9 @@ def quantity_of(series: pd.Series) -> Quantity | None:
         return None
     present = series.dropna()
     quantity = _INFERRED.get(pd.api.types.infer_dtype(present))
-    if (
-        quantity == "date"
-        and present.dtype == object
-        and any(isinstance(x, datetime.datetime) for x in present)
-    ):
-        quantity = "time"
+    if quantity == "date" and present.dtype == object:  # pandas counts times among dates as dates
+        timed = any(issubclass(kind, datetime.datetime) for kind in set(map(type, present.to_numpy())))
+        quantity = "time" if timed else "date"
     if quantity == "time" and len(present) and getattr(present.iloc[0], "tzinfo", None) is not None:
         return "zoned time"
     return quantity

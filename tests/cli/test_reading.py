@@ -120,6 +120,8 @@ def test_a_doubt_names_the_flag_that_settles_it(tmp_path, content, message, hint
         ('a\tb\n1\t2\n3\t4\n"5\n6\t7\n', "check its quotes"),
         ("a\n31/01/2024\n01/31/2024\n", "'01/31/2024' on line 3.*--date-order"),
         ("a\n1\n2\n10²\n", "not a number"),
+        ('"a","b"\n"1",1.5,2\n"2",2.5,7\n', "holds numbers, not names"),
+        ("name,price\nAnn,1,5\nBo,2,25\n", "holds numbers, not names"),
         ("a\n1\n2\n--5\n", "not a number"),
         ("a,b\nMar 15 10:00:01,x\n", "'Mar 15 10:00:01' on line 2, which has no year"),
         ("a,b\n2024-01-31 - 2024-02-05,x\n", "on line 2, which is not a date"),
@@ -237,7 +239,7 @@ def test_an_accountants_dash_is_zero(tmp_path):
     assert read(tmp_path, content, missing=("$ -",)).a.isna().tolist() == [True, False, False]
 
 
-@pytest.mark.parametrize("delimiter", ", \t")
+@pytest.mark.parametrize("delimiter", "; \t")
 def test_the_row_names_of_r_do_not_shift_the_columns(tmp_path, delimiter):
     table = read(tmp_path, '"a","b"\n"1",1.5,2\n"2",2.5,7\n"3",3.5,4\n'.replace(",", delimiter))
     assert table.to_dict("list") == {"column 1": [1, 2, 3], "a": [1.5, 2.5, 3.5], "b": [2, 7, 4]}
