@@ -65,8 +65,11 @@ def _summaries(model: Conditional, shape: Shape, nodes: list[int]) -> list[str]:
             whole = np.isin(centre, [2 ** (BITS - 1), 2 ** (BITS - 1 - shape.routed(axis))])
             given[:, j] = np.where(whole, given[:, j], shape.values(axis, centre))
     if isinstance(target, Discrete):
+        form, unit = ("{} x{:.2f}", len(target.levels)) if shape.trend else ("{} {:.0%}", 1)
         return [
-            ", ".join(f"{plain(target.levels[i])} {probs[i]:.0%}" for i in np.argsort(-probs)[:_LABELS])
+            ", ".join(
+                form.format(plain(target.levels[i]), probs[i] * unit) for i in np.argsort(-probs)[:_LABELS]
+            )
             for probs in np.asarray(model.probs(given))
         ]
     quantiles = np.asarray(model.quantile(np.array([[0.5], [0.05], [0.95]]), given), float).T

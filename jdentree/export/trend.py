@@ -50,7 +50,10 @@ def trend_lines(trend: Arrays, target: Column, parents: Sequence[Column]) -> lis
     if isinstance(target, Discrete):
         sums = zip(target.levels, _sums(trend, "logits", parents, 1.0), strict=True)
         lines = [f"Trend of the logit of {plain(label)}: {terms}" for label, terms in sums if terms]
-        return [*lines, "The tree multiplies those probabilities in these proportions:"]
+        return [
+            *lines,
+            "The tree multiplies those probabilities by these factors, before they are scaled to sum to one:",
+        ]
     (location,) = _sums(trend, "location", parents, 1 / Link.of(trend["link"]).gain)
     (spread,) = _sums(trend, "spread", parents, 1.0)
     effects = (f"+ an effect of each {plain(parents[j].name)}" for j in trend["lookup_parents"])

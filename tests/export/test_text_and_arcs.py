@@ -58,3 +58,14 @@ def test_text_gives_a_trends_slopes_in_the_columns_units():
     assert lines[1].startswith("Trend of y: ")
     slopes = {name: float(slope) for slope, name in re.findall(r"([-+][\d.]+) (\[.*?\]|\S+)", lines[1])}
     assert slopes == pytest.approx({"a": 0.3, "b": -20, "[shop = new]": 8}, rel=0.03)
+
+
+def test_a_labels_multipliers_do_not_read_as_probabilities():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4, 2000))
+    table = dict(zip("abcd", x, strict=True)) | {"y": x.sum(axis=0) + rng.logistic(size=2000) > 3}
+    lines = export.text(jd.fit_conditional(table, "y", learner="approximate"))
+    factors = np.array(re.findall(r"\w+ x([\d.]+), \w+ x([\d.]+)", lines), float)
+    assert "%" not in lines
+    assert len(factors)
+    np.testing.assert_allclose(factors.mean(axis=1), 1, atol=0.01)
