@@ -15,6 +15,7 @@ _HOMES = {
     "compare": "analysis.comparison",
     "fit": "fitting.fit",
     "fit_conditional": "fitting.fit",
+    "imputations": "analysis.multiple",
     "load": "storage.models",
     "refine": "fitting.refine",
     "save": "storage.models",
@@ -24,6 +25,7 @@ __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from jdentree.analysis.comparison import compare as compare
+    from jdentree.analysis.multiple import imputations as imputations
     from jdentree.conditional import Conditional as Conditional
     from jdentree.factors.learner import Learner as Learner
     from jdentree.fitting.fit import fit as fit

@@ -13,6 +13,7 @@ Add = Callable[..., argparse.Action]  # a parser's `add_argument`
 
 _TABLE = "a CSV or TSV file, gzipped or not, an .xlsx workbook or a Parquet file; - for standard input"
 _KINDS = "cart, stratified, joint, conditionalized, approximate (default) or ensemble (default with --target)"
+_FITS = ("fit", "imputations")
 _QUERIES = ("score", "predict", "impute")
 
 
@@ -45,6 +46,13 @@ def _probability(text: str) -> float:
         if 0 < float(text) < 1:
             return float(text)
     raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.9")
+
+
+def _size(text: str) -> float:
+    with suppress(ValueError):
+        if float(text) >= 0:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number of zero or more")
 
 
 def _add_many(add: Add, flag: str, summary: str, metavar: str = "COLUMN", **options: object) -> None:
@@ -80,12 +88,28 @@ def build_parser() -> argparse.ArgumentParser:
         """It is run by the function of its name in `module`."""
         added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         added.set_defaults(module=module)
-        if name != "fit":
+        if name not in (*_FITS, "compare"):
             added.add_argument("model", metavar="MODEL", help="a saved model")
-        if name in ("fit", *_QUERIES):
+        if name == "drift":
+            added.add_argument(
+                "reference", metavar="REFERENCE", help="earlier rows that it was not fitted on"
+            )
+        if name in (*_FITS, *_QUERIES, "drift"):
             added.add_argument("table", metavar="TABLE", help=_TABLE)
+        if name not in ("sample", "show"):
             _add_reading(added)
-        if name in ("fit", "sample"):
+        if name in _FITS:
+            added.add_argument("--learner", metavar="KIND", help=_KINDS)
+            added.add_argument(
+                "--effort", type=float, metavar="X", help="fit an ensemble with this effort; 1 is the usual"
+            )
+            added.add_argument(
+                "--weights", metavar="COLUMN", help="how much each row counts; the column is not modelled"
+            )
+        if name in (*_FITS, "compare"):
+            _add_many(added.add_argument, "--discrete", "columns of labels that look like numbers or dates")
+            _add_many(added.add_argument, "--ignore", "columns to leave out")
+        if name in (*_FITS, "sample"):
             added.add_argument("--seed", type=_count, default=0, metavar="N", help="default: 0")
         if name in _QUERIES:
             keep = "impute writes every column anyway" if name == "impute" else "columns to copy, such as ids"
@@ -96,18 +120,68 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("fit", "models", "learn a model from a table")
     add("-o", "--output", required=True, metavar="MODEL", help="where to save it")
     add("--target", metavar="COLUMN", help="model only this column, given the others")
-    add("--learner", metavar="KIND", help=_KINDS)
-    add("--effort", type=float, metavar="X", help="fit an ensemble with this effort; 1 is the usual")
-    add("--weights", metavar="COLUMN", help="how much each row counts; the column is not modelled")
-    _add_many(add, "--discrete", "columns of labels that look like numbers or dates")
-    _add_many(add, "--ignore", "columns to leave out")
     summary = "write each row's log-probability as CSV, with missing cells integrated out"
     add = command("score", "queries", summary)
     add("--by-column", action="store_true", help="also write each cell's share")
     add("--anomaly", action="store_true", help="also write the anomaly score and the column most to blame")
+    add(
+        "--expected",
+        action="store_true",
+        help="as --anomaly, and the value that the blamed cell should have had",
+    )
+    add(
+        "--reference",
+        metavar="TABLE",
+        help="as --anomaly, and an alarm; ordinary rows that the model has not seen",
+    )
+    add(
+        "--false-alarms",
+        type=_probability,
+        metavar="SHARE",
+        help="of rows like the reference's (default: 0.01)",
+    )
     add = command("predict", "queries", "write the target's mean and quantiles, or its labels' probabilities")
     _add_many(add, "--quantiles", "default: 0.05 0.5 0.95", "Q", type=_probability)
     command("impute", "queries", "write the table with its gaps filled")
+    add = command(
+        "imputations", "models", "fit a table, and write several completions of it in mice's long format"
+    )
+    add("-m", type=_count, default=5, metavar="N", help="how many (default: 5)")
+    _add_many(add, "--columns", "those to fill (default: all)")
+    add = command("compare", "reports", "judge synthetic rows against real ones; exit with 3 if they fail")
+    add("real", metavar="REAL", help="the table that they were learned from")
+    add("other", metavar="OTHER", help="the rows to judge")
+    add("--holdout", metavar="TABLE", help="real rows that were not learned from, to show copying")
+    for name, limit, what in (
+        ("detection", 0.7, "a classifier's AUC"),
+        ("nearer", 0.65, "the share of rows nearer to REAL than to the holdout"),
+        ("broken", 0.01, "the share of rows that break any one rule"),
+    ):
+        add(
+            f"--max-{name}",
+            type=_size,
+            default=limit,
+            metavar="X",
+            help=f"the limit of {what} (default: {limit})",
+        )
+    add("--plot", metavar="FILE", help="also draw the report, as PNG, SVG or PDF")
+    add = command(
+        "drift", "reports", "write which columns changed given their parents; exit with 3 if any did"
+    )
+    add(
+        "--level",
+        type=_probability,
+        default=0.05,
+        metavar="P",
+        help="the chance of any false alarm (default: 0.05)",
+    )
+    add(
+        "--min-size",
+        type=_size,
+        default=0.0,
+        metavar="X",
+        help="pass changes of fewer deviations (default: 0)",
+    )
     add = command("sample", "sampling", "write rows drawn from a model as CSV")
     add("-n", type=_count, required=True, metavar="N", help="how many rows")
     blanks = "leave cells blank as the table did; otherwise rows are complete"

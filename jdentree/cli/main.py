@@ -55,7 +55,7 @@ def _drop_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _run(args: Namespace, own_process: bool) -> None:
+def _run(args: Namespace, own_process: bool) -> int:
     if own_process:  # what imports create lives to the end, and searching it for garbage takes a while
         gc.disable()
     # Imported only now, so that --help and mistakes in the arguments do not wait for JAX.
@@ -68,15 +68,16 @@ def _run(args: Namespace, own_process: bool) -> None:
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: note(f"warning: {_worded(message)}")
         with compilation_cache(not args.no_cache) if own_process else nullcontext():
-            command(args, note)
+            status = command(args, note)
     sys.stdout.flush()
+    return status or 0
 
 
 def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> int:
     """Only in its `own_process` does it change settings of JAX and of Python."""
     args = build_parser().parse_args(arguments)
     try:
-        _run(args, own_process)
+        return _run(args, own_process)
     except BrokenPipeError:
         _drop_output()
         return 128 + 13
@@ -94,7 +95,6 @@ def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> i
     except (ValueError, TypeError, ImportError, MemoryError) as error:
         say(_worded(error) or "out of memory")
         return 1
-    return 0
 
 
 def launch() -> NoReturn:

@@ -1,8 +1,9 @@
-"""The commands that make and describe a model: `fit` and `show`."""
+"""The commands that make and describe models: `fit`, `imputations` and `show`."""
 
 import shlex
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,32 +15,55 @@ from jdentree.cli.arguments import hints_of
 from jdentree.cli.hints import Memory, Note
 from jdentree.cli.names import Names
 from jdentree.cli.reading import read_table
+from jdentree.cli.spellings import protect
+from jdentree.cli.writing import protected, write
 from jdentree.factors.registry import TREE_KINDS
 from jdentree.model import parts_of
 from jdentree.network import describe
 from jdentree.runtime.messages import listed
 from jdentree.storage.archive import check_writable, replacing
+from jdentree.tables.numbers import quantity_of
 
 
 def _describe(cells: pd.Series, discrete: bool) -> str:
     present = cells.dropna()
-    kind = {"i": "whole numbers", "u": "whole numbers", "f": "numbers", "M": "times", "m": "durations"}
     if not len(present):
         return "empty"
-    if cells.dtype.kind in kind and not discrete:
-        text = f"{kind[cells.dtype.kind]} from {present.min()} to {present.max()}"
+    if not discrete and (quantity := quantity_of(cells)):
+        what = "whole numbers" if cells.dtype.kind in "iu" else f"{quantity.removeprefix('zoned ')}s"
+        text = f"{what} from {present.min()} to {present.max()}"
     else:
         text = f"{present.nunique()} distinct: {listed(present.drop_duplicates().head(5).tolist(), 5)}"
         text += ", ..." * (present.nunique() > 5)
     return text + f"; {len(cells) - len(present)} missing" * (len(present) < len(cells))
 
 
-def _learner(args: Namespace) -> jd.Learner:
-    kind = args.learner or ("approximate" if args.target is None and args.effort is None else "ensemble")
+def _learner(args: Namespace, target: str | None) -> jd.Learner:
+    kind = args.learner or ("approximate" if target is None and args.effort is None else "ensemble")
     effort = 1.0 if args.effort is None else args.effort
     if effort != 1 and kind in TREE_KINDS:
         raise ValueError(f"--effort is a setting of the ensemble, not of --learner {kind}")
     return jd.Learner(kind, effort=effort)
+
+
+def _read(
+    args: Namespace, note: Note, target: str | None
+) -> tuple[pd.DataFrame, Memory, str | None, list[str], str | None]:
+    """The table, how it was read, and its spelling of the target, the discrete columns and the weights."""
+    weighted = args.weights is not None
+    table, memory = read_table(args.table, hints_of(args), note, args.discrete, args.ignore, int(weighted))
+    names = Names(list(table))
+    discrete = list(dict.fromkeys(table.columns[names.find(name)] for name in args.discrete))
+    target, weights = (
+        None if name is None else table.columns[names.find(name)] for name in (target, args.weights)
+    )
+    if weighted and weights in (target, *discrete):
+        raise ValueError(f"column {weights!r} is the --weights, so it cannot be --target or --discrete too")
+    print(f"Read {len(table):,} rows:", file=sys.stderr)
+    for name, cells in table.items():
+        role = "; the weights" * (name == weights)
+        print(f"  {name}: {_describe(cells, name in discrete)}{role}", file=sys.stderr)
+    return table, memory, target, discrete, weights
 
 
 def fit(args: Namespace, note: Note) -> None:
@@ -47,25 +71,48 @@ def fit(args: Namespace, note: Note) -> None:
     check_writable(output)
     if output.exists() and Path(args.table).exists() and output.samefile(args.table):
         raise ValueError(f"the model would overwrite the table {args.table}; give -o another path")
-    learner, weighted = _learner(args), args.weights is not None
-    table, memory = read_table(args.table, hints_of(args), note, args.discrete, args.ignore, int(weighted))
-    names = Names(list(table))
-
-    def named(name: str | None) -> str | None:
-        return None if name is None else table.columns[names.find(name)]
-
-    discrete = list(dict.fromkeys(map(named, args.discrete)))
-    target, weights = named(args.target), named(args.weights)
-    if weighted and weights in (target, *discrete):
-        raise ValueError(f"column {weights!r} is the --weights, so it cannot be --target or --discrete too")
-    print(f"Read {len(table):,} rows:", file=sys.stderr)
-    for name, cells in table.items():
-        role = "; the weights" * (name == weights)
-        print(f"  {name}: {_describe(cells, name in discrete)}{role}", file=sys.stderr)
+    learner = _learner(args, args.target)
+    table, memory, target, discrete, weights = _read(args, note, args.target)
     learn = jd.fit if target is None else partial(jd.fit_conditional, target=target)
     model = learn(table, learner=learner, discrete=discrete, weights=weights, seed=args.seed)
     jd.save(type(model)(replace(parts_of(model), reading=memory.to_json())), output)
     print(model)
+
+
+def imputations(args: Namespace, note: Note) -> None:
+    """The table as it was comes first, as mice's `as.mids` wants."""
+    learner = _learner(args, None)
+    table, _, _, discrete, weights = _read(args, note, None)
+    if taken := [name for name in (".imp", ".id") if name in table]:
+        raise ValueError(f"the table has a column {listed(taken)} already; leave it out with --ignore")
+    columns = list(dict.fromkeys(table.columns[Names(list(table)).find(name)] for name in args.columns))
+    filled = jd.imputations(
+        table,
+        args.m,
+        columns=columns or None,
+        learner=learner,
+        discrete=discrete,
+        weights=weights,
+        seed=args.seed,
+    )
+    ids, header = (
+        pd.Series(range(1, len(table) + 1), table.index),
+        [".imp", ".id", *(protect(str(name)) for name in table)],
+    )
+    for number, own in enumerate([table, *filled]):
+        write(
+            [pd.Series(number, ids.index), ids, *(protected(cells) for _, cells in own.items())],
+            [] if number else header,
+        )
+
+
+def save_picture(draw: Callable[[], object], path: Path) -> None:
+    from jdentree.plot.axes import pyplot
+
+    pyplot.switch_backend("agg")
+    draw()
+    with replacing(path) as file:
+        pyplot.savefig(file, format=path.suffix[1:] or "png", bbox_inches="tight")
 
 
 def _flags(memory: Memory) -> list[str]:
@@ -83,9 +130,5 @@ def show(args: Namespace, note: Note) -> None:
         print(f"Its table was read as with {shlex.join(flags)}")
     if args.plot:
         from jdentree.plot import graph
-        from jdentree.plot.axes import pyplot
 
-        pyplot.switch_backend("agg")
-        graph(model)
-        with replacing(Path(args.plot)) as file:
-            pyplot.savefig(file, format=Path(args.plot).suffix[1:] or "png", bbox_inches="tight")
+        save_picture(lambda: graph(model), Path(args.plot))

@@ -23,13 +23,20 @@ Question = Callable[[pd.DataFrame], Results]
 _QUANTILES = (0.05, 0.5, 0.95)
 
 
-def _memory(model: Model) -> Memory:
+def memory_of(model: Model) -> Memory:
     return Memory.from_json(parts_of(model).reading)
+
+
+def read_whole(
+    source: str, args: Namespace, memory: Memory, columns: Sequence[Column], note: Note
+) -> pd.DataFrame:
+    with open_stream(source, hints_of(args), memory, note, columns) as stream:
+        return pd.concat([part.rows for part in stream.parts([])], ignore_index=True)
 
 
 def _answer(args: Namespace, note: Note, model: Model, columns: Sequence[Column], ask: Question) -> None:
     """Writes, for each row, the cells to keep and then the results."""
-    with open_stream(args.table, hints_of(args), _memory(model), note, columns) as stream:
+    with open_stream(args.table, hints_of(args), memory_of(model), note, columns) as stream:
         kept = stream.find(args.keep)
         for number, part in enumerate(stream.parts(kept)):
             names, results = zip(*ask(part.rows), strict=True)
@@ -54,20 +61,28 @@ def _target_scores(model: jd.Conditional, rows: pd.DataFrame, by_column: bool) -
     return [("log_prob", pd.Series(scores)), *shares]
 
 
-def _row_scores(net: jd.Network, rows: pd.DataFrame, by_column: bool, anomaly: bool) -> Results:
+def _expected(net: jd.Network, encoded: np.ndarray, wanted: np.ndarray) -> pd.Series:
+    cells = np.full(len(encoded), None, object)
+    cells[wanted] = net.blame(encoded[wanted]).expected
+    return pd.Series(cells, dtype=object)
+
+
+def _row_scores(net: jd.Network, rows: pd.DataFrame, args: Namespace, limit: float | None) -> Results:
+    """With a `limit`, only rows that raise an alarm get an expected value."""
     encoded, names = net.schema.encode(rows), net.schema.names
     results, shares = [("log_prob", pd.Series(np.asarray(net.log_marginal(encoded))))], []
-    if by_column:  # a cell has no share of its own if it, or one of its parents, was integrated out
+    if args.by_column:  # a cell has no share of its own if it, or one of its parents, was integrated out
         gaps = np.column_stack([np.isnan(encoded[:, list(js)]).any(axis=1) for js in parts_of(net).graph])
         shares = _each("log_prob", names, np.where(gaps, np.nan, np.asarray(net.log_prob_by_column(encoded))))
-    if anomaly:
+    if args.anomaly:
+        scores = np.asarray(net.anomaly_score(encoded))
         cells = np.asarray(net.anomaly_score(encoded, by_column=True))
         worst = np.array(list(map(str, names)), object)[cells.argmax(axis=1)]
-        results += [
-            ("anomaly", pd.Series(np.asarray(net.anomaly_score(encoded)))),
-            ("blame", pd.Series(worst, dtype=object)),
-        ]
-        shares += _each("anomaly", names, cells) if by_column else []
+        results += [("anomaly", pd.Series(scores)), ("blame", pd.Series(worst, dtype=object))]
+        alarm = scores > (-np.inf if limit is None else limit)
+        results += [("alarm", pd.Series(alarm))] * (limit is not None)
+        results += [("expected", _expected(net, encoded, alarm))] if args.expected else []
+        shares += _each("anomaly", names, cells) if args.by_column else []
     return results + shares
 
 
@@ -80,14 +95,21 @@ def require_network(model: Model, what: str, cure: str) -> jd.Network:
 
 
 def score(args: Namespace, note: Note) -> None:
+    if args.false_alarms and not args.reference:
+        raise ValueError("--false-alarms needs a --reference of ordinary rows that the model has not seen")
+    args.anomaly |= bool(args.reference) or args.expected
     model = jd.load(args.model)
     if isinstance(model, jd.Conditional) and not args.anomaly:
         columns = [*_parents(model), parts_of(model).target]
         _answer(args, note, model, columns, lambda rows: _target_scores(model, rows, args.by_column))
     else:
         net = require_network(model, "--anomaly", "fit one without --target")
-        columns = list(parts_of(net).columns)
-        _answer(args, note, net, columns, lambda rows: _row_scores(net, rows, args.by_column, args.anomaly))
+        columns, limit = list(parts_of(net).columns), None
+        if args.reference:
+            ordinary = read_whole(args.reference, args, memory_of(net), columns, note)
+            limit = net.anomaly_threshold(ordinary, false_alarms=args.false_alarms or 0.01)
+            note(f"an anomaly score over {limit:.6g} raises an alarm")
+        _answer(args, note, net, columns, lambda rows: _row_scores(net, rows, args, limit))
 
 
 def _predictions(model: jd.Conditional, rows: pd.DataFrame, levels: Sequence[float]) -> Results:
@@ -122,7 +144,7 @@ def predict(args: Namespace, note: Note) -> None:
 def impute(args: Namespace, note: Note) -> None:
     net = require_network(jd.load(args.model), "impute", "use predict, or fit one without --target")
     modelled = parts_of(net).columns
-    with open_stream(args.table, hints_of(args), _memory(net), note, modelled, partial=True) as stream:
+    with open_stream(args.table, hints_of(args), memory_of(net), note, modelled, partial=True) as stream:
         file, width = stream.file, len(stream.file.names)
         stream.find(args.keep)
         present = {column.name for column in stream.columns.values()}

@@ -216,8 +216,8 @@ def _is_training_table(columns: Columns, copula: Copula | None, rows: np.ndarray
             counts = np.bincount(x.astype(int), minlength=len(column.levels) + 1)
             if np.abs(counts[:-1] - len(x) * np.diff(copula.edges[j])).max() > 0.1:
                 return False
-            telling |= np.ptp(counts[:-1]) > 1  # a balanced design has the same shares in every table
-    return bool(telling)
+            telling |= int(np.ptp(counts[:-1])) > 1  # a balanced design has the same shares in every table
+    return telling
 
 
 def drift(
