@@ -35,11 +35,17 @@ if TYPE_CHECKING:
 MANY_LEVELS = 8  # the uniform distribution is a poor prior for more labels than this
 
 
+def _prunes_as_usual(learner: Learner) -> bool:
+    """Whether pruning may guard against chance, which it does unless one of its rules is given."""
+    rules = "paper", "prune_margin", "em_rows", "cap_refit"
+    return all(getattr(learner, name) == getattr(type(learner), name) for name in rules)
+
+
 def grower(
     learner: Learner, likelihood: Likelihood, axes: Sequence[int], stump: Judge, leaf: Judge
 ) -> Grower:
-    holdouts = learner.stump_holdout, learner.prune_holdout
-    return Grower(likelihood, axes, stump, leaf, learner.min_rows, *holdouts, learner.prune_margin)
+    rules = learner.stump_holdout, learner.prune_holdout, learner.prune_margin, _prunes_as_usual(learner)
+    return Grower(likelihood, axes, stump, leaf, learner.min_rows, *rules)
 
 
 def _held_out(learner: Learner, fitted: Fitted, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -112,12 +118,13 @@ class TreeKind(Kind):
             learner.leaf_prior,
             Prior(learner.branch_prior, np.inf if learner.paper else MANY_LEVELS * learner.branch_prior),
         )  # fmt: skip
-        forest = self.forest(
-            learner, likelihood, replace(likelihood, family=self.stump_family(learner)), placed
+        ranking, uncapped = (
+            replace(likelihood, family=self.stump_family(learner)),
+            replace(likelihood, em_rows=None),
         )
-        return Fitted.of(
-            likelihood if learner.cap_refit else replace(likelihood, em_rows=None), forest, placed
-        )
+        # A leaf that has read few of its rows is so noisy that any split might beat it.
+        forest = self.forest(learner, uncapped if _prunes_as_usual(learner) else likelihood, ranking, placed)
+        return Fitted.of(likelihood if learner.cap_refit else uncapped, forest, placed)
 
     def _arrays(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
         for tree in self.unpack(learner, fitted, placed):

@@ -16,6 +16,7 @@ Judge = Callable[[BoxedRows, BoxedRows], Annotated[np.ndarray, "boxes"]]
 """Fits whatever ends a branch in each box, and returns the log-likelihood of the box's held-out rows."""
 
 _BRANCHES_PER_ROW = 4  # a discrete split with more children than this per row is not tried
+_CHANCE_NATS, _CHANCE_PER_ROW = 3.0, 0.001  # what the best pruning of a tree on noise seldom gains
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Grower:
     stump_holdout: float
     prune_holdout: float
     prune_margin: float
+    beats_chance: bool  # whether a whole tree must also gain more than one on noise would
 
     def grow(self, rows: BoxedRows) -> Forest:
         """Splits until rows run short, with or without gain, and keeps what the pruning holdout favours."""
@@ -40,7 +42,10 @@ class Grower:
             train = train.where(mass > 0)
             split = Split(train.boxes, self._best_axes(train, len(splits)))
             as_leaf.append(self.judge_leaf(train, held))
-            margin = self.prune_margin / effective_scale(mass, squares)
+            margin = self.prune_margin / (unit := effective_scale(mass, squares))
+            if self.beats_chance and not splits:
+                whole = (train.boxes.centre == rows.space.roots.centre[train.boxes.tree]).all(axis=1)
+                margin += whole * (_CHANCE_NATS / unit + _CHANCE_PER_ROW * mass)
             train, held = train.route(split), held.route(split)
             of_branch.append(self.likelihood.of_branches(split, train, held) - margin)
             splits.append(split)
