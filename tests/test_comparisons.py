@@ -4,9 +4,10 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jdentree as jd
-from experiments import anomalies, data, gaps, likelihood, synthetic
+from experiments import alarms, anomalies, costs, coverage, data, drift, gaps, likelihood, synthetic
 from experiments.peers.cart import sequential_cart
 from tests.helpers import mixed_table
 
@@ -65,3 +66,24 @@ def test_anomalies_are_planted_or_labelled(figures):
     far = TABLE.index % 10 == 0
     table = TABLE.assign(x=TABLE.x + 10 * far, y=TABLE.y + 10 * far, far=far)
     assert figures(anomalies, "isolation_forest", table=table, flags=["--label", "far"]).AUC.item() > 0.95
+
+
+@pytest.mark.slow
+def test_the_analyses_are_measured(tmp_path):
+    mixed_table(3000).to_csv(path := tmp_path / "t.csv", index=False)
+    assert 0.002 < alarms.main([str(path)]).flagged.item() < 0.02
+    found = drift.main([str(path), "--runs", "10"]).droplevel("table")
+    assert found.found["selected", "drift"] == 1
+    assert found.others["selected", "drift"] < found.others["selected", "marginal"]
+    assert (costs.main([str(path), "--rows", "300"]) > 0).all(axis=None)
+    bias = coverage.main(["--repeats", "6", "--systems", "imputations", "complete rows"]).bias
+    assert bias["number", "mean", "complete rows"] < -2 < bias["number", "mean", "imputations"]
+
+
+def test_rubins_rules():
+    rng = np.random.default_rng(0)
+    tables = [coverage.simulate(20_000, False, rng)[0] for _ in range(5)]
+    means = np.array([table.y.mean() for table in tables])
+    within, between = np.mean([table.y.sem() ** 2 for table in tables]), 1.2 * means.var(ddof=1)
+    half = stats.t.ppf(0.975, 4 * (1 + within / between) ** 2) * np.sqrt(within + between)
+    assert coverage.pooled(tables)[1][0] == pytest.approx(half, rel=0.01)

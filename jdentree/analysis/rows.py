@@ -30,9 +30,13 @@ def detection(columns: Sequence[Pooled], real: np.ndarray, other: np.ndarray) ->
     rows, labelled = np.concatenate([real, other]), [not column.quantity for column in columns]
     x = np.column_stack([column.codes[rows] for column in columns])
     x[:, labelled] = np.minimum(x[:, labelled], _DETECTED_LABELS)
-    leaf = int(np.clip(len(rows) // 10, 2, 20))
+    leaf = int(np.clip(len(rows) // 10, 2, 10))
     judge = HistGradientBoostingClassifier(
-        categorical_features=labelled, min_samples_leaf=leaf, random_state=0
+        categorical_features=labelled,
+        learning_rate=0.07,
+        max_features=0.5,
+        min_samples_leaf=leaf,
+        random_state=0,
     )
     y = np.repeat([0, 1], [len(real), len(other)])
     return float(cross_val_score(judge, x, y, cv=_FOLDS, scoring="roc_auc", error_score="raise").mean())
