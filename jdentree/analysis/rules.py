@@ -120,7 +120,7 @@ def _dependencies(columns: Sequence[Pooled], split: Split) -> Iterator[Rule]:
     probe, found = real[varied, :_PROBE], set()
     for i in varied:
         seen, first = np.unique(real[i], return_index=True)
-        if len(seen) * _ROWS_A_VALUE > len(real[i]) or len(real[i]) < _LEAST_ROWS:
+        if np.count_nonzero(real[i]) < max(np.count_nonzero(seen) * _ROWS_A_VALUE, _LEAST_ROWS):
             continue
         example = np.full(columns[i].codes.max() + 1, -1)
         example[seen] = first
