@@ -204,12 +204,8 @@ class Network(Model, name="jdentree.Network"):
             columns; its `size` in standard deviations; the `change` in words; and the `shift` of its values,
             or of the share of the label or the blanks that `change` names.
         """
-        return drift(
-            self._columns,
-            self._family,
-            self._parts.copula,
-            *(self._eager_rows("drift", own) for own in (reference, rows)),
-        )
+        tables = (self._eager_rows("drift", own) for own in (reference, rows))
+        return drift(self._columns, self._family, self._parts.copula, *tables)
 
     @package_modes()
     def log_marginal(
@@ -344,9 +340,7 @@ class Network(Model, name="jdentree.Network"):
                 raise ValueError(
                     f"this model's file does not say where {listed(lost)} is blank; fit it again"
                 )
-            given = given.never_blank(
-                {j: s.child for j, s in zip(blanks.columns, blanks.scopes, strict=True)}
-            )
+            given = given.never_blank(dict(zip(blanks.columns, blanks.scopes, strict=True)))
         count, width = math.prod(shape), len(sweep.columns)
         if given.known:
             drawn = sample_given(sweep, given, key, count, draws)

@@ -60,8 +60,8 @@ def _orders(columns: Sequence[Pooled], real: Values, other: Values) -> Iterator[
                 yield Rule(f"{column.name} <= {columns[j].name}", np.count_nonzero(other[i] > other[j]))
 
 
-def _whole_relations(x: Values) -> Iterator[tuple[int, np.ndarray]]:
-    """Columns that are nearly sums of whole multiples of others, with the multiples that cancel each.
+def _whole_relations(x: Values) -> Iterator[np.ndarray]:
+    """Whole multiples of the columns whose sum is nearly constant.
 
     Every column is regressed on the independent ones before it, so each relation is found once.
     """
@@ -83,23 +83,18 @@ def _whole_relations(x: Values) -> Iterator[tuple[int, np.ndarray]]:
         terms = multiples[order[:width]]
         if (terms @ used).std() < _EXACT * np.abs(terms * deviation)[terms != 0].min():
             free = [i for i in free if i != j]
-            yield int(order[j]), multiples
+            yield multiples
 
 
 def _equations(columns: Sequence[Pooled], real: Values, other: Values, products: bool) -> Iterator[Rule]:
     """Products are sums of logs."""
     if products:
         real, other = (np.log(np.where(own > 0, own, np.nan)) for own in (real, other))
-    for _, multiples in _whole_relations(real):
+    for multiples in _whole_relations(real):
         used = np.flatnonzero(multiples).tolist()
-        if (
-            products
-            and len(used) == 2
-            and multiples.sum() == 0
-            and np.nanmax(np.abs(multiples[used] @ real[used])) == 0
-        ):
-            continue  # equal columns are a sum too
         left, new = (multiples[used] @ own[used] for own in (real, other))
+        if products and len(used) == 2 and not multiples.sum() and not np.nan_to_num(left).any():
+            continue  # equal columns are a sum too
         low, middle, high = np.nanquantile(left, [0, 0.5, 1])
         slack = (high - low) / 2 + 1e-9 * np.nanmax(np.abs(real[used]))
         sides = []
@@ -120,7 +115,7 @@ def _dependencies(columns: Sequence[Pooled], split: Split) -> Iterator[Rule]:
     probe, found = real[varied, :_PROBE], set()
     for i in varied:
         seen, first = np.unique(real[i], return_index=True)
-        if np.count_nonzero(real[i]) < max(np.count_nonzero(seen) * _ROWS_A_VALUE, _LEAST_ROWS):
+        if np.count_nonzero(real[i]) < max(int(np.count_nonzero(seen)) * _ROWS_A_VALUE, _LEAST_ROWS):
             continue
         example = np.full(columns[i].codes.max() + 1, -1)
         example[seen] = first

@@ -9,7 +9,7 @@ import numpy as np
 from pandas.api.types import is_list_like
 
 from jdentree.inference.sweep import Sweep
-from jdentree.runtime.graphs import Graph
+from jdentree.runtime.graphs import Graph, Scope
 from jdentree.runtime.messages import listed
 from jdentree.tables import frames, numbers
 from jdentree.tables.column import Column, Continuous, Discrete
@@ -185,10 +185,10 @@ class Conditions(NamedTuple):
                 raise ValueError(f"`do` must set {columns[j].name!r} to one value, not a range or a set")
         return Conditions(found, frozenset(done))
 
-    def never_blank(self, indicators: Mapping[int, int]) -> "Conditions":
+    def never_blank(self, indicators: Mapping[int, Scope]) -> "Conditions":
         """Adds that these cells are present. `indicators` has the one of each column that may be blank."""
-        present = {i: np.zeros((), np.float32) for j, i in indicators.items() if j in self.known}
-        cut = self.cut | {i for j, i in indicators.items() if j in self.cut}
+        present = {own.child: np.zeros((), np.float32) for j, own in indicators.items() if j in self.known}
+        cut = self.cut | {own.child for j, own in indicators.items() if j in self.cut}
         return Conditions({**self.known, **present}, cut)
 
     def applied_to(self, sweep: Sweep) -> Sweep:

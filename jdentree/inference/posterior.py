@@ -40,9 +40,9 @@ def _complete(
     sweep = replace(given.applied_to(sweep), cells=(draws + count) * width // KERNELS)
     particles, missing = Particles(sweep, xp.asarray(known)), np.isnan(known)
     slots = max(int(mattering(sweep, missing).sum()), 1)
-    groups = jax.tree.map(xp.asarray, Groups.of(sweep, missing, slots, draws // repeats, False))
     outline = Outline.of(sweep, xp)
     effort = Effort.of(min(draws // repeats, _CELLS_AT_ONCE // slots), min(draws, _ROUND_DRAWS), _ROUNDS)
+    groups = jax.tree.map(xp.asarray, Groups.of(sweep, missing, slots, effort.draws, False))
     turns = max(-(-draws // effort.draws), repeats)
     noise = xp.asarray(uniforms(key, (2 * count + effort.shifts - 1 + turns, 1, width)))
     u, shifts = noise[: 2 * count].reshape(2, 1, width, count), noise[2 * count :]

@@ -163,3 +163,23 @@ def test_imputed_cells_keep_within_bounds():
     for name in table:
         filled = net.impute(pd.concat([table] * 5).drop(columns=name), KEY)[name]
         assert (filled.min(), filled.max()) == (table[name].min(), table[name].max())
+
+
+@pytest.mark.slow
+def test_doing_under_jit(clinic):
+    def draw(net, key):
+        return net.sample(key, 4000, do={"treated": True})
+
+    np.testing.assert_allclose(
+        jax.jit(draw)(clinic, KEY).mean(axis=0), draw(clinic, KEY).mean(axis=0), rtol=0.02
+    )
+    with pytest.raises(TypeError, match="cannot be traced"):
+        jax.jit(lambda net: net.probability({"ill": True}))(clinic)
+
+
+def test_more_combinations_of_labels_than_are_weighed_at_once():
+    """Ten labels have 59,049, and the last of them must not be cut off."""
+    codes = np.random.default_rng(0).integers(3, size=(11, 300)).astype(str)
+    net = jd.fit(dict(enumerate(codes)), graph={j + 1: [j] for j in range(10)})
+    samples = drawn(net, 2000, evidence={10: "0"})
+    assert ((samples.iloc[:, :10] == "2").mean() > 0.2).all()
