@@ -138,7 +138,7 @@ class TreeKind(Kind):
         """Each tree learns from all the rows in which its child is present."""
 
         def work(space: Space, batch: list[Scope]) -> Iterable[Arrays]:
-            placed = BoxedRows.in_roots(space, [trainer.rows(scope.child) for scope in batch])
+            placed = BoxedRows.in_roots(space, list(map(trainer.rows_for, batch)))
             return self._arrays(learner, self._grow(learner, space, placed), placed)
 
         return trainer.in_batches(scopes, len(trainer.encoded), work)

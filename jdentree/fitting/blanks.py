@@ -1,14 +1,18 @@
 """Fits the indicators of a network's blanks."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from jdentree.factors.factor import fit_factors
 from jdentree.factors.learner import Learner
+from jdentree.fitting.job import Job
 from jdentree.fitting.search.blanks import BlankPattern
 from jdentree.fitting.search.climb import Arcs, Cap, Climb, Tiers
+from jdentree.fitting.search.counts import Counts
 from jdentree.fitting.search.settings import Search
+from jdentree.fitting.search.tier import Tier
 from jdentree.inference.blanks import Blanks
 from jdentree.runtime.graphs import Graph, Scope, ancestors
 from jdentree.runtime.messages import listed, warn
@@ -17,7 +21,7 @@ from jdentree.trees.trainer import Trainer
 
 # Small priors, so that a rule such as "blank if and only if" stays one.
 _LEARNER = Learner("cart", branch_prior=0.1, uniform_share=1e-6)
-_SEARCH = Search(rank=Learner("cart"), compare=Learner("cart"), max_rounds=2)
+_ROUNDS = 2
 
 
 def _candidates(pattern: BlankPattern, graph: Graph, order: Sequence[int], allowed: Arcs) -> Arcs:
@@ -49,20 +53,34 @@ def _warn_of_order(pattern: BlankPattern, graph: Graph, columns: Columns) -> Non
             )
 
 
-def fit_blanks(
-    trainer: Trainer, pattern: BlankPattern, graph: Graph, order: Sequence[int], allowed: Arcs, cap: int
+def _marked(trainer: Trainer, blanks: Blanks) -> Trainer:
+    return trainer.with_columns(blanks.extend(trainer.columns), np.asarray(blanks.mark(trainer.encoded)))
+
+
+def plan_blanks(
+    trainer: Trainer, pattern: BlankPattern, graph: Graph, order: Sequence[int], allowed: Arcs, job: Job
 ) -> Blanks:
-    """`order` sorts the graph. An indicator has at most `cap` parents, which its column is `allowed`."""
+    """`order` sorts the graph. An indicator has only parents that its column is `allowed`."""
     if not len(pattern.gappy):
         return Blanks()
     _warn_of_order(pattern, graph, trainer.columns)
-    bare = Blanks(tuple(pattern.gappy.tolist()))
-    whole = trainer.with_columns(bare.extend(trainer.columns), np.asarray(bare.mark(trainer.encoded)))
-    candidates = _candidates(pattern, graph, order, allowed)
-    children = np.flatnonzero(candidates.any(axis=0)).tolist()
-    tiers, none = Tiers.of(whole, _SEARCH, pattern.informs), ((),) * len(candidates)
-    found, _ = Climb(whole, _SEARCH, tiers, children, Cap(cap, cap), candidates, none).run(_SEARCH.max_rounds)
+    bare, search = Blanks(tuple(pattern.gappy.tolist())), Search()
+    whole, candidates = _marked(trainer, bare), _candidates(pattern, graph, order, allowed)
+    children, none = np.flatnonzero(candidates.any(axis=0)).tolist(), ((),) * len(candidates)
+    tier: Tier | Counts = Counts(whole, search.compare_rows, pattern.informs)
+    if job.learner.paper:  # a grid would not resolve a skewed column in its linear box
+        tier = Tier(whole, Learner("cart"), search.compare_rows, pattern.informs)
+    found, _ = Climb(whole, search, Tiers(tier, tier), children, Cap(job.cap, job.cap), candidates, none).run(
+        _ROUNDS
+    )
     scopes = [Scope(child, found[child]) for child in range(len(graph), len(found))]
     arcs = [(j, child) for child, parents in (*enumerate(graph), *scopes) for j in parents]
-    factors = tuple(fit_factors(whole, _LEARNER, scopes, scopes))
-    return Blanks(bare.columns, tuple(scopes), tuple(arc for arc in arcs if pattern.informs(*arc)), factors)
+    return Blanks(bare.columns, tuple(scopes), tuple(arc for arc in arcs if pattern.informs(*arc)))
+
+
+def fit_blanks(trainer: Trainer, blanks: Blanks) -> Blanks:
+    if not blanks.columns:
+        return blanks
+    return replace(
+        blanks, factors=tuple(fit_factors(_marked(trainer, blanks), _LEARNER, blanks.scopes, blanks.scopes))
+    )

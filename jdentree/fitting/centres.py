@@ -44,7 +44,8 @@ def _clusters(x: Annotated[np.ndarray, "rows features"], count: int, rng: np.ran
 def centres_of(trainer: Trainer) -> Annotated[np.ndarray, "centres columns"] | None:
     """Centred means, and commonest labels. They repeat up to a fixed number, so that models share kernels."""
     columns, rng = trainer.columns, np.random.default_rng([trainer.seed, 4])
-    chosen = rng.permutation(len(trainer.encoded))[: min(_ROWS, max(_CELLS // len(columns), 1000))]
+    chosen = rng.permutation(np.arange(len(trainer.encoded))[trainer.row_weights.thinned()])
+    chosen = chosen[: min(_ROWS, max(_CELLS // len(columns), 1000))]
     if len(chosen) < _ROWS_EACH:
         return None
     cells = [

@@ -12,11 +12,9 @@ from tqdm import tqdm
 
 from jdentree.conditional import Conditional
 from jdentree.factors.learner import Learner, as_learner
-from jdentree.fitting.incomplete import fit_incomplete
-from jdentree.fitting.job import job_for
 from jdentree.fitting.scales.learn import with_scales, with_typical
 from jdentree.fitting.search.settings import Search
-from jdentree.fitting.structure import fit_last_column
+from jdentree.fitting.stages import fit_last_column, fit_network
 from jdentree.fitting.weights import WeightsLike, read_weights, weight_column
 from jdentree.network import Network
 from jdentree.runtime.arguments import as_names, as_numbers, check_count
@@ -26,7 +24,7 @@ from jdentree.tables import frames
 from jdentree.tables.columns import Columns
 from jdentree.tables.continuous import Bounds
 from jdentree.tables.frames import Rows, Table
-from jdentree.tables.infer import infer_columns
+from jdentree.tables.infer import check_size, infer_columns
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.trainer import Trainer
 
@@ -35,10 +33,13 @@ _QUIET_SECONDS = 3  # a shorter fit shows no progress bar
 _LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr goes to a file
 
 
-def _as_table(table: Rows) -> tuple[Table, bool]:
+def _as_table(table: Rows, names: Sequence[Hashable] | None = None) -> tuple[Table, bool]:
     """Also says whether it was an array, whose columns are named 0, 1, 2, ..."""
     if frames.is_table(table):
         return table, False
+    if getattr(table, "ndim", 0) == 2:  # before it is copied
+        rows, width = np.shape(table)  # type: ignore[arg-type]
+        check_size(width if names is None else len(names), rows)
     array = np.asarray(
         as_numbers(table, "expected a data frame, a dict of columns or a 2-D array of numbers")
     )
@@ -64,10 +65,10 @@ def _read_graph(graph: dict[Hashable, list[Hashable]], columns: Columns) -> Grap
     return tuple(parents)
 
 
-def _as_search(search: Search | None, default: Search) -> Search:
+def _as_search(search: Search | None) -> Search:
     if not isinstance(search, Search | None):
         raise TypeError(f"`search` must be a Search, not {search!r}")
-    return search or default
+    return search or Search()
 
 
 def _weighted_cells(
@@ -105,7 +106,7 @@ def _trainer(
     devices = devices_of(mesh)
     if not isinstance(bounds, Mapping | None):
         raise TypeError(f"`bounds` must be a dict from columns to (low, high) pairs, not {bounds!r}")
-    table, positional = _as_table(table)
+    table, positional = _as_table(table, names)
     discrete, bounds = as_names(discrete, "`discrete`"), bounds or {}
     frames.read(table, [*discrete, *bounds])
     cells, row_weights = _weighted_cells(table, names, {*needed, *discrete, *bounds}, weights)
@@ -159,11 +160,11 @@ def fit(
     learner = as_learner(learner)
     if graph is not None and search is not None:
         raise ValueError("give `graph` or `search`, not both; Search(required=...) extends a partial graph")
-    search = _as_search(search, job_for(learner).usual_search)
+    search = _as_search(search)
     named = {} if graph is None else _named_graph(graph)
     needed = {*named, *chain(*named.values(), *search.required)}
     with _trainer(table, weights, None, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
-        return fit_incomplete(
+        return fit_network(
             trainer, learner, search, None if graph is None else _read_graph(named, trainer.columns)
         )
 
@@ -202,7 +203,7 @@ def fit_conditional(
     Returns:
         The conditional.
     """
-    learner, search = as_learner(learner), _as_search(search, Search())
+    learner, search = as_learner(learner), _as_search(search)
     if not isinstance(target, Hashable):
         raise TypeError(f"`target` must be one column's name, not {target!r}")
     offered = inputs is None

@@ -1,70 +1,95 @@
-"""Fits a network to a table with many scattered gaps, by stochastic EM: fill them with draws, and fit again.
+"""Fills a table's scattered gaps with draws before it is fitted, since a trend needs whole rows.
 
-A tree learns little from a row that lacks a parent. Blanks that say something about their row stay blank.
+Blanks that say something about their row stay blank.
 """
 
-import warnings
 from dataclasses import replace
 
 import jax
 import numpy as np
 
-from jdentree.factors.learner import Learner
-from jdentree.factors.registry import KINDS
 from jdentree.fitting.search.blanks import BlankPattern
-from jdentree.fitting.search.settings import Search
-from jdentree.fitting.structure import fit_network
+from jdentree.fitting.trends.design import FEW_LEVELS, views_of
+from jdentree.fitting.trends.stepwise import covariance
+from jdentree.maps.views import SOFT
 from jdentree.network import Network, filled_in
-from jdentree.runtime.graphs import Graph
 from jdentree.tables.column import Continuous
 from jdentree.tables.recorded import as_recorded
+from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.trainer import Trainer
 
-_LEAST_ROWS = 0.1  # the share of the rows that must have a gap, for it to be worth three fits
+_LEAST_ROWS = 0.1  # the share of the rows that must have a gap
 _MOST_MISSING = 0.5  # of a column; more draws would pass for evidence
-_MOST_CELLS = 500_000  # in the rows with a gap; a larger table has evidence enough, and is slow to fill
-_REFITS = 2
-_DRAWS = 512
+_MOST_WORK = 2**30  # rows times columns squared
+_SWEEPS = 30
+_FARTHEST = 1e30
+_DRAWS = 64
 
 
-def _scattered(trainer: Trainer) -> list[int]:
+def scattered(trainer: Trainer) -> list[int]:
     """The columns whose gaps are to be filled."""
     missing = ~trainer.cube.present
-    if missing.any(axis=0).mean() < _LEAST_ROWS:
+    if (
+        len(missing) < 2
+        or missing.size * len(missing) > _MOST_WORK
+        or missing.any(axis=0).mean() < _LEAST_ROWS
+    ):
         return []
     pattern = BlankPattern(trainer.columns, trainer.cube)
     chosen = pattern.gappy[~pattern.says.any(axis=1) & (missing[pattern.gappy].mean(axis=1) <= _MOST_MISSING)]
-    rows = missing[chosen].any(axis=0)
-    return chosen.tolist() if rows.mean() >= _LEAST_ROWS and rows.sum() * len(missing) <= _MOST_CELLS else []
+    return chosen.tolist() if missing[chosen].any(axis=0).mean() >= _LEAST_ROWS else []
 
 
-def _filled(net: Network, trainer: Trainer, chosen: list[int], number: int) -> np.ndarray:
+def without_routes(trainer: Trainer, chosen: list[int]) -> Trainer:
+    """Trees need no branch for the blanks of these columns."""
+    columns = enumerate(trainer.columns)
+    return trainer.with_columns([replace(c, missing_route=False) if j in chosen else c for j, c in columns])
+
+
+def _chained(z: np.ndarray, gaps: dict[int, np.ndarray], weights: RowWeights) -> None:
+    """Draws the gaps of some features [features, rows] again and again, each from its line on the others."""
+    # The ridge keeps the lines from explaining a column by chance, where rows are few.
+    rng, ridge = np.random.default_rng(0), (1e-7 + (len(z) / weights.size) ** 2) * np.eye(len(z))
+    for _ in range(_SWEEPS):
+        mean, precision = weights.mean(z), np.linalg.inv(covariance(z, weights.uneven) + ridge)
+        for i, rows in gaps.items():
+            error = ((precision[i] @ z)[rows] - precision[i] @ mean) / precision[i, i]
+            z[i, rows] += rng.standard_normal(len(rows)) / np.sqrt(precision[i, i]) - error
+
+
+def by_lines(trainer: Trainer, chosen: list[int]) -> Trainer:
+    """With numbers drawn by chained regressions, each moved to the nearest value that its column has.
+
+    Lines miss other shapes, so these cells are marked as guessed, as are the labels that stay blank.
+    """
+    encoded, features, places = trainer.encoded.copy(), list[np.ndarray](), dict[int, int]()
+    for j, (column, cells) in enumerate(zip(trainer.columns, encoded.T, strict=True)):
+        if isinstance(column, Continuous):
+            places[j] = len(features)
+            features.append(views_of(column, column.centred(cells).clip(-_FARTHEST, _FARTHEST))[SOFT])
+        elif len(column.levels) <= FEW_LEVELS:
+            features += [np.where(np.isnan(cells), np.nan, cells == k) for k in range(1, len(column.levels))]
+    if numbers := [j for j in chosen if j in places]:
+        z = np.array(features)
+        missing, z = np.isnan(z), z - np.nanmean(z, axis=1, keepdims=True)
+        z = np.nan_to_num(z / (np.nanstd(z, axis=1, keepdims=True) + 1e-30))
+        _chained(z, {places[j]: np.flatnonzero(missing[places[j]]) for j in numbers}, trainer.row_weights)
+        for j in numbers:
+            gaps, x = missing[places[j]], z[places[j]]
+            order = np.flatnonzero(~gaps)[np.argsort(x[~gaps])]
+            encoded[gaps, j] = encoded[order[np.searchsorted((x[order[1:]] + x[order[:-1]]) / 2, x[gaps])], j]
+    guessed = np.isnan(trainer.encoded) & np.isin(range(encoded.shape[1]), chosen)
+    return replace(trainer, encoded=encoded, guessed=guessed)
+
+
+def by_network(net: Network, trainer: Trainer, chosen: list[int]) -> Trainer:
     columns, encoded = trainer.columns, trainer.encoded.copy()
     rows = np.flatnonzero(np.isnan(encoded[:, chosen]).any(axis=1))
-    key = jax.random.fold_in(jax.random.key(trainer.seed % 2**31), number)
+    key = jax.random.key(trainer.seed % 2**31)
     drawn = filled_in(net, np.asarray(columns.centre(encoded[rows])), key, _DRAWS)
     for j in chosen:
-        column = columns[j]
-        own = (
-            column.encoded(as_recorded(column, drawn[:, j]))
-            if isinstance(column, Continuous)
-            else drawn[:, j]
-        )
-        encoded[rows, j] = np.where(np.isnan(encoded[rows, j]), own, encoded[rows, j])
-    return encoded
-
-
-def fit_incomplete(trainer: Trainer, learner: Learner, search: Search, graph: Graph | None) -> Network:
-    """The gaps are filled by single trees, which are many times faster than an ensemble."""
-    if learner.paper or len(trainer.columns) < 2 or not (chosen := _scattered(trainer)):
-        return fit_network(trainer, learner, search, graph, trainer)
-    whole = (
-        replace(own, missing_route=False) if j in chosen else own for j, own in enumerate(trainer.columns)
-    )
-    recorded = trainer.with_columns(list(whole))
-    first = replace(learner, kind=KINDS[learner.kind].tree.name, effort=1.0)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        for number in range(_REFITS):
-            net = fit_network(trainer, first, search, graph, recorded if number else trainer)
-            trainer = recorded.with_columns(recorded.columns, _filled(net, recorded, chosen, number))
-    return fit_network(trainer, learner, search, graph, recorded)
+        column, cells = columns[j], drawn[:, j]
+        if isinstance(column, Continuous):
+            cells = column.encoded(as_recorded(column, cells))
+        encoded[rows, j] = np.where(np.isnan(encoded[rows, j]), cells, encoded[rows, j])
+    return replace(trainer, encoded=encoded)

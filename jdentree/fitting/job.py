@@ -1,23 +1,23 @@
 """What one call of `fit` or `fit_conditional` has settled before any graph is sought."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from jdentree.factors.ensemble.kind import Ensemble
-from jdentree.factors.factor import Factor, fit_factors
 from jdentree.factors.learner import Learner, as_learner
 from jdentree.factors.registry import KINDS
+from jdentree.fitting.plan import Planned
 from jdentree.fitting.search.climb import Arcs, Cap, Climb, Tiers, required_graph
+from jdentree.fitting.search.counts import Counts
 from jdentree.fitting.search.screen import Screen, narrow, widen
-from jdentree.fitting.search.settings import TREE_PARENTS, Search
-from jdentree.fitting.search.tier import Informs
+from jdentree.fitting.search.settings import TREE_PARENTS, Search, is_by_trees
+from jdentree.fitting.search.tier import Informs, Tier
 from jdentree.fitting.trends.design import Design
 from jdentree.fitting.trends.stepwise import Prices
 from jdentree.runtime.graphs import Scope
-from jdentree.tables.columns import MAX_CELLS
 from jdentree.trees.trainer import Trainer
 
 _LABEL_PARENTS = 8
@@ -27,23 +27,23 @@ _TREND_PARENTS = 12
 class Job:
     """For a kind with one tree a column, whose parents are those that the search finds."""
 
-    usual_search = Search()  # for a network
-
     def __init__(
         self, trainer: Trainer, learner: Learner, search: Search, allowed: Arcs, tells: Informs
     ) -> None:
         """`allowed` has the arcs that may be added, and `tells` those along which a blank is read."""
+        rank, compare = as_learner(search.rank), as_learner(search.compare)
         if learner.paper:
-            rank, compare = (
-                replace(as_learner(own), paper=True, trend=None) for own in (search.rank, search.compare)
-            )
-            search = replace(search, rank=rank, compare=compare)
+            rank, compare = (replace(own, paper=True, trend=None) for own in (rank, compare))
         self.trainer, self.learner, self.search, self.allowed = trainer, learner, search, allowed
-        self.tells = tells
+        self.tells, self.by_trees = tells, is_by_trees(search, learner)
+        self.counts = Counts(trainer, search.compare_rows, tells)
+        self.trees = Tier(trainer, compare, search.compare_rows, tells)
+        self.tiers = Tiers(self.counts, self.counts)
+        if self.by_trees:
+            self.tiers = Tiers(Tier(trainer, rank, search.rank_rows, tells), self.trees)
         self.columns, self.kind = trainer.columns, KINDS[learner.kind]
-        self.required, self.tiers = required_graph(search, self.columns), Tiers.of(trainer, search, tells)
-        # A trend adds two columns for each of the table's.
-        self.on_trends = self.kind.takes_trend(learner) and 4 * trainer.encoded.size <= MAX_CELLS
+        self.required = required_graph(search, self.columns)
+        self.on_trends = self.kind.takes_trend(learner)
         most = search.max_parents
         self.cap = TREE_PARENTS if most is None else self._tree_parents(most)
         self.label_cap = _LABEL_PARENTS if most is None and not learner.paper else self.cap
@@ -61,9 +61,9 @@ class Job:
         """Whether a column may read more than the parents that it has been given."""
         return searched
 
-    def factors(self, scopes: list[Scope], free: Arcs | None) -> Iterable[tuple[Scope, Factor]]:
+    def planned(self, scopes: list[Scope], free: Arcs | None) -> list[Planned]:
         """For the columns that have no trend. `free` has the arcs that may still be added."""
-        return zip(scopes, fit_factors(self.trainer, self.learner, scopes, scopes), strict=True)
+        return [Planned(scope, scope.parents) for scope in scopes]
 
     @cached_property
     def design(self) -> Design:
@@ -77,7 +77,6 @@ class Job:
 class EnsembleJob(Job):
     """Experts find their own trends and read many parents, so they need little more than an order."""
 
-    usual_search = Search(max_rounds=1, compare_rows=3000)
     loose_trends = False
 
     def _tree_parents(self, most: int) -> int:
@@ -86,7 +85,7 @@ class EnsembleJob(Job):
     def adds_parents(self, searched: bool) -> bool:
         return True
 
-    def factors(self, scopes: list[Scope], free: Arcs | None) -> Iterable[tuple[Scope, Factor]]:
+    def planned(self, scopes: list[Scope], free: Arcs | None) -> list[Planned]:
         screen, most = Screen(self.trainer.cube), self.search.max_parents
         cores = [narrow(screen, scope) for scope in scopes]
         if free is not None:
@@ -94,7 +93,7 @@ class EnsembleJob(Job):
                 widen(self.trainer, screen, s, np.flatnonzero(free[:, s.child]).tolist(), most)
                 for s in scopes
             ]
-        return zip(scopes, fit_factors(self.trainer, self.learner, scopes, cores), strict=True)
+        return [Planned(scope, core.parents) for scope, core in zip(scopes, cores, strict=True)]
 
 
 def job_for(learner: Learner) -> type[Job]:

@@ -1,36 +1,34 @@
-"""Gives each column a tree on a trend or a plain tree, whichever held-out rows favour."""
+"""Gives each column a tree on a trend or a plain tree, whichever is the better."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
-from jdentree.factors.factor import Factor
-from jdentree.factors.learner import Learner
-from jdentree.factors.on_trend import unit_column, with_trend
-from jdentree.factors.registry import KINDS, format_of
+from jdentree.fitting.growing import label_trees, with_remainders
 from jdentree.fitting.job import Job
+from jdentree.fitting.plan import Planned
 from jdentree.fitting.search.climb import Arcs, Cap, Climb, Tiers
 from jdentree.fitting.search.tier import LEAST_ROWS
 from jdentree.fitting.trends.design import Design
 from jdentree.fitting.trends.exact import exact_trend
-from jdentree.fitting.trends.labels import label_factors, labels_trend
-from jdentree.fitting.trends.numbers import numbers_trend, remainder
+from jdentree.fitting.trends.labels import labels_trend
+from jdentree.fitting.trends.numbers import numbers_trend
 from jdentree.fitting.trends.trend import Trend
 from jdentree.maps.trends import TREND
-from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Graph, Scope
 from jdentree.runtime.workers import in_threads
 from jdentree.tables.column import Continuous
-from jdentree.trees.axes import parent_axes
-from jdentree.trees.boxes import LEAF
-from jdentree.trees.cube import shuffle
 
 _ROUNDS = 3
 _WORST = 20.0  # nats that one row may count against a trend
 _FAR = 0.03  # nats per row
+# A grid is coarser than a plain tree, and so misses about this share of its gain, and more of a large one.
+_MISSED = 0.08
+_LEAST_LEAD = 0.005
+_DOUBT = 0.1  # times that gain squared: real trees decide a closer race
+_LEAST_DOUBT = 0.05
 _LABEL_PARENTS = 40
-_CLASSIFIER = "cart"
 
 
 def _trend_of(job: Job, design: Design, free: Arcs, child: int) -> Trend | None:
@@ -38,8 +36,10 @@ def _trend_of(job: Job, design: Design, free: Arcs, child: int) -> Trend | None:
     free = free[:, child]
     if design.weights_of(child).size < LEAST_ROWS or not free.any() or prices.most_parents < 1:
         return None
-    if (exact := exact_trend(design, child, free, prices)) or not job.loose_trends:
-        return exact
+    if exact := exact_trend(design, child, free, prices):  # a row that lacks a parent would blur the line
+        return exact._replace(needed=tuple(j for j in exact.parents if not job.tells(j, child)))
+    if not job.loose_trends:
+        return None
     if isinstance(job.columns[child], Continuous):
         return numbers_trend(design, child, free, prices)
     most = _LABEL_PARENTS if job.search.max_parents is None else prices.most_parents
@@ -53,44 +53,43 @@ class OnTrends:
         self._job, self._free, self._given, self.plain = job, free, given, dict(scopes)
         found = in_threads(partial(_trend_of, job, job.design, free), list(self.plain))
         self._trends = {child: trend for child, trend in zip(self.plain, found, strict=True) if trend}
-        numbers = [child for child, trend in self._trends.items() if trend.link]
-        # The trainer gains two columns for each: what its trend leaves of it, and then the trend itself.
+        numbers = {child: trend for child, trend in self._trends.items() if trend.link}
         self._rest = {child: len(job.columns) + 2 * i for i, child in enumerate(numbers)}
-        self._trainer, self._jacobians = job.trainer, dict[int, np.ndarray]()
-        if numbers:
-            encoded = np.empty((len(job.trainer.encoded), len(job.columns) + 2 * len(numbers)), order="F")
-            encoded[:, : len(job.columns)] = job.trainer.encoded
-            order = shuffle(len(encoded), job.trainer.seed)
-            for child, place in self._rest.items():
-                rest, self._jacobians[child], axis = remainder(job.design, child, self._trends[child])
-                if self._trends[child].exact:  # a row that lacks a parent would blur the line
-                    needed = [j for j in self._trends[child].parents if not job.tells(j, child)]
-                    rest[~job.trainer.cube.present[needed].all(axis=0)] = np.nan
-                encoded[order, place], encoded[order, place + 1] = rest, axis
-            more = map(unit_column, range(2 * len(numbers)))
-            self._trainer = job.trainer.with_columns([*job.columns, *more], encoded)
-        self._tiers = Tiers(*(tier.on(self._trainer) for tier in job.tiers))
+        self._seen = np.arange(len(job.trainer.encoded))
+        self._trainer, self._jacobians = with_remainders(job.trainer, job.design, numbers, self._seen)
+        self._counts, self._trees = job.counts.on(self._trainer), job.trees.on(self._trainer)
+        self._tiers = Tiers(self._counts, self._counts)
+        if job.by_trees:
+            self._tiers = Tiers(job.tiers.rank.on(self._trainer), self._trees)
         self._graph: Graph = tuple(self.plain.get(j, ()) for j in range(len(self._trainer.columns)))
 
     def _scope(self, child: int) -> Scope:
         return Scope(child, self._graph[child])
 
-    def _leads(self) -> dict[int, float]:
+    def _mean(self, child: int, values: np.ndarray) -> float:
+        """Of the first rows that have the child, as far as they have its trend's parents too."""
+        counted = self._trees.counted(Scope(child, tuple(self._trends[child].parents)))[: len(values)]
+        values, weights = self._trees.known(child, np.where(counted, values, np.nan))
+        return float(weights.mean(values)) if weights.size >= LEAST_ROWS // 4 else -np.inf
+
+    def _leads(self, final: bool) -> dict[int, float]:
         """The nats per row by which each tree on a trend is ahead of its column's plain tree."""
         children = [j for j in self._rest if not self._trends[j].exact]
-        leads = dict.fromkeys(self._rest, np.inf)  # an exact line always stays
-        found = self._tiers.compare.scores(
-            [self._scope(j) for child in children for j in (child, self._rest[child])]
-        )
-        for child, plain, rest in zip(children, found[::2], found[1::2], strict=True):
-            jacobian = self._jacobians[child][self._trainer.rows(child)][: len(rest)]
-            leads[child] = self._mean(child, np.maximum(rest + jacobian - plain, -_WORST))
+        leads, close = dict.fromkeys(self._rest, np.inf), []  # an exact line always stays
+        jacobians = {j: self._jacobians[j][self._trainer.rows(j)] for j in children}
+        gains = self._counts.gains([self._scope(j) for child in children for j in (child, self._rest[child])])
+        for child, plain, rest in zip(children, gains[::2], gains[1::2], strict=True):
+            rest += self._counts.unevenness(self._rest[child]) - self._counts.unevenness(child)
+            jacobian = self._mean(child, np.maximum(jacobians[child], -_WORST))
+            leads[child], doubt = rest + jacobian - (1 + _MISSED) * plain - _LEAST_LEAD, _DOUBT * plain**2
+            if self._job.by_trees or (final and doubt > max(abs(leads[child]), _LEAST_DOUBT)):
+                close.append(child)
+        found = self._trees.scores([self._scope(j) for child in close for j in (child, self._rest[child])])
+        for child, before, after in zip(close, found[::2], found[1::2], strict=True):
+            leads[child] = self._mean(
+                child, np.maximum(after + jacobians[child][: len(after)] - before, -_WORST)
+            )
         return leads
-
-    def _mean(self, child: int, leads: np.ndarray) -> float:
-        counted = self._tiers.compare.counted(Scope(child, tuple(self._trends[child].parents)))[: len(leads)]
-        leads, weights = self._tiers.compare.known(child, np.where(counted, leads, np.nan))
-        return float(weights.mean(leads)) if weights.size >= LEAST_ROWS // 4 else -np.inf
 
     def climb(self) -> None:
         """Finds the parents of both trees. A plain one that is far behind from the start is left as it is."""
@@ -104,52 +103,42 @@ class OnTrends:
                     range(count), [*self._trends[child].parents, *job.required[child]]
                 )
             allowed[:, place] &= not self._trends[child].exact
-        behind = {child for child, lead in self._leads().items() if lead > _FAR}
+        behind = {child for child, lead in self._leads(False).items() if lead > _FAR and job.by_trees}
         plain = [] if self._given or not job.loose_trends else [j for j in self.plain if j not in behind]
         required, cap = job.required + ((),) * (size - count), Cap(job.cap, job.label_cap)
         climb = Climb(
             self._trainer, job.search, self._tiers, [*plain, *self._rest.values()], cap, allowed, required
         )
-        self._graph, _ = climb.run(min(job.search.max_rounds, _ROUNDS), self._graph)
+        rounds = min(job.search.max_rounds, _ROUNDS) if job.by_trees else job.search.max_rounds
+        self._graph, _ = climb.run(rounds, self._graph)
         self.plain = {child: self._graph[child] for child in self.plain}
 
-    def _factor(self, child: int, kind: str, tree: Arrays, of_tree: Sequence[int]) -> tuple[Scope, Factor]:
+    def _planned(self, child: int, of_tree: Sequence[int]) -> Planned:
         job, trend = self._job, self._trends[child]
-        own = [j if j < len(job.columns) else TREND for j in parent_axes(self._trainer.columns, of_tree)]
-        parents = {*trend.parents, *own, *job.required[child]} - {TREND}
-        scope = Scope(child, self.plain[child] if self._given else tuple(sorted(parents)))
-        arrays = with_trend(tree, trend.arrays(parent_axes(job.columns, scope.parents), own))
-        family = job.kind.tree.family(job.learner)
-        return scope, Factor.of(format_of(kind, True), arrays, family, job.learner.uniform_share)
+        core = tuple(j if j < len(job.columns) else TREND for j in of_tree)
+        parents = {*trend.parents, *core, *job.required[child]} - {TREND}
+        return Planned(
+            Scope(child, self.plain[child] if self._given else tuple(sorted(parents))), core, trend
+        )
 
-    def _numbers(self) -> list[tuple[Scope, Factor]]:
-        job, children = self._job, [child for child, lead in self._leads().items() if lead > 0]
-        kind = job.kind.tree
-        scopes = [self._scope(self._rest[child]) for child in children]
-        trees = kind.fit(self._trainer, job.learner, scopes, scopes)
-        fitted = zip(children, trees, scopes, strict=True)
-        return [self._factor(child, kind.name, tree, scope.parents) for child, tree, scope in fitted]
-
-    def _labels(self) -> Iterator[tuple[Scope, Factor]]:
+    def _labels(self) -> Iterator[Planned]:
+        job, most = self._job, self._job.search.max_parents
         scopes = [self._scope(child) for child in self._trends if child not in self._rest]
-        trees = KINDS[_CLASSIFIER].fit(self._trainer, Learner(_CLASSIFIER), scopes, scopes)
-        for scope, tree, plain in zip(scopes, trees, self._tiers.compare.scores(scopes), strict=True):
-            child, rows = scope.child, self._trainer.rows(scope.child)
-            trend, y = self._trends[child], self._job.design.values[child][rows]
-            most = self._job.search.max_parents
-            region = self._trainer.regions(scope, tree["cells"], rows)
-            fits = most is None or len({*trend.parents, *scope.parents}) <= most
-            factors, scores = label_factors(
-                trend, rows, y, region * fits, len(tree["probs"]), self._trainer.weights(child)
-            )
-            if self._mean(child, scores[: len(plain)] - plain) > 0:
-                cells, parents = (
-                    (tree["cells"], scope.parents) if len(factors) > 1 else (np.full(1, LEAF, np.int32), ())
-                )
-                yield self._factor(
-                    child, _CLASSIFIER, {"cells": cells, "probs": factors.astype(np.float32)}, parents
-                )
+        planned = [self._planned(*scope) for scope in scopes]
+        if most is not None:
+            planned = [
+                one if len(one.scope.parents) <= most else self._planned(one.scope.child, ())
+                for one in planned
+            ]
+        trees = label_trees(job.trainer, job.design, job.learner, planned, self._seen)
+        for one, (tree, scores), plain in zip(planned, trees, self._counts.gains(scopes), strict=True):
+            child, rows = one.scope.child, job.trainer.rows(one.scope.child)
+            labels, weights = job.trainer.cube.points.codes[child, rows], job.trainer.weights(child)
+            alone = np.log(np.bincount(labels, weights.each)[labels] / weights.size)
+            if self._mean(child, scores - alone) > plain:
+                yield (one if len(tree["probs"]) > 1 else self._planned(child, ()))._replace(tree=tree)
 
-    def winners(self) -> list[tuple[Scope, Factor]]:
+    def winners(self) -> list[Planned]:
         """The columns that take their trend."""
-        return [*self._numbers(), *self._labels()]
+        ahead = (child for child, lead in self._leads(True).items() if lead > 0)
+        return [*(self._planned(child, self._graph[self._rest[child]]) for child in ahead), *self._labels()]

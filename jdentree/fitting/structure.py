@@ -1,22 +1,21 @@
-"""Settles a model's graph, and fits a factor for each of its scopes."""
+"""Settles a model's graph, and the form of each conditional."""
 
 import numpy as np
 
-from jdentree.conditional import Conditional
-from jdentree.factors.factor import Factor
 from jdentree.factors.learner import Learner
-from jdentree.fitting.blanks import fit_blanks
+from jdentree.fitting.blanks import plan_blanks
 from jdentree.fitting.centres import centres_of
 from jdentree.fitting.job import Job, job_for
 from jdentree.fitting.on_trends import OnTrends
+from jdentree.fitting.plan import Plan, Planned, Searched
 from jdentree.fitting.search.blanks import BlankPattern
 from jdentree.fitting.search.climb import Arcs, not_forbidden
 from jdentree.fitting.search.ordering import Ranked
 from jdentree.fitting.search.settings import Search
+from jdentree.fitting.search.tier import Move
 from jdentree.fitting.search.trend_order import reorder
 from jdentree.inference.copula import MOST_COLUMNS, Copula
-from jdentree.model import Parts, Step
-from jdentree.network import Network
+from jdentree.model import Step
 from jdentree.runtime.graphs import Graph, Scope, topological_order
 from jdentree.tables.columns import Columns
 from jdentree.trees.axes import parent_axes
@@ -34,21 +33,21 @@ def _late_last(graph: Graph, order: list[int], rank: np.ndarray) -> list[int]:
     return sorted(order, key=rank.__getitem__)
 
 
-def _search_graph(job: Job, rank: np.ndarray) -> tuple[Graph, Graph, list[int], tuple[Step, ...]]:
-    """The graph that the steps lead to, the plain trees to go on from, their order, and the steps."""
+def _search_graph(job: Job, rank: np.ndarray) -> Searched:
     climb, rounds = job.climb(range(len(job.columns))), job.search.max_rounds
     if not job.loose_trends or not rounds:
         graph, steps = climb.run(rounds)
-        return graph, graph, _late_last(graph, topological_order(graph), rank), steps
+        return Searched(graph, graph, _late_last(graph, topological_order(graph), rank), steps)
     graph, steps = climb.run(min(rounds, _PLAIN_ROUNDS) * (len(job.columns) <= _WIDE))
-    changed = [child for child, parents in enumerate(graph) if parents != job.required[child]]
-    scores = job.tiers.compare.scores([Scope(j, own[j]) for j in changed for own in (graph, job.required)])
-    for child, own, base in zip(changed, scores[::2], scores[1::2], strict=True):
-        gain = job.trainer.weights(child, len(own)).mean(np.nan_to_num(own - base))
-        climb.options[child][graph[child]] = float(gain)
+    moves = [
+        Move("add", j, j, None, (Scope(j, own),)) for j, own in enumerate(graph) if own != job.required[j]
+    ]
+    job.tiers.compare.learn(moves, job.required)
+    for move in moves:
+        climb.options[move.child][graph[move.child]] = max(job.tiers.compare.gain(move, job.required)[0], 0)
     trees = Ranked(climb.options)
     order = reorder(job.design, trees, topological_order(graph), job.allowed, job.prices)
-    return graph, trees.graph(order), _late_last(trees.graph(order), order, rank), steps
+    return Searched(graph, trees.graph(order), _late_last(trees.graph(order), order, rank), steps)
 
 
 def _last_steps(
@@ -67,25 +66,32 @@ def _last_steps(
     )
 
 
-def _fit_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> tuple[list[Scope], list[Factor]]:
+def _plan_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> list[Planned]:
     """Trends and ensembles also take parents from the columns that are `free` for each scope."""
     found = []
     if job.on_trends:
         trends = OnTrends(job, scopes, free, given)
         trends.climb()
         found = trends.winners()
-        done = {scope.child for scope, _ in found}
+        done = {one.scope.child for one in found}
         scopes = [Scope(child, parents) for child, parents in trends.plain.items() if child not in done]
     if scopes:
-        found += job.factors(scopes, None if given else free)
-    found.sort(key=lambda pair: pair[0])
-    return [scope for scope, _ in found], [factor for _, factor in found]
+        found += job.planned(scopes, None if given else free)
+    return sorted(found, key=lambda one: one.scope)
 
 
-def fit_network(
-    trainer: Trainer, learner: Learner, search: Search, graph: Graph | None, recorded: Trainer
-) -> Network:
-    """`recorded` has the same rows with all their blanks, of which `trainer` may have some filled."""
+def plan_network(
+    trainer: Trainer,
+    learner: Learner,
+    search: Search,
+    graph: Graph | None,
+    recorded: Trainer,
+    searched: Searched | None = None,
+) -> Plan:
+    """`recorded` has the same rows with all their blanks, of which `trainer` may have some filled.
+
+    If the table has been `searched` before, its order stays.
+    """
     columns, size = trainer.columns, len(trainer.columns)
     pattern, allowed = BlankPattern(columns, recorded.cube), not_forbidden(search, columns)
 
@@ -96,24 +102,22 @@ def fit_network(
     job = job_for(learner)(trainer, learner, search, allowed & pattern.allowed, tells)
     steps: tuple[Step, ...] = ()
     if graph is None:
-        searched, plain, order, steps = _search_graph(job, pattern.rank)
+        _, plain, order, steps = searched = searched or _search_graph(job, pattern.rank)
         position = np.argsort(order)
         free = job.allowed & (position[:, None] < position[None]) & job.adds_parents(search.max_rounds > 0)
     else:  # it bounds the parents of the blanks too
         plain, order = graph, _late_last(graph, topological_order(graph), pattern.rank)
         free = allowed = np.array([np.isin(range(size), own) for own in graph]).T
-    scopes, factors = _fit_scopes(job, [Scope(*scope) for scope in enumerate(plain)], free, graph is not None)
-    if graph is None and job.loose_trends:
-        steps += _last_steps(steps, searched, scopes, columns)
-    blanks = fit_blanks(recorded, pattern, tuple(scope.parents for scope in scopes), order, allowed, job.cap)
+    planned = _plan_scopes(job, [Scope(*scope) for scope in enumerate(plain)], free, graph is not None)
+    scopes = [one.scope for one in planned]
+    if searched and job.loose_trends:
+        steps += _last_steps(steps, searched.graph, scopes, columns)
+    blanks = plan_blanks(recorded, pattern, tuple(scope.parents for scope in scopes), order, allowed, job)
     copula = Copula.fit(trainer.cube, range(size)) if size <= MOST_COLUMNS else None
-    centres = centres_of(trainer)
-    return Network(
-        Parts.of(columns, scopes, factors, blanks=blanks, steps=steps, copula=copula, centres=centres)
-    )
+    return Plan(planned, copula, searched, steps, blanks, centres_of(trainer))
 
 
-def fit_last_column(trainer: Trainer, learner: Learner, search: Search) -> Conditional:
+def plan_last_column(trainer: Trainer, learner: Learner, search: Search) -> Plan:
     """A conditional is asked about rows with blanks too, so every blank tells."""
     child, allowed = len(trainer.columns) - 1, not_forbidden(search, trainer.columns)
     job = job_for(learner)(trainer, learner, search, allowed, lambda parent, child: True)
@@ -122,6 +126,5 @@ def fit_last_column(trainer: Trainer, learner: Learner, search: Search) -> Condi
         parents = job.climb([child]).run(search.max_rounds)[0][child]
     free = allowed & job.adds_parents(search.max_rounds > 0 or not choose)
     free[:, :child] = False
-    scopes, factors = _fit_scopes(job, [Scope(child, parents)], free, not job.adds_parents(choose))
-    copula = Copula.fit(trainer.cube, parent_axes(trainer.columns, scopes[0].parents))
-    return Conditional(Parts.of(trainer.columns, scopes, factors, copula=copula))
+    planned = _plan_scopes(job, [Scope(child, parents)], free, not job.adds_parents(choose))
+    return Plan(planned, Copula.fit(trainer.cube, parent_axes(trainer.columns, planned[0].scope.parents)))

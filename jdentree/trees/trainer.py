@@ -17,12 +17,13 @@ from jdentree.tables.columns import Columns
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.axes import arrange, parent_axes
 from jdentree.trees.boxes import Layout
-from jdentree.trees.cube import Points, make_cube
+from jdentree.trees.cube import Points, make_cube, shuffle
 from jdentree.trees.forest import Forest
 from jdentree.trees.space import Space
 
 # Rows times trees, by whether for a CPU: enough to fill its kernels, and few enough to stay near its cache
 _BATCH_ROWS = {True: 150_000, False: 2**20}
+_LEAST_KEPT = 1 / 3
 
 
 @dataclass(eq=False, repr=False)
@@ -36,6 +37,7 @@ class Trainer:
     advance: Callable[[int], object]  # is told how many trees each finished batch had
     row_weights: RowWeights
     room: int = 0  # further columns need no new kernels, as long as there is room for all cells
+    guessed: Annotated[np.ndarray, "rows columns"] | None = None  # the cells that only stand in for gaps
 
     def __post_init__(self) -> None:
         self.cube = cube = make_cube(self.columns, self.encoded, self.seed, self.row_weights)
@@ -49,6 +51,16 @@ class Trainer:
 
     def rows(self, column: int) -> np.ndarray:
         return np.flatnonzero(self.cube.present[column])
+
+    def rows_for(self, scope: Scope) -> np.ndarray:
+        """Those of its child, less the rows in which the scope has a guessed cell, while enough are left."""
+        kept = self.cube.present[scope.child]
+        if self.guessed is not None:
+            least, order = kept.sum() * _LEAST_KEPT, shuffle(len(kept), self.seed)
+            for j in scope.child, *scope.parents:
+                if (fewer := kept & ~self.guessed[order, j]).sum() >= least:
+                    kept = fewer
+        return np.flatnonzero(kept)
 
     def weights(self, column: int, most: int | None = None) -> RowWeights:
         """Those of the column's `rows`, or of the first `most` of them."""

@@ -8,11 +8,11 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jdentree.factors.learner import as_learner
+from jdentree.fitting.search.counts import Counts
 from jdentree.fitting.search.ordering import Options, assemble
 from jdentree.fitting.search.screen import Screen
 from jdentree.fitting.search.settings import Arc, Search
-from jdentree.fitting.search.tier import LEAST_ROWS, Informs, Move, Tier
+from jdentree.fitting.search.tier import LEAST_ROWS, Move, Tier
 from jdentree.model import Step
 from jdentree.runtime.graphs import Graph, Scope, ancestors, check_acyclic, topological_order
 from jdentree.tables.columns import Columns
@@ -55,13 +55,8 @@ def _scope(child: int, parents: Iterable[int], without: int | None = None) -> Sc
 
 
 class Tiers(NamedTuple):
-    rank: Tier
-    compare: Tier
-
-    @staticmethod
-    def of(trainer: Trainer, search: Search, informs: Informs) -> "Tiers":
-        pairs = (search.rank, search.rank_rows), (search.compare, search.compare_rows)
-        return Tiers(*(Tier(trainer, as_learner(learner), rows, informs) for learner, rows in pairs))
+    rank: Tier | Counts
+    compare: Tier | Counts
 
 
 class Climb:
@@ -197,7 +192,7 @@ class Climb:
                 alike.append(move)
         return [move for alike in chosen.values() for move in alike]
 
-    def _price(self, move: Move, error: float, tier: Tier) -> float:
+    def _price(self, move: Move, error: float, tier: Tier | Counts) -> float:
         return self._search.significance * (error + tier.least_error(move.child))
 
     def _threshold(self, move: Move) -> float:

@@ -9,6 +9,9 @@ from jdentree.runtime.arguments import check_between, check_count
 
 TREE_PARENTS = 3
 
+_RANK, _RANK_ROWS = Learner("joint", leaf="linear", min_rows=30, em_steps=3), 3000
+_COMPARE = Learner("joint", leaf="linear")
+
 Arc = tuple[Hashable, Hashable]
 
 
@@ -44,9 +47,9 @@ class Search:
     max_parents: int | None = None
     required: Sequence[Arc] = ()
     forbidden: Sequence[Arc] = ()
-    rank: Learner | str = Learner("joint", leaf="linear", min_rows=30, em_steps=3)  # noqa: RUF009
-    compare: Learner | str = Learner("joint", leaf="linear")  # noqa: RUF009
-    rank_rows: int = 3000
+    rank: Learner | str = _RANK
+    compare: Learner | str = _COMPARE
+    rank_rows: int = _RANK_ROWS
     compare_rows: int = 16_000
     candidates: int = 8
     proposals: int = 2
@@ -54,6 +57,8 @@ class Search:
     max_rounds: int = 12
 
     def __post_init__(self) -> None:
+        given = self.rank is not _RANK or self.compare is not _COMPARE or self.rank_rows != _RANK_ROWS
+        object.__setattr__(self, "_by_trees", given)  # no field, but copies keep it
         for name, least in (
             ("rank_rows", 20), ("compare_rows", 20),
             ("candidates", 1), ("proposals", 1), ("max_rounds", 0),
@@ -72,3 +77,8 @@ class Search:
         for arc in self.required:
             if arc in self.forbidden:
                 raise ValueError(f"the arc {arc!r} is both required and forbidden")
+
+
+def is_by_trees(search: Search, learner: Learner) -> bool:
+    """Whether the search grows trees, as the paper's does, in place of counting."""
+    return learner.paper or bool(vars(search).get("_by_trees", True))

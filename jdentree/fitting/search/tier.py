@@ -13,7 +13,7 @@ from jdentree.trees.trainer import Trainer
 
 Informs = Callable[[int, int], bool]  # whether a parent's blanks say something about a child
 
-_TREE_NOISE = 0.001  # nats per row
+TREE_NOISE = 0.001  # nats per row
 _PARTS = 4  # a quarter of the rows validates each tree
 
 LEAST_ROWS = 20  # a column with fewer gets no learned parents
@@ -61,7 +61,7 @@ class Tier:
         In the paper's box a useless parent costs a tree so many splits that this never matters.
         """
         held = self._trainer.weights(child, self._rows).size * self._folds / _PARTS
-        return 0.0 if self._learner.paper else _TREE_NOISE + 1 / held
+        return 0.0 if self._learner.paper else TREE_NOISE + 1 / held
 
     def counted(self, scope: Scope) -> np.ndarray:
         needed = [j for j in scope.parents if not self._informs(j, scope.child)]

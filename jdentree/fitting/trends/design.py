@@ -1,6 +1,6 @@
 """Every term that a trend may choose from, on the training rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Annotated, NamedTuple
 
@@ -22,6 +22,7 @@ _ROWS = 20_000
 _COARSE = 40  # steps; a column with fewer is read as it is recorded
 _HINGES = -1.5, -0.6, 0.0, 0.6, 1.5  # normal scores
 _REACH = 0.25  # of its range, beyond which a line levels off
+_FARTHEST = 1e37  # a farther value would overflow a term
 _RARE = 3  # rows; a term that marks fewer is not offered
 
 
@@ -103,17 +104,32 @@ def standardised(
     return feature._replace(term=term), term(x)
 
 
-class Design:
-    """Trends are chosen and fitted on the first `rows` of the cube, which are in random order."""
+class Viewed:
+    """A trainer's rows as trends read them, in the order of its cube."""
 
     def __init__(self, trainer: Trainer) -> None:
         self.columns = trainer.columns
-        self.values = list(dequantised(trainer.columns, trainer.encoded, trainer.seed))
+        self.values = [
+            x.clip(-_FARTHEST, _FARTHEST) for x in dequantised(self.columns, trainer.encoded, trainer.seed)
+        ]
+        self._views: dict[int, list[np.ndarray]] = {}
+
+    def views(self, column: int) -> list[np.ndarray]:
+        if column not in self._views:
+            self._views[column] = views_of(self.columns[column], self.values[column])
+        return self._views[column]
+
+
+class Design(Viewed):
+    """Trends are chosen and fitted on the first `rows` of the cube, which are in random order."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        super().__init__(trainer)
         self.rows = min(len(trainer.encoded), _ROWS, max(_CELLS // (4 * len(self.columns)), 2000))
         self.weights = trainer.cube.weights[: self.rows]
         self.features, found = list[Feature](), [np.zeros((0, self.rows))]
         for j, column in enumerate(self.columns):
-            views = views_of(column, self.values[j][: self.rows])
+            views = [view[: self.rows] for view in self.views(j)]
             for feature in _offers(j, column, views):
                 feature, x = standardised(feature, column, views[feature.view], self.weights)
                 if feature.term.scale:
@@ -162,9 +178,3 @@ class Design:
     def weights_of(self, column: int) -> RowWeights:
         """Those of the rows in which it is `present`."""
         return self.weights[self.present(column)]
-
-    def evaluate(self, features: Sequence[Feature]) -> Annotated[np.ndarray, "features rows"]:
-        """On all training rows."""
-        views = {j: views_of(self.columns[j], self.values[j]) for j in {f.column for f in features}}
-        found = [feature.term(views[feature.column][feature.view]) for feature in features]
-        return np.array(found).reshape(len(features), len(self.values[0]))

@@ -66,8 +66,4 @@ def exact_trend(design: Design, child: int, free: np.ndarray, prices: Prices) ->
 
 
 def _lowered(trend: Trend, by: float) -> Trend:
-    assert trend.location is not None
-    shift = np.array([by, 0])
-    return trend._replace(
-        bias=trend.bias - shift, held_out=trend.held_out - shift, location=trend.location - by
-    )
+    return trend._replace(bias=trend.bias - np.array([by, 0]))

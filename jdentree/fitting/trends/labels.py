@@ -71,12 +71,10 @@ class _Logistic:
         return (self.coefs[self.fitted] ** 2 / np.diagonal(self.inverse, axis1=1, axis2=2)).sum(axis=0)[1:]
 
     @property
-    def held_out(self) -> Annotated[np.ndarray, "levels rows"]:
-        """Each row's logits after one Newton step without it."""
+    def leaving_out(self) -> Annotated[np.ndarray, "fitted rows"]:
+        """What one Newton step without each row adds to its logits."""
         leverage = ((self.inverse.astype(np.float32) @ self.x) * self.x).sum(axis=1)
-        logits = self.coefs @ self.x
-        logits[self.fitted] -= leverage * self.error / np.maximum(1 - leverage * self.variance, 0.1)
-        return logits
+        return -leverage * self.error / np.maximum(1 - leverage * self.variance, 0.1)
 
 
 def _promising(x: np.ndarray, fit: _Logistic, price: np.ndarray, ridge: np.ndarray) -> list[int]:
@@ -145,20 +143,20 @@ def labels_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -
         return None
     features = [design.features[i] for i in terms]
     bias = fit.coefs[:, 0] - fit.coefs[:, 1:] @ design.means[terms]
-    held_out = design.evaluate(features).T @ fit.coefs[:, 1:].T + bias
-    held_out[rows] = fit.held_out.T
-    return Trend(features, fit.coefs[:, 1:].T, bias, held_out, len(terms) / weights.size)
+    leaving_out = np.zeros((design.rows, levels), np.float32)
+    leaving_out[rows, fit.fitted] = fit.leaving_out.T
+    return Trend(features, fit.coefs[:, 1:].T, bias, leaving_out, len(terms) / weights.size)
 
 
 def label_factors(
-    trend: Trend, rows: np.ndarray, y: np.ndarray, region: np.ndarray, regions: int, weights: RowWeights
+    logits: np.ndarray, y: np.ndarray, region: np.ndarray, regions: int, weights: RowWeights
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each region's factors, which are its rows over those that the trend expects, shrunk towards one.
 
-    Also gives the log-probability of each of the `rows`, left out. A single row of factors says that the
+    Also gives the log-probability of each row, left out. A single row of factors says that the
     regions add nothing.
     """
-    probs = softmax(trend.held_out[rows], axis=1)
+    probs = softmax(logits, axis=1)
     observed, levels = y[:, None] == np.arange(probs.shape[1]), probs.shape[1]
     each = within(weights.each, region)[:, None]
     hits, chances = observed * each, probs * each
@@ -175,6 +173,6 @@ def label_factors(
     alone = np.log(probs[observed] + 1e-6)
     # The regions were chosen on these rows too.
     if weights.sum(scores := held_out(prior) - (regions / 4 + 3) / weights.size) <= weights.sum(alone):
-        return np.full((1, levels), 1 / levels), alone - trend.optimism
+        return np.full((1, levels), 1 / levels), alone
     factors = (seen + prior) / (expected + prior)
-    return factors / factors.sum(axis=1, keepdims=True), scores - trend.optimism
+    return factors / factors.sum(axis=1, keepdims=True), scores

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jdentree.fitting.trends.design import FEW_LEVELS, Design
+from jdentree.fitting.trends.design import FEW_LEVELS, Design, Viewed
 from jdentree.fitting.trends.regression import LocationAndSpread, as_trend
 from jdentree.fitting.trends.stepwise import Pool, Prices, covariance
 from jdentree.fitting.trends.targets import FINEST, Target, has_gaps, target_in, views_for
@@ -101,15 +101,17 @@ class _Trial:
         return as_trend(self._design, fit, self._rows, features, self.target, self._lookups)
 
 
-def remainder(design: Design, child: int, trend: Trend) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def remainder(
+    viewed: Viewed, child: int, trend: Trend, seen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each training row: what the tree sees of the target, the log Jacobian from its place, the trend."""
-    column = design.columns[child]
+    column, predicted = viewed.columns[child], trend.predict(viewed)
     assert isinstance(column, Continuous) and trend.link
-    target = target_in(trend.view, column, design.values[child])
+    target = target_in(trend.view, column, viewed.values[child])
     link = trend.link.settled(trend.view)
-    rest, log_slope = Prediction.of(trend.view, link, *trend.held_out.T).forward(target.y)
+    rest, log_slope = Prediction.of(trend.view, link, *trend.left_out(predicted, seen).T).forward(target.y)
     # A prediction that left its row out would give the row away, and one of few values would draw splits.
-    axis = Prediction.of(trend.view, link, trend.location, 0.0).coordinate
+    axis = Prediction.of(trend.view, link, predicted[:, 0], 0.0).coordinate
     axis += np.random.default_rng(0).uniform(-_AXIS_NOISE, _AXIS_NOISE, len(axis))
     return rest, log_slope + target.log_slope - trend.optimism, axis.clip(0, 1)
 

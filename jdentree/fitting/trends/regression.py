@@ -92,13 +92,14 @@ def as_trend(
     weights[np.searchsorted(used, fit.terms), 0] = fit.slopes[1:]
     weights[np.searchsorted(used, fit.spread_terms), 1] = fit.spread_slopes[1:]
     bias, chosen = np.array([fit.slopes[0], fit.spread_slopes[0] + shift]), [features[i] for i in used]
-    held_out = design.evaluate(chosen).T @ weights + bias
+    leaving_out = np.zeros((design.rows, 2))
+    leaving_out[rows, 0] = fit.h - fit.error - weights[:, 0] @ fit.x[used] - bias[0]
     for j, effects in lookups:
-        held_out[:, 0] += np.append(effects, 0)[np.nan_to_num(design.values[j], nan=-1).astype(int)]
-    location = held_out[:, 0].copy()
-    held_out[rows, 0] = fit.h - fit.error
+        leaving_out[rows, 0] -= np.append(effects, 0)[
+            np.nan_to_num(design.values[j][rows], nan=-1).astype(int)
+        ]
     link = target.link._replace(
         weight=tail, narrowest=fit.log_spread.min() + shift, widest=fit.log_spread.max() + shift
     )
     optimism = (len(fit.terms) + 2 * len(fit.spread_terms) + 2) / fit.rows.size
-    return Trend(chosen, weights, bias, held_out, optimism, target.view, link, tuple(lookups), location)
+    return Trend(chosen, weights, bias, leaving_out, optimism, target.view, link, tuple(lookups))

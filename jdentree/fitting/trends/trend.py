@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jdentree.fitting.trends.design import Feature
+from jdentree.fitting.trends.design import Feature, Viewed
 from jdentree.maps.link import Link
 from jdentree.maps.trends import LARGEST, TERM_ARRAYS, TREND, Term
 from jdentree.maps.views import VALUE
@@ -16,17 +16,31 @@ class Trend(NamedTuple):
     features: list[Feature]
     weights: Annotated[np.ndarray, "terms outputs"]  # location and log spread, or a logit for each label
     bias: Annotated[np.ndarray, "outputs"]
-    held_out: Annotated[np.ndarray, "rows outputs"]  # for each training row, the prediction without that row
+    leaving_out: Annotated[np.ndarray, "rows outputs"]  # what that adds to the prediction of each row it saw
     optimism: float  # nats per row that choosing the terms on these rows may still flatter them
     view: int = VALUE
     link: Link | None = None
     lookups: tuple[tuple[int, np.ndarray], ...] = ()  # a column of labels, and each one's effect
-    location: np.ndarray | None = None  # for each training row, with that row
     exact: bool = False  # whether recorded values obey it to within a few steps
+    needed: tuple[int, ...] = ()  # parents without which a row says nothing of what the trend leaves
 
     @property
     def parents(self) -> set[int]:
         return {feature.column for feature in self.features} | {j for j, _ in self.lookups}
+
+    def predict(self, viewed: Viewed) -> Annotated[np.ndarray, "rows outputs"]:
+        found = np.tile(self.bias[:, None], len(viewed.values[0]))
+        for feature, weights in zip(self.features, self.weights, strict=True):
+            found += weights[:, None] * feature.term(viewed.views(feature.column)[feature.view])
+        for j, effects in self.lookups:
+            found[0] += np.append(effects, 0)[np.nan_to_num(viewed.values[j], nan=-1).astype(int)]
+        return found.T
+
+    def left_out(self, predicted: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """Predictions as if each row had not been seen. `seen` has the places of the sample's rows."""
+        found, seen = predicted.copy(), seen[: len(self.leaving_out)]
+        found[seen] += self.leaving_out[: len(seen)]
+        return found
 
     def arrays(self, parents: Sequence[int], of_tree: Sequence[int]) -> Arrays:
         """`parents` are the factor's and `of_tree` its tree's, each in the order of their axes."""

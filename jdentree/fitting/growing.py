@@ -1,0 +1,112 @@
+"""Grows the trees of a plan on all the rows."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jdentree.factors.factor import Factor, fit_factors
+from jdentree.factors.learner import Learner
+from jdentree.factors.on_trend import unit_column, with_trend
+from jdentree.factors.registry import KINDS, format_of
+from jdentree.fitting.blanks import fit_blanks
+from jdentree.fitting.plan import Plan, Planned
+from jdentree.fitting.trends.design import Viewed
+from jdentree.fitting.trends.labels import label_factors
+from jdentree.fitting.trends.numbers import remainder
+from jdentree.fitting.trends.trend import Trend
+from jdentree.maps.trends import TREND
+from jdentree.model import Parts
+from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.graphs import Scope
+from jdentree.tables.columns import Columns
+from jdentree.trees.axes import parent_axes
+from jdentree.trees.boxes import LEAF
+from jdentree.trees.cube import shuffle
+from jdentree.trees.trainer import Trainer
+
+_CLASSIFIER = "cart"
+
+
+def with_remainders(
+    trainer: Trainer, viewed: Viewed, trends: dict[int, Trend], seen: np.ndarray
+) -> tuple[Trainer, dict[int, np.ndarray]]:
+    """Adds two columns for each trend: what it leaves of its column, and then the trend itself.
+
+    Also gives the log Jacobians from the columns' places. `seen` has the places of the sample's rows.
+    """
+    count, jacobians = len(trainer.columns), dict[int, np.ndarray]()
+    if not trends:
+        return trainer, jacobians
+    encoded = np.empty((len(trainer.encoded), count + 2 * len(trends)), order="F")
+    encoded[:, :count], order = trainer.encoded, shuffle(len(encoded), trainer.seed)
+    guessed = None if trainer.guessed is None else np.pad(trainer.guessed, ((0, 0), (0, 2 * len(trends))))
+    for place, (child, trend) in zip(range(count, encoded.shape[1], 2), trends.items(), strict=True):
+        rest, jacobians[child], axis = remainder(viewed, child, trend, seen)
+        rest[~trainer.cube.present[list(trend.needed)].all(axis=0)] = np.nan
+        encoded[order, place], encoded[order, place + 1] = rest, axis
+        if guessed is not None:
+            guessed[:, place] = guessed[:, child]
+    columns = Columns([*trainer.columns, *map(unit_column, range(2 * len(trends)))])
+    return replace(trainer, columns=columns, encoded=encoded, guessed=guessed), jacobians
+
+
+def label_trees(
+    trainer: Trainer, viewed: Viewed, learner: Learner, planned: Sequence[Planned], seen: np.ndarray
+) -> Iterator[tuple[Arrays, np.ndarray]]:
+    """Each label's tree on its trend, and the log-probability of each of its rows, left out."""
+    learner = replace(learner, kind=_CLASSIFIER, effort=1.0, leaf=None, stump_leaf=None)
+    scopes = [Scope(one.scope.child, one.core) for one in planned]
+    for one, scope, tree in zip(
+        planned, scopes, KINDS[_CLASSIFIER].fit(trainer, learner, scopes, scopes), strict=True
+    ):
+        assert one.trend
+        rows = trainer.rows(scope.child)
+        factors, scores = label_factors(
+            one.trend.left_out(one.trend.predict(viewed), seen)[rows], viewed.values[scope.child][rows],
+            trainer.regions(scope, tree["cells"], rows), len(tree["probs"]), trainer.weights(scope.child),
+        )  # fmt: skip
+        cells = tree["cells"] if len(factors) > 1 else np.full(1, LEAF, np.int32)
+        yield {"cells": cells, "probs": factors.astype(np.float32)}, scores - one.trend.optimism
+
+
+def _on_trends(
+    trainer: Trainer, learner: Learner, planned: Sequence[Planned], seen: np.ndarray
+) -> dict[Scope, Factor]:
+    viewed, kind, count = Viewed(trainer), KINDS[learner.kind].tree, len(trainer.columns)
+    numbers, labels = ([one for one in planned if (one.tree is None) == case] for case in (True, False))
+    longer, _ = with_remainders(
+        trainer, viewed, {one.scope.child: one.trend for one in numbers if one.trend}, seen
+    )
+    scopes = [
+        Scope(count + 2 * i, tuple(count + 2 * i + 1 if j == TREND else j for j in one.core))
+        for i, one in enumerate(numbers)
+    ]
+    trees = kind.fit(longer, learner, scopes, scopes)
+    if len(seen) == len(trainer.encoded):
+        trees += [one.tree for one in labels if one.tree]
+    else:
+        trees += [tree for tree, _ in label_trees(trainer, viewed, learner, labels, seen)]
+    found, columns = {}, [*trainer.columns, unit_column("trend")]  # TREND is the last
+    for (scope, core, trend, label), tree in zip([*numbers, *labels], trees, strict=True):
+        assert trend
+        arrays = with_trend(tree, trend.arrays(*(parent_axes(columns, own) for own in (scope.parents, core))))
+        form = format_of(_CLASSIFIER if label else kind.name, True)
+        found[scope] = Factor.of(form, arrays, kind.family(learner), learner.uniform_share)
+    return found
+
+
+def grow(plan: Plan, trainer: Trainer, learner: Learner, seen: np.ndarray, recorded: Trainer) -> Parts:
+    """`seen` has the places in the trainer's cube of the rows that the plan was made on.
+
+    `recorded` has the same rows with all their blanks, of which `trainer` may have some filled.
+    """
+    found: dict[Scope, Factor] = {}
+    if on_trends := [one for one in plan.conditionals if one.trend]:
+        found |= _on_trends(trainer, learner, on_trends, seen)
+    if plain := [one for one in plan.conditionals if not one.trend]:
+        scopes, cores = [one.scope for one in plain], [Scope(one.scope.child, one.core) for one in plain]
+        found |= zip(scopes, fit_factors(trainer, learner, scopes, cores), strict=True)
+    scopes, blanks = sorted(found), fit_blanks(recorded, plan.blanks)
+    others = {"blanks": blanks, "steps": plan.steps, "copula": plan.copula, "centres": plan.centres}
+    return Parts.of(trainer.columns, scopes, [found[scope] for scope in scopes], **others)
