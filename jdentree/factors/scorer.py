@@ -112,7 +112,8 @@ class Scorer:
         def measure(x: Block) -> Sheet:
             if not self.scaled or self.scales is None:
                 return (x,)
-            return x, *against_rows(self.scales, True).forward(read(x, self.continuous))[1:]
+            views = against_rows(self.scales, True).forward(read(x, self.continuous))[1:]
+            return joined([x, *views[: VIEWS - 1]]) if library(*views) is np else x, *views
 
         return self._stored(measure, x)
 

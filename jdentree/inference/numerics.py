@@ -6,7 +6,8 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jdentree.runtime.arrays import Numbers, fixed, library, search
+from jdentree.runtime.arrays import Numbers, fixed, library
+from jdentree.runtime.forms import search
 
 T = TypeVar("T")
 NEVER = -1e30  # stands for the log of zero, which a product with zero would make NaN

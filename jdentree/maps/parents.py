@@ -14,7 +14,8 @@ VIEWS = PLACE + 1  # all that a child may read: the three views, and the place
 Sheet = tuple[Annotated[Numbers, "vectors rows"], ...]
 """The fields of `Scaled`: the values of all columns, and the others of those that have a scale.
 
-Vectors are numbered through the parts, which may also come joined. XLA joins arrays on just one core.
+Vectors are numbered through the parts. The first may hold them all, and on NumPy it must.
+XLA joins arrays on just one core.
 """
 
 
@@ -45,8 +46,8 @@ class Parents(NamedTuple):
 
     def _read(self, look_up: Callable[[Table], Numbers], views: Sequence[int]) -> Numbers:
         vector, parts = look_up(self.vector), self.sheet[:VIEWS]
-        if (xp := library(vector, *parts)) is np and len(parts) > 1:
-            parts = (np.concatenate(parts),)
+        if (xp := library(vector, *parts)) is np:
+            parts = parts[:1]
         found = read(parts[0], xp.minimum(vector, len(parts[0]) - 1))
         for view in views[1:] if len(parts) > 1 else ():
             within = vector - sum(map(len, parts[:view]))

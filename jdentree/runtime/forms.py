@@ -129,15 +129,31 @@ def repeat(count: Count, step: Callable[[Numbers, T], T], state: T) -> T:
     return all_turns() if on_numpy else by_platform(needed, all_turns)
 
 
-def last_passed(passed: Callable[[Numbers], Numbers], first: Numbers, last: Numbers, bits: Count) -> Numbers:
-    """By bisection, the last index that `passed`, or else the first. It is under `2**bits` from the first."""
+def last_passed(
+    passed: Callable[[Numbers], Numbers], first: Numbers, last: Numbers, bits: Count | int
+) -> Numbers:
+    """By bisection, the last index that `passed`, or else the first. It is under `2**bits` from the first.
 
-    def halve(turn: Numbers, index: Numbers) -> Numbers:
-        xp = library(index)
-        ahead = xp.minimum(index + (1 << bits.needed >> turn + 1), last)
-        return xp.where(passed(ahead), ahead, index)
+    A plain number of bits is unrolled.
+    """
 
-    return repeat(bits, halve, first)
+    def advance(index: Numbers, stride: Numbers) -> Numbers:
+        ahead = library(index).minimum(index + stride, last)
+        return library(good := passed(ahead), ahead).where(good, ahead, index)
+
+    if isinstance(bits, int):
+        return reduce(advance, [2**bit for bit in reversed(range(bits))], first)
+    return repeat(bits, lambda turn, index: advance(index, 1 << bits.needed >> turn + 1), first)
+
+
+def search(rising: Numbers, values: Numbers) -> Numbers:
+    """`searchsorted` on the last axis of both: how many entries are under each value."""
+    xp, count = library(rising, values), rising.shape[-1]
+
+    def passed(found: Numbers) -> Numbers:
+        return xp.take_along_axis(rising, found - 1, axis=-1) < values
+
+    return last_passed(passed, xp.zeros_like(values, np.int32), count, count.bit_length())
 
 
 def until(done: Callable[[T], Numbers], most: int, step: Callable[[T], T], state: T) -> T:

@@ -96,7 +96,7 @@ def against_rows(members: T, stacked: bool = False) -> T:
     return _by_member(lambda a: a.transpose(*range(stacked, a.ndim), *range(stacked))[..., None], members)
 
 
-def over_members(function: Callable[[T, bool], R], stacked: T, together: bool = True) -> R:
+def over_members(function: Callable[[T, bool], R], stacked: T, together: bool) -> R:
     """`function(members, whether they are a stack)`, whose results have a first axis of members."""
     if together:
         return function(stacked, True)

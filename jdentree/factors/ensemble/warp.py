@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 from jdentree.maps.scale import Scale
 from jdentree.maps.views import SAMPLE_ROWS, asinh_candidates
 from jdentree.runtime.arrays import Numbers, library, take
+from jdentree.runtime.forms import last_passed
 from jdentree.tables.column import Continuous
 
 KNOTS = 256
@@ -31,8 +32,7 @@ class Warp(NamedTuple):
         """The height at `v`, which is under one, and the slope there."""
         xp, stride = library(v), KNOTS // _POSTS  # comparing with all posts costs less than one gather
         low = stride * sum((post <= v for post in self.knots[stride::stride]), np.int32(0))
-        for bit in reversed(range(stride.bit_length() - 1)):
-            low = xp.where(take(self.knots, low + 2**bit) <= v, low + 2**bit, low)
+        low = last_passed(lambda knot: take(self.knots, knot) <= v, low, KNOTS - 1, stride.bit_length() - 1)
         rise, run = (xp.diff(array, append=array[-1:]) for array in (self.heights, self.knots))
         slope = take(rise / xp.where(run > 0, run, 1), low)
         return take(self.heights, low) + (v - take(self.knots, low)) * slope, slope
