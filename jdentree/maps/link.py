@@ -46,7 +46,10 @@ class Link(NamedTuple):
         return [*self.box, *self.views, *self[2:7]]
 
     def view(self, view: Numbers, y: Numbers, normal: Numbers = None) -> tuple[Numbers, Numbers]:
-        """A view and its log-slope. The normal one takes places, whose `normal` scores may be known."""
+        """A view and its log-slope. The normal one takes places, whose `normal` scores may be known.
+
+        The slope is right only once the link is `settled`.
+        """
         xp = library(y)
 
         def of_places() -> tuple[Numbers, Numbers]:
@@ -63,9 +66,7 @@ class Link(NamedTuple):
             return self.views.soft(x), log_slope - xp.log(1 + t * t) / 2
 
         h, log_slope = either(view == NORMAL, of_places, of_values)
-        return (h - self.shift) * self.gain, log_slope + (
-            self._log_gain(view) if normal is None else self.log_gain
-        )
+        return (h - self.shift) * self.gain, log_slope + self.log_gain
 
     def _unboxed(self, v: Numbers) -> Numbers:
         return self.box.low + (v - self.box.below) / self.box.slope
@@ -76,14 +77,11 @@ class Link(NamedTuple):
         return (ends - self.shift) * self.gain
 
     def settled(self, view: int) -> "Link":
-        least, greatest = self.ends(view)
+        (least, greatest), normal = self.ends(view), math.sqrt(2 * math.pi) * (1 - 2 * self.views.margin)
+        slope = [1 / self.box.slope, 1 / self.box.slope / self.views.width, normal][view]
         return self._replace(
-            least=least, greatest=greatest, power=1 / self.weight, log_gain=self._log_gain(view)
+            least=least, greatest=greatest, power=1 / self.weight, log_gain=math.log(self.gain * slope)
         )
-
-    def _log_gain(self, view: int) -> float:
-        normal = math.sqrt(2 * math.pi) * (1 - 2 * self.views.margin)
-        return math.log(self.gain * [1 / self.box.slope, 1 / self.box.slope / self.views.width, normal][view])
 
     def unview(self, view: Numbers, h: Numbers) -> Numbers:
         xp, h = library(h), h / self.gain + self.shift
