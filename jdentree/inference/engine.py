@@ -11,7 +11,16 @@ import numpy as np
 
 from jdentree.factors.labels import unseen_share
 from jdentree.inference.groups import Groups, Slots, slots_of
-from jdentree.inference.numerics import NEVER, choose, effective_draws, even, log_sum, normalised, picks
+from jdentree.inference.numerics import (
+    NEVER,
+    choose,
+    effective_draws,
+    even,
+    in_rows,
+    log_sum,
+    normalised,
+    picks,
+)
 from jdentree.inference.outline import Outline
 from jdentree.inference.particles import Cells, Particles, Roles
 from jdentree.inference.proposal import COMPONENTS, Gaussian, Points, Proposal
@@ -21,8 +30,15 @@ from jdentree.runtime.forms import scan
 
 _QUADRATURE = 1.5  # nats by which a lone cell favours its place, over which quadrature is the more exact
 
+_EVEN = 0.5  # a proposal is good enough once its draws are worth this share of their number
 
-_Search = tuple[Numbers, Proposal, Slots, Slots]  # the round; the best proposal so far, its way and merit
+
+class _Search(NamedTuple):
+    proposal: Proposal  # the best so far
+    by_place: Slots
+    merit: Slots
+    share: Slots  # of its last round's draws that were effective
+    placed: Gaussian  # where the way by place starts
 
 
 class Effort(NamedTuple):
@@ -106,24 +122,39 @@ class Engine:
         listed, sampled = xp.where(real, log_weight, NEVER), log_weight + log_ratio - float(np.log(count))
         return z, values, xp.where(groups.listed[..., None], listed, sampled)
 
+    def _adapt(self, state: _Search, number: Numbers, shift: Cells, count: int) -> _Search:
+        xp, groups = self._xp, self._groups
+        tried, way = choose(number == 1, (Proposal.at(state.placed), ~state.by_place), state[:2])
+        z, _, log_weight = self._round(tried, way, shift, count)
+        share = effective_draws(normalised(log_weight)) / count
+        merit = log_sum(log_weight) + xp.log(share)
+        kept = groups.sampled & ((number != 1) | (merit + _QUADRATURE * self._lone > state.merit))
+        found = tried.adapted(groups, z, log_weight), way, merit, share
+        return _Search(*choose(kept, found, state[:-1]), state.placed)
+
     def search(self, shifts: Annotated[Numbers, "rounds rows columns"], count: int) -> tuple[Proposal, Slots]:
-        """A proposal, and for each slot whether its group is by place. The first two rounds try both ways."""
+        """A proposal, and for each slot whether its group is by place.
+
+        The first two rounds try both ways. The others go to the groups whose weights are still uneven.
+        """
         assert self._outline
         xp, groups = self._xp, self._groups
-        standard, placed = Gaussian.standard(groups), self._outline.guess(self._particles, groups, self._free)
 
-        def step(state: _Search, shift: Cells) -> tuple[_Search, None]:
-            number, proposal, by_place, merit = state
-            tried, way = choose(number == 1, (Proposal.at(placed), ~by_place), (proposal, by_place))
-            z, _, log_weight = self._round(tried, way, shift, count)
-            found = log_sum(log_weight) + xp.log(effective_draws(normalised(log_weight)))
-            kept = (number != 1) | (found + _QUADRATURE * self._lone > merit)
-            best = choose(kept, (tried.adapted(groups, z, log_weight), way), (proposal, by_place))
-            return (number + 1, *best, found), None
+        def step(state: _Search, turn: tuple[Numbers, Cells]) -> tuple[_Search, None]:
+            number, shift = turn
+            uneven = groups._replace(used=groups.used & ((number < 2) | (state.share < _EVEN)))
 
-        zero = xp.zeros(groups.used.shape, np.int32)
-        start = zero, Proposal.at(standard), zero > 0, zero.astype(np.float32)
-        return scan(step, start, shifts)[0][1:3]
+            def adapt(state: _Search, groups: Groups, particles: Particles, shift: Cells) -> _Search:
+                return Engine(particles, groups, self._outline)._adapt(state, number, shift, count)
+
+            return in_rows(uneven.sampled.any(axis=1), adapt, state, uneven, self._particles, shift), None
+
+        zero, placed = (
+            xp.zeros(groups.used.shape, np.float32),
+            self._outline.guess(self._particles, groups, self._free),
+        )
+        start = _Search(Proposal.at(Gaussian.standard(groups)), zero > 0, zero, zero, placed)
+        return scan(step, start, (np.arange(len(shifts), dtype=np.int32), shifts))[0][:2]
 
     def complete(self, proposal: Proposal, by_place: Slots, shift: Cells, count: int) -> Completions:
         return Completions(self._groups, *self._round(proposal, by_place, shift, count, True)[1:])

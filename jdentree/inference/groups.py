@@ -79,6 +79,16 @@ class Groups(NamedTuple):
     def sampled(self) -> Slots:
         return self.used & ~self.listed
 
+    @property
+    def distinct(self) -> tuple[Numbers, Numbers, Slots]:
+        """The row and first slot of each sampled group, and each slot's number among them. JAX takes all."""
+        first = np.ones(self.used.shape, bool)
+        if (xp := library(self.used)) is np:
+            first[:, 1:] = (self.sampled & (self.rank == 0))[:, 1:]
+        number = xp.asarray(first.cumsum(dtype=np.int32).reshape(first.shape) - 1)
+        row, slot = np.nonzero(first)
+        return row, slot, xp.take_along_axis(number, self.leader, axis=1)
+
     def by_cell(self, mask: Slots) -> Cells:
         return self.matters & library(mask).take_along_axis(mask, self.slot, axis=1)
 

@@ -13,7 +13,7 @@ from jax import Array
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.engine import Completions, Effort, complete, fill_in, log_evidence
 from jdentree.inference.groups import Groups, Slots, mattering
-from jdentree.inference.numerics import even, normalised
+from jdentree.inference.numerics import even, in_rows, normalised
 from jdentree.inference.outline import Outline
 from jdentree.inference.particles import Cells, Particles
 from jdentree.inference.proposal import COMPONENTS, Points
@@ -73,7 +73,9 @@ def _on_table(
 
     def parts_of(chosen: np.ndarray, size: int) -> list[np.ndarray]:
         count = min(len(chosen), max(-(-len(chosen) // size), 1 + (len(chosen) > _SHARED * size)))
-        return np.array_split(chosen[np.argsort(-counts[chosen], kind="stable")], count) if count else []
+        # Their bits break ties, since a matrix product rounds a row by its place.
+        order = np.lexsort((rows[chosen].view(np.uint32).sum(axis=1), -counts[chosen]))
+        return np.array_split(chosen[order], count) if count else []
 
     sampled = np.zeros(len(rows), bool)
     for part in parts_of(np.flatnonzero(counts), size):
@@ -159,12 +161,20 @@ def _one_draw(particles: Particles, found: Completions, noise: Numbers) -> Cells
 def _medians(particles: Particles, found: Completions, noise: Numbers) -> Cells:
     xp, groups, weight = library(particles.rows), found.groups, normalised(found.log_weight)
     labels = xp.asarray(np.array([isinstance(column, Discrete) for column in particles.sweep.columns]))
-    rank = particles.missing.cumsum(axis=1) - particles.missing
-    u = even(noise, xp.stack([2 * rank + 1, 2 * rank]), _FILL_DRAWS, 2 * len(labels))
-    column, slot, values = fill_in(particles, found, weight, u)
-    rest = xp.take_along_axis(_summary(values, xp.ones_like(values), labels[column]), slot, axis=1)
-    weighed = xp.take_along_axis(_summary(found.values, weight, labels[groups.column]), groups.slot, axis=1)
-    return _filled(particles, found, xp.where(groups.matters, weighed, rest))
+
+    def below(cells: Cells, particles: Particles, found: Completions, weight: Points, noise: Cells) -> Cells:
+        """Those of the cells that nothing known depends on."""
+        rank = particles.missing.cumsum(axis=1) - particles.missing
+        u = even(noise.swapaxes(0, 1), xp.stack([2 * rank + 1, 2 * rank]), _FILL_DRAWS, 2 * len(labels))
+        column, slot, values = fill_in(particles, found, weight, u)
+        rest = xp.take_along_axis(_summary(values, xp.ones_like(values), labels[column]), slot, axis=1)
+        return xp.where(found.groups.matters, cells, rest)
+
+    cells = xp.take_along_axis(_summary(found.values, weight, labels[groups.column]), groups.slot, axis=1)
+    needed = (particles.missing & ~groups.matters).any(axis=1)
+    return _filled(
+        particles, found, in_rows(needed, below, cells, particles, found, weight, noise.swapaxes(0, 1))
+    )
 
 
 def impute(sweep: Sweep, rows: Numbers, key: Array | None, draws: int) -> Numbers:

@@ -1,5 +1,6 @@
 """Weights and even sequences, for NumPy on tables and for JAX in a trace."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import TypeVar
 
@@ -13,13 +14,19 @@ T = TypeVar("T")
 NEVER = -1e30  # stands for the log of zero, which a product with zero would make NaN
 
 
+def _sizes(logs: Numbers) -> Numbers:
+    """Of logs whose largest is zero. NumPy is many times slower where a float underflows."""
+    xp = library(logs)
+    return xp.exp(xp.maximum(logs, -40)) * (logs > -40)
+
+
 def log_sum(logs: Numbers, axis: int = -1) -> Numbers:
     xp, top = library(logs), fixed(logs.max(axis=axis, keepdims=True))
-    return xp.log(xp.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
+    return xp.log(_sizes(logs - top).sum(axis=axis)) + top.squeeze(axis)
 
 
 def normalised(log_weight: Numbers) -> Numbers:
-    weight = library(log_weight).exp(log_weight - log_weight.max(axis=-1, keepdims=True))
+    weight = _sizes(log_weight - log_weight.max(axis=-1, keepdims=True))
     return weight / weight.sum(axis=-1, keepdims=True)
 
 
@@ -54,6 +61,24 @@ def even(shift: Numbers, rank: Numbers, count: int, most: int) -> Numbers:
     turns = xp.asarray(_strides(most))[rank][..., None] * np.arange(count, dtype=np.uint32)
     turns = turns + ((shift * 2**23).astype(np.uint32) << 9)[..., None]
     return ((turns >> 9).astype(np.float32) + 0.5) * 2.0**-23
+
+
+def in_rows(needed: Numbers, change: Callable[..., T], state: T, *others: object) -> T:
+    """`change(state, *others)`, which leaves the rows that are not `needed` as they were. NumPy skips those.
+
+    All are pytrees whose leaves can be indexed by rows.
+    """
+    if library(needed, *jax.tree.leaves(state)) is not np or needed.all():
+        return change(state, *others)
+    if not needed.any():
+        return state
+
+    def merged(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        old = old.copy()
+        old[needed] = new
+        return old
+
+    return jax.tree.map(merged, state, change(*jax.tree.map(lambda leaf: leaf[needed], (state, *others))))
 
 
 def choose(mask: Numbers, first: T, second: T) -> T:

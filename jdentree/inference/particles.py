@@ -11,13 +11,15 @@ from jdentree.inference.sweep import FIELDS, Node, Sweep
 from jdentree.maps.parents import VIEWS
 from jdentree.maps.views import Scaled
 from jdentree.runtime.arrays import Numbers, fixed, library, padded
-from jdentree.runtime.blocks import Function, compiled, on_host_columns
+from jdentree.runtime.blocks import Function, compiled, in_numpy, on_host_columns
 from jdentree.runtime.graphs import topological_order
 from jdentree.tables.column import Discrete
 from jdentree.trees.axes import parent_axes
 
 Cells = Annotated[Numbers, "rows columns"]
 Measured = Annotated[Numbers, "FIELDS+1 rows draws"]  # as a `Node` gives them
+
+_BLOCK_BYTES = 2**25  # of the temporaries of one column on NumPy
 
 
 class Roles(NamedTuple):
@@ -57,23 +59,37 @@ class Particles:
 
         That is [outputs, rows, draws]. On a table it is changed in place, and the other rows cost nothing.
         """
-        xp, node = self._xp, self.sweep.node(j)
+        xp, sweep, draws = self._xp, self.sweep, into.shape[2]
         if isinstance(chosen, np.ndarray) and not chosen.any():
             return into
         if xp is not np:
             block = padded(xp.stack([xp.broadcast_to(x, into.shape[1:]).ravel() for x in inputs]), height)
-            return xp.where(chosen[:, None], compiled(function, node, block).reshape(into.shape), into)
-        block = np.empty((len(inputs), len(rows := np.flatnonzero(chosen)), into.shape[2]), np.float32)
-        for vector, x in zip(block, inputs, strict=True):
-            vector[:] = x[rows]
-        found = on_host_columns(function, node, block.reshape(len(block), -1), self.sweep.cells, height)
-        into[:, rows] = found.reshape(-1, *block.shape[1:])
+            found = compiled(function, sweep.node(j), block)
+            return xp.where(chosen[:, None], found.reshape(into.shape), into)
+        rows, nodes = np.flatnonzero(chosen), sweep.numpy_nodes
+        size = _BLOCK_BYTES // nodes[j].row_bytes(False) if nodes else len(rows) * draws
+        for some in np.array_split(rows, min(-(-len(rows) * draws // size), len(rows))):
+            block = np.empty((len(inputs), len(some), draws), np.float32)
+            for vector, x in zip(block, inputs, strict=True):
+                vector[:] = x[some]
+            block = block.reshape(len(block), -1)
+            if nodes and draws <= size:  # or else even one row must be cut into blocks
+                found = in_numpy(function, nodes[j], block)
+            else:
+                found = on_host_columns(function, sweep.node(j), block, sweep.work, height)
+            into[:, some] = found.reshape(-1, len(some), draws)
         return into
 
     @property
     def rough(self) -> "Particles":
         made = copy(self)
         made.sweep, made.rows, made.known = self.sweep.rough, fixed(self.rows), fixed(self.known)
+        return made
+
+    def __getitem__(self, chosen: Numbers) -> "Particles":
+        made = copy(self)
+        made.rows, made.missing = self.rows[chosen], self.missing[chosen]
+        made.known = [cells[:, chosen] for cells in self.known]
         return made
 
     def _seen_by(self, child: int, found: list[Measured]) -> list[Numbers]:
@@ -87,7 +103,7 @@ class Particles:
                 )
                 views = self._xp.where(hidden[None], np.nan, views)
             vectors += list(views) * (VIEWS // len(views))
-        return vectors
+        return vectors or [self._xp.zeros_like(self.known[child][0])]  # a root reads one too, and ignores it
 
     def _varied(
         self, j: int, roles: Roles, points: Numbers, parents: list[Numbers], edges: Numbers

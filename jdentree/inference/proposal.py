@@ -9,12 +9,14 @@ import numpy as np
 
 from jdentree.inference.groups import Groups
 from jdentree.inference.numerics import NEVER, effective_draws, log_sum, normalised, picks
-from jdentree.runtime.arrays import Numbers, library, special
+from jdentree.maps.views import probit
+from jdentree.runtime.arrays import Numbers, clip, library
 
 Points = Annotated[Numbers, "rows slots draws"]
 _KERNELS = 11  # components on good completions; the others are wider, or stay where the search began
 _WIDE, _START = (1.3, 2.5), (1.0, 1.0, 2.2)  # their widths
-COMPONENTS = _KERNELS + len(_WIDE) + len(_START)
+_MOVED = _KERNELS + len(_WIDE)
+COMPONENTS = _MOVED + len(_START)
 
 
 class Gaussian(NamedTuple):
@@ -62,26 +64,28 @@ class Proposal(NamedTuple):
         return xp.concatenate([self.centres, 0 * others], axis=2), widths
 
     def draw(self, groups: Groups, u: Points) -> tuple[Points, Points]:
-        """Normal scores, and the log of their standard normal density over the proposal's, for each group."""
-        xp, (centres, widths) = library(u), self._components()
-        component = np.arange(u.shape[2]) % COMPONENTS
-        noise = centres[..., component] + widths[..., component] * special(u).ndtri(u)
-        late, early = (gaussian.mean + gaussian.root @ noise for gaussian in (self.whole, self.start))
-        z = xp.where(component < COMPONENTS - len(_START), late, early)
+        """Normal scores, and the log of their standard normal density over the proposal's, for each group.
 
-        logs, size = [], groups.same.sum(axis=2, keepdims=True)
-        for gaussian, numbers in (
-            (self.whole, range(COMPONENTS - len(_START))),
-            (self.start, range(-len(_START), 0)),
-        ):
-            white, volume = gaussian.whitened(z), groups.same @ gaussian.logs
-            for k in numbers:
-                distance = groups.same @ xp.square(white - centres[..., k, None])
-                logs.append(
-                    distance * (-0.5 / widths[..., k, None] ** 2)
-                    - (volume + size * xp.log(widths[..., k, None]))
-                )
-        return z, float(np.log(COMPONENTS)) - groups.same @ (z * z) / 2 - log_sum(xp.stack(logs), axis=0)
+        Each component takes a run of the uniforms, which is as even as they are.
+        """
+        xp, (centres, widths), each = library(u), self._components(), u.shape[2] // COMPONENTS
+        noise = xp.repeat(centres, each, axis=2) + xp.repeat(widths, each, axis=2) * probit(u)
+        parts = zip((self.whole, self.start), xp.split(noise, [_MOVED * each], axis=2), strict=True)
+        z = xp.concatenate([gaussian.mean + gaussian.root @ part for gaussian, part in parts], axis=2)
+        return z, self._log_ratio(groups, z)
+
+    def _log_ratio(self, groups: Groups, z: Points) -> Points:
+        """A component's log is linear in whitened scores and their squares, so a product gives them all."""
+        xp, (centres, widths), (row, slot, number) = library(z), self._components(), groups.distinct
+        moved, sharp = np.arange(COMPONENTS) < _MOVED, 1 / (widths * widths)
+        volume = xp.where(moved, self.whole.logs, self.start.logs) + xp.log(widths)
+        white, early = (clip(gaussian.whitened(z), -1e9, 1e9) for gaussian in (self.whole, self.start))
+        same = groups.same[row, slot, None]
+        slopes = (centres * sharp, -0.5 * sharp * moved, -0.5 * sharp * ~moved, 0 * sharp + 0.5)
+        slopes = xp.concatenate([part.swapaxes(1, 2)[row] * same for part in slopes], axis=2)
+        logs = slopes @ xp.concatenate([white, white * white, early * early, z * z], axis=1)[row]
+        logs = logs - (same @ (volume + 0.5 * centres * centres * sharp)[row]).swapaxes(1, 2)
+        return (float(np.log(COMPONENTS)) - log_sum(logs, axis=1))[number]
 
     def adapted(self, groups: Groups, z: Points, log_weight: Points) -> "Proposal":
         """Moved to the weighted draws. The largest weights are levelled, so that a few draws cannot rule."""

@@ -5,16 +5,17 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, cast
 
+import jax
 import numpy as np
 
 from jdentree.factors.protocol import Distribution, OverLabels, OverNumbers
-from jdentree.factors.scorer import Position, Scorer
+from jdentree.factors.scorer import Group, Position, Scorer
 from jdentree.maps.box import LAST
 from jdentree.maps.packed_scale import PackedScale
-from jdentree.maps.parents import VIEWS, Parents
+from jdentree.maps.parents import VIEWS
 from jdentree.maps.views import Scaled
 from jdentree.runtime.arrays import Numbers, Values, clip, fixed, library, padded
-from jdentree.runtime.blocks import Block, over_rows
+from jdentree.runtime.blocks import Block, over_rows, takes_numpy
 from jdentree.runtime.graphs import Graph
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.stacks import Table, member
@@ -22,7 +23,8 @@ from jdentree.tables.column import Discrete
 from jdentree.tables.columns import Columns
 
 FIELDS = len(Scaled._fields)
-KERNELS = 8  # a sweep takes this many times as long to compile as a score, so it stays on NumPy for longer
+KERNELS = 128  # a sweep stays on NumPy for this many times a score's cells: it has more programs to compile
+_TREE_BYTES = 1024  # about the most that a tree needs for a row; an ensemble's is more, as is its time
 
 
 class Mask(NamedTuple):
@@ -54,16 +56,19 @@ class Node:
         return self.scorer.on_numpy
 
     @cached_property
+    def _group(self) -> Group:
+        return member(self.scorer.groups[0], self.number)
+
+    @cached_property
     def _scale(self) -> PackedScale:
-        return self.scorer.scale(self.scorer.groups[0].scale[self.number])
+        return self.scorer.scale(self._group.scale)
 
     def _scaled(self, x: Numbers) -> Scaled:
         return self._scale.forward(x) if self.scorer.groups[0].scaled else Scaled.plain(x)
 
-    def _distribution(self, parents: Block) -> Distribution:
-        group, in_turn = self.scorer.groups[0], Table(library(parents).arange(len(parents), dtype=np.int32))
-        scale = self._scale if group.scaled else None
-        return member(group.packed, self.number).given(Parents((parents,), in_turn), scale, False)
+    def _given(self, parents: Block) -> Distribution:
+        in_turn = Table(library(parents).arange(len(parents), dtype=np.int32))
+        return self.scorer.distribution(replace(self._group, parents=in_turn, hidden_by=None), (parents,))
 
     def of_values(self, x: Block) -> Block:
         return library(x).stack([*self._scaled(x[0]), library(x).zeros_like(x[0])])
@@ -76,11 +81,11 @@ class Node:
         )
 
     def score(self, block: Block) -> Block:
-        return self._distribution(block[FIELDS:]).log_prob(Scaled(*block[:FIELDS]))[None]
+        return self._given(block[FIELDS:]).log_prob(Scaled(*block[:FIELDS]))[None]
 
     def draw(self, block: Block) -> Block:
         """From a first vector of uniform numbers. The weight is the probability of what is allowed."""
-        xp, u, distribution = library(block), block[0], self._distribution(block[1:])
+        xp, u, distribution = library(block), block[0], self._given(block[1:])
         if self.allowed is None:
             x, mass = distribution.draw(u), xp.ones_like(u)
         elif self.discrete:
@@ -134,6 +139,19 @@ class Sweep:
         group, number = self.positions[j]
         alone = replace(self.scorer, groups=(self.scorer.groups[group],), schedule=())
         return Node(isinstance(self.columns[j], Discrete), alone, np.int32(number), self.allowed.get(j))
+
+    @property
+    def work(self) -> int:
+        """The job's `cells`, counted as those of trees."""
+        return self.cells * max(max(group.packed.row_bytes for group in self.scorer.groups) // _TREE_BYTES, 1)
+
+    @cached_property
+    def numpy_nodes(self) -> list[Node] | None:
+        """Each column's, unless the job is worth compiling for. They keep what they have looked up."""
+        if not takes_numpy(self.scorer, self.work):
+            return None
+        on_host = replace(self, scorer=jax.tree.map(np.asarray, self.scorer))
+        return list(map(on_host.node, range(len(self.columns))))
 
     def draw(self, uniforms: Values) -> Values:
         """Rows [..., columns] without any evidence."""

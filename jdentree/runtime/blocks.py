@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jdentree.runtime.arrays import FARTHEST, Numbers, Values, aligned_empty, is_traced, on_host
+from jdentree.runtime.arrays import FARTHEST, Numbers, Values, aligned_empty, is_traced, on_host, padded
 from jdentree.runtime.forms import form, is_for_cpu
 from jdentree.runtime.workers import device_of, in_threads
 
@@ -86,22 +86,33 @@ def compiled(function: Function[T], operand: T, block: Block) -> Array:
     return function(operand, block)
 
 
+def takes_numpy(operand: Operand, cells: int) -> bool:
+    """If a job has few `cells`, a CPU compiles nothing for it."""
+    return cells <= NUMPY_CELLS and operand.on_numpy and device_of(operand).platform == "cpu"
+
+
+def in_numpy(function: Function[T], operand: T, block: np.ndarray) -> np.ndarray:
+    """Of one block, for an operand of NumPy arrays."""
+    count = block.shape[1]
+    with np.errstate(all="ignore"):
+        return function(operand, padded(block, len(block), count + -count % _NUMPY_ROWS))[:, :count]
+
+
 def on_host_columns(
     function: Function[T], operand: T, columns: Vectors, cells: int, height: int = 0
 ) -> np.ndarray:
-    """[outputs, rows]. If the job that this is a part of has few `cells`, a CPU compiles nothing for it."""
+    """[outputs, rows]. `cells` is the size of the job that this is a part of."""
     count, cpu = len(columns[0]), device_of(operand).platform == "cpu"
-    if on_numpy := cpu and cells <= NUMPY_CELLS and operand.on_numpy:
+    if on_numpy := takes_numpy(operand, cells):
         operand, blocks = jax.tree.map(np.asarray, operand), count // _numpy_rows(operand) + 1
-        size = max(-(-count // (blocks * _NUMPY_ROWS)), 1) * _NUMPY_ROWS
+        size = max(-(-count // blocks), 1)
     else:
         size = block_rows(operand, count if cells <= NUMPY_CELLS else max(count, _SIZES[True][-1]), cpu)
 
     def run(first: int) -> np.ndarray:
         block = as_block(columns, first, size, height)
         if on_numpy:
-            with np.errstate(all="ignore"):
-                return function(operand, block)[:, : count - first]
+            return in_numpy(function, operand, block)[:, : count - first]
         with form(cpu):
             return np.asarray(compiled(function, operand, block))[:, : count - first]
 

@@ -11,7 +11,9 @@ from scipy.stats import multivariate_normal
 
 import jdentree as jd
 from jdentree.inference.groups import Groups
+from jdentree.inference.proposal import Gaussian, Proposal
 from jdentree.model import parts_of
+from tests.helpers import compilations
 
 KEY = jax.random.key(0)
 NAN = np.nan
@@ -100,3 +102,40 @@ def test_scattered_gaps_do_not_blur_a_fit():
     whole, filled = (jd.fit(own, graph=graph) for own in (table, gappy))
     assert filled["x"].log_prob(test.x, test).mean() > whole["x"].log_prob(test.x, test).mean() - 0.05
     assert np.isnan(filled.sample(KEY, (5000,), missing=True)).mean() == pytest.approx(0.2, abs=0.02)
+
+
+def test_only_uneven_groups_take_further_rounds(pinned, monkeypatch):
+    """Without its measurement `a` is nearly as its child says, which the first guess already knows."""
+    rounds, adapt = [], Proposal.adapted
+
+    def counted(proposal, groups, z, log_weight):
+        rounds.append(groups.sampled.any(axis=1).sum())
+        return adapt(proposal, groups, z, log_weight)
+
+    monkeypatch.setattr(Proposal, "adapted", counted)
+    easy, hard = chain(100, 5).assign(a=NAN, x=NAN), chain(20, 6).assign(a=NAN, b=NAN, c=NAN)
+    together = pinned.impute(pd.concat([easy, hard]))
+    assert rounds[:2] == [120, 120] and max(rounds[2:], default=0) < 40
+    np.testing.assert_allclose(together[100:], pinned.impute(hard), atol=1e-3)
+
+
+def test_a_proposal_knows_its_own_density(pinned):
+    """Weighted by their ratios, its draws are standard normal in each group, wherever it has moved."""
+    missing = np.array([[name in gaps for name in "abcxyz"] for gaps in ("ac", "abc", "b")])
+    groups, rng = Groups.of(parts_of(pinned).sweep(), missing, 3, 512, True), np.random.default_rng(0)
+    z = rng.standard_normal((3, 3, 64), np.float32)
+    proposal = Proposal.at(Gaussian.standard(groups)).adapted(groups, z, groups.same @ (z - z * z))
+    z, log_ratio = proposal.draw(groups, rng.random((3, 3, 2**16), np.float32).clip(1e-7))
+    for power, moment in enumerate([1, 0, 1]):
+        np.testing.assert_allclose(
+            (np.exp(log_ratio) * z**power).mean(axis=2)[groups.used], moment, atol=0.05
+        )
+
+
+def test_filling_thousands_of_rows_compiles_nothing(pinned):
+    rows = chain(3000, 7)
+    gappy = rows.mask(np.random.default_rng(0).random(rows.shape) < 0.2)
+    with compilations() as seen:
+        filled = pinned.impute(gappy)
+    assert not seen
+    assert (filled - rows).abs().to_numpy()[gappy.isna()].mean() < 0.2
