@@ -63,16 +63,6 @@ def leading(vector: Numbers, like: Numbers) -> Numbers:
     return vector.reshape(-1, *[1] * like.ndim)
 
 
-def search(rising: Numbers, values: Numbers) -> Numbers:
-    """`searchsorted` on the last axis of both: how many entries are under each value."""
-    xp, count = library(rising, values), rising.shape[-1]
-    found = xp.zeros_like(values, np.int32)
-    for bit in reversed(range(count.bit_length())):
-        ahead = xp.minimum(found + 2**bit, count)
-        found = xp.where(xp.take_along_axis(rising, ahead - 1, axis=-1) < values, ahead, found)
-    return found
-
-
 def is_code(x: Numbers, levels: Numbers) -> Numbers:
     """Whether each number is the code of one of so many labels."""
     return (x >= 0) & (x < levels) & (x == library(x).floor(x))

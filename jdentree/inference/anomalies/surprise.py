@@ -8,7 +8,8 @@ from typing import Annotated
 
 import numpy as np
 
-from jdentree.runtime.arrays import Numbers, clip, library, search
+from jdentree.runtime.arrays import Numbers, clip, library
+from jdentree.runtime.forms import search
 from jdentree.runtime.pytree import pytree
 
 _MOST = 1e4  # nats: beyond any finite value's, so that sums over impossible cells stay finite
