@@ -14,10 +14,21 @@ from jdentree.factors.learner import Learner
 from jdentree.fitting.fit import fit
 from jdentree.fitting.search.settings import Search
 from jdentree.fitting.weights import WeightsLike, read_weights
+from jdentree.model import parts_of
 from jdentree.runtime.arguments import as_names, check_count
 from jdentree.tables import frames
 from jdentree.tables.continuous import Bounds
 from jdentree.tables.frames import Table
+
+_FEW_GAPS = 0.2  # of a column; with more, each table would take after the one before
+_DRAWS = 128
+
+
+def _with_columns(frame: pd.DataFrame, filled: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
+    found = frame.copy()
+    for name in names:
+        found[name] = filled[name]
+    return found
 
 
 def imputations(
@@ -69,21 +80,25 @@ def imputations(
         return [frame.copy() for _ in range(m)]
 
     # A conditional that reads no gap cancels from every posterior, so it need not be fitted again.
-    needed = {child: parents for child, parents in net.graph.items() if gappy & {child, *parents}}
-    read = {*needed, *chain(*needed.values())}
-    cells = {name: frame[name] for name in net if name in read}
-    survey = read_weights(weights, frame, len(frame))
+    needed = {child: own for child, own in net.graph.items() if gappy & {child, *own}}
+    parents = set(chain(*needed.values()))
+    read = [name for name in net if name in needed or name in parents]
     refit = partial(
         learn,
-        cells,
         graph=needed,
         discrete=[name for name in discrete if name in read],
         bounds={name: ends for name, ends in (bounds or {}).items() if name in read},
     )
-    rng, found = np.random.default_rng(seed), []
-    for _ in range(m):
-        own = int(rng.integers(2**31))
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the first fit gave them
-            model = refit(weights=survey * rng.exponential(size=len(frame)), seed=own)
-        found.append(model.impute(frame, jax.random.key(own), columns=wanted))
+    # A column with few gaps that say nothing is fitted as the last model filled it, as in data augmentation.
+    silent = (column.name for column in parts_of(net).columns if not column.missing_route)
+    few = [name for name in silent if name in gappy and frame[name].isna().mean() <= _FEW_GAPS]
+    survey, rng, found = read_weights(weights, frame, len(frame)), np.random.default_rng(seed), []
+    start, *seeds = rng.integers(2**31, size=m + 1).tolist()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the first fit gave all that matter
+        filled = net.impute(frame, jax.random.key(start), draws=_DRAWS, columns=few)
+        for own in seeds:
+            bootstrap = survey * np.random.default_rng([own, 1]).exponential(size=len(frame))
+            model = refit(_with_columns(frame, filled, few)[read], weights=bootstrap, seed=own)
+            filled = model.impute(frame, jax.random.key(own), draws=_DRAWS, columns={*wanted, *few})
+            found.append(_with_columns(frame, filled, wanted))
     return found
