@@ -9,6 +9,7 @@ import numpy as np
 
 from jdentree.fitting.search.climb import Arcs
 from jdentree.fitting.search.ordering import NO_OPTION, Query, Ranked, best_order
+from jdentree.fitting.search.strata import Strata
 from jdentree.fitting.search.tier import LEAST_ROWS
 from jdentree.fitting.trends.design import Design
 from jdentree.fitting.trends.stepwise import Prices, covariance, stepwise
@@ -40,6 +41,7 @@ class _Lines:
         weights = design.weights
         cross = design.matrix @ weights.times(weights.centred(h)).T / weights.size
         self._gram = np.block([[design.gram, cross], [cross.T, covariance(h, weights.uneven)]])
+        self._strata = Strata(design, h)
         slopes = np.array([slope + t.log_slope for (_, slope), (_, t) in zip(viewed, targets, strict=True)])
         slopes = slopes.reshape(h.shape).clip(-20)
         self._offsets = weights.sum(np.where(np.isnan(slopes), 0, slopes)) / weights.sum(~np.isnan(slopes))
@@ -59,11 +61,15 @@ class _Lines:
         allowed = free[:, self._owner] & (np.arange(len(self._owner)) < count)
         plain = np.pad(design.plain, (0, len(self._owner) - count))
         rows, choices = design.weights.size, np.full(len(targets), len(design.columns) / 2)
-        _, residual, price = stepwise(
+        choice = stepwise(
             self._gram, rows, count + targets, allowed, self._owner, plain, self._prices, choices
         )
-        entropy = np.log(2 * np.pi * np.e * (residual + FINEST**2)) / 2
-        return self._offsets[targets] - entropy - price / (2 * rows)
+        entropy = np.log(2 * np.pi * np.e * (choice.residual + FINEST**2)) / 2
+        return (
+            self._offsets[targets]
+            - entropy
+            + (self._strata.gains(count + targets, choice, free) - choice.price / 2) / rows
+        )
 
     def __call__(self, queries: list[Query]) -> list[float]:
         if new := [q for q in dict.fromkeys(queries) if q not in self._cache and q[0] in self.best_view]:
