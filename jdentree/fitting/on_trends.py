@@ -23,10 +23,8 @@ from jdentree.tables.column import Continuous
 _ROUNDS = 3
 _WORST = 20.0  # nats that one row may count against a trend
 _FAR = 0.03  # nats per row
-# A grid is coarser than a plain tree, and so misses about this share of its gain, and more of a large one.
-_MISSED = 0.08
 _LEAST_LEAD = 0.005
-_DOUBT = 0.1  # times that gain squared: real trees decide a closer race
+_DOUBT = 0.07  # times a plain tree's gain squared, since a grid saturates; real trees decide a closer race
 _LEAST_DOUBT = 0.05
 _LABEL_PARENTS = 40
 
@@ -81,7 +79,7 @@ class OnTrends:
         for child, plain, rest in zip(children, gains[::2], gains[1::2], strict=True):
             rest += self._counts.unevenness(self._rest[child]) - self._counts.unevenness(child)
             jacobian = self._mean(child, np.maximum(jacobians[child], -_WORST))
-            leads[child], doubt = rest + jacobian - (1 + _MISSED) * plain - _LEAST_LEAD, _DOUBT * plain**2
+            leads[child], doubt = rest + jacobian - plain - _LEAST_LEAD, _DOUBT * plain**2
             if self._job.by_trees or (final and doubt > max(abs(leads[child]), _LEAST_DOUBT)):
                 close.append(child)
         found = self._trees.scores([self._scope(j) for child in close for j in (child, self._rest[child])])
