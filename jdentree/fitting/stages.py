@@ -49,7 +49,7 @@ def fit_network(trainer: Trainer, learner: Learner, search: Search, graph: Graph
             net, searched = _network(
                 filled, replace(learner, kind=tree, effort=1.0), search, graph, recorded, None
             )
-        filled = by_network(net, recorded, gappy)
+            filled = by_network(net, recorded, gappy)
     elif tree != learner.kind:  # experts cannot leave out guessed cells
         recorded = filled = trainer
     return _network(filled, learner, search, graph, recorded, searched)[0]
