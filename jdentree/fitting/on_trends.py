@@ -25,7 +25,7 @@ _WORST = 20.0  # nats that one row may count against a trend
 _FAR = 0.03  # nats per row
 _LEAST_LEAD = 0.005
 _DOUBT = 0.07  # times a plain tree's gain squared, since a grid saturates; real trees decide a closer race
-_LEAST_DOUBT = 0.05
+_LEAST_DOUBT = 0.1
 _LABEL_PARENTS = 40
 
 

@@ -1,7 +1,7 @@
 """Assembles a good acyclic graph from scored scopes, by searching over the order of the columns."""
 
 from collections.abc import Callable, Sequence
-from itertools import accumulate
+from itertools import accumulate, compress
 
 import numpy as np
 
@@ -45,28 +45,37 @@ def _queries(order: list[int]) -> list[Query]:
     return list(zip(order, accumulate((1 << j for j in order), initial=0), strict=False))
 
 
-def _move(scores: Scores, column: int, order: list[int]) -> bool:
-    """Slides a column past each of the others and leaves it where the total is highest."""
-    place = order.index(column)
-    order.remove(column)
-    without = _queries([*order, column])
-    behind = [(j, mask | 1 << column) for j, mask in without[:-1]]
-    found = scores([*without[:-1], *behind, *((column, mask) for _, mask in without)])
-    passed, waiting, placed = np.split(np.array(found), [len(order), 2 * len(order)])
-    totals = np.append(0, np.cumsum(passed - waiting)) + placed
-    moved = totals.max() > totals[place] + 1e-6
-    order.insert(int(totals.argmax()) if moved else place, column)
-    return bool(moved)
+def _slide(scores: Scores, columns: Sequence[int], orders: Sequence[list[int]]) -> np.ndarray:
+    """In each order, slides a column past the others and leaves it where the total is highest.
+
+    Says whether each has moved.
+    """
+    places, queries = [order.index(j) for j, order in zip(columns, orders, strict=True)], list[Query]()
+    for column, order in zip(columns, orders, strict=True):
+        order.remove(column)
+        without = _queries([*order, column])
+        queries += without[:-1] + [(j, mask | 1 << column) for j, mask in without[:-1]]
+        queries += [(column, mask) for _, mask in without]
+    found = np.reshape(scores(queries), (len(orders), -1))
+    passed, waiting, placed = np.split(found, [len(orders[0]), 2 * len(orders[0])], axis=1)
+    placed[:, 1:] += np.cumsum(passed - waiting, axis=1)
+    moved = placed.max(axis=1) > placed[np.arange(len(orders)), places] + 1e-6
+    for column, order, place in zip(
+        columns, orders, np.where(moved, placed.argmax(axis=1), places), strict=True
+    ):
+        order.insert(place, column)
+    return moved
 
 
 def best_order(scores: Scores, order: list[int], restarts: int, sweeps: int = _SWEEPS) -> list[int]:
-    """Climbs from `order`, in which every column must have an option, and from some random orders."""
+    """Climbs from `order`, in which every column must have an option, and from some random orders at once."""
     rng = np.random.default_rng(0)
-    starts = [list(order), *(rng.permutation(order).tolist() for _ in range(restarts))]
-    for start in starts:
-        for _ in range(sweeps):
-            if not sum(_move(scores, column, start) for column in list(start)):
-                break
+    active = starts = [list(order), *(rng.permutation(order).tolist() for _ in range(restarts))]
+    for _ in range(sweeps):
+        turns = list(zip(*active, strict=True))
+        moved = np.any([_slide(scores, columns, active) for columns in turns], axis=0)
+        if not (active := list(compress(active, moved))):
+            break
     return max(starts, key=lambda start: sum(scores(_queries(start))))
 
 
