@@ -10,7 +10,7 @@ import numpy as np
 
 from jdentree.factors.ensemble.inputs import Features
 from jdentree.runtime.arrays import Numbers, library, matmul, padded, take
-from jdentree.runtime.forms import is_for_cpu, scan, when
+from jdentree.runtime.forms import is_for_cpu, scan, stored, when
 
 HIDDEN = 48
 DEPTH = 5
@@ -73,8 +73,9 @@ class Boosted(NamedTuple):
                 return leaf
 
             def add(result: Numbers) -> Numbers:
-                # Always taken. Without a branch, XLA would find each leaf anew for every number in it.
-                leaf = when(axis[0, 0] >= 0, find, roots)
+                leaf = stored(
+                    find, roots, always=axis[0, 0] >= 0
+                )  # or it is found anew for each number in it
                 return sum((take(leaves.reshape(-1, width), found) for found in leaf), result)
 
             return when(used, add, result), None

@@ -7,7 +7,6 @@ import numpy as np
 from jdentree.factors.ensemble.factor import filed, grid_of, on_grid
 from jdentree.factors.ensemble.inputs import SHAPE, Inputs, fit_shape, switch_shape, switches
 from jdentree.factors.ensemble.plan import EXPERT_ROWS, Plan
-from jdentree.factors.ensemble.start import RECIPES
 from jdentree.factors.ensemble.training import fit_expert
 from jdentree.factors.ensemble.weights import averaging_gain, kept_recipes, recipe_weights
 from jdentree.runtime import workers
@@ -56,7 +55,8 @@ class EnsembleFit:
         )
         self._values = list(dequantised(trainer.columns, trainer.encoded, trainer.seed))
         self._plans = [
-            Plan.of(trainer.rows(child), trainer.weights(child).size, effort) for child, _ in scopes
+            Plan.of(trainer.rows(child), trainer.weights(child).size, len(parents), effort)
+            for child, parents in scopes
         ]
         self._shapes = {
             j: fit_shape(column, self._values[j])
@@ -70,7 +70,7 @@ class EnsembleFit:
             (place, fold, number)
             for place, plan in enumerate(self._plans)
             for fold in range(len(plan.folds))
-            for number in range(len(RECIPES))
+            for number in range(len(plan.recipes))
         ]
         experts = self._trainer.deal(
             [[i] for i in range(len(jobs))], lambda _, batch: [self._expert(*jobs[batch[0]])]
@@ -118,18 +118,19 @@ class EnsembleFit:
         rng = np.random.default_rng([self._trainer.seed, 3, child, fold, number])
         return fit_expert(
             self._columns[child], columns, Inputs.of(columns, self._shapes_of(parents)), values,
-            self._trainer.cube.weights[rows], len(rows) - len(held), RECIPES[number], plan,
+            self._trainer.cube.weights[rows], len(rows) - len(held), plan.recipes[number], plan,
             self._uniform, rng,
         )  # fmt: skip
 
     def _mix(self, place: int, experts: Sequence[Arrays], trees: Sequence[Arrays]) -> Arrays:
         """Each recipe, and the bag, gets one weight, which its members share."""
-        parents, recipes, folds = self._scopes[place].parents, len(RECIPES), len(self._plans[place].folds)
+        parents, plan = self._scopes[place].parents, self._plans[place]
+        recipes, folds = len(plan.recipes), len(plan.folds)
         parts = [[expert.pop("scores") for expert in experts[number::recipes]] for number in range(recipes)]
         bagged = ([tree.pop("scores") for tree in trees[fold::folds]] for fold in range(folds))
         parts.append([np.logaddexp.reduce(scores) - np.log(len(scores)) for scores in bagged])
         scores = np.array([np.concatenate(part) for part in parts])
-        rows = self._trainer.cube.weights[np.concatenate([held for _, held in self._plans[place].folds])]
+        rows = self._trainer.cube.weights[np.concatenate([held for _, held in plan.folds])]
         if folds > 1:
             scores[:-1] += averaging_gain(rows)
         kept = kept_recipes(scores, rows)

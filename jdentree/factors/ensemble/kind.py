@@ -41,6 +41,10 @@ class Ensemble(Kind):
     def check_effort(self, effort: float) -> None:
         """Any is fine."""
 
+    def usual_leaf(self, learner: Learner) -> str:
+        """Experts follow the slopes, so linear leaves do as well, and compile fewer programs."""
+        return self.leaf if learner.paper else "linear"
+
     def fit(
         self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> list[Arrays]:
