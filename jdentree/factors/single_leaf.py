@@ -69,7 +69,9 @@ class SingleLeafKind(TreeKind):
                     splits = Forest.from_axes(space.levels[tree], arrays["cells"])
                     cell, weights = splits.leaf_of(points) * levels + points[:, -1], rows.weights
                     powers = (None, None) if weights is None else (weights, weights**2)
-                    tally = (np.bincount(cell, power, len(splits.leaves) * levels) for power in powers)
+                    tally = (
+                        rows.hosts.bincount(cell, power, len(splits.leaves) * levels) for power in powers
+                    )
                     probs = backed_off(splits, *(sums.reshape(-1, levels) for sums in tally))
                 yield {"cells": arrays["cells"], "probs": probs}
             else:

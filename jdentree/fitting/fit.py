@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -12,13 +13,24 @@ from tqdm import tqdm
 
 from jdentree.conditional import Conditional
 from jdentree.factors.learner import Learner, as_learner
+from jdentree.factors.registry import KINDS
+from jdentree.fitting.plan import SAMPLE_ROWS
 from jdentree.fitting.scales.learn import with_scales, with_typical
 from jdentree.fitting.search.settings import Search
+from jdentree.fitting.shares import (
+    check_alike,
+    pooled,
+    sample_weights,
+    sampled,
+    shared_weights,
+    with_extremes,
+)
 from jdentree.fitting.stages import fit_last_column, fit_network
 from jdentree.fitting.weights import WeightsLike, read_weights, weight_column
 from jdentree.network import Network
 from jdentree.runtime.arguments import as_names, as_numbers, check_count
 from jdentree.runtime.graphs import Graph, check_acyclic
+from jdentree.runtime.hosts import ALONE, Hosts, hosts_for
 from jdentree.runtime.workers import devices_of, is_local, working_on
 from jdentree.tables import frames
 from jdentree.tables.columns import Columns
@@ -72,11 +84,15 @@ def _as_search(search: Search | None) -> Search:
 
 
 def _weighted_cells(
-    table: Table, names: Sequence[Hashable] | None, needed: Collection[Hashable], weights: WeightsLike
+    table: Table,
+    names: Sequence[Hashable] | None,
+    needed: Collection[Hashable],
+    weights: WeightsLike,
+    hosts: Hosts,
 ) -> tuple[dict[Hashable, pd.Series], RowWeights]:
     """The columns to model and the weights, both without the rows that weigh nothing."""
     cells = frames.read(table, names)
-    each = read_weights(weights, table, max(map(len, cells.values()), default=0))
+    each = read_weights(weights, table, max(map(len, cells.values()), default=0), hosts)
     for name in weight_column(weights, table):
         if name in needed:
             raise ValueError(
@@ -86,7 +102,12 @@ def _weighted_cells(
         cells.pop(name, None)
     if not each.all():
         cells, each = {name: series.iloc[each > 0] for name, series in cells.items()}, each[each > 0]
-    return cells, RowWeights(len(each)) if (each == 1).all() else RowWeights.of(each)
+    return cells, shared_weights(each, hosts)
+
+
+def _fitted_to(columns: Columns, encoded: np.ndarray, weights: RowWeights, learner: Learner) -> Columns:
+    columns = with_typical(columns, encoded, weights)
+    return columns if learner.paper else with_scales(columns, encoded, weights)
 
 
 @contextmanager
@@ -101,28 +122,52 @@ def _trainer(
     seed: int,
     mesh: Mesh | None,
     progress: bool,
+    hosts: Hosts,
 ) -> Iterator[Trainer]:
     check_count("seed", seed, 0)
+    if hosts is not ALONE and KINDS[learner.kind].tree.name != learner.kind:
+        raise ValueError(
+            "an ensemble cannot be fitted on sharded rows; give a tree, such as learner='approximate'"
+        )
+    if hosts is not ALONE and mesh is not None:
+        raise ValueError("give `mesh` or `sharded`, not both: a mesh deals out trees, and needs all the rows")
     devices = devices_of(mesh)
     if not isinstance(bounds, Mapping | None):
         raise TypeError(f"`bounds` must be a dict from columns to (low, high) pairs, not {bounds!r}")
     table, positional = _as_table(table, names)
     discrete, bounds = as_names(discrete, "`discrete`"), bounds or {}
     frames.read(table, [*discrete, *bounds])
-    cells, row_weights = _weighted_cells(table, names, {*needed, *discrete, *bounds}, weights)
-    columns = infer_columns(cells, discrete, bounds, positional, needed)
-    encoded = columns.encode(cells)
-    columns = with_typical(columns, encoded, row_weights)
-    if not learner.paper:
-        columns = with_scales(columns, encoded, row_weights)
+    check_alike(
+        hosts,
+        table=positional,
+        learner=learner,
+        discrete=discrete,
+        bounds=bounds,
+        weights=weights is None,
+        seed=seed,
+    )
+    cells, row_weights = _weighted_cells(table, names, {*needed, *discrete, *bounds}, weights, hosts)
+    infer = partial(infer_columns, discrete=discrete, bounds=bounds, positional=positional, needed=needed)
+    if hosts.several:
+        rows = sampled(row_weights.rows, SAMPLE_ROWS, hosts)
+        sample, of_sample = pooled(cells, rows, discrete, hosts), sample_weights(row_weights, rows, hosts)
+        columns = hosts.once(
+            lambda: _fitted_to(own := infer(sample), *with_extremes(own, sample, of_sample), learner)
+        )
+        encoded = columns.encode(cells)
+    else:
+        encoded = (columns := infer(cells)).encode(cells)
+        columns = _fitted_to(columns, encoded, row_weights, learner)
     room = min(3 * encoded.size, _MOST_ROOM) * (not learner.paper)  # a trend adds two columns
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
     with (
-        tqdm(desc="Growing", unit=" trees", leave=False, disable=not progress, **pace) as bar,
+        tqdm(
+            desc="Growing", unit=" trees", leave=False, disable=not progress or hosts.index > 0, **pace
+        ) as bar,
         working_on(next(filter(is_local, devices))),
     ):
-        yield Trainer(columns, encoded, seed, devices, bar.update, row_weights, room)
+        yield Trainer(columns, encoded, seed, devices, bar.update, row_weights, room, hosts=hosts)
 
 
 def fit(
@@ -136,6 +181,7 @@ def fit(
     weights: WeightsLike = None,
     seed: int = 0,
     mesh: Mesh | None = None,
+    sharded: bool = False,
     progress: bool = True,
 ) -> Network:
     """Learns a Bayesian network of density trees over the columns of a table.
@@ -152,21 +198,29 @@ def fit(
             Only their ratios matter, and zero leaves a row out.
         seed: The same seed and table give the same model.
         mesh: Devices to deal the batches of trees to. If they span processes, all must make the same call.
+        sharded: Whether `table` is only this process's share of the rows. All processes under
+            `jax.distributed` must make the same call, and each gets the model of all the rows.
         progress: Whether a long fit shows a progress bar on stderr.
 
     Returns:
         The network.
     """
-    learner = as_learner(learner)
-    if graph is not None and search is not None:
-        raise ValueError("give `graph` or `search`, not both; Search(required=...) extends a partial graph")
-    search = _as_search(search)
-    named = {} if graph is None else _named_graph(graph)
-    needed = {*named, *chain(*named.values(), *search.required)}
-    with _trainer(table, weights, None, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
-        return fit_network(
-            trainer, learner, search, None if graph is None else _read_graph(named, trainer.columns)
-        )
+    with (hosts := hosts_for(sharded)).together():
+        learner = as_learner(learner)
+        if graph is not None and search is not None:
+            raise ValueError(
+                "give `graph` or `search`, not both; Search(required=...) extends a partial graph"
+            )
+        search = _as_search(search)
+        named = {} if graph is None else _named_graph(graph)
+        needed = {*named, *chain(*named.values(), *search.required)}
+        check_alike(hosts, graph=None if graph is None else named, search=vars(search))
+        with _trainer(
+            table, weights, None, needed, learner, discrete, bounds, seed, mesh, progress, hosts
+        ) as trainer:
+            return fit_network(
+                trainer, learner, search, None if graph is None else _read_graph(named, trainer.columns)
+            )
 
 
 def fit_conditional(
@@ -181,6 +235,7 @@ def fit_conditional(
     weights: WeightsLike = None,
     seed: int = 0,
     mesh: Mesh | None = None,
+    sharded: bool = False,
     progress: bool = True,
 ) -> Conditional:
     """Learns the distribution of `target` given `inputs`.
@@ -198,23 +253,28 @@ def fit_conditional(
             Only their ratios matter, and zero leaves a row out.
         seed: The same seed and table give the same model.
         mesh: Devices to share the work, as for `fit`.
+        sharded: Whether `table` is only this process's share of the rows, as for `fit`. It needs a tree.
         progress: Whether a long fit shows a progress bar on stderr.
 
     Returns:
         The conditional.
     """
-    learner, search = as_learner(learner), _as_search(search)
-    if not isinstance(target, Hashable):
-        raise TypeError(f"`target` must be one column's name, not {target!r}")
-    offered = inputs is None
-    if inputs is None:
-        inputs = [name for name in frames.read(_as_table(table)[0]) if name != target]
-    inputs = as_names(inputs, "`inputs`")
-    if target in inputs:
-        raise ValueError(f"the target {target!r} cannot also be an input")
-    if stray := [arc for arc in search.required if arc[1] != target]:
-        raise ValueError(f"a required arc must end in the target {target!r}, and {stray[0]!r} does not")
-    names = [*inputs, target]
-    needed = {target, *chain(*search.required)} if offered else names
-    with _trainer(table, weights, names, needed, learner, discrete, bounds, seed, mesh, progress) as trainer:
-        return fit_last_column(trainer, learner, search)
+    with (hosts := hosts_for(sharded)).together():
+        learner, search = as_learner(learner), _as_search(search)
+        if not isinstance(target, Hashable):
+            raise TypeError(f"`target` must be one column's name, not {target!r}")
+        offered = inputs is None
+        if inputs is None:
+            inputs = [name for name in frames.read(_as_table(table)[0]) if name != target]
+        inputs = as_names(inputs, "`inputs`")
+        if target in inputs:
+            raise ValueError(f"the target {target!r} cannot also be an input")
+        if stray := [arc for arc in search.required if arc[1] != target]:
+            raise ValueError(f"a required arc must end in the target {target!r}, and {stray[0]!r} does not")
+        names = [*inputs, target]
+        needed = {target, *chain(*search.required)} if offered else names
+        check_alike(hosts, target=target, inputs=None if offered else inputs, search=vars(search))
+        with _trainer(
+            table, weights, names, needed, learner, discrete, bounds, seed, mesh, progress, hosts
+        ) as trainer:
+            return fit_last_column(trainer, learner, search)

@@ -64,7 +64,8 @@ def label_trees(
         rows = trainer.rows(scope.child)
         factors, scores = label_factors(
             one.trend.left_out(one.trend.predict(viewed), seen)[rows], viewed.values[scope.child][rows],
-            trainer.regions(scope, tree["cells"], rows), len(tree["probs"]), trainer.weights(scope.child),
+            trainer.regions(scope, tree["cells"], rows), len(tree["probs"]), trainer.cube.weights.each[rows],
+            trainer.hosts,
         )  # fmt: skip
         cells = tree["cells"] if len(factors) > 1 else np.full(1, LEAF, np.int32)
         yield {"cells": cells, "probs": factors.astype(np.float32)}, scores - one.trend.optimism
@@ -83,7 +84,7 @@ def _on_trends(
         for i, one in enumerate(numbers)
     ]
     trees = kind.fit(longer, learner, scopes, scopes)
-    if len(seen) == len(trainer.encoded):
+    if len(seen) == len(trainer.encoded) and not trainer.hosts.several:
         trees += [one.tree for one in labels if one.tree]
     else:
         trees += [tree for tree, _ in label_trees(trainer, viewed, learner, labels, seen)]
@@ -97,13 +98,13 @@ def _on_trends(
 
 
 def grow(plan: Plan, trainer: Trainer, learner: Learner, seen: np.ndarray, recorded: Trainer) -> Parts:
-    """`seen` has the places in the trainer's cube of the rows that the plan was made on.
+    """`seen` has the places in the trainer's cube of the rows that the plan was made on, or -1.
 
     `recorded` has the same rows with all their blanks, of which `trainer` may have some filled.
     """
     found: dict[Scope, Factor] = {}
     if on_trends := [one for one in plan.conditionals if one.trend]:
-        found |= _on_trends(trainer, learner, on_trends, seen)
+        found |= _on_trends(trainer, learner, [one.for_rows(seen >= 0) for one in on_trends], seen[seen >= 0])
     if plain := [one for one in plan.conditionals if not one.trend]:
         scopes, cores = [one.scope for one in plain], [Scope(one.scope.child, one.core) for one in plain]
         found |= zip(scopes, fit_factors(trainer, learner, scopes, cores), strict=True)

@@ -5,12 +5,14 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from jdentree.fitting.shares import sample_weights, sampled
 from jdentree.fitting.trends.trend import Trend
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.copula import Copula
 from jdentree.model import Step
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Graph, Scope
+from jdentree.runtime.hosts import ALONE
 from jdentree.trees.cube import shuffle
 from jdentree.trees.trainer import Trainer
 
@@ -24,6 +26,13 @@ class Planned(NamedTuple):
     core: tuple[int, ...]  # the parents of its trees, among which may be TREND
     trend: Trend | None = None
     tree: Arrays | None = None  # a label's tree on its trend, as it was grown on the sample
+
+    def for_rows(self, kept: Annotated[np.ndarray, "rows"]) -> "Planned":
+        """For a trainer that has only these rows of the sample."""
+        if not self.trend:
+            return self
+        changes = self.trend.leaving_out
+        return self._replace(trend=self.trend._replace(leaving_out=changes[kept[: len(changes)]]))
 
 
 class Searched(NamedTuple):
@@ -45,23 +54,22 @@ class Plan(NamedTuple):
 
 
 def sample_of(trainer: Trainer, most: int | None) -> tuple[Trainer, Annotated[np.ndarray, "rows"]]:
-    """At most so many rows, and the place of each in the trainer's cube. No seed changes the sample.
+    """At most so many rows, and the place of each in the trainer's cube, or -1 if another host has it.
 
-    Without a bound it is the trainer itself.
+    No seed changes the sample. Without a bound it is the trainer itself.
     """
-    count = len(trainer.encoded)
+    count, hosts = len(trainer.encoded), trainer.hosts
     if most is None:
         return trainer, np.arange(count)
-    if count <= most:
-        rows, sample = np.arange(count), replace(trainer, seed=0) if trainer.seed else trainer
-    else:
-        rows = np.sort(shuffle(count, 0)[:most])
-        guessed = None if trainer.guessed is None else trainer.guessed[rows]
-        sample = replace(
-            trainer,
-            encoded=trainer.encoded[rows],
-            row_weights=trainer.row_weights[rows],
-            seed=0,
-            guessed=guessed,
-        )
-    return sample, np.argsort(shuffle(count, trainer.seed))[rows[shuffle(len(rows), 0)]]
+    rows = sampled(count, most, hosts)
+    own = np.argsort(shuffle(count, trainer.seed))[rows]
+    if len(rows) == count and not hosts.several:
+        return replace(trainer, seed=0) if trainer.seed else trainer, own[shuffle(count, 0)]
+    shares = hosts.gather(trainer.encoded[rows])
+    sample = replace(
+        trainer, encoded=np.concatenate(shares), seed=0, hosts=ALONE,
+        row_weights=sample_weights(trainer.row_weights, rows, hosts),
+        guessed=None if trainer.guessed is None else np.concatenate(hosts.gather(trainer.guessed[rows])),
+    )  # fmt: skip
+    places = np.concatenate([own if i == hosts.index else np.full(len(s), -1) for i, s in enumerate(shares)])
+    return sample, places[shuffle(len(places), 0)]

@@ -3,6 +3,8 @@
 import warnings
 from dataclasses import replace
 
+import numpy as np
+
 from jdentree.conditional import Conditional
 from jdentree.factors.learner import Learner
 from jdentree.factors.registry import KINDS
@@ -13,7 +15,9 @@ from jdentree.fitting.search.settings import Search, is_by_trees
 from jdentree.fitting.structure import plan_last_column, plan_network
 from jdentree.network import Network
 from jdentree.runtime.graphs import Graph
+from jdentree.runtime.hosts import ALONE
 from jdentree.tables.columns import MAX_CELLS
+from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.trainer import Trainer
 
 # Cells. A larger table has evidence enough, and is slow to fill.
@@ -22,9 +26,12 @@ _REFILLED, _REFILLED_FOR_TREES = 500_000, 15_000
 
 def _limits(trainer: Trainer, learner: Learner, search: Search) -> tuple[Learner, int | None]:
     """The learner as far as the table has room for it, and the rows of its sample; None for all."""
-    if 4 * trainer.encoded.size > MAX_CELLS:  # a trend adds two columns for each of the table's
+    if (
+        4 * max(trainer.hosts.gather(trainer.encoded.size)) > MAX_CELLS
+    ):  # a trend adds two columns for each of the table's
         learner = replace(learner, trend=False, leaf=KINDS[learner.kind].family(learner))
-    return learner, None if is_by_trees(search, learner) else max(SAMPLE_ROWS, search.compare_rows)
+    whole = is_by_trees(search, learner) and not trainer.hosts.several
+    return learner, None if whole else max(SAMPLE_ROWS, search.compare_rows)
 
 
 def _network(
@@ -34,12 +41,28 @@ def _network(
     learner, rows = _limits(trainer, learner, search)
     sample, seen = sample_of(trainer, rows)
     blank = sample if recorded is trainer else sample_of(recorded, rows)[0]
-    plan = plan_network(sample, learner, search, graph, blank, searched)
+    plan = trainer.hosts.once(lambda: plan_network(sample, learner, search, graph, blank, searched))
     return Network(grow(plan, trainer, learner, seen, recorded)), plan.searched
+
+
+def _filled_share(trainer: Trainer) -> tuple[Trainer, Trainer]:
+    """One host's rows with their gaps filled, and as recorded. Lines also read the sample of all hosts."""
+    hosts, count = trainer.hosts, len(trainer.encoded)
+    sample = sample_of(trainer, SAMPLE_ROWS)[0]
+    if not (gappy := hosts.once(lambda: scattered(sample))):
+        return trainer, trainer
+    recorded, encoded = without_routes(trainer, gappy), np.concatenate([trainer.encoded, sample.encoded])
+    weights = RowWeights.of(np.concatenate([trainer.row_weights.each, sample.row_weights.each]))
+    both = by_lines(replace(recorded, encoded=encoded, row_weights=weights, hosts=ALONE), gappy)
+    assert both.guessed is not None
+    return replace(recorded, encoded=both.encoded[:count], guessed=both.guessed[:count]), recorded
 
 
 def fit_network(trainer: Trainer, learner: Learner, search: Search, graph: Graph | None) -> Network:
     """Gaps are filled by lines. Where it is worth a second fit, a network of single trees fills them anew."""
+    if trainer.hosts.several and not learner.paper:
+        filled, recorded = _filled_share(trainer)
+        return _network(filled, learner, search, graph, recorded, None)[0]
     if learner.paper or not (gappy := scattered(trainer)):
         return _network(trainer, learner, search, graph, trainer, None)[0]
     recorded, searched, tree = without_routes(trainer, gappy), None, KINDS[learner.kind].tree.name
@@ -58,4 +81,5 @@ def fit_network(trainer: Trainer, learner: Learner, search: Search, graph: Graph
 def fit_last_column(trainer: Trainer, learner: Learner, search: Search) -> Conditional:
     learner, rows = _limits(trainer, learner, search)
     sample, seen = sample_of(trainer, rows)
-    return Conditional(grow(plan_last_column(sample, learner, search), trainer, learner, seen, trainer))
+    plan = trainer.hosts.once(lambda: plan_last_column(sample, learner, search))
+    return Conditional(grow(plan, trainer, learner, seen, trainer))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 
+from jdentree.runtime.hosts import ALONE, Hosts
 from jdentree.tables import frames
 from jdentree.tables.frames import Rows
 
@@ -49,12 +50,12 @@ def _numbers(series: pd.Series, what: str) -> np.ndarray:
                 f"{what} is {fault} in row {rows.argmax()}; "
                 "every weight must be a finite number, and zero leaves a row out"
             )
-    if len(values) and not values.any():
-        raise ValueError(f"{what} is zero in every row, so there is nothing to fit")
     return values
 
 
-def read_weights(weights: WeightsLike, table: Rows, rows: int) -> Annotated[np.ndarray, "rows"]:
+def read_weights(
+    weights: WeightsLike, table: Rows, rows: int, hosts: Hosts = ALONE
+) -> Annotated[np.ndarray, "rows"]:
     """The weight of each of the table's `rows`, as a share of the largest. Zeros stay."""
     if weights is None:
         return np.ones(rows)
@@ -71,6 +72,9 @@ def read_weights(weights: WeightsLike, table: Rows, rows: int) -> Annotated[np.n
     if isinstance(weights, pd.Series | Mapping):
         _check_index(series.index, table)
     values = _numbers(series, what)
+    largest = max(hosts.gather(values.max(initial=0)))
+    if len(values) and not largest:
+        raise ValueError(f"{what} is zero in every row, so there is nothing to fit")
     # Rounded, so that another unit of weight does not change even their last bits.
-    shares = np.maximum(values / values.max(initial=0), _LIGHTEST).astype(np.float32)
+    shares = np.maximum(values / largest, _LIGHTEST).astype(np.float32)
     return shares.astype(np.float64) * (values > 0)

@@ -121,7 +121,7 @@ def build(
         if max_pointers is not None:
             cost = np.maximum(Split(boxes, axis).arity - 1, 0) * bound
             axis = np.where(_affordable(boxes.tree, cost, count, max_pointers - promised), axis, LEAF)
-        split = Split(boxes, axis)
+        split = Split(boxes, axis := rows.hosts.agreed(axis))
         if (spent + np.bincount(boxes.tree[region], split.arity[region], len(spent))).max() > MAX_POINTERS:
             raise ValueError(
                 f"an auxiliary tree needs over {MAX_POINTERS:,} pointers; "

@@ -1,7 +1,7 @@
 """The training rows as trees see them: shuffled, dequantised and quantised points of the unit cube."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated
 
@@ -14,6 +14,7 @@ from jdentree.maps.box import BITS, MAX_DEPTH
 from jdentree.maps.scale import resolution
 from jdentree.runtime.arrays import padded, room_for
 from jdentree.runtime.forms import is_for_cpu
+from jdentree.runtime.hosts import ALONE, Hosts
 from jdentree.runtime.workers import Device
 from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.columns import MAX_CELLS, Columns
@@ -30,6 +31,7 @@ class Points:
     device: Device = None
     weights: Annotated[np.ndarray, "rows"] | None = None  # None if all are one
     room: int = 0  # the codes are padded as if there were at least so many
+    hosts: Hosts = ALONE  # among which the rows are sharded
 
     @cached_property
     def on_device(self) -> Array:
@@ -101,17 +103,22 @@ def _as_input(column: Column, codes: np.ndarray, present: np.ndarray, rng: np.ra
     Too few to learn from borrow the values of random rows instead.
     """
     if not column.missing_route:
-        return np.where(present, codes, rng.choice(codes[present], len(codes)))
+        usual = column.typical if isinstance(column, Discrete) else 2 ** (BITS - 1)
+        return np.where(present, codes, rng.choice(codes[present], len(codes)) if present.any() else usual)
     if isinstance(column, Discrete):
         return np.where(present, codes, len(column.levels))
     return np.where(present, codes >> 1, rng.integers(2 ** (BITS - 1), 2**BITS, len(codes)))
 
 
 def make_cube(
-    columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], seed: int, weights: RowWeights
+    columns: Columns,
+    encoded: Annotated[np.ndarray, "rows columns"],
+    seed: int,
+    weights: RowWeights,
+    hosts: Hosts = ALONE,
 ) -> Cube:
     rng, present = np.random.default_rng([seed, 1]), np.empty(encoded.shape[::-1], bool)
-    gappy = np.flatnonzero(np.isnan(encoded).any(axis=0))
+    gappy = np.flatnonzero(hosts.total(np.isnan(encoded).any(axis=0)))
     as_input = np.arange(len(columns))
     as_input[gappy] = len(columns) + np.arange(len(gappy))
     codes = np.zeros((len(columns) + len(gappy), len(encoded)), np.int32)
@@ -128,6 +135,8 @@ def make_cube(
             depth[track] = depth[j] + (column.missing_route and track != j)
         if track != j:
             codes[track] = _as_input(column, codes[j], present[j], rng)
+    if weights.uneven is not None:  # not scaled again, since they may be one host's share
+        weights = replace(weights, uneven=weights.uneven[shuffle(len(encoded), seed)])
     return Cube(
-        Points(codes), levels, depth, typical, as_input, present, weights[shuffle(len(encoded), seed)]
+        Points(codes, weights=weights.uneven, hosts=hosts), levels, depth, typical, as_input, present, weights
     )

@@ -64,7 +64,7 @@ class Fitted:
         place[leaves] = np.arange(len(leaves))
         rows = self._on_host.where(place >= 0)
         cell = rows.at(place) * levels + rows.codes(axis)
-        counts = np.bincount(cell, rows.evidence, len(leaves) * levels).reshape(len(leaves), levels)
+        counts = rows.hosts.bincount(cell, rows.evidence, len(leaves) * levels).reshape(len(leaves), levels)
         shares = self.likelihood.branch_prior.smoothed(counts, counts.sum(axis=1, keepdims=True), levels)
         centre = self.leaves.centre[leaves, axis][:, None]
         return np.where(centre == WHOLE, shares, np.arange(levels) == centre)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jdentree.tables.row_weights import effective_scale
 from jdentree.trees.boxes import LEAF, Split
-from jdentree.trees.forest import Forest
+from jdentree.trees.forest import Forest, Nodes
 from jdentree.trees.likelihood import Likelihood
 from jdentree.trees.rows import BoxedRows
 
@@ -40,7 +40,7 @@ class Grower:
             mass, squares = held.tally
             # Nothing under a node without held-out rows could survive pruning.
             train = train.where(mass > 0)
-            split = Split(train.boxes, self._best_axes(train, len(splits)))
+            split = Split(train.boxes, rows.hosts.agreed(self._best_axes(train, len(splits))))
             as_leaf.append(self.judge_leaf(train, held))
             margin = self.prune_margin / (unit := effective_scale(mass, squares))
             if self.beats_chance and not splits:
@@ -49,7 +49,10 @@ class Grower:
             train, held = train.route(split), held.route(split)
             of_branch.append(self.likelihood.of_branches(split, train, held) - margin)
             splits.append(split)
-        return _prune(Forest.of(splits), np.concatenate(as_leaf), np.concatenate(of_branch))
+        forest = Forest.of(splits)
+        return forest.without(
+            rows.hosts.agreed(_cuts(forest, np.concatenate(as_leaf), np.concatenate(of_branch)))
+        )
 
     def _best_axes(self, rows: BoxedRows, layer: int) -> Annotated[np.ndarray, "boxes"]:
         """Scores every stump of every box in one batch."""
@@ -69,10 +72,11 @@ class Grower:
         return np.where(allowed.any(axis=1), merit.argmax(axis=1), LEAF)
 
 
-def _prune(forest: Forest, as_leaf: np.ndarray, of_branch: np.ndarray) -> Forest:
+def _cuts(forest: Forest, as_leaf: np.ndarray, of_branch: np.ndarray) -> Nodes:
+    """The nodes that do better as leaves than with the best pruning of what is under them."""
     best, cut = as_leaf.astype(np.float64), np.zeros(len(forest), bool)
     for nodes, below, starts in forest.upward():
         as_branch = of_branch[nodes] + np.add.reduceat(best[below], starts)
         cut[nodes] = as_branch <= best[nodes]
         best[nodes] = np.where(cut[nodes], best[nodes], as_branch)
-    return forest.without(cut)
+    return cut

@@ -64,7 +64,7 @@ class Likelihood:
 
     def of_leaves(self, train: BoxedRows, held: BoxedRows) -> ByBox:
         """The log-likelihood of each box's held-out rows under a leaf fitted to its training rows."""
-        if not len(held):
+        if not held.counts.any():
             return np.zeros(len(held.boxes))
         parents, target = self.terms(self.fit(train), train, held)
         return held.total(parents + target)

@@ -76,7 +76,7 @@ def extents(box: np.ndarray, boxes: int, count: int) -> Fields:
 
 
 def sum_by(group: np.ndarray, values: np.ndarray, groups: int, count: int) -> np.ndarray:
-    return np.bincount(group, values, groups)
+    return np.bincount(group, values, groups).astype(float, copy=False)  # no rows would give integers
 
 
 def log_sum_by(group: np.ndarray, logs: np.ndarray, groups: int, count: int) -> np.ndarray:

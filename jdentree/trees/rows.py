@@ -10,6 +10,8 @@ import numpy as np
 
 from jdentree.runtime.arrays import Values
 from jdentree.runtime.forms import is_for_cpu
+from jdentree.runtime.hosts import Hosts
+from jdentree.tables.row_weights import effective_scale
 from jdentree.trees import in_passes, on_device, on_host
 from jdentree.trees import row_formulas as formulas
 from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Split
@@ -56,6 +58,11 @@ class BoxedRows:
     def __len__(self) -> int:
         return self.count
 
+    @property
+    def hosts(self) -> Hosts:
+        """Whatever is known of a box is joined over these."""
+        return self.space.points.hosts
+
     def _with(self, boxes: Boxes, fields: Sequence[ByRow], count: int) -> "BoxedRows":
         row, box = fields
         return BoxedRows(self.ops, self.space, boxes, row, box, count)
@@ -84,6 +91,8 @@ class BoxedRows:
     @cached_property
     def evidence(self) -> ByRow | None:
         """How many rows each one counts for in its box; None if all count for one."""
+        if self.weights is not None and self.hosts.several:
+            return self.weights * self.at(effective_scale(*self.tally))
         return None if self.weights is None else self.ops.within(self.weights, self.box, self.count)
 
     @cached_property
@@ -92,29 +101,30 @@ class BoxedRows:
 
     @cached_property
     def counts(self) -> ByBox:
-        return self.ops.fetch(self._extents[1], len(self.boxes))
+        return self.hosts.total(self.ops.fetch(self._extents[1], len(self.boxes)))
 
     def _sums(self, values: ByRow) -> Values:
         return self.ops.sum_by(self.box, values, len(self.boxes), self.count)
 
+    def _joined_sums(self, values: ByRow) -> ByBox:
+        return self.hosts.total(self.ops.fetch(self._sums(values), len(self.boxes)))
+
     def total(self, values: ByRow) -> ByBox:
         """The weighted sum of the rows' values in each box."""
-        values = values if self.weights is None else self.weights * values
-        return self.ops.fetch(self._sums(values), len(self.boxes))
+        return self._joined_sums(values if self.weights is None else self.weights * values)
 
     def log_total(self, logs: ByRow) -> ByBox:
         """`total`, from logarithms to a logarithm."""
         logs = logs if self.weights is None else logs + self.ops.xp.log(self.weights)
-        return self.ops.fetch(
-            self.ops.log_sum_by(self.box, logs, len(self.boxes), self.count), len(self.boxes)
-        )
+        totals = self.ops.log_sum_by(self.box, logs, len(self.boxes), self.count)
+        return self.hosts.log_total(self.ops.fetch(totals, len(self.boxes)))
 
     @cached_property
     def tally(self) -> tuple[ByBox, ByBox]:
         """The sum of the weights in each box, and that of their squares."""
         if self.weights is None:
             return self.counts, self.counts
-        return self.ops.fetch(self._sums(self.weights), len(self.boxes)), self.total(self.weights)
+        return self._joined_sums(self.weights), self.total(self.weights)
 
     def _kept(self, mask: ByRow) -> "BoxedRows":
         return self._with(self.boxes, *self.ops.keep((self.row, self.box), mask, self.count))
@@ -126,14 +136,14 @@ class BoxedRows:
         """The rows to train on, and `share` of each box's rows, evenly spaced; `phase` shifts which."""
         stride = np.uint16(np.clip(np.ceil(share * 2**16), 1, 2**16 - 1))
         train, held = self.ops.run(
-            formulas.held_out, self.ops.take(self._extents[0], self.box), stride, phase
+            formulas.held_out, self.ops.take(self._extents[0], self.box), stride, phase + self.hosts.index
         )
         return self._kept(train), self._kept(held)
 
     def in_parts(self, copies: ByBox) -> "Iterator[tuple[slice, BoxedRows]]":
         """Parts that are small enough for each box's rows to be copied so many times."""
         ops, parts = self.ops, -(-int(self.counts @ copies) // self.ops.COPIES_AT_ONCE)
-        for first in range(min(parts, self.count)):
+        for first in range(min(parts, self.counts.sum())):
             start, size = (ops.send(np.array([n])) for n in (first, len(range(first, self.count, parts))))
             (_, index), count = ops.ranges(start, size, 1, parts)
             fields = ops.take(self.row, index), ops.take(self.box, index)
@@ -205,19 +215,23 @@ class BoxedRows:
         tables = self.space.start[self.boxes.tree, :axes], self.boxes.centre[:, :axes]
         return self.ops.send(np.concatenate(tables, axis=1, dtype=np.int32))
 
+    def _first(self, most: int) -> "BoxedRows":
+        """The first rows of each box. Each host gives its share of them."""
+        start, size = self._extents
+        quota = -(-size * np.minimum(self.counts, most) // np.maximum(self.counts, 1))
+        (box, place), count = self.ops.ranges(start, quota, len(self.boxes))
+        return self._with(self.boxes, (self.ops.take(self.row, place), box), count)
+
     def fit(self, family: LeafFamily, passes: int, most_rows: int | None, prior: float) -> BoxParams:
         """A leaf for each box, from its first `most_rows` rows."""
+        if self.hosts.several or (self.ops is on_host and type(family) is Linear):
+            read = self if most_rows is None else self._first(most_rows)
+            rows = read.counts if read.evidence is None else read._joined_sums(read.evidence)
+            row, sizes, frames = map(np.asarray, (read.row, read._extents[1], self._frames))
+            weights = None if read.evidence is None else np.asarray(read.evidence, np.float32)
+            return in_passes.fit(family, self.space, row, sizes, frames, weights, rows, passes, prior)
         ops, (start, size), boxes = self.ops, self._extents, len(self.boxes)
         size, stop, need = ops.run(formulas.chunk_counts, start, size, min(most_rows or len(self), len(self)))
-        if ops is on_host and type(family) is Linear:
-            (box, place), count = ops.ranges(start, size, boxes)
-            read = self._with(self.boxes, (ops.take(self.row, place), box), count)
-            weights = None if read.evidence is None else read.fetch(read.evidence).astype(np.float32)
-            rows = size if weights is None else ops.sum_by(box, weights, boxes, count)
-            frames = ops.fetch(self._frames, boxes)
-            return in_passes.fit(
-                family, self.space, read.fetch(read.row), size, frames, weights, rows, passes, prior
-            )
         (box, first), count = ops.ranges(start, need, boxes, CHUNK)
         tables = ops.take(stop, box), box, ops.take(self._frames, box)
         chunks = ops.run(formulas.chunks, self.row, first, *tables)
@@ -235,6 +249,14 @@ class BoxedRows:
         frames = train._frames if train.space is self.space else self._frames
         return self.ops.evaluate(family, self.space, self.row, self.box, frames, params)
 
+    def _label_counts(self, axis: int) -> tuple[tuple[ByRow, ByRow], ByRow | None]:
+        """The pairs of a box and a label that each host has, and their rows there."""
+        levels = self.space.levels[:, axis].max()
+        pairs, place = np.unique(self.box * levels + self.codes(axis), return_inverse=True)
+        shares = self.hosts.gather((pairs, np.bincount(place, self.evidence)))
+        pairs, counts = map(np.concatenate, zip(*shares, strict=True))
+        return np.divmod(pairs, levels), counts
+
     def log_frequency(self, train: "BoxedRows", axis: int, prior: Prior) -> ByRow:
         """Of each row's label, among those of `train` in its box; zero in a box of one label.
 
@@ -243,8 +265,15 @@ class BoxedRows:
         ops, whole = self.ops, self.boxes.centre[:, axis] == WHOLE
         if not whole.any():
             return self.at(np.zeros(len(whole)))
-        seen, asked = ((rows.box, rows.codes(axis)) for rows in (train, self))
-        count = ops.count_matches(seen, train.evidence, train.count, asked)
-        total = train._extents[1] if train.evidence is None else train._sums(train.evidence)
+        if train.hosts.several:
+            seen, weights = train._label_counts(axis)
+        else:
+            seen, weights = (train.box, train.codes(axis)), train.evidence
+        total = (
+            train._extents[1]
+            if weights is None
+            else ops.sum_by(seen[0], weights, len(train.boxes), train.count)
+        )
+        count = ops.count_matches(seen, weights, train.count, (self.box, self.codes(axis)))
         levels = self.at(np.where(whole, self.space.levels[self.boxes.tree, axis], 1))
         return ops.run(formulas.log_frequency, count, ops.take(total, self.box), levels, prior)

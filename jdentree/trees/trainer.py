@@ -9,19 +9,21 @@ import numpy as np
 
 from jdentree.runtime import workers
 from jdentree.runtime.arrays import Arrays
-from jdentree.runtime.forms import is_for_cpu
+from jdentree.runtime.forms import form, is_for_cpu
 from jdentree.runtime.graphs import Scope
+from jdentree.runtime.hosts import ALONE, Hosts
 from jdentree.runtime.workers import Device
 from jdentree.tables.column import Column
 from jdentree.tables.columns import Columns
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.axes import arrange, parent_axes
 from jdentree.trees.boxes import Layout
-from jdentree.trees.cube import Points, make_cube, shuffle
+from jdentree.trees.cube import make_cube, shuffle
 from jdentree.trees.forest import Forest
 from jdentree.trees.space import Space
 
-# Rows times trees, by whether for a CPU: enough to fill its kernels, and few enough to stay near its cache
+# Rows times trees, by whether for a CPU: enough to fill its kernels, and few enough to stay near its cache.
+# Sharded rows take the larger number, since each batch waits on collectives of its own.
 _BATCH_ROWS = {True: 150_000, False: 2**20}
 _LEAST_KEPT = 1 / 3
 
@@ -38,11 +40,12 @@ class Trainer:
     row_weights: RowWeights
     room: int = 0  # further columns need no new kernels, as long as there is room for all cells
     guessed: Annotated[np.ndarray, "rows columns"] | None = None  # the cells that only stand in for gaps
+    hosts: Hosts = ALONE  # if there are several, the rows are this one's share
 
     def __post_init__(self) -> None:
-        self.cube = cube = make_cube(self.columns, self.encoded, self.seed, self.row_weights)
+        self.cube = cube = make_cube(self.columns, self.encoded, self.seed, self.row_weights, self.hosts)
         local = filter(workers.is_local, self.devices)
-        points = (Points(cube.points.codes, device, cube.weights.uneven, self.room) for device in local)
+        points = (replace(cube.points, device=device, room=self.room) for device in local)
         self._cubes = {own.device: replace(cube, points=own) for own in points}
 
     def with_columns(self, columns: Sequence[Column], encoded: np.ndarray | None = None) -> "Trainer":
@@ -90,9 +93,11 @@ class Trainer:
         axes, by_layout = list(map(self._axes, scopes)), defaultdict(list)
         for place, (layout, _) in enumerate(axes):
             by_layout[layout].append(place)
-        batches = []
+        batches, rows = [], max(1, *self.hosts.gather(rows))
         for _, alike in sorted(by_layout.items(), reverse=True):
-            count = min(len(alike), -(-len(alike) * rows // _BATCH_ROWS[is_for_cpu()]))
+            count = min(
+                len(alike), -(-len(alike) * rows // _BATCH_ROWS[is_for_cpu() and not self.hosts.several])
+            )
             batches += [alike[i::count] for i in range(count)]
 
         def run(device: Device, batch: list[int]) -> Iterable[Arrays]:
@@ -109,10 +114,11 @@ class Trainer:
         mine, results = [job for job in dealt if job[0] in self._cubes], dict[int, Arrays]()
 
         def run(job: tuple[Device, list[int]]) -> dict[int, Arrays]:
-            with workers.working_on(job[0]):
-                return dict(zip(job[1], work(*job), strict=True))
+            with workers.working_on(job[0]), form(is_for_cpu() or self.hosts.several):
+                return self.hosts.agreed(dict(zip(job[1], work(*job), strict=True)))
 
-        for done in workers.in_threads(run, mine, len(self._cubes)):
+        # Sharded rows stay on their hosts, whose collectives must come in one order.
+        for done in map(run, mine) if self.hosts.several else workers.in_threads(run, mine, len(self._cubes)):
             self.advance(len(done))
             results |= done
         if len(self._cubes) < len(self.devices):

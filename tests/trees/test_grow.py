@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jdentree.runtime.forms import form
-from jdentree.trees.grow import _prune
+from jdentree.trees.grow import _cuts
 from jdentree.trees.rows import BoxedRows
 from tests.helpers import random_tree
 
@@ -21,7 +21,7 @@ def test_pruning_is_the_best_subtree():
         score = of_branch[node] + sum(score for score, _ in below)
         return (score, sum(n for _, n in below)) if below and score > as_leaf[node] else (as_leaf[node], 1)
 
-    assert 1 < len(_prune(tree, as_leaf, of_branch).leaves) == best(0)[1] < len(tree.leaves)
+    assert 1 < len(tree.without(_cuts(tree, as_leaf, of_branch)).leaves) == best(0)[1] < len(tree.leaves)
 
 
 @pytest.mark.parametrize("cpu", [True, False])

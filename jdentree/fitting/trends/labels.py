@@ -11,8 +11,9 @@ from scipy.special import softmax
 from jdentree.fitting.trends.design import Design
 from jdentree.fitting.trends.stepwise import BENT, Prices
 from jdentree.fitting.trends.trend import Trend
+from jdentree.runtime.hosts import Hosts
 from jdentree.tables.column import Discrete
-from jdentree.tables.row_weights import RowWeights, within
+from jdentree.tables.row_weights import RowWeights, effective_scale
 
 MOST_LEVELS = 32
 
@@ -149,7 +150,7 @@ def labels_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -
 
 
 def label_factors(
-    logits: np.ndarray, y: np.ndarray, region: np.ndarray, regions: int, weights: RowWeights
+    logits: np.ndarray, y: np.ndarray, region: np.ndarray, regions: int, weights: np.ndarray, hosts: Hosts
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each region's factors, which are its rows over those that the trend expects, shrunk towards one.
 
@@ -158,10 +159,11 @@ def label_factors(
     """
     probs = softmax(logits, axis=1)
     observed, levels = y[:, None] == np.arange(probs.shape[1]), probs.shape[1]
-    each = within(weights.each, region)[:, None]
+    mass, squares = (hosts.bincount(region, weights**power, regions) for power in (1, 2))
+    each = (weights * effective_scale(mass, squares)[region])[:, None]
     hits, chances = observed * each, probs * each
     seen, expected = (
-        np.column_stack([np.bincount(region, part[:, k], regions) for k in range(levels)])
+        np.column_stack([hosts.bincount(region, part[:, k], regions) for k in range(levels)])
         for part in (hits, chances)
     )
 
@@ -169,10 +171,13 @@ def label_factors(
         found = probs * (seen[region] - hits + prior) / (np.maximum(expected[region] - chances, 0) + prior)
         return np.log(found[observed] / found.sum(axis=1) + 1e-6)
 
-    prior = max(_FACTOR_PRIORS, key=lambda prior: weights.sum(held_out(prior)))
+    def total(logs: np.ndarray) -> float:
+        return sum(hosts.gather(float(weights @ logs)))
+
+    prior = max(_FACTOR_PRIORS, key=lambda prior: total(held_out(prior)))
     alone = np.log(probs[observed] + 1e-6)
     # The regions were chosen on these rows too.
-    if weights.sum(scores := held_out(prior) - (regions / 4 + 3) / weights.size) <= weights.sum(alone):
+    if total(scores := held_out(prior) - (regions / 4 + 3) * squares.sum() / mass.sum() ** 2) <= total(alone):
         return np.full((1, levels), 1 / levels), alone
     factors = (seen + prior) / (expected + prior)
     return factors / factors.sum(axis=1, keepdims=True), scores

@@ -1,0 +1,237 @@
+"""Rows sharded across hosts. Threads play the hosts, except in the one test that starts processes."""
+
+import pickle
+import socket
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jdentree as jd
+from jdentree.factors.tree import TreeKind
+from jdentree.model import parts_of
+from jdentree.runtime.hosts import Hosts
+from jdentree.trees.rows import BoxedRows
+from tests.helpers import MIXED_GRAPH, arrays_of, mixed_table, slow
+
+
+@pytest.fixture
+def on_hosts(monkeypatch):
+    """Runs a call for each host, and gives each one's result or error."""
+    own = threading.local()
+    monkeypatch.setattr("jdentree.fitting.fit.hosts_for", lambda sharded: own.hosts if sharded else Hosts())
+    for member in vars(BoxedRows).values():  # before Python 3.12, all threads share a cached property's lock
+        if hasattr(member, "lock"):
+            monkeypatch.setattr(member, "lock", nullcontext())
+
+    def run(*calls):
+        barrier, sent = threading.Barrier(len(calls), timeout=120), [None] * len(calls)
+
+        def all_reduce(index, how, values):
+            sent[index] = values
+            barrier.wait()
+            found = getattr(np.stack(sent), how)(axis=0).astype(values.dtype)
+            barrier.wait()
+            return found
+
+        def host(index):
+            own.hosts = Hosts(index, len(calls), partial(all_reduce, index))
+            return calls[index](sharded=True)
+
+        with ThreadPoolExecutor(len(calls)) as pool:
+            futures = [pool.submit(host, index) for index in range(len(calls))]
+        return [future.exception() or future.result() for future in futures]
+
+    return run
+
+
+@pytest.fixture
+def fit_shares(on_hosts, tmp_path):
+    """The one model that all hosts get."""
+
+    def fit(shares, *arguments, call=jd.fit, **options):
+        models = on_hosts(*(partial(call, share, *arguments, **options) for share in shares))
+        for model in sorted(models, key=lambda model: "stopped the fit" in str(model)):
+            if isinstance(model, Exception):
+                raise model
+        for index, model in enumerate(models):
+            jd.save(model, tmp_path / str(index))
+            assert (tmp_path / str(index)).read_bytes() == (tmp_path / "0").read_bytes()
+        return models[-1]
+
+    return fit
+
+
+def cut(table, *edges):
+    return [table[start:stop] for start, stop in zip((0, *edges), (*edges, None), strict=True)]
+
+
+def with_gaps(table):
+    """Scattered ones in x, and ones in y that tell of the label."""
+    chance = np.random.default_rng(5).random((2, len(table)))
+    return table.assign(
+        x=table.x.mask(chance[0] < 0.2), y=table.y.mask(chance[1] < 0.5 * (table.label == "a"))
+    )
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(
+    ("target", "learner"),
+    [
+        ("y", jd.Learner(trend=False, leaf="linear")),
+        ("label", jd.Learner(trend=False, leaf="linear")),
+        ("y", jd.Learner("joint", leaf="linear")),
+        slow("y", jd.Learner(trend=False, alpha="posterior")),
+        slow("y", jd.Learner("cart", leaf="regression")),
+    ],
+    ids=repr,
+)
+def test_a_given_tree_gets_the_weights_of_all_rows(table, fit_shares, monkeypatch, target, learner, weighted):
+    table = table.assign(w=np.exp(table.x / 2) if weighted else 1).sort_values("x")
+    grown, grow = [], TreeKind.forest
+    monkeypatch.setattr(TreeKind, "forest", lambda *given: grown.append(grow(*given)) or grown[0])
+    options = {"learner": learner, "weights": "w"}
+    expected = arrays_of(jd.fit_conditional(table, target, **options))
+    found = arrays_of(fit_shares(cut(table, 100, 900), target, call=jd.fit_conditional, **options))
+    assert found.keys() == expected.keys() and len(grown[0].leaves) > 8
+    for name, array in expected.items():
+        np.testing.assert_allclose(found[name], array, atol=2e-3, err_msg=name)
+
+
+@pytest.mark.parametrize("learner", ["approximate", *map(slow, ["stratified", "conditionalized", "cart"])])
+def test_empty_shares_change_nothing(table, fit_shares, learner):
+    options = {"graph": MIXED_GRAPH, "learner": learner}
+    nothing = pd.DataFrame(columns=table.columns)
+    net = fit_shares([table, nothing], **options)
+    np.testing.assert_allclose(net.log_prob(table), jd.fit(table, **options).log_prob(table), atol=1e-3)
+
+
+@pytest.mark.parametrize("case", ["shuffled", "sorted", "gaps", "weighted", slow("paper")])
+def test_shares_score_as_the_whole_table_does(fit_shares, monkeypatch, case):
+    for module in "fit", "stages":
+        monkeypatch.setattr(f"jdentree.fitting.{module}.SAMPLE_ROWS", 3000)
+    table, test = mixed_table(9000), mixed_table(9000, 1)
+    options = {"learner": jd.Learner(paper=case == "paper"), "search": jd.Search(compare_rows=3000)}
+    if case == "weighted":  # the heavy rows are on one host
+        table = table[(table.x < 0) | (table.index % 3 == 0)].sort_values("x")
+        table, options["weights"] = table.assign(w=np.where(table.x < 0, 1, 3)), "w"
+    table = {"sorted": table.sort_values("y"), "gaps": with_gaps(table)}.get(case, table)
+    net, whole = fit_shares(cut(table, 2000, 4400), **options), jd.fit(table, **options)
+    assert abs(np.mean(net.log_prob(test) - whole.log_prob(test))) < 0.015 * 3
+    assert len(parts_of(net).blanks.factors) == len(parts_of(whole).blanks.factors)
+
+
+def test_the_schema_knows_of_cells_that_the_sample_lacks(fit_shares, monkeypatch):
+    monkeypatch.setattr("jdentree.fitting.fit.SAMPLE_ROWS", 200)
+    rng = np.random.default_rng(0)
+    first = pd.DataFrame({"n": rng.integers(1, 50, 2000), "kind": rng.choice(["a", "b"], 2000), "rare": None})
+    first["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(first.n, "D")
+    second = first.assign(n=first.n.astype(float), rare=np.nan)
+    second.loc[7, ["kind", "n", "rare"]], second.loc[9, "rare"] = ("only here", -3, 1.5), 2.5
+    second.loc[100:120, "day"] = None
+    first["group"], second["group"] = pd.Categorical(first.kind), pd.Categorical(second.kind.str.upper())
+    net = fit_shares([first, second[second.columns[::-1]]], graph={"n": ["kind", "rare"]})
+    n, kind, rare, day, group = parts_of(net).columns
+    assert net.schema.names == tuple(first.columns)
+    assert kind.levels == ("a", "b", "only here") and group.levels == ("A", "B", "ONLY HERE", "a", "b")
+    assert (n.dtype, n.smallest, rare.dtype, group.dtype) == ("float64", -np.inf, "float64", "category")
+    assert (day.quantity, day.missing_route, n.missing_route) == ("time", True, False)
+    assert np.isfinite(net.log_prob(second.dropna())).all()
+
+
+def test_a_share_may_weigh_nothing(table, fit_shares):
+    net = fit_shares([table.assign(w=2), table.assign(w=0, y=table.y + 9)], graph=MIXED_GRAPH, weights="w")
+    np.testing.assert_allclose(
+        net.log_prob(table), jd.fit(table, graph=MIXED_GRAPH).log_prob(table), atol=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "cause"),
+    [
+        (lambda t: t.drop(columns="y"), {}, "process 1 has no column 'y'"),
+        (lambda t: t.assign(z=1), {}, "process 0 has no column 'z'"),
+        (lambda t: t.astype({"x": str}), {}, "'x' holds numbers in process 0 and labels in process 1"),
+        (
+            lambda t: t.assign(label=pd.Categorical(t.label, ordered=True)),
+            {},
+            "'label' has ordered categories",
+        ),
+        (lambda t: t.assign(x=t.x.mask(t.index == 5, np.inf)), {}, "'x' has an infinite value in row 5"),
+        (lambda t: t[["x", "y"]].to_numpy(), {}, "differ in `table`"),
+        (lambda t: t, {"seed": 1}, "differ in `seed`"),
+        (lambda t: t, {"learner": "cart"}, "differ in `learner`"),
+        (lambda t: t, {"graph": {}}, "differ in `graph`"),
+        (lambda t: t, {"search": jd.Search(max_parents=1)}, "differ in `search`"),
+        (lambda t: t, {"weights": "x"}, "differ in `weights`"),
+        (lambda t: t, {"learner": "oak"}, "unknown learner 'oak'"),
+        (lambda t: t, {"learner": "ensemble"}, "an ensemble cannot be fitted on sharded rows"),
+    ],
+)
+def test_all_stop_with_the_cause(table, on_hosts, change, options, cause):
+    for error in on_hosts(partial(jd.fit, table), partial(jd.fit, change(table), **options)):
+        assert isinstance(error, ValueError) and cause in str(error)
+
+
+def test_an_error_while_trees_grow_stops_all(table, on_hosts, monkeypatch):
+    route = BoxedRows.route
+
+    def failing(rows, split):
+        if rows.hosts.index == 1 and len(rows.boxes) > 20:
+            raise MemoryError("no room " * 9999)
+        return route(rows, split)
+
+    monkeypatch.setattr(BoxedRows, "route", failing)
+    first, second, third = on_hosts(*(partial(jd.fit, share) for share in cut(table, 500, 1000)))
+    assert isinstance(second, MemoryError) and isinstance(first, RuntimeError)
+    assert str(first) == str(third) == f"process 1 stopped the fit: {second!r}"
+
+
+def test_it_needs_jax_distributed(table):
+    with pytest.raises(ValueError, match=r"call jax\.distributed\.initialize first"):
+        jd.fit(table, sharded=True)
+
+
+_PROCESS = """
+import pickle, sys
+import jax, pytest
+import jdentree as jd
+
+folder, address, index = *sys.argv[1:3], int(sys.argv[3])
+jax.config.update("jax_num_cpu_devices", 2)
+jax.distributed.initialize(
+    address, 2, index, cluster_detection_method="deactivate", coordinator_bind_address=address
+)
+with open(f"{folder}/share{index}", "rb") as file:
+    share = pickle.load(file)
+with pytest.raises(ValueError, match="infinite value"):
+    jd.fit(share.assign(x=float("inf")) if index else share, sharded=True)
+jd.save(jd.fit(share, sharded=True), f"{folder}/model{index}")
+"""
+
+
+@pytest.mark.slow
+def test_two_processes_fit_one_model(tmp_path):
+    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip("JAX's CPU collectives connect by the host's name, which is not loopback here")
+    table, test = mixed_table(20_000).sort_values("label"), mixed_table(20_000, 1)
+    for index, share in enumerate(cut(table, 9000)):
+        (tmp_path / f"share{index}").write_bytes(pickle.dumps(share))
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    running = [subprocess.Popen([sys.executable, "-c", _PROCESS, tmp_path, address, index]) for index in "01"]
+    try:
+        assert [process.wait(timeout=400) for process in running] == [0, 0]
+    finally:
+        for process in running:
+            process.kill()
+    assert (tmp_path / "model0").read_bytes() == (tmp_path / "model1").read_bytes()
+    difference = jd.load(tmp_path / "model0").log_prob(test) - jd.fit(table).log_prob(test)
+    assert abs(difference.mean()) < 0.01 * 3
