@@ -189,5 +189,6 @@ def build_parser() -> argparse.ArgumentParser:
     given = "a value, or LOW..HIGH with either end open; repeat a column to allow several labels"
     _add_many(add, "--given", given, "COLUMN=VALUE")
     add = command("show", "models", "describe a model")
+    add("--strengths", action="store_true", help="give the strength of each arc of a network")
     add("--plot", metavar="FILE", help="also draw its graph, as PNG, SVG or PDF")
     return parser

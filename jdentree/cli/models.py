@@ -125,7 +125,14 @@ def _flags(memory: Memory) -> list[str]:
 def show(args: Namespace, note: Note) -> None:
     model = jd.load(args.model)
     flags = _flags(Memory.from_json(parts_of(model).reading))
-    print(describe(model) if isinstance(model, jd.Network) else model)
+    if args.strengths:
+        from jdentree.export import text
+
+        if not isinstance(model, jd.Network):
+            raise ValueError("--strengths needs a network, and this model was fitted with --target")
+        print(text(model))
+    else:
+        print(describe(model) if isinstance(model, jd.Network) else model)
     if flags:
         print(f"Its table was read as with {shlex.join(flags)}")
     if args.plot:

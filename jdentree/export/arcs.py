@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jdentree.conditional import Conditional
+from jdentree.export.shape import plain
 from jdentree.model import parts_of
 from jdentree.network import Network
 from jdentree.tables import frames
@@ -85,6 +86,23 @@ def weights(arcs: list[Edge]) -> np.ndarray:
     """How heavily to draw each arc, from 0 to 1."""
     strength = np.array([max(data["strength"], 0) for _, _, data in arcs])
     return np.sqrt(strength / strength.max(initial=1e-3))
+
+
+def graph_text(net: Network) -> str:
+    """Each column with its parents, the strongest first."""
+    arcs = sorted(edges(net), key=lambda arc: -arc[2]["strength"])
+    parents: dict[Hashable, list[str]] = {name: [] for name in net}
+    for parent, child, data in arcs:
+        parents[child].append(f"{plain(parent)} {data['strength']:.2f}")
+    width = max(len(plain(name)) for name in net)
+    lines = [
+        f"  {plain(name):{width}} <- {', '.join(own)}" if own else f"  {plain(name)}"
+        for name, own in parents.items()
+    ]
+    head = (
+        f"Network of {len(parents)} columns and {len(arcs)} arcs, with the nats lost if a parent is shuffled"
+    )
+    return "\n".join([head, *lines])
 
 
 def _quoted(name: Hashable) -> str:

@@ -5,13 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from jdentree.conditional import Conditional
-from jdentree.export.shape import MISSING, Shape, plain, require_conditional, show, typical_row
+from jdentree.export.arcs import graph_text, require_model
+from jdentree.export.shape import MISSING, Shape, plain, show, typical_row
 from jdentree.export.trend import trend_lines
 from jdentree.factors.factor import Factor
 from jdentree.factors.on_trend import without_trend
 from jdentree.factors.registry import KINDS
 from jdentree.maps.box import BITS
 from jdentree.model import Parts, parts_of
+from jdentree.network import Network
 from jdentree.runtime.arguments import check_count
 from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Discrete
@@ -86,21 +88,23 @@ def _tree_alone(model: Conditional, shape: Shape) -> Conditional:
     return Conditional(Parts.of(Columns([*parents, shape.axes[shape.target]]), [scope], [tree]))
 
 
-def text(model: Conditional, *, max_depth: int | None = 4) -> str:
+def text(model: Conditional | Network, *, max_depth: int | None = 4) -> str:
     """The tree's splits, and the target's distribution in the middle of each branch.
 
     A trend comes first, as its terms without constants. For an ensemble the splits are those of its first
-    density tree, and the distributions are its own.
+    density tree, and the distributions are its own. A network gives its arcs, with the strengths of `edges`.
 
     Args:
-        model: A conditional, such as `net[column]`.
+        model: A conditional, such as `net[column]`, or a network.
         max_depth: How many splits deep to go; None for all.
 
     Returns:
         Indented lines.
     """
-    require_conditional(model)
+    require_model(model)
     check_count("max_depth", max_depth, 1, optional=True)
+    if isinstance(model, Network):
+        return graph_text(model)
     shape, head = Shape.of(model), [plain(repr(model))]
     if shape.trend:
         parts = parts_of(model)

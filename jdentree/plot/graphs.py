@@ -13,6 +13,7 @@ from jdentree.export.arcs import Edge, columns_of, edges, weights
 from jdentree.network import Network
 from jdentree.plot.axes import MODEL, canvas, plain
 from jdentree.runtime.arguments import check_count
+from jdentree.runtime.arrays import Numbers
 from jdentree.tables.frames import Rows
 
 Places = dict[Hashable, tuple[float, int]]
@@ -20,6 +21,11 @@ Style = dict[str, Any]  # keywords for matplotlib
 
 _BENDS = (0, 0.12, -0.12, 0.25, -0.25, 0.4, -0.4)
 _LAYER_INCHES = 0.75
+_MOST_NUMBERED = 40  # arcs
+_NUMBER: Style = {
+    "ha": "center", "va": "center", "fontsize": "x-small", "zorder": 7,
+    "bbox": {"boxstyle": "round,pad=0.1", "facecolor": "white", "edgecolor": "none", "alpha": 0.8},
+}  # fmt: skip
 
 
 def _places(parents: dict[Hashable, list[Hashable]]) -> Places:
@@ -36,15 +42,24 @@ def _places(parents: dict[Hashable, list[Hashable]]) -> Places:
     return places
 
 
+def _inches(place: tuple[float, int], width: float) -> complex:
+    return complex(place[0] * width, -place[1] * _LAYER_INCHES)
+
+
+def _along(start: complex, end: complex, bend: float, t: Numbers) -> Numbers:
+    """The point at a share `t` of an arc."""
+    control = (start + end) / 2 - 1j * bend * (end - start)
+    return (1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end
+
+
 def _bend(places: Places, parent: Hashable, child: Hashable, width: float) -> float:
     """The least curvature at which an arc clears the other nodes, or else comes closest to that."""
-    inches = {name: complex(x * width, -layer * _LAYER_INCHES) for name, (x, layer) in places.items()}
+    inches = {name: _inches(place, width) for name, place in places.items()}
     start, end, t = inches.pop(parent), inches.pop(child), np.linspace(0, 1, 40)[:, None]
     halves = np.array([0.2 + 0.045 * len(str(name)) for name in inches])
 
     def clearance(bend: float) -> float:
-        control = (start + end) / 2 - 1j * bend * (end - start)
-        gap = (1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end - np.array(list(inches.values()))
+        gap = _along(start, end, bend, t) - np.array(list(inches.values()))
         return np.maximum(np.abs(gap.real) / halves, np.abs(gap.imag) / 0.22).min(initial=1)
 
     return max(_BENDS, key=clearance)
@@ -94,11 +109,15 @@ def graph(
         name: ax.text(*place, plain(name), ha="center", va="center", bbox=box, zorder=4)
         for name, place in places.items()
     }
-    for (parent, child, _), weight in zip(arcs, weights(arcs), strict=True):
+    for (parent, child, data), weight in zip(arcs, weights(arcs), strict=True):
         ends = {"patchA": labels[parent].get_bbox_patch(), "patchB": labels[child].get_bbox_patch()}
-        curve = f"arc3,rad={_bend(places, parent, child, width)}"
-        arrow = {"arrowstyle": "-|>", "connectionstyle": curve, **ends, **_style(weight)}
+        bend = _bend(places, parent, child, width)
+        arrow = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}", **ends, **_style(weight)}
         ax.annotate("", places[child], places[parent], arrowprops=arrow, zorder=5 + weight)
+        if measured and len(arcs) <= _MOST_NUMBERED:
+            start, end = (_inches(places[name], width) for name in (parent, child))
+            at = _along(start, end, bend, 1 - min(0.5, 0.45 / abs(end - start)))  # near the child
+            ax.text(at.real / width, -at.imag / _LAYER_INCHES, f"{data['strength']:.2f}", **_NUMBER)
     if measured and arcs:
         top, hidden = max(1e-3, *(arc[2]["strength"] for arc in arcs)), len(every) - len(arcs)
         keys = [Line2D([], [], label=f"{top * weight**2:.2g}", **_style(weight)) for weight in (1, 0.5, 0.15)]

@@ -2,6 +2,7 @@ import gzip
 import io
 import os
 import pickle
+import re
 import signal
 import subprocess
 import sys
@@ -101,6 +102,7 @@ def test_show_draws_names_as_plain_text(run, table, tmp_path):
         jd.fit(table.set_axis(["$a_{$", "<b>", "c\nd"], axis=1), graph={"<b>": ["$a_{$"]}), tmp_path / "m"
     )
     assert "<b>   <- $a_{$" in run("show", tmp_path / "m", "--plot", tmp_path / "g.png", "--no-cache").out
+    assert re.search(r"<b> +<- \$a_\{\$ \d\.\d\d", run("show", tmp_path / "m", "--strengths").out)
     assert (tmp_path / "g.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -1,3 +1,5 @@
+import copy
+
 import chex
 import jax
 import numpy as np
@@ -124,6 +126,42 @@ def test_a_sparse_gaussian_network_is_recovered():
         table[child] += table[list(parents)] @ rng.uniform(0.7, 1.3, len(parents))
     true = {frozenset((parent, child)) for child, parents in graph.items() for parent in parents}
     assert skeleton(jd.fit(table[list("hgfedcba")])) == true
+
+
+def test_every_seed_finds_the_same_graph():
+    rng = np.random.default_rng(2)
+    table = np.tanh(rng.normal(size=(500, 3)) @ rng.normal(size=(3, 7))) + rng.normal(size=(500, 7)) / 3
+    first, *others = (jd.fit(table, seed=seed) for seed in range(3))
+    assert len(skeleton(first)) > 6
+    for other in others:
+        assert other.graph == first.graph
+        pd.testing.assert_frame_equal(other.trace, first.trace)
+
+
+def test_labels_that_set_a_slope_come_before_its_column():
+    rng = np.random.default_rng(0)
+    (x, noise, more), (a, b) = rng.normal(size=(3, 4000)), rng.integers(2, size=(2, 4000))
+    y = (1 + 2 * a) * (x + 3) + noise * (1 + a) / 5
+    z = (2 + 3 * b) * y + more * (1 + b) / 5
+    net = jd.fit({"z": z, "y": y, "x": x, "a": a > 0, "b": b > 0})
+    assert (net.graph["a"], net.graph["b"]) == ((), ())
+    assert skeleton(net) >= arcs("xy", "ay", "yz", "bz")
+
+
+@pytest.mark.parametrize(
+    ("options", "by_trees"),
+    [
+        ({}, False),
+        ({"search": copy.deepcopy(jd.Search(max_parents=2, compare_rows=500))}, False),
+        ({"learner": jd.Learner(paper=True)}, True),
+        ({"search": copy.deepcopy(jd.Search(compare=jd.Learner("joint", leaf="linear")))}, True),
+        ({"search": jd.Search(rank_rows=500)}, True),
+    ],
+)
+def test_trees_search_only_when_asked(planted, options, by_trees):
+    """Counts rank and compare alike, and two kinds of tree do not."""
+    steps = jd.fit(planted[["a", "b", "d", "e"]][:600], **options).trace.dropna(subset="gain")
+    assert len(steps) and (steps.estimate != steps.gain).any() == by_trees
 
 
 def test_the_computed_column_of_a_tight_group_is_the_child_for_every_seed():

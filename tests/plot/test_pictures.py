@@ -91,6 +91,19 @@ def test_the_graph_hides_the_weakest_arcs_and_says_so(either):
     assert len(plot.graph(either["label"]).texts) == 3 + 2
 
 
+def test_the_picture_and_the_text_of_a_graph_give_each_strength(net):
+    strengths = {(parent, child): f"{data['strength']:.2f}" for parent, child, data in export.edges(net)}
+    assert set(strengths.values()) <= words(plot.graph(net))
+    assert export.text(net).splitlines()[1:] == [
+        "  x",
+        f"  y     <- x {strengths['x', 'y']}",
+        "  label <- "
+        + ", ".join(
+            f"{p} {strengths[p, 'label']}" for p in sorted("xy", key=lambda p: -float(strengths[p, "label"]))
+        ),
+    ]
+
+
 def test_odd_names_stay_plain_text(table):
     names = {"x": X, "y": Y, "label": LABEL}
     rows = table.replace({"label": {"a": ODD}}).rename(columns=names)

@@ -17,8 +17,7 @@ CODE_BITS = 12  # a bin is the leading bits of a code
 Bits = tuple[int, ...]  # the halvings of the child's axis, and of each parent's
 
 _LEAF = 1.5  # nats for each box that holds rows
-_HALVING = 1.0  # and for each halving of the child within a box
-_PRIOR = 1.0  # imaginary rows in each half
+_HALVING = 0.9  # and for each halving of the child within a box
 
 
 def _along(axis: int, part: slice) -> tuple[slice, ...]:
@@ -51,12 +50,12 @@ def _evidence(counts: Annotated[Numbers, "bins ..."], base: Annotated[Numbers, "
     while len(counts) > 1:
         halves, counts = (counts[::2], counts[1::2]), counts[::2] + counts[1::2]
         shares, base = (base[::2], base[1::2]), base[::2] + base[1::2]
-        # A beta-binomial, by Stirling's formula, which also takes counts that are not whole
-        whole = counts + 2 * _PRIOR
-        gain = xp.log(whole) * -0.5 + ((2 * _PRIOR - 1) * math.log(2) + math.log(2 * _PRIOR) / 2 - _HALVING)
+        # A beta-binomial with a flat prior, by Stirling's formula, which also takes weighted counts
+        whole = counts + 2
+        gain = xp.log(whole) * -0.5 + (math.log(2 * math.pi) / 2 - _HALVING)
         for half, share in zip(halves, shares, strict=True):
             log_share = xp.log(share / base).reshape(len(base), *[1] * (half.ndim - 2), -1)
-            gain += (half + (_PRIOR - 0.5)) * xp.log((half + _PRIOR) / whole) - half * log_share
+            gain += (half + 0.5) * xp.log((half + 1) / whole) - half * log_share
         best = xp.maximum(gain if best is None else gain + best[::2] + best[1::2], 0)
     assert best is not None
     return best[0] - (counts[0] > 0) * np.float32(_LEAF)

@@ -25,7 +25,10 @@ def _arcs(arcs: object, setting: str) -> tuple[Arc, ...]:
 
 @dataclass(frozen=True, kw_only=True)
 class Search:
-    """How the graph is learned. Cheap trees rank the moves, and better ones decide which to make.
+    """How the graph is learned. By default sets of parents are scored from grids of counts.
+
+    With `paper=True`, or if `rank`, `compare` or `rank_rows` is given, cheap trees rank the moves and better
+    ones decide which to make.
 
     Args:
         max_parents: The most parents that the search gives a column; required arcs may exceed it. By default
@@ -37,11 +40,12 @@ class Search:
         compare: The better trees.
         rank_rows: The most rows that a cheap tree and its validation use.
         compare_rows: The same for a better tree. Smaller tables are cross-validated, up to this many rows.
-        candidates: How many new parents the cheap trees rank for a column in each round.
-        proposals: How many of those the better trees try.
-        significance: The standard errors of held-out gain that a new arc must show.
+            A grid counts this many.
+        candidates: How many new parents are ranked for a column in each round.
+        proposals: How many of those are compared.
+        significance: The standard errors of gain that a new arc must show.
         max_rounds: The search stops after this many rounds, in each of which a column changes at most once.
-            With trends it takes at most four.
+            With trends a search by trees takes at most four.
     """
 
     max_parents: int | None = None

@@ -3,6 +3,7 @@
 A tree on the line follows those, so they count in the order of the columns.
 """
 
+import math
 from itertools import combinations
 from typing import Annotated
 
@@ -25,12 +26,12 @@ class Strata:
         sizes = {j: len(c.levels) for j, c in enumerate(design.columns) if isinstance(c, Discrete)}
         few = sorted((j for j in sizes if 1 < sizes[j] <= _MOST_LEVELS), key=sizes.__getitem__)[:_MOST_STRATA]
         pairs = sorted(combinations(few, 2), key=lambda pair: sizes[pair[0]] * sizes[pair[1]])
-        room = min(_MOST_STRATA, _MOST_CELLS // (len(design.owner) + len(targets)) ** 2)
+        room = min(_MOST_STRATA, _MOST_CELLS // (len(design.owner) + len(targets) + 1) ** 2)
         self._ways: list[tuple[list[int], np.ndarray, np.ndarray]] = []  # labels, rows and covariances
         features = np.vstack([design.matrix, targets]) if few else targets
         for labels in [*zip(few), *pairs]:
             shape = [sizes[j] for j in labels]
-            if (count := np.prod(shape)) > min(room, _MOST_LEVELS):
+            if (count := math.prod(shape)) > min(room, _MOST_LEVELS):
                 break
             room -= count
             codes = np.array([design.values[j][: design.rows] for j in labels])
