@@ -42,6 +42,9 @@ def with_remainders(
     encoded[:, :count], order = trainer.encoded, shuffle(len(encoded), trainer.seed)
     guessed = None if trainer.guessed is None else np.pad(trainer.guessed, ((0, 0), (0, 2 * len(trends))))
     for place, (child, trend) in zip(range(count, encoded.shape[1], 2), trends.items(), strict=True):
+        if not trainer.cube.present[child].any():  # in this host's share
+            encoded[:, place : place + 2] = np.nan, 0.5
+            continue
         rest, jacobians[child], axis = remainder(viewed, child, trend, seen)
         rest[~trainer.cube.present[list(trend.needed)].all(axis=0)] = np.nan
         encoded[order, place], encoded[order, place + 1] = rest, axis

@@ -127,6 +127,23 @@ def test_shares_score_as_the_whole_table_does(fit_shares, monkeypatch, case):
     assert len(parts_of(net).blanks.factors) == len(parts_of(whole).blanks.factors)
 
 
+@pytest.mark.filterwarnings("error")
+def test_trees_on_trends_grow_on_shares_that_lack_their_column(fit_shares):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(12_000, 4)), columns=list("abcd"))
+    total, corner = table.sum(axis=1), (table.a > 0) == (table.b > 0)
+    table["y"] = (total + rng.choice([-0.2, 0.2], len(total)) + 0.05 * rng.normal(size=len(total))).mask(
+        table.index < 5
+    )
+    table["label"] = total + 2 * corner + rng.logistic(size=len(total)) > 1
+    table, test, graph = table[:6000], table[6000:], dict.fromkeys(["y", "label"], tuple("abcd"))
+    net = fit_shares(cut(table, 0, 5, 2000), graph=graph)
+    assert all(factor.structure.on_trend for factor in parts_of(net).factors[4:])
+    assert len(parts_of(net).factors[5].arrays["probs"]) >= 4
+    difference = net.log_prob_by_column(test) - jd.fit(table, graph=graph).log_prob_by_column(test)
+    assert np.abs(np.mean(np.asarray(difference), axis=0)).max() < 0.02
+
+
 def test_the_schema_knows_of_cells_that_the_sample_lacks(fit_shares, monkeypatch):
     monkeypatch.setattr("jdentree.fitting.fit.SAMPLE_ROWS", 200)
     rng = np.random.default_rng(0)

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from jdentree.runtime.forms import form
+from jdentree.trees.cube import Points
 from jdentree.trees.grow import _cuts
 from jdentree.trees.rows import BoxedRows
+from jdentree.trees.space import Space
 from tests.helpers import random_tree
 
 
@@ -29,7 +31,9 @@ def test_pruning_is_the_best_subtree():
 def test_holdouts_take_their_share_of_every_box(share, cpu):
     sizes = np.array([12, 1, 600, 0, 90_000])
     with form(cpu):
-        members = BoxedRows.of(None, range(5), np.arange(sizes.sum()), sizes)
+        members = BoxedRows.of(
+            Space(None, Points(None), *[None] * 4), range(5), np.arange(sizes.sum()), sizes
+        )
     train, held = members.hold_out(share)
     np.testing.assert_allclose(held.counts, share * sizes, atol=1)
     np.testing.assert_array_equal(
