@@ -224,9 +224,12 @@ class Network(Model, name="jdentree.Network"):
         Returns:
             [...]: nats, in the columns' own units.
         """
-        if frames.is_table(rows):
-            rows = _with_all_columns(rows, self._columns)
-        rows = self._incomplete(rows, key, draws)
+        try:
+            rows = self._incomplete(rows, key, draws)
+        except ValueError:  # only a table that lacks a column is converted as a whole
+            if not frames.is_table(rows):
+                raise
+            rows = self._incomplete(_with_all_columns(rows, self._columns), key, draws)
         scores = log_marginal(self._sweep(), rows.reshape(-1, len(self._columns)), key, draws)
         scores, far = scores.reshape(rows.shape[:-1]), far_correction(rows)
         return as_result(scores if far is None else scores + far.sum(axis=-1))
