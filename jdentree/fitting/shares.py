@@ -77,7 +77,8 @@ def _telling(name: Hashable, series: pd.Series, rows: np.ndarray, as_labels: boo
     else:
         index = factorize(series, name)[0]
         labels, firsts = np.unique(index, return_index=True)
-        places = firsts[~np.isin(labels, index[rows])][: MAX_LEVELS + 2]
+        lasts = len(index) - 1 - np.unique(index[::-1], return_index=True)[1]  # or it would seem an id
+        places = np.column_stack([firsts, lasts])[~np.isin(labels, index[rows])][: MAX_LEVELS + 2]
     return series.iloc[np.setdiff1d(np.append(places, np.flatnonzero(blank)[:ROUTE_ROWS]), rows)]
 
 

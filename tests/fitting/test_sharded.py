@@ -162,6 +162,14 @@ def test_the_schema_knows_of_cells_that_the_sample_lacks(fit_shares, monkeypatch
     assert np.isfinite(net.log_prob(second.dropna())).all()
 
 
+def test_labels_that_are_rare_in_the_sample_are_no_ids(fit_shares, monkeypatch):
+    monkeypatch.setattr("jdentree.fitting.fit.SAMPLE_ROWS", 20)
+    table = pd.DataFrame({"town": [f"t{i // 5}" for i in range(2000)], "id": [f"u{i}" for i in range(2000)]})
+    with pytest.warns(UserWarning, match="'id' has a new label in nearly every row"):
+        (town,) = parts_of(fit_shares(cut(table, 1000))).columns
+    assert len(town.levels) == 400
+
+
 def test_a_share_may_weigh_nothing(table, fit_shares):
     net = fit_shares([table.assign(w=2), table.assign(w=0, y=table.y + 9)], graph=MIXED_GRAPH, weights="w")
     np.testing.assert_allclose(
