@@ -23,7 +23,7 @@ from jdentree.tables.column import Continuous
 _ROUNDS = 3
 _WORST = 20.0  # nats that one row may count against a trend
 _FAR = 0.03  # nats per row
-_LEAST_LEAD = 0.005
+_LEAST_LEAD = 0.005  # a grid's evidence pays for what a tree learns, and a left-out row's score does not
 _DOUBT = 0.07  # times a plain tree's gain squared, since a grid saturates; real trees decide a closer race
 _LEAST_DOUBT = 0.1
 _LABEL_PARENTS = 40
@@ -133,7 +133,7 @@ class OnTrends:
             child, rows = one.scope.child, job.trainer.rows(one.scope.child)
             labels, weights = job.trainer.cube.points.codes[child, rows], job.trainer.weights(child)
             alone = np.log(np.bincount(labels, weights.each)[labels] / weights.size)
-            if self._mean(child, scores - alone) > plain:
+            if self._mean(child, scores - alone) > plain + min(_LEAST_LEAD, plain / 10):
                 yield (one if len(tree["probs"]) > 1 else self._planned(child, ()))._replace(tree=tree)
 
     def winners(self) -> list[Planned]:

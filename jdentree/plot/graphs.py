@@ -116,7 +116,7 @@ def graph(
         ax.annotate("", places[child], places[parent], arrowprops=arrow, zorder=5 + weight)
         if measured and len(arcs) <= _MOST_NUMBERED:
             start, end = (_inches(places[name], width) for name in (parent, child))
-            at = _along(start, end, bend, 1 - min(0.5, 0.45 / abs(end - start)))  # near the child
+            at = _along(start, end, bend, 0.55)
             ax.text(at.real / width, -at.imag / _LAYER_INCHES, f"{data['strength']:.2f}", **_NUMBER)
     if measured and arcs:
         top, hidden = max(1e-3, *(arc[2]["strength"] for arc in arcs)), len(every) - len(arcs)
