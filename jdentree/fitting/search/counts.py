@@ -26,7 +26,7 @@ _CHANCE = 1.5  # nats
 # A joint tree spends its splits on what the parents tell of each other. For each nat of that, it loses about
 # this many nats and its own gain, over the square root of its rows.
 _REDUNDANCY = 0.8
-_FINER = 1.2  # what a real tree of a continuous child gains, over what its coarse grid does
+_FINER = 0.12  # a real tree outgains a grid by about this share for each nat, as the grid's bins fill up
 _BATCH = {True: 2**19, False: 2**24}  # boxes and rows, by whether for a CPU, where they should stay in cache
 _BEFORE_COMPILING = 1000  # batches of one shape; NumPy does so many while their program would be paid off
 
@@ -127,7 +127,7 @@ class Counts:
         rows = np.array([max(self._size(query.needed), 1) for query in queries])
         mixed = ~self._cube.levels[np.array(tracks)].all(axis=1)
         gains = nats / rows - mixed * redundancy * (_REDUNDANCY + nats / rows) / np.sqrt(rows)
-        gains *= np.where(self._cube.levels[np.array(tracks)[:, 0]], 1, _FINER)
+        gains *= 1 + _FINER * gains.clip(0)
         return dict(zip(queries, gains.tolist(), strict=True))
 
     def _pairs(self, move: Move, graph: Sequence[tuple[int, ...]]) -> list[tuple[_Query, _Query]]:
