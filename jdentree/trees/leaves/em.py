@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.runtime.arrays import Numbers, clip, take
+from jdentree.runtime.arrays import Numbers, take
 from jdentree.trees.leaves.protocol import ArrayFamily, LeafFamily
 
 CHUNK = 8
@@ -29,7 +29,7 @@ def start_params(family: LeafFamily, axes: int) -> np.ndarray:
 def local(code: Numbers, centre: Numbers) -> Numbers:
     """A coordinate within its box, clamped. The lowest set bit of a box's centre is half its width."""
     offset, half = (code - centre).astype(np.float32), (centre & -centre).astype(np.float32)
-    return clip(0.5 + (offset + 0.5) / (2 * half), 0.0, 1.0)
+    return (0.5 + (offset + 0.5) / (2 * half)).clip(0.0, 1.0)
 
 
 def log_terms(family: ArrayFamily, params: Numbers, x: Numbers) -> tuple[Numbers, Numbers]:
