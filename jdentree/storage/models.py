@@ -25,7 +25,7 @@ from jdentree.trees.axes import columns_in
 from jdentree.trees.leaves import FAMILIES, leaf_family
 from jdentree.trees.leaves.protocol import LeafFamily
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _COPULA = "copula/"
 _CENTRES = "centres"
 
