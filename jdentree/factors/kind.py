@@ -46,6 +46,7 @@ class Format(ABC):
 
     name: str
     on_trend = False
+    smooth = False  # whether its density and gradient are continuous in every continuous column
 
     @abstractmethod
     def pack(
