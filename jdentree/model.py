@@ -1,13 +1,14 @@
 """What a model is made of. The package reads it with `parts_of`; to users it is private."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jdentree.factors.factor import Factor, Params, uniform_shares
+from jdentree.factors.given import GIVEN
 from jdentree.factors.scorer import Position, Scorer, pack
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.copula import Copula
@@ -49,6 +50,7 @@ class Parts:
     copula: Copula | None = None  # of a network's columns, or of a conditional's parents by `parent_axes`
     centres: Values | None = None  # [centres, columns]: those of small clusters of a network's training rows
     reading: Static[str] = ""  # how the command line read the training file, as JSON
+    given: Static[tuple[int, ...]] = ()  # the columns that a network does not model, in the order of arrays
 
     @staticmethod
     def of(columns: Columns, scopes: Sequence[Scope], factors: Sequence[Factor], **others: object) -> "Parts":
@@ -76,12 +78,29 @@ class Parts:
                 )
             if not all(host is None or np.isfinite(host).all() for host in map(on_host, new.values())):
                 raise ValueError(f"{whose} hold NaN or infinity; try a lower learning rate")
-            factors.append(factor.with_params(new))
+            factors.append(factor.with_params(new) if new else factor)
         return self.with_factors(factors)
 
     def with_factors(self, factors: Sequence[Factor]) -> "Parts":
-        others = {name: getattr(self, name) for name in ("blanks", "steps", "copula", "centres", "reading")}
-        return Parts.of(self.columns, self.scopes, factors, **others)
+        return Parts.of(self.columns, self.scopes, factors, **self._others)
+
+    def with_given(self, given: tuple[int, ...]) -> "Parts":
+        """A network, from parts that have a factor for each of the other columns."""
+        if not given:
+            return self
+        found = dict(zip(self.scopes, self.factors, strict=True)) | {Scope(j, ()): GIVEN for j in given}
+        scopes, others = sorted(found), self._others | {"given": given}
+        return Parts.of(self.columns, scopes, [found[scope] for scope in scopes], **others)
+
+    @property
+    def _others(self) -> dict[str, object]:
+        """All that `of` does not work out."""
+        return {field.name: getattr(self, field.name) for field in fields(self)[5:]}
+
+    @property
+    def modelled(self) -> list[int]:
+        """The columns of a network that are not given."""
+        return [j for j in range(len(self.columns)) if j not in self.given]
 
     def alone(self, number: int) -> "Parts":
         """One factor as a conditional whose inputs are its parents."""

@@ -28,7 +28,7 @@ from jdentree.inference.sweep import Sweep
 from jdentree.maps.box import far_correction
 from jdentree.model import Model, Step
 from jdentree.runtime.arguments import as_names, as_shape, check_between, check_count, check_key
-from jdentree.runtime.arrays import Values, aligned_empty, as_result, is_traced, library
+from jdentree.runtime.arrays import Values, aligned_empty, as_result, is_traced, library, on_host
 from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import package_modes
@@ -40,6 +40,7 @@ from jdentree.tables.schema import Schema
 
 _SHOWN = 40  # columns in a repr
 _COST_OF_BLAME = 16  # of anomaly scores by column, against a log-density
+_FIT_WHOLE = "fit without `given` to model it"
 
 
 def _with_all_columns(table: frames.Table, columns: Columns) -> pd.DataFrame:
@@ -49,6 +50,37 @@ def _with_all_columns(table: frames.Table, columns: Columns) -> pd.DataFrame:
     if len(absent) == len(columns):
         raise ValueError(f"the table has none of the model's columns, which are {listed(columns.names)}")
     return frame.reindex(columns=[*frame, *absent]) if absent else frame
+
+
+@package_modes()
+def with_cells(rows: Values, places: Sequence[int], cells: Values) -> Values:
+    """`rows` [..., columns] with `cells` [..., places], which broadcast, in some columns."""
+    source = np.full(rows.shape[-1], -1, np.int32)
+    source[list(places)] = range(len(places))
+    cells = (cells if (host := on_host(cells)) is None else host)[..., source.clip(0)]
+    return library(rows, cells).where(source >= 0, cells, rows)
+
+
+def _blanked(
+    columns: Columns, rows: Values, places: list[int], cure: str, result: Values, otherwise: Values | float
+) -> Values:
+    """Refuses rows with blanks in these given columns. In a trace their `result` is `otherwise`."""
+    if (host := on_host(rows)) is None:
+        return jnp.where(
+            jnp.isnan(rows[..., np.array(places)]).any(axis=-1, keepdims=True), otherwise, result
+        )
+    if blank := [columns[j].name for j in places if np.isnan(host[..., j]).any()]:
+        raise ValueError(f"column {listed(blank)} is given, and has missing cells; {cure}")
+    return result
+
+
+def given_rows(net: "Network", given: Rows | None) -> Annotated[Values, "... given"]:
+    """The argument `given`, as an encoded array."""
+    if not net._given:
+        raise ValueError("this network models all its columns; pass `evidence`, or fit it with `given`")
+    if given is None:
+        raise ValueError(f"this network is given {listed(net._given.names)}; pass their values as `given`")
+    return net._given.encoded(given)
 
 
 def describe(net: "Network", most: int | None = None) -> str:
@@ -73,6 +105,11 @@ class Network(Model, name="jdentree.Network"):
     def schema(self) -> Schema:
         """The columns, and the conversion between tables and arrays."""
         return Schema(self._columns)
+
+    @property
+    def given_schema(self) -> Schema:
+        """The schema of the columns that `fit` was `given`, in that order: those of an array `given`."""
+        return Schema(self._given)
 
     @property
     def graph(self) -> dict[Hashable, tuple[Hashable, ...]]:
@@ -110,8 +147,10 @@ class Network(Model, name="jdentree.Network"):
 
     def __getitem__(self, column: Hashable) -> Conditional:
         """One column's conditional; its inputs are its parents."""
+        if (place := self._columns.place(column)) in self._parts.given:
+            raise ValueError(f"column {column!r} is given, so it has no conditional; {_FIT_WHOLE}")
         with package_modes():
-            return Conditional(self._parts.alone(self._columns.place(column)))
+            return Conditional(self._parts.alone(place))
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._columns.names)
@@ -120,7 +159,7 @@ class Network(Model, name="jdentree.Network"):
         return describe(self, _SHOWN)
 
     def log_prob(self, rows: Rows) -> Annotated[Array, "..."]:
-        """The log-density of each row.
+        """The log-density of each row, given any columns that `fit` was `given`.
 
         Args:
             rows: A table, or an encoded array [..., columns].
@@ -137,7 +176,7 @@ class Network(Model, name="jdentree.Network"):
             rows: A table, or an encoded array [..., columns].
 
         Returns:
-            [..., columns]: nats that sum to `log_prob`; NaN for a missing cell.
+            [..., columns]: nats that sum to `log_prob`; NaN for a missing cell, and zero for a given one.
         """
         return self._per_row(rows, partial(self._log_prob, True), (len(self._columns),))
 
@@ -151,6 +190,11 @@ class Network(Model, name="jdentree.Network"):
         Returns:
             [...], or [..., columns] by column.
         """
+        if self._given:
+            raise TypeError(
+                f"an anomaly score judges whole rows, and this network is given {listed(self._given.names)}; "
+                "rank rows by log_prob, or fit without `given`"
+            )
         shape = (len(self._columns),) * by_column
         return self._per_row(rows, partial(self._anomaly_score, by_column), shape, allow_missing=True)
 
@@ -200,12 +244,13 @@ class Network(Model, name="jdentree.Network"):
             rows: New rows.
 
         Returns:
-            A row for each column, with the surest change first: its `p_value`, corrected for the number of
-            columns; its `size` in standard deviations; the `change` in words; and the `shift` of its values,
-            or of the share of the label or the blanks that `change` names.
+            A row for each modelled column, with the surest change first: its `p_value`, corrected for the
+            number of columns; its `size` in standard deviations; the `change` in words; and the `shift` of
+            its values, or of the share of the label or the blanks that `change` names.
         """
         tables = (self._eager_rows("drift", own) for own in (reference, rows))
-        return drift(self._columns, self._family, self._parts.copula, *tables)
+        found = drift(self._columns, self._family, self._parts.copula, *tables)
+        return found[[name not in self._given.names for name in found.index]]
 
     @package_modes()
     def log_marginal(
@@ -231,7 +276,7 @@ class Network(Model, name="jdentree.Network"):
                 raise
             rows = self._incomplete(_with_all_columns(rows, self._columns), key, draws)
         scores = log_marginal(self._sweep(), rows.reshape(-1, len(self._columns)), key, draws)
-        scores, far = scores.reshape(rows.shape[:-1]), far_correction(rows)
+        scores, far = self._unless_blank(rows, scores.reshape(*rows.shape[:-1], 1))[..., 0], self._far(rows)
         return as_result(scores if far is None else scores + far.sum(axis=-1))
 
     @package_modes()
@@ -263,6 +308,7 @@ class Network(Model, name="jdentree.Network"):
         if not frames.is_table(table):
             rows = self._incomplete(table, key, draws)
             filled = filled_in(self, rows.reshape(-1, len(known)), key, draws).reshape(rows.shape)
+            filled = self._unless_blank(rows, filled, rows)
             return known.uncentre(library(filled).where(np.broadcast_to(chosen, rows.shape), filled, rows))
         frame = frames.as_frame(table)
         whole = _with_all_columns(frame, known)
@@ -313,6 +359,7 @@ class Network(Model, name="jdentree.Network"):
         key: Array,
         shape: Sequence[int] | int = (),
         *,
+        given: Rows | None = None,
         evidence: Statement | None = None,
         do: Statement | None = None,
         draws: int | None = None,
@@ -322,7 +369,9 @@ class Network(Model, name="jdentree.Network"):
 
         Args:
             key: A JAX random key.
-            shape: How many rows to draw.
+            shape: How many rows to draw, or with `given` how many for each of its rows.
+            given: The values of the columns that `fit` was `given`: a table, or an array [..., given columns]
+                from `given_schema.encode`. To add other `evidence`, or `do`, put their values there instead.
             evidence: Gives columns a value, a set of labels or a `Between`, in the table's own units.
             do: Sets columns to values and cuts their incoming arcs. It needs a graph that is causal.
             draws: With evidence, rows are resampled from this many weighted ones: by default four for each
@@ -330,23 +379,27 @@ class Network(Model, name="jdentree.Network"):
             missing: Whether to leave cells blank as the training table did. Otherwise rows are complete.
 
         Returns:
-            Encoded rows [*shape, columns], with NaN for a blank.
+            Encoded rows [*shape, columns], or [*shape, *rows of given, columns], with NaN for a blank.
         """
         check_key(key)
         check_count("draws", draws, 1, optional=True)
         shape, sweep, blanks = as_shape(shape), self._sweep(with_blanks=missing), self._parts.blanks
-        given = self._conditions(evidence, do, key)
-        if missing:
-            if lost := [
-                c.name for j, c in enumerate(self._columns) if c.missing_route and j not in blanks.columns
-            ]:
+        routed = (j for j in self._parts.modelled if self._columns[j].missing_route and missing)
+        if lost := [self._columns[j].name for j in routed if j not in blanks.columns]:
+            raise ValueError(f"this model's file does not say where {listed(lost)} is blank; fit it again")
+        stated = evidence is not None or do is not None
+        if given is not None or (self._given and not stated):
+            if stated:
                 raise ValueError(
-                    f"this model's file does not say where {listed(lost)} is blank; fit it again"
+                    "`given` cannot be combined with `evidence` or `do`; put its values in `evidence` too"
                 )
-            given = given.never_blank(dict(zip(blanks.columns, blanks.scopes, strict=True)))
+            return self._sample_for(given_rows(self, given), key, shape, missing)
+        known = self._conditions(evidence, do, key)
+        if missing:
+            known = known.never_blank(dict(zip(blanks.columns, blanks.scopes, strict=True)))
         count, width = math.prod(shape), len(sweep.columns)
-        if given.known:
-            drawn = sample_given(sweep, given, key, count, draws)
+        if known.known:
+            drawn = sample_given(sweep, known, key, count, draws)
         else:
             drawn = sweep.draw(uniforms(key, (*shape, width)))
         drawn = drawn.reshape(*shape, width)
@@ -356,11 +409,45 @@ class Network(Model, name="jdentree.Network"):
     def _columns(self) -> Columns:
         return self._parts.columns
 
+    @property
+    def _given(self) -> Columns:
+        return self._columns.select(self._parts.given)
+
+    def _sample_for(self, given: Values, key: Array, shape: tuple[int, ...], missing: bool) -> Array:
+        """`given` is encoded, and comes back bit for bit."""
+        sweep, places, centred = (
+            self._sweep(with_blanks=missing),
+            self._parts.given,
+            self._given.centre(given),
+        )
+        u = uniforms(key, (*shape, *given.shape[:-1], len(sweep.columns)))
+        drawn = over_rows(Scorer.sample_given, sweep.scorer, with_cells(u, places, centred))
+        drawn = self._parts.blanks.hide(drawn) if missing else drawn
+        drawn = drawn + self._columns.shift.astype(np.float32)
+        if unrouted := [i for i, column in enumerate(self._given) if not column.missing_route]:
+            cure = "the training table had too few blanks there to learn from; fill them"
+            drawn = _blanked(self._given, given, unrouted, cure, drawn, np.nan)
+        return as_result(with_cells(drawn, places, given))
+
+    def _unless_blank(self, rows: Values, result: Values, otherwise: Values | float = np.nan) -> Values:
+        """A given cell has no distribution, so it can be neither filled nor integrated out."""
+        if not self._given:
+            return result
+        return _blanked(
+            self._columns, rows, list(self._parts.given), f"fill them, or {_FIT_WHOLE}", result, otherwise
+        )
+
+    def _far(self, rows: Values) -> np.ndarray | None:
+        far = far_correction(rows)
+        return far if far is None else np.where(np.isin(range(far.shape[-1]), self._parts.given), 0, far)
+
     def _incomplete(self, rows: Rows, key: Array | None, draws: int) -> Values:
         if key is not None:
             check_key(key)
         check_count("draws", draws, 1)
-        return self._columns.centre(self._columns.encoded(rows))
+        rows = self._columns.centre(self._columns.encoded(rows))
+        self._unless_blank(rows, rows)  # which refuses them, unless they are traced
+        return rows
 
     def _eager_rows(self, method: str, rows: Rows) -> Annotated[np.ndarray, "rows columns"]:
         self._require_eager(method, encoded := self._columns.encoded(rows))
@@ -372,7 +459,13 @@ class Network(Model, name="jdentree.Network"):
             raise TypeError(f"{method} cannot be traced; call it outside jit, vmap and grad")
 
     def _conditions(self, evidence: Statement | None, do: Statement | None, key: Array | None) -> Conditions:
-        given = Conditions.read(evidence, do, self._columns)
+        given, places = Conditions.read(evidence, do, self._columns), self._parts.given
+        if unset := [self._columns[j].name for j in places if j not in given.known or given.known[j].ndim]:
+            raise ValueError(
+                f"this network is given {listed(unset)}, so `evidence` must have one value for each; "
+                f"or {_FIT_WHOLE}"
+            )
+        given = given._replace(cut=given.cut | set(places))
         if given.known and not is_traced((self._parts.scorer, key)):
             check_support(self._sweep(), self._parts.copula, given)
         return given
@@ -390,7 +483,7 @@ class Network(Model, name="jdentree.Network"):
     def _log_prob(self, by_column: bool, rows: Values, cells: int) -> Values:
         function = Scorer.log_prob_by_column if by_column else Scorer.log_prob
         scores = over_rows(function, self._parts.scorer, rows, cells)
-        if (far := far_correction(rows)) is not None:
+        if (far := self._far(rows)) is not None:
             scores = scores + (far if by_column else far.sum(axis=-1, keepdims=True))
         return scores
 
@@ -426,6 +519,7 @@ class Network(Model, name="jdentree.Network"):
         incomplete, gappy = 0, np.zeros(len(columns), bool)
         for place, part in parts:
             gaps = np.isnan(part)
+            gaps[:, [j for j in self._parts.given if columns[j].missing_route]] = False
             incomplete, gappy = incomplete + gaps.any(axis=1).sum(), gappy | gaps.any(axis=0)
             result = score(columns.centre(part), count * len(columns)).reshape(len(part), *shape)
             if isinstance(result, jax.Array):
@@ -439,6 +533,12 @@ class Network(Model, name="jdentree.Network"):
                 "log_marginal scores the cells that are there"
             )
         return jnp.concatenate(traced) if traced else as_result(scores)
+
+
+@package_modes()
+def some_rows(net: Network, count: int) -> Array:
+    """Samples to describe a network by. Any given columns vary each by itself, about as they did."""
+    return net._columns.uncentre(net._sweep().draw(uniforms(FIXED_KEY, (count, len(net._columns)))))
 
 
 def filled_in(net: Network, rows: Values, key: Array | None, draws: int) -> Values:

@@ -120,6 +120,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("fit", "models", "learn a model from a table")
     add("-o", "--output", required=True, metavar="MODEL", help="where to save it")
     add("--target", metavar="COLUMN", help="model only this column, given the others")
+    _add_many(add, "--given", "model the other columns jointly, given these")
     summary = "write each row's log-probability as CSV, with missing cells integrated out"
     add = command("score", "queries", summary)
     add("--by-column", action="store_true", help="also write each cell's share")
@@ -188,6 +189,9 @@ def build_parser() -> argparse.ArgumentParser:
     add("--missing", action="store_true", help=blanks)
     given = "a value, or LOW..HIGH with either end open; repeat a column to allow several labels"
     _add_many(add, "--given", given, "COLUMN=VALUE")
+    add(
+        "--given-rows", metavar="TABLE", help="for a model fitted with --given: draw N rows for each of these"
+    )
     add = command("show", "models", "describe a model")
     add("--strengths", action="store_true", help="give the strength of each arc of a network")
     add("--plot", metavar="FILE", help="also draw its graph, as PNG, SVG or PDF")

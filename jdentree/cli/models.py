@@ -46,6 +46,11 @@ def _learner(args: Namespace, target: str | None) -> jd.Learner:
     return jd.Learner(kind, effort=effort)
 
 
+def _spelled(table: pd.DataFrame, typed: list[str]) -> list[str]:
+    names = Names(list(table))
+    return list(dict.fromkeys(table.columns[names.find(name)] for name in typed))
+
+
 def _read(
     args: Namespace, note: Note, target: str | None
 ) -> tuple[pd.DataFrame, Memory, str | None, list[str], str | None]:
@@ -53,7 +58,7 @@ def _read(
     weighted = args.weights is not None
     table, memory = read_table(args.table, hints_of(args), note, args.discrete, args.ignore, int(weighted))
     names = Names(list(table))
-    discrete = list(dict.fromkeys(table.columns[names.find(name)] for name in args.discrete))
+    discrete = _spelled(table, args.discrete)
     target, weights = (
         None if name is None else table.columns[names.find(name)] for name in (target, args.weights)
     )
@@ -71,9 +76,12 @@ def fit(args: Namespace, note: Note) -> None:
     check_writable(output)
     if output.exists() and Path(args.table).exists() and output.samefile(args.table):
         raise ValueError(f"the model would overwrite the table {args.table}; give -o another path")
+    if args.given and args.target is not None:
+        raise ValueError("give --target for one column or --given for several, not both")
     learner = _learner(args, args.target)
     table, memory, target, discrete, weights = _read(args, note, args.target)
-    learn = jd.fit if target is None else partial(jd.fit_conditional, target=target)
+    given = _spelled(table, args.given)
+    learn = partial(jd.fit, given=given) if target is None else partial(jd.fit_conditional, target=target)
     model = learn(table, learner=learner, discrete=discrete, weights=weights, seed=args.seed)
     jd.save(type(model)(replace(parts_of(model), reading=memory.to_json())), output)
     print(model)
@@ -85,11 +93,10 @@ def imputations(args: Namespace, note: Note) -> None:
     table, _, _, discrete, weights = _read(args, note, None)
     if taken := [name for name in (".imp", ".id") if name in table]:
         raise ValueError(f"the table has a column {listed(taken)} already; leave it out with --ignore")
-    columns = list(dict.fromkeys(table.columns[Names(list(table)).find(name)] for name in args.columns))
     filled = jd.imputations(
         table,
         args.m,
-        columns=columns or None,
+        columns=_spelled(table, args.columns) or None,
         learner=learner,
         discrete=discrete,
         weights=weights,

@@ -1,10 +1,11 @@
 """The command `sample`."""
 
 from argparse import Namespace
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import cast
 
 import jax
+import numpy as np
 import pandas as pd
 
 import jdentree as jd
@@ -12,7 +13,8 @@ from jdentree.cli.cells import Text
 from jdentree.cli.conventions import Conventions
 from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.names import Names
-from jdentree.cli.queries import require_network
+from jdentree.cli.queries import memory_of, require_network
+from jdentree.cli.reading import open_stream
 from jdentree.cli.spellings import protect
 from jdentree.cli.writing import protected, write
 from jdentree.model import parts_of
@@ -68,12 +70,30 @@ def _draw_target(model: jd.Conditional, key: jax.Array, count: int, given: Given
     return model.target_schema.decode(model.sample(key, row, (count,)))
 
 
-def sample(args: Namespace, note: Note) -> None:
-    model = jd.load(args.model)
-    if args.missing:
-        require_network(model, "--missing", "fit one without --target")
+def _for_rows(net: jd.Network, args: Namespace, note: Note) -> Iterator[pd.DataFrame]:
+    """Each row's draws lie together, with its cells as they were read."""
+    columns, key = parts_of(net).columns.select(parts_of(net).given), jax.random.key(args.seed % 2**32)
+    if not columns or args.given:
+        raise ValueError(
+            "--given-rows needs a model that was fitted with --given, and takes no --given itself"
+        )
+    with open_stream(args.given_rows, Hints(), memory_of(net), note, columns) as stream:
+        for part in stream.parts([]):
+            count = len(part.rows) * args.n
+            for first in range(0, max(count, 1), _SAMPLE_ROWS):
+                given = part.rows.iloc[np.arange(first, min(first + _SAMPLE_ROWS, count)) // max(args.n, 1)]
+                key, own = jax.random.split(key)
+                rows = net.schema.decode(net.sample(own, given=given, missing=args.missing))
+                for name in columns.names:
+                    rows[name] = given[name].reset_index(drop=True)
+                yield rows
+
+
+def _for_values(model: jd.Network | jd.Conditional, args: Namespace, note: Note) -> Iterator[pd.DataFrame]:
     columns = parts_of(model).columns if isinstance(model, jd.Network) else parts_of(model).inputs
     given, seed = _evidence(args.given, columns, note), jax.random.key(args.seed % 2**32)
+    if lacking := [columns[j].name for j in parts_of(model).given if columns[j].name not in given]:
+        raise ValueError(f"this model needs a --given value for {listed(lacking)}, or else --given-rows")
     for first in range(0, max(args.n, 1), _SAMPLE_ROWS):
         key, count = jax.random.fold_in(seed, first // _SAMPLE_ROWS), min(_SAMPLE_ROWS, args.n - first)
         if isinstance(model, jd.Network):
@@ -83,5 +103,17 @@ def sample(args: Namespace, note: Note) -> None:
                     rows[name] = value
         else:
             rows = _draw_target(model, key, count, given)
-        header = [] if first else [protect(str(name)) for name in rows]
+        yield rows
+
+
+def sample(args: Namespace, note: Note) -> None:
+    model = jd.load(args.model)
+    if args.missing:
+        require_network(model, "--missing", "fit one without --target")
+    if args.given_rows:
+        parts = _for_rows(require_network(model, "--given-rows", "fit one with --given"), args, note)
+    else:
+        parts = _for_values(model, args, note)
+    for number, rows in enumerate(parts):
+        header = [] if number else [protect(str(name)) for name in rows]
         write([protected(cells) for _, cells in rows.items()], header)

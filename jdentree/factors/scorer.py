@@ -17,6 +17,7 @@ from typing import Annotated, NamedTuple, TypeVar
 import numpy as np
 
 from jdentree.factors.factor import Factor
+from jdentree.factors.given import PackedGiven
 from jdentree.factors.protocol import Distribution, Packed
 from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.parents import VIEWS, Parents, Sheet, read
@@ -82,14 +83,19 @@ class Scorer:
 
         return [over_members(score, group, group.packed.together) for group in self.groups]
 
-    def sample(self, u: Block) -> Block:
+    def sample_given(self, u: Block) -> Block:
+        """As `sample`, with the given columns' values in place of their uniform numbers."""
+        return self.sample(u, given=True)
+
+    def sample(self, u: Block, given: bool = False) -> Block:
         """A row for each row of uniform numbers. A step draws some columns whose parents have been drawn."""
         xp, size = library(u), len(u) + (VIEWS - 1) * len(self.continuous) * self.scaled
 
         def step(sheet: Block, chosen: tuple[Numbers, ...]) -> tuple[Block, None]:
             for group, members in zip(self.groups, chosen, strict=True):
                 some = member(group, xp.maximum(members, 0))
-                views = self._draw(some, (sheet,), u, needed=members[0] >= 0)
+                kept = given and isinstance(group.packed, PackedGiven)
+                views = self._draw(some, (sheet,), u, members[0] >= 0, kept)
                 places = xp.where(members >= 0, some.vectors.T, size)  # padding goes to a spare vector
                 for vectors, values in zip(places, views, strict=False):
                     sheet = filled(sheet, vectors, values)
@@ -97,11 +103,12 @@ class Scorer:
 
         return scan(step, xp.zeros_like(u, shape=(size + 1, u.shape[1])), self.schedule)[0][: len(u)]
 
-    def _draw(self, group: Group, sheet: Sheet, u: Block, needed: Numbers) -> tuple[Numbers, ...]:
-        """New cells [members, rows], in each view that a child may read."""
+    def _draw(self, group: Group, sheet: Sheet, u: Block, needed: Numbers, kept: bool) -> tuple[Numbers, ...]:
+        """New cells [members, rows], in each view that a child may read. If `kept`, `u` has their values."""
 
         def draw(group: Group, stacked: bool) -> tuple[Numbers, ...]:
-            x = self.distribution(group, sheet, stacked).draw(take(u, group.vectors[..., 0]))
+            x = take(u, group.vectors[..., 0])
+            x = x if kept else self.distribution(group, sheet, stacked).draw(x)
             return tuple(self.scale(group.scale, stacked).forward(x)[:VIEWS]) if group.scaled else (x,)
 
         zeros = library(u).zeros_like(u, shape=(len(group.vectors), u.shape[1]))

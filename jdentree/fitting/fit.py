@@ -31,6 +31,7 @@ from jdentree.network import Network
 from jdentree.runtime.arguments import as_names, as_numbers, check_count
 from jdentree.runtime.graphs import Graph, check_acyclic
 from jdentree.runtime.hosts import ALONE, Hosts, hosts_for
+from jdentree.runtime.messages import listed
 from jdentree.runtime.workers import devices_of, is_local, working_on
 from jdentree.tables import frames
 from jdentree.tables.columns import Columns
@@ -75,6 +76,18 @@ def _read_graph(graph: dict[Hashable, list[Hashable]], columns: Columns) -> Grap
         parents[columns.place(child, "column in `graph`:")] = own
     check_acyclic(parents, columns.names, "`graph`")
     return tuple(parents)
+
+
+def _given_names(
+    given: Iterable[Hashable], graph: dict[Hashable, list[Hashable]], search: Search
+) -> list[Hashable]:
+    if frames.is_table(given):
+        raise TypeError("`given` must list the names of columns here; their values go to `sample`")
+    names = as_names(given, "`given`")
+    children = {child for child, parents in graph.items() if parents} | {arc[1] for arc in search.required}
+    if both := [name for name in names if name in children]:
+        raise ValueError(f"column {listed(both)} is given, so it cannot have parents; remove those arcs")
+    return names
 
 
 def _as_search(search: Search | None) -> Search:
@@ -173,6 +186,7 @@ def _trainer(
 def fit(
     table: Rows,
     *,
+    given: Iterable[Hashable] = (),
     graph: Mapping[Hashable, Iterable[Hashable]] | None = None,
     learner: Learner | str = "approximate",
     search: Search | None = None,
@@ -188,6 +202,7 @@ def fit(
 
     Args:
         table: A pandas, polars or pyarrow frame, a dict of columns, or a 2-D array.
+        given: Columns that are only read. The others are modelled jointly, given these.
         graph: Each column's parents; columns that it does not name have none. By default it is learned.
         learner: "approximate", "conditionalized", "joint", "stratified" or "cart" for one tree a column,
             "ensemble" for accuracy, or a `Learner` with settings.
@@ -213,13 +228,18 @@ def fit(
             )
         search = _as_search(search)
         named = {} if graph is None else _named_graph(graph)
-        needed = {*named, *chain(*named.values(), *search.required)}
-        check_alike(hosts, graph=None if graph is None else named, search=vars(search))
+        given = _given_names(given, named, search)
+        needed = {*given, *named, *chain(*named.values(), *search.required)}
+        check_alike(hosts, given=tuple(given), graph=None if graph is None else named, search=vars(search))
         with _trainer(
             table, weights, None, needed, learner, discrete, bounds, seed, mesh, progress, hosts
         ) as trainer:
+            columns = trainer.columns
+            places = tuple(columns.place(name, "column in `given`:") for name in given)
+            if len(places) == len(columns):
+                raise ValueError("every column is in `given`, so there is nothing to model")
             return fit_network(
-                trainer, learner, search, None if graph is None else _read_graph(named, trainer.columns)
+                trainer, learner, search, None if graph is None else _read_graph(named, columns), places
             )
 
 

@@ -36,20 +36,24 @@ def _limits(trainer: Trainer, learner: Learner, search: Search) -> tuple[Learner
 
 def _network(
     trainer: Trainer, learner: Learner, search: Search, graph: Graph | None, recorded: Trainer,
-    searched: Searched | None,
+    searched: Searched | None, given: tuple[int, ...],
 ) -> tuple[Network, Searched | None]:  # fmt: skip
     learner, rows = _limits(trainer, learner, search)
     sample, seen = sample_of(trainer, rows)
     blank = sample if recorded is trainer else sample_of(recorded, rows)[0]
-    plan = trainer.hosts.once(lambda: plan_network(sample, learner, search, graph, blank, searched))
-    return Network(grow(plan, trainer, learner, seen, recorded)), plan.searched
+    plan = trainer.hosts.once(lambda: plan_network(sample, learner, search, graph, blank, searched, given))
+    return Network(grow(plan, trainer, learner, seen, recorded).with_given(given)), plan.searched
 
 
-def _filled_share(trainer: Trainer) -> tuple[Trainer, Trainer]:
+def _to_fill(trainer: Trainer, given: tuple[int, ...]) -> list[int]:
+    return [j for j in scattered(trainer) if j not in given]
+
+
+def _filled_share(trainer: Trainer, given: tuple[int, ...]) -> tuple[Trainer, Trainer]:
     """One host's rows with their gaps filled, and as recorded. Lines also read the sample of all hosts."""
     hosts, count = trainer.hosts, len(trainer.encoded)
     sample = sample_of(trainer, SAMPLE_ROWS)[0]
-    if not (gappy := hosts.once(lambda: scattered(sample))):
+    if not (gappy := hosts.once(lambda: _to_fill(sample, given))):
         return trainer, trainer
     recorded, encoded = without_routes(trainer, gappy), np.concatenate([trainer.encoded, sample.encoded])
     weights = RowWeights.of(np.concatenate([trainer.row_weights.each, sample.row_weights.each]))
@@ -58,24 +62,27 @@ def _filled_share(trainer: Trainer) -> tuple[Trainer, Trainer]:
     return replace(recorded, encoded=both.encoded[:count], guessed=both.guessed[:count]), recorded
 
 
-def fit_network(trainer: Trainer, learner: Learner, search: Search, graph: Graph | None) -> Network:
+def fit_network(
+    trainer: Trainer, learner: Learner, search: Search, graph: Graph | None, given: tuple[int, ...] = ()
+) -> Network:
     """Gaps are filled by lines. Where it is worth a second fit, a network of single trees fills them anew."""
     if trainer.hosts.several and not learner.paper:
-        filled, recorded = _filled_share(trainer)
-        return _network(filled, learner, search, graph, recorded, None)[0]
-    if learner.paper or not (gappy := scattered(trainer)):
-        return _network(trainer, learner, search, graph, trainer, None)[0]
+        filled, recorded = _filled_share(trainer, given)
+        return _network(filled, learner, search, graph, recorded, None, given)[0]
+    if learner.paper or not (gappy := _to_fill(trainer, given)):
+        return _network(trainer, learner, search, graph, trainer, None, given)[0]
     recorded, searched, tree = without_routes(trainer, gappy), None, KINDS[learner.kind].tree.name
     filled = by_lines(recorded, gappy)
-    if trainer.encoded.size <= (_REFILLED_FOR_TREES if tree == learner.kind else _REFILLED):
+    small = trainer.encoded.size <= (_REFILLED_FOR_TREES if tree == learner.kind else _REFILLED)
+    if small and trainer.cube.present[list(given)].all():  # a blank that is given cannot be integrated out
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             net, searched = _network(
-                filled, replace(learner, kind=tree, effort=1.0), search, graph, recorded, None
+                filled, replace(learner, kind=tree, effort=1.0), search, graph, recorded, None, given
             )
             filled = by_network(net, recorded, gappy)
     elif tree != learner.kind:  # experts cannot leave out guessed cells
         recorded = filled = trainer
-    return _network(filled, learner, search, graph, recorded, searched)[0]
+    return _network(filled, learner, search, graph, recorded, searched, given)[0]
 
 
 def fit_last_column(trainer: Trainer, learner: Learner, search: Search) -> Conditional:

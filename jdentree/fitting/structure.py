@@ -1,5 +1,7 @@
 """Settles a model's graph, and the form of each conditional."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jdentree.factors.learner import Learner
@@ -33,8 +35,8 @@ def _late_last(graph: Graph, order: list[int], rank: np.ndarray) -> list[int]:
     return sorted(order, key=rank.__getitem__)
 
 
-def _search_graph(job: Job, rank: np.ndarray) -> Searched:
-    climb, rounds = job.climb(range(len(job.columns))), job.search.max_rounds
+def _search_graph(job: Job, rank: np.ndarray, children: list[int]) -> Searched:
+    climb, rounds = job.climb(children), job.search.max_rounds
     if not job.loose_trends or not rounds:
         graph, steps = climb.run(rounds)
         return Searched(graph, graph, _late_last(graph, topological_order(graph), rank), steps)
@@ -87,32 +89,38 @@ def plan_network(
     graph: Graph | None,
     recorded: Trainer,
     searched: Searched | None = None,
+    given: tuple[int, ...] = (),
 ) -> Plan:
     """`recorded` has the same rows with all their blanks, of which `trainer` may have some filled.
 
-    If the table has been `searched` before, its order stays.
+    If the table has been `searched` before, its order stays. The `given` columns come first and get no
+    conditional. As for a conditional's inputs, their blanks always tell, and have no indicators.
     """
     columns, size = trainer.columns, len(trainer.columns)
-    pattern, allowed = BlankPattern(columns, recorded.cube), not_forbidden(search, columns)
+    is_given, cube = np.isin(range(size), given), recorded.cube
+    pattern = BlankPattern(columns, replace(cube, present=cube.present | is_given[:, None]))
+    allowed, children = not_forbidden(search, columns) & ~is_given, np.flatnonzero(~is_given).tolist()
+    rank = pattern.rank - is_given
 
     def tells(parent: int, child: int) -> bool:
         """The columns that trends add have no blanks of their own."""
-        return max(parent, child) < size and pattern.informs(parent, child)
+        return max(parent, child) < size and (parent in given or pattern.informs(parent, child))
 
     job = job_for(learner)(trainer, learner, search, allowed & pattern.allowed, tells)
     steps: tuple[Step, ...] = ()
     if graph is None:
-        _, plain, order, steps = searched = searched or _search_graph(job, pattern.rank)
+        _, plain, order, steps = searched = searched or _search_graph(job, rank, children)
         position = np.argsort(order)
         free = job.allowed & (position[:, None] < position[None]) & job.adds_parents(search.max_rounds > 0)
     else:  # it bounds the parents of the blanks too
-        plain, order = graph, _late_last(graph, topological_order(graph), pattern.rank)
+        plain, order = graph, _late_last(graph, topological_order(graph), rank)
         free = allowed = np.array([np.isin(range(size), own) for own in graph]).T
-    planned = _plan_scopes(job, [Scope(*scope) for scope in enumerate(plain)], free, graph is not None)
+    planned = _plan_scopes(job, [Scope(j, plain[j]) for j in children], free, graph is not None)
     scopes = [one.scope for one in planned]
     if searched and job.loose_trends:
         steps += _last_steps(steps, searched.graph, scopes, columns)
-    blanks = plan_blanks(recorded, pattern, tuple(scope.parents for scope in scopes), order, allowed, job)
+    found = dict(scopes)
+    blanks = plan_blanks(recorded, pattern, tuple(found.get(j, ()) for j in range(size)), order, allowed, job)
     copula = Copula.fit(trainer.cube, range(size)) if size <= MOST_COLUMNS else None
     return Plan(planned, copula, searched, steps, blanks, centres_of(trainer))
 

@@ -6,6 +6,7 @@ The code for unseen labels is outside the support, so the probabilities of the s
 import copy
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NoReturn, Self, cast
 
 import jax
@@ -17,11 +18,12 @@ from jax.typing import ArrayLike
 from jdentree.conditional import Conditional, given_array, is_labelled, require_target
 from jdentree.factors.labels import unseen_share
 from jdentree.model import Model, parts_of
-from jdentree.network import Network
-from jdentree.runtime.arrays import Values
-from jdentree.runtime.messages import listed
+from jdentree.network import Network, given_rows, with_cells
+from jdentree.runtime.arrays import Values, is_traced
+from jdentree.runtime.messages import listed, warn
 from jdentree.tables import frames
 from jdentree.tables.column import Column, Discrete
+from jdentree.tables.columns import Columns
 from jdentree.tables.frames import Rows
 
 try:
@@ -34,11 +36,20 @@ except ImportError as error:
 __all__ = ["ConditionalDistribution", "NetworkDistribution"]
 
 
+def _outermost(pick: Callable[..., float], *ends: float) -> float:
+    """A value on a bound must be inside it, whether or not it has been rounded to float32."""
+    finite = [float(end) for end in ends if math.isfinite(end)]
+    return pick(*finite, *(float(np.float32(end)) for end in finite))
+
+
 def _support(column: Column) -> constraints.Constraint:
     if isinstance(column, Discrete):
         return constraints.integer_interval(0, len(column.levels) - 1)
     unit = column.unit
-    low, high = (float(np.float32(column.encoded(end))) for end in (unit.low, unit.high))
+    low, high = (
+        _outermost(pick, column.encoded(end), bound - column.offset)
+        for pick, end, bound in ((min, unit.low, column.smallest), (max, unit.high, column.largest))
+    )
     if unit.below:
         return constraints.real if unit.above else constraints.less_than_eq(high)
     return constraints.greater_than_eq(low) if unit.above else constraints.interval(low, high)
@@ -64,14 +75,38 @@ def _log_seen(model: Model) -> float:
     return sum(
         math.log1p(-unseen_share(factor.structure.uniform, len(column.levels)))
         for scope, factor in zip(parts.scopes, parts.factors, strict=True)
-        if isinstance(column := parts.columns[scope.child], Discrete)
+        if isinstance(column := parts.columns[scope.child], Discrete) and scope.child not in parts.given
     )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _watched(names: str, cells: Array) -> Array:
+    """The identity, which warns when it is differentiated. That happens as a model is traced."""
+    return cells
+
+
+@_watched.defjvp
+def _warn_of_jumps(names: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warn(
+        f"a latent value is scored by the density of {names}, which has jumps that its gradient misses, "
+        'so NUTS, HMC and SVI can be slow and far off; fit the model with learner="smooth"'
+    )
+    return primals[0], tangents[0]
+
+
+def _checked(model: Model, cells: Values) -> Values:
+    """`cells` as they are, with a warning if a gradient is taken through them and the model is not smooth."""
+    parts = parts_of(model)
+    pairs = zip(parts.scopes, parts.factors, strict=True)
+    rough = [parts.columns[scope.child].name for scope, factor in pairs if not factor.structure.format.smooth]
+    return _watched(listed(rough), cells) if rough and is_traced(cells) else cells
 
 
 class _Learned(Distribution):
     """NumPyro's `scan`, like `vmap`, stacks copies of a distribution, which adds axes to the model too."""
 
     model: Model
+    given: Values  # [*rows, inputs]
 
     @property
     def _copies(self) -> tuple[int, ...]:
@@ -80,7 +115,7 @@ class _Learned(Distribution):
     @property
     def _rows(self) -> tuple[int, ...]:
         """The copies, and then the rows of each. `batch_shape` does not see the stacking."""
-        return self._copies
+        return self.given.shape[:-1]
 
     def _each(self, query: Callable[[Self, Values], Array], value: Rows) -> Array:
         """`query(copy, value)` for each copy; `value` broadcasts against the rows."""
@@ -127,38 +162,55 @@ def _with_copies(distribution: _Learned) -> _Learned:
 class NetworkDistribution(_Learned):
     """The distribution of one encoded row: the event shape is (columns,).
 
+    For a network that was fitted with `given`, a value has just the other columns, in their order.
+
     Args:
         model: A network.
+        given: A table, or an array [..., given columns]. Its rows are the batch.
         validate_args: As for any NumPyro distribution.
     """
 
     model: Network
-    pytree_data_fields = ("model",)
+    pytree_data_fields = ("model", "given")
 
-    def __init__(self, model: Network, *, validate_args: bool | None = None) -> None:
+    def __init__(
+        self, model: Network, given: Rows | None = None, *, validate_args: bool | None = None
+    ) -> None:
         if not isinstance(model, Network):
             raise TypeError(f"NetworkDistribution takes a Network, not {type(model).__name__}")
-        self.model = model
-        super().__init__((), (len(model.schema),), validate_args=validate_args)
+        whole = given is None and not parts_of(model).given
+        self.model, self.given = model, np.zeros(0, np.float32) if whole else given_rows(model, given)
+        super().__init__(self._rows, (len(self._columns),), validate_args=validate_args)
+
+    @property
+    def _columns(self) -> Columns:
+        return parts_of(self.model).columns.select(parts_of(self.model).modelled)
 
     @property
     def support(self) -> constraints.Constraint:
         """Each column's bounds, or the codes of its labels."""
-        cells = list(map(_support, parts_of(self.model).columns))
+        cells = list(map(_support, self._columns))
         if all(cell is constraints.real for cell in cells):
             return constraints.real_vector
-        if not (labels := self.model.schema.levels):
+        if not (labels := [column.name for column in self._columns if isinstance(column, Discrete)]):
             return constraints.independent(constraints.cat(cells, -1), 1)
         rows = _WithLabels(constraints.cat(cells, -1), 1)
         rows.labels = listed(labels)
         return rows
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self.model.sample(key, shape)
+        if not (parts := parts_of(self.model)).given:
+            return self.model.sample(key, shape)
+        return self.model.sample(key, shape, given=self.given)[..., np.array(parts.modelled)]
 
     @validate_sample
     def _log_prob(self, value: Values) -> Array:
-        return self.model.log_prob(value) - _log_seen(self.model)
+        if (parts := parts_of(self.model)).given:
+            value = self._columns.array(value)
+            shape = (*jnp.broadcast_shapes(value.shape[:-1], self._rows), len(parts.columns))
+            value = with_cells(np.zeros(shape, np.float32), parts.modelled, value)
+            value = with_cells(value, parts.given, self.given)
+        return self.model.log_prob(_checked(self.model, value)) - _log_seen(self.model)
 
     def log_prob(self, value: Rows, intermediates: Sequence[object] | None = None) -> Array:
         """The log-density of rows.
@@ -170,7 +222,7 @@ class NetworkDistribution(_Learned):
         Returns:
             Nats for each row.
         """
-        rows = self.model.schema.encode(value) if frames.is_table(value) else value
+        rows = self._columns.encode(value) if frames.is_table(value) else value
         return self._each(NetworkDistribution._log_prob, rows)
 
 
@@ -193,10 +245,6 @@ class ConditionalDistribution(_Learned):
             raise TypeError(f"ConditionalDistribution takes a Conditional, not {type(model).__name__}")
         self.model, self.given = model, given_array(model, given)
         super().__init__(self._rows, (), validate_args=validate_args)
-
-    @property
-    def _rows(self) -> tuple[int, ...]:
-        return self.given.shape[:-1]
 
     @property
     def support(self) -> constraints.Constraint:
@@ -231,7 +279,9 @@ class ConditionalDistribution(_Learned):
 
     @validate_sample
     def _log_prob(self, value: Values) -> Array:
-        return self.model.log_prob(value, self.given) - _log_seen(self.model)
+        return self.model.log_prob(*(_checked(self.model, own) for own in (value, self.given))) - _log_seen(
+            self.model
+        )
 
     def log_prob(self, value: Rows, intermediates: Sequence[object] | None = None) -> Array:
         """The log-density of the target, or a label's log-probability.

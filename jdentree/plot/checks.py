@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable
 
 import jax
 import numpy as np
+from jax import Array
 from matplotlib.axes import Axes
 
 from jdentree.conditional import Conditional
@@ -83,6 +84,14 @@ def _range(column: Column, real: np.ndarray) -> tuple[float, float]:
     return low - margin, high + margin
 
 
+def _drawn(net: Network, table: Rows, count: int) -> Array:
+    """Any given columns are those of the table."""
+    if not (names := net.given_schema.names):
+        return net.sample(jax.random.key(0), count)
+    rows = encoded(net, table, names)
+    return net.sample(jax.random.key(0), given=np.random.default_rng(0).choice(rows, count))
+
+
 def samples(
     model: Network, table: Rows, columns: Hashable | Iterable[Hashable], *, ax: Axes | None = None
 ) -> Axes:
@@ -108,7 +117,7 @@ def samples(
     if not len(real := real[np.isfinite(real).all(axis=1)]):
         raise ValueError("`table` has no rows in which these columns are present")
     count = _DRAWS if len(names) == 1 else min(len(real), _POINTS)
-    drawn = encoded(model, model.sample(jax.random.key(0), count), names)
+    drawn = encoded(model, _drawn(model, table, count), names)
     limits, ax = list(map(_range, shown, real.T)), canvas(ax)
     labels = np.array([isinstance(column, Discrete) for column in shown])
     for rows, colour, name in ((real, DATA, "real"), (drawn, MODEL, "sampled")):

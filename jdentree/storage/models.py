@@ -46,7 +46,8 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
         raise TypeError(f"save(model, path) takes a Network or a Conditional, not {type(model).__name__}")
     parts = parts_of(model)
     columns, blanks = parts.columns, parts.blanks
-    trees = list(zip(parts.scopes + blanks.scopes, parts.factors + blanks.factors, strict=True))
+    every = zip(parts.scopes + blanks.scopes, parts.factors + blanks.factors, strict=True)
+    trees = [(scope, factor) for scope, factor in every if scope.child not in parts.given]
     header = {
         "format": "jdentree",
         "version": FORMAT_VERSION,
@@ -64,6 +65,7 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
             for (target, parents), factor in trees
         ],
         "blanks": {"columns": blanks.columns, "telling": blanks.telling},
+        "given": parts.given,
         "reading": parts.reading,
         "trace": [{name: to_json(value) for name, value in step._asdict().items()} for step in parts.steps],
     }
@@ -115,28 +117,31 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
         gappy, telling = tuple(header["blanks"]["columns"]), tuple(map(tuple, header["blanks"]["telling"]))
         require(len(set(gappy) & set(range(count))) == len(gappy), "its blanks are not those of its columns")
         blanks = Blanks(gappy, telling=telling)
-    whole = blanks.extend(columns)
-    targets = {"network": list(range(len(whole))), "conditional": [len(columns) - 1]}[header["model"]]
+    whole, given = blanks.extend(columns), tuple(header.get("given", ()))
+    distinct = {j for j in given if type(j) is int and 0 <= j < count and j not in blanks.columns}
+    require(len(distinct) == len(given) < count, "its given columns are not some of its columns")
+    modelled, own = [j for j in range(len(whole)) if j not in given], count - len(given)
+    targets = {"network": modelled, "conditional": [count - 1]}[header["model"]]
     require([tree["target"] for tree in trees] == targets, "it does not have one tree for each target")
     factors = tuple(_read_factor(reader, tree, whole, families) for tree in trees)
     scopes = tuple(Scope(tree["target"], tuple(tree["parents"])) for tree in trees)
-    require(all(j < count for _, parents in scopes[:count] for j in parents), "a column reads an indicator")
+    require(all(j < count for _, parents in scopes[:own] for j in parents), "a column reads an indicator")
     require(isinstance(reading := header.get("reading", ""), str), "its reading is not text")
     covered = columns_in(columns, scopes[0])[1] if header["model"] == "conditional" else columns
     copula = Copula.read(arrays, covered) if (arrays := reader.arrays(_COPULA)) else None
     if header["model"] == "conditional":
         return Conditional(Parts.of(columns, scopes, factors, copula=copula, reading=reading))
-    graph = [list(scope.parents) for scope in scopes]
+    graph = [list(parents) for _, parents in sorted([*scopes, *(Scope(j, ()) for j in given)])]
     for parent, child in blanks.telling:
-        require(parent in scopes[child].parents, "its blanks tell along an arc that it does not have")
+        require(parent in graph[child], "its blanks tell along an arc that it does not have")
         graph[child].append(count + blanks.columns.index(parent))
     check_acyclic(graph, whole.names, "its graph")
     if (centres := reader.arrays(_CENTRES).get("")) is not None:
         check_shapes({_CENTRES: centres}, {_CENTRES: (max(len(centres), 1), count)})
     steps = [Step(**{name: from_json(value) for name, value in step.items()}) for step in header["trace"]]
-    blanks = replace(blanks, scopes=scopes[count:], factors=factors[count:])
-    parts = Parts.of(columns, scopes[:count], factors[:count], blanks=blanks, copula=copula, centres=centres)
-    return Network(replace(parts, steps=tuple(steps), reading=reading))
+    blanks = replace(blanks, scopes=scopes[own:], factors=factors[own:])
+    parts = Parts.of(columns, scopes[:own], factors[:own], blanks=blanks, copula=copula, centres=centres)
+    return Network(replace(parts, steps=tuple(steps), reading=reading).with_given(given))
 
 
 @package_modes()

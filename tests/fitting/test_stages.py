@@ -48,7 +48,7 @@ def test_a_table_with_gaps_is_searched_once_and_keeps_its_shape(rows, monkeypatc
     """A line would fill the gaps of y between its two modes."""
     searches, plan = [], stages.plan_network
     monkeypatch.setattr(
-        stages, "plan_network", lambda *given: searches.append(given[-1] is None) or plan(*given)
+        stages, "plan_network", lambda *given: searches.append(given[5] is None) or plan(*given)
     )
     table, fresh = mixed_table(rows), mixed_table(3000, 1)
     net = jd.fit(table.mask(np.random.default_rng(0).random(table.shape) < 0.2))

@@ -57,7 +57,8 @@ def test_as_a_prior_with_bounds_under_nuts():
 
     share = (np.arange(1000) + 0.5) / 1000
     mass = np.exp(net["share"].log_prob(share, None)) * stats.binom.pmf(4, 5, share)
-    draws = posterior(NUTS(program, step_size=0.2, adapt_step_size=False, max_tree_depth=5), 4000)["row"]
+    with pytest.warns(UserWarning, match="'share', 'size', which has jumps.*learner=.smooth."):
+        draws = posterior(NUTS(program, step_size=0.2, adapt_step_size=False, max_tree_depth=5), 4000)["row"]
     assert largest_gap(draws[:, 0], share, mass.cumsum() / mass.sum()) < 0.05
     assert draws[:, 1].mean() == pytest.approx(net["size"].mean(None), abs=0.25)
     support = NetworkDistribution(net).support
@@ -137,6 +138,42 @@ def test_labels_sum_to_one_over_the_support(either, table):
     probs = np.exp(label.log_prob(label.enumerate_support()))
     np.testing.assert_allclose(probs.sum(axis=0), 1, atol=1e-6)
     np.testing.assert_allclose(label.mean, np.arange(3) @ probs, atol=1e-5)
+
+
+def test_only_a_gradient_through_the_cells_warns(net):
+    row = jnp.array([0.3, 1.0, 1.0])
+
+    def observed(mean):
+        return NetworkDistribution(net).log_prob(row) + dist.Normal(mean).log_prob(1.0)
+
+    jax.eval_shape(jax.grad(observed), 0.0)
+    jax.eval_shape(NetworkDistribution(net).log_prob, row)
+    with pytest.warns(UserWarning, match="density of 'y'"):
+        jax.eval_shape(jax.grad(lambda x: ConditionalDistribution(net["y"], x[None]).log_prob(1.0)), row[0])
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize(("low", "high"), [(0.1, 0.7), (-0.7, -0.1), (-1.3, 0), (1e6 + 0.1, 1e6 + 0.7)])
+def test_the_support_holds_a_value_on_a_bound(low, high, wide):
+    net = jd.fit({"x": np.random.default_rng(0).uniform(low, high, 200)}, bounds={"x": (low, high)})
+    ends = net.schema.encode({"x": [low, high, low - 0.001, high + 0.001]})
+    with jax.enable_x64(wide):
+        for rows in ends, jnp.asarray(ends), ends.astype(np.float32):
+            assert NetworkDistribution(net).support(rows).tolist() == [True, True, False, False]
+            assert ConditionalDistribution(net["x"]).support(rows[:2, 0]).all()
+
+
+def test_a_network_that_is_given_columns_has_the_others_as_its_event(table):
+    net, rows = jd.fit(table, given=["x"]), table[:4]
+    others, encoded = NetworkDistribution(net, given=rows), net.schema.encode(rows)
+    assert (others.batch_shape, others.event_shape) == ((4,), (2,))
+    np.testing.assert_array_equal(others.sample(KEY, (5,)), net.sample(KEY, (5,), given=rows)[..., 1:])
+    for value in rows, encoded[:, 1:]:
+        np.testing.assert_allclose(others.log_prob(value), net.log_prob(rows), atol=1e-3)
+    traced = jax.jit(lambda x, value: NetworkDistribution(net, x).log_prob(value))
+    np.testing.assert_allclose(traced(encoded[:, :1], encoded[0, 1:])[0], net.log_prob(rows)[0], atol=1e-3)
+    with pytest.raises(ValueError, match="pass their values as `given`"):
+        NetworkDistribution(net)
 
 
 def test_mistakes(net):
