@@ -19,6 +19,7 @@ from jdentree.trees.boxes import LEAF, Boxes, Split
 from jdentree.trees.forest import Forest
 
 MIXED_GRAPH = {"y": ["x"], "label": ["x", "y"]}
+RELEASED_KINDS = "cart", "stratified", "joint", "conditionalized", "approximate", "ensemble"  # in tests/saved
 QUICK = jd.Learner("ensemble", effort=0.4)
 
 

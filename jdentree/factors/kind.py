@@ -92,9 +92,11 @@ class Kind(Format):
     def family(self, learner: Learner) -> LeafFamily:
         return leaf_family(self.usual_leaf(learner) if learner.leaf is None else learner.leaf)
 
-    def check_effort(self, effort: float) -> None:
-        if effort != 1:
-            raise ValueError(f"`effort` is a setting of the kind 'ensemble', not of {self.name!r}")
+    def check_settings(self, learner: Learner) -> None:
+        if learner.effort != 1:
+            raise ValueError(
+                f"`effort` is a setting of the kind 'ensemble' or 'smooth', not of {self.name!r}"
+            )
 
     def stump_family(self, learner: Learner) -> LeafFamily:
         if learner.stump_leaf is not None:

@@ -10,12 +10,13 @@ from jdentree.trees.leaves.protocol import LeafFamily
 
 @dataclass(frozen=True, repr=False)
 class Learner:
-    """A kind of conditional density tree, or the ensemble, with its settings.
+    """A kind of conditional density tree, the ensemble or the smooth learner, with its settings.
 
     Args:
-        kind: "cart", "stratified", "joint", "conditionalized", "approximate" or "ensemble".
-        effort: Trades an ensemble's time and size for accuracy; useful from about 0.25 to 8. The settings
-            below apply to its density trees, which are "approximate".
+        kind: "cart", "stratified", "joint", "conditionalized", "approximate", "ensemble" or "smooth".
+        effort: Trades time for accuracy in the last two; useful from about 0.25 to 8. The settings below
+            apply to an ensemble's density trees, which are "approximate". The smooth learner has no trees,
+            and `uniform_share` is the weight of its tails.
         paper: Gives the paper's method: a linear box for each column in place of a learned scale, no trend,
             its smoothing of labels and its search.
         trend: Whether a tree may stand on a sparse prediction from other columns. By default only
@@ -78,7 +79,7 @@ class Learner:
         if self.paper and self.trend:
             raise ValueError("the paper's trees have no trend; give `paper` or `trend`, not both")
         check_between("effort", self.effort, 0, 1000)
-        kind.check_effort(self.effort)
+        kind.check_settings(self)
         check_count("min_rows", self.min_rows, 2)
         check_count("em_steps", self.em_steps, 0)
         check_count("em_rows", self.em_rows, 1, optional=True)

@@ -1,4 +1,4 @@
-"""What the scorer needs of one column's conditional, whether it is a tree or an ensemble."""
+"""What the scorer needs of one column's conditional, whatever its kind."""
 
 from collections.abc import Hashable
 from typing import Annotated, Protocol, Self
@@ -34,7 +34,7 @@ class OverLabels(Distribution, Protocol):
 class Packed(Protocol):
     """A conditional as a pytree of arrays and tables, or a stack of those that have one `key`.
 
-    It is a `PackedTree` or a `PackedEnsemble`.
+    It is a `PackedTree`, a `PackedEnsemble` or a `PackedSmooth`.
     """
 
     @property

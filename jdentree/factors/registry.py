@@ -7,10 +7,11 @@ from jdentree.factors.ensemble.kind import Ensemble
 from jdentree.factors.joint import Joint
 from jdentree.factors.kind import Format, Kind
 from jdentree.factors.on_trend import OnTrend
+from jdentree.factors.smooth.kind import Smooth
 from jdentree.factors.stratified import Stratified
 from jdentree.factors.tree import TreeKind
 
-_ALL = (Cart(), Stratified(), Joint(), Conditionalized(), Approximate(), Ensemble())
+_ALL = (Cart(), Stratified(), Joint(), Conditionalized(), Approximate(), Ensemble(), Smooth())
 
 KINDS: dict[str, Kind] = {kind.name: kind for kind in _ALL}
 TREE_KINDS = {kind.name: kind for kind in _ALL if isinstance(kind, TreeKind)}

@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jdentree.factors.ensemble.kind import Ensemble
 from jdentree.factors.learner import Learner, as_learner
-from jdentree.factors.registry import KINDS
+from jdentree.factors.registry import KINDS, TREE_KINDS
 from jdentree.fitting.plan import Planned
 from jdentree.fitting.search.climb import Arcs, Cap, Climb, Tiers, required_graph
 from jdentree.fitting.search.counts import Counts
@@ -74,8 +73,8 @@ class Job:
         return Climb(self.trainer, self.search, self.tiers, children, cap, self.allowed, self.required)
 
 
-class EnsembleJob(Job):
-    """Experts find their own trends and read many parents, so they need little more than an order."""
+class ExpertJob(Job):
+    """For the ensemble and the smooth kind, which find their own trends, and need little but an order."""
 
     loose_trends = False
 
@@ -97,4 +96,4 @@ class EnsembleJob(Job):
 
 
 def job_for(learner: Learner) -> type[Job]:
-    return EnsembleJob if isinstance(KINDS[learner.kind], Ensemble) else Job
+    return Job if learner.kind in TREE_KINDS else ExpertJob

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdentree.runtime.arrays import Numbers, library
+from jdentree.runtime.arrays import FARTHEST, Numbers, clip, library
 from jdentree.runtime.forms import package_modes, scan
 
 T = TypeVar("T")
@@ -21,6 +21,21 @@ def bisect(below: Callable[[Numbers], Numbers], like: Numbers) -> Numbers:
     """The last point of the unit interval that is `below` the answer."""
     xp, zero = library(like), library(like).zeros_like(like)
     return scan(lambda t, step: (xp.where(below(t + step), t + step, t), None), zero, _STEPS)[0]
+
+
+def bisect_floats(below: Callable[[Numbers], Numbers], like: Numbers) -> Numbers:
+    """The first float that is not `below` the answer. Going by their bits suits any range."""
+    xp = library(like)
+
+    def as_float(rank: Numbers) -> Numbers:
+        bits = xp.where(rank >> 31 > 0, rank ^ np.uint32(2**31), ~rank)
+        return clip(xp.nan_to_num(bits.view(np.float32)), -FARTHEST, FARTHEST)
+
+    def halve(rank: Numbers, bit: Numbers) -> tuple[Numbers, None]:
+        return xp.where(below(as_float(rank | bit)), rank | bit, rank), None
+
+    bits = 2 ** np.arange(32, dtype=np.uint32)[::-1]
+    return as_float(scan(halve, xp.zeros_like(like, np.uint32), bits)[0] + 1)
 
 
 def implicit(cdf: Query[T]) -> Callable[[Query[T]], Query[T]]:

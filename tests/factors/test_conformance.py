@@ -28,6 +28,7 @@ LEARNERS += [
     jd.Learner("approximate", max_pointers=60),
     jd.Learner("conditionalized", max_pointers=60),
     jd.Learner("ensemble", leaf="multilinear"),
+    jd.Learner("smooth", leaf="multilinear"),
     jd.Learner("approximate", paper=True),
     jd.Learner("ensemble", paper=True, effort=0.4),
 ]
@@ -122,7 +123,7 @@ def test_regression_leaves_are_refused_in_joint_trees(kind, leaf):
         jd.Learner(kind, leaf=leaf)
 
 
-@pytest.mark.parametrize("kind", [*TREE_KINDS, slow("ensemble")])
+@pytest.mark.parametrize("kind", [*TREE_KINDS, slow("ensemble"), "smooth"])
 def test_discrete_target(kind, tmp_path):
     model = jd.fit_conditional(TABLE, "label", learner=kind)
     given = np.array([[0.1, 1.0], [-2, -1], [1e9, -1e9], [np.nan, 0]])
@@ -140,7 +141,7 @@ def test_discrete_target(kind, tmp_path):
     chex.assert_trees_all_equal(jd.load(tmp_path / "model"), model)
 
 
-@pytest.mark.parametrize("kind", ["approximate", "conditionalized", "ensemble"])
+@pytest.mark.parametrize("kind", ["approximate", "conditionalized", "ensemble", "smooth"])
 def test_quantile_has_the_gradient_of_the_inverse(kind):
     model = fitted(jd.Learner(kind, leaf="multilinear"))
     given, q = jnp.array([0.3, 1.0]), 0.4

@@ -1,4 +1,4 @@
-"""Every kind on columns with repeated values, gaps and blanks."""
+"""Every kind that keeps spikes, on columns with repeated values, gaps and blanks."""
 
 import jax
 import numpy as np
@@ -28,7 +28,7 @@ EDGES = np.arange(-50 * 16, 10_050 * 16 + 1) / 16 - 0.5
 MIDDLES = (EDGES[1:] + EDGES[:-1]) / 2
 
 
-@pytest.fixture(scope="module", params=list(KINDS))
+@pytest.fixture(scope="module", params=[name for name, kind in KINDS.items() if not kind.smooth])
 def model(request):
     return jd.fit_conditional(TABLE, "hours", learner=QUICK if request.param == "ensemble" else request.param)
 

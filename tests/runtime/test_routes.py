@@ -10,17 +10,16 @@ import pandas as pd
 import pytest
 
 import jdentree as jd
-from jdentree.factors.registry import KINDS
 from jdentree.runtime.blocks import NUMPY_CELLS
 from jdentree.runtime.draws import uniforms
-from tests.helpers import MIXED_GRAPH, compilations, mixed_table
+from tests.helpers import MIXED_GRAPH, RELEASED_KINDS, compilations, mixed_table
 
 KEY = jax.random.key(0)
 SAVED = Path(__file__).parents[1] / "saved"
 ROWS = pd.read_csv(SAVED / "whole-2.csv").iloc[:, :5]
 
 
-@pytest.fixture(scope="module", params=[*KINDS, "fitted"])
+@pytest.fixture(scope="module", params=[*RELEASED_KINDS, "fitted"])
 def model(request):
     """The saved ones have multilinear leaves, and a default fit has linear ones."""
     if request.param == "fitted":
@@ -80,7 +79,7 @@ def first_calls():
     """For a new process, in which nothing has been compiled."""
     gappy, results = ROWS.assign(x=np.nan), []
     with compilations() as seen:
-        for kind in KINDS:
+        for kind in RELEASED_KINDS:
             net = jd.load(SAVED / f"whole-{kind}-2.jd")
             y, rows = net["y"], net.schema.encode(ROWS)
             results += [net.log_prob(ROWS), net.log_prob(ROWS[:1]), net.log_prob(rows[0])]

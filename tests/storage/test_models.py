@@ -17,9 +17,8 @@ import pytest
 
 import jdentree as jd
 from examples.own_leaf import Quadratic
-from jdentree.factors.registry import KINDS
 from jdentree.storage.values import from_json, to_json
-from tests.helpers import drawn, unspread
+from tests.helpers import RELEASED_KINDS, drawn, unspread
 
 SAVED = Path(__file__).parents[1] / "saved"
 
@@ -56,7 +55,7 @@ def test_a_network_comes_back_bit_for_bit(table, tmp_path):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("name", [*KINDS, "conditional"])
+@pytest.mark.parametrize("name", [*RELEASED_KINDS, "conditional"])
 def test_files_of_every_format_version_still_open(name, version, tmp_path):
     rows = pd.read_csv(SAVED / f"scores-{version}.csv", parse_dates=["when"])
     model = jd.load(SAVED / f"{name}-{version}.jd")
@@ -93,7 +92,7 @@ def test_a_switch_takes_any_other_code_as_unseen_and_has_no_slope():
     assert not slope.any()
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", RELEASED_KINDS)
 def test_a_file_of_version_2_answers_as_its_release_did(kind):
     rows, net = pd.read_csv(SAVED / "whole-2.csv"), jd.load(SAVED / f"whole-{kind}-2.jd")
     found = {

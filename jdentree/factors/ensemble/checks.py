@@ -11,16 +11,22 @@ from jdentree.factors.ensemble.inputs import EMBEDDING, GAINS, SHAPE, roles
 from jdentree.factors.ensemble.warp import KNOTS
 from jdentree.maps.trends import LARGEST
 from jdentree.runtime.arrays import Arrays
-from jdentree.runtime.validity import check_shapes, check_sums, require
+from jdentree.runtime.validity import Shapes, check_shapes, check_sums, require
 from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.trees.axes import arrange
 
 
-def _check_expert(arrays: Arrays, target: Column, numbers: int, labels: list[int]) -> None:
-    features, trees = numbers + EMBEDDING * len(labels), len(arrays["axis"])
-    outputs, boosted = (len(target.levels),) * 2 if isinstance(target, Discrete) else (OUTPUTS, BOOSTED)
-    shapes = {
-        "embedding": (sum(labels), EMBEDDING),
+def perceptron_shapes(shapes: np.ndarray, parents: Sequence[Column], outputs: int) -> Shapes:
+    """Those that its arrays must have. The `shapes` of its inputs are checked on the way."""
+    continuous = sum(isinstance(column, Continuous) for column in parents)
+    numbers, labels = roles(parents, len(shapes))
+    check_shapes({"shapes": shapes}, {"shapes": (len(numbers), SHAPE)})
+    used = np.column_stack([np.ones(len(numbers)), np.arange(len(numbers)) < continuous])
+    sound = (shapes[:, 3] > 1e-9).all() and (np.abs(shapes) < 1e9).all()
+    require(sound and np.array_equal(shapes[:, GAINS] != 0, used), "`shapes` are not valid")
+    features = len(numbers) + continuous + EMBEDDING * len(labels)
+    return {
+        "embedding": (sum(labels.values()), EMBEDDING),
         "first": (HIDDEN, features),
         "first_bias": (HIDDEN,),
         "second": (HIDDEN, HIDDEN),
@@ -28,9 +34,14 @@ def _check_expert(arrays: Arrays, target: Column, numbers: int, labels: list[int
         "last": (outputs, HIDDEN),
         "direct": (features,),
         "bias": (outputs,),
-        "cut": (trees, DEPTH),
-        "leaves": (trees, 2**DEPTH, boosted),
     }
+
+
+def _check_expert(arrays: Arrays, target: Column, parents: Sequence[Column], inputs: np.ndarray) -> None:
+    outputs, boosted = (len(target.levels),) * 2 if isinstance(target, Discrete) else (OUTPUTS, BOOSTED)
+    shapes, trees = perceptron_shapes(inputs, parents, outputs), len(arrays["axis"])
+    (features,) = shapes["direct"]
+    shapes |= {"cut": (trees, DEPTH), "leaves": (trees, 2**DEPTH, boosted)}
     warp = dict.fromkeys(("knots", "heights") * isinstance(target, Continuous), (KNOTS,))
     check_shapes(arrays, shapes | warp, {"axis": (trees, DEPTH)})
     require(trees % BLOCK == 0, "an expert's boosted trees do not fill their blocks")
@@ -58,20 +69,16 @@ def check_ensemble(arrays: Arrays, target: Column, parents: Sequence[Column]) ->
     experts, trees, bag = folders(arrays, "experts"), folders(arrays, "trees"), arrays["bag_parents"]
     require(experts and trees, "an ensemble lacks experts or trees")
     continuous = sum(isinstance(column, Continuous) for column in parents)
-    numbers, labels = roles(parents, len(arrays["shapes"]))
     members = filed("experts", experts) | filed("trees", trees)
-    shapes = {"shapes": (len(numbers), SHAPE), "weights": (len(experts) + len(trees),)}
+    shapes = {"shapes": (len(arrays["shapes"]), SHAPE), "weights": (len(experts) + len(trees),)}
     shared = {name: array for name, array in arrays.items() if name not in members}
     check_shapes(shared, shapes, {"bag_parents": (bag.size,)})
     check_sums(arrays["weights"], arrays["weights"].sum(), "weights")
     require(arrays["weights"].min() > 0, "a member of an ensemble has no weight")
-    features = np.column_stack([np.ones(len(numbers)), np.arange(len(numbers)) < continuous])
-    sound = (arrays["shapes"][:, 3] > 1e-9).all() and (np.abs(arrays["shapes"]) < 1e9).all()
-    require(sound and np.array_equal(arrays["shapes"][:, GAINS] != 0, features), "`shapes` are not valid")
+    for expert in experts:
+        _check_expert(expert, target, parents, arrays["shapes"])
     distinct = len(set(bag.tolist()) & set(range(len(parents)))) == len(bag)
     discrete = (bag >= continuous).tolist()
     require(distinct and discrete == sorted(discrete), "`bag_parents` are not parents")
-    for expert in experts:
-        _check_expert(expert, target, len(numbers) + continuous, list(labels.values()))
     for tree in trees:
         _check_grids(tree["grids"], target, [parents[j] for j in bag])

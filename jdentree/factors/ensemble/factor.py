@@ -49,11 +49,25 @@ def block_room(blocks: int) -> int:
     return room_for(blocks, 8)
 
 
+def unpack_perceptron(perceptron: Perceptron, real: np.ndarray, codes: int) -> Arrays:
+    """Leaves out the padding of the features and of the embedding."""
+    arrays = jax.tree.map(np.asarray, perceptron._asdict())
+    arrays["embedding"] = arrays["embedding"][:codes]
+    return arrays | {name: arrays[name][..., real] for name in _BY_FEATURE}
+
+
+def pack_perceptron(arrays: Tensors, real: np.ndarray, codes: int) -> Perceptron:
+    found = {name: arrays[name] for name in Perceptron._fields}
+    column = np.where(real, real.cumsum() - 1, real.sum())
+    found["embedding"] = padded(arrays["embedding"], codes)
+    found |= {name: take(padded(arrays[name].T, real.sum() + 1), column).T for name in _BY_FEATURE}
+    return Perceptron(**found)
+
+
 def unpack_expert(expert: Expert, warp: Warp | None, real: np.ndarray, codes: int) -> Arrays:
     """Leaves out all padding: that of the features, of the embedding and of the trees."""
-    perceptron, boosted = jax.tree.map(np.asarray, expert)
-    arrays = perceptron._asdict() | {name: getattr(perceptron, name)[..., real] for name in _BY_FEATURE}
-    arrays["embedding"] = perceptron.embedding[:codes]
+    arrays = unpack_perceptron(expert.perceptron, real, codes)
+    boosted = jax.tree.map(np.asarray, expert.boosted)
     axis, cut, leaves = (a[: boosted.blocks].reshape(-1, *a.shape[2:]) for a in boosted[:3])
     arrays |= {"axis": (np.cumsum(real) - 1)[axis].astype(np.int32), "cut": cut, "leaves": leaves}
     return arrays | ({} if warp is None else jax.tree.map(np.asarray, warp._asdict()))
@@ -61,14 +75,10 @@ def unpack_expert(expert: Expert, warp: Warp | None, real: np.ndarray, codes: in
 
 def _pack_expert(arrays: Tensors, real: np.ndarray, codes: int) -> Expert:
     """The inverse of `unpack_expert`."""
-    perceptron = {name: arrays[name] for name in Perceptron._fields}
-    column = np.where(real, real.cumsum() - 1, real.sum())
-    perceptron["embedding"] = padded(arrays["embedding"], codes)
-    perceptron |= {name: take(padded(arrays[name].T, real.sum() + 1), column).T for name in _BY_FEATURE}
     trees = (np.flatnonzero(real).astype(np.int32)[arrays["axis"]], arrays["cut"], arrays["leaves"])
     blocks = len(arrays["axis"]) // BLOCK
     boosted = [padded(a, block_room(blocks) * BLOCK).reshape(-1, BLOCK, *a.shape[1:]) for a in trees]
-    return Expert(Perceptron(**perceptron), Boosted._make([*boosted, np.int32(blocks)]))
+    return Expert(pack_perceptron(arrays, real, codes), Boosted._make([*boosted, np.int32(blocks)]))
 
 
 def grid_of(column: Continuous) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from jdentree.factors.ensemble.factor import filed, grid_of, on_grid
-from jdentree.factors.ensemble.inputs import SHAPE, Inputs, fit_shape, switch_shape, switches
+from jdentree.factors.ensemble.inputs import Inputs, fit_shape, shapes_of
 from jdentree.factors.ensemble.plan import EXPERT_ROWS, Plan
 from jdentree.factors.ensemble.training import fit_expert
 from jdentree.factors.ensemble.weights import averaging_gain, kept_recipes, recipe_weights
@@ -83,9 +83,7 @@ class EnsembleFit:
         return list(workers.in_threads(mix, range(len(self._scopes))))
 
     def _shapes_of(self, parents: Sequence[int]) -> np.ndarray:
-        shapes = [self._shapes[j] for j in parents if j in self._shapes]
-        shapes += [switch_shape(self._values[parents[i]]) for i in switches(self._columns.select(parents))]
-        return np.array(shapes, np.float32).reshape(-1, SHAPE)
+        return shapes_of(self._columns, self._values, self._shapes, parents)
 
     def _trees(self, number: int) -> list[Arrays]:
         """One tree for every column, all on one shifted grid. Shuffling gives each its own holdouts."""

@@ -63,6 +63,14 @@ class Gaussians(NamedTuple):
     def cdf(self, z: Numbers) -> Numbers:
         return total(self.weight * normal_cdf(self.distance(z)))
 
+    def between(self, low: Numbers, high: Numbers) -> tuple[Numbers, Numbers]:
+        """The mass between two heights, and its moment about their middle, in units of their distance."""
+        (weight, mean, sharpness), a, b = self, self.distance(low), self.distance(high)
+        masses = weight * (normal_cdf(b) - normal_cdf(a))
+        lean = masses * (mean - (low + high) / 2) + weight * (normal_pdf(a) - normal_pdf(b)) / sharpness
+        mass = total(masses)
+        return mass, clip(total(lean) / library(mass).maximum(high - low, 1e-9), -mass / 2, mass / 2)
+
 
 class Warped(NamedTuple):
     """A density on the unit interval for each row."""
@@ -87,7 +95,7 @@ class Warped(NamedTuple):
 
     def mean(self, target: TargetMap) -> Numbers:
         """Counted from the map's base. Between two knots, values are taken as linear in the height."""
-        (weight, mean, sharpness), heights = self.gaussians, self.warp.heights
+        heights = self.warp.heights
         xp, knots = library(heights), library(heights).minimum(self.warp.knots, 1)
         halves = (knots[:-1] + knots[1:]) / 2
         lower, upper = target.mean(knots[:-1], halves), target.mean(halves, knots[1:])
@@ -95,11 +103,7 @@ class Warped(NamedTuple):
 
         def add(result: Numbers, piece: tuple[Numbers, ...]) -> tuple[Numbers, None]:
             low, high, middle, width, share = piece
-            a, b = self.gaussians.distance(low), self.gaussians.distance(high)
-            masses = weight * (normal_cdf(b) - normal_cdf(a))
-            lean = masses * (mean - (low + high) / 2) + weight * (normal_pdf(a) - normal_pdf(b)) / sharpness
-            mass = total(masses)
-            lean = clip(total(lean) / xp.maximum(high - low, 1e-9), -mass / 2, mass / 2)
+            mass, lean = self.gaussians.between(low, high)
             return result + (mass + self.outside * share) * middle + lean * width, None
 
         pieces = heights[:-1], heights[1:], middles, widths, xp.diff(knots)

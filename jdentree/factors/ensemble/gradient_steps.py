@@ -1,5 +1,7 @@
 """Trains an expert's perceptron by stochastic gradient descent."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Annotated, NamedTuple
 
 import jax
@@ -9,11 +11,13 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jdentree.factors.ensemble.expert import HIDDEN, Boosted, Expert, Perceptron
-from jdentree.factors.ensemble.rows import ExpertRows, Validation, log_likelihood
+from jdentree.factors.ensemble.expert import HIDDEN, Head, Perceptron
+from jdentree.factors.ensemble.rows import ExpertRows
 from jdentree.factors.ensemble.start import Preconditioner, Recipe
 from jdentree.runtime.arrays import matmul
 from jdentree.tables.row_weights import RowWeights
+
+Likelihood = Callable[[Head, Array], Array]  # the log-density of each row's target
 
 _BATCH = 256
 _STEPS = 25  # in one call
@@ -48,10 +52,10 @@ class State(NamedTuple):
     steps: Array
 
 
-@jax.jit
+@partial(jax.jit, static_argnums=0)
 def take_steps(
-    state: State, like: Weights, conditioner: Preconditioner, data: ExpertRows, batches: Array, rates: Array,
-    penalties: Array, noise: Array,
+    log_likelihood: Likelihood, state: State, like: Weights, conditioner: Preconditioner, data: ExpertRows,
+    batches: Array, rates: Array, penalties: Array, noise: Array,
 ) -> tuple[State, Perceptron]:  # fmt: skip
     """Also returns the finished average. Each step reads its dropout from another window of `noise`."""
     (decay, sparsity), unflatten = penalties, ravel_pytree(like)[1]
@@ -86,26 +90,35 @@ def _first_state(weights: Weights) -> State:
 
 
 def train_perceptron(
-    perceptron: Perceptron, conditioner: Preconditioner, no_trees: Boosted, data: ExpertRows,
-    rows: RowWeights, validation: Validation, recipe: Recipe, steps: int, rng: np.random.Generator,
+    perceptron: Perceptron, conditioner: Preconditioner, log_likelihood: Likelihood, data: ExpertRows,
+    rows: RowWeights, merit_of: Callable[[Perceptron], float], recipe: Recipe, steps: int,
+    rng: np.random.Generator,
 ) -> Perceptron:  # fmt: skip
-    """The best weights on the validation rows, of those seen in at most `steps` steps on the first `rows`."""
+    """The weights of the highest merit, of those seen in at most `steps` steps on the first `rows`."""
     like = Weights._make([perceptron, np.zeros(len(perceptron.direct), np.float32)])
     state, penalties = _first_state(like), np.array([recipe.decay, recipe.sparsity / rows.size], np.float32)
     width = np.sqrt(recipe.dropout / (1 - recipe.dropout))
     noise = jax.device_put((1 + width * rng.standard_normal((HIDDEN, 2 * _BATCH))).astype(np.float32))
     best = Perceptron._make([*perceptron[:-2], conditioner.direct, conditioner.bias])
-    top, found, due = validation.merit(Expert(best, no_trees)), 0, 0.0
+    top, found, due = merit_of(best), 0, 0.0
     for done in range(_STEPS, steps + _STEPS, _STEPS):
         step = np.arange(done - _STEPS, done)
         rates = recipe.rate * np.clip(np.minimum((step + 1) / _WARM_UP, 1.5 * (1 - step / steps)), 0, 1)
         batches = rows.draw(rng, (_STEPS, _BATCH)).astype(np.int32)
         state, perceptron = take_steps(
-            state, like, conditioner, data, batches, rates.astype(np.float32), penalties, noise
+            log_likelihood,
+            state,
+            like,
+            conditioner,
+            data,
+            batches,
+            rates.astype(np.float32),
+            penalties,
+            noise,
         )
         if done < min(due, steps):
             continue
-        merit, due = validation.merit(Expert(perceptron, no_trees)), done * 1.25
+        merit, due = merit_of(perceptron), done * 1.25
         if merit > top:
             best, top, found = perceptron, merit, done
         elif done > (1.5 if merit < top - _OVERFIT else 4) * found + 150:

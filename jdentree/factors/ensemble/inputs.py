@@ -4,7 +4,7 @@ Among many labelled parents, one of two labels is a switch: it is listed with th
 Rows lie on the last axis throughout this package, where arithmetic over them vectorises.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -32,21 +32,22 @@ class Features(NamedTuple):
     codes: Annotated[Numbers, "labels rows"]  # rows of an expert's embedding; -1 in a padded slot
 
 
-def fit_shape(column: Continuous, x: np.ndarray) -> list[float]:
+def fit_shape(column: Continuous, x: np.ndarray, smooth: bool = False) -> list[float]:
     """A parent's grid, the asinh that makes it most Gaussian, and the standardisations of both features.
 
     A coarse parent is snapped to its grid, so that recorded and dequantised values get the same answer.
     One that no asinh spreads out, as beside a far code, has its place for a second feature.
+    Neither is done for `smooth` features, which have a continuous slope.
     """
     unit = column.unit
     x = x[~np.isnan(x)][:SAMPLE_ROWS]
     v = unit.forward(x)[0]
-    step = column.step * unit.slope * (column.step * unit.slope >= _COARSE)
+    step = column.step * unit.slope * (column.step * unit.slope >= _COARSE and not smooth)
     phase = unit.below + (column.anchor - column.origin - unit.low) * unit.slope
     centre, scale, warped, log_slope = asinh_candidates(v)
     best = np.argmax(log_slope - np.log(warped.std(axis=1) + 1e-9))
     second, own, by_place = warped[best], (centre[best], scale[best]), False
-    if column.scale is not None and not step:
+    if column.scale is not None and not step and not smooth:
         normal = ndtri(column.place(x).clip(1e-4, 1 - 1e-4))
         likeness = np.mean((normal - normal.mean()) * second) / max(normal.std() * second.std(), 1e-12)
         if by_place := bool(likeness < _LIKENESS):
@@ -68,6 +69,16 @@ def switches(parents: Sequence[Column]) -> list[int]:
 def switch_shape(codes: np.ndarray) -> list[float]:
     """Its first feature is standardised, and it has no second."""
     return [0, 0, 0, 1, np.nanmean(codes), 1 / max(np.nanstd(codes), _LEAST_SPREAD), 0, 0, 0]
+
+
+def shapes_of(
+    columns: Sequence[Column], values: Sequence[np.ndarray], shapes: Mapping[int, list[float]],
+    parents: Sequence[int],
+) -> np.ndarray:  # fmt: skip
+    """Those of the continuous parents, which `shapes` has, and then those of the switches."""
+    found = [shapes[j] for j in parents if j in shapes]
+    found += [switch_shape(values[parents[i]]) for i in switches([columns[j] for j in parents])]
+    return np.array(found, np.float32).reshape(-1, SHAPE)
 
 
 def roles(parents: Sequence[Column], shapes: int) -> tuple[list[int], dict[int, int]]:
@@ -92,7 +103,8 @@ class Inputs(NamedTuple):
     tables: Annotated[Numbers, "labels 4"]  # levels; the code of any other value, and of NaN; the first row
 
     @staticmethod
-    def of(parents: Sequence[Column], shapes: np.ndarray) -> "Inputs":
+    def of(parents: Sequence[Column], shapes: np.ndarray, least: tuple[int, int] = (16, 2)) -> "Inputs":
+        """`least` has the numbers and the labels that there is room for."""
         (continuous, sizes), tables, first = roles(parents, len(shapes)), [], 0
         for j, size in sizes.items():
             column = parents[j]
@@ -102,7 +114,7 @@ class Inputs(NamedTuple):
             else:
                 tables.append([0, 0, 1, first])
             first += size
-        numbers, labels = room_for(len(continuous), 16), room_for(len(sizes), 2, 4)
+        numbers, labels = room_for(len(continuous), least[0]), room_for(len(sizes), least[1], 4)
         maps = [
             [*own.unit, own.typical, 0] if isinstance(own, Continuous) else [0, 1, 0, 0, own.typical, 1]
             for own in (parents[j] for j in continuous)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from jdentree.factors.learner import Learner
 
 _BAG = Approximate()
-_STRETCH = 64.0
+STRETCH = 64.0
 
 
 class Ensemble(Kind):
@@ -38,8 +38,8 @@ class Ensemble(Kind):
     def tree(self) -> Kind:
         return _BAG
 
-    def check_effort(self, effort: float) -> None:
-        """Any is fine."""
+    def check_settings(self, learner: Learner) -> None:
+        """All apply."""
 
     def usual_leaf(self, learner: Learner) -> str:
         """Experts follow the slopes, so linear leaves do as well, and compile fewer programs."""
@@ -58,7 +58,7 @@ class Ensemble(Kind):
         return PackedEnsemble.of(arrays, bag, target, parents)
 
     def constraints(self, arrays: Tensors, family: LeafFamily) -> dict[str, Constraint]:
-        expert = dict.fromkeys((*Perceptron._fields, "leaves"), Constraint.stretched(_STRETCH))
+        expert = dict.fromkeys((*Perceptron._fields, "leaves"), Constraint.stretched(STRETCH))
         trees = [_BAG.constraints(tree, family) for tree in folders(arrays, "trees")]
         return {
             "weights": SHARES,

@@ -56,10 +56,10 @@ class ExpertRows(NamedTuple):
 
     def heads(self, expert: Expert, rows: np.ndarray) -> list[tuple[Array, Head, Array]]:
         """Features, heads and targets, for each `PART` of the rows."""
-        return [_head(expert, self, part) for part in _parts(rows, np.int32)]
+        return [_head(expert, self, part) for part in in_parts(rows, np.int32)]
 
 
-def _parts(values: np.ndarray, dtype: type) -> list[np.ndarray]:
+def in_parts(values: np.ndarray, dtype: type) -> list[np.ndarray]:
     return [padded(values[first : first + PART].astype(dtype), PART) for first in range(0, len(values), PART)]
 
 
@@ -95,7 +95,7 @@ class Validation:
         uniform: float,
         levels: int,
     ) -> None:
-        self._examples, self._warp, self._rows, self._v = data, warp, rows, _parts(v, np.float32)
+        self._examples, self._warp, self._rows, self._v = data, warp, rows, in_parts(v, np.float32)
         self._weights = weights
         self._kept, self._floor = 1 - uniform, uniform / max(levels, 1)
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jdentree.factors.ensemble.expert import HIDDEN, Perceptron
-from jdentree.factors.ensemble.gaussians import BOOSTED, COMPONENTS, OUTPUTS, SHIFT, SPREAD
+from jdentree.factors.ensemble.gaussians import OUTPUTS, SHIFT, SPREAD
 from jdentree.factors.ensemble.inputs import EMBEDDING, Features
 from jdentree.factors.ensemble.warp import Warp, rank_warp, smooth_warp
 from jdentree.runtime.arrays import room_for
@@ -62,6 +62,13 @@ def _select(x: Annotated[np.ndarray, "rows features"], z: np.ndarray, rows: RowW
     return chosen
 
 
+def predictors(features: Features, y: np.ndarray, rows: RowWeights, target: Continuous) -> np.ndarray:
+    """[rows, count]: the features that a regression needs, in the first of the thinned rows."""
+    x = np.asarray(features.numbers).T
+    chosen = _select(x[:_ROWS], target.unit.forward(y[:_ROWS])[0], rows[:_ROWS])
+    return x[rows.thinned()][:_ROWS, chosen]
+
+
 def choose_warp(
     recipe: Recipe, features: Features, y: np.ndarray, rows: RowWeights, target: Continuous
 ) -> Warp:
@@ -69,9 +76,7 @@ def choose_warp(
     sample = rows.thinned()
     if not recipe.residual:
         return rank_warp(y[sample], target)
-    x = np.asarray(features.numbers).T
-    chosen = _select(x[:_ROWS], target.unit.forward(y[:_ROWS])[0], rows[:_ROWS])
-    return smooth_warp(y[sample], x[sample][:_ROWS, chosen], target)
+    return smooth_warp(y[sample], predictors(features, y, rows, target), target)
 
 
 def _embedding(
@@ -92,28 +97,32 @@ def _embedding(
 
 
 def _mixture_start(
-    recipe: Recipe, x: np.ndarray, z: np.ndarray, rows: RowWeights, conditioner: Preconditioner
+    residual: bool, x: np.ndarray, z: np.ndarray, rows: RowWeights, conditioner: Preconditioner
 ) -> None:
     """Fills in the regression, and Gaussians that cover its residuals."""
-    chosen = _select(x, z, rows) if recipe.residual else []
+    chosen, count = _select(x, z, rows) if residual else [], len(conditioner.bias) // 3
     design = np.column_stack([x[:, chosen], np.ones(len(z))])
     slopes = np.linalg.lstsq(rows.times(design.T, 0.5).T, rows.times(z, 0.5))[0]
-    residual = z - design @ slopes
-    deviation = max(float(np.sqrt(rows.variance(residual))), 1e-5, rows.size**-3.0)
+    left = z - design @ slopes
+    deviation = max(float(np.sqrt(rows.variance(left))), 1e-5, rows.size**-3.0)
     spread = deviation * (rows.size + len(slopes)) / max(rows.size - len(slopes), 1)
     conditioner.direct[chosen], conditioner.unit[SHIFT] = slopes[:-1], spread
     conditioner.bias[[SHIFT, SPREAD]] = slopes[-1], np.log(spread)
-    steps = rows.quantile(residual / spread, np.linspace(0, 1, 2 * COMPONENTS + 1).clip(0.01, 0.99))
+    steps = rows.quantile(left / spread, np.linspace(0, 1, 2 * count + 1).clip(0.01, 0.99))
     widths = np.maximum(1.2 * np.diff(steps[::2]), max(0.02, 1.2 * rows.size**-0.2 * (rows.size < 1000)))
-    conditioner.bias[BOOSTED:] = np.concatenate([0.9 * steps[1::2], np.log(widths)])
+    conditioner.bias[-2 * count :] = np.concatenate([0.9 * steps[1::2], np.log(widths)])
 
 
 def start(
     recipe: Recipe, features: Features, target: np.ndarray, rows: RowWeights, levels: int, real: np.ndarray,
-    codes: int, rng: np.random.Generator,
+    codes: int, rng: np.random.Generator, outputs: int = OUTPUTS,
 ) -> tuple[Perceptron, Preconditioner]:  # fmt: skip
-    """`levels` is zero for a continuous target, and `codes` is the size of the embedding."""
-    x, outputs = np.asarray(features.numbers)[:, :_ROWS].T, room_for(levels, 8) if levels else OUTPUTS
+    """`levels` is zero for a continuous target, and `codes` is the size of the embedding.
+
+    Such a target may be [warps, rows]. The head then has `outputs` for each, and the first is regressed.
+    """
+    x, heights = np.asarray(features.numbers)[:, :_ROWS].T, np.atleast_2d(target)
+    outputs = room_for(levels, 8) if levels else outputs * len(heights)
     conditioner = Preconditioner(
         np.diag(real * 1.0), np.ones(outputs), np.zeros(len(real)), np.zeros(outputs)
     )
@@ -126,9 +135,12 @@ def start(
         conditioner.bias[levels:] = -1e4  # padding, so that targets share kernels
         conditioner.unit[levels:] = 0
     else:
-        _mixture_start(recipe, x, target[:_ROWS], rows[:_ROWS], conditioner)
+        units, biases = (array.reshape(len(heights), -1) for array in (conditioner.unit, conditioner.bias))
+        for i, z in enumerate(heights[:, :_ROWS]):
+            own = conditioner._replace(unit=units[i], bias=biases[i])
+            _mixture_start(recipe.residual and not i, x, z, rows[:_ROWS], own)
     arrays = (
-        _embedding(np.asarray(features.codes), target, rows, codes, rng),
+        _embedding(np.asarray(features.codes), heights[0], rows, codes, rng),
         rng.standard_normal((HIDDEN, len(real))) / np.sqrt(max(real.sum(), 1)),
         rng.standard_normal(HIDDEN) / 2,
         rng.standard_normal((HIDDEN, HIDDEN)) / np.sqrt(HIDDEN),

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jdentree.factors.ensemble.boosting import boost, no_trees
+from jdentree.factors.ensemble.expert import Expert
 from jdentree.factors.ensemble.factor import block_room, embedding_room, unpack_expert
 from jdentree.factors.ensemble.gaussians import BOOSTED
 from jdentree.factors.ensemble.gradient_steps import train_perceptron
 from jdentree.factors.ensemble.inputs import Features, Inputs
 from jdentree.factors.ensemble.plan import Plan
-from jdentree.factors.ensemble.rows import ExpertRows, Validation, features_of
+from jdentree.factors.ensemble.rows import ExpertRows, Validation, features_of, log_likelihood
 from jdentree.factors.ensemble.start import Recipe, choose_warp, start
 from jdentree.runtime.arrays import Arrays
 from jdentree.tables.column import Column, Continuous
@@ -46,7 +47,10 @@ def fit_expert(
     first, conditioner = start(recipe, seen, goal[train], rows, levels, real, embedding_room(inputs), rng)
     boosted = no_trees(block_room(blocks), len(first.bias) if levels else BOOSTED)
     steps = math.ceil(plan.steps * (recipe.length if parents else 0.25))
-    perceptron = train_perceptron(first, conditioner, boosted, data, rows, validation, recipe, steps, rng)
+    perceptron = train_perceptron(
+        first, conditioner, log_likelihood, data, rows, lambda own: validation.merit(Expert(own, boosted)),
+        recipe, steps, rng,
+    )  # fmt: skip
     # A cut on a parent's asinh is a cut on its first feature, and a label has several features.
     labels = np.full(len(real) - len(seen.numbers), 0.5)
     odds = real * np.concatenate([1 - inputs.by_place, inputs.by_place, labels])

@@ -75,20 +75,25 @@ def _outline(column: Continuous, scale: Scale, rows: int) -> tuple[np.ndarray, n
     return np.concatenate([[0], u[kept], [1]]), np.concatenate([ends[:1], x[kept], ends[1:]])
 
 
-def smooth_warp(y: np.ndarray, predictors: Annotated[np.ndarray, "rows count"], column: Continuous) -> Warp:
-    """The asinh under which a linear regression on the predictors is likeliest, as in a Box-Cox fit."""
-    centre, scale, warped, log_slope = asinh_candidates(column.unit.forward(y[:SAMPLE_ROWS])[0])
+def likeliest_asinh(v: np.ndarray, predictors: Annotated[np.ndarray, "rows count"]) -> tuple[float, float]:
+    """The centre and scale under which a regression on the predictors is likeliest, as in a Box-Cox fit."""
+    centre, scale, warped, log_slope = asinh_candidates(v[:SAMPLE_ROWS])
     basis = np.linalg.qr(np.column_stack([np.ones(warped.shape[1]), predictors[:SAMPLE_ROWS]]))[0]
     left = warped - (warped @ basis) @ basis.T
     best = np.argmax(log_slope - np.log(left.std(axis=1) + 1e-9))
+    return centre[best], scale[best]
+
+
+def smooth_warp(y: np.ndarray, predictors: Annotated[np.ndarray, "rows count"], column: Continuous) -> Warp:
+    centre, scale = likeliest_asinh(column.unit.forward(y[:SAMPLE_ROWS])[0], predictors)
     u = v = np.array([0.0, 1.0])
     if column.scale:
         u, x = _outline(column, column.scale, len(y))
         v = column.unit.forward(x)[0]
-    own = np.arcsinh((v - centre[best]) / scale[best])
-    even = np.interp(centre[best] + scale[best] * np.sinh(np.linspace(own[0], own[-1], _FREE_KNOTS)), v, u)
+    own = np.arcsinh((v - centre) / scale)
+    even = np.interp(centre + scale * np.sinh(np.linspace(own[0], own[-1], _FREE_KNOTS)), v, u)
     knots = np.union1d(u, even)
-    return _finish(knots, np.arcsinh((np.interp(knots, u, v) - centre[best]) / scale[best]), y, column)
+    return _finish(knots, np.arcsinh((np.interp(knots, u, v) - centre) / scale), y, column)
 
 
 def _change_points(v: np.ndarray) -> np.ndarray:

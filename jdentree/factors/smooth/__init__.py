@@ -1,0 +1,1 @@
+"""A conditional whose density and gradient are continuous, for gradient samplers."""

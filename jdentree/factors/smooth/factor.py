@@ -1,0 +1,107 @@
+"""One column's smooth conditional, in the form that is scored."""
+
+from collections.abc import Hashable, Sequence
+from typing import Annotated
+
+import numpy as np
+
+from jdentree.factors.ensemble.expert import Head, Perceptron
+from jdentree.factors.ensemble.factor import embedding_room, pack_perceptron
+from jdentree.factors.ensemble.inputs import Inputs
+from jdentree.factors.kind import Tensors
+from jdentree.factors.labels import Labels
+from jdentree.factors.smooth.mixture import Mixture, SmoothNumbers
+from jdentree.factors.smooth.warps import Cells, Warps
+from jdentree.maps.packed_scale import PackedScale
+from jdentree.maps.parents import Parents
+from jdentree.runtime.arrays import FARTHEST, Numbers, fixed
+from jdentree.runtime.forms import softmax
+from jdentree.runtime.pytree import pytree
+from jdentree.tables.column import Column, Continuous
+
+_KNOTS = 256
+_ROOM = 8, 1  # for numbers and labels among the parents
+
+
+def support_of(column: Continuous) -> Annotated[np.ndarray, "2"]:
+    return np.array(column.unit.support, np.float32)
+
+
+def ends_of(warps: Warps, column: Continuous) -> Annotated[np.ndarray, "2 fields"] | None:
+    """The `Cells` at both ends, if either is a bound."""
+    if np.isinf(support := support_of(column)).all():
+        return None
+    with np.errstate(over="ignore"):
+        return np.array(warps.at(support.clip(-FARTHEST, FARTHEST)), np.float32).T
+
+
+@pytree
+class SmoothLabels(Labels):
+    head: Head
+    levels: Numbers
+    uniform: Numbers
+
+    def probs(self) -> Annotated[Numbers, "levels rows"]:
+        return (1 - self.uniform) * softmax(self.head) + self.uniform / self.levels
+
+
+@pytree
+class Target:
+    """What a continuous target has besides its head. None of it has a gradient."""
+
+    warps: Warps
+    support: Annotated[Numbers, "2"]
+    knots: Annotated[Numbers, "knots"]
+    ends: Annotated[Numbers, "2 fields"] | None
+
+    @staticmethod
+    def of(warps: Warps, column: Continuous) -> "Target":
+        knots = warps.knots(support := support_of(column), _KNOTS).astype(np.float32)
+        return Target(warps, support, knots, ends_of(warps, column))
+
+    def given(self, mixture: Mixture) -> SmoothNumbers:
+        ends = None if self.ends is None else (Cells(*self.ends[0, :, None]), Cells(*self.ends[1, :, None]))
+        return SmoothNumbers(mixture, self.warps, self.support, self.knots, ends)
+
+
+@pytree
+class PackedSmooth:
+    inputs: Inputs
+    perceptron: Perceptron
+    target: Target | None  # None for labels
+    uniform: Numbers
+
+    together = False
+    on_numpy = True
+
+    @staticmethod
+    def of(arrays: Tensors, uniform: float, target: Column, parents: Sequence[Column]) -> "PackedSmooth":
+        inputs, own = Inputs.of(parents, arrays["shapes"], _ROOM), None
+        if isinstance(target, Continuous):
+            own = Target.of(Warps(arrays["warp"], arrays["bumps"]), target)
+        perceptron = pack_perceptron(arrays, inputs.real, embedding_room(inputs))
+        return PackedSmooth(inputs, perceptron, own, np.float32(uniform))
+
+    @property
+    def key(self) -> Hashable:
+        sizes = self.inputs.number, self.inputs.label, self.perceptron.bias
+        return "smooth", self.target and self.target.ends is None, *map(len, sizes)
+
+    @property
+    def row_bytes(self) -> int:
+        outputs, hidden = self.perceptron.last.shape[-2:]
+        return 16 * (outputs + hidden + self.perceptron.direct.shape[-1])
+
+    @property
+    def rough(self) -> "PackedSmooth":
+        return self
+
+    def given(
+        self, parents: Parents, scale: PackedScale | None, stacked: bool
+    ) -> SmoothLabels | SmoothNumbers:
+        """It reads values alone, so a compiler drops the work on their scales."""
+        features = self.inputs.features(parents._replace(sheet=parents.sheet[:1]))
+        head, uniform = self.perceptron.head(self.perceptron.embed(features)), fixed(self.uniform)
+        if self.target is None:
+            return SmoothLabels(head, np.float32(len(head)), uniform)
+        return fixed(self.target).given(Mixture.of(head, uniform))

@@ -1,0 +1,88 @@
+"""The smooth learner as a kind. It is not in the paper, and has no tree: any split would be a jump."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jdentree.factors.approximate import Approximate
+from jdentree.factors.ensemble.checks import perceptron_shapes
+from jdentree.factors.ensemble.expert import Perceptron
+from jdentree.factors.ensemble.kind import STRETCH
+from jdentree.factors.kind import Constraint, Kind, Tensors
+from jdentree.factors.smooth.factor import PackedSmooth
+from jdentree.factors.smooth.fitting import SmoothFit
+from jdentree.factors.smooth.mixture import COMPONENTS, OUTPUTS
+from jdentree.factors.smooth.warps import BUMPS, FIELDS, RANGES
+from jdentree.maps.trends import LARGEST
+from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.graphs import Scope
+from jdentree.runtime.validity import check_shapes, check_sums, require
+from jdentree.tables.column import Column, Discrete
+from jdentree.trees.axes import arrange
+from jdentree.trees.boxes import LEAF
+from jdentree.trees.forest import Forest
+from jdentree.trees.leaves.protocol import LeafFamily
+from jdentree.trees.sketch import Sketch
+from jdentree.trees.trainer import Trainer
+
+if TYPE_CHECKING:
+    from jdentree.factors.learner import Learner
+
+
+def _check_warps(numbers: np.ndarray, bumps: np.ndarray) -> None:
+    centre, unit, low, high, middle, width, shift, gain = numbers.tolist()
+    sizes = abs(centre) < 1e38 and 1e-37 < unit < 1e37 and 1e-9 < width < 1e3 and 1e-3 < gain < 1e6
+    near = -RANGES <= low <= high <= RANGES and max(abs(middle), abs(shift)) <= RANGES
+    require(sizes and near and (bumps[2] >= 0).all() and np.abs(bumps).max() < 1e6, "a warp does not rise")
+    check_sums(bumps[0], bumps[0].sum(), "bumps")
+
+
+class Smooth(Kind):
+    name = "smooth"
+    leaf = "linear"
+    smooth = joint = True
+
+    @property
+    def tree(self) -> Kind:
+        """Such trees fill the gaps of its training rows."""
+        return Approximate()
+
+    def check_settings(self, learner: Learner) -> None:
+        if learner.trend:
+            raise ValueError("the kind 'smooth' takes no `trend`, whose hinges would break its gradient")
+
+    def fit(
+        self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
+    ) -> list[Arrays]:
+        return SmoothFit(trainer, learner.effort).run(scopes)
+
+    def pack(
+        self, arrays: Tensors, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]
+    ) -> PackedSmooth:
+        return PackedSmooth.of(arrays, uniform, target, parents)
+
+    def constraints(self, arrays: Tensors, family: LeafFamily) -> dict[str, Constraint]:
+        return dict.fromkeys(Perceptron._fields, Constraint.stretched(STRETCH))
+
+    def describe(self, arrays: Tensors, family: LeafFamily) -> str:
+        return f"smooth, {2 * COMPONENTS} Gaussians" if "warp" in arrays else "smooth"
+
+    def check(self, arrays: Arrays, family: LeafFamily, target: Column, parents: Sequence[Column]) -> None:
+        inputs, labels = arrays["shapes"], len(target.levels) if isinstance(target, Discrete) else 0
+        shapes = perceptron_shapes(inputs, parents, labels or 2 * OUTPUTS)
+        warps = {} if labels else {"warp": (FIELDS,), "bumps": (3, BUMPS)}
+        check_shapes(arrays, shapes | warps | {"shapes": inputs.shape})
+        require(not inputs[:, [1, -1]].any(), "a smooth conditional reads a parent in steps")
+        largest = max(np.abs(arrays[name]).max(initial=0) for name in shapes)
+        require(largest <= LARGEST, "a smooth conditional's weights are too large")
+        if warps:
+            _check_warps(arrays["warp"], arrays["bumps"])
+
+    def sketch(self, arrays: Arrays, target: Column, parents: Sequence[Column]) -> Sketch:
+        layout, axes, levels = arrange(target, parents)
+        whole = Forest.from_axes(levels, np.array([LEAF]))
+        caption = "It has no splits. At typical values of its parents:"
+        return Sketch(axes, layout.target, whole, None, whole.boxes.centre, whole.boxes.centre, caption)
