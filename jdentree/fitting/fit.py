@@ -14,10 +14,12 @@ from tqdm import tqdm
 from jdentree.conditional import Conditional
 from jdentree.factors.learner import Learner, as_learner
 from jdentree.factors.registry import KINDS
+from jdentree.fitting.copies import without_copies
 from jdentree.fitting.plan import SAMPLE_ROWS
 from jdentree.fitting.scales.learn import with_scales, with_typical
 from jdentree.fitting.search.settings import Search
 from jdentree.fitting.shares import (
+    Cells,
     check_alike,
     pooled,
     sample_weights,
@@ -102,7 +104,7 @@ def _weighted_cells(
     needed: Collection[Hashable],
     weights: WeightsLike,
     hosts: Hosts,
-) -> tuple[dict[Hashable, pd.Series], RowWeights]:
+) -> tuple[Cells, RowWeights]:
     """The columns to model and the weights, both without the rows that weigh nothing."""
     cells = frames.read(table, names)
     each = read_weights(weights, table, max(map(len, cells.values()), default=0), hosts)
@@ -116,6 +118,27 @@ def _weighted_cells(
     if not each.all():
         cells, each = {name: series.iloc[each > 0] for name, series in cells.items()}, each[each > 0]
     return cells, shared_weights(each, hosts)
+
+
+def _pooled_sample(
+    cells: Cells, weights: RowWeights, discrete: list[Hashable], hosts: Hosts
+) -> tuple[Cells, RowWeights]:
+    """What columns are described by: a sample of all hosts' rows, or for one host all of them."""
+    if not hosts.several:
+        return cells, weights
+    rows = sampled(weights.rows, SAMPLE_ROWS, hosts)
+    return pooled(cells, rows, discrete, hosts), sample_weights(weights, rows, hosts)
+
+
+def _merged(
+    columns: Columns, encoded: np.ndarray, weights: RowWeights, hosts: Hosts
+) -> tuple[np.ndarray, RowWeights] | None:
+    """The rows that are left of this host's copies, and their weights; None if no host has any."""
+    found = without_copies(columns, encoded, weights.each)
+    if not any(hosts.gather(found is not None)):
+        return None
+    kept, each = found or (np.arange(len(encoded)), weights.each)
+    return kept, shared_weights(each / max(hosts.gather(each.max(initial=0))), hosts)
 
 
 def _fitted_to(columns: Columns, encoded: np.ndarray, weights: RowWeights, learner: Learner) -> Columns:
@@ -161,15 +184,19 @@ def _trainer(
     )
     cells, row_weights = _weighted_cells(table, names, {*needed, *discrete, *bounds}, weights, hosts)
     infer = partial(infer_columns, discrete=discrete, bounds=bounds, positional=positional, needed=needed)
+    sample = _pooled_sample(cells, row_weights, discrete, hosts)
+    columns = hosts.once(lambda: infer(sample[0]))
+    encoded = columns.encode(cells)
+    if not learner.paper and (merged := _merged(columns, encoded, row_weights, hosts)):
+        kept, row_weights = merged
+        encoded = np.asfortranarray(encoded[kept])
+        if hosts.several:
+            sample = _pooled_sample(
+                {name: cells[name].iloc[kept] for name in cells}, row_weights, discrete, hosts
+            )
     if hosts.several:
-        rows = sampled(row_weights.rows, SAMPLE_ROWS, hosts)
-        sample, of_sample = pooled(cells, rows, discrete, hosts), sample_weights(row_weights, rows, hosts)
-        columns = hosts.once(
-            lambda: _fitted_to(own := infer(sample), *with_extremes(own, sample, of_sample), learner)
-        )
-        encoded = columns.encode(cells)
+        columns = hosts.once(lambda: _fitted_to(columns, *with_extremes(columns, *sample), learner))
     else:
-        encoded = (columns := infer(cells)).encode(cells)
         columns = _fitted_to(columns, encoded, row_weights, learner)
     room = min(3 * encoded.size, _MOST_ROOM) * (not learner.paper)  # a trend adds two columns
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -260,3 +261,15 @@ def test_two_processes_fit_one_model(tmp_path):
     assert (tmp_path / "model0").read_bytes() == (tmp_path / "model1").read_bytes()
     difference = jd.load(tmp_path / "model0").log_prob(test) - jd.fit(table).log_prob(test)
     assert abs(difference.mean()) < 0.01 * 3
+
+
+def test_a_hosts_copies_are_merged_and_keep_their_share(fit_shares):
+    table, fresh = mixed_table(900), mixed_table(3000, 1)
+    net = fit_shares([pd.concat([table[:600]] * 6), table[600:], table[:0]], given=["label"])
+    assert net.log_prob(fresh).mean() > jd.fit(table[:600], given=["label"]).log_prob(fresh).mean() - 0.1
+    high = table.x > 0
+    net = fit_shares([pd.concat([table[high]] * 4), table[~high]])
+    share = 4 * high.sum() / (len(table) + 3 * high.sum())
+    assert (np.asarray(net.sample(jax.random.key(0), 9000))[:, 0] > 0).mean() == pytest.approx(
+        share, abs=0.025
+    )
