@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
 import jdentree as jd
+from jdentree.network import some_rows
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -25,4 +25,4 @@ def test_examples_run(page, tmp_path, monkeypatch):
     assert models
     for net in models:
         assert any(net.graph.values())
-        assert np.isfinite(net.log_prob(net.sample(jax.random.key(0), 5))).all()
+        assert np.isfinite(net.log_prob(some_rows(net, 5))).all()
