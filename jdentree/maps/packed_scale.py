@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jdentree.maps.box import LAST, TAIL_POWER, UnitMap
-from jdentree.maps.scale import Scale
+from jdentree.maps.scale import NARROWEST, Scale
 from jdentree.maps.views import Scaled, Views
 from jdentree.runtime.arrays import Numbers, clip, fixed, library, starts_of, take
 from jdentree.runtime.forms import Count, last_passed
@@ -13,6 +13,7 @@ from jdentree.runtime.pytree import pytree
 from jdentree.runtime.stacks import Table
 
 _BUCKETS_PER_ENTRY = 16
+_MOST_BUCKETS = 2**19
 
 
 def _log_distance(x: Numbers, centre: Numbers, width: Numbers) -> Numbers:
@@ -36,7 +37,7 @@ class Sorted:
         finite, centre = entries[:-1], entries[(len(entries) - 1) // 2]
         middle = np.array([centre, max(np.median(np.abs(finite - centre)), 1e-30)], np.float32)
         bits = _log_distance(finite, *middle).astype(np.int64)
-        shift = int(np.ptp(bits) // (_BUCKETS_PER_ENTRY * len(finite))).bit_length()
+        shift = int(np.ptp(bits) // min(_BUCKETS_PER_ENTRY * len(finite), _MOST_BUCKETS)).bit_length()
         counts = np.bincount((bits >> shift) - (bits[0] >> shift))
         whole = np.array([shift, bits[0] >> shift, bits[-1] >> shift, len(finite)], np.int32)
         before = np.maximum(starts_of(counts) - 1, 0).astype(np.int32)
@@ -102,7 +103,11 @@ class PackedScale:
             np.diff(heights) / widths,
             np.log(np.maximum(masses, 1e-300) / widths),
         )
-        tails, last = masses[[0, -1]], np.nextafter(scale.knots[-1], np.float32(-np.inf))
+        # XLA takes the float before zero for zero.
+        tails, last = (
+            masses[[0, -1]],
+            np.nextafter(scale.knots[-1] or -NARROWEST / 2, -np.inf, dtype=np.float32),
+        )
         logs = np.where(
             tails > 0, np.log(TAIL_POWER * tails + 1e-300) + TAIL_POWER * np.log(scale.reach), -np.inf
         )

@@ -32,6 +32,19 @@ def test_places_and_slopes(column, packed, run):
 
 
 @ON_BOTH
+@pytest.mark.parametrize("bound", [0.0, 3.0])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_value_on_a_bound_has_the_slope_of_its_neighbour(side, bound, run):
+    x = bound - side * np.random.default_rng(0).exponential(size=500)
+    packed = against_rows(PackedScale.of(column_of(x, x=(None, bound)[::side]).scale))
+    on, near, past = run(PackedScale.forward, packed, np.float32(bound + side * np.array([0, -1e-4, 1e-4])))[
+        -1
+    ].tolist()
+    assert on == pytest.approx(near, abs=0.01)
+    assert past == -np.inf
+
+
+@ON_BOTH
 def test_the_inverse(column, packed, run):
     u = np.float32(np.random.default_rng(0).random(2000))
     x = run(PackedScale.inverse, packed, u)
