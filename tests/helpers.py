@@ -138,3 +138,10 @@ def from_scale(column, rows=100_000):
 def unspread(model):
     """Without its copula, so that no query compiles or runs the mixture over unknown inputs."""
     return type(model)(replace(parts_of(model), copula=None))
+
+
+def office_times(rows, first, days, zone=None, unit="s", seed=0):
+    """Spread evenly from 8:00 to 18:00 by the local clock."""
+    rng = np.random.default_rng([seed, 7])
+    hours = 24 * rng.integers(0, days, rows) + rng.uniform(8, 18, rows)
+    return pd.Series(pd.Timestamp(first) + pd.to_timedelta(hours, "h").floor(unit)).dt.tz_localize(zone)

@@ -14,7 +14,7 @@ from jdentree.maps.box import LAST, TAIL_POWER
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.validity import check_shapes, check_sums, require
 
-MAX_KNOTS = 2**15 - 2
+MAX_KNOTS = 2**18
 NARROWEST = 1e-33
 
 

@@ -13,6 +13,7 @@ class Cure(Enum):
     DISCRETE = "name it in `discrete` to keep it as labels"
     GROUP = "group its rare labels"
     CONVERT = "convert it with pandas.to_numeric"
+    TO_TIMES = "convert it with pandas.to_datetime"
     FINITE = "replace it with NaN or a finite number"
     UNITS = "change its units"
     FEWER = "fit on a part of it"

@@ -9,12 +9,15 @@ import pandas as pd
 from jdentree.tables.numbers import Quantity, zone_of
 
 DAY = 86_400.0
+YEAR = 365.2425 * DAY
+CODE_DISTANCE = 40 * YEAR  # the least from the times that are meant as such
 LAST_DAY = -1  # of its month
 
 _CHANCE = 1e-4  # that dates without a rule are given one
 _YEARS = 1700, 2300  # of numbers that count as yyyymmdd
 _LEAST_NUMBERS = 8
 _ODD_NUMBERS = 3  # such as 0 or 99999999, beside dates
+_CODES = 3  # at each end
 _MARGIN = 800  # days, within which some day is allowed
 _RANGE = -719_162, 2_932_896  # the years 1 to 9999, in days from 1970
 
@@ -27,13 +30,13 @@ def _fields(days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.nd
     return (days + 3) % 7, months.astype(np.int64), day, (days + 1).astype("M8[D]").astype("M8[M]") != months
 
 
-def _days_of_digits(numbers: np.ndarray) -> np.ndarray:
+def days_of_digits(numbers: np.ndarray) -> np.ndarray:
     whole = np.clip(numbers, 0, 1e8).astype(np.int64)
     months = (whole // 10_000 - 1970) * 12 + np.clip(whole // 100 % 100, 1, 12) - 1
     return months.astype("M8[M]").astype("M8[D]").astype(np.int64) + whole % 100 - 1
 
 
-def _local(seconds: np.ndarray, zone: str) -> np.ndarray:
+def local_time(seconds: np.ndarray, zone: str) -> np.ndarray:
     """What the zone's clocks showed."""
     if not zone:
         return seconds
@@ -69,7 +72,7 @@ class Calendar(NamedTuple):
     def around(self, low: float, high: float) -> np.ndarray:
         """The allowed values from before `low` to after `high`."""
         ends = np.array([low, high])
-        ends = _days_of_digits(ends) if self.digits else ends / DAY
+        ends = days_of_digits(ends) if self.digits else ends / DAY
         first, last = np.clip(ends, _RANGE[0] + _MARGIN + 2, _RANGE[1] - _MARGIN - 2).astype(np.int64)
         days = np.arange(first - _MARGIN, last + _MARGIN)
         weekday, month, day, final = _fields(days)
@@ -80,13 +83,21 @@ class Calendar(NamedTuple):
             allowed &= np.isin(day, self.days) | (final & (LAST_DAY in self.days))
         return self._values(days[allowed])
 
-    def nearest(self, values: np.ndarray) -> np.ndarray:
-        """NaN stays, as does a value that is years from any date."""
-        if not (finite := values[np.isfinite(values)]).size:
+    def nearest(self, values: np.ndarray, low: float, high: float) -> np.ndarray:
+        """NaN stays, as does a value that is years from any date between `low` and `high`."""
+        if not (finite := values[(values > low) & (values < high)]).size:
             return values
         allowed = self.around(finite.min(), finite.max())
         found = allowed[np.searchsorted((allowed[1:] + allowed[:-1]) / 2, values)]
         return np.where((values >= allowed[0]) & (values <= allowed[-1]), found, values)
+
+
+def without_codes(distinct: np.ndarray) -> np.ndarray:
+    """Which of some sorted times are not far from all others, as 9999-12-31 is when it marks an open end."""
+    outer = min(_CODES, (len(distinct) - 1) // 2)
+    far = np.diff(distinct) > max(2 * np.ptp(distinct[[outer, -1 - outer]]), CODE_DISTANCE)
+    run = np.append(0, np.cumsum(far))
+    return run == run[outer]
 
 
 def _rule(seen: np.ndarray, choices: int, most: int) -> tuple[int, ...]:
@@ -109,7 +120,7 @@ def find_calendar(distinct: np.ndarray, quantity: Quantity, dtype: str, step: fl
     """The calendar of a column's sorted plain values, if its recording step alone does not describe them."""
     if quantity == "number":
         years = distinct // 10_000
-        days = _days_of_digits(distinct)
+        days = days_of_digits(distinct)
         dates = (
             (Calendar(digits=True)._values(days) == distinct) & (years >= _YEARS[0]) & (years <= _YEARS[1])
         )
@@ -119,7 +130,7 @@ def find_calendar(distinct: np.ndarray, quantity: Quantity, dtype: str, step: fl
     if quantity == "duration" or len(distinct) < 3 or np.diff(distinct).min() < DAY * 0.9:
         return None
     zone = zone_of(dtype)
-    days, clock = np.divmod(local := _local(distinct, zone), DAY)
+    days, clock = np.divmod(local := local_time(distinct, zone), DAY)
     # Where daylight saving skips that time of day, it moves to the end of the skipped hour.
     calendar = Calendar(zone=zone, clock=float(np.median(clock)))
     if not np.allclose(calendar._values(days.astype(np.int64)), distinct, 0, 1e-3):

@@ -15,7 +15,7 @@ from jdentree.maps.views import NORMAL, SOFT, VALUE, Views
 from jdentree.runtime.faults import Cure, Fault
 from jdentree.runtime.validity import require
 from jdentree.tables import iso, numbers, rounding
-from jdentree.tables.calendar import Calendar
+from jdentree.tables.calendar import CODE_DISTANCE, Calendar
 from jdentree.tables.frames import named_dtype
 from jdentree.tables.numbers import Quantity
 
@@ -72,6 +72,7 @@ class Continuous(_Units):
     bend: float = 0.0  # moves the grid of one tree of a bag
     calendar: Calendar | None = None
     text: str = ""  # the form of its cells, if they are times kept as ISO text
+    span: tuple[float, ...] = ()  # the first and last of a column of times; beyond them lie only codes
 
     @property
     def axis_map(self) -> UnitMap | Bend:
@@ -95,6 +96,15 @@ class Continuous(_Units):
         assert self.scale
         curved = Views(*self.scale.views).width < self.scale.widths.sum() / 2
         return (NORMAL, VALUE, SOFT) if curved else (NORMAL, VALUE)
+
+    @property
+    def listed(self) -> tuple[float, float]:
+        """The plain values that are not codes. A calendar lists its days no farther."""
+        return (
+            (self.span[0] - CODE_DISTANCE / 2, self.span[1] + CODE_DISTANCE / 2)
+            if self.span
+            else (-np.inf, np.inf)
+        )
 
     def to_axis(self, centred: np.ndarray) -> np.ndarray:
         return self.axis_map.forward(self.place(centred))[0]
@@ -128,7 +138,7 @@ class Continuous(_Units):
     def decode(self, encoded: np.ndarray) -> pd.Series:
         values = encoded + self.offset
         if self.calendar:
-            values = self.calendar.nearest(values)
+            values = self.calendar.nearest(values, *self.listed)
         elif self.step:
             values = rounding.to_step(values, self.anchor, self.step)
         if self.spikes:
@@ -213,6 +223,8 @@ def check_column(column: Column) -> None:
         sound &= min(unit.below, unit.above, *widths) >= 0 and unit.below + unit.above < 1
         sound &= unit.high - unit.low > 1e-37 and max(map(abs, unit)) < 1e37
         sound &= list(column.spikes) == sorted(column.spikes)
+        sound &= len(column.span) in (0, 2) and all(abs(end) < 1e13 for end in column.span)
+        sound &= list(column.span) == sorted(column.span)
         sound &= not column.text or bool(iso.split(column.text))
         sound &= column.spike_edges.shape == (2, len(column.spikes))
         sound &= not column.calendar or len(column.calendar.around(0, 0)) > 1

@@ -9,6 +9,7 @@ from jdentree.maps.box import BITS, MAX_DEPTH, UnitMap
 from jdentree.runtime.faults import Cure, Fault
 from jdentree.runtime.messages import warn
 from jdentree.tables import frames, numbers, rounding
+from jdentree.tables.calendar import without_codes
 from jdentree.tables.column import ROUTE_ROWS, Continuous
 
 Bounds = tuple[object, object]
@@ -17,6 +18,7 @@ _TAIL_SHARE = 1 / 32
 _TRIMMED = 0.005  # of the rows on each side, to find the core of a column
 _FENCE = 1.0  # the bulk takes in values up to this many widths of the core beyond it
 _SPIKE_WIDTH = 2.0**-12  # of the bulk
+_CONSTANT_WIDTH = 2.0**-16  # of a float that never changes
 _ALIGNED_STEPS = 2**15
 _REACH = 1e30  # a bulk must be neither wider than this nor narrower than its inverse
 
@@ -69,8 +71,12 @@ def continuous(
     spike = rounding.spikes(counts)
     inside = _bulk(distinct, counts, spike)
     low, high = distinct[inside][[0, -1]].tolist()
-    anchor, constant = low, len(distinct) == 1
+    usual = without_codes(distinct) if quantity in numbers.TIMES else np.ones(len(distinct), bool)
+    inside = inside & usual if (inside & usual).any() else usual
+    anchor, constant = float(distinct[inside][0]), len(distinct) == 1
     width = high - low or (1.0 if low == round(low) or quantity != "number" else abs(low))
+    if constant and quantity == "number" and not pd.api.types.is_integer_dtype(series.dtype):
+        width = min(width, max((abs(low) or 1) * _CONSTANT_WIDTH, 2 / _REACH))
     width = max(width, abs(low) * 2.0**-40) if constant else width
     if not 1 / _REACH < width < _REACH:
         cause = f"column {name!r} spans {width:g}, which float32 cannot hold"
@@ -104,7 +110,11 @@ def continuous(
 
     # Float32 must resolve a 64th of the recording step, or failing one 2**-18 of the bulk.
     lost = max(abs(low), abs(high)) * 2.0**-BITS > max(noise / 64, (high - low) * 2.0**-18)
-    origin = float(present[np.abs(present - np.median(present)).argmin()]) if lost else 0.0
+    span = distinct[usual][[0, -1]]
+    if quantity in numbers.TIMES:  # whose hours count, however long the span
+        lost = (lost and usual.all()) or np.abs(span).max() * 2.0**-BITS > step / 16
+    real = present[(present >= span[0]) & (present <= span[1])] if lost else present
+    origin = float(real[np.abs(real - np.median(real)).argmin()]) if lost else 0.0
     resolved = int(np.log2((high - low) / max(abs(low - origin), abs(high - origin)))) + BITS - 2
     if lost and positional:
         warn(
@@ -128,4 +138,5 @@ def continuous(
         largest=anchor if constant else upper,
         typical=float(np.median(present)) - origin,
         missing_route=len(values) - len(present) >= ROUTE_ROWS,
+        span=tuple(span.tolist()) if quantity in numbers.TIMES else (),
     )

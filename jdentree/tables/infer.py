@@ -16,6 +16,7 @@ from jdentree.tables.continuous import Bounds, continuous
 
 _MAX_COLUMNS = 10_000
 _ID_ROWS = 20
+_DATE_LABELS = 3  # two have no order to lose
 _ID_SHARE = 0.95
 _KEY_NAME = re.compile(r"(?i:(^|[\W_])(id|key|no|nr|number|index|row|rownames?)$)|[a-z](Id|ID|Key)$")
 
@@ -84,6 +85,9 @@ def _text(
         plain = len(labels) >= _ID_ROWS and not isinstance(series.dtype, pd.CategoricalDtype)
         if plain and (fault := _as_numbers(labels)):
             warn(_fault(name, f"{fault}, so it is modelled as labels", Cure.CONVERT, Cure.DISCRETE))
+        elif len(labels) >= _DATE_LABELS and series.dtype != "category" and iso.form_of(labels):
+            fault = "holds dates as text that repeat, so it is modelled as labels, which have no order"
+            warn(_fault(name, fault, Cure.TO_TIMES, Cure.DISCRETE))
         return _discrete(name, series, False)
     if form := iso.form_of(labels):
         if not needed and iso.mixes_zones(labels):

@@ -8,6 +8,8 @@ import re
 import numpy as np
 import pandas as pd
 
+from jdentree.tables.numbers import microseconds
+
 _ZONE = r"(?:Z|[-+]\d\d(?::?\d\d)?)"
 _ISO = re.compile(
     rf"(\d{{4}}-\d\d(?:-\d\d)?$|\d{{4}}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{{1,9}})?)?)({_ZONE})?", re.ASCII
@@ -44,7 +46,6 @@ def write(seconds: np.ndarray, form: str) -> pd.Series:
     """Times, with NaN for missing ones, as text."""
     clock, zone = split(form)
     ahead = pd.Timestamp(f"2000-01-01T00:00{zone}").utcoffset().total_seconds() if zone else 0
-    seconds, missing = np.clip(seconds + ahead, -62_135_596_800, 253_402_300_799), np.isnan(seconds)
-    ticks = np.rint(np.where(missing, 0, seconds) * 1e6).astype(np.int64).view("M8[us]")
+    ticks, missing = microseconds(seconds + ahead), np.isnan(seconds)
     text = pd.Series(np.datetime_as_string(ticks), dtype=object).str.ljust(len(clock), "0").str[: len(clock)]
     return (text.str.replace("T", clock[10:11]) + zone).mask(missing)

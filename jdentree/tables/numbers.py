@@ -10,8 +10,10 @@ import pandas as pd
 
 Quantity = Literal["number", "time", "zoned time", "date", "duration"]
 
+TIMES = {"time", "zoned time", "date"}
+
+_FIRST, _END = -62_135_596_800, 253_402_300_800  # of the years 1 to 9999, in seconds
 _ZONED = re.compile(r"\d[T ]\s*\d[\d:.,]*\s*[Z+-]")
-_TIMES = {"time", "zoned time", "date"}
 _INFERRED: dict[str, Quantity] = {
     "integer": "number",
     "floating": "number",
@@ -64,7 +66,7 @@ def _check_zones(times: pd.Series, name: Hashable, wanted: bool) -> None:
 
 def _convert(series: pd.Series, quantity: Quantity) -> np.ndarray:
     found = quantity_of(series)
-    if found not in (None, quantity) and not {found, quantity} <= _TIMES:
+    if found not in (None, quantity) and not {found, quantity} <= TIMES:
         raise ValueError(f"it holds {found}s")
     if quantity == "number":
         if series.dtype.kind not in "iufb":
@@ -90,7 +92,7 @@ def to_floats(series: pd.Series, quantity: Quantity, name: Hashable) -> np.ndarr
     except (ValueError, TypeError, OverflowError) as error:
         cause = str(error).partition("\n")[0]
         raise ValueError(f"column {name!r} must hold {quantity}s ({cause}); convert it first") from None
-    if quantity in _TIMES:
+    if quantity in TIMES:
         _check_zones(series[~np.isnan(values)], name, quantity == "zoned time")
     return values
 
@@ -106,15 +108,33 @@ def _to_integers(values: np.ndarray, dtype: str) -> pd.Series:
     return series if declared is plain and missing.any() else series.astype(declared)
 
 
+def microseconds(seconds: np.ndarray, zone: str = "") -> np.ndarray:
+    """Times that the zone's clocks show in the years 1 to 9999. NaN becomes zero."""
+    tzinfo = pd.Timestamp(0, tz=zone or "UTC").tzinfo
+    first, end = (
+        limit
+        - int((datetime.datetime(*day, tzinfo=tzinfo).utcoffset() or datetime.timedelta()).total_seconds())
+        for limit, day in ((_FIRST, (1, 1, 2)), (_END, (9999, 12, 30)))
+    )
+    whole, part = np.divmod(np.clip(np.nan_to_num(seconds), first, end), 1)
+    part = np.where(np.abs(whole) < 2**33, part, part.round(3))  # float64 holds no microseconds there
+    ticks = whole.astype(np.int64) * 10**6 + np.rint(part * 1e6).astype(np.int64)
+    return np.minimum(ticks, end * 10**6 - 1).view("M8[us]")
+
+
 def _to_times(values: np.ndarray, quantity: Quantity, dtype: str) -> pd.Series:
-    declared = pd.api.types.pandas_dtype(dtype)
-    reach = 9.2e9 if "[ns" in dtype else 6e10  # what the dtype can hold, in seconds
-    missing = np.isnan(values)
+    declared, missing, fine = pd.api.types.pandas_dtype(dtype), np.isnan(values), "[ns" in dtype
+    reach = (2**63 - 2**13) / 1e9 if fine else 9e12  # what the dtype can hold, in seconds
     seconds = np.clip(np.where(missing, 0, values), -reach, reach)
-    if quantity == "duration" and "[ns" in dtype:
-        ticks = np.rint(seconds * 1e9).astype(np.int64).view("m8[ns]")
+    if quantity == "duration":
+        ticks = (
+            np.rint(seconds * (1e9 if fine else 1e6)).astype(np.int64).view("m8[ns]" if fine else "m8[us]")
+        )
+    elif fine:  # its first and last times serve as codes
+        inner, ends = np.abs(seconds) < reach - 1e-3, np.sign(seconds).astype(np.int64) * (2**63 - 1)
+        ticks = np.where(inner, microseconds(seconds * inner).astype("M8[ns]"), ends.view("M8[ns]"))
     else:
-        ticks = np.rint(seconds * 1e6).astype(np.int64).view("m8[us]" if quantity == "duration" else "M8[us]")
+        ticks = microseconds(seconds, zone_of(dtype))
     series = pd.Series(ticks).mask(missing)
     if quantity == "date":
         series = series.dt.date

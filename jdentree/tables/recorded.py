@@ -16,7 +16,7 @@ def _intervals(column: Continuous) -> np.ndarray:
     if column.calendar and column.scale:
         knots = column.scale.knots + column.origin
         dates = knots[(knots > 1.7e7) & (knots < 2.3e7)] if column.calendar.digits else knots
-        days = column.calendar.around(dates[0], dates[-1]) - column.origin
+        days = column.calendar.around(*dates[[0, -1]].clip(*column.listed)) - column.origin
         edges = np.concatenate([days[:1], (days[1:] + days[:-1]) / 2, days[-1:]])
         starts, stops, values = map(np.append, (starts, stops, values), (edges[:-1], edges[1:], days))
     table = np.stack([starts, stops, values])[:, np.argsort(values)]

@@ -36,8 +36,13 @@ def test_offsets_that_differ_are_compared_as_instants():
     np.testing.assert_array_equal(schema.encode({"when": text}), schema.encode({"when": times}))
 
 
-def test_dates_that_were_labels_still_are():
-    assert len(jd.fit({"day": TIMES[:30].dt.strftime("%Y-%m-%d").repeat(10)}).schema.levels["day"]) == 30
+def test_dates_that_repeat_are_labels_with_a_warning_unless_that_was_asked_for():
+    days = TIMES[:30].dt.strftime("%Y-%m-%d").repeat(10)
+    with pytest.warns(UserWarning, match="'day'.*no order.*pandas.to_datetime"):
+        assert len(jd.fit({"day": days}).schema.levels["day"]) == 30
+    with warnings.catch_warnings(action="error"):
+        jd.fit({"day": days}, discrete=["day"])
+        jd.fit({"day": days.astype("category")})
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jdentree.fitting.scales import ties
+from jdentree.fitting.scales.cycles import with_cycle
 from jdentree.fitting.scales.marginal import EMPTY_ROWS, Marginal, estimate
 from jdentree.fitting.scales.tally import Tally
 from jdentree.maps.scale import MAX_KNOTS
@@ -31,13 +32,13 @@ def _originals(encoded: np.ndarray) -> Annotated[np.ndarray, "rows"]:
 
 
 def _on_calendar(
-    calendar: Calendar, plain: np.ndarray, tally: Tally, repeats: np.ndarray
+    calendar: Calendar, plain: np.ndarray, code: np.ndarray, tally: Tally, repeats: np.ndarray
 ) -> tuple[Marginal, np.ndarray]:
     """Estimates over the allowed days as if they were adjacent, and puts gaps between those that are not.
 
     Also gives the values that are not on the calendar.
     """
-    odd = calendar.nearest(plain) != plain
+    odd = code | (calendar.nearest(plain, *plain[~code][[0, -1]] + [-1, 1]) != plain)
     odd |= calendar.digits & ((plain < 1e7) | (plain > 3e7))
     kept = ~odd | (tally.counts > 1)
     allowed = np.union1d(calendar.around(*plain[~odd][[0, -1]]), plain[odd & kept])
@@ -70,23 +71,30 @@ def _learn(column: Continuous, encoded: np.ndarray, original: np.ndarray, weight
     inside = ties.inliers(distinct, counts)
     tally = Tally.of(place, weights[usable]).at(inside)
     plain, counts, repeats = distinct[inside] + column.offset, counts[inside], repeats[inside]
-    values, step = column.centred(distinct[inside]), rounding.recording_step(plain) or column.step
-    calendar = find_calendar(plain, column.quantity, column.dtype, step)
+    values, code = column.centred(distinct[inside]), plain != plain.clip(*column.listed)
+    code &= not code.all()
+    step = rounding.recording_step(plain[~code]) or column.step
+    calendar = find_calendar(plain[~code], column.quantity, column.dtype, step)
     if calendar:
         step = noise = calendar.step
-        marginal, spikes = _on_calendar(calendar, plain, tally, repeats)
+        marginal, spikes = _on_calendar(calendar, plain, code, tally, repeats)
         marginal = marginal._replace(knots=marginal.knots - column.origin)
     else:
         width = column.noise if len(values) == 1 else step
-        spike = ties.spikes(values, repeats, width)
+        spike = ties.spikes(values, repeats, width) | (code & (counts > 1))
         # Copies count once here too, or segments would close in on them.
         marginal = estimate(values, tally.recounted(np.where(spike, counts, repeats)), spike, width)
         # Ties that are too many to be spikes are hidden by noise, or trees would close in on them.
         crowded = spike.sum() == ties.MAX_SPIKES and not spike.all()
         gap = rounding.usual_gap(values[~spike], repeats[~spike]) if crowded else 0.0
         noise, spikes = (gap if gap > 1.001 * width else width), plain[spike]
+    column = replace(column, calendar=calendar, step=step, noise=noise)
+    if column.span or calendar:
+        spike = np.isin(plain, spikes)
+        known = spike | (~code & (values > marginal.knots[0]) & (values < marginal.knots[-1]))
+        marginal = with_cycle(marginal, column, values[known], tally.at(known), spike[known])
     marginal = marginal.within(*column.unit.support)
-    scale = marginal.scale(Views.of(np.repeat(values, tally.shared_out())))
+    scale = marginal.scale(Views.of(np.repeat(values[~code], tally.at(~code).shared_out())))
     pieces = np.searchsorted(marginal.knots[1:-1], spikes - column.origin)
     if not calendar:  # rounding alone finds a spike that is one step wide
         off = np.abs((spikes - column.anchor) / (step or 1) + 0.5) % 1 - 0.5
@@ -94,10 +102,7 @@ def _learn(column: Continuous, encoded: np.ndarray, original: np.ndarray, weight
             (np.abs(scale.widths[pieces] - noise) > 0.05 * noise) | (noise != step) | (np.abs(off) > 1e-3)
         )
         spikes, pieces = spikes[listed], pieces[listed]
-    return replace(
-        column, scale=scale, calendar=calendar, step=step, noise=noise,
-        spikes=tuple(spikes.tolist()), spike_pieces=tuple(pieces.tolist()),
-    )  # fmt: skip
+    return replace(column, scale=scale, spikes=tuple(spikes.tolist()), spike_pieces=tuple(pieces.tolist()))
 
 
 def with_typical(

@@ -13,6 +13,7 @@ import numpy as np
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.anomalies.neighbours import MISMATCH, Cloud
 from jdentree.inference.anomalies.surprise import Costs
+from jdentree.inference.anomalies.times import Times
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.numerics import log_sum
 from jdentree.inference.sweep import Sweep
@@ -72,6 +73,7 @@ class Reference:
     blank: Annotated[Numbers, "draws columns"]  # where they had them
     rate: Annotated[Numbers, "columns 1"]  # and how often; NaN if there are some, but the model cannot say
     candidates: Annotated[Numbers, "candidates columns"]
+    times: Times | None
     zero: Annotated[Numbers, "measures 1"] = None  # the median of each measure among draws
     unit: Annotated[Numbers, "measures 1"] = None  # and how far their ninth decile is above it
 
@@ -110,6 +112,7 @@ class Reference:
             blank,
             xp.where(silent, np.nan, blank.mean(axis=0, dtype=np.float32))[:, None],
             xp.sort(complete, axis=0)[stride // 2 :: stride],
+            Times.of(columns),
         )
         trials = over_rows(Reference.measures, reference, drawn[_DRAWS:]).T
         zero, high = xp.quantile(trials, np.array([0.5, 0.9], np.float32), axis=1, keepdims=True)
@@ -153,12 +156,22 @@ class Reference:
             [xp.log1p((surprise**2).sum(axis=0)), *(xp.log(square + least) for square in nearest)]
         )
 
+    def _in_time(self, x: Block) -> Block:
+        """That time moves on is not odd, so a later row goes back to where it fits better."""
+        if self.times is None:
+            return x
+        xp, (latest, in_season) = library(x), self.times.taken_back(x)
+        log_density = _log_density(self.scorer, self.needs, xp.concatenate([latest, in_season], axis=1))
+        fits = xp.nansum(log_density, axis=0).reshape(2, -1)
+        return xp.where(fits[0] >= fits[1], latest, in_season)
+
     def of_rows(self, x: Block) -> Annotated[Numbers, "1 rows"]:
-        return ((self.measures(x) - self.zero) / self.unit).mean(axis=0, keepdims=True)
+        return ((self.measures(self._in_time(x)) - self.zero) / self.unit).mean(axis=0, keepdims=True)
 
     def of_cells(self, x: Block) -> Block:
         """A wrong cell makes its children look odd too, so each is judged by the surprise that replacing it
         would mend, as a soft maximum over the candidates."""
+        x = self._in_time(x)
         xp, log_density = library(x), _log_density(self.scorer, self.needs, x)
         before = self.costs.surprise(log_density)
 
