@@ -4,9 +4,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy.stats import norm
 
 import jdentree as jd
+from jdentree import plot
 from jdentree.model import parts_of
 from tests.helpers import QUICK, real_line, slow
 
@@ -35,7 +37,9 @@ def net():
 
 
 @pytest.mark.parametrize(
-    "learner", ["approximate", slow("cart"), slow(QUICK), slow(jd.Learner("stratified", paper=True))], ids=str
+    "learner",
+    ["approximate", slow("cart"), slow("smooth"), slow(QUICK), slow(jd.Learner("stratified", paper=True))],
+    ids=str,
 )
 def test_it_learns_the_other_columns_given_these(learner):
     net, rows = jd.fit(make(2000), given=GIVEN, learner=learner), make(2000, 1)
@@ -43,7 +47,7 @@ def test_it_learns_the_other_columns_given_these(learner):
     by_column = np.asarray(net.log_prob_by_column(rows))
     assert (by_column[:, [1, 3]] == 0).all()
     np.testing.assert_allclose(by_column.sum(axis=1), net.log_prob(rows), atol=1e-4)
-    slack = 0.1 if learner in ("approximate", QUICK) else 0.7
+    slack = 0.1 if learner in ("approximate", "smooth", QUICK) else 0.7
     assert -slack < np.mean(by_column.sum(axis=1) - truth(rows)) < 0.02
     drawn = net.schema.decode(net.sample(KEY, given=rows))
     assert (drawn.site == rows.site).all() and np.corrcoef(drawn.b, rows.b)[
@@ -114,6 +118,12 @@ def test_it_is_refined(net):
     assert (
         tuned.given_schema.names == tuple(GIVEN) and tuned.log_prob(rows).mean() >= net.log_prob(rows).mean()
     )
+
+
+def test_samples_are_pictured_beside_their_given_cells(net):
+    ax = plot.samples(net, make(500, 1).query("x > 50"), ["x", "a"], ax=Figure().subplots())
+    real, sampled = (np.asarray(points.get_offsets()) for points in ax.collections)
+    np.testing.assert_allclose(sampled.mean(axis=0), real.mean(axis=0), atol=0.25)
 
 
 def test_a_blank_that_is_given_is_read_as_one(tmp_path):
