@@ -33,7 +33,11 @@ def words(ax):
     return {node.text for node in ElementTree.fromstring(file.getvalue()).iterfind(".//{*}text")}
 
 
-def test_the_heat_map_shows_the_density_and_its_leaves_tile_it(either):
+@pytest.mark.parametrize("plain", [True, False])
+def test_the_heat_map_shows_the_density_and_its_leaves_tile_it(table, request, plain):
+    """A tree on a trend has no straight borders to draw."""
+    tree = jd.Learner(trend=False, leaf="linear")
+    either = jd.fit(table, graph={"y": ["x"]}, learner=tree) if plain else request.getfixturevalue("ensemble")
     _, ax = pyplot.subplots()
     assert plot.heatmap(either["y"], "x", ax=ax) is ax
     (left, right, low, high), image = ax.images[0].get_extent(), ax.images[0].get_array()
