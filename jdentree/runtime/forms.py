@@ -178,14 +178,14 @@ def when(needed: Numbers, step: Callable[[T], T], state: T) -> T:
     )
 
 
-def stored(work: Callable[[X], T], given: X, always: Numbers) -> T:
+def stored(work: Callable[[X], T], given: X, always: Numbers, few: int = _FEW_ROWS) -> T:
     """`work(given)`, behind a branch on a CPU, so that both what it takes and what it gives are stored.
 
     XLA would otherwise fuse them with their readers: again for each, in loops too long to vectorise.
-    `always` is true, but the compiler must not know. Few rows would not repay compiling the branch.
+    `always` is true, but the compiler must not know. So `few` rows would not repay compiling the branch.
     """
     rows = jax.tree.leaves(given)[0].shape[-1]
-    if library(always) is np or (isinstance(rows, int) and rows <= _FEW_ROWS):
+    if library(always) is np or (isinstance(rows, int) and rows <= few):
         return work(given)
     work = jax.jit(work)  # so that it is traced once
 

@@ -101,7 +101,10 @@ def over_members(function: Callable[[T, bool], R], stacked: T, together: bool) -
     if together:
         return function(stacked, True)
     last = jax.tree.leaves(stacked)[-1]
-    return each(
-        lambda number: function(member(stacked, number), False),
-        library(last).arange(len(last), dtype=np.int32),
-    )
+
+    def one(number: Numbers) -> R:
+        return function(member(stacked, number), False)
+
+    # A gradient works a member out again, which is several times faster than keeping all that it did.
+    work = one if (xp := library(last)) is np else jax.checkpoint(one, prevent_cse=False)
+    return each(work, xp.arange(len(last), dtype=np.int32))

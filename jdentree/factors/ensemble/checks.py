@@ -16,7 +16,7 @@ from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.trees.axes import arrange
 
 
-def perceptron_shapes(shapes: np.ndarray, parents: Sequence[Column], outputs: int) -> Shapes:
+def perceptron_shapes(shapes: np.ndarray, parents: Sequence[Column], outputs: int, hidden: int) -> Shapes:
     """Those that its arrays must have. The `shapes` of its inputs are checked on the way."""
     continuous = sum(isinstance(column, Continuous) for column in parents)
     numbers, labels = roles(parents, len(shapes))
@@ -27,11 +27,11 @@ def perceptron_shapes(shapes: np.ndarray, parents: Sequence[Column], outputs: in
     features = len(numbers) + continuous + EMBEDDING * len(labels)
     return {
         "embedding": (sum(labels.values()), EMBEDDING),
-        "first": (HIDDEN, features),
-        "first_bias": (HIDDEN,),
-        "second": (HIDDEN, HIDDEN),
-        "second_bias": (HIDDEN,),
-        "last": (outputs, HIDDEN),
+        "first": (hidden, features),
+        "first_bias": (hidden,),
+        "second": (hidden, hidden),
+        "second_bias": (hidden,),
+        "last": (outputs, hidden),
         "direct": (features,),
         "bias": (outputs,),
     }
@@ -39,7 +39,7 @@ def perceptron_shapes(shapes: np.ndarray, parents: Sequence[Column], outputs: in
 
 def _check_expert(arrays: Arrays, target: Column, parents: Sequence[Column], inputs: np.ndarray) -> None:
     outputs, boosted = (len(target.levels),) * 2 if isinstance(target, Discrete) else (OUTPUTS, BOOSTED)
-    shapes, trees = perceptron_shapes(inputs, parents, outputs), len(arrays["axis"])
+    shapes, trees = perceptron_shapes(inputs, parents, outputs, HIDDEN), len(arrays["axis"])
     (features,) = shapes["direct"]
     shapes |= {"cut": (trees, DEPTH), "leaves": (trees, 2**DEPTH, boosted)}
     warp = dict.fromkeys(("knots", "heights") * isinstance(target, Continuous), (KNOTS,))

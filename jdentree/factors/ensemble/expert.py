@@ -45,11 +45,12 @@ class Perceptron(NamedTuple):
 
     def head(self, x: Annotated[Numbers, "features rows"], dropout: Numbers = 1.0) -> Head:
         xp = library(x)
-        hidden, linear = xp.split(matmul(xp.concatenate([self.first, self.direct[None]]), x), [HIDDEN])
+        both = matmul(xp.concatenate([self.first, self.direct[None]]), x)
+        hidden, linear = xp.split(both, [len(self.first)])
         hidden = _silu(hidden + self.first_bias[:, None])
         hidden = _silu(matmul(self.second, hidden) + self.second_bias[:, None]) * dropout
-        first, rest = xp.split(matmul(self.last, hidden) + self.bias[:, None], [1])
-        return xp.concatenate([first + linear, rest])
+        head = matmul(self.last, hidden) + self.bias[:, None]
+        return xp.where(np.arange(len(head))[:, None] == 0, head + linear, head)
 
 
 class Boosted(NamedTuple):

@@ -11,7 +11,7 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jdentree.factors.ensemble.expert import HIDDEN, Head, Perceptron
+from jdentree.factors.ensemble.expert import Head, Perceptron
 from jdentree.factors.ensemble.rows import ExpertRows
 from jdentree.factors.ensemble.start import Preconditioner, Recipe
 from jdentree.runtime.arrays import matmul
@@ -97,8 +97,8 @@ def train_perceptron(
     """The weights of the highest merit, of those seen in at most `steps` steps on the first `rows`."""
     like = Weights._make([perceptron, np.zeros(len(perceptron.direct), np.float32)])
     state, penalties = _first_state(like), np.array([recipe.decay, recipe.sparsity / rows.size], np.float32)
-    width = np.sqrt(recipe.dropout / (1 - recipe.dropout))
-    noise = jax.device_put((1 + width * rng.standard_normal((HIDDEN, 2 * _BATCH))).astype(np.float32))
+    width, shape = np.sqrt(recipe.dropout / (1 - recipe.dropout)), (recipe.hidden, 2 * _BATCH)
+    noise = jax.device_put((1 + width * rng.standard_normal(shape)).astype(np.float32))
     best = Perceptron._make([*perceptron[:-2], conditioner.direct, conditioner.bias])
     top, found, due = merit_of(best), 0, 0.0
     for done in range(_STEPS, steps + _STEPS, _STEPS):

@@ -26,6 +26,7 @@ class Recipe(NamedTuple):
     dropout: float
     sparsity: float  # the price of reading a feature, in nats
     length: float = 1.0  # its share of the planned steps
+    hidden: int = HIDDEN
 
 
 RECIPES = (
@@ -139,13 +140,14 @@ def start(
         for i, z in enumerate(heights[:, :_ROWS]):
             own = conditioner._replace(unit=units[i], bias=biases[i])
             _mixture_start(recipe.residual and not i, x, z, rows[:_ROWS], own)
+    hidden = recipe.hidden
     arrays = (
         _embedding(np.asarray(features.codes), heights[0], rows, codes, rng),
-        rng.standard_normal((HIDDEN, len(real))) / np.sqrt(max(real.sum(), 1)),
-        rng.standard_normal(HIDDEN) / 2,
-        rng.standard_normal((HIDDEN, HIDDEN)) / np.sqrt(HIDDEN),
-        np.zeros(HIDDEN),
-        np.zeros((outputs, HIDDEN)),
+        rng.standard_normal((hidden, len(real))) / np.sqrt(max(real.sum(), 1)),
+        rng.standard_normal(hidden) / 2,
+        rng.standard_normal((hidden, hidden)) / np.sqrt(hidden),
+        np.zeros(hidden),
+        np.zeros((outputs, hidden)),
         np.zeros(len(real)),
         np.zeros(outputs),
     )

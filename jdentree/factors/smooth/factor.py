@@ -10,12 +10,12 @@ from jdentree.factors.ensemble.factor import embedding_room, pack_perceptron
 from jdentree.factors.ensemble.inputs import Inputs
 from jdentree.factors.kind import Tensors
 from jdentree.factors.labels import Labels
-from jdentree.factors.smooth.mixture import Mixture, SmoothNumbers
+from jdentree.factors.smooth.mixture import FEW_ROWS, Mixture, SmoothNumbers
 from jdentree.factors.smooth.warps import Cells, Warps
 from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.parents import Parents
 from jdentree.runtime.arrays import FARTHEST, Numbers, fixed
-from jdentree.runtime.forms import softmax
+from jdentree.runtime.forms import softmax, stored
 from jdentree.runtime.pytree import pytree
 from jdentree.tables.column import Column, Continuous
 
@@ -84,7 +84,7 @@ class PackedSmooth:
 
     @property
     def key(self) -> Hashable:
-        sizes = self.inputs.number, self.inputs.label, self.perceptron.bias
+        sizes = self.inputs.number, self.inputs.label, self.perceptron.first, self.perceptron.bias
         return "smooth", self.target and self.target.ends is None, *map(len, sizes)
 
     @property
@@ -101,7 +101,10 @@ class PackedSmooth:
     ) -> SmoothLabels | SmoothNumbers:
         """It reads values alone, so a compiler drops the work on their scales."""
         features = self.inputs.features(parents._replace(sheet=parents.sheet[:1]))
-        head, uniform = self.perceptron.head(self.perceptron.embed(features)), fixed(self.uniform)
+        uniform = fixed(self.uniform)
+        head = stored(
+            lambda f: self.perceptron.head(self.perceptron.embed(f)), features, uniform > 0, FEW_ROWS
+        )
         if self.target is None:
             return SmoothLabels(head, np.float32(len(head)), uniform)
         return fixed(self.target).given(Mixture.of(head, uniform))

@@ -26,8 +26,8 @@ from jdentree.trees.axes import parent_axes
 from jdentree.trees.cube import dequantised
 from jdentree.trees.trainer import Trainer
 
-_RECIPE = Recipe(residual=True, whiten=True, rate=0.012, decay=0.1, dropout=0.05, sparsity=1.0)
-_STEPS = 24  # for each unit of the root of the number of rows
+_RECIPE = Recipe(residual=True, whiten=True, rate=0.012, decay=0.1, dropout=0.02, sparsity=1.0, hidden=32)
+_STEPS = 60  # for each unit of the root of the number of rows
 _HELD = 0.1
 _HELD_ROWS = 4096
 _TAIL = 1e-3  # its weight in training

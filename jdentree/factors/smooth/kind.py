@@ -72,7 +72,7 @@ class Smooth(Kind):
 
     def check(self, arrays: Arrays, family: LeafFamily, target: Column, parents: Sequence[Column]) -> None:
         inputs, labels = arrays["shapes"], len(target.levels) if isinstance(target, Discrete) else 0
-        shapes = perceptron_shapes(inputs, parents, labels or 2 * OUTPUTS)
+        shapes = perceptron_shapes(inputs, parents, labels or 2 * OUTPUTS, len(arrays["first"]))
         warps = {} if labels else {"warp": (FIELDS,), "bumps": (3, BUMPS)}
         check_shapes(arrays, shapes | warps | {"shapes": inputs.shape})
         require(not inputs[:, [1, -1]].any(), "a smooth conditional reads a parent in steps")

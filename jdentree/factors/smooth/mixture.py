@@ -4,65 +4,92 @@ Bounds cut the whole mixture off, and what is left is scaled to one.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jdentree.factors.ensemble.expert import Head
 from jdentree.factors.ensemble.gaussians import Gaussians, normal_cdf
-from jdentree.factors.smooth.warps import Cells, Warps, saturated
+from jdentree.factors.smooth.warps import Cells, Warps
 from jdentree.maps.box import LAST
 from jdentree.maps.views import Scaled
-from jdentree.runtime.arrays import Numbers, clip, fixed, library
-from jdentree.runtime.forms import largest, scan, total
+from jdentree.runtime.arrays import Numbers, clip, library, matmul
+from jdentree.runtime.forms import largest, scan, stored, total
 from jdentree.runtime.implicit import bisect_floats, implicit
 from jdentree.runtime.pytree import pytree
 
 COMPONENTS = 6  # on each warp
 OUTPUTS = 3 * COMPONENTS + 2  # for each warp, in the order of an expert's
 
+FEW_ROWS = 16  # for more, it pays to keep XLA from fusing the head or the warps with the mixture
+
 _PARTS = 1, 2, 2 + COMPONENTS, 2 + 2 * COMPONENTS
 _LOG_WIDTHS = -11.0, 1.0  # heights are standardised, and float32 resolves no narrower Gaussian
 _REACH = 50.0  # of a mean
-_LARGEST = 1e4  # output; only wild weights come near it
+_LOG_RATIO = 75.0  # of a Gaussian's density to the tail's; only wild weights come near it
 _LEAST_TAIL = 1e-5  # the mass within bounds is at least the tail's, and float32 must resolve it
 
-ByComponent = Annotated[Numbers, "warps components rows"]
+ByComponent = Annotated[Numbers, "components rows"]
+
+
+def _kept(x: Numbers, low: float, high: float) -> Numbers:
+    """`x` between the ends, and at most one beyond them, with a continuous slope."""
+    inside = clip(x, low, high)
+    beyond = clip(x - inside, -2.0, 2.0)
+    return inside + beyond * (1 - library(x).abs(beyond) / 4)
+
+
+def _sum(parts: Sequence[ByComponent]) -> Numbers:
+    """As a product, since XLA would fuse a plain sum into a loop that is too long to vectorise."""
+    return matmul(np.ones((2, COMPONENTS), np.float32), parts[0] + parts[1])[0]
+
+
+class Side(NamedTuple):
+    """The Gaussians on one warp."""
+
+    logit: ByComponent
+    mean: ByComponent
+    log_width: ByComponent
+
+    @staticmethod
+    def of(head: Head) -> "Side":
+        xp = library(head)
+        shift, spread, logit, means, log_widths = xp.split(head, _PARTS)
+        spread = _kept(spread, *_LOG_WIDTHS)
+        mean = _kept(shift + xp.exp(spread) * means, -_REACH, _REACH)
+        return Side(logit, mean, _kept(spread + log_widths, *_LOG_WIDTHS))
 
 
 class Mixture(NamedTuple):
-    log_weight: ByComponent
-    mean: ByComponent
-    log_width: ByComponent
+    sides: tuple[Side, ...]
+    share: Annotated[Numbers, "rows"]  # turns the exponential of a logit into a weight
     tail: Numbers  # its weight
 
     @staticmethod
     def of(head: Head, tail: Numbers) -> "Mixture":
         xp, tail = library(head), library(tail).maximum(tail, _LEAST_TAIL)
-        head = clip(head, -_LARGEST, _LARGEST).reshape(2, OUTPUTS, head.shape[-1])
-        shift, spread, logits, means, log_widths = xp.split(head, _PARTS, axis=1)
-        spread = saturated(spread, *_LOG_WIDTHS)[0]
-        logits = logits - xp.maximum(*map(largest, logits))
-        whole = xp.add(*map(total, xp.exp(logits)))
-        mean = saturated(shift + xp.exp(spread) * means, -_REACH, _REACH)[0]
-        return Mixture(
-            logits + xp.log((1 - tail) / whole), mean, saturated(spread + log_widths, *_LOG_WIDTHS)[0], tail
-        )
+        sides = list(map(Side.of, xp.split(head, 2)))
+        top = largest(xp.maximum(sides[0].logit, sides[1].logit))
+        sides = [side._replace(logit=side.logit - top) for side in sides]
+        return Mixture(tuple(sides), (1 - tail) / _sum([xp.exp(side.logit) for side in sides]), tail)
 
     @property
     def gaussians(self) -> list[Gaussians]:
-        xp = library(self.mean)
-        return list(map(Gaussians, xp.exp(self.log_weight), self.mean, xp.exp(-self.log_width)))
+        exp = library(self.share).exp
+        return [
+            Gaussians(self.share * exp(logit), mean, exp(-log_width)) for logit, mean, log_width in self.sides
+        ]
 
     def log_density(self, cells: Cells) -> Numbers:
-        xp, parts = library(self.mean), []
-        for i, gaussians in enumerate(self.gaussians):
-            level = self.log_weight[i] - self.log_width[i] + (cells[2 + i] - math.log(2 * math.pi) / 2)
-            parts.append(level - gaussians.distance(cells[i]) ** 2 / 2)
-        tail = xp.log(self.tail) + cells.tail
-        top = xp.maximum(xp.maximum(*map(largest, parts)), fixed(tail))
-        return top + xp.log(sum(total(xp.exp(part - top)) for part in parts) + xp.exp(tail - top))
+        """By the Gaussians' ratio to the tail, which needs no search for the largest term."""
+        xp, ratios = library(self.share), []
+        for side, gaussians, z, log_slope in zip(
+            self.sides, self.gaussians, cells[:2], cells[2:4], strict=True
+        ):
+            logs = side.logit - side.log_width + (log_slope - cells.tail) - gaussians.distance(z) ** 2 / 2
+            ratios.append(xp.exp(clip(logs, -_LOG_RATIO, _LOG_RATIO)))
+        return cells.tail + xp.log(self.tail + self.share * _sum(ratios) / math.sqrt(2 * math.pi))
 
     def beyond(self, cells: Cells, side: Numbers) -> Numbers:
         """The mass below the cells if `side` is one, and above them if it is minus one."""
@@ -78,7 +105,7 @@ class Mixture(NamedTuple):
         pairs = zip(self.gaussians, low, high, strict=False)
         masses = (g.weight * (normal_cdf(g.distance(b)) - normal_cdf(g.distance(a))) for g, a, b in pairs)
         rise = (high.sine * (3 - high.sine**2) - low.sine * (3 - low.sine**2)) / 4
-        return library(self.mean).maximum(sum(map(total, masses)), 0) + self.tail * rise
+        return library(self.share).maximum(sum(map(total, masses)), 0) + self.tail * rise
 
 
 @pytree
@@ -98,7 +125,8 @@ class SmoothNumbers:
 
     def log_prob(self, y: Scaled) -> Numbers:
         xp, x, (low, high) = library(y.value), y.value, self.support
-        found = self.mixture.log_density(self._cells(x)) - xp.log(self._mass)
+        cells = stored(self._cells, x, always=self.mixture.tail > 0, few=FEW_ROWS)
+        found = self.mixture.log_density(cells) - xp.log(self._mass)
         return xp.where(xp.isnan(x), np.nan, xp.where(xp.isinf(x) | (x < low) | (x > high), -np.inf, found))
 
     def beyond(self, side: Numbers) -> Callable[[Numbers], Numbers]:
@@ -135,7 +163,7 @@ class SmoothNumbers:
 
         pieces = (v[:-1] + v[1:]) / 2, xp.diff(v), *(z[:-1] for z in cells[:2]), *(z[1:] for z in cells[:2])
         tail = self.mixture.tail * ((1 + v[0] ** 2) ** -1.5 - (1 + v[-1] ** 2) ** -1.5) / 4
-        moment = scan(add, xp.zeros_like(self.mixture.mean[0, 0]), pieces)[0] + tail
+        moment = scan(add, xp.zeros_like(self.mixture.share), pieces)[0] + tail
         return centre + unit * moment / self._mass
 
 

@@ -9,13 +9,14 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jdentree.factors.ensemble.gaussians import Gaussians, normal_pdf
+from jdentree.factors.ensemble.gaussians import normal_pdf
 from jdentree.factors.ensemble.warp import likeliest_asinh
 from jdentree.maps.views import asinh, probit
 from jdentree.runtime.arrays import FARTHEST, Numbers, clip, library, padded
+from jdentree.runtime.forms import total
 from jdentree.tables.column import Continuous
 
-BUMPS = 16
+BUMPS = 12
 FIELDS = 8
 RANGES = 100.0  # the plain warp bends within so many units of the centre
 
@@ -25,6 +26,7 @@ _UNITS = 4  # in the range of the column's bulk
 _MARGIN = 2e-4  # the share of the normal distribution that the ranks leave off each end
 _PLAIN_SHARE = 0.2  # of the plain warp in the ranked one, which would otherwise be flat in a gap
 _NARROWEST = 0.03  # bump, in standard deviations; a sampler's steps must be about as short
+_TANH = np.pi / np.sqrt(12)  # the deviation of the distribution whose cdf is a tanh
 _BUMP_ROWS = 20_000
 _EM_STEPS = 60
 
@@ -49,7 +51,7 @@ class Cells(NamedTuple):
 
 class Warps(NamedTuple):
     numbers: Annotated[Numbers, "FIELDS"]  # as `_plain` names them
-    bumps: Annotated[Numbers, "3 BUMPS"]  # the Gaussians that the plain heights are a mixture of
+    bumps: Annotated[Numbers, "3 BUMPS"]  # a mixture of logistics, which the plain heights follow
 
     def _plain(self, x: Numbers) -> tuple[Numbers, Numbers, Numbers]:
         """The value in units, its height, and the slope between those two."""
@@ -63,15 +65,16 @@ class Warps(NamedTuple):
     def at(self, x: Numbers) -> Cells:
         """Of finite values [rows]."""
         xp, (centre, unit) = library(x, self.numbers), self.numbers[:2]
-        (v, plain, slope), bumps = self._plain(x), Gaussians(*self.bumps[..., None])
-        score = probit(_MARGIN + (1 - 2 * _MARGIN) * bumps.cdf(plain))
-        stretch = (1 - 2 * _MARGIN) * bumps.pdf(plain) / normal_pdf(score) + _PLAIN_SHARE
+        (v, plain, slope), (weight, mean, sharpness) = self._plain(x), self.bumps[..., None]
+        steps = xp.tanh((plain - mean) * sharpness)
+        score = probit(0.5 + (0.5 - _MARGIN) * total(weight * steps))
+        stretch = (0.5 - _MARGIN) * total(weight * sharpness * (1 - steps * steps)) / normal_pdf(score)
         log_unit, distance = xp.log(unit), xp.abs(x - centre)
         beyond = xp.where(
             xp.abs(v) < _FAR, 0, xp.log(xp.maximum(distance, unit)) - log_unit - np.float32(np.log(_FAR))
         )
         tail = np.float32(np.log(0.75)) - _TAIL_POWER * (xp.log(1 + v * v) / 2 + beyond) - log_unit
-        slopes = xp.log(slope) - log_unit, xp.log(slope * stretch) - log_unit
+        slopes = xp.log(slope) - log_unit, xp.log(slope * (stretch + _PLAIN_SHARE)) - log_unit
         return Cells(plain, score + _PLAIN_SHARE * plain, *slopes, tail, v / xp.sqrt(1 + v * v))
 
     def knots(self, support: np.ndarray, count: int) -> np.ndarray:
@@ -87,21 +90,21 @@ class Warps(NamedTuple):
 
 
 def _bumps(z: np.ndarray) -> np.ndarray:
-    """A mixture of Gaussians by EM on binned values, with as many as the Bayesian criterion pays for."""
+    """By EM on binned values, with as many as the Bayesian criterion pays for. Widths match deviations."""
     _, where, counts = np.unique(np.rint(z / _NARROWEST * 3), return_inverse=True, return_counts=True)
     points, best, top = np.bincount(where, z) / counts, np.zeros((3, 0)), -np.inf
-    for count in (1, 2, 3, 5, 8, 12, BUMPS):
+    for count in (1, 2, 3, 5, 8, BUMPS):
         edges = np.quantile(z, np.linspace(0, 1, 2 * count + 1))[:, None]
         weight, mean, width = 1 / count, edges[1::2], np.diff(edges[::2], axis=0) / 2 + _NARROWEST
         for _ in range(_EM_STEPS):
-            parts = weight / width * normal_pdf((points - mean) / width) + 1e-100
+            parts = weight / width / np.cosh((_TANH * (points - mean) / width).clip(-99, 99)) ** 2
             shares = counts * parts / parts.sum(axis=0)
             rows = shares.sum(axis=1, keepdims=True)
             weight, mean = rows / len(z), shares @ points[:, None] / rows
             spread = (shares * (points - mean) ** 2).sum(axis=1, keepdims=True)
             width = np.maximum(np.sqrt(spread / rows), _NARROWEST)
         if (merit := counts @ np.log(parts.sum(axis=0)) - 1.5 * count * np.log(len(z))) > top:
-            best, top = np.hstack([weight, mean, 1 / width]).T, merit
+            best, top = np.hstack([weight, mean, _TANH / width]).T, merit
     return padded(best, 3, BUMPS)
 
 
