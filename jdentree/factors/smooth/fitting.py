@@ -30,6 +30,7 @@ _RECIPE = Recipe(residual=True, whiten=True, rate=0.012, decay=0.1, dropout=0.02
 _STEPS = 60  # for each unit of the root of the number of rows
 _HELD = 0.1
 _HELD_ROWS = 4096
+_BLUR = 0.1  # a spike's deviation, as a share of the interquartile range of the other values
 _TAIL = 1e-3  # its weight in training
 _START = 8.0  # heights beyond this have no say in where training starts
 
@@ -49,10 +50,23 @@ def _scores(likelihood: Likelihood, perceptron: Perceptron, data: ExpertRows, ro
     return likelihood(perceptron.head(perceptron.embed(features)), target)
 
 
+def _blurred(column: Continuous, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """With each spike spread into a bump, which a sampler can find and leave again."""
+    spiked, (low, high) = column.spike_at(x) >= 0, column.unit.support
+    if not len(rest := x[~spiked & ~np.isnan(x)]):
+        return x
+    x = x + spiked * _BLUR * np.ptp(np.quantile(rest, [0.25, 0.75])) * rng.standard_normal(len(x))
+    return np.where(x < low, 2 * low - x, np.where(x > high, 2 * high - x, x)).clip(low, high)
+
+
 class SmoothFit:
     def __init__(self, trainer: Trainer, effort: float) -> None:
         self._trainer, self._columns, self._effort = trainer, trainer.columns, effort
         self._values = list(dequantised(trainer.columns, trainer.encoded, trainer.seed))
+        rng = np.random.default_rng([trainer.seed, 5])
+        for j, column in enumerate(self._columns):
+            if isinstance(column, Continuous) and column.spikes:
+                self._values[j] = _blurred(column, self._values[j], rng)
         self._shapes = {
             j: fit_shape(column, self._values[j], smooth=True)
             for j, column in enumerate(self._columns)
