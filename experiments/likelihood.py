@@ -31,7 +31,9 @@ def measure(table: pd.DataFrame, system: str) -> dict[str, float]:
 
 
 def main(arguments: list[str] | None = None) -> pd.DataFrame:
-    return compare.run(compare.parser_for(__doc__, ["mixture", "flow"]).parse_args(arguments), measure)
+    return compare.run(
+        compare.parser_for(__doc__, ["mixture", "flow", "smooth"]).parse_args(arguments), measure
+    )
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jdentree as jd
-from experiments import alarms, anomalies, costs, coverage, data, drift, gaps, likelihood, synthetic
+from experiments import alarms, anomalies, costs, coverage, data, drift, gaps, likelihood, smooth, synthetic
 from experiments.peers.cart import sequential_cart
 from tests.helpers import mixed_table
 
@@ -38,6 +38,19 @@ def test_the_flow_integrates_to_one():
         model = fit_flow(data.standardised(TABLE[["x", "label"]]), layers=1, epochs=3)
         scores = model.log_prob(grid.astype({"label": "category"}))
     assert np.exp(scores).sum() * 0.02 == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_smooth_learner_inside_jax(tmp_path):
+    pytest.importorskip("flowjax")
+    TABLE.to_csv(path := tmp_path / "t.csv", index=False)
+    with jax.numpy_rank_promotion("allow"):
+        times = smooth.main(["speed", str(path), "--systems", "smooth", "flow"])
+        sampled = smooth.main(["nuts", str(path), "--columns", "y", "x", "--systems", "smooth"])
+        learned = smooth.main(["posterior", "--rows", "500"])
+    assert times.notna().all(axis=None)
+    assert sampled["steps a draw"].item() < 64
+    assert learned.nats.between(np.log(1 / 4) + 1, 3.8).all()  # from the prior's to the true posterior's
 
 
 def test_gaps(figures):

@@ -32,22 +32,21 @@ class Features(NamedTuple):
     codes: Annotated[Numbers, "labels rows"]  # rows of an expert's embedding; -1 in a padded slot
 
 
-def fit_shape(column: Continuous, x: np.ndarray, smooth: bool = False) -> list[float]:
+def fit_shape(column: Continuous, x: np.ndarray, widest: float = np.inf) -> list[float]:
     """A parent's grid, the asinh that makes it most Gaussian, and the standardisations of both features.
 
     A coarse parent is snapped to its grid, so that recorded and dequantised values get the same answer.
     One that no asinh spreads out, as beside a far code, has its place for a second feature.
-    Neither is done for `smooth` features, which have a continuous slope.
     """
     unit = column.unit
     x = x[~np.isnan(x)][:SAMPLE_ROWS]
     v = unit.forward(x)[0]
-    step = column.step * unit.slope * (column.step * unit.slope >= _COARSE and not smooth)
+    step = column.step * unit.slope * (column.step * unit.slope >= _COARSE)
     phase = unit.below + (column.anchor - column.origin - unit.low) * unit.slope
     centre, scale, warped, log_slope = asinh_candidates(v)
-    best = np.argmax(log_slope - np.log(warped.std(axis=1) + 1e-9))
+    best = np.argmax(np.where(scale <= widest, log_slope - np.log(warped.std(axis=1) + 1e-9), -np.inf))
     second, own, by_place = warped[best], (centre[best], scale[best]), False
-    if column.scale is not None and not step and not smooth:
+    if column.scale is not None and not step:
         normal = ndtri(column.place(x).clip(1e-4, 1 - 1e-4))
         likeness = np.mean((normal - normal.mean()) * second) / max(normal.std() * second.std(), 1e-12)
         if by_place := bool(likeness < _LIKENESS):

@@ -1,6 +1,7 @@
 """One column's smooth conditional, in the form that is scored."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -17,10 +18,18 @@ from jdentree.maps.parents import Parents
 from jdentree.runtime.arrays import FARTHEST, Numbers, fixed
 from jdentree.runtime.forms import softmax, stored
 from jdentree.runtime.pytree import pytree
-from jdentree.tables.column import Column, Continuous
+from jdentree.tables.column import Column, Continuous, Discrete
 
 _KNOTS = 256
+_TAIL = 1 / 8  # of a parent's features, on each side
 _ROOM = 8, 1  # for numbers and labels among the parents
+
+
+def as_parent(column: Column) -> Column:
+    """With features that are smooth everywhere: no grid, no scale, and gentle tails even beyond a bound."""
+    if isinstance(column, Discrete):
+        return column
+    return replace(column, unit=column.unit._replace(below=_TAIL, above=_TAIL), step=0.0, scale=None)
 
 
 def support_of(column: Continuous) -> Annotated[np.ndarray, "2"]:
@@ -76,7 +85,7 @@ class PackedSmooth:
 
     @staticmethod
     def of(arrays: Tensors, uniform: float, target: Column, parents: Sequence[Column]) -> "PackedSmooth":
-        inputs, own = Inputs.of(parents, arrays["shapes"], _ROOM), None
+        inputs, own = Inputs.of(list(map(as_parent, parents)), arrays["shapes"], _ROOM), None
         if isinstance(target, Continuous):
             own = Target.of(Warps(arrays["warp"], arrays["bumps"]), target)
         perceptron = pack_perceptron(arrays, inputs.real, embedding_room(inputs))

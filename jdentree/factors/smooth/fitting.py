@@ -16,7 +16,7 @@ from jdentree.factors.ensemble.inputs import Features, Inputs, fit_shape, shapes
 from jdentree.factors.ensemble.plan import EXPERT_ROWS
 from jdentree.factors.ensemble.rows import ExpertRows, features_of, in_parts, log_likelihood
 from jdentree.factors.ensemble.start import Recipe, predictors, start
-from jdentree.factors.smooth.factor import ends_of
+from jdentree.factors.smooth.factor import as_parent, ends_of
 from jdentree.factors.smooth.mixture import OUTPUTS, Mixture
 from jdentree.factors.smooth.warps import Cells, fit_warps
 from jdentree.runtime.arrays import FARTHEST, Arrays
@@ -31,6 +31,7 @@ _STEPS = 60  # for each unit of the root of the number of rows
 _HELD = 0.1
 _HELD_ROWS = 4096
 _BLUR = 0.1  # a spike's deviation, as a share of the interquartile range of the other values
+_WIDEST = 2.0  # asinh of a parent; float32 would round a wider one to visible steps
 _TAIL = 1e-3  # its weight in training
 _START = 8.0  # heights beyond this have no say in where training starts
 
@@ -68,8 +69,8 @@ class SmoothFit:
             if isinstance(column, Continuous) and column.spikes:
                 self._values[j] = _blurred(column, self._values[j], rng)
         self._shapes = {
-            j: fit_shape(column, self._values[j], smooth=True)
-            for j, column in enumerate(self._columns)
+            j: fit_shape(column, self._values[j], _WIDEST)
+            for j, column in enumerate(map(as_parent, self._columns))
             if isinstance(column, Continuous)
         }
 
@@ -79,7 +80,10 @@ class SmoothFit:
 
     def _column(self, child: int, parents: Sequence[int]) -> Arrays:
         target, parents = self._columns[child], parent_axes(self._columns, parents)
-        columns, rows = [self._columns[j] for j in parents], self._trainer.rows(child)[:EXPERT_ROWS]
+        columns, rows = (
+            [as_parent(self._columns[j]) for j in parents],
+            self._trainer.rows(child)[:EXPERT_ROWS],
+        )
         values = np.column_stack([self._values[j][rows] for j in (child, *parents)])
         weights, known = self._trainer.cube.weights[rows], len(rows) - min(int(_HELD * len(rows)), _HELD_ROWS)
         arrays = {"shapes": shapes_of(self._columns, self._values, self._shapes, parents)}

@@ -26,7 +26,8 @@ _UNITS = 4  # in the range of the column's bulk
 _MARGIN = 2e-4  # the share of the normal distribution that the ranks leave off each end
 _PLAIN_SHARE = 0.2  # of the plain warp in the ranked one, which would otherwise be flat in a gap
 _NARROWEST = 0.03  # bump, in standard deviations; a sampler's steps must be about as short
-_TANH = np.pi / np.sqrt(12)  # the deviation of the distribution whose cdf is a tanh
+_LOGISTIC = np.pi / np.sqrt(3)  # its deviation
+_STEEPEST = 30.0  # log odds
 _BUMP_ROWS = 20_000
 _EM_STEPS = 60
 
@@ -36,6 +37,12 @@ def saturated(x: Numbers, low: Numbers, high: Numbers) -> tuple[Numbers, Numbers
     inside = clip(x, low, high)
     root = 1 / library(inside).sqrt(1 + (x - inside) ** 2)
     return inside + (x - inside) * root, root * root * root
+
+
+def _fine_asinh(t: Numbers) -> Numbers:
+    """By its series near zero, where a logarithm keeps few digits."""
+    near = clip(t, -0.1, 0.1)
+    return library(t).where(t == near, near * (1 - near**2 * (1 / 6 - 3 / 40 * near**2)), asinh(t))
 
 
 class Cells(NamedTuple):
@@ -60,15 +67,23 @@ class Warps(NamedTuple):
         near, share = saturated(v, low, high)
         t, outer = (near - middle) / width, 1 / xp.hypot(width, xp.maximum(high - middle, middle - low))
         slope = share / (width * xp.sqrt(1 + t * t)) + outer * (1 - share)
-        return v, gain * (asinh(t) + outer * (v - near) - shift), gain * slope
+        return v, gain * (_fine_asinh(t) + outer * (v - near) - shift), gain * slope
+
+    def _normal_score(self, z: Numbers) -> tuple[Numbers, Numbers]:
+        """That of a plain height, and its slope. It counts from the nearer end, where float32 is fine."""
+        xp, (weight, mean, sharpness) = library(z), self.bumps[..., None]
+        odds = xp.exp(clip((z - mean) * sharpness, -_STEEPEST, _STEEPEST))
+        rest = 1 / (1 + odds)
+        below, above = total(weight * odds * rest), total(weight * rest)
+        share, upper = (1 - 2 * _MARGIN) / (below + above), below > above
+        score = probit(_MARGIN + share * xp.where(upper, above, below))
+        density = share * total(weight * sharpness * odds * rest * rest)
+        return xp.where(upper, -score, score), density / normal_pdf(score)
 
     def at(self, x: Numbers) -> Cells:
         """Of finite values [rows]."""
-        xp, (centre, unit) = library(x, self.numbers), self.numbers[:2]
-        (v, plain, slope), (weight, mean, sharpness) = self._plain(x), self.bumps[..., None]
-        steps = xp.tanh((plain - mean) * sharpness)
-        score = probit(0.5 + (0.5 - _MARGIN) * total(weight * steps))
-        stretch = (0.5 - _MARGIN) * total(weight * sharpness * (1 - steps * steps)) / normal_pdf(score)
+        xp, (centre, unit), (v, plain, slope) = library(x, self.numbers), self.numbers[:2], self._plain(x)
+        score, stretch = self._normal_score(plain)
         log_unit, distance = xp.log(unit), xp.abs(x - centre)
         beyond = xp.where(
             xp.abs(v) < _FAR, 0, xp.log(xp.maximum(distance, unit)) - log_unit - np.float32(np.log(_FAR))
@@ -97,14 +112,14 @@ def _bumps(z: np.ndarray) -> np.ndarray:
         edges = np.quantile(z, np.linspace(0, 1, 2 * count + 1))[:, None]
         weight, mean, width = 1 / count, edges[1::2], np.diff(edges[::2], axis=0) / 2 + _NARROWEST
         for _ in range(_EM_STEPS):
-            parts = weight / width / np.cosh((_TANH * (points - mean) / width).clip(-99, 99)) ** 2
+            parts = weight / width / np.cosh((_LOGISTIC / 2 * (points - mean) / width).clip(-99, 99)) ** 2
             shares = counts * parts / parts.sum(axis=0)
             rows = shares.sum(axis=1, keepdims=True)
             weight, mean = rows / len(z), shares @ points[:, None] / rows
             spread = (shares * (points - mean) ** 2).sum(axis=1, keepdims=True)
             width = np.maximum(np.sqrt(spread / rows), _NARROWEST)
         if (merit := counts @ np.log(parts.sum(axis=0)) - 1.5 * count * np.log(len(z))) > top:
-            best, top = np.hstack([weight, mean, _TANH / width]).T, merit
+            best, top = np.hstack([weight, mean, _LOGISTIC / width]).T, merit
     return padded(best, 3, BUMPS)
 
 
