@@ -122,12 +122,12 @@ def drawn(net, rows=20_000, **options):
     return net.schema.decode(net.sample(jax.random.key(0), (rows,), **options))
 
 
-def column_of(values, **settings):
+def column_of(values, flat=False, **settings):
     """One column as `fit` describes it, without growing any tree."""
     cells = {"x": pd.Series(values)}
     columns = infer_columns(cells, (), settings, False, ())
     encoded = columns.encode(cells)
-    return with_scales(columns, encoded, RowWeights(len(encoded)))[0]
+    return with_scales(columns, encoded, RowWeights(len(encoded)), flat)[0]
 
 
 def from_scale(column, rows=100_000):

@@ -5,14 +5,14 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jdentree.maps.box import LAST, TAIL_POWER, UnitMap
-from jdentree.maps.scale import NARROWEST, Scale
+from jdentree.maps.scale import NARROWEST, Scale, mean_slope
 from jdentree.maps.views import Scaled, Views
 from jdentree.runtime.arrays import Numbers, clip, fixed, library, starts_of, take
 from jdentree.runtime.forms import Count, last_passed
 from jdentree.runtime.pytree import pytree
 from jdentree.runtime.stacks import Table
 
-_BUCKETS_PER_ENTRY = 16
+_BUCKETS_PER_ENTRY = 32
 _MOST_BUCKETS = 2**19
 
 
@@ -51,11 +51,29 @@ class Sorted:
         return last_passed(lambda entry: take(entries.entries, entry) <= x, start, stop, self.halvings)
 
 
+class _Rise(NamedTuple):
+    """A piece or a tail as `forward` takes it. Its `r` is `unit / (unit + bend * (x - knot))`."""
+
+    knot: Numbers  # where it starts; for the lower tail, where it ends
+    height: Numbers
+    slope: Numbers  # there, times `unit`
+    log_slope: Numbers  # there, plus four logs of `unit`
+    bend: Numbers
+
+
 class _Piece(NamedTuple):
     knot: Numbers  # where it starts
     height: Numbers
-    slope: Numbers
-    log_slope: Numbers
+    slope: Numbers  # there
+    bend: Numbers  # over its width
+    end: Numbers
+
+
+def _mean(start: Numbers, stop: Numbers, piece: _Piece, base: Numbers) -> Numbers:
+    """Between two values of one piece. All three are counted from `base`."""
+    first, last = (1 + piece.bend * (x - (piece.knot - base)) for x in (start, stop))
+    r = first / last
+    return start + (stop - start) * r * (1 + 2 * r) / (2 + 2 * r * (1 + r))
 
 
 class _Ends(NamedTuple):
@@ -65,21 +83,20 @@ class _Ends(NamedTuple):
     above: Numbers
     down: Numbers  # their reach
     up: Numbers
-    log_down: Numbers  # the log of their slopes at a distance of one from their poles
-    log_up: Numbers
-    last: Numbers  # the float before `high`
+    unit: Numbers  # a power of two under their reach, so that no finite distance overflows
     middle: Numbers
 
 
 @pytree
 class PackedScale:
-    """Tables have an entry for each piece. The outer two stand for the tails, as wide as their reach."""
+    """Tables have an entry for each piece and tail. As a `_Piece`, a tail is flat and as wide as its reach."""
 
     by_knot: Sorted
     by_height: Sorted
     knots: Table
     heights: Table
-    pieces: Table  # each entry is a `_Piece`
+    rises: Table  # each entry is a `_Rise`
+    pieces: Table  # or a `_Piece`
     moments: Table  # the integral of the value less `middle`, from the middle place to its start
     numbers: Annotated[Numbers, "fields"]  # those of `_Ends`, and then of `Views`
 
@@ -95,25 +112,32 @@ class PackedScale:
         heights = np.concatenate([[0], scale.heights, [1]]).astype(np.float32).astype(np.float64)
         widths = np.concatenate([scale.reach[:1], scale.widths, scale.reach[1:]])
         middle = np.searchsorted(heights, 0.5)
-        areas = np.diff(heights) * (knots[:-1] + widths / 2 - np.float32(knots[middle]))
+        bends, leads = np.pad(scale.bends, 1), np.pad(scale.leads, 1, constant_values=1)
+        pieces = _Piece(
+            knots[:-1], heights[:-1], np.diff(heights) * leads / widths, bends / widths, knots[1:]
+        )
+        base = np.float64(np.float32(knots[middle]))
+        areas = np.diff(heights) * _mean(knots[:-1] - base, knots[:-1] + widths - base, pieces, base)
         moments = np.concatenate([-np.cumsum(areas[:middle][::-1])[::-1], [0], np.cumsum(areas[middle:])])
-        pieces = (
-            knots[:-1],
-            heights[:-1],
-            np.diff(heights) / widths,
-            np.log(np.maximum(masses, 1e-300) / widths),
+
+        unit, tails = 2.0 ** np.floor(np.log2(min(*scale.reach, 1))), masses[[0, -1]]
+        slopes, leads[[0, -1]], bends[[0, -1]] = pieces.slope.copy(), TAIL_POWER, (-1, 1)
+        slopes[[0, -1]] = TAIL_POWER * tails / scale.reach
+        logs = np.log(np.maximum(masses, 1e-300) * leads / widths) + (TAIL_POWER + 1) * np.log(unit)
+        starts = np.maximum(np.arange(len(masses)), 1)
+        rises = _Rise(
+            knots[starts],
+            heights[starts],
+            slopes * unit,
+            np.where(masses > 0, logs, -np.inf),
+            bends * unit / widths,
         )
-        # XLA takes the float before zero for zero.
-        tails, last = (
-            masses[[0, -1]],
-            np.nextafter(scale.knots[-1] or -NARROWEST / 2, -np.inf, dtype=np.float32),
-        )
-        logs = np.where(
-            tails > 0, np.log(TAIL_POWER * tails + 1e-300) + TAIL_POWER * np.log(scale.reach), -np.inf
-        )
-        numbers = [*inner[[0, -1]], *tails, *scale.reach, *logs, last, knots[middle], *scale.views]
+
+        numbers = [*inner[[0, -1]], *tails, *scale.reach, unit, knots[middle], *scale.views]
         searched = [np.append(array[:-1], np.inf).astype(np.float32) for array in (knots, heights)]
-        tables = *searched, np.vstack([np.transpose(pieces), [knots[-1], 1, 0, 0]]), moments
+        # The last knot itself is no part of the tail. XLA takes the float after zero for zero.
+        searched[0][-2] = np.nextafter(scale.knots[-1] or NARROWEST, np.inf, dtype=np.float32)
+        tables = *searched, *(np.pad(np.transpose(t), ((0, 1), (0, 0))) for t in (rises, pieces)), moments
         parts: list[Numbers] = [*map(Sorted.of, searched), *(Table(t.astype(np.float32)) for t in tables)]
         return PackedScale(*parts, numbers=np.array(numbers, np.float32))  # type: ignore[misc]
 
@@ -130,34 +154,32 @@ class PackedScale:
 
     def forward(self, x: Numbers) -> Scaled:
         """The log-slope is -inf past a bound. Gradients stay finite where a cell is missing or infinite."""
-        self, xp, ends = fixed(self), library(x), self.ends
-        under, over, missing, infinite = x < ends.low, x > ends.high, xp.isnan(x), xp.isinf(x)
-        finite = xp.where(missing | infinite, ends.low, x)
-        inside = clip(finite, ends.low, ends.high)
-        piece = self._piece(self.by_knot.find(self.knots, xp.where(inside < ends.last, inside, ends.last)))
+        self, xp, missing, infinite = fixed(self), library(x), library(x).isnan(x), library(x).isinf(x)
+        ends, finite = self.ends, xp.where(missing | infinite, self.ends.low, x)
+        rise = _Rise(*Table(self.rises.entries, None)[self.by_knot.find(self.knots, finite)])
+        pole = ends.unit + rise.bend * (finite - rise.knot)
+        along = (finite - rise.knot) / pole
+        r = 1 - rise.bend * along
         # XLA's fused multiply-add rounds once. NumPy must too, for a recorded value may lie on a later knot.
-        along = (inside - piece.knot).astype(np.float64 if xp is np else np.float32)
-        place = (piece.height + along * piece.slope).astype(np.float32)
-
-        mass, reach = xp.where(under, ends.below, ends.above), xp.where(under, ends.down, ends.up)
-        distance = xp.abs(finite - inside)
-        near = xp.where(infinite, 0, reach / (reach + clip(distance, 0.0, 1e6 * reach)))
-        left = mass * near * near * near
-        place = xp.where(under, left, xp.where(over, 1 - left, place))
-        tail = xp.where(under, ends.log_down, ends.log_up) - (TAIL_POWER + 1) * xp.log(reach + distance)
-        log_slope = xp.where(infinite, -np.inf, xp.where(under | over, tail, piece.log_slope))
+        along = (along * ((1 + r * (1 + r)) * (1 / 3))).astype(np.float64 if xp is np else np.float32)
+        place = xp.where(
+            infinite, x > 0, clip((rise.height + along * rise.slope).astype(np.float32), 0.0, 1.0)
+        )
+        log_slope = xp.where(infinite, -np.inf, rise.log_slope - (TAIL_POWER + 1) * xp.log(pole))
+        # XLA stores a quotient, where it would work out a `where` again for the normal view.
+        place = place / xp.where(missing, np.float32(np.nan), np.float32(1))
 
         views = Views(*self.numbers[len(ends) :])
-        seen = views.soft(xp.where(missing, 0, x)), views.normal(place), place
-        soft, normal, place = (xp.where(missing, np.nan, view) for view in seen)
-        return Scaled(x, soft, normal, place, xp.where(missing, 0, log_slope))
+        soft = xp.where(missing, np.nan, views.soft(xp.where(missing, 0, x)))
+        return Scaled(x, soft, views.normal(place), place, xp.where(missing, 0, log_slope))
 
     def _linear(self, u: Numbers) -> tuple[Numbers, Numbers]:
         """The piece that holds each place, and the value there if the tails were linear."""
         self, xp = fixed(self), library(u)
         piece = self.by_height.find(self.heights, xp.minimum(u, LAST))
-        (knot, height, slope, _), end = self._piece(piece), self._piece(piece + 1).knot
-        x = knot + (u - height) / xp.where(slope > 0, slope, 1)
+        knot, height, slope, bend, end = self._piece(piece)
+        along = (u - height) / xp.where(slope > 0, slope, 1)
+        x = knot + along / mean_slope(xp.exp(xp.log(clip(1 - 3 * bend * along, 0.01, 100.0)) * (1 / 3)))
         # On the very border, a value would round to its neighbour's.
         return piece, x + fixed(clip(x, xp.nextafter(knot, end), xp.nextafter(end, knot)) - x)
 
@@ -178,12 +200,11 @@ class PackedScale:
         piece, x = self._linear(edges)
         (first, last), (low, high), (start, stop) = ((a[:-1], a[1:]) for a in (piece, x - middle, edges))
         after, moments = xp.minimum(first + 1, last), self.moments.entries
-        second, final = self._piece(after), self._piece(last)
+        own, second, final = self._piece(first), self._piece(after), self._piece(last)
+        head = _mean(low, xp.where(first == last, high, second.knot - middle), own, middle)
         integral = (
-            (second.height - start) * (low + (second.knot - middle)) / 2
+            (second.height - start) * head
             + (take(moments, last) - take(moments, after))
-            + (stop - final.height) * (high + (final.knot - middle)) / 2
+            + (stop - final.height) * _mean(final.knot - middle, high, final, middle)
         )
-        return xp.where(
-            first == last, (low + high) / 2, clip(integral / xp.maximum(stop - start, 1e-30), low, high)
-        )
+        return xp.where(first == last, head, clip(integral / xp.maximum(stop - start, 1e-30), low, high))

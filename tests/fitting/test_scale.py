@@ -1,5 +1,6 @@
 """A column's learned scale alone, against the distributions that its values came from."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,7 @@ from scipy import stats
 import jdentree as jd
 from jdentree.fitting.scales import ties
 from jdentree.maps.scale import Scale
+from jdentree.model import parts_of
 from tests.helpers import column_of, drawn, from_scale
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*looks like a key")
@@ -29,6 +31,58 @@ def test_a_smooth_column_is_close_to_its_distribution_and_has_no_spikes(truth):
     masses = np.diff(column.scale.forward(edges))
     assert stats.entropy(np.full(100, 0.01), masses) < 0.008
     assert not column.spikes
+
+
+def jumps(scale):
+    """Of the log-slope, at each inner knot."""
+    inner = scale.knots[1:-1].astype(float)
+    return scale.log_slope(inner) - scale.log_slope(np.nextafter(inner, -np.inf))
+
+
+@pytest.mark.parametrize("truth", [stats.norm(5, 2), stats.gamma(4), stats.logistic(), stats.laplace()])
+def test_a_smooth_column_has_no_jumps_and_the_gradient_of_its_density(truth):
+    net = jd.fit({"x": truth.rvs(5000, random_state=0)})
+    x = truth.ppf(np.linspace(0.03, 0.97, 400))
+    found = jax.grad(lambda rows: net.log_prob(rows).sum())(np.float32(x)[:, None])[:, 0]
+    gradient = (truth.logpdf(x + 1e-6) - truth.logpdf(x - 1e-6)) / 2e-6
+    assert np.abs(found - gradient).mean() < 0.25 * np.abs(gradient).mean()
+    assert np.abs(jumps(parts_of(net).columns[0].scale)).max() < 2e-3
+
+
+def test_a_tail_meets_the_last_piece(rng):
+    scale = column_of(rng.normal(size=3000)).scale
+    np.testing.assert_allclose(
+        np.exp(scale.log_slope(scale.knots[[0, -1]])), 3 * scale.masses[[0, -1]] / scale.reach, 1e-4
+    )
+
+
+def test_a_true_jump_stays_sharp(rng):
+    x = rng.normal(size=8000)
+    scale = column_of(x[(x < 0.5) | (rng.random(8000) < 0.25)]).scale
+    (at,) = np.flatnonzero(np.abs(jumps(scale)) > 0.01)
+    assert scale.knots[at + 1] == pytest.approx(0.5, abs=0.02)
+    assert jumps(scale)[at] == pytest.approx(np.log(0.25), abs=0.25)
+
+
+@pytest.mark.parametrize("mean", [1, 8, 300])
+def test_a_count_has_about_one_density_over_its_step(rng, mean):
+    x = rng.poisson(mean, 4000)
+    scale, seen = column_of(x).scale, np.unique(x)[1:-1]
+    assert np.abs(scale.log_slope(seen + 0.49) - scale.log_slope(seen - 0.49)).max() < 0.2
+    assert np.mean(stats.poisson.logpmf(x, mean) - scale.log_slope(x)) < 0.003
+
+
+def test_flat_pieces_lose_little(rng):
+    x = rng.gamma(3, size=5000)
+    flat, tilted = (column_of(x, flat).scale for flat in (True, False))
+    assert not flat.tilts.any()
+    assert np.mean(tilted.log_slope(x) - flat.log_slope(x)) < 0.004
+
+
+def test_the_density_on_a_bound_is_that_of_the_rows_near_it():
+    for seed in range(10):
+        scale = column_of(np.random.default_rng(seed).exponential(size=1000), x=(0, None)).scale
+        assert scale.log_slope(0.0) == pytest.approx(0, abs=0.3)
 
 
 @pytest.mark.parametrize("rows", [200, 200_000])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jdentree.maps.packed_scale import PackedScale
+from jdentree.maps.scale import Scale
 from jdentree.runtime.stacks import against_rows
 from tests.helpers import ON_BOTH, column_of
 
@@ -42,6 +43,33 @@ def test_a_value_on_a_bound_has_the_slope_of_its_neighbour(side, bound, run):
     ].tolist()
     assert on == pytest.approx(near, abs=0.01)
     assert past == -np.inf
+
+
+@ON_BOTH
+def test_steep_pieces_against_the_integral_of_their_formula(run):
+    knots, masses, tilts = (
+        np.array([-1, 0.5, 1, 4]),
+        np.array([0.1, 0.2, 0.3, 0.4, 0]),
+        np.array([4, 0, -2.5]),
+    )
+    scale = Scale.read(Scale(*map(np.float32, (knots, masses, [1, 1], [0, 1, 0.1], tilts))).arrays)
+    share, packed = (np.arange(20_000) + 0.5) / 20_000, against_rows(PackedScale.of(scale))
+    weights = (1 + np.expm1(-tilts / 4)[:, None] * share) ** -4
+    weights *= masses[1:-1, None] / weights.sum(axis=1, keepdims=True)
+    log_slope = np.log(weights * len(share) / np.diff(knots)[:, None]).ravel()
+    x, weights = (knots[:-1, None] + np.diff(knots)[:, None] * share).ravel(), weights.ravel()
+    u = masses[0] + np.cumsum(weights) - weights / 2
+    for found in (
+        run(PackedScale.forward, packed, np.float32(x))[-2:],
+        (scale.forward(x), scale.log_slope(x)),
+    ):
+        np.testing.assert_allclose(found, [u, log_slope], atol=3e-6)
+    for found in (run(PackedScale.inverse, packed, np.float32(u)), scale.inverse(u)):
+        np.testing.assert_allclose(found, x, atol=2e-5)
+    cuts = [1000, 9000, 19_000, 45_000, 59_000]
+    means = [np.average(x[a:b], weights=weights[a:b]) for a, b in pairwise(cuts)]
+    found = run(PackedScale.averages, packed, np.float32(u[cuts])[:, None])[:, 0]
+    np.testing.assert_allclose(found + packed.ends.middle, means, atol=2e-4)
 
 
 @ON_BOTH

@@ -161,7 +161,7 @@ def with_cycle(
     times = np.append(0, np.cumsum(rates * np.diff(near))) / rates.max()
     ends = (np.interp(values[~spike] + side * column.noise / 2, near, times) for side in (-1, 1))
     points, tally = _spread(next(ends), next(ends), tally.at(~spike))
-    smooth = estimate(points, tally, np.zeros(len(points), bool), 0.0)
+    smooth = estimate(points, tally, np.zeros(len(points), bool), 0.0, flat=True)
 
     cuts, anchor = np.interp(smooth.knots, times, near), column.anchor - column.origin
     if column.calendar:

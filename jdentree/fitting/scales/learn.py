@@ -28,7 +28,8 @@ def _originals(encoded: np.ndarray) -> Annotated[np.ndarray, "rows"]:
     """Which rows are no copy of an earlier one, as a join or a bootstrap leaves them."""
     if encoded.shape[1] < _LEAST_COLUMNS:
         return np.ones(len(encoded), bool)
-    return ~pd.util.hash_pandas_object(pd.DataFrame(encoded, copy=False), index=False).duplicated().to_numpy()
+    rows = pd.DataFrame(encoded + 0.0, copy=False)  # which makes -0.0 hash as 0.0
+    return ~pd.util.hash_pandas_object(rows, index=False).duplicated().to_numpy()
 
 
 def _on_calendar(
@@ -43,7 +44,9 @@ def _on_calendar(
     kept = ~odd | (tally.counts > 1)
     allowed = np.union1d(calendar.around(*plain[~odd][[0, -1]]), plain[odd & kept])
     number = np.searchsorted(allowed, plain[kept]).astype(np.float64)
-    counted = estimate(number, tally.at(kept), ties.spikes(number, repeats[kept], 1.0) | odd[kept], 1.0)
+    counted = estimate(
+        number, tally.at(kept), ties.spikes(number, repeats[kept], 1.0) | odd[kept], 1.0, flat=True
+    )
     # Border i lies before day i.
     edges, running = np.rint(counted.knots + 0.5).astype(np.int64), np.cumsum(counted.masses)[:-1]
     apart = np.diff(allowed, prepend=-np.inf, append=np.inf) > 1.5 * calendar.step
@@ -64,7 +67,9 @@ def _on_calendar(
     return Marginal(np.append(knots[0], knots[1:][real]), masses, counted.reach * spacing), plain[odd & kept]
 
 
-def _learn(column: Continuous, encoded: np.ndarray, original: np.ndarray, weights: RowWeights) -> Continuous:
+def _learn(
+    column: Continuous, encoded: np.ndarray, original: np.ndarray, weights: RowWeights, flat: bool
+) -> Continuous:
     usable = np.abs(encoded) < _FARTHEST
     distinct, place, counts = np.unique(encoded[usable], return_inverse=True, return_counts=True)
     repeats = np.where(counts >= _COPIES, counts, np.bincount(place, original[usable]))
@@ -83,7 +88,7 @@ def _learn(column: Continuous, encoded: np.ndarray, original: np.ndarray, weight
         width = column.noise if len(values) == 1 else step
         spike = ties.spikes(values, repeats, width) | (code & (counts > 1))
         # Copies count once here too, or segments would close in on them.
-        marginal = estimate(values, tally.recounted(np.where(spike, counts, repeats)), spike, width)
+        marginal = estimate(values, tally.recounted(np.where(spike, counts, repeats)), spike, width, flat)
         # Ties that are too many to be spikes are hidden by noise, or trees would close in on them.
         crowded = spike.sum() == ties.MAX_SPIKES and not spike.all()
         gap = rounding.usual_gap(values[~spike], repeats[~spike]) if crowded else 0.0
@@ -122,12 +127,20 @@ def with_typical(
 
 
 def with_scales(
-    columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], weights: RowWeights
+    columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], weights: RowWeights, flat: bool = False
 ) -> Columns:
+    """`flat` pieces are for a learner whose own map of the places is piecewise linear.
+
+    A tilt would then add to the gradient that the learner fits.
+    """
     original = _originals(encoded)
 
     def learn(j: int) -> Column:
         column = columns[j]
-        return _learn(column, encoded[:, j], original, weights) if isinstance(column, Continuous) else column
+        return (
+            _learn(column, encoded[:, j], original, weights, flat)
+            if isinstance(column, Continuous)
+            else column
+        )
 
     return Columns(in_threads(learn, range(len(columns))))

@@ -1,6 +1,6 @@
 """Estimates one column's own distribution, as the pieces of its scale.
 
-Spikes get an interval each and are cut out of the axis. What remains is fitted with segments, between
+Spikes get an interval each and are cut out of the axis. What remains is fitted with a curve, in
 which gaps stay empty. A tail gets the chance that a new value passes all that were seen.
 """
 
@@ -10,9 +10,11 @@ import numpy as np
 from scipy.special import gammaln
 
 from jdentree.fitting.scales import ties
-from jdentree.fitting.scales.segments import fit_segments
+from jdentree.fitting.scales.curve import fit_curve
+from jdentree.fitting.scales.segments import Bins, find_cuts
 from jdentree.fitting.scales.tally import Tally
-from jdentree.maps.scale import NARROWEST, Scale, resolution
+from jdentree.maps.box import TAIL_POWER
+from jdentree.maps.scale import NARROWEST, Scale, mean_slope, resolution
 from jdentree.maps.views import Views
 
 EMPTY_ROWS = 1e-3  # the weight of all that stays empty, in rows
@@ -21,6 +23,9 @@ _PLACES = 2048  # between which values a cut is tried, if there are more
 _SPIKE_WIDTH = 2.0**-12  # of the bulk, where the recording step is too fine to count
 _FINEST_STEP = 2.0**-20
 _TAIL_VALUES = 5
+_REACH_RATIO = 5  # the most by which a tail is stretched or shrunk to meet the curve
+_COARSE = 30  # recording steps
+_STEP_TILT = 0.15  # a piece whose log-density would rise more over one recording step is flat
 
 
 class Marginal(NamedTuple):
@@ -29,20 +34,30 @@ class Marginal(NamedTuple):
     knots: Annotated[np.ndarray, "knots"]
     masses: Annotated[np.ndarray, "knots+1"]
     reach: Annotated[np.ndarray, "2"]
+    tilts: Annotated[np.ndarray, "knots-1"] | float = 0.0
+
+    @property
+    def _tilts(self) -> np.ndarray:
+        return np.broadcast_to(self.tilts, len(self.knots) - 1)
 
     def within(self, lower: float, upper: float) -> "Marginal":
         """A tail ends at a finite bound, or is gone if the values reach that."""
         return self._above(lower)._mirrored()._above(-upper)._mirrored()
 
     def _mirrored(self) -> "Marginal":
-        return Marginal(-self.knots[::-1], self.masses[::-1], self.reach[::-1])
+        return Marginal(-self.knots[::-1], self.masses[::-1], self.reach[::-1], -self._tilts[::-1])
 
     def _above(self, bound: float) -> "Marginal":
         if np.isinf(bound):
             return self
+        added = self.masses[1] * (self.knots[0] - bound) / (self.knots[1] - self.knots[0])
+        if 0 < added < _REACH_RATIO * self.masses[0]:  # the values stop short of it only by chance
+            masses = np.concatenate([[0, self.masses[1] + added], self.masses[2:]])
+            return self._replace(knots=np.append(bound, self.knots[1:]), masses=masses)
         first = min(int(np.searchsorted(self.knots, bound, "right")), len(self.knots) - 1)
         masses = np.concatenate([[0, self.masses[: first + 1].sum()], self.masses[first + 1 :]])
-        return Marginal(np.append(bound, self.knots[first:]), masses, self.reach)
+        tilts = np.append(self._tilts[first - 1] * bool(first), self._tilts[first:])
+        return Marginal(np.append(bound, self.knots[first:]), masses, self.reach, tilts)
 
     def scale(self, views: Views) -> Scale:
         """Knots that float32 cannot tell apart are moved apart, so that no mass spills into a gap."""
@@ -56,7 +71,7 @@ class Marginal(NamedTuple):
         masses = self.masses / self.masses.sum()
         masses[1:-1] = np.maximum(masses[1:-1], 1e-20)
         masses = np.where(masses > 0, np.maximum(masses, 1e-20), 0)
-        arrays = knots, masses, np.maximum(self.reach, NARROWEST), np.array(views)
+        arrays = knots, masses, np.maximum(self.reach, NARROWEST), np.array(views), self._tilts
         return Scale(*(array.astype(np.float32) for array in arrays))
 
 
@@ -84,6 +99,12 @@ def _cut_places(values: np.ndarray, halves: np.ndarray, step: float, needed: np.
     return np.stack([values[needed] + pads[0], values[needed + 1] - pads[1]])
 
 
+def _distinct(x: np.ndarray, step: float) -> np.ndarray:
+    """In rising order. Sums that should be equal differ in their last bits."""
+    x = np.unique(x)
+    return x[np.append(True, np.diff(x) > np.maximum(np.abs(x[1:]) * 1e-13, step * 1e-6))]
+
+
 def _tail(values: np.ndarray, tally: Tally, gap: np.ndarray) -> tuple[float, float]:
     """The rows and the reach of the tail beyond the last value. The more that repeats, the lighter it is."""
     counts, last = tally.counts, tally.at(slice(-_TAIL_VALUES, None))
@@ -94,8 +115,14 @@ def _tail(values: np.ndarray, tally: Tally, gap: np.ndarray) -> tuple[float, flo
     return max(weight * np.exp(-gammaln(counts[-1] + 1)), 1e-9), 2 * excess
 
 
-def estimate(values: np.ndarray, tally: Tally, spike: np.ndarray, step: float) -> Marginal:
-    """From sorted distinct `values`, which are recorded `step` apart, or as they are if that is zero."""
+def estimate(
+    values: np.ndarray, tally: Tally, spike: np.ndarray, step: float, flat: bool = False
+) -> Marginal:
+    """From sorted distinct `values`, which are recorded `step` apart, or as they are if that is zero.
+
+    If its pieces must be `flat`, it has more of them.
+    """
+    steepest = 0.0 if flat else _STEP_TILT / max(step, 1e-100)
     halves = np.full(len(values), step / 2)
     halves[spike] = _spike_widths(values, spike, step) / 2
     gap = ties.gaps(values, tally.counts, spike, step)
@@ -111,8 +138,8 @@ def estimate(values: np.ndarray, tally: Tally, spike: np.ndarray, step: float) -
         return x - np.interp(x, borders, removed) if len(at) else x
 
     knots = np.concatenate([[low, high], borders])
-    smooth, segments = ~spike, None
-    if smooth.any() and closed(high) > closed(low):
+    smooth, curve = ~spike, None
+    if smooth.any() and len(_distinct(closed(np.array([low, high])), step)) > 1:
         spaces = np.arange(len(values) - 1)
         if len(spaces) > _PLACES:
             ends = np.geomspace(1, len(spaces) / _PLACES * 8, 40).astype(int) - 1
@@ -121,32 +148,36 @@ def estimate(values: np.ndarray, tally: Tally, spike: np.ndarray, step: float) -
                 [spaces[:: -(-len(spaces) // _PLACES)], ends, len(spaces) - 1 - ends, widest]
             )
         edges = np.append([low, high], _cut_places(values, halves, step, np.flatnonzero(gap)))
-        places = _cut_places(values, halves, step, spaces).ravel()
-        segments = fit_segments(
-            closed(values[smooth]), tally.at(smooth), np.unique(closed(edges)), closed(places)
-        )
-        inner = segments.knots()
+        places = _distinct(closed(np.append(edges, _cut_places(values, halves, step, spaces))), step)
+        bins = Bins.of(closed(values[smooth]), tally.at(smooth), places)
+        fixed = np.unique(np.searchsorted(places, closed(edges), "right") - 1)
+        curve = fit_curve(bins, find_cuts(bins, fixed), fixed, np.ptp(places) < _COARSE * step)
+        inner = curve.knots(steepest)
         inner += np.append(0, removed[1::2])[np.searchsorted(closed(starts), inner)]
-        if step:  # a recorded value has one density all over its step
+        if step:  # no knot cuts a recorded value's step
             nearest = values[np.minimum(np.searchsorted(values, inner), len(values) - 1)]
-            inner = nearest + (np.floor((inner - nearest) / step) + 0.5) * step
+            inner = nearest + (np.floor((inner - nearest) / step + 1e-4) + 0.5) * step
         inner = np.append(inner, edges)
         beside = np.searchsorted(borders, inner)
         knots = np.append(knots, inner[(beside % 2 == 0) & (inner > low) & (inner < high)])
-    knots = np.unique(knots)
-    # Sums that should be equal differ in their last bits.
-    knots = knots[np.append(True, np.diff(knots) > np.maximum(np.abs(knots[1:]) * 1e-13, step * 1e-6))]
+    knots = _distinct(knots, step)
     masses = np.bincount(np.searchsorted(knots[1:-1], at), tally.masses[spike], len(knots) - 1).astype(
         np.float64
     )
-    if segments is not None:
-        masses += np.diff(segments.rows_below(closed(knots))).clip(0)
+    rows, tilts = curve.pieces(closed(knots), steepest) if curve else np.zeros((2, len(masses)))
+    masses += rows
     empty = masses < EMPTY_ROWS / len(masses)
+    tilts = np.where(empty, 0, tilts)
     # If some values were seen only a few times, others have not been seen yet.
     unseen = EMPTY_ROWS + 0.5 * (not smooth.any() and tally.counts.min() <= 3)
     inside_gap = np.append(gap, False)[np.searchsorted(values[1:], knots[:-1] + np.diff(knots) / 2)]
     masses[empty] = np.where(inside_gap[empty], EMPTY_ROWS, unseen) / max(empty.sum(), 1)
     below, down = _tail(-values[::-1], tally.at(slice(None, None, -1)), gap[::-1])
     above, up = _tail(values, tally, gap)
-    reach = np.maximum([down, up], np.maximum(2 * halves[[0, -1]], resolution(values[[0, -1]])))
-    return Marginal(knots, np.concatenate([[below], masses, [above]]), reach)
+    # Where the values thin out, a tail starts at the density that the last piece ends with.
+    leads = mean_slope(np.exp(tilts[[0, -1]] * [1, -1] / 4))
+    smooth_reach = TAIL_POWER * np.array([below, above]) * leads * np.diff(knots)[[0, -1]] / masses[[0, -1]]
+    near = (smooth_reach * _REACH_RATIO > [down, up]) & (smooth_reach / _REACH_RATIO < [down, up])
+    reach = np.where(near & (tally.counts[[0, -1]] == 1), smooth_reach, [down, up])
+    reach = np.maximum(reach, np.maximum(2 * halves[[0, -1]], resolution(values[[0, -1]])))
+    return Marginal(knots, np.concatenate([[below], masses, [above]]), reach, tilts)
