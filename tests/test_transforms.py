@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jdentree as jd
-from tests.helpers import MIXED_GRAPH, QUICK, SLOW_ENSEMBLE, shaken, slow
+from tests.helpers import MIXED_GRAPH, QUICK, SLOW_ENSEMBLE, mixed_table, shaken, slow
 
 KEY = jax.random.key(0)
 
@@ -85,8 +85,9 @@ def test_strict_modes_are_obeyed(table):
 def test_the_papers_pruning_and_a_vanishing_uniform_share(net, table, tmp_path):
     other = jd.fit(table, graph=MIXED_GRAPH, learner=jd.Learner(uniform_share=1e-50, prune_margin=0))
     jd.save(other, tmp_path / "model")
-    assert jd.load(tmp_path / "model").log_prob(table).mean() == pytest.approx(
-        float(net.log_prob(table).mean()), abs=0.1
+    new = mixed_table(1500, seed=1)  # without a margin, a tree flatters its own rows
+    assert jd.load(tmp_path / "model").log_prob(new).mean() == pytest.approx(
+        float(net.log_prob(new).mean()), abs=0.1
     )
 
 
