@@ -89,7 +89,7 @@ class _Ends(NamedTuple):
 
 @pytree
 class PackedScale:
-    """Tables have an entry for each piece and tail. As a `_Piece`, a tail is flat and as wide as its reach."""
+    """Tables have an entry for each piece and tail. As a `_Piece`, a tail is flat over its reach."""
 
     by_knot: Sorted
     by_height: Sorted

@@ -76,6 +76,15 @@ def test_a_later_row_is_judged_in_its_season_or_as_the_latest_rows_are():
     net, usual = jd.fit(weather("2022-01-01", 730, 0)), weather("2022-01-01", 730, 1)
     assert alarms(net, usual, weather("2024-01-01", 365, 2)) < 0.04
     assert alarms(net, usual, weather("2024-01-01", 30, 2).assign(heat=20)) > 0.9
+    net, usual = jd.fit(weather("2022-01-01", 200, 0)), weather("2022-01-01", 200, 1)
+    assert alarms(net, usual, weather("2022-12-01", 30, 2)) < 0.06  # as in the January before
+
+
+def test_later_rows_do_not_go_back_into_a_break():
+    table, later = (visits(3000, first, 200)[["start", "paid"]] for first in ("2023-01-01", "2023-07-20"))
+    table = table[~table.start.between("2023-07-10", "2023-07-16")]
+    net = jd.fit(table[:2000])
+    assert alarms(net, table[2000:], later[:500]) < 0.04
 
 
 @pytest.mark.parametrize(("every", "count"), [("MS", 36), ("B", 500), ("W", 60), ("min", 200), ("D", 1)])

@@ -18,6 +18,7 @@ from jdentree.tables.numbers import zone_of
 
 _HORIZON = 5 * YEAR  # a time that is later still is a mistake or a code
 _RECENT = 0.98  # the quantile that a time is taken back to; past it the rows may be thinning out
+_TRIED = 26  # periods before that, if it has gaps
 _OLDEST = 200 * YEAR
 
 
@@ -38,6 +39,16 @@ def _steps(column: Continuous) -> tuple[np.ndarray, np.ndarray]:
 def _recent(column: Continuous) -> float:
     ends = np.array(column.span) - column.origin
     return float(column.from_axis(column.to_axis(ends) @ np.array([1 - _RECENT, _RECENT])).clip(*ends))
+
+
+def _without_gaps(column: Continuous, recent: float, period: float) -> float:
+    """The end of the latest period that is not much emptier than the others before `recent`."""
+    if column.scale is None:
+        return recent
+    ends = recent - period * np.arange(_TRIED)
+    ends = ends[: max(np.count_nonzero(ends - period > column.span[0] - column.origin), 1)]
+    fullness = column.scale.log_slope(ends[:, None] - period * np.arange(672) / 672).mean(axis=1)
+    return float(ends[np.argmax(fullness > fullness.max() - 1)])
 
 
 @pytree
@@ -63,6 +74,8 @@ class Times:
         latest = spans[:, 1].argmax()
         known = ends[latest, 1] - ends[latest, 0]
         period = next((period for period in (7 * DAY, DAY) if known >= 2 * period), known / 64)
+        period = max(period, chosen[latest].noise)
+        ends[:, 1] = [_without_gaps(c, end, period) for c, end in zip(chosen, ends[:, 1], strict=True)]
         borders, steps = zip(*map(_steps, chosen), strict=True)
         most, number = max(2, *map(len, steps)), np.full(len(columns), -1, np.int32)
         number[list(times)] = range(len(times))
@@ -76,14 +89,14 @@ class Times:
                 [np.pad(b, (0, most - 1 - len(b)), constant_values=np.inf) for b in borders], np.float32
             ),
             np.array([np.pad(s, (0, most - len(s))) for s in steps], np.float32),
-            np.float32(max(period, chosen[latest].noise)),
+            np.float32(period),
         )
 
     def _step_at(self, times: Numbers) -> Numbers:
         return library(times).take_along_axis(self.steps, search(self.borders, times), axis=1)
 
     def taken_back(self, x: Block) -> tuple[Block, Block]:
-        """Rows in the table's latest weeks, and in the same season of an earlier year; or as they are."""
+        """Rows in the table's latest weeks, and as near as it has to their season; or as they are."""
         xp, times, (first, recent, last) = library(x), take(x, self.columns), self.ends
         movable = (times >= first) & (times <= last + np.float32(_HORIZON))
         late = (self.current & movable & (times > last)).any(axis=0)
@@ -97,5 +110,8 @@ class Times:
             found = xp.where(late & movable & (times + change >= first), times + change, times)
             return xp.where(self.number[:, None] < 0, x, take(found, xp.maximum(self.number, 0)))
 
-        years = xp.ceil(past_last / YEAR) * YEAR
-        return moved(xp.ceil(past_recent / self.period)), moved(xp.rint(years / self.period))
+        years = xp.rint(xp.ceil(past_last / YEAR) * YEAR / self.period)
+        most = xp.floor(
+            xp.where(self.current & (times > last), times - first, np.inf).min(axis=0) / self.period
+        )
+        return moved(xp.ceil(past_recent / self.period)), moved(xp.minimum(years, most))
