@@ -53,12 +53,15 @@ def test_a_row_between_two_modes_is_odd(either):
 
 
 def test_a_common_value_does_not_excuse_an_odd_row():
-    x, y, z = np.random.default_rng(0).normal(size=(3, 2000))
-    table = pd.DataFrame({"x": np.where(x < -0.5, 0, x), "y": y, "z": z})
-    net, usual = jd.fit(table[:1500], graph={}), table[1500:]
-    odd = usual[:5].assign(x=0.0, y=2.8, z=0.0)
-    assert (net.log_prob(odd) > np.median(net.log_prob(usual))).all()
-    assert auc(net, usual, odd) > 0.9
+    aucs = []
+    for seed in range(4):  # one table has about four rows as far out
+        x, y, z = np.random.default_rng(seed).normal(size=(3, 2000))
+        table = pd.DataFrame({"x": np.where(x < -0.5, 0, x), "y": y, "z": z})
+        net, usual = jd.fit(table[:1500], graph={}), table[1500:]
+        odd = usual[:5].assign(x=0.0, y=2.8, z=0.0)
+        assert (net.log_prob(odd) > np.median(net.log_prob(usual))).all()
+        aucs.append(auc(net, usual, odd))
+    assert np.mean(aucs) > 0.9
 
 
 def test_farther_is_odder_up_to_infinity(either):
