@@ -91,14 +91,16 @@ class Mixture(NamedTuple):
             ratios.append(xp.exp(clip(logs, -_LOG_RATIO, _LOG_RATIO)))
         return cells.tail + xp.log(self.tail + self.share * _sum(ratios) / math.sqrt(2 * math.pi))
 
-    def beyond(self, cells: Cells, side: Numbers) -> Numbers:
-        """The mass below the cells if `side` is one, and above them if it is minus one."""
-        sine = side * cells.sine
-        masses = (
-            total(g.weight * normal_cdf(side * g.distance(z)))
-            for g, z in zip(self.gaussians, cells, strict=False)
-        )
-        return sum(masses) + self.tail * (1 + sine) ** 2 * (2 - sine) / 4
+    def beyond(self, side: Numbers) -> Callable[[Cells], Numbers]:
+        """The mass below some cells if `side` is one, and above them if it is minus one."""
+        turned = [own._replace(sharpness=side * own.sharpness) for own in self.gaussians]
+
+        def mass(cells: Cells) -> Numbers:
+            pairs, sine = zip(turned, cells, strict=False), side * cells.sine
+            tail = self.tail * (1 + sine) ** 2 * (2 - sine) / 4
+            return _sum([own.weight * normal_cdf(own.distance(z)) for own, z in pairs]) + tail
+
+        return mass
 
     def within(self, low: Cells, high: Cells) -> Numbers:
         """The tail's part is added last, so that rounding cannot take it."""
@@ -121,21 +123,21 @@ class SmoothNumbers:
         return np.float32(1) if self.ends is None else self.mixture.within(*self.ends)
 
     def _cells(self, x: Numbers) -> Cells:
-        return self.warps.at(library(x).where(library(x).isfinite(x), x, self.warps.numbers[0]))
+        x = library(x).where(library(x).isfinite(x), x, self.warps.numbers[0])
+        return stored(self.warps.at, x, always=self.mixture.tail > 0, few=FEW_ROWS)
 
     def log_prob(self, y: Scaled) -> Numbers:
         xp, x, (low, high) = library(y.value), y.value, self.support
-        cells = stored(self._cells, x, always=self.mixture.tail > 0, few=FEW_ROWS)
-        found = self.mixture.log_density(cells) - xp.log(self._mass)
+        found = self.mixture.log_density(self._cells(x)) - xp.log(self._mass)
         return xp.where(xp.isnan(x), np.nan, xp.where(xp.isinf(x) | (x < low) | (x > high), -np.inf, found))
 
     def beyond(self, side: Numbers) -> Callable[[Numbers], Numbers]:
         """The probability below a value if `side` is one, and above it if that is minus one."""
-        if self.ends is None:
-            return lambda x: self.mixture.beyond(self._cells(x), side)
-        end = Cells._make(library(side).where(side > 0, *pair) for pair in zip(*self.ends, strict=True))
-        outside, mass = self.mixture.beyond(end, side), self._mass
-        return lambda x: (self.mixture.beyond(self._cells(x), side) - outside) / mass
+        beyond, outside, mass = self.mixture.beyond(side), 0, self._mass
+        if self.ends is not None:
+            pairs = zip(*self.ends, strict=True)
+            outside = beyond(Cells._make(library(side).where(side > 0, *pair) for pair in pairs))
+        return lambda x: (beyond(self._cells(x)) - outside) / mass
 
     def cdf(self, y: Scaled) -> Numbers:
         xp, x, (low, high) = library(y.value), y.value, self.support
