@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jdentree.factors.factor import Factor, Params, uniform_shares
+from jdentree.factors.factor import Factor, Params
 from jdentree.factors.given import GIVEN
 from jdentree.factors.scorer import Position, Scorer, pack
 from jdentree.inference.blanks import Blanks
@@ -116,7 +116,7 @@ class Parts:
         """A network as inference takes it, perhaps with the indicators of its blanks as further columns."""
         if with_blanks:
             return self.blanks.sweep(self.columns, self.scopes, self.factors, imputing)
-        return Sweep(self.columns, self.graph, self.scorer, self.positions, uniform_shares(self.factors))
+        return Sweep.of(self.columns, self.scopes, self.factors, self.scorer, self.positions)
 
     @property
     def graph(self) -> Graph:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 import jdentree as jd
-from jdentree import plot
+from jdentree import export, plot
 from jdentree.model import parts_of
 from tests.helpers import QUICK, real_line, slow
 
@@ -124,6 +124,16 @@ def test_samples_are_pictured_beside_their_given_cells(net):
     ax = plot.samples(net, make(500, 1).query("x > 50"), ["x", "a"], ax=Figure().subplots())
     real, sampled = (np.asarray(points.get_offsets()) for points in ax.collections)
     np.testing.assert_allclose(sampled.mean(axis=0), real.mean(axis=0), atol=0.25)
+
+
+def test_its_arcs_and_calibration_are_shown(net):
+    arcs = {(parent, child) for child, parents in net.graph.items() for parent in parents}
+    for table in None, make(500, 1):
+        assert {arc[:2] for arc in export.edges(net, table)} == arcs
+    assert f"{len(arcs)} arcs" in export.text(net)
+    assert len(plot.graph(net, ax=Figure().subplots()).texts) > 4
+    legend = plot.calibration(net, make(500, 1), ax=Figure().subplots()).get_legend()
+    assert [text.get_text() for text in legend.texts] == ["a", "b"]
 
 
 def test_a_blank_that_is_given_is_read_as_one(tmp_path):

@@ -2,13 +2,12 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 
-import jax
 import numpy as np
 
 from jdentree.conditional import Conditional
 from jdentree.export.shape import plain
 from jdentree.model import parts_of
-from jdentree.network import Network
+from jdentree.network import Network, some_rows
 from jdentree.tables import frames
 from jdentree.tables.frames import Rows
 
@@ -40,7 +39,9 @@ def by_target(model: Network | Conditional, table: Rows) -> Iterator[tuple[Condi
     """Each conditional with its rows [rows, inputs + 1]. An input that is no parent is NaN."""
     names = columns_of(model)
     cells = dict(zip(names, (rows := encoded(model, table, names)).T, strict=True))
-    for child in map(model.__getitem__, names) if isinstance(model, Network) else [model]:
+    for child in (
+        (model[names[j]] for j in parts_of(model).modelled) if isinstance(model, Network) else [model]
+    ):
         own = [cells.get(name, np.full(len(rows), np.nan)) for name in (*child.inputs, child.target)]
         yield child, np.column_stack(own)
 
@@ -73,7 +74,7 @@ def edges(model: Network | Conditional, table: Rows | None = None) -> list[Edge]
     if table is None:
         if not isinstance(model, Network):
             raise TypeError("`table` must give rows to measure the arcs on; only a network can do without")
-        table = model.sample(jax.random.key(0), _ROWS)
+        table = some_rows(model, _ROWS)
     return [
         (parent, child.target, {"strength": float(strength)})
         for child, rows in by_target(model, table)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jdentree.conditional import Conditional
 from jdentree.export.arcs import graph_text, require_model
+from jdentree.export.rules import inner_models, rule_lines
 from jdentree.export.shape import MISSING, Shape, plain, show, typical_row
 from jdentree.export.trend import trend_lines
 from jdentree.factors.factor import Factor
@@ -104,8 +105,12 @@ def text(model: Conditional | Network, *, max_depth: int | None = 4) -> str:
     require_model(model)
     check_count("max_depth", max_depth, 1, optional=True)
     if isinstance(model, Network):
-        return graph_text(model)
-    shape, head = Shape.of(model), [plain(repr(model))]
+        return "\n".join([graph_text(model), *rule_lines(model)])
+    head = [plain(repr(model)), *rule_lines(model)]
+    if parts_of(model).factors[0].rules:
+        inner = (f"{caption}\n{text(own, max_depth=max_depth)}" for caption, own in inner_models(model))
+        return "\n".join([*head, *inner])
+    shape = Shape.of(model)
     if shape.trend:
         parts = parts_of(model)
         head += trend_lines(shape.trend, *columns_in(parts.columns, parts.scopes[0]))

@@ -69,6 +69,7 @@ def check_trend(trend: Arrays, target: Column, parents: Sequence[Column]) -> Non
         labels = [parents[j] for j in trend["lookup_parents"] if j >= 0]
         levels = [len(column.levels) for column in labels if isinstance(column, Discrete)]
         shapes |= {"link": (LINK_NUMBERS,), "lookups": (sum(levels),)}
+        shapes |= {"reach": (2,)} if "reach" in trend else {}  # version 2 has none
         whole |= {"view": (1,), "lookup_parents": (len(levels),)}
     check_shapes(trend, shapes, whole)
     for part in sums:

@@ -12,7 +12,8 @@ from jdentree.factors.kind import Format
 from jdentree.factors.learner import Learner
 from jdentree.factors.protocol import Packed
 from jdentree.factors.registry import KINDS, format_of
-from jdentree.runtime.arrays import Arrays, Numbers, library, readable
+from jdentree.factors.ruled import PartKinds, Ruled, Rules
+from jdentree.runtime.arrays import Arrays, Numbers, folder, library, readable
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.tables.column import Column
@@ -31,13 +32,16 @@ class Structure:
     shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of the arrays of weights
     digest: str  # of the others
     arrays: Arrays = field(compare=False)
+    parts: PartKinds = ()  # of a column that keeps rules
 
     def __repr__(self) -> str:  # which is the same in every process
-        return repr((self.kind, self.on_trend, self.family.name, self.uniform, self.shapes, self.digest))
+        return repr(
+            (self.kind, self.on_trend, self.family.name, self.uniform, self.shapes, self.digest, self.parts)
+        )
 
     @cached_property
     def format(self) -> Format:
-        return format_of(self.kind, self.on_trend)
+        return Ruled.of(self.kind, self.parts) if self.parts else format_of(self.kind, self.on_trend)
 
 
 @pytree
@@ -53,7 +57,10 @@ class Factor:
             digest.update(f"{name}{array.shape}".encode() + array.tobytes())
         shapes = tuple((name, arrays[name].shape) for name in names)
         uniform = float(np.float32(max(uniform, 1e-30)))  # float32 would make a smaller one zero
-        structure = Structure(form.name, form.on_trend, family, uniform, shapes, digest.hexdigest(), others)
+        parts = form.parts if isinstance(form, Ruled) else ()
+        structure = Structure(
+            form.name, form.on_trend, family, uniform, shapes, digest.hexdigest(), others, parts
+        )
         return Factor(structure, np.concatenate([arrays[name].ravel() for name in names]))
 
     @property
@@ -66,6 +73,10 @@ class Factor:
                 start + math.prod(shape),
             )
         return found
+
+    @property
+    def rules(self) -> Rules | None:
+        return Rules(**folder(self.structure.arrays, "rules")) if self.structure.parts else None
 
     def pack(self, target: Column, parents: Sequence[Column]) -> Packed:
         """`parents` are in the order of `parent_axes`."""

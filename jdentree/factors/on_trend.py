@@ -81,11 +81,11 @@ class OnTrend(Format):
         tree, trend = without_trend(arrays)
         stretch, found = {"logits": _STRETCH}, {}
         if "link" in trend:
-            by = _STRETCH * math.exp(-np.clip(Link.of(trend["link"]).narrowest, -8, 0))
-            stretch, found = (
-                {"location": by, "spread": _STRETCH},
-                {"lookups": Constraint.stretched(by, trend["lookups"] != 0)},
-            )
+            link = Link.of(trend["link"])
+            by = _STRETCH * math.exp(-np.clip(link.narrowest, -8, 0))
+            # A spread that is held to one value has no weights to tune.
+            stretch = {"location": by} | ({"spread": _STRETCH} if link.narrowest < link.widest else {})
+            found = {"lookups": Constraint.stretched(by, trend["lookups"] != 0)}
         found |= {
             f"{part}/{name}": Constraint.stretched(by)
             for part, by in stretch.items()

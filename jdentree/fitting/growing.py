@@ -11,6 +11,7 @@ from jdentree.factors.on_trend import unit_column, with_trend
 from jdentree.factors.registry import KINDS, format_of
 from jdentree.fitting.blanks import fit_blanks
 from jdentree.fitting.plan import Plan, Planned
+from jdentree.fitting.rules.outcomes import with_inner
 from jdentree.fitting.trends.design import Viewed
 from jdentree.fitting.trends.labels import label_factors
 from jdentree.fitting.trends.numbers import remainder
@@ -105,12 +106,20 @@ def grow(plan: Plan, trainer: Trainer, learner: Learner, seen: np.ndarray, recor
 
     `recorded` has the same rows with all their blanks, of which `trainer` may have some filled.
     """
-    found: dict[Scope, Factor] = {}
+    columns, trainer, found = (
+        trainer.columns,
+        with_inner(trainer, plan.ruled, recorded),
+        dict[Scope, Factor](),
+    )
     if on_trends := [one for one in plan.conditionals if one.trend]:
         found |= _on_trends(trainer, learner, [one.for_rows(seen >= 0) for one in on_trends], seen[seen >= 0])
     if plain := [one for one in plan.conditionals if not one.trend]:
         scopes, cores = [one.scope for one in plain], [Scope(one.scope.child, one.core) for one in plain]
         found |= zip(scopes, fit_factors(trainer, learner, scopes, cores), strict=True)
+    inner = iter(sorted(scope for scope in found if scope.child >= len(columns)))
+    for one in plan.ruled:
+        parts = {name: (scope := next(inner), found.pop(scope)) for name in one.inner}
+        found[Scope(one.child, one.parents)] = one.factor(parts, columns, learner)
     scopes, blanks = sorted(found), fit_blanks(recorded, plan.blanks)
     others = {"blanks": blanks, "steps": plan.steps, "copula": plan.copula, "centres": plan.centres}
-    return Parts.of(trainer.columns, scopes, [found[scope] for scope in scopes], **others)
+    return Parts.of(columns, scopes, [found[scope] for scope in scopes], **others)

@@ -1,6 +1,7 @@
 """Gives each column a tree on a trend or a plain tree, whichever is the better."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ from jdentree.fitting.growing import label_trees, with_remainders
 from jdentree.fitting.job import Job
 from jdentree.fitting.plan import Planned
 from jdentree.fitting.search.climb import Arcs, Cap, Climb, Tiers
-from jdentree.fitting.search.tier import LEAST_ROWS
+from jdentree.fitting.search.tier import LEAST_ROWS, Tier
 from jdentree.fitting.trends.design import Design
 from jdentree.fitting.trends.exact import exact_trend
 from jdentree.fitting.trends.labels import labels_trend
@@ -129,11 +130,19 @@ class OnTrends:
                 for one in planned
             ]
         trees = label_trees(job.trainer, job.design, job.learner, planned, self._seen)
-        for one, (tree, scores), plain in zip(planned, trees, self._counts.gains(scopes), strict=True):
+        learner = replace(job.learner, kind=job.kind.tree.name, effort=1.0)
+        real = Tier(job.trainer, learner, job.search.compare_rows, job.tells)
+        for one, scope, (tree, scores), plain in zip(
+            planned, scopes, trees, self._counts.gains(scopes), strict=True
+        ):
             child, rows = one.scope.child, job.trainer.rows(one.scope.child)
             labels, weights = job.trainer.cube.points.codes[child, rows], job.trainer.weights(child)
             alone = np.log(np.bincount(labels, weights.each)[labels] / weights.size)
-            if self._mean(child, scores - alone) > plain + min(_LEAST_LEAD, plain / 10):
+            lead = self._mean(child, scores - alone) - plain - min(_LEAST_LEAD, plain / 10)
+            if -_DOUBT * plain**2 < lead < -_LEAST_LEAD:
+                (held,) = real.scores([scope])
+                lead = self._mean(child, scores[: len(held)] - held) - _LEAST_LEAD
+            if lead > 0:
                 yield (one if len(tree["probs"]) > 1 else self._planned(child, ()))._replace(tree=tree)
 
     def winners(self) -> list[Planned]:

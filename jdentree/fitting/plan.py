@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from jdentree.fitting.rules.outcomes import RuledColumn
 from jdentree.fitting.shares import sample_weights, sampled
 from jdentree.fitting.trends.trend import Trend
 from jdentree.inference.blanks import Blanks
@@ -45,7 +46,8 @@ class Searched(NamedTuple):
 
 
 class Plan(NamedTuple):
-    conditionals: list[Planned]
+    conditionals: list[Planned]  # among them those of the inner columns of `ruled`
+    ruled: list[RuledColumn]
     copula: Copula | None
     searched: Searched | None = None
     steps: tuple[Step, ...] = ()

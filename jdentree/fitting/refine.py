@@ -73,7 +73,7 @@ def _merit(parts: Parts, rows: np.ndarray) -> float:
 
 def _tune(parts: Parts, rows: _Rows, optimizer: Optimizer, steps: int, batch_size: int, seed: int) -> Factor:
     """Of a conditional: the best on the held-out rows, which may be the factor that it started from."""
-    if not len(rows.train) or not len(rows.held):
+    if not len(rows.train) or not len(rows.held) or not parts.factors[0].structure.shapes:
         return parts.factors[0]
     rng, train = np.random.default_rng(seed), rows.train[:, :-1].clip(-FARTHEST, FARTHEST).astype(np.float32)
     best, top, found, params = parts, _merit(parts, rows.held), 0, parts.factors[0].params

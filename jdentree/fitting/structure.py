@@ -1,6 +1,7 @@
 """Settles a model's graph, and the form of each conditional."""
 
 from dataclasses import replace
+from itertools import starmap
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from jdentree.fitting.centres import centres_of
 from jdentree.fitting.job import Job, job_for
 from jdentree.fitting.on_trends import OnTrends
 from jdentree.fitting.plan import Plan, Planned, Searched
+from jdentree.fitting.rules.finder import Finder
+from jdentree.fitting.rules.outcomes import RuledColumn, owners_of, with_inner
 from jdentree.fitting.search.blanks import BlankPattern
 from jdentree.fitting.search.climb import Arcs, not_forbidden
 from jdentree.fitting.search.ordering import Ranked
@@ -82,6 +85,44 @@ def _plan_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> list
     return sorted(found, key=lambda one: one.scope)
 
 
+def _plan_columns(
+    job: Job, ruled: list[RuledColumn], recorded: Trainer, scopes: list[Scope], free: Arcs, given: bool
+) -> tuple[list[Planned], list[RuledColumn], list[Scope]]:
+    """A column with rules gives way to its inner columns. Also says what parents each column ends with."""
+    count, plain, most = len(job.columns), dict(scopes), job.search.max_parents
+    owners = owners_of(ruled, count)
+    free = np.pad(free[:, owners], ((0, len(owners) - count), (0, 0)))
+    needed = {one.child: {*one.rules.reads.tolist(), *job.required[one.child]} for one in ruled}
+    scopes = [scope for scope in scopes if scope.child not in needed]
+    for j, owner in enumerate(owners[count:], count):
+        if most is not None and not given and (needed[owner] or owners.count(owner) > 2):
+            shared = list(dict.fromkeys([*needed[owner], *plain[owner]]))[: max(most, len(needed[owner]))]
+            free[:, j] &= np.isin(range(len(free)), shared)
+        scopes.append(Scope(j, tuple(i for i in plain[owner] if free[i, j])))
+    longer = job
+    if len(owners) > count:
+
+        def tells(parent: int, child: int) -> bool:
+            return child < len(owners) and job.tells(parent, owners[child])
+
+        longer = type(job)(with_inner(job.trainer, ruled, recorded), job.learner, job.search, free, tells)
+        longer.counts = job.counts.on(longer.trainer, tells)
+    planned = _plan_scopes(longer, scopes, free, given) if scopes else []
+    for child, parents in (one.scope for one in planned if one.scope.child >= count):
+        needed[owners[child]] |= set(parents)
+    found = {j: plain[j] if given else tuple(sorted(parents)) for j, parents in needed.items()}
+    whole = sorted(
+        [*(one.scope for one in planned if one.scope.child < count), *starmap(Scope, found.items())]
+    )
+    return planned, [one._replace(parents=found[one.child]) for one in ruled], whole
+
+
+def _finder(job: Job, recorded: Trainer, allowed: Arcs, given: bool) -> Finder | None:
+    if not job.on_trends or not allowed.any():
+        return None
+    return Finder(recorded, allowed, job.required, None if given else job.search.max_parents)
+
+
 def plan_network(
     trainer: Trainer,
     learner: Learner,
@@ -109,20 +150,25 @@ def plan_network(
     job = job_for(learner)(trainer, learner, search, allowed & pattern.allowed, tells)
     steps: tuple[Step, ...] = ()
     if graph is None:
+        adding = job.allowed & job.adds_parents(search.max_rounds > 0)
+        if finder := _finder(job, recorded, adding, False):
+            job.allowed = finder.narrowed(job.allowed)
         _, plain, order, steps = searched = searched or _search_graph(job, rank, children)
-        position = np.argsort(order)
-        free = job.allowed & (position[:, None] < position[None]) & job.adds_parents(search.max_rounds > 0)
+        position = np.argsort(order := finder.reordered(order) if finder else order)
+        plain = tuple(tuple(i for i in own if position[i] < position[j]) for j, own in enumerate(plain))
+        free = adding & (position[:, None] < position[None])
     else:  # it bounds the parents of the blanks too
         plain, order = graph, _late_last(graph, topological_order(graph), rank)
         free = allowed = np.array([np.isin(range(size), own) for own in graph]).T
-    planned = _plan_scopes(job, [Scope(j, plain[j]) for j in children], free, graph is not None)
-    scopes = [one.scope for one in planned]
-    if searched and job.loose_trends:
+        finder = _finder(job, recorded, free, True)
+    ruled, scopes = finder.ruled(order, free) if finder else [], [Scope(j, plain[j]) for j in children]
+    planned, ruled, scopes = _plan_columns(job, ruled, recorded, scopes, free, graph is not None)
+    if searched and (job.loose_trends or ruled):
         steps += _last_steps(steps, searched.graph, scopes, columns)
     found = dict(scopes)
     blanks = plan_blanks(recorded, pattern, tuple(found.get(j, ()) for j in range(size)), order, allowed, job)
     copula = Copula.fit(trainer.cube, range(size)) if size <= MOST_COLUMNS else None
-    return Plan(planned, copula, searched, steps, blanks, centres_of(trainer))
+    return Plan(planned, ruled, copula, searched, steps, blanks, centres_of(trainer))
 
 
 def plan_last_column(trainer: Trainer, learner: Learner, search: Search) -> Plan:
@@ -134,5 +180,7 @@ def plan_last_column(trainer: Trainer, learner: Learner, search: Search) -> Plan
         parents = job.climb([child]).run(search.max_rounds)[0][child]
     free = allowed & job.adds_parents(search.max_rounds > 0 or not choose)
     free[:, :child] = False
-    planned = _plan_scopes(job, [Scope(child, parents)], free, not job.adds_parents(choose))
-    return Plan(planned, Copula.fit(trainer.cube, parent_axes(trainer.columns, planned[0].scope.parents)))
+    given = not job.adds_parents(choose)
+    ruled = finder.ruled(range(child + 1), free) if (finder := _finder(job, trainer, free, given)) else []
+    planned, ruled, (scope,) = _plan_columns(job, ruled, trainer, [Scope(child, parents)], free, given)
+    return Plan(planned, ruled, Copula.fit(trainer.cube, parent_axes(trainer.columns, scope.parents)))

@@ -5,12 +5,13 @@ complete rows, so only `sample(missing=True)` and `impute` read them.
 """
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jdentree.factors.factor import Factor, uniform_shares
+from jdentree.factors.factor import Factor
 from jdentree.factors.scorer import pack
 from jdentree.inference.sweep import Mask, Sweep
 from jdentree.runtime.arrays import Values, on_host
@@ -63,8 +64,9 @@ class Blanks:
         for (parent, child), indicator in hidden.items():
             masks[child] = (*masks.get(child, ()), Mask(parent, indicator, imputing and child < len(columns)))
         columns, scopes, factors = self.extend(columns), (*scopes, *self.scopes), (*factors, *self.factors)
-        graph = tuple(scope.parents for scope in scopes)
-        return Sweep(columns, graph, *pack(columns, scopes, factors, hidden), uniform_shares(factors), masks)
+        return replace(
+            Sweep.of(columns, scopes, factors, *pack(columns, scopes, factors, hidden)), masks=masks
+        )
 
     def mark(self, rows: Values) -> Values:
         """Rows [..., columns] with their indicators appended."""

@@ -12,6 +12,7 @@ from jax import Array
 
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.engine import Completions, Effort, complete, fill_in, log_evidence
+from jdentree.inference.equations import reconciled
 from jdentree.inference.groups import Groups, Slots, mattering
 from jdentree.inference.numerics import even, in_rows, normalised
 from jdentree.inference.outline import Outline
@@ -172,8 +173,11 @@ def _medians(particles: Particles, found: Completions, noise: Numbers) -> Cells:
 
     cells = xp.take_along_axis(_summary(found.values, weight, labels[groups.column]), groups.slot, axis=1)
     needed = (particles.missing & ~groups.matters).any(axis=1)
-    return _filled(
+    rows = _filled(
         particles, found, in_rows(needed, below, cells, particles, found, weight, noise.swapaxes(0, 1))
+    )
+    return (
+        reconciled(equations, rows, particles.missing) if (equations := particles.sweep.equations) else rows
     )
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from jdentree.inference.equations import implied
 from jdentree.inference.numerics import NEVER
 from jdentree.inference.sweep import FIELDS, Node, Sweep
 from jdentree.maps.parents import VIEWS
@@ -20,6 +21,7 @@ Cells = Annotated[Numbers, "rows columns"]
 Measured = Annotated[Numbers, "FIELDS+1 rows draws"]  # as a `Node` gives them
 
 _BLOCK_BYTES = 2**25  # of the temporaries of one column on NumPy
+_SOLVED = 0.5, 0.9  # the least and the most of the points that are spent where an equation holds
 
 
 class Roles(NamedTuple):
@@ -32,6 +34,14 @@ class Roles(NamedTuple):
     placed: Cells  # its point is a place on its scale, or among its labels' shares
     drawn: Cells  # its point is the uniform to draw it with
     scored: Cells
+
+
+class Span(NamedTuple):
+    """An interval of a cell's values, and the share of the points that go there: [rows, draws or 1]."""
+
+    start: Numbers
+    stop: Numbers
+    share: Numbers
 
 
 class Particles:
@@ -122,6 +132,32 @@ class Particles:
             cells = self._apply(Node.of_places, j, roles.placed[:, j], [points], cells)
         return self._apply(Node.draw, j, roles.drawn[:, j], [points, *parents], cells, 1 + self.sweep.sources)
 
+    def _span(self, j: int, roles: Roles, found: list[Measured], goals: list[Numbers]) -> Span | None:
+        """Where a cell that is sampled would keep an equation whose other cells are there by now."""
+        xp, span, weighed = self._xp, None, roles.scored.any(axis=1, keepdims=True)
+        for equation in sorted(self.sweep.equations, key=lambda equation: equation.share):
+            if j in equation.parents and j not in self.sweep.allowed:
+                cells = {i: xp.where(xp.isnan(found[i][0]), goals[i], found[i][0]) for i in equation.grids}
+                start, stop = equation.span(j, cells)
+                there = (stop > start) & (roles.placed | roles.drawn)[:, j, None] & weighed
+                own = Span(start, stop, xp.full_like(start, np.clip(equation.share, *_SOLVED)))
+                span = Span(
+                    *(xp.where(there, new, old) for new, old in zip(own, span or (0, 0, 0), strict=True))
+                )
+        return span
+
+    def _solved(self, j: int, span: Span, points: Numbers, elsewhere: Measured) -> Measured:
+        """The first share of the points covers the span, and the others all but the span."""
+        xp, (start, stop, share), inside = self._xp, span, (span.share > 0) & (points < span.share)
+        x = start + (stop - start) * (0.01 + 0.98 * points / xp.where(inside, share, 1))
+        cells = self._apply(Node.of_values, j, inside.any(axis=1), [x], xp.zeros_like(elsewhere))
+        within = (share > 0) & (elsewhere[0] >= start) & (elsewhere[0] <= stop)
+        outside = xp.where(within, NEVER, elsewhere[-1] - xp.log1p(-share))
+        weight = xp.log(xp.where(inside, stop - start, 1) / xp.where(inside, share, 1))
+        return xp.concatenate(
+            [xp.where(inside[None], cells, elsewhere)[:-1], xp.where(inside, weight, outside)[None]]
+        )
+
     def run(
         self, roles: Roles, points: Annotated[Numbers, "rows slots draws"], slot: Cells,
         edges: Sequence[Numbers] | None = None,
@@ -133,18 +169,33 @@ class Particles:
         xp, found, (count, slots, draws) = self._xp, list(self.known), points.shape
         rows, varied = xp.arange(count), roles.given | roles.placed | roles.drawn
         values, terms = xp.zeros_like(points), [xp.zeros((count, draws), np.float32)] * len(found)
+        goals = implied(self.sweep.equations, [cells[0] for cells in found])
         for j in topological_order(self.sweep.graph):
             if xp is np and not (varied[:, j].any() or roles.scored[:, j].any()):
                 continue
-            parents = self._seen_by(j, found)
+            parents, scored = self._seen_by(j, found), roles.scored[:, j, None]
             if slots and (xp is not np or varied[:, j].any()):
-                found[j] = self._varied(j, roles, points[rows, slot[:, j]], parents, edges and edges[j])
+                own, span = points[rows, slot[:, j]], self._span(j, roles, found, goals)
+                others = (
+                    own
+                    if span is None
+                    else xp.where(span.share > 0, (own - span.share).clip(1e-6) / (1 - span.share), own)
+                )
+                found[j] = self._varied(j, roles, others, parents, edges and edges[j])
+                if span is not None:
+                    found[j], scored = (
+                        self._solved(j, span, own, found[j]),
+                        scored | (span.share > 0) & (own < span.share),
+                    )
                 if xp is np:
                     values[varied[:, j], slot[varied[:, j], j]] = found[j][0, varied[:, j]]
                 else:
                     values = values.at[rows, slot[:, j]].add(xp.where(varied[:, j, None], found[j][0], 0))
             inputs, none = [*found[j][:FIELDS], *parents], xp.zeros((1, count, draws), np.float32)
-            term = self._apply(Node.score, j, roles.scored[:, j], inputs, none, FIELDS + self.sweep.sources)
+            term = self._apply(Node.score, j, scored.any(axis=1), inputs, none, FIELDS + self.sweep.sources)[
+                0
+            ]
+            term = term if scored.shape[1] == 1 else xp.where(scored, term, 0)
             counted = (roles.scored | roles.drawn)[:, j, None]
-            terms[j] = xp.maximum(term[0] + xp.where(counted, found[j][-1], 0), NEVER)
+            terms[j] = xp.maximum(term + xp.where(counted, found[j][-1], 0), NEVER)
         return values, xp.stack(terms, axis=1)

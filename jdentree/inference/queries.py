@@ -18,11 +18,10 @@ from jdentree.factors.scorer import Scorer
 from jdentree.inference.copula import Copula
 from jdentree.inference.numerics import choose, even, log_sum
 from jdentree.maps.views import probit
-from jdentree.runtime.arrays import FARTHEST, Numbers, Values, clip, fixed, library, matmul, special, take
+from jdentree.runtime.arrays import Numbers, Values, clip, fixed, library, matmul, special, take
 from jdentree.runtime.blocks import Block, over_rows
 from jdentree.runtime.draws import scrambled
-from jdentree.runtime.forms import scan
-from jdentree.runtime.implicit import implicit
+from jdentree.runtime.implicit import bisect_floats, implicit
 from jdentree.runtime.pytree import pytree
 from jdentree.runtime.stacks import member
 from jdentree.tables.column import Column, Discrete
@@ -129,19 +128,7 @@ def _cdf(mixture: Mixture, y: Numbers) -> Numbers:
 
 @implicit(_cdf)
 def _quantile(mixture: Mixture, q: Numbers) -> Numbers:
-    """Bisects the floats themselves, in the order of their bits, which suits any range of values."""
-    xp = library(q)
-
-    def as_float(rank: Numbers) -> Numbers:
-        bits = xp.where(rank >> 31 > 0, rank ^ np.uint32(2**31), ~rank)
-        return clip(xp.nan_to_num(bits.view(np.float32)), -FARTHEST, FARTHEST)
-
-    def halve(rank: Numbers, bit: Numbers) -> tuple[Numbers, None]:
-        return xp.where(_cdf(mixture, as_float(rank | bit)) < q, rank | bit, rank), None
-
-    return as_float(
-        scan(halve, xp.zeros_like(q, np.uint32), 2 ** np.arange(32, dtype=np.uint32)[::-1])[0] + 1
-    )
+    return bisect_floats(lambda y: _cdf(mixture, y) < q, q)
 
 
 @dataclass(frozen=True)

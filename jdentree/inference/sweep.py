@@ -1,6 +1,6 @@
 """A network as inference takes it: a column at a time, each scored or drawn in just the rows that need it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -8,15 +8,17 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
+from jdentree.factors.factor import Factor, uniform_shares
 from jdentree.factors.protocol import Distribution, OverLabels, OverNumbers
 from jdentree.factors.scorer import Group, Position, Scorer
+from jdentree.inference.equations import Equation, equations_of
 from jdentree.maps.box import LAST
 from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.parents import VIEWS
 from jdentree.maps.views import Scaled
 from jdentree.runtime.arrays import Numbers, Values, clip, fixed, library, padded
 from jdentree.runtime.blocks import Block, over_rows, takes_numpy
-from jdentree.runtime.graphs import Graph
+from jdentree.runtime.graphs import Graph, Scope
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.stacks import Table, member
 from jdentree.tables.column import Discrete
@@ -108,9 +110,18 @@ class Sweep:
     scorer: Scorer
     positions: tuple[Position, ...]
     uniform: np.ndarray  # each column's weight of the uniform distribution
+    equations: tuple[Equation, ...]
     masks: Mapping[int, tuple[Mask, ...]] = field(default_factory=dict)  # by child
     allowed: Mapping[int, np.ndarray] = field(default_factory=dict)  # as for a `Node`
     cells: int = 0  # the size of the whole job, which decides whether compiling pays
+
+    @staticmethod
+    def of(
+        columns: Columns, scopes: Sequence[Scope], factors: Sequence[Factor], scorer: Scorer,
+        positions: tuple[Position, ...],
+    ) -> "Sweep":  # fmt: skip
+        graph, equations = tuple(scope.parents for scope in scopes), equations_of(columns, scopes, factors)
+        return Sweep(columns, graph, scorer, positions, uniform_shares(factors), equations)
 
     @cached_property
     def graph(self) -> Graph:

@@ -35,6 +35,8 @@ class Link(NamedTuple):
     greatest: Numbers = 0.0
     power: Numbers = 1.0  # one over the weight
     log_gain: Numbers = 0.0  # the part of the log of the view's slope that is constant
+    lowest: Numbers = 0.0  # the range of the location
+    highest: Numbers = 0.0
 
     @staticmethod
     def of(numbers: Sequence[Numbers] | Numbers) -> "Link":
@@ -76,11 +78,18 @@ class Link(NamedTuple):
         ends = [self._unboxed(v), self.views.soft(self._unboxed(v)), self.views.normal(v)][view]
         return (ends - self.shift) * self.gain
 
-    def settled(self, view: int) -> "Link":
+    def settled(self, view: int, reach: Sequence[float] | np.ndarray = (-np.inf, np.inf)) -> "Link":
+        """The location keeps within `reach`. Deep in a tail, a small step of the view is a long way."""
         (least, greatest), normal = self.ends(view), math.sqrt(2 * math.pi) * (1 - 2 * self.views.margin)
         slope = [1 / self.box.slope, 1 / self.box.slope / self.views.width, normal][view]
+        lowest, highest = np.clip(reach, least, greatest)
         return self._replace(
-            least=least, greatest=greatest, power=1 / self.weight, log_gain=math.log(self.gain * slope)
+            lowest=lowest,
+            highest=highest,
+            least=least,
+            greatest=greatest,
+            power=1 / self.weight,
+            log_gain=math.log(self.gain * slope),
         )
 
     def unview(self, view: Numbers, h: Numbers) -> Numbers:
@@ -122,7 +131,7 @@ class Prediction(NamedTuple):
 
     @staticmethod
     def of(view: Numbers, link: Link, location: Numbers, log_spread: Numbers) -> "Prediction":
-        xp, location = library(location), clip(location, link.least, link.greatest)
+        xp, location = library(location), clip(location, link.lowest, link.highest)
         narrowest, widest = (clip(end, *_LOG_SPREADS) for end in (link.narrowest, link.widest))
         sharpness = xp.exp(-clip(log_spread, narrowest, widest))
         below, above = (

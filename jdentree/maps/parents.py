@@ -7,6 +7,7 @@ import numpy as np
 
 from jdentree.maps.views import PLACE, VALUE
 from jdentree.runtime.arrays import Numbers, clip, library, take
+from jdentree.runtime.pytree import pytree
 from jdentree.runtime.stacks import Table
 
 VIEWS = PLACE + 1  # all that a child may read: the three views, and the place
@@ -31,10 +32,27 @@ def read(part: Annotated[Numbers, "vectors rows"], vector: Numbers) -> Annotated
     return take(part, xp.stack([vector, vector]))[0]
 
 
+@pytree
+class _Through:
+    table: "Table | _Through"
+    first: Table
+
+    def __getitem__(self, index: Numbers) -> Numbers:
+        return self.table[self.first[index]]
+
+
 class Parents(NamedTuple):
     sheet: Sheet
-    vector: Table  # of the sheet, for each source
-    hidden_by: Table | None = None  # the column that is one where the source counts as blank, or -1
+    vector: Table | _Through  # of the sheet, for each source
+    hidden_by: Table | _Through | None = (
+        None  # the column that is one where the source counts as blank, or -1
+    )
+
+    def among(self, sources: Table) -> "Parents":
+        """For a reader of only some, each of whose own sources is one of these."""
+        return Parents(
+            self.sheet, _Through(self.vector, sources), self.hidden_by and _Through(self.hidden_by, sources)
+        )
 
     def __getitem__(self, source: Annotated[Numbers, "... 1"]) -> Annotated[Numbers, "... rows"]:
         """Values or places."""
@@ -44,7 +62,7 @@ class Parents(NamedTuple):
         """In any of the three views, with the members of a stack on the first axis."""
         return self._read(lambda table: table[sources.T[..., None]][..., 0].T, range(PLACE))
 
-    def _read(self, look_up: Callable[[Table], Numbers], views: Sequence[int]) -> Numbers:
+    def _read(self, look_up: Callable[[Table | _Through], Numbers], views: Sequence[int]) -> Numbers:
         vector, parts = look_up(self.vector), self.sheet[:VIEWS]
         if (xp := library(vector, *parts)) is np:
             parts = parts[:1]

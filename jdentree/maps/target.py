@@ -99,9 +99,13 @@ class TargetMap(NamedTuple):
 
     def quantile(self, q: Numbers, on_axis: Density) -> Numbers:
         """From a quantile function on the axis, which is asked only strictly between zero and one."""
+        return self.at_ends(q, lambda q: self.inverse(on_axis(q)))
+
+    def at_ends(self, q: Numbers, quantile: Density) -> Numbers:
+        """Completes a quantile function of values with the column's bounds."""
         xp, inside, (low, high) = library(q), (q > 0) & (q < 1), self.support
         ends = xp.where(q == 0, low, xp.where(q == 1, high, np.nan))
-        return xp.where(inside, self.inverse(on_axis(xp.where(inside, q, 0.5))), ends)
+        return xp.where(inside, quantile(xp.where(inside, q, 0.5)), ends)
 
     @property
     def base(self) -> Numbers:

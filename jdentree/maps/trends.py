@@ -91,7 +91,10 @@ class Trend(NamedTuple):
         """`levels` are those of the parents that are looked up."""
         view = arrays["view"][0]
         link = np.append(
-            arrays["link"], Link.of(arrays["link"].tolist()).settled(view)[-len(Link._field_defaults) :]
+            arrays["link"],
+            Link.of(arrays["link"].tolist()).settled(view, arrays.get("reach", (-np.inf, np.inf)))[
+                -len(Link._field_defaults) :
+            ],
         )
         sums = ([arrays[f"{part}/{name}"] for name in TERM_ARRAYS] for part in ("location", "spread"))
         lookups = [source_of(arrays["lookup_parents"], VALUE), np.cumsum(levels) - levels, levels]

@@ -1,6 +1,7 @@
 """Arrays wherever they are: on the host, on a device or in a trace."""
 
 import math
+from collections.abc import Mapping
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -24,6 +25,14 @@ else:
 T = TypeVar("T")
 
 FARTHEST = 1e38  # larger finite values are brought here, since float32 would make them infinite
+
+
+def folder(arrays: Mapping[str, T], name: str) -> dict[str, T]:
+    return {key.removeprefix(f"{name}/"): a for key, a in arrays.items() if key.startswith(f"{name}/")}
+
+
+def in_folder(name: str, arrays: Mapping[str, T]) -> dict[str, T]:
+    return {f"{name}/{key}": array for key, array in arrays.items()}
 
 
 def library(*arrays: object) -> ModuleType:

@@ -10,6 +10,7 @@ import numpy as np
 from jdentree.conditional import Conditional
 from jdentree.factors.factor import Factor
 from jdentree.factors.registry import KINDS, format_of
+from jdentree.factors.ruled import Ruled
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.copula import Copula
 from jdentree.model import Parts, Step, parts_of
@@ -59,6 +60,7 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
                 "parents": parents,
                 "kind": factor.structure.kind,
                 "trend": factor.structure.on_trend,
+                "parts": factor.structure.parts,
                 "leaf": factor.structure.family.name,
                 "uniform_share": factor.structure.uniform,
             }
@@ -95,7 +97,8 @@ def _read_factor(
             "pass yours as load(path, leaves=[family])"
         )
     arrays, family = reader.arrays(f"{target}/"), families[entry["leaf"]]
-    form = format_of(kind, entry.get("trend") is True)
+    parts = entry.get("parts")
+    form = Ruled.of(kind, parts) if parts else format_of(kind, entry.get("trend") is True)
     if reader.header["version"] == 1:
         arrays = form.from_version_1(arrays)
     axes = columns_in(columns, Scope(target, parents))

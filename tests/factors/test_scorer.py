@@ -10,7 +10,7 @@ from experiments.counts import operations, temporary_bytes, waits
 from jdentree.model import parts_of
 from jdentree.runtime.blocks import block_rows
 from jdentree.runtime.forms import form
-from tests.helpers import MIXED_GRAPH
+from tests.helpers import MIXED_GRAPH, mixed_table
 
 KEY = jax.random.key(0)
 
@@ -91,8 +91,10 @@ def test_an_accelerator_gets_no_branch_and_no_loop_of_unknown_length(varied, ens
     assert waits(lambda n: jax.lax.fori_loop(0, n, lambda i, x: x * 2, 1.0), 3) == 1
 
 
-def test_programs_stay_small(net):
+def test_programs_stay_small():
     """Compiling takes about as long as a program has operations, so their number guards the wait."""
+    net = jd.fit(mixed_table(4000), graph=MIXED_GRAPH)
+    assert ["on a trend" in repr(net[name]) for name in net] == [False, False, True]
     rows = np.zeros((4096, 3), np.float32)
     assert operations(net.log_prob, rows) < 1400
     assert operations(jax.grad(lambda rows: net.log_prob(rows).sum()), rows) < 2000

@@ -55,9 +55,9 @@ class Counts:
         self._sizes: dict[frozenset[int], float] = {}
         self._batches = defaultdict[Bits, int](int)
 
-    def on(self, trainer: Trainer) -> "Counts":
+    def on(self, trainer: Trainer, informs: Informs | None = None) -> "Counts":
         """With what it knows so far, for a trainer that has further columns."""
-        counts = Counts(trainer, self._rows, self._informs)
+        counts = Counts(trainer, self._rows, informs or self._informs)
         counts._gains = dict(self._gains)
         return counts
 

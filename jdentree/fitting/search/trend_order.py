@@ -6,6 +6,7 @@ Trends are judged on all rows and without chance, so they decide the direction w
 from typing import Annotated
 
 import numpy as np
+from scipy.special import entr
 
 from jdentree.fitting.search.climb import Arcs
 from jdentree.fitting.search.ordering import NO_OPTION, Query, Ranked, best_order
@@ -24,37 +25,59 @@ _TREE_OPTIMISM = 0.06  # nats by which the best of a column's cheap trees may fl
 _WORK = 4e7  # bounds restarts and sweeps, times the columns squared and the features
 
 
+def _as_binary(design: Design, j: int) -> np.ndarray | None:
+    """A column of two values, standardised."""
+    column, x = design.columns[j], design.values[j][: design.rows]
+    if isinstance(column, Continuous):
+        if not column.step or np.nanmax(x) - np.nanmin(x) > 2 * column.step:
+            return None
+        x = np.rint((x + column.origin - column.anchor) / column.step)
+    return (x - np.nanmean(x)) / np.nanstd(x) if len(np.unique(x[~np.isnan(x)])) == 2 else None
+
+
+def _entropy(marks: np.ndarray) -> float:
+    share = (marks > 0).sum() / (~np.isnan(marks)).sum()
+    return entr(share) + entr(1 - share)
+
+
 class _Lines:
-    """Scores a continuous column by least squares, in the view that suits it best."""
+    """Scores a column by least squares: in its best view, or as 0 and 1 if it has two values."""
 
     def __init__(self, design: Design, trees: Ranked, allowed: Arcs, prices: Prices) -> None:
         self._design, self._trees, self._allowed, self._prices = design, trees, allowed, prices
         self._cache: dict[Query, float] = {}
+        columns = [j for j in range(len(design.columns)) if design.weights_of(j).size >= LEAST_ROWS]
+        binary = {j: marks for j in columns if (marks := _as_binary(design, j)) is not None}
         targets = [
             (j, target_in(view, column, design.values[j][: design.rows]))
-            for j, column in enumerate(design.columns)
-            if isinstance(column, Continuous) and column.scale and design.weights_of(j).size >= LEAST_ROWS
+            for j in columns
+            if isinstance(column := design.columns[j], Continuous) and column.scale and j not in binary
             for view in views_for(column, column.scale)
         ]
         viewed = [target.link.view(target.view, target.y) for _, target in targets]
-        h = np.array([np.nan_to_num(h) for h, _ in viewed]).reshape(len(targets), design.rows)
+        binary = binary if targets else {}  # among labels alone, trees know better
+        h = np.nan_to_num([*(h for h, _ in viewed), *binary.values()]).reshape(-1, design.rows)
         weights = design.weights
         cross = design.matrix @ weights.times(weights.centred(h)).T / weights.size
         self._gram = np.block([[design.gram, cross], [cross.T, covariance(h, weights.uneven)]])
         self._strata = Strata(design, h)
         slopes = np.array([slope + t.log_slope for (_, slope), (_, t) in zip(viewed, targets, strict=True)])
-        slopes = slopes.reshape(h.shape).clip(-20)
-        self._offsets = weights.sum(np.where(np.isnan(slopes), 0, slopes)) / weights.sum(~np.isnan(slopes))
-        self._owner = np.append(design.owner, [j for j, _ in targets]).astype(np.int64)
+        slopes = slopes.reshape(-1, design.rows).clip(-20)
+        offsets = weights.sum(np.where(np.isnan(slopes), 0, slopes)) / weights.sum(~np.isnan(slopes))
+        self._offsets = np.pad(offsets, (0, len(binary)))
+        self._owner = np.array([*design.owner, *(j for j, _ in targets), *binary], np.int64)
+        self._most = np.array([np.inf] * len(targets) + [_entropy(marks) for marks in binary.values()])
         self.best_view: dict[int, int] = {}  # each column's place among the targets
         if targets:
-            columns = self._owner[len(design.owner) :]
-            scores = self._scores(np.arange(len(targets)), allowed[:, columns].T)
+            owners, every = self._owner[len(design.owner) :], np.arange(len(h))
             # A scale has seen these rows, which must not count against a trend that leaves it aside.
-            alone = self._scores(np.arange(len(targets)), np.zeros((len(targets), len(allowed)), bool))
-            self._offsets += (optimism := np.clip(-alone, 0, _SCALE_NATS / weights.size))
-            scores += optimism + _PLAINER * np.array([target.view == VALUE for _, target in targets])
-            self.best_view = {int(columns[i]): int(i) for i in np.argsort(scores)}
+            alone = self._scores(every, np.zeros((len(h), len(allowed)), bool))
+            self._offsets += np.where(
+                every < len(targets), np.clip(-alone, 0, _SCALE_NATS / weights.size), -alone
+            )
+            plainer = np.pad([target.view == VALUE for _, target in targets], (0, len(binary)))
+            scores = self._scores(every, allowed[:, owners].T) + _PLAINER * plainer
+            self.best_view = {int(owners[i]): int(i) for i in np.argsort(scores)}
 
     def _scores(self, targets: np.ndarray, free: Annotated[np.ndarray, "queries columns"]) -> np.ndarray:
         design, count = self._design, len(self._design.owner)
@@ -65,11 +88,9 @@ class _Lines:
             self._gram, rows, count + targets, allowed, self._owner, plain, self._prices, choices
         )
         entropy = np.log(2 * np.pi * np.e * (choice.residual + FINEST**2)) / 2
-        return (
-            self._offsets[targets]
-            - entropy
-            + (self._strata.gains(count + targets, choice, free) - choice.price / 2) / rows
-        )
+        strata = self._strata.gains(count + targets, choice, free) * np.isinf(self._most[targets])
+        gains = self._offsets[targets] - entropy + strata / rows
+        return np.minimum(gains, self._most[targets]) - choice.price / 2 / rows
 
     def __call__(self, queries: list[Query]) -> list[float]:
         if new := [q for q in dict.fromkeys(queries) if q not in self._cache and q[0] in self.best_view]:

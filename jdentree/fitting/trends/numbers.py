@@ -108,7 +108,7 @@ def remainder(
     column, predicted = viewed.columns[child], trend.predict(viewed)
     assert isinstance(column, Continuous) and trend.link
     target = target_in(trend.view, column, viewed.values[child])
-    link = trend.link.settled(trend.view)
+    link = trend.link.settled(trend.view, trend.reach)
     rest, log_slope = Prediction.of(trend.view, link, *trend.left_out(predicted, seen).T).forward(target.y)
     # A prediction that left its row out would give the row away, and one of few values would draw splits.
     axis = Prediction.of(trend.view, link, predicted[:, 0], 0.0).coordinate

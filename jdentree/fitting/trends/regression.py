@@ -12,6 +12,7 @@ from jdentree.tables.row_weights import RowWeights
 
 _FREEDOM = 5.0  # of the Student's t by which rows are weighed
 
+_BEYOND = 0.4  # how far into a tail of the view a location may go
 TAILS = np.array([0.1, 0.2, 0.35, 0.6, 1.0])
 
 
@@ -102,4 +103,8 @@ def as_trend(
         weight=tail, narrowest=fit.log_spread.min() + shift, widest=fit.log_spread.max() + shift
     )
     optimism = (len(fit.terms) + 2 * len(fit.spread_terms) + 2) / fit.rows.size
-    return Trend(chosen, weights, bias, leaving_out, optimism, target.view, link, tuple(lookups))
+    seen = np.array([fit.h.min(), fit.h.max()])
+    low, high = seen + _BEYOND * (link.ends(target.view) - seen)
+    return Trend(
+        chosen, weights, bias, leaving_out, optimism, target.view, link, tuple(lookups), reach=(low, high)
+    )

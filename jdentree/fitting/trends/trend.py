@@ -23,6 +23,7 @@ class Trend(NamedTuple):
     lookups: tuple[tuple[int, np.ndarray], ...] = ()  # a column of labels, and each one's effect
     exact: bool = False  # whether recorded values obey it to within a few steps
     needed: tuple[int, ...] = ()  # parents without which a row says nothing of what the trend leaves
+    reach: tuple[float, float] = (-LARGEST, LARGEST)  # of the location
 
     @property
     def parents(self) -> set[int]:
@@ -57,6 +58,7 @@ class Trend(NamedTuple):
         if self.link:
             found |= {
                 "view": np.array([self.view], np.int32),
+                "reach": np.array(self.reach),
                 "link": np.array(self.link.numbers),
                 "lookup_parents": np.array([place[j] for j, _ in self.lookups], np.int32),
                 "lookups": np.concatenate([np.zeros(0), *(effects for _, effects in self.lookups)]),

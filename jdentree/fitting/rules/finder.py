@@ -1,0 +1,104 @@
+"""Gives each column its rules. Equations shape the order of the columns, and the others follow from it."""
+
+import heapq
+from collections import defaultdict
+from collections.abc import Sequence
+from graphlib import TopologicalSorter
+
+import numpy as np
+
+from jdentree.factors.ruled import ALWAYS, Role
+from jdentree.fitting.rules.clauses import LEAST_REPEATS, Clause, Recorded
+from jdentree.fitting.rules.equations import find_equations
+from jdentree.fitting.rules.orders import bounds_from_orders, bounds_from_sum, find_orders, shared_codes
+from jdentree.fitting.rules.outcomes import RuledColumn, code_reach
+from jdentree.fitting.search.climb import Arcs
+from jdentree.runtime.graphs import Graph, ancestors
+from jdentree.trees.trainer import Trainer
+
+_MOSTLY = 0.9  # of the rows; an equation that so many keep would only be cut off by a bound
+
+
+class Finder:
+    def __init__(self, trainer: Trainer, allowed: Arcs, required: Graph, most_parents: int | None) -> None:
+        """`trainer` has no guessed cells."""
+        self._trainer, self._recorded, self._required = trainer, Recorded(trainer), required
+        self._most, self._stakes = most_parents, find_orders(self._recorded)
+        self._before = [list(parents) for parents in required]
+        self._equations = find_equations(self._recorded, allowed, most_parents, self._before)
+        self._determined = [
+            j
+            for j, equation in self._equations.items()
+            if equation.share >= ALWAYS
+            and not any(trainer.columns[i].missing_route for i in equation.parents)
+        ]
+        for j, equation in self._equations.items():
+            self._before[j] += equation.parents
+        self._unbounded = [j for j, equation in self._equations.items() if equation.share >= _MOSTLY]
+        for j in self._unbounded:  # it can keep no bound, so the other column must
+            for other in np.flatnonzero(allowed[j] & (self._stakes[j] + self._stakes[:, j] > 0)).tolist():
+                self._before[other] += [j] * (not ancestors(self._before)[j, other])
+
+    def narrowed(self, allowed: Arcs) -> Arcs:
+        """Without the arcs that the search need not try."""
+        found = allowed & ~(
+            ancestors(self._before) & np.isin(range(len(allowed)), list(self._equations))[:, None]
+        )
+        found[:, self._determined] = False
+        return found
+
+    def reordered(self, order: Sequence[int]) -> list[int]:
+        """Each column waits for what its equation needs, and no longer."""
+        sorter, ready, found = TopologicalSorter(dict(enumerate(self._before))), list[int](), list[int]()
+        sorter.prepare()
+        position = np.argsort(order).tolist()
+        while sorter.is_active():
+            for j in sorter.get_ready():
+                heapq.heappush(ready, position[j])
+            found.append(order[heapq.heappop(ready)])
+            sorter.done(found[-1])
+        return found
+
+    def _value(self, child: int, value: float) -> Clause:
+        column = self._recorded.columns[child]
+        return Clause(Role.EQUAL, {}, value, tolerance=0.0 if column.step else code_reach(column, value) / 2)
+
+    def ruled(self, order: Sequence[int], free: Arcs) -> list[RuledColumn]:
+        """`free` says which columns each one may read."""
+        recorded, clauses = self._recorded, defaultdict[int, list[Clause]](list)
+        for j, equation in self._equations.items():
+            clauses[j] += equation.clauses
+            for term, bound in (
+                bounds_from_sum(recorded, j, equation.clauses[0], order) if j in self._determined else ()
+            ):
+                clauses[term] += [bound] * bool(
+                    free[bound.parents, term].all() and term not in self._unbounded
+                )
+        codes, found = shared_codes(recorded, free), []
+        for j in recorded.varied:
+            own, coded, read = list[Clause](), None, set(self._required[j])
+            bounds = () if j in self._unbounded else bounds_from_orders(recorded, self._stakes, j, free[:, j])
+            for clause in (*clauses[j], *bounds):
+                if clause not in own and self._has_room({*read, *clause.parents}):
+                    own, read = [*own, clause], {*read, *clause.parents}
+            if j in codes and j not in self._equations and self._has_room({*read, codes[j]}):
+                own, coded = [self._value(j, recorded.common[j][0]), *own], codes[j]
+            elif own and j in recorded.far:
+                own = [self._value(j, recorded.far[j]), *own]
+            elif j not in self._equations and free[:, j].any():
+                own = [*(self._value(j, value) for value in self._two_values(j)), *own]
+            if own:
+                found.append(RuledColumn.of(self._trainer, recorded, j, own, coded))
+        return found
+
+    def _has_room(self, parents: set[int]) -> bool:
+        return self._most is None or len(parents) <= self._most
+
+    def _two_values(self, j: int) -> list[float]:
+        """Such a column is labels in all but name, and a gate models it as labels."""
+        if self._recorded.distinct[j] != 2:
+            return []
+        cells = self._trainer.encoded[:, j]
+        values, counts = np.unique(cells[~np.isnan(cells)], return_counts=True)
+        sound = len(values) == 2 and counts.min() >= LEAST_REPEATS and self._recorded.columns[j].step
+        return (values + self._recorded.columns[j].offset).tolist() if sound else []

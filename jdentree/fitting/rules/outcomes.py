@@ -1,0 +1,243 @@
+"""Sorts a column's rows by the outcomes of its rules, which gives the cells of its gate and its rest."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Annotated, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jdentree.factors.factor import Factor
+from jdentree.factors.learner import Learner
+from jdentree.factors.registry import KINDS
+from jdentree.factors.ruled import PARTS, Role, Ruled, Rules, gate_column, grid_of
+from jdentree.fitting.rules.clauses import LEAST_REPEATS, Clause, Recorded
+from jdentree.fitting.scales.learn import with_scales
+from jdentree.fitting.search.tier import LEAST_ROWS
+from jdentree.runtime.arrays import in_folder
+from jdentree.runtime.graphs import Scope
+from jdentree.runtime.stacks import against_rows
+from jdentree.tables.column import Column, Continuous
+from jdentree.tables.columns import Columns
+from jdentree.tables.continuous import continuous
+from jdentree.trees.axes import parent_axes
+from jdentree.trees.trainer import Trainer
+
+_UNSEEN = 0.05  # imaginary rows, for an outcome that no row had
+_TIGHT = 0.3  # of a column's spread: if its distance from a bound has less, the rest is of that distance
+
+
+class Verdict(NamedTuple):
+    """On each row of a table."""
+
+    kept: Annotated[np.ndarray, "clauses rows"]
+    known: Annotated[np.ndarray, "clauses rows"]  # whether it has the column and what the formula needs
+    outcome: np.ndarray  # the first equation that holds, or else their number; -1 if it is out of bounds
+    choosing: np.ndarray  # whether every outcome was possible
+    rest: np.ndarray  # the centred column less its shift, or NaN if that is not the outcome
+
+
+def _verdict(rules: Rules, child: int, trainer: Trainer) -> Verdict:
+    columns, count = trainer.columns, rules.equations
+    target, roles = columns[child], rules.roles[:, None]
+    assert isinstance(target, Continuous)
+    grids, formula = rules.grids(columns), rules.centred(target, columns)
+    x, known = (
+        a.T[:, None] for a in grids.read(trainer.encoded[:, rules.reads] - columns.shift[rules.reads])
+    )
+    formula = against_rows(formula)
+    line, product, error, sound = formula.parts(x, known, grids.origin[:, None, None])
+    grid, value, reach = grid_of(target), line + product, rules.tolerance[:, None] + error
+    y = grid.nearest(target.centred(trainer.encoded[:, child]))
+    starts = np.where(sound & (roles != Role.AT_MOST), grid.start(value - reach), -np.inf)
+    stops = np.where(sound & (roles != Role.AT_LEAST), grid.stop(value + reach), np.inf)
+    low, high = (
+        starts[count + 1 :].max(axis=0, initial=-np.inf),
+        stops[count + 1 :].min(axis=0, initial=np.inf),
+    )
+    kept = sound & (y >= starts) & (y <= stops)
+    outcome = np.where((y >= low) & (y <= high), np.vstack([kept[:count], y == y]).argmax(axis=0), -1)
+    choosing = (sound & (value >= low) & (value <= high))[:count].all(axis=0) & (outcome >= 0)
+    rest = y - grid._replace(anchor=0).nearest(value[count])
+    return Verdict(
+        kept, sound & (y == y), outcome, choosing, np.where((outcome == count) & sound[count], rest, np.nan)
+    )
+
+
+def _as_rules(recorded: Recorded, clauses: Sequence[Clause], coded: int | None) -> Rules:
+    """They read the table's columns. Their odds and shares are still to be counted."""
+    clauses = sorted(clauses, key=lambda clause: clause.role)
+    reads = sorted({*(j for clause in clauses for j in clause.parents), *(() if coded is None else [coded])})
+    code, constants = np.array([1.0, 0.0]), np.array([clause.constant for clause in clauses])
+    if coded is not None:
+        column = recorded.columns[coded]
+        code = (
+            recorded.common[coded][0]
+            - column.origin
+            + np.array([-1, 1]) * code_reach(column, recorded.common[coded][0])
+        )
+    slopes, powers = (
+        np.array([[getattr(clause, part).get(j, 0) for clause in clauses] for j in reads]).reshape(
+            -1, len(clauses)
+        )
+        for part in ("slopes", "powers")
+    )
+    return Rules(
+        reads=np.array(reads, np.int32),
+        ranges=np.array([recorded.ranges[j] for j in reads], np.float32).reshape(-1, 2).T,
+        roles=np.array([clause.role for clause in clauses], np.int32),
+        slopes=slopes.astype(np.float32),
+        powers=powers.astype(np.int32),
+        gain=np.array([clause.gain for clause in clauses], np.float32),
+        constant=np.array([constants, constants - constants.astype(np.float32)], np.float32),
+        tolerance=np.array([clause.tolerance for clause in clauses], np.float32),
+        kept=np.ones(len(clauses), np.float32),
+        odds=np.ones((2, 1), np.float32),
+        coded=np.array([-1 if coded is None else reads.index(coded)], np.int32),
+        code=code.astype(np.float32),
+    )
+
+
+def code_reach(column: Continuous, code: float) -> float:
+    """How far from a repeated value its draws lie."""
+    spike = int(column.spike_at(np.array(code - column.origin)))
+    return (
+        column.noise / 2 if spike < 0 else np.abs(column.spike_edges[:, spike] - code + column.origin).max()
+    )
+
+
+def _shift(recorded: Recorded, child: int, clauses: Sequence[Clause]) -> Clause:
+    """A plain sum that the column keeps close to, if it has one, or else its origin."""
+    column = recorded.columns[child]
+
+    def spread(shift: Clause) -> float:
+        return np.ptp(np.nanquantile(recorded.x[child] - shift(recorded.x), [0.1, 0.9]))
+
+    none, sums = (
+        Clause(Role.SHIFT, {}, column.origin),
+        [
+            Clause(Role.SHIFT, clause.slopes)
+            for clause in clauses
+            if {*map(abs, clause.slopes.values())} == {1}
+            and not clause.powers
+            and not (column.calendar and column.calendar.digits)
+            if not any(recorded.columns[j].missing_route or j in recorded.far for j in clause.slopes)
+        ],
+    )
+    best = min(sums, key=spread, default=none)
+    return best if best is not none and spread(best) < _TIGHT * spread(none) else none
+
+
+def _range(recorded: Recorded, child: int, has_equation: bool) -> list[Clause]:
+    """The scale of a shifted rest knows nothing of the column's range. Times and equations may pass it."""
+    column = recorded.columns[child]
+    ends = (
+        (column.smallest, column.largest)
+        if has_equation or recorded.is_time(child)
+        else recorded.edges(child)
+    )
+    return [
+        Clause(role, {}, end)
+        for role, end in zip((Role.AT_LEAST, Role.AT_MOST), ends, strict=True)
+        if np.isfinite(end)
+    ]
+
+
+class RuledColumn(NamedTuple):
+    child: int
+    rules: Rules
+    stray: float
+    gate: Column | None
+    rest: Continuous | None
+    parents: tuple[int, ...] = ()  # all of the column's, once those of its inner columns are known
+
+    @staticmethod
+    def of(
+        trainer: Trainer, recorded: Recorded, child: int, clauses: list[Clause], coded: int | None
+    ) -> "RuledColumn":
+        column, shift, weights = (
+            recorded.columns[child],
+            _shift(recorded, child, clauses),
+            trainer.row_weights.each,
+        )
+        rules, rest = _as_rules(recorded, [*clauses, shift], coded), None
+        verdict, count = _verdict(rules, child, trainer), rules.equations
+        if (~np.isnan(verdict.rest)).sum() >= LEAST_ROWS or not count:
+            rest = replace(column, offset=column.origin, missing_route=False)
+            if shift.slopes:
+                cells = pd.Series(_tidy(verdict.rest, column))
+                rest = replace(
+                    continuous(column.name, cells, "number", (None, None), False), missing_route=False
+                )
+                clauses = [
+                    *clauses,
+                    shift._replace(constant=rest.origin),
+                    *_range(recorded, child, count > 0),
+                ]
+                verdict = _verdict(rules := _as_rules(recorded, clauses, coded), child, trainer)
+            (rest,) = with_scales(Columns([rest]), _tidy(verdict.rest, column)[:, None], trainer.row_weights)  # type: ignore[assignment]
+        outcomes = count + (rest is not None)
+        on = np.zeros(len(weights), bool)
+        if coded is not None:
+            x = trainer.columns[coded].centred(trainer.encoded[:, coded])
+            on = (x >= rules.code[0]) & (x <= rules.code[1])
+        odds = np.array([
+            np.bincount(verdict.outcome[rows], weights[rows], count + 1)[:outcomes]
+            for rows in (verdict.choosing & ~on, verdict.choosing & on)
+        ])  # fmt: skip
+        gated = coded is None and outcomes > 1 and odds[0].min() >= LEAST_REPEATS
+        judged = verdict.known[np.arange(len(rules.roles)) != count].any(axis=0)
+        strays = weights @ (judged & ((verdict.outcome < 0) | (verdict.outcome >= outcomes)))
+        rules = rules._replace(
+            kept=(verdict.kept @ weights / np.maximum(verdict.known @ weights, 1e-30)).astype(np.float32),
+            odds=(np.ones_like(odds) if gated else odds + _UNSEEN).astype(np.float32),
+        )
+        stray = (strays + _UNSEEN) / (weights @ judged + 1)
+        return RuledColumn(child, rules, stray, gate_column(column, outcomes) if gated else None, rest)
+
+    @property
+    def inner(self) -> dict[str, Column]:
+        return {name: column for name, column in zip(PARTS, (self.gate, self.rest), strict=True) if column}
+
+    def cells(self, trainer: Trainer) -> list[np.ndarray]:
+        """Of its inner columns, encoded."""
+        verdict, outcomes = _verdict(self.rules, self.child, trainer), self.rules.odds.shape[1]
+        gate = np.where(verdict.choosing & (verdict.outcome < outcomes), verdict.outcome, np.nan)
+        found = {"gate": gate, "rest": _tidy(verdict.rest, trainer.columns[self.child])}
+        return [found[name] for name in self.inner]
+
+    def factor(self, inner: Mapping[str, tuple[Scope, Factor]], columns: Columns, learner: Learner) -> Factor:
+        place = {j: i for i, j in enumerate(parent_axes(columns, self.parents))}
+        rules = self.rules._replace(reads=np.array([place[j] for j in self.rules.reads], np.int32))
+        arrays = in_folder("rules", rules._asdict()) | {
+            "shares": np.array([1 - self.stray, self.stray], np.float32)
+        }
+        for name, (own, factor) in inner.items():
+            chosen = np.array([place[j] for j in parent_axes(columns, own.parents)], np.int32)
+            arrays |= in_folder(name, factor.arrays) | {f"{name}_parents": chosen}
+        if self.rest and self.rest.scale:
+            arrays |= in_folder("scale", self.rest.scale.arrays)
+        form = Ruled(
+            learner.kind, *(inner[name][1].structure.format if name in inner else None for name in PARTS)
+        )
+        return Factor.of(form, arrays, KINDS[learner.kind].family(learner), learner.uniform_share)
+
+
+def _tidy(x: np.ndarray, column: Column) -> np.ndarray:
+    """Differences that are equal but for their last bits are made so."""
+    step = getattr(column, "step", 0)
+    return np.round(x, 4 - int(np.floor(np.log10(step)))) if step else x
+
+
+def with_inner(trainer: Trainer, ruled: Sequence[RuledColumn], recorded: Trainer) -> Trainer:
+    """With the inner columns of each after the table's. Cells that were guessed have no part in them."""
+    if not (inner := [column for one in ruled for column in one.inner.values()]):
+        return trainer
+    encoded = np.column_stack([trainer.encoded, *(cells for one in ruled for cells in one.cells(recorded))])
+    guessed = None if trainer.guessed is None else np.pad(trainer.guessed, ((0, 0), (0, len(inner))))
+    return replace(trainer, columns=Columns([*trainer.columns, *inner]), encoded=encoded, guessed=guessed)
+
+
+def owners_of(ruled: Sequence[RuledColumn], count: int) -> list[int]:
+    """The table's column for each of those of `with_inner`."""
+    return [*range(count), *(one.child for one in ruled for _ in one.inner)]

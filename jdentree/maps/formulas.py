@@ -1,0 +1,73 @@
+"""What a rule works out from a column's parents: a sum and a product of their values as they are recorded."""
+
+from functools import reduce
+from operator import mul
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jdentree.runtime.arrays import Numbers, clip, fixed, library
+from jdentree.runtime.forms import total
+
+ROUNDING = 2.0**-22  # of a sum's largest terms: what float32 may lose on the way
+_DUST = 1e-4  # of a step
+
+
+class Grid(NamedTuple):
+    """The centred values that a column can record: `anchor` plus multiples of `step`, or any if that is 0."""
+
+    step: Numbers
+    anchor: Numbers
+    origin: Numbers
+    least: Numbers  # anything less is recorded as this
+    low: Numbers = -np.inf  # beyond these a value is a code, or too far out to compute with
+    high: Numbers = np.inf
+
+    def _count(self, x: Numbers) -> Numbers:
+        return (x - self.anchor) / library(self.step).where(self.step > 0, self.step, 1)
+
+    def nearest(self, x: Numbers) -> Numbers:
+        """Its slope is one, as it is from afar."""
+        xp, still = library(x, self.step), fixed(x)
+        return xp.where(self.step > 0, self.anchor + xp.rint(self._count(still)) * self.step + (x - still), x)
+
+    def start(self, least: Numbers) -> Numbers:
+        """Where the values begin that are recorded as `least` or more."""
+        xp = library(least, self.step)
+        return xp.where(
+            self.step > 0, self.anchor + (xp.ceil(self._count(least) - _DUST) - 0.5) * self.step, least
+        )
+
+    def stop(self, most: Numbers) -> Numbers:
+        xp = library(most, self.step)
+        return xp.where(
+            self.step > 0, self.anchor + (xp.floor(self._count(most) + _DUST) + 0.5) * self.step, most
+        )
+
+    def read(self, x: Numbers) -> tuple[Numbers, Numbers]:
+        """Values as they are recorded, and which can be computed with."""
+        known = (x >= self.low) & (x <= self.high)
+        return self.nearest(clip(library(x).where(known, x, 0), self.least, np.inf)), known
+
+
+class Formula(NamedTuple):
+    """`constant + sum(slopes * x) + gain * prod((x + origin) ** powers)`. No column is in both."""
+
+    slopes: Annotated[Numbers, "columns ..."]
+    powers: Annotated[Numbers, "columns ..."] | None  # from -2 to 2; None if there is no product
+    gain: Numbers
+    constant: Numbers
+
+    def parts(self, x: Numbers, known: Numbers, origin: Numbers) -> tuple[Numbers, Numbers, Numbers, Numbers]:
+        """The sum, the product, how far float32 may be off, and whether there is an answer."""
+        xp, terms = library(x, self.slopes), self.slopes * x
+        lost, product = (self.slopes != 0) & ~known, xp.zeros_like(self.gain)
+        if self.powers is not None:
+            base, used = x + origin, self.powers != 0
+            usable = known & ((base != 0) | (self.powers > 0))
+            base = xp.where(used & usable, base, 1)
+            base = xp.where(xp.abs(self.powers) > 1, base * base, base)
+            factors = xp.where(self.powers < 0, 1 / xp.where(self.powers < 0, base, 1), base)
+            lost, product = lost | (used & ~usable), self.gain * reduce(mul, factors, 1)
+        error = ROUNDING * fixed(xp.abs(self.constant) + total(xp.abs(terms)) + xp.abs(product))
+        return self.constant + total(terms), product, error, total(lost.astype(np.float32)) == 0
