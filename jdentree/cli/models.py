@@ -18,6 +18,8 @@ from jdentree.cli.reading import read_table
 from jdentree.cli.spellings import protect
 from jdentree.cli.writing import protected, write
 from jdentree.factors.registry import TREE_KINDS
+from jdentree.export import text
+from jdentree.export.rules import rule_lines
 from jdentree.model import parts_of
 from jdentree.network import describe
 from jdentree.runtime.messages import listed
@@ -133,13 +135,11 @@ def show(args: Namespace, note: Note) -> None:
     model = jd.load(args.model)
     flags = _flags(Memory.from_json(parts_of(model).reading))
     if args.strengths:
-        from jdentree.export import text
-
         if not isinstance(model, jd.Network):
             raise ValueError("--strengths needs a network, and this model was fitted with --target")
         print(text(model))
     else:
-        print(describe(model) if isinstance(model, jd.Network) else model)
+        print(describe(model) if isinstance(model, jd.Network) else model, *rule_lines(model), sep="\n")
     if flags:
         print(f"Its table was read as with {shlex.join(flags)}")
     if args.plot:

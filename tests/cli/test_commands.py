@@ -246,3 +246,9 @@ def test_one_row_compiles_nothing(saved):
     logged = os.environ | {"JAX_LOG_COMPILES": "1"}
     done = subprocess.run(command, input=b"x,y,label\n1,2,a\n", capture_output=True, env=logged, check=True)
     assert (len(done.stdout.split()), done.stderr) == (2, b"")
+
+
+def test_show_lists_the_rules(run, tmp_path):
+    first, second = np.random.default_rng(0).poisson(3, (2, 300))
+    jd.save(jd.fit({"first": first, "second": second, "both": first + second}), tmp_path / "m")
+    assert "Rules:\n  both = first + second  (100.0% of rows)" in run("show", tmp_path / "m").out
