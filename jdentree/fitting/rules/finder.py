@@ -13,6 +13,7 @@ from jdentree.fitting.rules.equations import find_equations
 from jdentree.fitting.rules.orders import bounds_from_orders, bounds_from_sum, find_orders, shared_codes
 from jdentree.fitting.rules.outcomes import RuledColumn, code_reach
 from jdentree.fitting.search.climb import Arcs
+from jdentree.fitting.trends.targets import views_for
 from jdentree.runtime.graphs import Graph, ancestors
 from jdentree.trees.trainer import Trainer
 
@@ -85,6 +86,8 @@ class Finder:
                 own, coded = [self._value(j, recorded.common[j][0]), *own], codes[j]
             elif own and j in recorded.far:
                 own = [self._value(j, recorded.far[j]), *own]
+            elif j not in self._unbounded and free[:, j].any() and self._is_inflated(j):
+                own = [self._value(j, recorded.common[j][0]), *own]
             elif j not in self._equations and free[:, j].any():
                 own = [*(self._value(j, value) for value in self._two_values(j)), *own]
             if own:
@@ -93,6 +96,12 @@ class Finder:
 
     def _has_room(self, parents: set[int]) -> bool:
         return self._most is None or len(parents) <= self._most
+
+    def _is_inflated(self, j: int) -> bool:
+        """Whether one value has so many rows that no trend could take the column as a whole."""
+        column = self._recorded.columns[j]
+        assert column.scale
+        return self._recorded.distinct[j] > 2 * LEAST_REPEATS and not views_for(column, column.scale)
 
     def _two_values(self, j: int) -> list[float]:
         """Such a column is labels in all but name, and a gate models it as labels."""
