@@ -490,7 +490,10 @@ class Network(Model, name="jdentree.Network"):
     def _anomaly_score(self, by_column: bool, rows: Values, cells: int) -> Values:
         def draw() -> Reference:
             blanks, centres = self._parts.blanks, self._parts.centres
-            return Reference.of(self._sweep(), blanks, self._sweep(True) if blanks.columns else None, centres)
+            ruled = [bool(factor.rules and factor.rules.size) for factor in self._parts.factors]
+            return Reference.of(
+                self._sweep(), blanks, self._sweep(True) if blanks.columns else None, centres, ruled
+            )
 
         reference = self._kept("reference", draw)
         if by_column:

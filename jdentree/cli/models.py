@@ -17,9 +17,9 @@ from jdentree.cli.names import Names
 from jdentree.cli.reading import read_table
 from jdentree.cli.spellings import protect
 from jdentree.cli.writing import protected, write
-from jdentree.factors.registry import TREE_KINDS
 from jdentree.export import text
 from jdentree.export.rules import rule_lines
+from jdentree.factors.registry import TREE_KINDS
 from jdentree.model import parts_of
 from jdentree.network import describe
 from jdentree.runtime.messages import listed

@@ -82,6 +82,11 @@ class Rules(NamedTuple):
             (self.roles != Role.SHIFT) & (self.slopes.any(axis=0) | self.powers.any(axis=0))
         )
 
+    @property
+    def size(self) -> int:
+        """The number of rules."""
+        return len(self.relations) + int(self.coded[0] >= 0)
+
     def grids(self, parents: Sequence[Column]) -> Grid:
         grids = [grid_of(parents[j], *ends) for j, ends in zip(self.reads, self.ranges.T, strict=True)]
         return Grid(*np.array(grids, np.float64).reshape(-1, len(Grid._fields)).T)
@@ -158,12 +163,11 @@ class Ruled(Format):
         return found
 
     def describe(self, arrays: Tensors, family: LeafFamily) -> str:
-        rules = Rules(**folder(arrays, "rules"))
-        count = len(rules.relations) + int(rules.coded[0] >= 0)
+        count = Rules(**folder(arrays, "rules")).size
         words = [f"{count} rule{'s' * (count > 1)}"] * (count > 0)
         return (
             "; ".join(words + [form.describe(own, family) for _, form, own in self.inner(arrays)])
-            or "2 values"
+            or "fixed shares"
         )
 
     def check(self, arrays: Arrays, family: LeafFamily, target: Column, parents: Sequence[Column]) -> None:

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from tqdm import tqdm
 
 from jdentree.conditional import Conditional
+from jdentree.factors.ensemble.kind import Ensemble
 from jdentree.factors.learner import Learner, as_learner
 from jdentree.factors.registry import KINDS
 from jdentree.fitting.copies import without_copies
@@ -143,7 +144,8 @@ def _merged(
 
 def _fitted_to(columns: Columns, encoded: np.ndarray, weights: RowWeights, learner: Learner) -> Columns:
     columns = with_typical(columns, encoded, weights)
-    return columns if learner.paper else with_scales(columns, encoded, weights)
+    flat = isinstance(KINDS[learner.kind], Ensemble)
+    return columns if learner.paper else with_scales(columns, encoded, weights, flat)
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -163,11 +163,10 @@ class RuledColumn(NamedTuple):
         rules, rest = _as_rules(recorded, [*clauses, shift], coded), None
         verdict, count = _verdict(rules, child, trainer), rules.equations
         if (~np.isnan(verdict.rest)).sum() >= LEAST_ROWS or not count:
-            rest = replace(column, offset=column.origin, missing_route=False)
+            rest = replace(column, offset=column.origin)
             if shift.slopes:
-                cells = pd.Series(_tidy(verdict.rest, column))
-                rest = replace(
-                    continuous(column.name, cells, "number", (None, None), False), missing_route=False
+                rest = continuous(
+                    column.name, pd.Series(_tidy(verdict.rest, column)), "number", (None, None), False
                 )
                 clauses = [
                     *clauses,
@@ -175,7 +174,11 @@ class RuledColumn(NamedTuple):
                     *_range(recorded, child, count > 0),
                 ]
                 verdict = _verdict(rules := _as_rules(recorded, clauses, coded), child, trainer)
-            (rest,) = with_scales(Columns([rest]), _tidy(verdict.rest, column)[:, None], trainer.row_weights)  # type: ignore[assignment]
+            rest = replace(rest, step=column.step, noise=column.noise, missing_route=False)
+            cells = _tidy(verdict.rest, column)[:, None]
+            rest = cast(
+                Continuous, with_scales(Columns([rest]), cells, trainer.row_weights, keep_step=True)[0]
+            )
         outcomes = count + (rest is not None)
         on = np.zeros(len(weights), bool)
         if coded is not None:

@@ -68,7 +68,12 @@ def _on_calendar(
 
 
 def _learn(
-    column: Continuous, encoded: np.ndarray, original: np.ndarray, weights: RowWeights, flat: bool
+    column: Continuous,
+    encoded: np.ndarray,
+    original: np.ndarray,
+    weights: RowWeights,
+    flat: bool,
+    keep_step: bool,
 ) -> Continuous:
     usable = np.abs(encoded) < _FARTHEST
     distinct, place, counts = np.unique(encoded[usable], return_inverse=True, return_counts=True)
@@ -78,7 +83,7 @@ def _learn(
     plain, counts, repeats = distinct[inside] + column.offset, counts[inside], repeats[inside]
     values, code = column.centred(distinct[inside]), plain != plain.clip(*column.listed)
     code &= not code.all()
-    step = rounding.recording_step(plain[~code]) or column.step
+    step = column.step if keep_step else rounding.recording_step(plain[~code]) or column.step
     calendar = find_calendar(plain[~code], column.quantity, column.dtype, step)
     if calendar:
         step = noise = calendar.step
@@ -127,18 +132,23 @@ def with_typical(
 
 
 def with_scales(
-    columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], weights: RowWeights, flat: bool = False
+    columns: Columns,
+    encoded: Annotated[np.ndarray, "rows columns"],
+    weights: RowWeights,
+    flat: bool = False,
+    keep_step: bool = False,
 ) -> Columns:
     """`flat` pieces are for a learner whose own map of the places is piecewise linear.
 
-    A tilt would then add to the gradient that the learner fits.
+    A tilt would then add to the gradient that the learner fits. With `keep_step`, values that keep to a
+    coarser step than their column's are spikes.
     """
     original = _originals(encoded)
 
     def learn(j: int) -> Column:
         column = columns[j]
         return (
-            _learn(column, encoded[:, j], original, weights, flat)
+            _learn(column, encoded[:, j], original, weights, flat, keep_step)
             if isinstance(column, Continuous)
             else column
         )

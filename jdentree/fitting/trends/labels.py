@@ -90,6 +90,7 @@ def _promising(x: np.ndarray, fit: _Logistic, price: np.ndarray, ridge: np.ndarr
     scores, found = scores[:, shortlist] * np.sqrt(weight.sum() / (fit.variance.sum(axis=1)[:, None] + 1)), []
     for _ in range(min(_NEW_TERMS, len(shortlist))):
         net = (scores**2).sum(axis=0) / np.maximum(np.diag(unique), 1e-9) - 0.7 * price[shortlist]
+        net[np.isin(shortlist, found)] = 0  # rounding leaves a chosen term a score
         if net[best := net.argmax()] <= 0:
             break
         found.append(int(shortlist[best]))

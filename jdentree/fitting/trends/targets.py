@@ -30,7 +30,9 @@ def views_for(column: Continuous, scale: Scale) -> tuple[int, ...]:
     peaks = column.narrow & (density[1:-1] > _PEAK * np.maximum(density[:-2], density[2:]))
     if scale.masses[1:-1][peaks].max(initial=0) > _LARGE:
         return ()
-    return (NORMAL,) if scale.masses[1:-1][peaks].sum() > _ROUGH else column.views
+    # The other views blur values by the finest step, which must not span much of the column.
+    blurred = np.diff(scale.forward(scale.knots + finest_step(column) * np.array([[0], [1]])), axis=0).max()
+    return (NORMAL,) if scale.masses[1:-1][peaks].sum() > _ROUGH or blurred > _LARGE else column.views
 
 
 def has_gaps(scale: Scale, rows: float) -> bool:

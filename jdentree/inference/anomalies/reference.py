@@ -5,6 +5,7 @@ nearby draws, and finds a row that is somewhat off in many columns, however comm
 The local one is its distance to the nearest centre of a cluster of training rows, if the model has those.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated
 
@@ -66,6 +67,7 @@ class Reference:
     family: Annotated[Numbers, "children columns"]  # one where a density depends on a cell
     needs: Annotated[Numbers, "children columns"]  # and where it cannot do without that parent
     unrelated: Annotated[Numbers, "sets columns"]
+    ruled: Annotated[Numbers, "columns 1"]  # one for those that keep a rule
     costs: Costs
     cloud: Cloud
     centres: Cloud | None
@@ -78,7 +80,9 @@ class Reference:
     unit: Annotated[Numbers, "measures 1"] = None  # and how far their ninth decile is above it
 
     @staticmethod
-    def of(sweep: Sweep, blanks: Blanks, with_blanks: Sweep | None, centres: Values | None) -> "Reference":
+    def of(
+        sweep: Sweep, blanks: Blanks, with_blanks: Sweep | None, centres: Values | None, ruled: Sequence[bool]
+    ) -> "Reference":
         """The keys are fixed, so a row's score depends on that row alone."""
 
         def draw(sweep: Sweep, seed: int) -> Values:
@@ -105,6 +109,7 @@ class Reference:
             family,
             arcs * ~routed,
             _unrelated(family),
+            np.array(ruled, np.float32)[:, None],
             Costs.of(log_density),
             cloud,
             None if centres is None else cloud.with_draws(readable(centres)),
@@ -140,9 +145,10 @@ class Reference:
     def measures(self, x: Block) -> Annotated[Numbers, "measures rows"]:
         """Logs of the sharp, coarse and local ones. The first is infinite if a cell is impossible."""
         xp, chance, log_density = library(x), self._chance(x), _log_density(self.scorer, self.needs, x)
-        surprise = xp.where(
-            log_density == -np.inf, np.inf, self.costs.surprise(log_density) + _unexpected(chance)
-        )
+        surprise = self.costs.surprise(log_density)
+        # A cell that breaks a rule is less likely than any draw, and that should outweigh the distances.
+        surprise = surprise + self.ruled * xp.maximum(surprise - float(np.log(_DRAWS)), 0) ** 2
+        surprise = xp.where(log_density == -np.inf, np.inf, surprise + _unexpected(chance))
         distances = [self.cloud.distances(x.T, _GROUP)]
         if self.centres is not None:
             distances.append(self.centres.distances(x.T, self.centres.size))
