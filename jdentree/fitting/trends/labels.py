@@ -87,7 +87,10 @@ def _promising(x: np.ndarray, fit: _Logistic, price: np.ndarray, ridge: np.ndarr
     cross = (offered * weight) @ fit.x.T
     inverse = np.linalg.inv((fit.x * weight) @ fit.x.T + np.diag(fit.ridge))
     unique = (offered * weight) @ offered.T - cross @ inverse @ cross.T + np.diag(ridge[shortlist])
-    scores, found = scores[:, shortlist] * np.sqrt(weight.sum() / (fit.variance.sum(axis=1)[:, None] + 1)), []
+    scores, found = (
+        scores[:, shortlist] * np.sqrt(weight.sum() / (fit.variance.sum(axis=1)[:, None] + 1)),
+        list[int](),
+    )
     for _ in range(min(_NEW_TERMS, len(shortlist))):
         net = (scores**2).sum(axis=0) / np.maximum(np.diag(unique), 1e-9) - 0.7 * price[shortlist]
         net[np.isin(shortlist, found)] = 0  # rounding leaves a chosen term a score
