@@ -33,6 +33,11 @@ class Clause(NamedTuple):
     def parents(self) -> list[int]:
         return [*self.slopes, *self.powers]
 
+    @property
+    def is_plain_sum(self) -> bool:
+        """Whether it only adds and subtracts columns."""
+        return {*map(abs, self.slopes.values())} == {1} and not self.powers
+
     def __call__(self, x: Annotated[np.ndarray, "columns rows"]) -> np.ndarray:
         with np.errstate(all="ignore"):
             product = np.prod([x[j] ** float(power) for j, power in self.powers.items()], axis=0)
@@ -96,6 +101,10 @@ class Recorded:
         ends = ends + column.scale.reach * [-1, 1] / 2
         low, high = to_step(ends, column.anchor, column.step) if column.step else ends
         return max(min(low, np.nanmin(x)), column.smallest), min(max(high, np.nanmax(x)), column.largest)
+
+    def is_whole(self, j: int) -> bool:
+        """Whether a formula can count on it: it has no blanks to speak of, and no far code."""
+        return not self.columns[j].missing_route and j not in self.far
 
     def is_time(self, j: int) -> bool:
         return self.columns[j].quantity not in ("number", "duration")

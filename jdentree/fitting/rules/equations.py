@@ -129,7 +129,7 @@ class _Trial:
 
     def bound(self) -> Equation | None:
         """That the child is often a plain sum of others, and otherwise always on one side of it."""
-        if len(self._form.slopes) < 2 or {*map(abs, self._form.slopes.values())} != {1} or self._form.powers:
+        if len(self._form.slopes) < 2 or not self._form.is_plain_sum:
             return None
         over, under = self.y > self.f + self._reach, self.y < self.f - self._reach
         equal, (fewer, more) = ~over & ~under, sorted([over.sum(), under.sum()])

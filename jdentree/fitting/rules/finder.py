@@ -27,12 +27,8 @@ class Finder:
         self._most, self._stakes = most_parents, find_orders(self._recorded)
         self._before = [list(parents) for parents in required]
         self._equations = find_equations(self._recorded, allowed, most_parents, self._before)
-        self._determined = [
-            j
-            for j, equation in self._equations.items()
-            if equation.share >= ALWAYS
-            and not any(trainer.columns[i].missing_route for i in equation.parents)
-        ]
+        always = (one for one in self._equations.values() if one.share >= ALWAYS)
+        self._determined = [one.child for one in always if all(map(self._recorded.is_whole, one.parents))]
         for j, equation in self._equations.items():
             self._before[j] += equation.parents
         self._unbounded = [j for j, equation in self._equations.items() if equation.share >= _MOSTLY]
@@ -42,9 +38,8 @@ class Finder:
 
     def narrowed(self, allowed: Arcs) -> Arcs:
         """Without the arcs that the search need not try."""
-        found = allowed & ~(
-            ancestors(self._before) & np.isin(range(len(allowed)), list(self._equations))[:, None]
-        )
+        found, children = allowed.copy(), list(self._equations)
+        found[children] &= ~ancestors(self._before)[children]
         found[:, self._determined] = False
         return found
 
@@ -69,12 +64,10 @@ class Finder:
         recorded, clauses = self._recorded, defaultdict[int, list[Clause]](list)
         for j, equation in self._equations.items():
             clauses[j] += equation.clauses
-            for term, bound in (
-                bounds_from_sum(recorded, j, equation.clauses[0], order) if j in self._determined else ()
-            ):
-                clauses[term] += [bound] * bool(
-                    free[bound.parents, term].all() and term not in self._unbounded
-                )
+        for j in self._determined:
+            for term, bound in bounds_from_sum(recorded, j, clauses[j][0], order):
+                if free[bound.parents, term].all() and term not in self._unbounded:
+                    clauses[term].append(bound)
         codes, found = shared_codes(recorded, free), []
         for j in recorded.varied:
             own, coded, read = list[Clause](), None, set(self._required[j])

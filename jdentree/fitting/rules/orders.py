@@ -66,7 +66,7 @@ def bounds_from_orders(
     """By the nearest of the `free` columns on each side."""
     for role, side, under in ((Role.AT_LEAST, 1, stakes), (Role.AT_MOST, -1, stakes.T)):
         found = np.flatnonzero(free & (under[:, child] > 0)).tolist()
-        whole = [j for j in found if not recorded.columns[j].missing_route and j not in recorded.far]
+        whole = list(filter(recorded.is_whole, found))
         nearest = [j for j in found if not under[j, whole].any()]
         for j in sorted(nearest, key=lambda j: -under[j, child])[:_MOST_BOUNDS]:
             gaps, step = side * (recorded.x[child] - recorded.x[j]), recorded.columns[child].step
@@ -85,7 +85,7 @@ def bounds_from_sum(
 
     So one of several dummies is set, and shares leave something for the last.
     """
-    if clause.powers or {*map(abs, clause.slopes.values())} != {1} or recorded.is_time(total):
+    if not clause.is_plain_sum or recorded.is_time(total):
         return
     terms, y = [j for j in order if j in clause.slopes], recorded.x[total]
     edges = list(zip((1, -1), recorded.edges(total), (np.nanmin(y), np.nanmax(y)), strict=True))

@@ -59,6 +59,8 @@ def _verdict(rules: Rules, child: int, trainer: Trainer) -> Verdict:
     outcome = np.where((y >= low) & (y <= high), np.vstack([kept[:count], y == y]).argmax(axis=0), -1)
     choosing = (sound & (value >= low) & (value <= high))[:count].all(axis=0) & (outcome >= 0)
     rest = y - grid._replace(anchor=0).nearest(value[count])
+    if target.step:  # differences that are equal but for their last bits are made so
+        rest = rest.round(4 - int(np.floor(np.log10(target.step))))
     return Verdict(
         kept, sound & (y == y), outcome, choosing, np.where((outcome == count) & sound[count], rest, np.nan)
     )
@@ -70,18 +72,10 @@ def _as_rules(recorded: Recorded, clauses: Sequence[Clause], coded: int | None) 
     reads = sorted({*(j for clause in clauses for j in clause.parents), *(() if coded is None else [coded])})
     code, constants = np.array([1.0, 0.0]), np.array([clause.constant for clause in clauses])
     if coded is not None:
-        column = recorded.columns[coded]
-        code = (
-            recorded.common[coded][0]
-            - column.origin
-            + np.array([-1, 1]) * code_reach(column, recorded.common[coded][0])
-        )
-    slopes, powers = (
-        np.array([[getattr(clause, part).get(j, 0) for clause in clauses] for j in reads]).reshape(
-            -1, len(clauses)
-        )
-        for part in ("slopes", "powers")
-    )
+        column, value = recorded.columns[coded], recorded.common[coded][0]
+        code = value - column.origin + np.array([-1, 1]) * code_reach(column, value)
+    terms = [[(clause.slopes.get(j, 0), clause.powers.get(j, 0)) for clause in clauses] for j in reads]
+    slopes, powers = np.reshape(terms, (-1, len(clauses), 2)).transpose(2, 0, 1)
     return Rules(
         reads=np.array(reads, np.int32),
         ranges=np.array([recorded.ranges[j] for j in reads], np.float32).reshape(-1, 2).T,
@@ -109,22 +103,15 @@ def code_reach(column: Continuous, code: float) -> float:
 def _shift(recorded: Recorded, child: int, clauses: Sequence[Clause]) -> Clause:
     """A plain sum that the column keeps close to, if it has one, or else its origin."""
     column = recorded.columns[child]
+    none = Clause(Role.SHIFT, {}, column.origin)
+    if column.calendar and column.calendar.digits:
+        return none
 
     def spread(shift: Clause) -> float:
         return np.ptp(np.nanquantile(recorded.x[child] - shift(recorded.x), [0.1, 0.9]))
 
-    none, sums = (
-        Clause(Role.SHIFT, {}, column.origin),
-        [
-            Clause(Role.SHIFT, clause.slopes)
-            for clause in clauses
-            if {*map(abs, clause.slopes.values())} == {1}
-            and not clause.powers
-            and not (column.calendar and column.calendar.digits)
-            if not any(recorded.columns[j].missing_route or j in recorded.far for j in clause.slopes)
-        ],
-    )
-    best = min(sums, key=spread, default=none)
+    whole = (c for c in clauses if c.is_plain_sum and all(map(recorded.is_whole, c.slopes)))
+    best = min((Clause(Role.SHIFT, clause.slopes) for clause in whole), key=spread, default=none)
     return best if best is not none and spread(best) < _TIGHT * spread(none) else none
 
 
@@ -143,6 +130,26 @@ def _range(recorded: Recorded, child: int, has_equation: bool) -> list[Clause]:
     ]
 
 
+def _with_rest(
+    trainer: Trainer, recorded: Recorded, child: int, clauses: list[Clause], coded: int | None
+) -> tuple[Rules, Continuous | None]:
+    """The rules with their shift, and the column of the rest. A few rows off an equation are strays."""
+    column, shift = recorded.columns[child], _shift(recorded, child, clauses)
+    rules = _as_rules(recorded, [*clauses, shift], coded)
+    cells, rest = _verdict(rules, child, trainer).rest, replace(column, offset=column.origin)
+    has_equation = (rules.relations < rules.equations).any()
+    if (~np.isnan(cells)).sum() < (LEAST_ROWS if has_equation else 1):
+        return rules, None
+    if shift.slopes:
+        rest = continuous(column.name, pd.Series(cells), "number", (None, None), False)
+        more = shift._replace(constant=rest.origin), *_range(recorded, child, rules.equations > 0)
+        rules = _as_rules(recorded, [*clauses, *more], coded)
+        cells = _verdict(rules, child, trainer).rest
+    rest = replace(rest, step=column.step, noise=column.noise, missing_route=False)
+    scaled = with_scales(Columns([rest]), cells[:, None], trainer.row_weights, keep_step=True)
+    return rules, cast(Continuous, scaled[0])
+
+
 class RuledColumn(NamedTuple):
     child: int
     rules: Rules
@@ -155,30 +162,8 @@ class RuledColumn(NamedTuple):
     def of(
         trainer: Trainer, recorded: Recorded, child: int, clauses: list[Clause], coded: int | None
     ) -> "RuledColumn":
-        column, shift, weights = (
-            recorded.columns[child],
-            _shift(recorded, child, clauses),
-            trainer.row_weights.each,
-        )
-        rules, rest = _as_rules(recorded, [*clauses, shift], coded), None
-        verdict, count = _verdict(rules, child, trainer), rules.equations
-        if (~np.isnan(verdict.rest)).sum() >= LEAST_ROWS or not count:
-            rest = replace(column, offset=column.origin)
-            if shift.slopes:
-                rest = continuous(
-                    column.name, pd.Series(_tidy(verdict.rest, column)), "number", (None, None), False
-                )
-                clauses = [
-                    *clauses,
-                    shift._replace(constant=rest.origin),
-                    *_range(recorded, child, count > 0),
-                ]
-                verdict = _verdict(rules := _as_rules(recorded, clauses, coded), child, trainer)
-            rest = replace(rest, step=column.step, noise=column.noise, missing_route=False)
-            cells = _tidy(verdict.rest, column)[:, None]
-            rest = cast(
-                Continuous, with_scales(Columns([rest]), cells, trainer.row_weights, keep_step=True)[0]
-            )
+        rules, rest = _with_rest(trainer, recorded, child, clauses, coded)
+        verdict, count, weights = _verdict(rules, child, trainer), rules.equations, trainer.row_weights.each
         outcomes = count + (rest is not None)
         on = np.zeros(len(weights), bool)
         if coded is not None:
@@ -196,7 +181,9 @@ class RuledColumn(NamedTuple):
             odds=(np.ones_like(odds) if gated else odds + _UNSEEN).astype(np.float32),
         )
         stray = (strays + _UNSEEN) / (weights @ judged + 1)
-        return RuledColumn(child, rules, stray, gate_column(column, outcomes) if gated else None, rest)
+        return RuledColumn(
+            child, rules, stray, gate_column(trainer.columns[child], outcomes) if gated else None, rest
+        )
 
     @property
     def inner(self) -> dict[str, Column]:
@@ -206,7 +193,7 @@ class RuledColumn(NamedTuple):
         """Of its inner columns, encoded."""
         verdict, outcomes = _verdict(self.rules, self.child, trainer), self.rules.odds.shape[1]
         gate = np.where(verdict.choosing & (verdict.outcome < outcomes), verdict.outcome, np.nan)
-        found = {"gate": gate, "rest": _tidy(verdict.rest, trainer.columns[self.child])}
+        found = {"gate": gate, "rest": verdict.rest}
         return [found[name] for name in self.inner]
 
     def factor(self, inner: Mapping[str, tuple[Scope, Factor]], columns: Columns, learner: Learner) -> Factor:
@@ -224,12 +211,6 @@ class RuledColumn(NamedTuple):
             learner.kind, *(inner[name][1].structure.format if name in inner else None for name in PARTS)
         )
         return Factor.of(form, arrays, KINDS[learner.kind].family(learner), learner.uniform_share)
-
-
-def _tidy(x: np.ndarray, column: Column) -> np.ndarray:
-    """Differences that are equal but for their last bits are made so."""
-    step = getattr(column, "step", 0)
-    return np.round(x, 4 - int(np.floor(np.log10(step)))) if step else x
 
 
 def with_inner(trainer: Trainer, ruled: Sequence[RuledColumn], recorded: Trainer) -> Trainer:
