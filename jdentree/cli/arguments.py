@@ -12,7 +12,10 @@ from jdentree.cli.hints import DATE_ORDERS, DECIMALS, Hints, is_encoding
 Add = Callable[..., argparse.Action]  # a parser's `add_argument`
 
 _TABLE = "a CSV or TSV file, gzipped or not, an .xlsx workbook or a Parquet file; - for standard input"
-_KINDS = "cart, stratified, joint, conditionalized, approximate (default) or ensemble (default with --target)"
+_KINDS = (
+    "approximate (default), ensemble (default with --target), smooth, "
+    "cart, stratified, joint or conditionalized"
+)
 _FITS = ("fit", "imputations")
 _QUERIES = ("score", "predict", "impute")
 

@@ -77,6 +77,7 @@ class Kind(Format):
     joint: bool  # whether its trees model the parents too
     leaf = "multilinear"  # its usual leaf family
     trend = False  # whether it takes a trend unless told otherwise
+    flat_scales = False  # whether the pieces of its scales have no tilt
 
     @property
     @abstractmethod

@@ -19,14 +19,14 @@ from jdentree.maps.box import MAX_DEPTH, UnitMap
 from jdentree.maps.link import Link
 from jdentree.maps.scale import Scale
 from jdentree.maps.trends import TERM_ARRAYS, TREND, Terms, Trend
-from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.arrays import Arrays, folder, in_folder
 from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.sketch import Sketch
 
 T = TypeVar("T")
 
-_FOLDER = "trend/"
+_FOLDER = "trend"
 _STRETCH = 8.0
 
 
@@ -42,12 +42,13 @@ def unit_column(name: Hashable) -> Continuous:
 
 
 def with_trend(tree: dict[str, T], trend: dict[str, T]) -> dict[str, T]:
-    return tree | {_FOLDER + name: array for name, array in trend.items()}
+    return tree | in_folder(_FOLDER, trend)
 
 
 def without_trend(arrays: Mapping[str, T]) -> tuple[dict[str, T], dict[str, T]]:
-    trend = {name.removeprefix(_FOLDER): a for name, a in arrays.items() if name.startswith(_FOLDER)}
-    return {name: array for name, array in arrays.items() if not name.startswith(_FOLDER)}, trend
+    return {name: a for name, a in arrays.items() if not name.startswith(f"{_FOLDER}/")}, folder(
+        arrays, _FOLDER
+    )
 
 
 def _tree_columns(trend: Arrays, target: Column, parents: Sequence[Column]) -> tuple[Column, list[Column]]:

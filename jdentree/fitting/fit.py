@@ -12,7 +12,6 @@ from jax.sharding import Mesh
 from tqdm import tqdm
 
 from jdentree.conditional import Conditional
-from jdentree.factors.ensemble.kind import Ensemble
 from jdentree.factors.learner import Learner, as_learner
 from jdentree.factors.registry import KINDS
 from jdentree.fitting.copies import without_copies
@@ -144,7 +143,7 @@ def _merged(
 
 def _fitted_to(columns: Columns, encoded: np.ndarray, weights: RowWeights, learner: Learner) -> Columns:
     columns = with_typical(columns, encoded, weights)
-    flat = isinstance(KINDS[learner.kind], Ensemble)
+    flat = KINDS[learner.kind].flat_scales
     return columns if learner.paper else with_scales(columns, encoded, weights, flat)
 
 
@@ -165,7 +164,7 @@ def _trainer(
     check_count("seed", seed, 0)
     if hosts is not ALONE and KINDS[learner.kind].tree.name != learner.kind:
         raise ValueError(
-            "an ensemble cannot be fitted on sharded rows; give a tree, such as learner='approximate'"
+            f"the kind {learner.kind!r} cannot be fitted on sharded rows; give a tree, such as 'approximate'"
         )
     if hosts is not ALONE and mesh is not None:
         raise ValueError("give `mesh` or `sharded`, not both: a mesh deals out trees, and needs all the rows")
@@ -234,7 +233,7 @@ def fit(
         given: Columns that are only read. The others are modelled jointly, given these.
         graph: Each column's parents; columns that it does not name have none. By default it is learned.
         learner: "approximate", "conditionalized", "joint", "stratified" or "cart" for one tree a column,
-            "ensemble" for accuracy, or a `Learner` with settings.
+            "ensemble" for accuracy, "smooth" for gradient samplers, or a `Learner` with settings.
         search: How the graph is learned.
         discrete: Columns of numbers that are really labels.
         bounds: (low, high) for columns that cannot go beyond; None leaves a side open.
@@ -293,8 +292,8 @@ def fit_conditional(
         table: A pandas, polars or pyarrow frame, a dict of columns, or a 2-D array.
         target: The column to model.
         inputs: The columns that it may depend on; by default all others.
-        learner: "ensemble", or one tree of the kind "approximate", "conditionalized", "joint", "stratified"
-            or "cart", or a `Learner` with settings.
+        learner: "ensemble", "smooth", or one tree of the kind "approximate", "conditionalized", "joint",
+            "stratified" or "cart", or a `Learner` with settings.
         search: How parents are chosen, if there are more inputs than its `max_parents` allows.
         discrete: Columns of numbers that are really labels.
         bounds: (low, high) for columns that cannot go beyond; None leaves a side open.

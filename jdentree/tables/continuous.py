@@ -19,6 +19,7 @@ _TRIMMED = 0.005  # of the rows on each side, to find the core of a column
 _FENCE = 1.0  # the bulk takes in values up to this many widths of the core beyond it
 _SPIKE_WIDTH = 2.0**-12  # of the bulk
 _CONSTANT_WIDTH = 2.0**-16  # of a float that never changes
+_STEADY_ROWS = 5  # that it takes to show that
 _ALIGNED_STEPS = 2**15
 _REACH = 1e30  # a bulk must be neither wider than this nor narrower than its inverse
 
@@ -75,7 +76,8 @@ def continuous(
     inside = inside & usual if (inside & usual).any() else usual
     anchor, constant = float(distinct[inside][0]), len(distinct) == 1
     width = high - low or (1.0 if low == round(low) or quantity != "number" else abs(low))
-    if constant and quantity == "number" and not pd.api.types.is_integer_dtype(series.dtype):
+    steady = constant and len(present) >= _STEADY_ROWS
+    if steady and quantity == "number" and not pd.api.types.is_integer_dtype(series.dtype):
         width = min(width, max((abs(low) or 1) * _CONSTANT_WIDTH, 2 / _REACH))
     width = max(width, abs(low) * 2.0**-40) if constant else width
     if not 1 / _REACH < width < _REACH:

@@ -197,7 +197,7 @@ def test_a_share_may_weigh_nothing(table, fit_shares):
         (lambda t: t, {"search": jd.Search(max_parents=1)}, "differ in `search`"),
         (lambda t: t, {"weights": "x"}, "differ in `weights`"),
         (lambda t: t, {"learner": "oak"}, "unknown learner 'oak'"),
-        (lambda t: t, {"learner": "ensemble"}, "an ensemble cannot be fitted on sharded rows"),
+        (lambda t: t, {"learner": "ensemble"}, "'ensemble' cannot be fitted on sharded rows"),
     ],
 )
 def test_all_stop_with_the_cause(table, on_hosts, change, options, cause):

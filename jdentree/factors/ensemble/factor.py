@@ -16,7 +16,7 @@ from jdentree.factors.packed_tree import Axis, PackedTree
 from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.parents import Parents
 from jdentree.maps.target import TargetMap
-from jdentree.runtime.arrays import Arrays, Numbers, fixed, library, padded, readable, room_for, take
+from jdentree.runtime.arrays import Arrays, Numbers, fixed, folder, library, padded, readable, room_for, take
 from jdentree.runtime.forms import each, when
 from jdentree.runtime.pytree import pytree
 from jdentree.runtime.stacks import stack
@@ -27,14 +27,10 @@ T = TypeVar("T")
 _BY_FEATURE = ("first", "direct")
 
 
-def _folder(arrays: Mapping[str, T], name: str) -> dict[str, T]:
-    return {key.removeprefix(f"{name}/"): a for key, a in arrays.items() if key.startswith(f"{name}/")}
-
-
 def folders(arrays: Mapping[str, T], name: str) -> list[dict[str, T]]:
     """The arrays under `name/0/`, `name/1/` and so on."""
-    count = len({key.split("/")[0] for key in _folder(arrays, name)})
-    return [_folder(arrays, f"{name}/{i}") for i in range(count)]
+    count = len({key.split("/")[0] for key in folder(arrays, name)})
+    return [folder(arrays, f"{name}/{i}") for i in range(count)]
 
 
 def filed(name: str, members: Sequence[Mapping[str, T]]) -> dict[str, T]:

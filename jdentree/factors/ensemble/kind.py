@@ -32,7 +32,7 @@ STRETCH = 64.0
 
 class Ensemble(Kind):
     name = "ensemble"
-    joint = trend = True
+    joint = trend = flat_scales = True
 
     @property
     def tree(self) -> Kind:
