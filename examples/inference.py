@@ -24,14 +24,14 @@ def program(sensor, readings):
         numpyro.sample("reading", ConditionalDistribution(sensor, temperature[None]), obs=readings)
 
 
-def main(learner="ensemble"):
+def main(learner="smooth"):
     rng = np.random.default_rng(0)
     known = rng.uniform(5, 45, 4000)
     sensor = jd.fit_conditional(
         {"temperature": known, "reading": read(known, rng)}, "reading", learner=learner
     )
 
-    # This sampler takes single steps, so the density's jumps trouble it less than they do NUTS.
+    # This sampler takes single steps, so it also copes with the jumps of the other learners.
     chain = MCMC(BarkerMH(program), num_warmup=1000, num_samples=4000, progress_bar=False)
     chain.run(jax.random.key(0), sensor, read(np.full(6, 22.0), rng))
     low, high = np.quantile(chain.get_samples()["temperature"], [0.025, 0.975])

@@ -1,5 +1,7 @@
 """Each example shows what it says, and with both learners if it takes one."""
 
+from contextlib import nullcontext
+
 import jax
 import numpy as np
 import pytest
@@ -37,9 +39,10 @@ def test_training(learner):
 
 
 @pytest.mark.slow
-@BOTH
+@pytest.mark.parametrize("learner", ["smooth", "approximate", QUICK], ids=str)
 def test_inference(learner):
-    with jax.numpy_rank_promotion("allow"):  # NumPyro relies on it
+    warned = nullcontext() if learner == "smooth" else pytest.warns(UserWarning, match="has jumps")
+    with warned, jax.numpy_rank_promotion("allow"):  # NumPyro relies on it
         low, high = inference.main(learner)
     assert 19 < low < 22 < high < 25
 

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from jdentree.factors.tree import MANY_LEVELS
 from jdentree.fitting.growing import label_trees, with_remainders
 from jdentree.fitting.job import Job
 from jdentree.fitting.plan import Planned
@@ -28,6 +29,7 @@ _LEAST_LEAD = 0.005  # a grid's evidence pays for what a tree learns, and a left
 _DOUBT = 0.07  # times a plain tree's gain squared, since a grid saturates; real trees decide a closer race
 _LEAST_DOUBT = 0.1
 _LABEL_PARENTS = 40
+_CHANCE = 3.0  # nats that the luckiest of many useless terms may gain, even on rows that are left out
 
 
 def _trend_of(job: Job, design: Design, free: Arcs, child: int) -> Trend | None:
@@ -139,10 +141,11 @@ class OnTrends:
             labels, weights = job.trainer.cube.points.codes[child, rows], job.trainer.weights(child)
             alone = np.log(np.bincount(labels, weights.each)[labels] / weights.size)
             lead = self._mean(child, scores - alone) - plain - min(_LEAST_LEAD, plain / 10)
-            if -_DOUBT * plain**2 < lead < -_LEAST_LEAD:
+            # Validation does not smooth many labels as a final tree does.
+            if -_DOUBT * plain**2 < lead < -_LEAST_LEAD and labels.max() < MANY_LEVELS:
                 (held,) = real.scores([scope])
                 lead = self._mean(child, scores[: len(held)] - held) - _LEAST_LEAD
-            if lead > 0:
+            if lead > _CHANCE / weights.size:
                 yield (one if len(tree["probs"]) > 1 else self._planned(child, ()))._replace(tree=tree)
 
     def winners(self) -> list[Planned]:

@@ -115,7 +115,7 @@ class Engine:
         points = xp.clip(special(z).ndtr(z), 1 - LAST, LAST)
         if last:
             lone = (self._lone & by_place)[..., None]
-            points = xp.where(lone & (np.arange(count) >= count // 2), _grid(count), points)
+            points = xp.where(lone & (np.arange(count) >= count // 2), _grid(count, shift), points)
             log_ratio = xp.where(lone, _log_widths(points), log_ratio)
         codes, real = groups.listing(count)
         values, log_weight = self._weigh(by_place, xp.where(groups.listed[..., None], codes, points), last)
@@ -165,10 +165,16 @@ class Engine:
         return Completions(self._groups, values, self._xp.where(real, log_weight, NEVER))
 
 
-def _grid(count: int) -> np.ndarray:
-    """The second half of `count` points covers the unit interval, and is crowded towards its ends."""
-    u = (2 * np.arange(count) + 1) / count % 1
-    return (u - np.sin(2 * np.pi * u) / (2 * np.pi)).astype(np.float32).clip(1 - LAST, LAST)
+def _grid(count: int, shift: Slots) -> Points:
+    """The second half of `count` points covers the unit interval, and is crowded towards its ends.
+
+    It is shifted, or the draws of different rows would share their values.
+    """
+    xp, u = (
+        library(shift),
+        (np.arange(count, dtype=np.float32)[None, None] + shift[..., None]) * (2 / count) % 1,
+    )
+    return xp.clip(u - xp.sin(2 * np.pi * u) / (2 * np.pi), 1 - LAST, LAST).astype(np.float32)
 
 
 def _log_widths(points: Points) -> Points:

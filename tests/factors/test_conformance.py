@@ -61,7 +61,10 @@ def model(request):
 
 @pytest.fixture(scope="module")
 def masses(model):
-    return np.exp(np.asarray(model.log_prob(MIDDLES[:, None], GIVEN), float)) * WIDTHS[:, None]
+    """Far from its parents, a leaf that regresses on them is narrower than a cell, and needs more points."""
+    points = 16 if any(name in repr(model) for name in ("gaussian_full", "regression")) else 1
+    y = MIDDLES + WIDTHS * ((np.arange(points)[:, None] + 0.5) / points - 0.5)
+    return np.exp(np.asarray(model.log_prob(y[..., None], GIVEN), float)).mean(axis=0) * WIDTHS[:, None]
 
 
 def test_density_integrates_to_one(masses):
@@ -99,7 +102,7 @@ def test_jitted_values_and_gradients(model):
     np.testing.assert_allclose(values, total(rows, model)[1], rtol=1e-4, atol=1e-4)
     chex.assert_tree_all_finite(slope)
     for column in (0, 1):
-        near = [total(rows[:2] + k * 5e-4 * np.eye(3)[column], model)[1] for k in range(-4, 6)]
+        near = [total(rows[:2] + k * 5e-4 * np.eye(3)[column], model)[1] for k in np.arange(10) - 4.5]
         found = np.median(np.diff(near, axis=0), axis=0) / 5e-4  # some differences span a jump of the density
         np.testing.assert_allclose(slope[:2, column], found, rtol=0.02, atol=0.02)
 

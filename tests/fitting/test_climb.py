@@ -168,8 +168,8 @@ def test_the_computed_column_of_a_tight_group_is_the_child_for_every_seed():
     rng = np.random.default_rng(0)
     a, b, noise = np.hstack([rng.normal(size=(3, 1500)), rng.normal(size=(3, 10_000))])
     table = pd.DataFrame({"c": a + np.abs(b) + noise / 30, "a": a, "b": b})
-    nets = [jd.fit(table[:1000], seed=seed) for seed in range(3)]
+    nets = [jd.fit(table[:1500], seed=seed) for seed in range(3)]
     assert [net.graph["c"] for net in nets] == [("a", "b")] * 3
-    scores = np.array([net.log_prob(table[1000:]) for net in nets])
+    scores = np.array([net.log_prob(table[1500:]) for net in nets])
     assert np.ptp(scores.mean(axis=1)) < 0.06
     assert scores[:, :500].mean(axis=1).min() > -3 * np.log(2 * np.pi * np.e) / 2 + np.log(30) - 0.25

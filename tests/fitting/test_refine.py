@@ -9,7 +9,7 @@ import pytest
 
 import jdentree as jd
 from jdentree.factors.registry import KINDS
-from tests.helpers import MIXED_GRAPH, QUICK, SLOW_ENSEMBLE, mixed_table, shaken
+from tests.helpers import MIXED_GRAPH, QUICK, SLOW_ENSEMBLE, mixed_table, shaken, slow
 
 FRESH, TEST = mixed_table(4000, seed=1), mixed_table(3000, seed=2)
 
@@ -29,8 +29,10 @@ def test_any_params_give_a_distribution(table, kind, tmp_path):
         np.testing.assert_array_equal(jd.load(tmp_path / "wild").log_prob(TEST), wild.log_prob(TEST))
 
 
-@SLOW_ENSEMBLE
-def test_gradients_in_the_params_match_differences(either):
+@pytest.mark.parametrize("trees", [True, slow(False)], ids=["net", "ensemble"])
+def test_gradients_in_the_params_match_differences(trees, request):
+    """A number's trend would move rows over the borders of leaves, and gradients do not see those jumps."""
+    either = jd.fit(mixed_table(4000), graph=MIXED_GRAPH) if trees else request.getfixturevalue("ensemble")
     rows = either.schema.encode(TEST[:200])
     rows[0, :2] = 1e30, -1e30
 
@@ -63,7 +65,7 @@ def test_gradients_in_the_params_match_differences(either):
 @SLOW_ENSEMBLE
 def test_it_recovers_a_planted_gain(either):
     """Noise in the params costs a known amount, and the same structure can win it back."""
-    damaged = shaken(either["y"], 2.5)
+    damaged = shaken(either["y"], 2.5, seed=2)
     models = either["y"], damaged, jd.refine(damaged, FRESH, steps=600)
     sound, before, after = (model.log_prob(TEST.y, TEST).mean() for model in models)
     assert before < sound - 0.2

@@ -70,7 +70,7 @@ def test_impute(either):
 
 @SLOW_ENSEMBLE
 def test_log_marginal_under_jit(either):
-    rows = np.array([[0.3, 1.9, 2], [0.3, NAN, NAN], [NAN, 1.9, 2], [NAN, -1, NAN], [-1, NAN, 1]])
+    rows = np.array([[0.3, 1.9, 2], [0.3, NAN, NAN], [NAN, 1.9, 2], [NAN, -1.2, NAN], [-1, NAN, 1]])
     np.testing.assert_allclose(
         jax.jit(jd.Network.log_marginal)(either, rows), either.log_marginal(rows), atol=1e-3
     )

@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 
 import jax
 import numpy as np
@@ -107,6 +108,8 @@ def test_the_experts_kernels_lower_for_accelerators(table, monkeypatch):
     jd.fit_conditional(table, "y", learner=QUICK)
     assert len(calls) == 2
     for kernel, given in calls.items():
+        if callable(given[0]):
+            kernel, given = partial(kernel, given[0]), given[1:]
         arrays, tree = jax.tree.flatten(given)
         assert lowers(lambda *a, f=kernel, tree=tree: jax.tree.leaves(f(*tree.unflatten(a))), *arrays)
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import zipfile
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import chex
@@ -54,8 +55,9 @@ def test_a_network_comes_back_bit_for_bit(table, tmp_path):
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
 
 
-@pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("name", [*RELEASED_KINDS, "conditional"])
+@pytest.mark.parametrize(
+    ("name", "version"), [*product([*RELEASED_KINDS, "conditional"], [1, 2, 3]), ("smooth", 3), ("given", 3)]
+)
 def test_files_of_every_format_version_still_open(name, version, tmp_path):
     rows = pd.read_csv(SAVED / f"scores-{version}.csv", parse_dates=["when"])
     model = jd.load(SAVED / f"{name}-{version}.jd")

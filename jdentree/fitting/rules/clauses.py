@@ -6,6 +6,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jdentree.factors.ruled import Role
+from jdentree.fitting.trends.targets import FINEST
 from jdentree.tables.column import Continuous
 from jdentree.tables.rounding import to_step
 from jdentree.trees.trainer import Trainer
@@ -16,7 +17,6 @@ PROBE = 512  # rows that weed out most candidates
 _ROWS = 4000
 _FAR = 3  # times the range of the other values, from which a code lies
 _REACH = 1e3  # ranges from the values, beyond which no rule computes with one
-_FINE = 2.0**-20  # of the large values of a column that is not rounded: what counts as equal
 
 
 class Clause(NamedTuple):
@@ -82,7 +82,7 @@ class Recorded:
             if len(distinct) > 1:
                 values = to_step(self.cells[j], column.anchor, column.step) if column.step else self.cells[j]
                 self.x[j] = np.where((centred >= low) & (centred <= high), values, np.nan)
-                self.tolerance[j] = column.step / 2 or _FINE * np.quantile(np.abs(distinct), 0.99)
+                self.tolerance[j] = column.step / 2 or FINEST * np.quantile(np.abs(distinct), 0.99)
                 self.common[j] = distinct[counts.argmax()] + column.origin, counts.max(), np.median(counts)
 
     @property

@@ -18,8 +18,8 @@ _TOGETHER = 0.9  # the correlation of two codes
 
 
 def _beyond(gap: np.ndarray) -> float:
-    """The share that a bell curve of these gaps has below zero."""
-    return float(ndtr(-gap.mean() / max(gap.std(), 1e-300)))
+    """The share that a bell curve of these gaps has below zero, if any come near it."""
+    return float(ndtr(-gap.mean() / max(gap.std(), 1e-300))) * (np.quantile(gap, 0.005) < gap.std() / 2)
 
 
 def _stake(recorded: Recorded, low: int, high: int) -> float:

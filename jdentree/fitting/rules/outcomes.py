@@ -24,7 +24,8 @@ from jdentree.trees.axes import parent_axes
 from jdentree.trees.trainer import Trainer
 
 _UNSEEN = 0.05  # imaginary rows, for an outcome that no row had
-_TIGHT = 0.3  # of a column's spread: if its distance from a bound has less, the rest is of that distance
+# Of a column's spread, by whether it is a time: if its distance from a bound has less, the rest is of that.
+_TIGHT = {False: 0.3, True: 0.6}
 
 
 class Verdict(NamedTuple):
@@ -112,7 +113,9 @@ def _shift(recorded: Recorded, child: int, clauses: Sequence[Clause]) -> Clause:
 
     whole = (c for c in clauses if c.is_plain_sum and all(map(recorded.is_whole, c.slopes)))
     best = min((Clause(Role.SHIFT, clause.slopes) for clause in whole), key=spread, default=none)
-    return best if best is not none and spread(best) < _TIGHT * spread(none) else none
+    return (
+        best if best is not none and spread(best) < _TIGHT[recorded.is_time(child)] * spread(none) else none
+    )
 
 
 def _range(recorded: Recorded, child: int, has_equation: bool) -> list[Clause]:

@@ -90,7 +90,13 @@ class _Lines:
         entropy = np.log(2 * np.pi * np.e * (choice.residual + FINEST**2)) / 2
         strata = self._strata.gains(count + targets, choice, free) * np.isinf(self._most[targets])
         gains = self._offsets[targets] - entropy + strata / rows
-        return np.minimum(gains, self._most[targets]) - choice.price / 2 / rows
+        # Two values have only so much entropy, and it falls a little more slowly than their variance.
+        most = np.minimum(self._most[targets], 1)
+        most *= 1 - choice.residual ** np.maximum(0.85, 0.5 / most)
+        return (
+            np.where(np.isinf(self._most[targets]), gains, np.minimum(gains, most.clip(0)))
+            - choice.price / 2 / rows
+        )
 
     def __call__(self, queries: list[Query]) -> list[float]:
         if new := [q for q in dict.fromkeys(queries) if q not in self._cache and q[0] in self.best_view]:

@@ -22,7 +22,7 @@ _PRIOR = 3.0  # the deviation of what a logit rises by with a term
 _ROUNDS = 4
 _FRESH = 0, 2, 6  # the Newton steps that work out the curvature anew, which is most of their cost
 _NEW_TERMS = 12  # in a round
-_FACTOR_PRIORS = 4.0 ** np.arange(-2, 6)
+_FACTOR_PRIORS = 4.0 ** np.arange(-5, 6)
 
 
 class _Logistic:
