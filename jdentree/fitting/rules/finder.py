@@ -32,13 +32,19 @@ class Finder:
         for j, equation in self._equations.items():
             self._before[j] += equation.parents
         self._unbounded = [j for j, equation in self._equations.items() if equation.share >= _MOSTLY]
-        for j in self._unbounded:  # it can keep no bound, so the other column must
-            for other in np.flatnonzero(allowed[j] & (self._stakes[j] + self._stakes[:, j] > 0)).tolist():
-                self._before[other] += [j] * (not ancestors(self._before)[j, other])
+        # Such a column can keep no bound, so the other must. One with a far code makes a poor bound.
+        ordered, first, last = (
+            allowed & (self._stakes + self._stakes.T > 0),
+            self._unbounded,
+            list(self._recorded.far),
+        )
+        ordered &= np.isin(range(len(ordered)), first)[:, None] | np.isin(range(len(ordered)), last)
+        for parent, child in np.argwhere(ordered).tolist():
+            self._before[child] += [parent] * (not ancestors(self._before)[parent, child])
 
     def narrowed(self, allowed: Arcs) -> Arcs:
         """Without the arcs that the search need not try."""
-        found, children = allowed.copy(), list(self._equations)
+        found, children = allowed.copy(), [*self._equations, *self._recorded.far]
         found[children] &= ~ancestors(self._before)[children]
         found[:, self._determined] = False
         return found
@@ -79,7 +85,7 @@ class Finder:
                 own, coded = [self._value(j, recorded.common[j][0]), *own], codes[j]
             elif own and j in recorded.far:
                 own = [self._value(j, recorded.far[j]), *own]
-            elif j not in self._unbounded and free[:, j].any() and self._is_inflated(j):
+            elif own and j not in self._unbounded and self._is_inflated(j):
                 own = [self._value(j, recorded.common[j][0]), *own]
             elif j not in self._equations and free[:, j].any():
                 own = [*(self._value(j, value) for value in self._two_values(j)), *own]

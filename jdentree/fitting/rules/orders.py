@@ -13,13 +13,15 @@ from jdentree.fitting.search.climb import Arcs
 _MOST_BROKEN = 0.01  # of the rows
 _RARER = 20  # times as many rows must be expected to break an order as do
 _LEAST_EXPECTED = 7, 0.005  # rows, and their share
+_AT_EDGE = 0.03  # of the rows. A rule slows its column down, so a model must be likely to break it.
 _MOST_BOUNDS = 3  # on each side
 _TOGETHER = 0.9  # the correlation of two codes
 
 
-def _beyond(gap: np.ndarray) -> float:
-    """The share that a bell curve of these gaps has below zero, if any come near it."""
-    return float(ndtr(-gap.mean() / max(gap.std(), 1e-300))) * (np.quantile(gap, 0.005) < gap.std() / 2)
+def _beyond(gaps: np.ndarray, touching: bool) -> float:
+    """The share that a bell curve of these gaps has below zero. None, if they thin out before that."""
+    near, low, high = np.quantile(gaps, [_AT_EDGE, 0.05, 0.95])
+    return float(ndtr(-gaps.mean() / max(gaps.std(), 1e-300))) * (touching or near <= (high - low) / 12)
 
 
 def _stake(recorded: Recorded, low: int, high: int) -> float:
@@ -31,9 +33,9 @@ def _stake(recorded: Recorded, low: int, high: int) -> float:
     half, kept = min(recorded.tolerance[[low, high]]), a <= b
     stake = (np.roll(a, 1) > b).mean()
     if not recorded.is_time(low) and kept.any():
-        stake = min(stake, _beyond((b - a + half * (1 if (a == b).any() else -1))[kept]))
-        if (positive := kept & (a > 0)).mean() > 0.9:
-            stake = min(stake, _beyond(np.log((b[positive] + half * (a == b).any()) / a[positive])))
+        gaps = (b - a + half * (1 if (a == b).any() else -1))[kept]
+        touching, sizes = (gaps < 1.5 * half).mean() >= _AT_EDGE, (np.abs(a) + np.abs(b) + half)[kept]
+        stake = min(stake, _beyond(gaps, touching), _beyond(gaps / sizes, touching))
     rows, share = _LEAST_EXPECTED
     sound = stake >= max(rows / len(a), share) and (~kept).mean() <= min(
         _MOST_BROKEN * (1 + 2 * recorded.is_time(low)), stake / _RARER
@@ -107,7 +109,8 @@ def shared_codes(recorded: Recorded, free: Arcs) -> dict[int, int]:
     """For a column whose commonest value comes just where another's does, that one."""
     coded = [
         j for j, (_, rows, usual) in recorded.common.items()
-        if rows >= max(LEAST_REPEATS, 10 * usual) and recorded.distinct[j] > 2 * LEAST_REPEATS
+        if rows >= max(LEAST_REPEATS, 10 * usual, _MOST_BROKEN * recorded.x.shape[1])
+        and recorded.distinct[j] > 2 * LEAST_REPEATS
     ]  # fmt: skip
     if len(coded) < 2:
         return {}
