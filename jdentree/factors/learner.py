@@ -22,7 +22,7 @@ class Learner:
         trend: Whether a tree may stand on a sparse prediction from other columns. By default only
             "approximate" trees do, and an ensemble where recorded values keep to a line.
         leaf: The name of a leaf family, or a `LeafFamily`. By default "gaussian" for CART-like trees,
-            "linear" for "approximate" trees that may stand on a trend, and "multilinear" for the others.
+            "linear" for an ensemble's and for "approximate" ones that may take a trend, else "multilinear".
         stump_leaf: The family that ranks stumps. By default `leaf`, except that the faster "linear" stands
             in for "multilinear" in joint trees.
         min_rows: A node with fewer growing rows is not split.
