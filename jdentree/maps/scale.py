@@ -42,10 +42,14 @@ class Scale:
     # The rise of the log-slope over each piece; none if all are flat.
     tilts: Annotated[np.ndarray, "knots-1"] = field(default_factory=lambda: np.zeros(0, np.float32))
 
+    def __post_init__(self) -> None:
+        """Equal scales must print alike, since an exported program knows its model by that text."""
+        if not self.tilts.any():
+            object.__setattr__(self, "tilts", self.tilts[:0])
+
     @property
     def arrays(self) -> Arrays:
-        arrays = {own.name: getattr(self, own.name) for own in fields(self)}
-        return {name: array for name, array in arrays.items() if name != "tilts" or array.any()}
+        return {own.name: array for own in fields(self) if (array := getattr(self, own.name)).size}
 
     @staticmethod
     def read(arrays: Arrays) -> "Scale":
