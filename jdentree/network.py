@@ -17,6 +17,7 @@ from jdentree.factors.factor import Params
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.anomalies.alarms import blame_table, expected_cells, threshold
 from jdentree.inference.anomalies.reference import Reference
+from jdentree.inference.anomalies.surprise import Strays
 from jdentree.inference.drift import drift
 from jdentree.inference.evidence import Conditions, Statement, read_event
 from jdentree.inference.families import Family
@@ -490,9 +491,9 @@ class Network(Model, name="jdentree.Network"):
     def _anomaly_score(self, by_column: bool, rows: Values, cells: int) -> Values:
         def draw() -> Reference:
             blanks, centres = self._parts.blanks, self._parts.centres
-            ruled = [bool(factor.rules and factor.rules.size) for factor in self._parts.factors]
+            strays = Strays.of(self._columns, self._parts.factors)
             return Reference.of(
-                self._sweep(), blanks, self._sweep(True) if blanks.columns else None, centres, ruled
+                self._sweep(), blanks, self._sweep(True) if blanks.columns else None, centres, strays
             )
 
         reference = self._kept("reference", draw)

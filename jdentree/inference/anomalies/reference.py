@@ -5,7 +5,6 @@ nearby draws, and finds a row that is somewhat off in many columns, however comm
 The local one is its distance to the nearest centre of a cluster of training rows, if the model has those.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.anomalies.neighbours import MISMATCH, Cloud
-from jdentree.inference.anomalies.surprise import Costs
+from jdentree.inference.anomalies.surprise import Costs, Strays
 from jdentree.inference.anomalies.times import Times
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.numerics import log_sum
@@ -67,7 +66,7 @@ class Reference:
     family: Annotated[Numbers, "children columns"]  # one where a density depends on a cell
     needs: Annotated[Numbers, "children columns"]  # and where it cannot do without that parent
     unrelated: Annotated[Numbers, "sets columns"]
-    ruled: Annotated[Numbers, "columns 1"]  # one for those that keep a rule
+    strays: Strays | None
     costs: Costs
     cloud: Cloud
     centres: Cloud | None
@@ -81,7 +80,7 @@ class Reference:
 
     @staticmethod
     def of(
-        sweep: Sweep, blanks: Blanks, with_blanks: Sweep | None, centres: Values | None, ruled: Sequence[bool]
+        sweep: Sweep, blanks: Blanks, with_blanks: Sweep | None, centres: Values | None, strays: Strays | None
     ) -> "Reference":
         """The keys are fixed, so a row's score depends on that row alone."""
 
@@ -109,7 +108,7 @@ class Reference:
             family,
             arcs * ~routed,
             _unrelated(family),
-            np.array(ruled, np.float32)[:, None],
+            strays,
             Costs.of(log_density),
             cloud,
             None if centres is None else cloud.with_draws(readable(centres)),
@@ -146,8 +145,8 @@ class Reference:
         """Logs of the sharp, coarse and local ones. The first is infinite if a cell is impossible."""
         xp, chance, log_density = library(x), self._chance(x), _log_density(self.scorer, self.needs, x)
         surprise = self.costs.surprise(log_density)
-        # A cell that breaks a rule is less likely than any draw, and that should outweigh the distances.
-        surprise = surprise + self.ruled * xp.maximum(surprise - float(np.log(_DRAWS)), 0) ** 2
+        if self.strays is not None:
+            surprise = surprise * self.strays.weight(self.scorer, x, log_density)
         surprise = xp.where(log_density == -np.inf, np.inf, surprise + _unexpected(chance))
         distances = [self.cloud.distances(x.T, _GROUP)]
         if self.centres is not None:

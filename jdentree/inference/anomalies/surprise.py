@@ -4,15 +4,21 @@ A surprise is `-log mean(min(1, density / drawn))`. That is near the log of the 
 likely, and goes on rising past the least likely. It has no units, and a spike earns no more than zero.
 """
 
+from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
 
-from jdentree.runtime.arrays import Numbers, clip, library
+from jdentree.factors.factor import Factor
+from jdentree.factors.scorer import Scorer
+from jdentree.runtime.arrays import Numbers, clip, library, take
+from jdentree.runtime.blocks import Block
 from jdentree.runtime.forms import search
 from jdentree.runtime.pytree import pytree
+from jdentree.tables.column import Column, Continuous
 
 _MOST = 1e4  # nats: beyond any finite value's, so that sums over impossible cells stay finite
+_COMMON, _RARE = 1 / 30, 1e-4  # shares of rows that break a rule: between these, the rarer the odder
 
 
 @pytree
@@ -37,3 +43,28 @@ class Costs:
         place = search(self.ordered, cost)
         commoner = xp.take_along_axis(self.running, place, axis=1) - cost
         return xp.log(self.count) - xp.logaddexp(xp.log(self.count - place.astype(np.float32)), commoner)
+
+
+@pytree
+class Strays:
+    """Cells that break a rule. They lie close to ordinary rows, so their surprise must outweigh distances."""
+
+    number: Annotated[Numbers, "columns"]  # among the continuous ones
+    share: Annotated[Numbers, "columns 1"]  # the probability of a stray; zero without rules
+
+    @staticmethod
+    def of(columns: Sequence[Column], factors: Sequence[Factor]) -> "Strays | None":
+        ruled = [bool(factor.rules and factor.rules.size) for factor in factors]
+        if not any(ruled):
+            return None
+        shares = [
+            f.arrays["shares"][1] if own else np.float32(0) for f, own in zip(factors, ruled, strict=True)
+        ]
+        number = np.cumsum([isinstance(column, Continuous) for column in columns], dtype=np.int32) - 1
+        return Strays(number.clip(0), library(*shares).stack(shares)[:, None])
+
+    def weight(self, scorer: Scorer, x: Block, log_density: Block) -> Block:
+        """Of each cell's surprise: one, unless a stray is all that its density comes from."""
+        xp, log_slope = library(log_density, self.share), take(scorer.sheet(x)[-1], self.number)
+        stray = self.share * xp.exp(clip(xp.nan_to_num(log_slope - log_density), -_MOST, 60.0))
+        return (_COMMON / clip(self.share, _RARE, _COMMON)) ** clip(stray, 0.0, 1.0)
