@@ -48,6 +48,12 @@ def grid_of(column: Continuous, low: float = -np.inf, high: float = np.inf) -> G
     return Grid(column.step, anchor, column.origin, column.smallest - column.origin, low, high)
 
 
+def fineness(column: Column) -> float:
+    """How many values its range has room for. An equation is best solved for its finest column."""
+    assert isinstance(column, Continuous)
+    return (column.unit.high - column.unit.low) / column.noise
+
+
 def gate_column(target: Column, outcomes: int) -> Discrete:
     levels = tuple(range(outcomes))
     return Discrete(

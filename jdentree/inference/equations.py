@@ -1,34 +1,43 @@
 """Solves a network's equations for missing cells, which no search by chance would hit on."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jdentree.factors.factor import Factor
-from jdentree.factors.ruled import ALWAYS, grid_of
+from jdentree.factors.ruled import ALWAYS, fineness, grid_of
 from jdentree.maps.formulas import ROUNDING, Formula, Grid
-from jdentree.runtime.arrays import Numbers, fixed, leading, library
-from jdentree.runtime.graphs import Scope
+from jdentree.maps.scale import Scale
+from jdentree.runtime.arrays import Numbers, fixed, folder, leading, library
+from jdentree.runtime.graphs import Graph, Scope, topological_order, with_arcs
 from jdentree.tables.column import Column, Continuous
 from jdentree.trees.axes import columns_in, parent_axes
 
 Cells = Sequence[Numbers] | Mapping[int, Numbers]  # centred, by column; NaN where unknown
 
+_USUAL = np.array([0.002, 0.998])  # the quantiles of a column's distance from a parent that are aimed at
+_CLOSE = 0.05  # of the column's range; a search finds a wider target by itself
+_PASSES = 2  # over the equations; one that is solved in the first may settle another
+
 
 class Equation(NamedTuple):
-    """That a sum and a product of the `parents` give the `child`."""
+    """That a sum and a product of the `parents` give the `child`, to within the `tolerance`."""
 
     child: int
-    parents: list[int]
+    parents: list[int]  # the most finely recorded last
     formula: Formula
-    grids: dict[int, Grid]
+    grids: dict[int, Grid]  # of the parents, and then the child
     tolerance: float
-    share: float  # of the training rows that kept it
+    share: float  # of the training rows that kept it; zero if it only guides the search
+    signed: frozenset[int] = frozenset()  # the parents that are squared, and can be negative
 
     def span(self, j: int, cells: Cells) -> tuple[Numbers, Numbers]:
-        """The interval in which one of its columns keeps it, given the others. It may be empty or NaN."""
+        """The interval in which one of its columns keeps it, given the others. It may be empty or NaN.
+
+        Of a square, this is the positive root.
+        """
         xp, known, values = library(*(cells[i] for i in self.grids)), [], []
         for i, x in zip(self.grids, xp.broadcast_arrays(*(fixed(cells[i]) for i in self.grids)), strict=True):
             value, sound = self.grids[i].read(x)
@@ -42,59 +51,103 @@ class Equation(NamedTuple):
         if j == self.child:
             ends = [line + product + side * reach for side in (-1, 1)]
         else:
-            reach, slope, power = (
-                reach + ROUNDING * xp.abs(y - line),
-                float(slopes @ own),
-                float(powers @ own),
-            )
+            reach = reach + ROUNDING * xp.abs(y - line)
             ends = [y - line + side * reach for side in (-1, 1)]
-            with np.errstate(all="ignore"):
-                ends = [
-                    (end - product) / slope
-                    if slope
-                    else (end / product) ** (1 / power) - self.grids[j].origin
-                    for end in ends
-                ]
+            if slope := float(slopes @ own):
+                ends = [(end - product) / slope for end in ends]
+            else:
+                with np.errstate(all="ignore"):
+                    ends = [
+                        (end / product) ** (1 / float(powers @ own)) - self.grids[j].origin for end in ends
+                    ]
         start, stop = self.grids[j].start(xp.minimum(*ends)), self.grids[j].stop(xp.maximum(*ends))
         sound &= xp.isfinite(start) & xp.isfinite(stop)
         return xp.where(sound, start, np.nan), xp.where(sound, stop, np.nan)
 
+    def mirror(self, j: int) -> float:
+        """What a centred value and the other root of its square add up to; NaN if there is no other."""
+        return -2 * float(self.grids[j].origin) if j in self.signed else np.nan
+
     def solved(self, j: int, cells: Cells) -> Numbers:
+        """A root keeps the sign that its cell has, and is unknown if that is."""
         start, stop = self.span(j, cells)
-        return (start + stop) / 2
+        value, half = (start + stop) / 2, self.mirror(j) / 2
+        return half + library(value).sign(cells[j] - half) * (value - half) if j in self.signed else value
+
+
+def _equation(
+    columns: Sequence[Column], child: int, terms: Mapping[int, tuple[Grid, float, float]], gain: float,
+    constant: float, tolerance: float, share: float,
+) -> Equation:  # fmt: skip
+    """`terms` has each parent's grid, slope and power."""
+    target, parents = columns[child], sorted(terms, key=lambda j: fineness(columns[j]))
+    assert isinstance(target, Continuous)
+    slopes, powers = np.array([terms[j][1:] for j in parents], np.float32).T
+    grids = {j: terms[j][0] for j in parents} | {child: Grid(*np.array(grid_of(target), np.float32))}
+    signed = frozenset(j for j in parents if abs(terms[j][2]) == 2 and grids[j].least + grids[j].origin < 0)
+    formula = Formula(slopes, powers, np.float32(gain), np.float32(constant))
+    return Equation(child, parents, formula, grids, np.float32(tolerance), share, signed)
+
+
+def _of_column(columns: Sequence[Column], scope: Scope, factor: Factor) -> Iterator[Equation]:
+    """If it has none but keeps close to a parent, as an end does to its start, then that as a loose one."""
+    if (rules := factor.rules) is None:
+        return
+    (target, parents), axes = columns_in(columns, scope), parent_axes(columns, scope.parents)
+    assert isinstance(target, Continuous)
+    whole, grids = rules.centred(target, parents), np.array(rules.grids(parents), np.float32).T
+
+    def terms(i: int) -> dict[int, tuple[Grid, float, float]]:
+        used = np.flatnonzero((rules.slopes[:, i] != 0) | (rules.powers[:, i] != 0))
+        return {axes[rules.reads[k]]: (Grid(*grids[k]), rules.slopes[k, i], rules.powers[k, i]) for k in used}
+
+    exact, shift = rules.relations[rules.relations < rules.equations].tolist(), rules.equations
+    for i in exact:
+        numbers = rules.gain[i], whole.constant[i], rules.tolerance[i], float(rules.kept[i])
+        yield _equation(columns, scope.child, terms(i), *numbers)
+    if not exact and terms(shift):
+        low, high = Scale.read(folder(factor.structure.arrays, "scale")).inverse(_USUAL)
+        if high - low < _CLOSE * (target.unit.high - target.unit.low):
+            middle = whole.constant[shift] + (low + high) / 2
+            yield _equation(columns, scope.child, terms(shift), 0, middle, (high - low) / 2, 0)
+
+
+def _chained(columns: Sequence[Column], outer: Equation, inner: Equation) -> Iterator[Equation]:
+    """One with the other's formula for a term: `total = a + b + c`, for when `a + b` is missing too."""
+    mine, theirs = (
+        {j: (own.grids[j], *term) for j, *term in zip(own.parents, *own.formula[:2], strict=True)}
+        for own in (outer, inner)
+    )
+    _, slope, _ = mine.pop(inner.child, (None, 0, 0))
+    if slope and not (outer.formula.gain and inner.formula.gain) and mine.keys().isdisjoint(theirs):
+        terms = mine | {j: (grid, slope * own, power) for j, (grid, own, power) in theirs.items()}
+        gain, constant = (a + slope * b for a, b in zip(outer.formula[2:], inner.formula[2:], strict=True))
+        yield _equation(
+            columns, outer.child, terms, gain, constant, outer.tolerance + abs(slope) * inner.tolerance, 0
+        )
 
 
 def equations_of(
     columns: Sequence[Column], scopes: Sequence[Scope], factors: Sequence[Factor]
 ) -> tuple[Equation, ...]:
-    found = []
-    for scope, factor in zip(scopes, factors, strict=True):
-        if (rules := factor.rules) is None:
-            continue
-        (target, parents), axes = columns_in(columns, scope), parent_axes(columns, scope.parents)
-        assert isinstance(target, Continuous)
-        whole, grids = rules.centred(target, parents), np.array(rules.grids(parents), np.float32).T
-        for i in rules.relations[rules.relations < rules.equations]:
-            used = np.flatnonzero((rules.slopes[:, i] != 0) | (rules.powers[:, i] != 0))
-            formula = Formula(
-                rules.slopes[used, i],
-                np.float32(rules.powers[used, i]),
-                rules.gain[i],
-                np.float32(whole.constant[i]),
-            )
-            own = {axes[rules.reads[k]]: Grid(*grids[k]) for k in used}
-            both = own | {scope.child: Grid(*np.array(grid_of(target), np.float32))}
-            found.append(
-                Equation(scope.child, list(own), formula, both, rules.tolerance[i], float(rules.kept[i]))
-            )
-    return tuple(found)
+    """In rising order of trust."""
+    own = [one for pair in zip(scopes, factors, strict=True) for one in _of_column(columns, *pair)]
+    firm = [one for one in own if one.share >= ALWAYS or not one.share]
+    chains = [one for outer in own for inner in firm for one in _chained(columns, outer, inner)]
+    return tuple(sorted([*chains, *own], key=lambda one: (one.share, -one.tolerance)))
+
+
+def solving_order(graph: Graph, equations: Sequence[Equation]) -> list[int]:
+    """Parents first. The last of an equation's cells is solved for, so it should be the finest."""
+    last = ((j, one.parents[-1]) for one in reversed(equations) for j in one.parents[:-1])
+    return topological_order(with_arcs(graph, last))
 
 
 def implied(equations: Sequence[Equation], cells: Sequence[Numbers]) -> list[Numbers]:
     """With the missing cells that follow from the others by equations that always hold."""
     found, sure = list(cells), [equation for equation in equations if equation.share >= ALWAYS]
     shared = Counter(j for equation in equations for j in equation.grids)
-    for equation in sure * 2:
+    for equation in sure * _PASSES:
         for j in (j for j in equation.grids if shared[j] > 1):
             found[j] = library(found[j]).where(
                 library(found[j]).isnan(found[j]), equation.solved(j, found), found[j]
@@ -106,7 +159,7 @@ def reconciled(equations: Sequence[Equation], rows: Numbers, missing: Numbers) -
     """The medians of several missing cells need not keep an equation, so one of them is worked out."""
     xp, cells, loose = library(rows), list(rows.T), list(missing.T)
     sure = [equation for equation in equations if equation.share >= ALWAYS]
-    for equation in sure * 2:  # a cell that is alone in one is settled
+    for equation in sure * _PASSES:  # a cell that is alone in one is settled
         alone = sum(loose[j].astype(np.int32) for j in equation.grids) == 1
         for j in equation.grids:
             loose[j] = loose[j] & ~alone

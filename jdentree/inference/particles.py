@@ -13,7 +13,6 @@ from jdentree.maps.parents import VIEWS
 from jdentree.maps.views import Scaled
 from jdentree.runtime.arrays import Numbers, fixed, library, padded
 from jdentree.runtime.blocks import Function, compiled, in_numpy, on_host_columns
-from jdentree.runtime.graphs import topological_order
 from jdentree.tables.column import Discrete
 from jdentree.trees.axes import parent_axes
 
@@ -42,6 +41,7 @@ class Span(NamedTuple):
     start: Numbers
     stop: Numbers
     share: Numbers
+    mirror: Numbers  # unless it is NaN, half of them go to this less the interval: the other root of a square
 
 
 class Particles:
@@ -135,25 +135,28 @@ class Particles:
     def _span(self, j: int, roles: Roles, found: list[Measured], goals: list[Numbers]) -> Span | None:
         """Where a cell that is sampled would keep an equation whose other cells are there by now."""
         xp, span, weighed = self._xp, None, roles.scored.any(axis=1, keepdims=True)
-        for equation in sorted(self.sweep.equations, key=lambda equation: equation.share):
+        for equation in self.sweep.equations:
             if j in equation.parents and j not in self.sweep.allowed:
                 cells = {i: xp.where(xp.isnan(found[i][0]), goals[i], found[i][0]) for i in equation.grids}
                 start, stop = equation.span(j, cells)
                 there = (stop > start) & (roles.placed | roles.drawn)[:, j, None] & weighed
-                own = Span(start, stop, xp.full_like(start, np.clip(equation.share, *_SOLVED)))
-                span = Span(
-                    *(xp.where(there, new, old) for new, old in zip(own, span or (0, 0, 0), strict=True))
-                )
+                own = start, stop, *np.float32([np.clip(equation.share, *_SOLVED), equation.mirror(j)])
+                pairs = zip(own, span or np.zeros(len(own), np.float32), strict=True)
+                span = Span(*(xp.where(there, new, old) for new, old in pairs))
         return span
 
     def _solved(self, j: int, span: Span, points: Numbers, elsewhere: Measured) -> Measured:
         """The first share of the points covers the span, and the others all but the span."""
-        xp, (start, stop, share), inside = self._xp, span, (span.share > 0) & (points < span.share)
-        x = start + (stop - start) * (0.01 + 0.98 * points / xp.where(inside, share, 1))
+        xp, (start, stop, share, mirror), inside = self._xp, span, (span.share > 0) & (points < span.share)
+        each = xp.where(inside, xp.where(xp.isnan(mirror), share, share / 2), 1)
+        root, part = xp.divmod(points / each, 1)
+        x = start + (stop - start) * (0.01 + 0.98 * part)
+        x = xp.where(inside & (root > 0) & (each < share), mirror - x, x)
         cells = self._apply(Node.of_values, j, inside.any(axis=1), [x], xp.zeros_like(elsewhere))
-        within = (share > 0) & (elsewhere[0] >= start) & (elsewhere[0] <= stop)
+        either = xp.fmax(elsewhere[0], mirror - elsewhere[0])
+        within = (share > 0) & (either >= start) & (either <= stop)
         outside = xp.where(within, NEVER, elsewhere[-1] - xp.log1p(-share))
-        weight = xp.log(xp.where(inside, stop - start, 1) / xp.where(inside, share, 1))
+        weight = xp.log(xp.where(inside, stop - start, 1) / each)
         return xp.concatenate(
             [xp.where(inside[None], cells, elsewhere)[:-1], xp.where(inside, weight, outside)[None]]
         )
@@ -170,7 +173,7 @@ class Particles:
         rows, varied = xp.arange(count), roles.given | roles.placed | roles.drawn
         values, terms = xp.zeros_like(points), [xp.zeros((count, draws), np.float32)] * len(found)
         goals = implied(self.sweep.equations, [cells[0] for cells in found])
-        for j in topological_order(self.sweep.graph):
+        for j in self.sweep.order:
             if xp is np and not (varied[:, j].any() or roles.scored[:, j].any()):
                 continue
             parents, scored = self._seen_by(j, found), roles.scored[:, j, None]

@@ -11,7 +11,7 @@ import numpy as np
 from jdentree.factors.factor import Factor, uniform_shares
 from jdentree.factors.protocol import Distribution, OverLabels, OverNumbers
 from jdentree.factors.scorer import Group, Position, Scorer
-from jdentree.inference.equations import Equation, equations_of
+from jdentree.inference.equations import Equation, equations_of, solving_order
 from jdentree.maps.box import LAST
 from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.parents import VIEWS
@@ -130,6 +130,10 @@ class Sweep:
             (*parents, *(mask.indicator for mask in self.masks.get(j, ())))
             for j, parents in enumerate(self.parents)
         )
+
+    @cached_property
+    def order(self) -> list[int]:
+        return solving_order(self.graph, self.equations)
 
     @property
     def bound(self) -> np.ndarray:

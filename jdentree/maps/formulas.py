@@ -27,7 +27,7 @@ class Grid(NamedTuple):
         return (x - self.anchor) / library(self.step).where(self.step > 0, self.step, 1)
 
     def nearest(self, x: Numbers) -> Numbers:
-        """Its slope is one, as it is from afar."""
+        """A gradient passes straight through it."""
         xp, still = library(x, self.step), fixed(x)
         return xp.where(self.step > 0, self.anchor + xp.rint(self._count(still)) * self.step + (x - still), x)
 

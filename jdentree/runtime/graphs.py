@@ -1,6 +1,6 @@
 """Directed graphs as a tuple of parents for each column, by position."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
@@ -26,6 +26,16 @@ def ancestors(graph: Sequence[Sequence[int]]) -> np.ndarray:
     found = np.eye(len(graph), dtype=bool)
     for child in topological_order(graph):
         found[child] |= found[list(graph[child])].any(axis=0)
+    return found
+
+
+def with_arcs(graph: Sequence[Sequence[int]], arcs: Iterable[Sequence[int]]) -> list[list[int]]:
+    """With each of these (parent, child) in turn, unless it would close a cycle."""
+    found, above = [list(parents) for parents in graph], ancestors(graph)
+    for parent, child in arcs:
+        if not above[parent, child]:
+            found[child].append(parent)
+            above[above[:, child]] |= above[parent]
     return found
 
 

@@ -90,6 +90,18 @@ def lease(rng):
     return {"start": start, "end": np.where(rng.random(ROWS) < 0.25, np.datetime64("9999-12-31", "s"), end)}
 
 
+def ride(rng):
+    seconds = rng.integers(1, [[3 * 10**8], [600], [600]], (3, 1000)).cumsum(axis=0)
+    return dict(zip(["start", "end", "paid"], seconds.astype("datetime64[s]"), strict=True))
+
+
+def league(rng):
+    """The most games are common, so independent terms would often exceed them."""
+    played = rng.integers(5, 40, 1000)
+    won = rng.binomial(played, rng.beta(2, 2, 1000))
+    return {"played": played, "won": won, "lost": np.maximum(played - won - rng.poisson(1, 1000), 0)}
+
+
 def close(a, b, step=0.01):
     return (a - b).abs() < 0.501 * step
 
@@ -107,6 +119,7 @@ RULES = {
     ],
     service: lambda t: [t.years == (t.asked - t.hired).dt.days // 365.25],
     season: lambda t: [t.won + t.lost <= t.played],
+    league: lambda t: [t.won + t.lost <= t.played],
     sensor: lambda t: [(t.u == 50) == (t.v == 50), t.u == 50],
     lease: lambda t: [
         t.end > t.start,
@@ -174,6 +187,48 @@ def test_parts_are_filled_to_fit_their_total(key):
     assert (filled.pups == filled.males + filled.females).mean() > 0.99
 
 
+@pytest.mark.filterwarnings("ignore:the estimates")
+@pytest.mark.parametrize("key", [None, KEY], ids=["median", "draw"])
+@pytest.mark.parametrize("columns", [["price", "count"], ["count", "price"]], ids="-".join)
+def test_both_factors_are_filled_to_fit_their_product(columns, key):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"price": rng.lognormal(3, 0.7, 1000).round(2), "count": rng.integers(1, 9, 1000)})
+    table = table[columns].assign(bill=(table.price * table["count"]).round(2))
+    filled = jd.fit(table).impute(table[["bill"]][:100], key)
+    assert close(filled.bill, filled.price * filled["count"]).mean() > 0.95
+
+
+@pytest.mark.filterwarnings("ignore:the estimates")
+def test_a_chain_of_sums_is_solved_across_a_missing_subtotal():
+    table = pd.DataFrame(np.random.default_rng(0).integers(300, size=(1000, 3)), columns=list("abc"))
+    table = table.assign(part=table.a + table.b, total=table.sum(axis=1))
+    net, rows = jd.fit(table), table[["a", "total"]][:100]
+    filled = net.impute(rows, KEY)
+    assert ((filled.part == filled.a + filled.b) & (filled.total == filled.part + filled.c)).mean() > 0.95
+    exact = np.log(np.convolve(np.ones(300), np.ones(300))[rows.total - rows.a] / 300**3)
+    assert net.log_marginal(rows).mean() == pytest.approx(exact.mean(), abs=0.2)
+
+
+def test_either_root_of_a_square_is_filled_as_often_as_it_occurs():
+    rng = np.random.default_rng(0)
+    speed = rng.uniform(1, 9, 1500).round(2) * rng.choice([-1, 1], 1500, p=[0.75, 0.25])
+    table = pd.DataFrame({"speed": speed, "mass": rng.uniform(1, 9, 1500).round(1)})
+    table["energy"] = (table.mass * table.speed**2 / 2).round(2)
+    net, rows = jd.fit(table), table[:400]
+    filled = net.impute(rows.drop(columns="speed"), KEY)
+    assert close(filled.speed.abs(), rows.speed.abs(), 0.03).mean() > 0.99
+    assert (filled.speed < 0).mean() == pytest.approx(0.75, abs=0.08)
+    both = np.logaddexp(net.log_prob(rows), net.log_prob(rows.assign(speed=-rows.speed))) + np.log(0.01)
+    assert np.median(np.abs(net.log_marginal(rows.drop(columns="speed")) - both)) < 0.05
+
+
+@pytest.mark.parametrize("hidden", [["start"], ["end"], ["start", "end"], ["end", "paid"]], ids="-".join)
+def test_times_that_lie_minutes_apart_in_ten_years_are_filled_from_each_other(hidden):
+    table, net = fitted(ride)
+    filled = net.impute(table[:200].drop(columns=hidden))
+    assert ((filled[hidden] - table[hidden][:200]).abs() < pd.Timedelta(minutes=20)).all(axis=None)
+
+
 def test_a_marginal_is_the_sum_over_the_recorded_values():
     """Only one rate gives the net, so the sum has one term that counts."""
     net, rows = fitted(invoice)[1], fresh(invoice)
@@ -200,6 +255,18 @@ def test_a_broken_rule_is_odd_and_scores_finitely():
     assert (net.log_prob(broken) < net.log_prob(rows) - 10).all()
     odd, usual = np.asarray(net.anomaly_score(broken)), np.asarray(net.anomaly_score(rows))
     assert (odd[:, None] > usual).mean() > 0.97
+
+
+@pytest.mark.parametrize("strays", [0, 1])
+def test_a_broken_order_raises_an_alarm_among_many_columns(strays):
+    """With one in the table, the model's own draws break it too."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(2400, 6)))
+    table["start"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(500, size=2400), "D")
+    table["end"] = table.start + pd.to_timedelta(rng.poisson(2, 2400) - 30 * (table.index < strays), "D")
+    net, rows = jd.fit(table[:1500]), table[1500:]
+    broken = net.anomaly_score(rows.assign(end=rows.start - pd.Timedelta(days=9)))
+    assert (broken > net.anomaly_threshold(rows, false_alarms=0.01)).mean() > 0.95
 
 
 def test_a_given_graph_and_max_parents_bound_a_rule():

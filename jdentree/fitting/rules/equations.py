@@ -4,7 +4,7 @@ A product is a sum of logs. Each candidate is rounded to plain numbers, and must
 that were recorded.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from jdentree.runtime.graphs import ancestors
 _LEAST_SHARE = 0.15
 _UNITS = 60 * np.array([1 / 60, 1, 60, 1440, 7 * 1440, 365.25 * 120, 365.25 * 1440])  # seconds to years
 _FEW_VALUES = 8
+_LARGEST_FACTOR = 1e18  # float32 holds its square
 _TRIED = 3  # members of a candidate, as its child
 
 
@@ -93,7 +94,9 @@ class _Trial:
         count, best = _deepest(*ends[:, telling])
         if count < max(_LEAST_SHARE * telling.sum(), LEAST_ROWS) or max(abs(best), np.abs(f).max()) > 1e30:
             return None
-        for number in (0.0, *(_to_digits(best, digits) for digits in range(1, 8)), best):
+        step = self._recorded.columns[self._child].step
+        on_step = [round(best / step) * step] if step and self._form.slopes else []
+        for number in (0.0, *on_step, *(_to_digits(best, digits) for digits in range(1, 8)), best):
             hit = (error := np.abs(y - self._with(number))) <= self._reach * (1 + 1e-6)
             if (hit & telling).sum() >= 0.995 * count and (hit & (error > inner)).mean() < 0.3:
                 break
@@ -167,6 +170,7 @@ def _candidates(recorded: Recorded, allowed: Arcs) -> list[Equation]:
     x, found, anything = recorded.x, list[Equation](), np.ones((len(recorded.x),) * 2, bool)
     slack, sizes = recorded.tolerance[:, None] + np.zeros_like(x), np.where(x == 0, np.nan, np.abs(x))
     sizes[list(filter(recorded.is_time, recorded.columns))] = np.nan
+    sizes[(sizes > _LARGEST_FACTOR).any(axis=1)] = np.nan
     for lines, forms in ((Lines(x, slack), _sums), (Lines(np.log(sizes), slack / sizes), _products)):
         regressions = lines.regressions(anything)
         fitted = map(lines.through_most, {frozenset(members): members for members in regressions}.values())
@@ -177,9 +181,20 @@ def _candidates(recorded: Recorded, allowed: Arcs) -> list[Equation]:
             ):
                 slopes = {j: -multiple / line[child] for j, multiple in line.items() if j != child}
                 found += _best(recorded, child, forms(slopes), allowed)
-    # What is nearly a product of two columns may be that and a sum.
-    settled = {j for one in found if one.share >= ALWAYS for j in (one.child, *one.parents)}
-    near = [members[:3] for members in regressions if len(members) > 2 and members[0] not in settled]
+    return found + _with_sums(recorded, allowed, slack, regressions, found)
+
+
+def _with_sums(
+    recorded: Recorded,
+    allowed: Arcs,
+    slack: np.ndarray,
+    of_logs: Sequence[Sequence[int]],
+    known: list[Equation],
+) -> list[Equation]:
+    """What the regressions `of_logs` find to be nearly a product of two columns may be that and a sum."""
+    x, found = recorded.x, list[Equation]()
+    settled = {j for one in known if one.share >= ALWAYS for j in (one.child, *one.parents)}
+    near = [members[:3] for members in of_logs if len(members) > 2 and members[0] not in settled]
     offered = np.zeros((len(x), len(x) + len(near)), bool)
     for i, (child, *pair) in enumerate(near, len(x)):
         offered[child, : len(x)], offered[child, i], offered[child, pair] = True, True, False

@@ -2,22 +2,23 @@
 
 import heapq
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from graphlib import TopologicalSorter
 
 import numpy as np
 
-from jdentree.factors.ruled import ALWAYS, Role
+from jdentree.factors.ruled import ALWAYS, Role, fineness
 from jdentree.fitting.rules.clauses import LEAST_REPEATS, Clause, Recorded
 from jdentree.fitting.rules.equations import find_equations
 from jdentree.fitting.rules.orders import bounds_from_orders, bounds_from_sum, find_orders, shared_codes
 from jdentree.fitting.rules.outcomes import RuledColumn, code_reach
 from jdentree.fitting.search.climb import Arcs
 from jdentree.fitting.trends.targets import views_for
-from jdentree.runtime.graphs import Graph, ancestors
+from jdentree.runtime.graphs import Graph, ancestors, with_arcs
 from jdentree.trees.trainer import Trainer
 
 _MOSTLY = 0.9  # of the rows; an equation that so many keep would only be cut off by a bound
+_COARSE = 8  # times fewer values than another column has
 
 
 class Finder:
@@ -32,15 +33,24 @@ class Finder:
         for j, equation in self._equations.items():
             self._before[j] += equation.parents
         self._unbounded = [j for j, equation in self._equations.items() if equation.share >= _MOSTLY]
-        # Such a column can keep no bound, so the other must. One with a far code makes a poor bound.
-        ordered, first, last = (
-            allowed & (self._stakes + self._stakes.T > 0),
-            self._unbounded,
-            list(self._recorded.far),
+        # Of two columns in an order, the later keeps the bound. It cannot be one that an equation pins, and
+        # should be one with a far code, which would make a poor bound for the other.
+        pinned, coded = (
+            np.isin(range(len(allowed)), own) for own in (self._unbounded, [*self._recorded.far])
         )
-        ordered &= np.isin(range(len(ordered)), first)[:, None] | np.isin(range(len(ordered)), last)
-        for parent, child in np.argwhere(ordered).tolist():
-            self._before[child] += [parent] * (not ancestors(self._before)[parent, child])
+        ordered = np.argwhere((self._stakes + self._stakes.T > 0) & (pinned[:, None] | coded)).tolist()
+        arcs = [*ordered, *self._coarse_first()]
+        self._before = with_arcs(self._before, ((a, b) for a, b in arcs if allowed[a, b]))
+
+    def _coarse_first(self) -> Iterator[tuple[int, int]]:
+        """Given a bill, a missing count can be drawn and the price then solved for, but not the reverse."""
+        columns = self._recorded.columns
+        for equation in self._equations.values():
+            *others, finest = sorted(equation.parents, key=lambda j: fineness(columns[j]))
+            for j in others:
+                alike = equation.clauses[0].is_plain_sum and columns[j].step == columns[finest].step
+                if not alike and _COARSE * fineness(columns[j]) < fineness(columns[finest]):
+                    yield j, finest
 
     def narrowed(self, allowed: Arcs) -> Arcs:
         """Without the arcs that the search need not try."""
@@ -70,8 +80,10 @@ class Finder:
         recorded, clauses = self._recorded, defaultdict[int, list[Clause]](list)
         for j, equation in self._equations.items():
             clauses[j] += equation.clauses
-        for j in self._determined:
-            for term, bound in bounds_from_sum(recorded, j, clauses[j][0], order):
+        sums = [(j, clauses[j][0]) for j in self._determined]
+        sums += [(j, clause) for j, own in clauses.items() for clause in own if clause.role != Role.EQUAL]
+        for j, clause in sums:
+            for term, bound in bounds_from_sum(recorded, j, clause, order):
                 if free[bound.parents, term].all() and term not in self._unbounded:
                     clauses[term].append(bound)
         codes, found = shared_codes(recorded, free), []

@@ -15,11 +15,12 @@ _RARER = 20  # times as many rows must be expected to break an order as do
 _LEAST_EXPECTED = 7, 0.005  # rows, and their share
 _AT_EDGE = 0.03  # of the rows. A rule slows its column down, so a model must be likely to break it.
 _MOST_BOUNDS = 3  # on each side
+_LEAST_SHARE = 0.01  # of the rows, which a code must hold, or a sum's bound must matter to
 _TOGETHER = 0.9  # the correlation of two codes
 
 
 def _beyond(gaps: np.ndarray, touching: bool) -> float:
-    """The share that a bell curve of these gaps has below zero. None, if they thin out before that."""
+    """The share that a bell curve of these gaps has below zero, or none if they thin out before that."""
     near, low, high = np.quantile(gaps, [_AT_EDGE, 0.05, 0.95])
     return float(ndtr(-gaps.mean() / max(gaps.std(), 1e-300))) * (touching or near <= (high - low) / 12)
 
@@ -85,12 +86,14 @@ def bounds_from_sum(
 ) -> Iterator[tuple[int, Clause]]:
     """What keeps a plain sum within its range, as each of its terms is drawn.
 
-    So one of several dummies is set, and shares leave something for the last.
+    So one of several dummies is set, and shares leave something for the last. A sum that only bounds its
+    total must leave room for it.
     """
     if not clause.is_plain_sum or recorded.is_time(total):
         return
     terms, y = [j for j in order if j in clause.slopes], recorded.x[total]
     edges = list(zip((1, -1), recorded.edges(total), (np.nanmin(y), np.nanmax(y)), strict=True))
+    edges = {Role.AT_LEAST: edges[1:], Role.AT_MOST: edges[:1]}.get(clause.role, edges)
     while len(terms) > 1 and edges:
         child, slope = terms[-1], clause.slopes[terms.pop()]
         for side, edge, seen in edges:
@@ -99,7 +102,7 @@ def bounds_from_sum(
                 role, {j: -clause.slopes[j] / slope for j in terms}, (edge - clause.constant) / slope + 0.0
             )
             beyond = slope * (bound(recorded.x) - np.roll(recorded.x[child], 1)) + seen - edge
-            if (side * beyond > 1e-9).mean() >= _MOST_BROKEN:
+            if (side * beyond > 1e-9).mean() >= _LEAST_SHARE:
                 yield child, bound
         # Earlier terms are bounded too, if this one can only take away.
         edges = [edge for edge in edges if edge[0] > 0 > slope and recorded.columns[child].smallest == 0]
@@ -109,7 +112,7 @@ def shared_codes(recorded: Recorded, free: Arcs) -> dict[int, int]:
     """For a column whose commonest value comes just where another's does, that one."""
     coded = [
         j for j, (_, rows, usual) in recorded.common.items()
-        if rows >= max(LEAST_REPEATS, 10 * usual, _MOST_BROKEN * recorded.x.shape[1])
+        if rows >= max(LEAST_REPEATS, 10 * usual, _LEAST_SHARE * recorded.x.shape[1])
         and recorded.distinct[j] > 2 * LEAST_REPEATS
     ]  # fmt: skip
     if len(coded) < 2:
