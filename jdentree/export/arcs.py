@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 
 from jdentree.conditional import Conditional
-from jdentree.export.shape import plain
+from jdentree.export.shape import counted, plain
 from jdentree.model import parts_of
 from jdentree.network import Network, some_rows
 from jdentree.tables import frames
@@ -100,10 +100,8 @@ def graph_text(net: Network) -> str:
         f"  {plain(name):{width}} <- {', '.join(own)}" if own else f"  {plain(name)}"
         for name, own in parents.items()
     ]
-    head = (
-        f"Network of {len(parents)} columns and {len(arcs)} arcs, with the nats lost if a parent is shuffled"
-    )
-    return "\n".join([head, *lines])
+    size = f"{counted(len(parents), 'column')} and {counted(len(arcs), 'arc')}"
+    return "\n".join([f"Network of {size}, with the nats lost if a parent is shuffled", *lines])
 
 
 def _quoted(name: Hashable) -> str:

@@ -23,6 +23,10 @@ from jdentree.trees.axes import columns_in
 from jdentree.trees.boxes import LEAF, half_width
 
 _LABELS = 3  # shown for a discrete target
+_NEGLIGIBLE = 0.02  # a change in a share of the trend's distribution, or in a label's factor
+_FACTORS = "The tree multiplies those probabilities by these factors, before they are scaled to sum to one:"
+_TYPICAL = "Figures are the whole model's with other parents at typical values; a row's may be far from them."
+_SHARES = "The tree gives the share of the trend's distribution that lies below the target:"
 
 Line = tuple[int, str, int | None]  # its depth, its test, and its node if the text goes no deeper
 
@@ -89,11 +93,24 @@ def _tree_alone(model: Conditional, shape: Shape) -> Conditional:
     return Conditional(Parts.of(Columns([*parents, shape.axes[shape.target]]), [scope], [tree]))
 
 
+def _adds_nothing(tree: Conditional, shape: Shape) -> bool:
+    """Whether the tree on a trend has no splits to list, and is all but flat."""
+    if shape.splits.axis[0] != LEAF:
+        return False
+    if isinstance(target := parts_of(tree).target, Discrete):
+        change = np.asarray(tree.probs(typical_row(tree))) * len(target.levels) - 1
+    else:
+        shares = np.linspace(0.01, 0.99, 99)
+        change = np.asarray(tree.quantile(shares, typical_row(tree))) - shares
+    return bool(np.abs(change).max() < _NEGLIGIBLE)
+
+
 def text(model: Conditional | Network, *, max_depth: int | None = 4) -> str:
     """The tree's splits, and the target's distribution in the middle of each branch.
 
     A trend comes first, as its terms without constants. For an ensemble the splits are those of its first
-    density tree, and the distributions are its own. A network gives its arcs, with the strengths of `edges`.
+    density tree, and the distributions are the whole ensemble's, with the parents that a branch does not
+    split at their median or commonest label. A network gives its arcs, with the strengths of `edges`.
 
     Args:
         model: A conditional, such as `net[column]`, or a network.
@@ -115,6 +132,9 @@ def text(model: Conditional | Network, *, max_depth: int | None = 4) -> str:
         parts = parts_of(model)
         head += trend_lines(shape.trend, *columns_in(parts.columns, parts.scopes[0]))
         model = _tree_alone(model, shape)
+        if _adds_nothing(model, shape):
+            return "\n".join([*head, "The tree adds next to nothing to the trend."])
+        head.append(_FACTORS if isinstance(parts.target, Discrete) else _SHARES)
     tree = shape.splits
     lines = [(1, "everywhere", 0)] if tree.axis[0] == LEAF else list(_lines(shape, 0, 1, max_depth))
     nodes = [node for _, _, node in lines if node is not None]
@@ -128,6 +148,8 @@ def text(model: Conditional | Network, *, max_depth: int | None = 4) -> str:
         n: f": {end}" + f" ({below[n]:,} cells)" * bool(below[n] > 1)
         for n, end in zip(nodes, found, strict=True)
     }
+    if shape.caption and model.parents:  # the splits are not all that the model reads
+        head.append(_TYPICAL)
     head += filter(None, [shape.caption])
     return "\n".join(
         head + [f"{'|  ' * (depth - 1)}{test}{ends.get(node, '')}" for depth, test, node in lines]

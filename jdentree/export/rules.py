@@ -1,30 +1,53 @@
 """A model's rules in words, and the conditionals within a column that has some."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jdentree.conditional import Conditional
-from jdentree.export.shape import plain, show
+from jdentree.export.shape import counted, plain, show
 from jdentree.factors.factor import Factor
 from jdentree.factors.ruled import Role, Ruled, Rules
 from jdentree.maps.box import UnitMap
+from jdentree.maps.formulas import Grid
 from jdentree.model import Model, Parts, parts_of
 from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.columns import Columns
+from jdentree.tables.numbers import TIMES, Quantity
 from jdentree.trees.axes import columns_in
 
+Term = tuple[float, str]  # a number with its sign, and the words for its size
+
+_UNITS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 _SIGNS = {Role.EQUAL: "=", Role.AT_LEAST: ">=", Role.AT_MOST: "<="}
 
 
 def _cell(column: Column, value: float) -> str:
     assert isinstance(column, Continuous)
-    return show(column, value - column.offset, 7)
+    return show(column, value - column.offset, 7).removesuffix(" 00:00:00")
 
 
-def _product(gain: float, powers: np.ndarray, names: Sequence[str]) -> str:
+def _number(size: float, step: float = 0.0) -> str:
+    """To seven digits, which is what float32 holds, or more if it takes more to resolve the step."""
+    digits = max(7, int(np.log10(size / step)) + 2) if size and step else 7
+    return f"{float(f'{size:.{digits}g}'):.15g}"
+
+
+def _duration(seconds: str) -> str:
+    """In the largest unit of which it is a whole number."""
+    unit = next((unit for unit, size in _UNITS.items() if float(seconds) % size == 0), "second")
+    return counted(float(seconds) / _UNITS[unit], unit)
+
+
+def _share(kept: float) -> str:
+    """With as many decimals as it takes to tell it from all."""
+    return next((f"{kept:.{n}%}" for n in range(1, 5) if round(100 * kept, n) < 100), "100.0%")
+
+
+def _product(gain: float, powers: np.ndarray, names: Sequence[str]) -> Term:
     above, below = (
         [
             name + "^2" * (abs(power) > 1)
@@ -33,29 +56,66 @@ def _product(gain: float, powers: np.ndarray, names: Sequence[str]) -> str:
         ]
         for side in (1, -1)
     )
-    return " / ".join([" * ".join([f"{gain:.6g}"] * (gain != 1 or not above) + above), *below])
+    factors = [_number(abs(gain))] * (abs(gain) != 1 or not above) + above
+    return gain, " / ".join([" * ".join(factors), *below])
 
 
-def _sum(constant: float, slopes: np.ndarray, names: Sequence[str]) -> str:
-    def term(slope: float, name: str) -> str:
-        size, whole = abs(slope), round(float(f"{1 / abs(slope):.6g}"))
-        words = f"{name} / {whole}" if whole >= 60 and abs(size * whole - 1) < 1e-6 else f"{size:.6g} {name}"
-        return f"{'-' if slope < 0 else '+'} {name if size == 1 else words}"
+def _multiple(slope: float, column: Column, target: Column) -> Term:
+    size, whole, name = abs(slope), round(float(f"{1 / abs(slope):.6g}")), plain(column.name)
+    if _quantity(column) == "number" != _quantity(target):
+        return slope, f"{name} * {_duration(_number(size))}"
+    if whole >= 60 and abs(size * whole - 1) < 1e-6:
+        return slope, f"{name} / {whole}"
+    return slope, name if size == 1 else f"{_number(size)} {name}"
 
-    terms = [term(slope, name) for slope, name in zip(slopes.tolist(), names, strict=True) if slope]
-    terms += [f"{'-' if constant < 0 else '+'} {abs(constant):.6g}"] * bool(constant)
-    return " ".join(sorted(terms, key=lambda words: words[0] == "-")).removeprefix("+ ")
+
+def _sum(terms: Sequence[Term]) -> str:
+    """What is added comes first."""
+    signed = (f"{'-' if sign < 0 else '+'} {words}" for sign, words in terms if sign)
+    return " ".join(sorted(signed, key=lambda words: words[0] == "-")).removeprefix("+ ")
+
+
+def _quantity(column: Column) -> Quantity:
+    assert isinstance(column, Continuous)
+    return column.quantity
+
+
+def _constant(value: float, slopes: np.ndarray, read: Sequence[Column], target: Continuous) -> Term:
+    """A time if the formula's other times do not cancel, and otherwise a duration or a number."""
+    size = _number(abs(value), target.step)
+    if target.quantity == "number":
+        return value, size
+    signed = [(1, target), *zip((-slopes).tolist(), read, strict=True)]
+    times = [(sign, column) for sign, column in signed if sign and _quantity(column) in TIMES]
+    if abs(left := sum(sign for sign, _ in times)) == 1:
+        return left, _cell(times[0][1], left * np.copysign(float(size), value))
+    return value, _duration(size)
+
+
+def _on_step(constant: float, slopes: np.ndarray, grids: Grid, target: Continuous) -> float:
+    """If every term moves by whole steps of the target, rounding the result just moves the constant."""
+    if not target.step or not grids.step[slopes != 0].all():
+        return constant
+    steps = slopes * grids.step / target.step
+    if not np.allclose(steps, np.rint(steps), rtol=1e-7, atol=0):
+        return constant
+    result = constant + slopes @ (grids.origin + grids.anchor)
+    moved = constant - math.remainder(result - target.anchor, target.step)
+    return moved if abs(moved) > 1e-4 * target.step else 0.0
 
 
 def _formula(rules: Rules, i: int, target: Column, parents: Sequence[Column]) -> str:
-    names, constant = (
-        [plain(parents[j].name) for j in rules.reads],
-        float(rules.constant[:, i].sum(dtype=float)),
-    )
+    assert isinstance(target, Continuous)
+    read, constant = [parents[j] for j in rules.reads], float(rules.constant[:, i].sum(dtype=float))
     slopes, powers = rules.slopes[:, i], rules.powers[:, i]
+    terms = [_multiple(*pair, target) for pair in zip(slopes.tolist(), read, strict=True) if pair[0]]
     if powers.any():
-        names, slopes = [_product(float(rules.gain[i]), powers, names), *names], np.append(1, slopes)
-    return _sum(constant, slopes, names) if slopes.any() else _cell(target, constant)
+        terms.insert(0, _product(float(rules.gain[i]), powers, [plain(column.name) for column in read]))
+    elif not terms:
+        return _cell(target, constant)
+    elif rules.roles[i] == Role.EQUAL:
+        constant = _on_step(constant, slopes, rules.grids(parents), target)
+    return _sum([*terms, _constant(constant, slopes, read, target)])
 
 
 def rule_lines(model: Model) -> list[str]:
@@ -67,13 +127,14 @@ def rule_lines(model: Model) -> list[str]:
         target, parents = columns_in(parts.columns, scope)
         for i in rules.relations:
             words = f"{plain(target.name)} {_SIGNS[rules.roles[i]]} {_formula(rules, i, target, parents)}"
-            lines.append(f"  {words}  ({rules.kept[i]:.1%} of rows)")
+            lines.append(f"  {words}  ({_share(float(rules.kept[i]))} of rows)")
         if rules.coded[0] >= 0:
             other = parents[rules.reads[rules.coded[0]]]
             words = f"{plain(other.name)} = {_cell(other, rules.code.mean(dtype=float) + other.origin)}"
-            kept = (rules.odds[1, 0] + rules.odds[0, 1:].sum()) / rules.odds.sum()
+            rows = np.rint(rules.odds)  # without the fraction of a row that each outcome is granted
+            kept = (rows[1, 0] + rows[0, 1:].sum()) / rows.sum()
             own = f"{plain(target.name)} = {_formula(rules, 0, target, parents)}"
-            lines.append(f"  {own} just where {words}  ({kept:.1%} of rows)")
+            lines.append(f"  {own} just where {words}  ({_share(float(kept))} of rows)")
     return ["Rules:", *lines] if lines else []
 
 
@@ -95,8 +156,9 @@ def inner_models(model: Conditional) -> Iterator[tuple[str, Conditional]]:
         else:
             assert child.scale
             origin, slopes = float(rules.constant[:, count].sum(dtype=float)), rules.slopes[:, count]
-            names = [plain(column.name) for column in (target, *(parents[j] for j in rules.reads))]
-            words = _sum(0, np.append(1, -slopes), names)
+            signed = [(1.0, target), *zip((-slopes).tolist(), (parents[j] for j in rules.reads), strict=True)]
+            words = _sum([_multiple(*pair, target) for pair in signed if pair[0]])
+            words += " (seconds)" * bool(slopes.any() and target.quantity != "number")
             child = replace(
                 child if slopes.any() else target, name=words, scale=child.scale, origin=origin,
                 offset=origin, unit=UnitMap(child.scale.knots[0], child.scale.knots[-1], 0.1, 0.1),

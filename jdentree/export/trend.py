@@ -49,11 +49,7 @@ def trend_lines(trend: Arrays, target: Column, parents: Sequence[Column]) -> lis
     """Constants are left out. `parents` are in the order of `parent_axes`."""
     if isinstance(target, Discrete):
         sums = zip(target.levels, _sums(trend, "logits", parents, 1.0), strict=True)
-        lines = [f"Trend of the logit of {plain(label)}: {terms}" for label, terms in sums if terms]
-        return [
-            *lines,
-            "The tree multiplies those probabilities by these factors, before they are scaled to sum to one:",
-        ]
+        return [f"Trend of the logit of {plain(label)}: {terms}" for label, terms in sums if terms]
     (location,) = _sums(trend, "location", parents, 1 / Link.of(trend["link"]).gain)
     (spread,) = _sums(trend, "spread", parents, 1.0)
     effects = (f"+ an effect of each {plain(parents[j].name)}" for j in trend["lookup_parents"])
@@ -61,5 +57,4 @@ def trend_lines(trend: Arrays, target: Column, parents: Sequence[Column]) -> lis
     return [
         f"Trend of {viewed}: {' '.join([location, *effects]).strip()}",
         f"Trend of the log of its spread: {spread or 'none'}",
-        "The tree gives the share of the trend's distribution that lies below the target:",
     ]

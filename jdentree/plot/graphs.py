@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 
 from jdentree.conditional import Conditional
 from jdentree.export.arcs import Edge, columns_of, edges, weights
+from jdentree.export.shape import counted
 from jdentree.network import Network
 from jdentree.plot.axes import MODEL, canvas, plain
 from jdentree.runtime.arguments import check_count
@@ -121,7 +122,8 @@ def graph(
     if measured and arcs:
         top, hidden = max(1e-3, *(arc[2]["strength"] for arc in arcs)), len(every) - len(arcs)
         keys = [Line2D([], [], label=f"{top * weight**2:.2g}", **_style(weight)) for weight in (1, 0.5, 0.15)]
-        title = "nats lost if the parent is shuffled" + f"; {hidden} weaker arcs not drawn" * bool(hidden)
+        title = "nats lost if the parent is shuffled"
+        title += f"; {counted(hidden, 'weaker arc')} not drawn" * bool(hidden)
         where: Style = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 3}
         ax.legend(handles=keys, title=title, frameon=False, fontsize="small", title_fontsize="small", **where)
     ax.set(xlim=(0, 1), ylim=(max(layers) + 0.5, -0.5))

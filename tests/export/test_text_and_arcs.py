@@ -63,9 +63,36 @@ def test_text_gives_a_trends_slopes_in_the_columns_units():
 def test_a_labels_multipliers_do_not_read_as_probabilities():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(4, 2000))
-    table = dict(zip("abcd", x, strict=True)) | {"y": x.sum(axis=0) + rng.logistic(size=2000) > 3}
+    logit = x.sum(axis=0) + 2 * np.sign(x[0] * x[1]) - 3  # a trend cannot follow the product
+    table = dict(zip("abcd", x, strict=True)) | {"y": logit + rng.logistic(size=2000) > 0}
     lines = export.text(jd.fit_conditional(table, "y", learner="approximate"))
     factors = np.array(re.findall(r"\w+ x([\d.]+), \w+ x([\d.]+)", lines), float)
     assert "%" not in lines
     assert len(factors)
     np.testing.assert_allclose(factors.mean(axis=1), 1, atol=0.01)
+
+
+@pytest.mark.parametrize("kind", ["normal", "two modes", "label"])
+def test_text_says_when_the_tree_adds_nothing_to_its_trend(kind):
+    rng = np.random.default_rng(1)
+    x, noise = rng.normal(size=(2, 3000))
+    y = {
+        "normal": 5 * x + noise,
+        "two modes": 5 * x + np.sign(noise) + noise / 5,
+        "label": 2 * x + rng.logistic(size=3000) > 0,
+    }[kind]
+    lines = export.text(jd.fit_conditional({"x": x, "y": y}, "y", learner="approximate")).splitlines()
+    assert lines[1].startswith("Trend of")
+    assert (lines[-1] == "The tree adds next to nothing to the trend.") == (kind != "two modes")
+    assert any("median" in line for line in lines) == (kind == "two modes")
+
+
+def test_text_of_an_ensemble_says_where_its_figures_hold(ensemble):
+    _, caveat, caption, *_ = export.text(ensemble["y"]).splitlines()
+    assert "whole model's with other parents at typical values" in caveat
+    assert caption == "The splits of its first density tree:"
+    assert "typical" not in export.text(ensemble["x"])
+
+
+def test_one_arc_is_singular(table):
+    assert "2 columns and 1 arc," in export.text(jd.fit(table[["x", "y"]], graph={"y": ["x"]}))

@@ -89,7 +89,7 @@ def test_an_encoded_array_stands_for_its_table(net):
 
 
 def test_the_graph_hides_the_weakest_arcs_and_says_so(either):
-    assert "nats lost if the parent is shuffled; 1 weaker arcs not drawn" in words(
+    assert "nats lost if the parent is shuffled; 1 weaker arc not drawn" in words(
         plot.graph(either, strongest=1)
     )
     assert len(plot.graph(either["label"]).texts) == 3 + 2
