@@ -16,7 +16,7 @@ from jdentree.cli.hints import Memory, Note
 from jdentree.cli.names import Names
 from jdentree.cli.reading import read_table
 from jdentree.cli.spellings import protect
-from jdentree.cli.writing import protected, write
+from jdentree.cli.writing import protected, whole, write
 from jdentree.export import text
 from jdentree.export.rules import rule_lines
 from jdentree.factors.registry import TREE_KINDS
@@ -28,11 +28,11 @@ from jdentree.tables.numbers import quantity_of
 
 
 def _describe(cells: pd.Series, discrete: bool) -> str:
-    present = cells.dropna()
+    present = whole(cells.dropna())
     if not len(present):
         return "empty"
     if not discrete and (quantity := quantity_of(cells)):
-        what = "whole numbers" if cells.dtype.kind in "iu" else f"{quantity.removeprefix('zoned ')}s"
+        what = "whole numbers" if present.dtype.kind in "iu" else f"{quantity.removeprefix('zoned ')}s"
         text = f"{what} from {present.min()} to {present.max()}"
     else:
         text = f"{present.nunique()} distinct: {listed(present.drop_duplicates().head(5).tolist(), 5)}"
@@ -110,7 +110,7 @@ def imputations(args: Namespace, note: Note) -> None:
     )
     for number, own in enumerate([table, *filled]):
         write(
-            [pd.Series(number, ids.index), ids, *(protected(cells) for _, cells in own.items())],
+            [pd.Series(number, ids.index), ids, *(protected(whole(cells)) for _, cells in own.items())],
             [] if number else header,
         )
 

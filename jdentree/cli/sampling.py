@@ -16,7 +16,7 @@ from jdentree.cli.names import Names
 from jdentree.cli.queries import memory_of, require_network
 from jdentree.cli.reading import open_stream
 from jdentree.cli.spellings import protect
-from jdentree.cli.writing import protected, write
+from jdentree.cli.writing import protected, whole, write
 from jdentree.model import parts_of
 from jdentree.runtime.messages import listed
 from jdentree.tables.column import Column, Discrete
@@ -116,4 +116,4 @@ def sample(args: Namespace, note: Note) -> None:
         parts = _for_values(model, args, note)
     for number, rows in enumerate(parts):
         header = [] if number else [protect(str(name)) for name in rows]
-        write([protected(cells) for _, cells in rows.items()], header)
+        write([protected(whole(cells)) for _, cells in rows.items()], header)

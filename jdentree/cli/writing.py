@@ -18,6 +18,14 @@ def protected(cells: pd.Series) -> pd.Series:
     return cells.astype(object).map(lambda cell: protect(cell) if isinstance(cell, str) else cell)
 
 
+def whole(cells: pd.Series) -> pd.Series:
+    """Floats that are all whole, as a column of integers with blanks is read, become integers."""
+    if cells.dtype.kind != "f":
+        return cells
+    present = cells.dropna().astype(float)
+    return cells.astype("Int64") if ((present.abs() < 2**53) & (present == present.round())).all() else cells
+
+
 def write(columns: Sequence[pd.Series], header: Sequence[str], delimiter: str = ",") -> None:
     """Cells and names must be safe to write. An empty `header` is left out."""
     texts = [header, *(cells for cells in columns if cells.dtype.kind == "O")]
