@@ -33,7 +33,7 @@ from jdentree.runtime.arrays import Values, aligned_empty, as_result, is_traced,
 from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import package_modes
-from jdentree.runtime.messages import listed, warn
+from jdentree.runtime.messages import counted, listed, warn
 from jdentree.tables import frames
 from jdentree.tables.columns import Columns
 from jdentree.tables.frames import Rows
@@ -88,7 +88,9 @@ def describe(net: "Network", most: int | None = None) -> str:
     """The first `most` columns, each with its parents and the size of its tree."""
     names, graph = net.schema.names[:most], net.graph
     width, hidden = max(len(str(name)) for name in names), len(graph) - len(names)
-    lines = [f"Network of {len(graph)} columns and {sum(map(len, graph.values()))} arcs"]
+    lines = [
+        f"Network of {counted(len(graph), 'column')} and {counted(sum(map(len, graph.values())), 'arc')}"
+    ]
     for name, factor in zip(names, net._parts.factors, strict=False):
         given = f"<- {', '.join(map(str, graph[name]))}  " if graph[name] else ""
         lines.append(f"  {name!s:{width}} {given}({factor.describe()})")

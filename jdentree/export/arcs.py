@@ -5,9 +5,10 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 
 from jdentree.conditional import Conditional
-from jdentree.export.shape import counted, plain
+from jdentree.export.shape import plain
 from jdentree.model import parts_of
 from jdentree.network import Network, some_rows
+from jdentree.runtime.messages import counted
 from jdentree.tables import frames
 from jdentree.tables.frames import Rows
 

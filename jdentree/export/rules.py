@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from jdentree.conditional import Conditional
-from jdentree.export.shape import counted, plain, show
+from jdentree.export.shape import plain, show
 from jdentree.factors.factor import Factor
 from jdentree.factors.ruled import Role, Ruled, Rules
 from jdentree.maps.box import UnitMap
 from jdentree.maps.formulas import Grid
 from jdentree.model import Model, Parts, parts_of
 from jdentree.runtime.graphs import Scope
+from jdentree.runtime.messages import counted
 from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.columns import Columns
 from jdentree.tables.numbers import TIMES, Quantity

@@ -81,10 +81,6 @@ class Shape(Sketch):
         return np.unique(np.column_stack([along, self.boxes[:, self.target]])[holds], axis=0)
 
 
-def counted(count: float, noun: str) -> str:
-    return f"{count:.15g} {noun}{'s' * (count != 1)}"
-
-
 def plain(text: object) -> str:
     """On one line, so that no name or label can pass for a part of the tree."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))

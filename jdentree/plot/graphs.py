@@ -10,11 +10,11 @@ from matplotlib.lines import Line2D
 
 from jdentree.conditional import Conditional
 from jdentree.export.arcs import Edge, columns_of, edges, weights
-from jdentree.export.shape import counted
 from jdentree.network import Network
 from jdentree.plot.axes import MODEL, canvas, plain
 from jdentree.runtime.arguments import check_count
 from jdentree.runtime.arrays import Numbers
+from jdentree.runtime.messages import counted
 from jdentree.tables.frames import Rows
 
 Places = dict[Hashable, tuple[float, int]]

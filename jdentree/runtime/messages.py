@@ -20,3 +20,7 @@ def listed(names: Iterable[object], most: int = 8) -> str:
     shown = [repr(name) for name in names]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:.15g} {noun}{'s' * (count != 1)}"
