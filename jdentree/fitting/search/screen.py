@@ -49,7 +49,8 @@ class Screen:
 
     def _with(self, column: int) -> Annotated[np.ndarray, "columns features features"]:
         if column not in self._cross:
-            self._cross[column] = self._features @ self._features[column].T / self._features.shape[-1]
+            every = self._features.reshape(-1, rows := self._features.shape[-1])  # one product is the faster
+            self._cross[column] = (every @ self._features[column].T / rows).reshape(self._within.shape)
         return self._cross[column]
 
     def _log_volume_given(self, known: Sequence[int]) -> Annotated[np.ndarray, "columns"]:

@@ -1,7 +1,5 @@
 """Finds a straight line that recorded values keep to, such as a total or an end date."""
 
-from functools import reduce
-
 import numpy as np
 
 from jdentree.fitting.trends.design import Design
@@ -16,6 +14,7 @@ _SLACK = 0.05  # the most of a column's deviation that the line may leave
 _STEPS = 3.0  # and the most recording steps
 _HOLDS = 0.9  # the share of the rows that must keep to it
 _LEAST_ROWS = 10
+_PROBE = 1000  # rows, which show that most lines are far from exact
 
 
 def exact_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -> Trend | None:
@@ -30,7 +29,7 @@ def exact_trend(design: Design, child: int, free: np.ndarray, prices: Prices) ->
         gram, design.weights[rows].size, *arrays, strict, np.array([free.sum()]), eager=True
     ).terms[0]
     term, terms = features[goal[0]].term, terms[terms >= 0]
-    rows = reduce(np.intersect1d, map(design.present, owner[terms]), rows)
+    rows = np.flatnonzero(~np.isnan(sum(design.values[j][: design.rows] for j in (child, *owner[terms]))))
     if not term.scale or not len(terms) or len(rows) < _LEAST_ROWS:
         return None
     target = target_in(VALUE, column, design.values[child])
@@ -40,9 +39,12 @@ def exact_trend(design: Design, child: int, free: np.ndarray, prices: Prices) ->
     varied = recorded != distinct[counts.argmax()]  # a column that is mostly zero keeps to a flat line
     if (weights := design.weights[rows])[varied].size < _LEAST_ROWS:
         return None
-    fit = LocationAndSpread(x[terms][:, rows], recorded, step / 100, weights)
-    fit.terms = np.arange(len(terms))
-    fit.update_location(6)
+    for count in sorted({min(_PROBE, len(rows)), len(rows)}):
+        fit = LocationAndSpread(x[np.ix_(terms, rows[:count])], recorded[:count], step / 100, weights[:count])
+        fit.terms = np.arange(len(terms))
+        fit.update_location(6)
+        if fit.rows.median(np.abs(fit.error)) > 2 * _SLACK:
+            return None
     # A few wrong rows can bring in a needless term.
     fit.terms = np.flatnonzero(np.abs(fit.slopes[1:]) > step / 50)
     fit.update_location(2)

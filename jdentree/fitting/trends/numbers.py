@@ -49,8 +49,8 @@ def _shortlist(pool: Pool, h: np.ndarray, free: np.ndarray, prices: Prices) -> n
     offered = free[pool.owner]
     if free.sum() > _SHORTLIST and offered.any():
         lenient = prices._replace(strictness=0.4, least_gain=0.0, most_parents=_SHORTLIST - 2)
-        alone = np.argsort(-np.abs(pool.x @ pool.rows.times(pool.rows.centred(h))) * offered)
-        ranked = pool.owner[np.append(pool.choose(h, lenient, allowed=offered), alone[: offered.sum()])]
+        alone = np.argsort(-np.abs(cross := pool.covariances(h)) * offered)[: offered.sum()]
+        ranked = pool.owner[np.append(pool.choose(h, lenient, allowed=offered, cross=cross), alone)]
         offered = offered & np.isin(pool.owner, list(dict.fromkeys(ranked))[:_SHORTLIST])
     return np.flatnonzero(offered)
 

@@ -60,7 +60,7 @@ class LocationAndSpread:
             weighted = x * self.weights
             solved = np.linalg.pinv(weighted @ x.T, 1e-13, True) @ weighted
             self.slopes = solved @ goal
-            self.error = (goal - self.slopes @ x) / np.maximum(1 - (solved * x).sum(axis=0), 0.1)
+            self.error = (goal - self.slopes @ x) / np.maximum(1 - np.einsum("tr,tr->r", solved, x), 0.1)
             size = np.maximum(np.abs(self.error), self.least) * np.exp(-self.log_spread)
             self.log_spread = self.log_spread + np.log(1.4 * self.rows.median(size))
 

@@ -140,15 +140,22 @@ class Pool(NamedTuple):
             x=self.x[kept], gram=self.gram[np.ix_(kept, kept)], owner=self.owner[kept], plain=self.plain[kept]
         )
 
+    def covariances(self, y: np.ndarray) -> Annotated[np.ndarray, "features"]:
+        rows = self.rows[: len(y)]
+        return self.x[:, : len(y)] @ rows.times(rows.centred(y)) / rows.size
+
     def choose(
         self, y: np.ndarray, prices: Prices, paid: Sequence[int] = (), allowed: np.ndarray | bool = True,
-        precision: np.ndarray | None = None,
+        precision: np.ndarray | None = None, cross: np.ndarray | None = None,
     ) -> np.ndarray:  # fmt: skip
-        """The features that predict `y`. With each row's `precision`, covariances are worked out afresh."""
+        """The features that predict `y`, whose `covariances` may be known as `cross`.
+
+        With each row's `precision`, all covariances are worked out afresh.
+        """
         rows, x = self.rows[: len(y)], self.x[:, : len(y)]
         errors = rows.centred(y)
         if precision is None:
-            cross = x @ rows.times(errors) / rows.size
+            cross = self.covariances(y) if cross is None else cross
             gram = np.block([[self.gram, cross[:, None]], [cross[None], rows.variance(y)]])
         else:
             gram = covariance(np.vstack([x, y]), rows.times(precision))
