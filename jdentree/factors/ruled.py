@@ -51,7 +51,7 @@ def grid_of(column: Continuous, low: float = -np.inf, high: float = np.inf) -> G
 def fineness(column: Column) -> float:
     """How many values its range has room for. An equation is best solved for its finest column."""
     assert isinstance(column, Continuous)
-    return (column.unit.high - column.unit.low) / column.noise
+    return (column.unit.high - column.unit.low) / column.noise if column.noise else np.inf
 
 
 def gate_column(target: Column, outcomes: int) -> Discrete:

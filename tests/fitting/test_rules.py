@@ -209,6 +209,14 @@ def test_a_chain_of_sums_is_solved_across_a_missing_subtotal():
     assert net.log_marginal(rows).mean() == pytest.approx(exact.mean(), abs=0.2)
 
 
+def test_a_product_of_unrounded_numbers_is_solved():
+    table = pd.DataFrame(np.random.default_rng(0).uniform(1, 9, (600, 2)), columns=["a", "b"])
+    table["c"] = table.a * table.b
+    net = jd.fit(table)
+    assert "Rules" in export.text(net)
+    np.testing.assert_allclose(net.impute(table[["b", "c"]][:50]).a, table.a[:50], rtol=1e-3)
+
+
 def test_either_root_of_a_square_is_filled_as_often_as_it_occurs():
     rng = np.random.default_rng(0)
     speed = rng.uniform(1, 9, 1500).round(2) * rng.choice([-1, 1], 1500, p=[0.75, 0.25])
