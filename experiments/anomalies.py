@@ -18,6 +18,7 @@ from sklearn.neighbors import NearestNeighbors
 
 import jdentree as jd
 from experiments import compare, data
+from experiments.timing import once
 
 TABLES = ["cancer", "biopsy", *compare.TABLES]
 
@@ -56,8 +57,9 @@ def measure(table: pd.DataFrame, system: str, label: str | None = None) -> dict[
     auc = partial(roc_auc_score, np.arange(len(ranked)) >= len(held))
     if system not in compare.LEARNERS:
         return {"AUC": auc(peer_scores(system, fitted, ranked))}
-    net = jd.fit(fitted, learner=system, progress=False)
-    found = {"AUC": auc(net.anomaly_score(ranked)), "AUC of log_prob": auc(-net.log_prob(ranked))}
+    net, fitting = once(lambda: jd.fit(fitted, learner=system, progress=False))
+    scores, scoring = once(lambda: net.anomaly_score(ranked))
+    found = {"AUC": auc(scores), "AUC of log_prob": auc(-net.log_prob(ranked)), "seconds": fitting + scoring}
     if culprits is not None:
         some = slice(None, None, max(len(odd) // 250, 1))
         blamed = np.argmax(net.anomaly_score(odd.iloc[some], by_column=True), axis=1)

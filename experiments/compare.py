@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import pandas as pd
 
 from experiments import data
-from experiments.timing import hardware, once
+from experiments.timing import hardware, in_new_process, once
 
 LEARNERS = ["approximate", "ensemble"]
 TABLES = ["diamonds", "credit", "concrete"]
@@ -28,6 +28,9 @@ def parser_for(description: str, peers: Sequence[str]) -> argparse.ArgumentParse
     parser.add_argument(
         "--rows", type=int, help=f"at most so many (default: {DEFAULT_ROWS} if no table is named, else all)"
     )
+    parser.add_argument(
+        "--cold", action="store_true", help="run each in a new process, with nothing compiled"
+    )
     return parser
 
 
@@ -43,6 +46,12 @@ def prepared(source: str, rows: int | None) -> pd.DataFrame:
     return table
 
 
+def _timed(measure: Measure, table: pd.DataFrame, system: str) -> dict[str, float]:
+    """A measure that spends long on judging an answer gives its own "seconds"."""
+    own, seconds = once(lambda: measure(table, system))
+    return {"seconds": seconds} | own
+
+
 def run(args: argparse.Namespace, measure: Measure, defaults: Sequence[str] = TABLES) -> pd.DataFrame:
     """Prints each table's figures as they come, then their means. Times include compilation."""
     print("Device:", hardware(), flush=True)
@@ -50,8 +59,8 @@ def run(args: argparse.Namespace, measure: Measure, defaults: Sequence[str] = TA
     for source in args.tables or defaults:
         table, figures = prepared(source, args.rows or (None if args.tables else DEFAULT_ROWS)), {}
         for system in args.systems:
-            own, seconds = once(lambda table=table, system=system: measure(table, system))
-            figures[system] = own | {"seconds": round(seconds, 1)}
+            job = measure, table, system
+            figures[system] = in_new_process(_timed, *job) if getattr(args, "cold", False) else _timed(*job)
         found[source] = pd.DataFrame.from_dict(figures, orient="index")
         show(f"{data.name_of(source)}: {len(table):,} rows, {table.shape[1]} columns", found[source])
     results = pd.concat(found, names=["table", "system"])

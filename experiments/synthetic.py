@@ -13,18 +13,22 @@ import pandas as pd
 import jdentree as jd
 from experiments import compare
 from experiments.peers.cart import sequential_cart
+from experiments.timing import once
+
+
+def _drawn(table: pd.DataFrame, system: str) -> pd.DataFrame:
+    if system == "sequential_cart":
+        return sequential_cart(table, len(table))
+    net = jd.fit(table, learner=system, progress=False)
+    return net.schema.decode(net.sample(jax.random.key(0), (len(table),)))
 
 
 def measure(table: pd.DataFrame, system: str) -> dict[str, float]:
     half = len(table) // 2
     fitted, held = table.iloc[:half], table.iloc[half : 2 * half]
-    if system == "sequential_cart":
-        drawn = sequential_cart(fitted, half)
-    else:
-        net = jd.fit(fitted, learner=system, progress=False)
-        drawn = net.schema.decode(net.sample(jax.random.key(0), (half,)))
+    drawn, seconds = once(lambda: _drawn(fitted, system))
     report = jd.compare(fitted, drawn, held)
-    return {"AUC": report.detection, "nearer": report.nearer}
+    return {"AUC": report.detection, "nearer": report.nearer, "seconds": seconds}
 
 
 def main(arguments: list[str] | None = None) -> pd.DataFrame:
