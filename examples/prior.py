@@ -5,7 +5,7 @@ import numpy as np
 import numpyro
 import pandas as pd
 from numpyro.distributions import Normal
-from numpyro.infer import MCMC, NUTS, init_to_median
+from numpyro.infer import MCMC, NUTS
 
 import jdentree as jd
 from jdentree.interop.numpyro import NetworkDistribution
@@ -27,8 +27,7 @@ def program(net):
 
 def main():
     net = jd.fit(patients(3000, np.random.default_rng(0)), learner="smooth")
-    sampler = NUTS(program, init_strategy=init_to_median, dense_mass=True)
-    chain = MCMC(sampler, num_warmup=500, num_samples=1000, progress_bar=False)
+    chain = MCMC(NUTS(program, dense_mass=True), num_warmup=500, num_samples=1000, progress_bar=False)
     chain.run(jax.random.key(0), net, extra_fields=["num_steps"])
     drawn = net.schema.decode(chain.get_samples()["patient"])
     steps = float(chain.get_extra_fields()["num_steps"].mean())

@@ -56,15 +56,36 @@ def speed(table: pd.DataFrame, system: str) -> dict[str, float]:
     }
 
 
+def _prior(table: pd.DataFrame, system: str) -> tuple[Callable, Callable]:
+    """What a NumPyro program calls for its latent row, and draws of that."""
+    import numpyro
+    from numpyro.distributions import ImproperUniform, constraints
+
+    from jdentree.interop.numpyro import NetworkDistribution
+
+    if system == "smooth":
+        net = jd.fit(table, learner="smooth", progress=False)
+        return (lambda: numpyro.sample("row", NetworkDistribution(net))), net.sample
+    log_prob, sample = _fit(table, system)
+
+    def latent() -> jax.Array:
+        row = numpyro.sample("row", ImproperUniform(constraints.real_vector, (), table.shape[1:]))
+        numpyro.factor("prior", log_prob(row))
+        return row
+
+    return latent, sample
+
+
 def nuts(table: pd.DataFrame, system: str, chains: int = 4) -> dict[str, float]:
     """Medians over chains of 1,000 draws, each of its worst column. NUTS has NumPyro's defaults.
 
     The miss is from importance sampling under the same prior, in standard deviations.
     """
+    import numpyro
     from numpyro.diagnostics import effective_sample_size
     from numpyro.infer import MCMC, NUTS
 
-    log_prob, sample = _fit(data.standardised(table[data.continuous(table)[:4]]), system)
+    latent, sample = _prior(data.standardised(table[data.continuous(table)[:4]]), system)
     many = np.asarray(sample(jax.random.key(1), (100_000,)), float)
 
     def surprise(x: jax.Array) -> jax.Array:
@@ -74,11 +95,11 @@ def nuts(table: pd.DataFrame, system: str, chains: int = 4) -> dict[str, float]:
     mean = np.average(many, axis=0, weights=weights)
     deviation = np.sqrt(np.average((many - mean) ** 2, axis=0, weights=weights))
     run = MCMC(
-        NUTS(potential_fn=lambda x: surprise(x) - log_prob(x)), num_warmup=500, num_samples=1000,
+        NUTS(lambda: numpyro.factor("reading", -surprise(latent()))), num_warmup=500, num_samples=1000,
         num_chains=chains, chain_method="vectorized", progress_bar=False,
     )  # fmt: skip
-    run.run(jax.random.key(0), init_params=jnp.array(many[:chains], jnp.float32), extra_fields=["num_steps"])
-    draws = np.asarray(run.get_samples(group_by_chain=True))
+    run.run(jax.random.key(0), extra_fields=["num_steps"])
+    draws = np.asarray(run.get_samples(group_by_chain=True)["row"])
     return {
         "steps a draw": np.median(run.get_extra_fields(group_by_chain=True)["num_steps"].mean(axis=1)),
         "ESS": np.median([effective_sample_size(own[None]).min() for own in draws]),

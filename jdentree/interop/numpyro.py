@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 
 from jdentree.conditional import Conditional, given_array, is_labelled, require_target
 from jdentree.factors.labels import unseen_share
+from jdentree.factors.smooth.kind import Smooth
 from jdentree.model import Model, parts_of
 from jdentree.network import Network, given_rows, with_cells
 from jdentree.runtime.arrays import Values, is_traced
@@ -32,6 +33,8 @@ try:
     from numpyro.distributions.util import validate_sample
 except ImportError as error:
     raise ImportError('this needs NumPyro: pip install numpyro, or the extra "jdentree[numpyro]"') from error
+
+from jdentree.interop.latent import SmoothRows
 
 __all__ = ["ConditionalDistribution", "NetworkDistribution"]
 
@@ -188,15 +191,22 @@ class NetworkDistribution(_Learned):
 
     @property
     def support(self) -> constraints.Constraint:
-        """Each column's bounds, or the codes of its labels."""
+        """Each column's bounds, or the codes of its labels.
+
+        For a smooth network, NumPyro maps it to where each column is about standard normal. To mix such a
+        network with other distributions, give `MixtureGeneral` its `support`.
+        """
         cells = list(map(_support, self._columns))
-        if all(cell is constraints.real for cell in cells):
-            return constraints.real_vector
-        if not (labels := [column.name for column in self._columns if isinstance(column, Discrete)]):
-            return constraints.independent(constraints.cat(cells, -1), 1)
-        rows = _WithLabels(constraints.cat(cells, -1), 1)
-        rows.labels = listed(labels)
-        return rows
+        if labels := [column.name for column in self._columns if isinstance(column, Discrete)]:
+            rows = _WithLabels(constraints.cat(cells, -1), 1)
+            rows.labels = listed(labels)
+            return rows
+        free = all(cell is constraints.real for cell in cells)
+        rows = constraints.real_vector if free else constraints.independent(constraints.cat(cells, -1), 1)
+        parts = parts_of(self.model)
+        structures = tuple(parts.factors[j].structure for j in parts.modelled)
+        smooth = all(isinstance(structure.format, Smooth) for structure in structures)
+        return SmoothRows(rows, self._columns, structures) if smooth else rows
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         if not (parts := parts_of(self.model)).given:
