@@ -287,19 +287,29 @@ def test_a_given_graph_and_max_parents_bound_a_rule():
     assert "Rules" not in export.text(jd.fit(table, learner=jd.Learner(trend=False)))
 
 
-def test_a_regression_on_samples_finds_the_slopes_of_the_table():
+def slopes_of_samples(learner):
+    """Over those of the table."""
     from sklearn.linear_model import LogisticRegression
 
     rng = np.random.default_rng(4)
     table = pd.DataFrame({"u": rng.normal(size=3000), "v": rng.normal(size=3000), "w": rng.normal(size=3000)})
     table = table.assign(s=rng.integers(0, 2, 3000), t=rng.integers(0, 2, 3000))
     table["y"] = (table @ np.array([0.7, 0.5, -0.6, -0.8, 0.7]) > rng.logistic(size=3000)).astype(int)
-    net = jd.fit(table)
+    net = jd.fit(table, learner=learner)
     real, fake = (
         LogisticRegression(C=1e6).fit(rows.drop(columns="y"), rows.y).coef_[0]
         for rows in (table, net.schema.decode(net.sample(KEY, (100_000,))))
     )
-    np.testing.assert_allclose(fake / real, 1, atol=0.08)
+    return fake / real
+
+
+def test_a_regression_on_samples_finds_the_slopes_of_the_table():
+    np.testing.assert_allclose(slopes_of_samples("approximate"), 1, atol=0.08)
+
+
+@pytest.mark.slow
+def test_the_bag_of_an_ensemble_does_not_weaken_its_slopes():
+    assert slopes_of_samples("ensemble").mean() == pytest.approx(1, abs=0.1)
 
 
 def test_a_trend_draws_within_reach_of_its_column():

@@ -8,7 +8,7 @@ from jdentree.factors.ensemble.factor import filed, grid_of, on_grid
 from jdentree.factors.ensemble.inputs import Inputs, fit_shape, shapes_of
 from jdentree.factors.ensemble.plan import EXPERT_ROWS, Plan
 from jdentree.factors.ensemble.training import fit_expert
-from jdentree.factors.ensemble.weights import averaging_gain, kept_recipes, recipe_weights
+from jdentree.factors.ensemble.weights import head_start, kept_recipes, recipe_weights
 from jdentree.runtime import workers
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
@@ -129,8 +129,7 @@ class EnsembleFit:
         parts.append([np.logaddexp.reduce(scores) - np.log(len(scores)) for scores in bagged])
         scores = np.array([np.concatenate(part) for part in parts])
         rows = self._trainer.cube.weights[np.concatenate([held for _, held in plan.folds])]
-        if folds > 1:
-            scores[:-1] += averaging_gain(rows)
+        scores[:-1] += head_start(rows)
         kept = kept_recipes(scores, rows)
         *weights, bag = recipe_weights(scores[[*kept, -1]], rows)
         shares = [*np.repeat(weights, folds) / folds, *[bag / len(trees)] * len(trees)]

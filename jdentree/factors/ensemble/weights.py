@@ -5,35 +5,39 @@ from scipy.special import logsumexp
 
 from jdentree.tables.row_weights import RowWeights
 
-_EM_STEPS = 100
+_EM_STEPS = 1000  # among members that score alike, EM moves slowly
+_ROUGH_STEPS = 100  # enough for the likelihood, if not for the weights
 _LEAST_GAIN = 0.001  # nats per row; a recipe that adds less is not worth its scoring time
 _RECIPE_PRIOR = 2.0  # imaginary rows
 _BAG_PRIOR = 1.0  # it must keep some weight for the odd rows that all experts miss
-_AVERAGING_NATS = 12.0  # over all held-out rows
-_MOST_AVERAGING = 0.05  # nats per row
+_HEAD_START = 12.0  # over all held-out rows
+_MOST_START = 0.05  # nats per row
 
 
-def mixture_weights(scores: np.ndarray, rows: RowWeights, prior: np.ndarray | float = 0.5) -> np.ndarray:
+def mixture_weights(
+    scores: np.ndarray, rows: RowWeights, prior: np.ndarray | float = 0.5, steps: int = _EM_STEPS
+) -> np.ndarray:
     """EM for the weights of fixed components, from their log-densities [components, rows]."""
     density, weights = np.exp(scores - scores.max(axis=0)), np.full(len(scores), 1 / len(scores))
-    for _ in range(_EM_STEPS):
-        counts = weights * rows.sum(density / (weights[:, None] * density).sum(axis=0))
+    for _ in range(steps):
+        counts = weights * (density @ (rows.each / (weights @ density)))
         weights = (counts + prior) / (counts + prior).sum()
     return weights
 
 
-def averaging_gain(rows: RowWeights) -> float:
-    """The nats per row by which experts gain more than trees from being averaged over folds.
+def head_start(rows: RowWeights) -> float:
+    """The nats per row that experts are credited with, so that they win a tie with the bag.
 
-    A held-out row is scored by one fold's members alone, and cannot show this. Without it the bag would get
-    too much weight, and weaken every smooth dependence.
+    Its coarse trees weaken every smooth dependence, which a few held-out rows hardly show. Nor can those
+    rows show what experts gain from being averaged over folds.
     """
-    return min(_AVERAGING_NATS / max(rows.size, 1), _MOST_AVERAGING)
+    return min(_HEAD_START / max(rows.size, 1), _MOST_START)
 
 
-def recipe_weights(scores: np.ndarray, rows: RowWeights) -> np.ndarray:
+def recipe_weights(scores: np.ndarray, rows: RowWeights, steps: int = _EM_STEPS) -> np.ndarray:
     """The last row of `scores`, and the last weight, is the bag's."""
-    return mixture_weights(scores, rows, np.append(np.full(len(scores) - 1, _RECIPE_PRIOR), _BAG_PRIOR))
+    prior = np.append(np.full(len(scores) - 1, _RECIPE_PRIOR), _BAG_PRIOR)
+    return mixture_weights(scores, rows, prior, steps)
 
 
 def kept_recipes(scores: np.ndarray, rows: RowWeights) -> list[int]:
@@ -41,7 +45,8 @@ def kept_recipes(scores: np.ndarray, rows: RowWeights) -> list[int]:
 
     def merit(kept: list[int]) -> float:
         mixed = scores[[*kept, -1]]
-        return rows.sum(logsumexp(mixed, axis=0, b=recipe_weights(mixed, rows)[:, None])) / max(rows.size, 1)
+        weights = recipe_weights(mixed, rows, _ROUGH_STEPS)
+        return rows.sum(logsumexp(mixed, axis=0, b=weights[:, None])) / max(rows.size, 1)
 
     kept = list(range(len(scores) - 1))
     while len(kept) > 1:
