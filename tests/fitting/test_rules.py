@@ -319,3 +319,28 @@ def test_a_trend_draws_within_reach_of_its_column():
     drawn = (net := jd.fit(table)).schema.decode(net.sample(KEY, (20_000,)))
     assert ((drawn < table.min()) | (drawn > table.max())).mean().max() < 2 / 90 + 0.02
     assert (drawn > 3 * table.max()).mean().max() < 0.001
+
+
+def outside(table, name):
+    net = jd.fit(table)
+    return (
+        1 - net.schema.decode(net.sample(KEY, (8000,)))[name].between(*table[name].agg(["min", "max"])).mean()
+    )
+
+
+def test_a_trend_stays_in_range_where_its_column_was_not_yet_recorded():
+    rng = np.random.default_rng(0)
+    year = rng.integers(1900, 2020, 2500)
+    count = rng.poisson(np.maximum(year - 1940, 1)) + 5.0
+    count[rng.random(2500) < 0.03] = 40  # a favourite value, which only the normal view keeps
+    assert (
+        outside(pd.DataFrame({"year": year, "count": np.where(year < 1950, np.nan, count)}), "count") < 0.02
+    )
+
+
+def test_an_age_from_two_dates_stays_in_range():
+    rng = np.random.default_rng(0)
+    seen = pd.Timestamp("2000-01-01") + pd.to_timedelta(rng.integers(4000, size=150), "D")
+    lived = pd.to_timedelta((365.25 * (65 - 45 * rng.random(150))).round(), "D")
+    table = pd.DataFrame({"born": seen - lived, "seen": seen, "age": lived.days / 365.25})
+    assert outside(table, "age") < 0.02 + 2 / 150

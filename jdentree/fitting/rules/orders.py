@@ -16,6 +16,7 @@ _LEAST_EXPECTED = 7, 0.005  # rows, and their share
 _AT_EDGE = 0.03  # of the rows. A rule slows its column down, so a model must be likely to break it.
 _MOST_BOUNDS = 3  # on each side
 _LEAST_SHARE = 0.01  # of the rows, which a code must hold, or a sum's bound must matter to
+_PAIRS = 1000  # of rows, that show how often a sum of unrelated terms would leave its range
 _TOGETHER = 0.9  # the correlation of two codes
 
 
@@ -84,24 +85,25 @@ def bounds_from_orders(
 def bounds_from_sum(
     recorded: Recorded, total: int, clause: Clause, order: Sequence[int]
 ) -> Iterator[tuple[int, Clause]]:
-    """What keeps a plain sum within its range, as each of its terms is drawn.
+    """What keeps a sum within its range, as each of its terms is drawn.
 
     So one of several dummies is set, and shares leave something for the last. A sum that only bounds its
     total must leave room for it.
     """
-    if not clause.is_plain_sum or recorded.is_time(total):
+    if clause.powers or recorded.is_time(total):
         return
     terms, y = [j for j in order if j in clause.slopes], recorded.x[total]
     edges = list(zip((1, -1), recorded.edges(total), (np.nanmin(y), np.nanmax(y)), strict=True))
     edges = {Role.AT_LEAST: edges[1:], Role.AT_MOST: edges[:1]}.get(clause.role, edges)
     while len(terms) > 1 and edges:
         child, slope = terms[-1], clause.slopes[terms.pop()]
+        unrelated = np.array([np.roll(recorded.x[child], 1 + k) for k in range(1 + _PAIRS // len(y))])
         for side, edge, seen in edges:
             role = Role.AT_LEAST if slope * side > 0 else Role.AT_MOST
             bound = Clause(
                 role, {j: -clause.slopes[j] / slope for j in terms}, (edge - clause.constant) / slope + 0.0
             )
-            beyond = slope * (bound(recorded.x) - np.roll(recorded.x[child], 1)) + seen - edge
+            beyond = slope * (bound(recorded.x) - unrelated) + seen - edge
             if (side * beyond > 1e-9).mean() >= _LEAST_SHARE:
                 yield child, bound
         # Earlier terms are bounded too, if this one can only take away.

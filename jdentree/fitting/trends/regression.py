@@ -8,11 +8,13 @@ from jdentree.fitting.trends.design import Design, Feature
 from jdentree.fitting.trends.targets import Target
 from jdentree.fitting.trends.trend import Trend
 from jdentree.maps.link import logistic
+from jdentree.maps.views import NORMAL
 from jdentree.tables.row_weights import RowWeights
 
 _FREEDOM = 5.0  # of the Student's t by which rows are weighed
 
 _BEYOND = 0.4  # how far into a tail of the view a location may go
+_GAPPY = 0.95  # of the rows; a column that fewer have may be blank by design
 TAILS = np.array([0.1, 0.2, 0.35, 0.6, 1.0])
 
 
@@ -105,6 +107,9 @@ def as_trend(
     optimism = (len(fit.terms) + 2 * len(fit.spread_terms) + 2) / fit.rows.size
     seen = np.array([fit.h.min(), fit.h.max()])
     low, high = seen + _BEYOND * (link.ends(target.view) - seen)
+    if target.view == NORMAL and len(rows) < _GAPPY * design.rows:
+        # Where the column is blank by design, the trend would go on into a tail that no row has shown.
+        low, high = np.quantile(fit.h - fit.error, [0, 1]).clip(low, high)
     return Trend(
         chosen, weights, bias, leaving_out, optimism, target.view, link, tuple(lookups), reach=(low, high)
     )
