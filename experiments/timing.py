@@ -5,6 +5,7 @@ import os
 import platform
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -46,7 +47,11 @@ def warm(call: Callable, repeats: int = 0) -> tuple[object, float, float]:
 
 def in_new_process(function: Callable, *arguments: object, limit: float | None = None) -> object:
     """So that nothing is compiled yet. None if it is stopped after `limit` seconds."""
-    with multiprocessing.get_context("spawn").Pool(1) as process:
+    context = multiprocessing.get_context("spawn")
+    if limit is None:  # in a pool's daemon, scikit-learn would use only one core
+        with ProcessPoolExecutor(1, context) as executor:
+            return executor.submit(function, *arguments).result()
+    with context.Pool(1) as process:
         try:
             return process.apply_async(function, arguments).get(limit)
         except multiprocessing.TimeoutError:

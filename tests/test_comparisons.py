@@ -64,6 +64,11 @@ def test_synthetic_rows(figures):
     assert 0.4 < found.nearer["approximate"] < 0.65 < found.nearer["sequential_cart"]  # which copies cells
 
 
+def test_a_cold_start_gives_the_same_figures(figures):
+    warm, cold = (figures(synthetic, "sequential_cart", flags=flags) for flags in ([], ["--cold"]))
+    assert cold.AUC.equals(warm.AUC)
+
+
 def test_copies_and_shuffled_columns_are_found_out():
     fitted, held = TABLE[:300], TABLE[300:]
     assert jd.compare(fitted, fitted, held).nearer == 1
