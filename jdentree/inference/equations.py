@@ -16,6 +16,7 @@ from jdentree.tables.column import Column, Continuous
 from jdentree.trees.axes import columns_in, parent_axes
 
 Cells = Sequence[Numbers] | Mapping[int, Numbers]  # centred, by column; NaN where unknown
+Term = tuple[Grid, float, float]  # a parent's grid, slope and power
 
 _USUAL = np.array([0.002, 0.998])  # the quantiles of a column's distance from a parent that are aimed at
 _CLOSE = 0.05  # of the column's range; a search finds a wider target by itself
@@ -64,6 +65,11 @@ class Equation(NamedTuple):
         sound &= xp.isfinite(start) & xp.isfinite(stop)
         return xp.where(sound, start, np.nan), xp.where(sound, stop, np.nan)
 
+    @property
+    def terms(self) -> dict[int, Term]:
+        slopes, powers = np.array(self.formula[:2]).tolist()
+        return {j: (self.grids[j], slopes[i], powers[i]) for i, j in enumerate(self.parents)}
+
     def mirror(self, j: int) -> float:
         """What a centred value and the other root of its square add up to; NaN if there is no other."""
         return -2 * float(self.grids[j].origin) if j in self.signed else np.nan
@@ -76,17 +82,16 @@ class Equation(NamedTuple):
 
 
 def _equation(
-    columns: Sequence[Column], child: int, terms: Mapping[int, tuple[Grid, float, float]], gain: float,
+    columns: Sequence[Column], child: int, terms: Mapping[int, Term], gain: float,
     constant: float, tolerance: float, share: float,
 ) -> Equation:  # fmt: skip
-    """`terms` has each parent's grid, slope and power."""
     target, parents = columns[child], sorted(terms, key=lambda j: fineness(columns[j]))
     assert isinstance(target, Continuous)
     slopes, powers = np.array([terms[j][1:] for j in parents], np.float32).T
     grids = {j: terms[j][0] for j in parents} | {child: Grid(*np.array(grid_of(target), np.float32))}
     signed = frozenset(j for j in parents if abs(terms[j][2]) == 2 and grids[j].least + grids[j].origin < 0)
     formula = Formula(slopes, powers, np.float32(gain), np.float32(constant))
-    return Equation(child, parents, formula, grids, np.float32(tolerance), share, signed)
+    return Equation(child, parents, formula, grids, float(tolerance), share, signed)
 
 
 def _of_column(columns: Sequence[Column], scope: Scope, factor: Factor) -> Iterator[Equation]:
@@ -97,7 +102,7 @@ def _of_column(columns: Sequence[Column], scope: Scope, factor: Factor) -> Itera
     assert isinstance(target, Continuous)
     whole, grids = rules.centred(target, parents), np.array(rules.grids(parents), np.float32).T
 
-    def terms(i: int) -> dict[int, tuple[Grid, float, float]]:
+    def terms(i: int) -> dict[int, Term]:
         used = np.flatnonzero((rules.slopes[:, i] != 0) | (rules.powers[:, i] != 0))
         return {axes[rules.reads[k]]: (Grid(*grids[k]), rules.slopes[k, i], rules.powers[k, i]) for k in used}
 
@@ -114,11 +119,8 @@ def _of_column(columns: Sequence[Column], scope: Scope, factor: Factor) -> Itera
 
 def _chained(columns: Sequence[Column], outer: Equation, inner: Equation) -> Iterator[Equation]:
     """One with the other's formula for a term: `total = a + b + c`, for when `a + b` is missing too."""
-    mine, theirs = (
-        {j: (own.grids[j], *term) for j, *term in zip(own.parents, *own.formula[:2], strict=True)}
-        for own in (outer, inner)
-    )
-    _, slope, _ = mine.pop(inner.child, (None, 0, 0))
+    mine, theirs = outer.terms, inner.terms
+    slope = mine.pop(inner.child)[1] if inner.child in mine else 0.0
     if slope and not (outer.formula.gain and inner.formula.gain) and mine.keys().isdisjoint(theirs):
         terms = mine | {j: (grid, slope * own, power) for j, (grid, own, power) in theirs.items()}
         gain, constant = (a + slope * b for a, b in zip(outer.formula[2:], inner.formula[2:], strict=True))

@@ -140,7 +140,11 @@ class Particles:
                 cells = {i: xp.where(xp.isnan(found[i][0]), goals[i], found[i][0]) for i in equation.grids}
                 start, stop = equation.span(j, cells)
                 there = (stop > start) & (roles.placed | roles.drawn)[:, j, None] & weighed
-                own = start, stop, *np.float32([np.clip(equation.share, *_SOLVED), equation.mirror(j)])
+                own = (
+                    start,
+                    stop,
+                    *np.array([np.clip(equation.share, *_SOLVED), equation.mirror(j)], np.float32),
+                )
                 pairs = zip(own, span or np.zeros(len(own), np.float32), strict=True)
                 span = Span(*(xp.where(there, new, old) for new, old in pairs))
         return span
