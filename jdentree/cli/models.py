@@ -104,15 +104,12 @@ def imputations(args: Namespace, note: Note) -> None:
         weights=weights,
         seed=args.seed,
     )
-    ids, header = (
-        pd.Series(range(1, len(table) + 1), table.index),
+    long = pd.concat([table, *filled], ignore_index=True)
+    number, row = divmod(pd.Series(long.index), len(table))
+    write(
+        [number, row + 1, *(protected(whole(cells)) for _, cells in long.items())],
         [".imp", ".id", *(protect(str(name)) for name in table)],
     )
-    for number, own in enumerate([table, *filled]):
-        write(
-            [pd.Series(number, ids.index), ids, *(protected(whole(cells)) for _, cells in own.items())],
-            [] if number else header,
-        )
 
 
 def save_picture(draw: Callable[[], object], path: Path) -> None:

@@ -11,7 +11,7 @@ from jdentree.cli.arguments import hints_of
 from jdentree.cli.hints import Memory, Note
 from jdentree.cli.reading import open_stream
 from jdentree.cli.spellings import protect
-from jdentree.cli.writing import Speller, protected, whole, write
+from jdentree.cli.writing import Speller, protected, whole_as, write
 from jdentree.model import parts_of
 from jdentree.runtime.messages import listed
 from jdentree.tables.column import Column, Discrete
@@ -64,9 +64,10 @@ def _target_scores(model: jd.Conditional, rows: pd.DataFrame, by_column: bool) -
 def _expected(net: jd.Network, encoded: np.ndarray, wanted: np.ndarray) -> pd.Series:
     """Each column's cells are spelled together, so that dates have no clock and whole numbers no point."""
     cells, found = np.full(len(encoded), None, object), net.blame(encoded[wanted])
-    blamed = np.where(found.expected.notna(), pd.factorize(found["column"])[0], -1)
-    for own in (blamed == j for j in np.unique(blamed[blamed >= 0])):
-        values = whole(found.expected[own].infer_objects())
+    columns = parts_of(net).columns
+    blamed = np.where(found.expected.notna(), list(map(columns.place, found["column"])), -1)
+    for j in np.unique(blamed[blamed >= 0]):
+        values = whole_as(columns[j], found.expected[own := blamed == j].infer_objects())
         values = values.astype(str) if values.dtype.kind == "M" else values
         cells[np.flatnonzero(wanted)[own]] = values.to_numpy(object)
     return pd.Series(cells, dtype=object)
@@ -128,7 +129,7 @@ def _predictions(model: jd.Conditional, rows: pd.DataFrame, levels: Sequence[flo
     return [
         ("mean", pd.Series(plain) if target.quantity == "number" else target.cells(plain.astype(np.float64))),
         *(
-            (f"quantile_{q}", whole(target.decode(values)))
+            (f"quantile_{q}", whole_as(target, target.decode(values)))
             for q, values in zip(levels, quantiles, strict=True)
         ),
     ]

@@ -16,7 +16,7 @@ from jdentree.cli.names import Names
 from jdentree.cli.queries import memory_of, require_network
 from jdentree.cli.reading import open_stream
 from jdentree.cli.spellings import protect
-from jdentree.cli.writing import protected, whole, write
+from jdentree.cli.writing import protected, whole_as, write
 from jdentree.model import parts_of
 from jdentree.runtime.messages import listed
 from jdentree.tables.column import Column, Discrete
@@ -114,6 +114,7 @@ def sample(args: Namespace, note: Note) -> None:
         parts = _for_rows(require_network(model, "--given-rows", "fit one with --given"), args, note)
     else:
         parts = _for_values(model, args, note)
+    columns = {column.name: column for column in parts_of(model).columns}
     for number, rows in enumerate(parts):
         header = [] if number else [protect(str(name)) for name in rows]
-        write([protected(whole(cells)) for _, cells in rows.items()], header)
+        write([protected(whole_as(columns[name], cells)) for name, cells in rows.items()], header)

@@ -26,6 +26,17 @@ def whole(cells: pd.Series) -> pd.Series:
     return cells.astype("Int64") if ((present.abs() < 2**53) & (present == present.round())).all() else cells
 
 
+def whole_as(column: Column, cells: pd.Series) -> pd.Series:
+    """Of one part of a column. The model decides, since in one part any values may happen to be whole."""
+    if cells.dtype.kind != "f":
+        return cells
+    if isinstance(column, Discrete):
+        known = pd.Series(column.levels, dtype=float)
+    else:
+        known = pd.Series([column.step or 0.5, column.anchor, *column.spikes])
+    return whole(cells) if whole(known).dtype.kind == "i" else cells
+
+
 def write(columns: Sequence[pd.Series], header: Sequence[str], delimiter: str = ",") -> None:
     """Cells and names must be safe to write. An empty `header` is left out."""
     texts = [header, *(cells for cells in columns if cells.dtype.kind == "O")]

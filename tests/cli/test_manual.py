@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jdentree.cli import sampling
 from tests.cli.helpers import frame
 
 PAGE = Path(__file__).parents[2] / "docs" / "cli.md"
@@ -67,3 +68,12 @@ def test_expected_cells_are_spelled_as_their_column_is(run, sales):
     assert found.blame.tolist() == ["day", "rating"]
     assert re.fullmatch(r"2023-02-\d\d", found.expected[0])
     assert found.expected[1] == "3"
+
+
+def test_a_column_of_fractions_keeps_its_point_in_a_part_that_happens_to_be_whole(run, sales, monkeypatch):
+    (sales[["units"]] / 2).assign(price=sales.price).to_csv("t.csv", index=False)
+    run("fit", "t.csv", "-o", "m")
+    monkeypatch.setattr(sampling, "_SAMPLE_ROWS", 1)
+    drawn = set(frame(run("sample", "m", "-n", 20), dtype=str).units)
+    assert drawn <= {str(units / 2) for units in range(10)}
+    assert any(cell.endswith(".0") for cell in drawn)
