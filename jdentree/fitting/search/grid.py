@@ -101,7 +101,8 @@ def best_trees(
     best = _evidence(counts, base)
     if library(best) is np:
         for _ in range(sum(bits[1:])):
-            best = _split(best)
+            if np.array_equal(best, best := _split(best)):
+                break
     else:
         best = jax.lax.fori_loop(0, sum(bits[1:]), lambda _, best: _split(best), best)
     return best.reshape(-1, best.shape[-1])[0] + _LEAF, redundancy
