@@ -69,15 +69,18 @@ class Scorer:
 
     def log_prob(self, x: Block) -> Annotated[Numbers, "1 rows"]:
         """With an axis of one output, as `over_rows` wants."""
-        return self._stored(lambda terms: reduce(add, map(total, terms)), self._log_probs(x))[None]
+        terms = self._log_probs(self.sheet(x))
+        return self._stored(lambda terms: reduce(add, map(total, terms)), terms)[None]
 
     def log_prob_by_column(self, x: Block) -> Annotated[Numbers, "factors rows"]:
         """The log-density of each cell given its parents."""
-        return self._stored(lambda terms: take(joined(terms), self.order), self._log_probs(x))
+        return self.of_sheet(self.sheet(x))
 
-    def _log_probs(self, x: Block) -> list[Annotated[Numbers, "members rows"]]:
-        sheet = self.sheet(x)
+    def of_sheet(self, sheet: Sheet) -> Annotated[Numbers, "factors rows"]:
+        """As `log_prob_by_column`, for a caller that reads the sheet too."""
+        return self._stored(lambda terms: take(joined(terms), self.order), self._log_probs(sheet))
 
+    def _log_probs(self, sheet: Sheet) -> list[Annotated[Numbers, "members rows"]]:
         def score(group: Group, stacked: bool) -> Numbers:
             return self.distribution(group, sheet, stacked).log_prob(group.cells(sheet))
 

@@ -143,10 +143,11 @@ class Reference:
 
     def measures(self, x: Block) -> Annotated[Numbers, "measures rows"]:
         """Logs of the sharp, coarse and local ones. The first is infinite if a cell is impossible."""
-        xp, chance, log_density = library(x), self._chance(x), _log_density(self.scorer, self.needs, x)
+        xp, chance, sheet = library(x), self._chance(x), self.scorer.sheet(x)
+        log_density = _unless_lost(self.scorer.of_sheet(sheet), self.needs, x)
         surprise = self.costs.surprise(log_density)
         if self.strays is not None:
-            surprise = surprise * self.strays.weight(self.scorer, x, log_density)
+            surprise = surprise * self.strays.weight(sheet, log_density)
         surprise = xp.where(log_density == -np.inf, np.inf, surprise + _unexpected(chance))
         distances = [self.cloud.distances(x.T, _GROUP)]
         if self.centres is not None:

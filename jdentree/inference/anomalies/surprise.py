@@ -10,7 +10,7 @@ from typing import Annotated
 import numpy as np
 
 from jdentree.factors.factor import Factor
-from jdentree.factors.scorer import Scorer
+from jdentree.maps.parents import Sheet
 from jdentree.runtime.arrays import Numbers, clip, library, take
 from jdentree.runtime.blocks import Block
 from jdentree.runtime.forms import search
@@ -63,8 +63,8 @@ class Strays:
         number = np.cumsum([isinstance(column, Continuous) for column in columns], dtype=np.int32) - 1
         return Strays(number.clip(0), library(*shares).stack(shares)[:, None])
 
-    def weight(self, scorer: Scorer, x: Block, log_density: Block) -> Block:
+    def weight(self, sheet: Sheet, log_density: Block) -> Block:
         """Of each cell's surprise: one, unless a stray is all that its density comes from."""
-        xp, log_slope = library(log_density, self.share), take(scorer.sheet(x)[-1], self.number)
+        xp, log_slope = library(log_density, self.share), take(sheet[-1], self.number)
         stray = self.share * xp.exp(clip(xp.nan_to_num(log_slope - log_density), -_MOST, 60.0))
         return (_COMMON / clip(self.share, _RARE, _COMMON)) ** clip(stray, 0.0, 1.0)
