@@ -29,7 +29,7 @@ from jdentree.inference.sweep import Sweep
 from jdentree.maps.box import far_correction
 from jdentree.model import Model, Step
 from jdentree.runtime.arguments import as_names, as_shape, check_between, check_count, check_key
-from jdentree.runtime.arrays import Values, aligned_empty, as_result, is_traced, library, on_host
+from jdentree.runtime.arrays import Values, aligned_empty, as_result, is_traced, library
 from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import package_modes
@@ -38,50 +38,11 @@ from jdentree.tables import frames
 from jdentree.tables.columns import Columns
 from jdentree.tables.frames import Rows
 from jdentree.tables.schema import Schema
+from jdentree.tables.some_columns import given_rows, with_all_columns, with_cells, without_blanks
 
 _SHOWN = 40  # columns in a repr
 _COST_OF_BLAME = 16  # of anomaly scores by column, against a log-density
 _FIT_WHOLE = "fit without `given` to model it"
-
-
-def _with_all_columns(table: frames.Table, columns: Columns) -> pd.DataFrame:
-    """In pandas, with empty columns for those that it lacks."""
-    frame = table if isinstance(table, pd.DataFrame) else frames.as_frame(table)
-    absent = [name for name in columns.names if name not in frame]
-    if len(absent) == len(columns):
-        raise ValueError(f"the table has none of the model's columns, which are {listed(columns.names)}")
-    return frame.reindex(columns=[*frame, *absent]) if absent else frame
-
-
-@package_modes()
-def with_cells(rows: Values, places: Sequence[int], cells: Values) -> Values:
-    """`rows` [..., columns] with `cells` [..., places], which broadcast, in some columns."""
-    source = np.full(rows.shape[-1], -1, np.int32)
-    source[list(places)] = range(len(places))
-    cells = (cells if (host := on_host(cells)) is None else host)[..., source.clip(0)]
-    return library(rows, cells).where(source >= 0, cells, rows)
-
-
-def _blanked(
-    columns: Columns, rows: Values, places: list[int], cure: str, result: Values, otherwise: Values | float
-) -> Values:
-    """Refuses rows with blanks in these given columns. In a trace their `result` is `otherwise`."""
-    if (host := on_host(rows)) is None:
-        return jnp.where(
-            jnp.isnan(rows[..., np.array(places)]).any(axis=-1, keepdims=True), otherwise, result
-        )
-    if blank := [columns[j].name for j in places if np.isnan(host[..., j]).any()]:
-        raise ValueError(f"column {listed(blank)} is given, and has missing cells; {cure}")
-    return result
-
-
-def given_rows(net: "Network", given: Rows | None) -> Annotated[Values, "... given"]:
-    """The argument `given`, as an encoded array."""
-    if not net._given:
-        raise ValueError("this network models all its columns; pass `evidence`, or fit it with `given`")
-    if given is None:
-        raise ValueError(f"this network is given {listed(net._given.names)}; pass their values as `given`")
-    return net._given.encoded(given)
 
 
 def describe(net: "Network", most: int | None = None) -> str:
@@ -277,7 +238,7 @@ class Network(Model, name="jdentree.Network"):
         except ValueError:  # only a table that lacks a column is converted as a whole
             if not frames.is_table(rows):
                 raise
-            rows = self._incomplete(_with_all_columns(rows, self._columns), key, draws)
+            rows = self._incomplete(with_all_columns(rows, self._columns), key, draws)
         scores = log_marginal(self._sweep(), rows.reshape(-1, len(self._columns)), key, draws)
         scores, far = self._unless_blank(rows, scores.reshape(*rows.shape[:-1], 1))[..., 0], self._far(rows)
         return as_result(scores if far is None else scores + far.sum(axis=-1))
@@ -314,7 +275,7 @@ class Network(Model, name="jdentree.Network"):
             filled = self._unless_blank(rows, filled, rows)
             return known.uncentre(library(filled).where(np.broadcast_to(chosen, rows.shape), filled, rows))
         frame = frames.as_frame(table)
-        whole = _with_all_columns(frame, known)
+        whole = with_all_columns(frame, known)
         filled = np.array(self._incomplete(whole, key, draws))
         wanted = np.isnan(filled[:, chosen]).any(axis=1)
         filled[wanted] = filled_in(self, filled[wanted], key, draws)
@@ -396,7 +357,7 @@ class Network(Model, name="jdentree.Network"):
                 raise ValueError(
                     "`given` cannot be combined with `evidence` or `do`; put its values in `evidence` too"
                 )
-            return self._sample_for(given_rows(self, given), key, shape, missing)
+            return self._sample_for(given_rows(self._given, given), key, shape, missing)
         known = self._conditions(evidence, do, key)
         if missing:
             known = known.never_blank(dict(zip(blanks.columns, blanks.scopes, strict=True)))
@@ -429,14 +390,14 @@ class Network(Model, name="jdentree.Network"):
         drawn = drawn + self._columns.shift.astype(np.float32)
         if unrouted := [i for i, column in enumerate(self._given) if not column.missing_route]:
             cure = "the training table had too few blanks there to learn from; fill them"
-            drawn = _blanked(self._given, given, unrouted, cure, drawn, np.nan)
+            drawn = without_blanks(self._given, given, unrouted, cure, drawn, np.nan)
         return as_result(with_cells(drawn, places, given))
 
     def _unless_blank(self, rows: Values, result: Values, otherwise: Values | float = np.nan) -> Values:
         """A given cell has no distribution, so it can be neither filled nor integrated out."""
         if not self._given:
             return result
-        return _blanked(
+        return without_blanks(
             self._columns, rows, list(self._parts.given), f"fill them, or {_FIT_WHOLE}", result, otherwise
         )
 

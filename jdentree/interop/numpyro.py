@@ -19,13 +19,14 @@ from jdentree.conditional import Conditional, given_array, is_labelled, require_
 from jdentree.factors.labels import unseen_share
 from jdentree.factors.smooth.kind import Smooth
 from jdentree.model import Model, parts_of
-from jdentree.network import Network, given_rows, with_cells
+from jdentree.network import Network
 from jdentree.runtime.arrays import Values, is_traced
 from jdentree.runtime.messages import listed, warn
 from jdentree.tables import frames
 from jdentree.tables.column import Column, Discrete
 from jdentree.tables.columns import Columns
 from jdentree.tables.frames import Rows
+from jdentree.tables.some_columns import given_rows, with_cells
 
 try:
     from numpyro.distributions import Distribution, biject_to, constraints
@@ -181,8 +182,9 @@ class NetworkDistribution(_Learned):
     ) -> None:
         if not isinstance(model, Network):
             raise TypeError(f"NetworkDistribution takes a Network, not {type(model).__name__}")
-        whole = given is None and not parts_of(model).given
-        self.model, self.given = model, np.zeros(0, np.float32) if whole else given_rows(model, given)
+        read = parts_of(model).columns.select(parts_of(model).given)
+        whole = given is None and not read
+        self.model, self.given = model, np.zeros(0, np.float32) if whole else given_rows(read, given)
         super().__init__(self._rows, (len(self._columns),), validate_args=validate_args)
 
     @property
