@@ -22,6 +22,7 @@ def detection(columns: Sequence[Pooled], real: np.ndarray, other: np.ndarray) ->
     try:
         from sklearn.ensemble import HistGradientBoostingClassifier
         from sklearn.model_selection import cross_val_score
+        from threadpoolctl import threadpool_limits
     except ImportError as error:
         raise ImportError(
             'compare needs scikit-learn: pip install scikit-learn, or the extra "jdentree[sklearn]"'
@@ -39,7 +40,8 @@ def detection(columns: Sequence[Pooled], real: np.ndarray, other: np.ndarray) ->
         random_state=0,
     )
     y = np.repeat([0, 1], [len(real), len(other)])
-    return float(cross_val_score(judge, x, y, cv=_FOLDS, scoring="roc_auc", error_score="raise").mean())
+    with threadpool_limits(1, "openmp"):  # several would spin for minutes if another process held a core
+        return float(cross_val_score(judge, x, y, cv=_FOLDS, scoring="roc_auc", error_score="raise").mean())
 
 
 def _points(columns: Sequence[Pooled], rows: np.ndarray) -> Annotated[np.ndarray, "rows dimensions"]:

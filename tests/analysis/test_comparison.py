@@ -4,6 +4,8 @@ import polars as pl
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
+from sklearn.ensemble import HistGradientBoostingClassifier
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jdentree as jd
 from jdentree import plot
@@ -95,6 +97,19 @@ def test_ties_among_few_labels_are_not_copying():
     real, other, held = (pl.DataFrame({"state": own.state.tolist()}) for own in (REAL, FRESH, HELD))
     report = jd.compare(real, other, held)
     assert (report.nearer, report.copies, len(report.pairs)) == (pytest.approx(0.5, abs=0.02), 1, 0)
+
+
+def test_the_detector_waits_for_no_second_core(monkeypatch):
+    fit, threads = HistGradientBoostingClassifier.fit, set()
+
+    def watched(judge, x, y):
+        threads.update(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "openmp")
+        return fit(judge, x, y)
+
+    monkeypatch.setattr(HistGradientBoostingClassifier, "fit", watched)
+    with threadpool_limits(2, "openmp"):
+        jd.compare(orders(100, 0), orders(100, 1))
+    assert threads == {1}
 
 
 def test_bad_tables():
