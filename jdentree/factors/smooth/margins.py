@@ -42,7 +42,7 @@ def _broken_line(warps: Warps, column: Continuous) -> tuple[np.ndarray, np.ndarr
 
 @pytree
 class Margins:
-    """Its methods take and give arrays [..., columns]."""
+    """Its methods take and give arrays [..., columns]. NumPyro also calls them outside `jit`."""
 
     scores: Annotated[Numbers, "columns corners"]
     values: Annotated[Numbers, "columns corners"]
@@ -60,6 +60,7 @@ class Margins:
         """How far each corner has been passed, in its widths."""
         return (z[..., None] - self.scores) / _ROUNDING
 
+    @jax.jit
     def forward(self, z: Array) -> Array:
         """The broken line, plus what rounding adds. A piece counts from its inner end, to keep digits."""
         scores, values, slopes = map(jnp.asarray, (self.scores, self.values, self.slopes))
@@ -70,12 +71,14 @@ class Margins:
         bulges = jnp.log1p(jnp.exp(jnp.where(past >= 0, -past, past)))
         return clip(line + _ROUNDING * (jnp.diff(slopes) * bulges).sum(axis=-1), values[:, 0], values[:, -1])
 
+    @jax.jit
     def log_slope(self, z: Array) -> Array:
         """Of `forward`, as a sum of positive terms, which stays finite however near a bound."""
         past = self._past(z)
         within = jax.nn.log_sigmoid(past[..., :-1]) + jax.nn.log_sigmoid(-past[..., 1:])
         return jax.nn.logsumexp(self.log_weights + within, axis=-1)
 
+    @jax.jit
     def inverse(self, x: Array) -> Array:
         """By bisection. A value on a bound gets a finite score."""
 
