@@ -193,7 +193,8 @@ def _test(
         overlap, labels = fitted.overlap, isinstance(family.column, Discrete)
         features = (_of_labels if labels else _of_numbers)(family, given, y)
         if not labels and overlap >= 1e-6:
-            error = y - family.ask("quantile", given, np.full(len(y), 0.5))[0]
+            # Any typical value will do, and a mixture's median would take a search.
+            error = y - family.ask("draw", given, np.full(len(y), 0.5))[0]
             shift = fitted.difference(error.clip(*np.quantile(error, [_TAIL / 2, 1 - _TAIL / 2])))
         for column, x, places in parents if features else ():
             features += _relations(features[0].values, column, x[~blank], places[~blank])
