@@ -1,6 +1,6 @@
 """Rows sharded across hosts. Threads play the hosts, except in the one test that starts processes."""
 
-import pickle
+import re
 import socket
 import subprocess
 import sys
@@ -8,6 +8,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -225,41 +226,41 @@ def test_it_needs_jax_distributed(table):
 
 
 _PROCESS = """
-import pickle, sys
+import functools, sys
 import jax, pytest
-import jdentree as jd
 
-folder, address, index = *sys.argv[1:3], int(sys.argv[3])
 jax.config.update("jax_num_cpu_devices", 2)
-jax.distributed.initialize(
-    address, 2, index, cluster_detection_method="deactivate", coordinator_bind_address=address
+jax.distributed.initialize = functools.partial(
+    jax.distributed.initialize, cluster_detection_method="deactivate", coordinator_bind_address=sys.argv[1]
 )
-with open(f"{folder}/share{index}", "rb") as file:
-    share = pickle.load(file)
+{example}
+share = pd.read_csv(f"part{{index}}.csv")
 with pytest.raises(ValueError, match="infinite value"):
     jd.fit(share.assign(x=float("inf")) if index else share, sharded=True)
-jd.save(jd.fit(share, sharded=True), f"{folder}/model{index}")
+jd.save(jd.fit(share, sharded=True), f"again{{index}}.jd")
 """
 
 
 @pytest.mark.slow
-def test_two_processes_fit_one_model(tmp_path):
+def test_two_processes_fit_one_model_as_the_manual_shows(tmp_path):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("JAX's CPU collectives connect by the host's name, which is not loopback here")
     table, test = mixed_table(20_000).sort_values("label"), mixed_table(20_000, 1)
     for index, share in enumerate(cut(table, 9000)):
-        (tmp_path / f"share{index}").write_bytes(pickle.dumps(share))
+        share.to_csv(tmp_path / f"part{index}.csv", index=False)
+    page = (Path(__file__).parents[2] / "docs" / "hosts.md").read_text(encoding="utf-8")
+    program = _PROCESS.format(example=re.search(r"```py\n(.*?)```", page, re.DOTALL)[1])
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    running = [subprocess.Popen([sys.executable, "-c", _PROCESS, tmp_path, address, index]) for index in "01"]
+    running = [subprocess.Popen([sys.executable, "-c", program, address, "2", i], cwd=tmp_path) for i in "01"]
     try:
         assert [process.wait(timeout=400) for process in running] == [0, 0]
     finally:
         for process in running:
             process.kill()
-    assert (tmp_path / "model0").read_bytes() == (tmp_path / "model1").read_bytes()
-    difference = jd.load(tmp_path / "model0").log_prob(test) - jd.fit(table).log_prob(test)
+    assert len({(tmp_path / name).read_bytes() for name in ("model.jd", "again0.jd", "again1.jd")}) == 1
+    difference = jd.load(tmp_path / "model.jd").log_prob(test) - jd.fit(table).log_prob(test)
     assert abs(difference.mean()) < 0.01 * 3
 
 
