@@ -18,6 +18,7 @@ from jdentree.runtime.arguments import as_numbers, as_shape, check_key
 from jdentree.runtime.arrays import Numbers, Values, as_result, on_host
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import package_modes
+from jdentree.summary import conditional_summary
 from jdentree.tables import frames
 from jdentree.tables.column import Column, Discrete
 from jdentree.tables.columns import Columns
@@ -115,8 +116,7 @@ class Conditional(Model, name="jdentree.Conditional"):
         return Conditional(self._parts.with_params([params]))
 
     def __repr__(self) -> str:
-        given = f" | {', '.join(map(str, self.parents))}" if self.parents else ""
-        return f"Conditional({self.target}{given}: {self._parts.factors[0].describe()})"
+        return conditional_summary(self._parts)
 
     @package_modes()
     def log_prob(self, y: Rows, given: Rows | None) -> Array:

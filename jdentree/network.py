@@ -33,7 +33,8 @@ from jdentree.runtime.arrays import Values, aligned_empty, as_result, is_traced,
 from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import package_modes
-from jdentree.runtime.messages import counted, listed, warn
+from jdentree.runtime.messages import listed, warn
+from jdentree.summary import network_summary
 from jdentree.tables import frames
 from jdentree.tables.columns import Columns
 from jdentree.tables.frames import Rows
@@ -43,19 +44,6 @@ from jdentree.tables.some_columns import given_rows, with_all_columns, with_cell
 _SHOWN = 40  # columns in a repr
 _COST_OF_BLAME = 16  # of anomaly scores by column, against a log-density
 _FIT_WHOLE = "fit without `given` to model it"
-
-
-def describe(net: "Network", most: int | None = None) -> str:
-    """The first `most` columns, each with its parents and the size of its tree."""
-    names, graph = net.schema.names[:most], net.graph
-    width, hidden = max(len(str(name)) for name in names), len(graph) - len(names)
-    lines = [
-        f"Network of {counted(len(graph), 'column')} and {counted(sum(map(len, graph.values())), 'arc')}"
-    ]
-    for name, factor in zip(names, net._parts.factors, strict=False):
-        given = f"<- {', '.join(map(str, graph[name]))}  " if graph[name] else ""
-        lines.append(f"  {name!s:{width}} {given}({factor.describe()})")
-    return "\n".join(lines + [f"  and {hidden} more"] * (hidden > 0))
 
 
 class Network(Model, name="jdentree.Network"):
@@ -120,7 +108,7 @@ class Network(Model, name="jdentree.Network"):
         return iter(self._columns.names)
 
     def __repr__(self) -> str:
-        return describe(self, _SHOWN)
+        return network_summary(self._parts, _SHOWN)
 
     def log_prob(self, rows: Rows) -> Annotated[Array, "..."]:
         """The log-density of each row, given any columns that `fit` was `given`.

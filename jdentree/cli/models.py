@@ -21,9 +21,9 @@ from jdentree.export import text
 from jdentree.export.rules import rule_lines
 from jdentree.factors.registry import TREE_KINDS
 from jdentree.model import parts_of
-from jdentree.network import describe
 from jdentree.runtime.messages import listed
 from jdentree.storage.archive import check_writable, replacing
+from jdentree.summary import network_summary
 from jdentree.tables.numbers import quantity_of
 
 
@@ -136,7 +136,8 @@ def show(args: Namespace, note: Note) -> None:
             raise ValueError("--strengths needs a network, and this model was fitted with --target")
         print(text(model))
     else:
-        print(describe(model) if isinstance(model, jd.Network) else model, *rule_lines(model), sep="\n")
+        summary = network_summary(parts_of(model)) if isinstance(model, jd.Network) else model
+        print(summary, *rule_lines(model), sep="\n")
     if flags:
         print(f"Its table was read as with {shlex.join(flags)}")
     if args.plot:

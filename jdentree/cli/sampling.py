@@ -114,7 +114,7 @@ def sample(args: Namespace, note: Note) -> None:
         parts = _for_rows(require_network(model, "--given-rows", "fit one with --given"), args, note)
     else:
         parts = _for_values(model, args, note)
-    columns = {column.name: column for column in parts_of(model).columns}
+    columns = parts_of(model).columns
     for number, rows in enumerate(parts):
         header = [] if number else [protect(str(name)) for name in rows]
-        write([protected(whole_as(columns[name], cells)) for name, cells in rows.items()], header)
+        write([protected(whole_as(columns[columns.place(n)], cells)) for n, cells in rows.items()], header)
