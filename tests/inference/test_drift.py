@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import jdentree as jd
+from jdentree import export
 
 GRAPH = {"b": ["a"], "count": ["b"], "kind": ["b"], "note": ["kind"]}
 
@@ -40,6 +41,21 @@ def test_only_the_column_that_changed_is_blamed(model, change, column, words, sh
     assert found.change.iloc[0] == words
     true = rows.eval(shifted).mean() - reference.eval(shifted).mean()
     assert found["shift"].iloc[0] == pytest.approx(true, abs=0.01)
+
+
+def test_the_shift_of_a_column_with_a_rule_counts_only_the_rows_that_moved():
+    def bills(seed, debts=1.0):
+        rng = np.random.default_rng(seed)
+        bill = rng.uniform(50, 150, 3000).round(2)
+        owed = np.where(rng.random(3000) < 0.6, 0, debts * rng.uniform(1, 20, 3000))
+        return pd.DataFrame({"bill": bill, "paid": (bill - owed).round(2)})
+
+    model, reference, rows = jd.fit(bills(0), graph={"paid": ["bill"]}), bills(1), bills(2, 2.0)
+    assert "paid = bill" in export.text(model)
+    found = model.drift(reference, rows)
+    assert found.index[found.p_value < 0.01].tolist() == ["paid"]
+    true = rows.eval("paid - bill").mean() - reference.eval("paid - bill").mean()
+    assert found["shift"]["paid"] == pytest.approx(true, rel=0.05)
 
 
 def test_size_is_in_deviations_given_the_parents(model):
