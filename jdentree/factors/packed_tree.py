@@ -78,8 +78,6 @@ class PackedTree:
     uniform: Numbers  # the weight of the uniform distribution
     trend: Trend | Terms | None = None  # of labels, the logit of each but the first
 
-    together = True
-
     @staticmethod
     def of(tree: AnyTree, uniform: float, target: Column, parents: Sequence[Column]) -> "PackedTree":
         columns = target, *parents
@@ -122,6 +120,11 @@ class PackedTree:
             + 16 * self._levels
             + (0 if terms is None else 16 * terms.source.shape[-1])
         )
+
+    @property
+    def together(self) -> bool:
+        """In a stack, every exact tree weighs as many leaves as the widest, which only saves NumPy calls."""
+        return not isinstance(self.tree, ExactTree) or library(self.uniform) is np
 
     @property
     def on_numpy(self) -> bool:

@@ -104,7 +104,8 @@ def on_host_columns(
     """[outputs, rows]. `cells` is the size of the job that this is a part of."""
     count, cpu = len(columns[0]), device_of(operand).platform == "cpu"
     if on_numpy := takes_numpy(operand, cells):
-        operand, blocks = jax.tree.map(np.asarray, operand), count // _numpy_rows(operand) + 1
+        operand = jax.tree.map(np.asarray, operand)
+        blocks = count // _numpy_rows(operand) + 1
         size = max(-(-count // blocks), 1)
     else:
         size = block_rows(operand, count if cells <= NUMPY_CELLS else max(count, _SIZES[True][-1]), cpu)

@@ -178,6 +178,20 @@ def when(needed: Numbers, step: Callable[[T], T], state: T) -> T:
     )
 
 
+def masked(mask: Numbers, work: Callable[[Numbers], Numbers], inputs: Numbers, otherwise: float) -> Numbers:
+    """`where(mask, work(inputs), otherwise)`. A CPU skips entries of the first axis that are all masked."""
+
+    def whole(mask: Numbers, inputs: Numbers) -> Numbers:
+        return library(mask).where(mask, work(inputs), otherwise)
+
+    def one(entry: tuple[Numbers, Numbers]) -> Numbers:
+        return when(entry[0].any(), lambda _: whole(*entry), jnp.full(entry[0].shape, otherwise, np.float32))
+
+    if library(mask) is np:
+        return whole(mask, inputs)
+    return by_platform(lambda: each(one, (mask, inputs)), lambda: whole(mask, inputs))
+
+
 def stored(work: Callable[[X], T], given: X, always: Numbers, few: int = _FEW_ROWS) -> T:
     """`work(given)`, behind a branch on a CPU, so that both what it takes and what it gives are stored.
 

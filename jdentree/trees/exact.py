@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 
 from jdentree.runtime.arrays import Numbers, fixed, leading, library, starts_of
-from jdentree.runtime.forms import Count, scan, until
+from jdentree.runtime.forms import Count, masked, scan, until
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.stacks import Table
 from jdentree.trees.boxes import LEAF, Layout, branch_of
@@ -102,7 +102,7 @@ class ExactTree:
     leaves: Leaves
     log_weight: Table
     frequencies: Table  # of each discrete parent's labels in each leaf, after a first entry of one
-    labels: Annotated[Numbers, "parents 2"]  # where each parent's start, and its levels; zeros if continuous
+    labels: Annotated[Numbers, "parents 2"]  # where each one's start, and its levels, if any is discrete
     target: Table  # the frequencies of a discrete one
 
     @staticmethod
@@ -122,7 +122,7 @@ class ExactTree:
             np.ones(1, np.float32),
             *(arrays[f"frequencies{a}"].ravel() for a in layout.parents if levels[a]),
         ]
-        sizes = levels[layout.parents]
+        sizes = np.trim_zeros(levels[layout.parents], "b")
         labels = np.array([(1 + starts_of(sizes) * len(centre)) * (sizes > 0), sizes], np.int32).T
         tables = arrays["log_weight"], library(*parts).concatenate(parts)
         target = Table(arrays.get(f"frequencies{layout.target}", parts[0]))
@@ -143,11 +143,15 @@ class ExactTree:
     def _weighed(self, point: Point) -> tuple[Slots, Slots]:
         """The leaves over each row, in order along the target, and P(leaf | parents): zero for padding."""
         xp, (leaf, real) = library(point.codes), self.finder.find(point)
-        logs = self.log_weight[leaf] + self.leaves.log_marginal(leaf, point, self.discrete_target)
-        for (first, levels), code in zip(self.labels, point.codes, strict=False):
-            share = self.frequencies[first + leaf * levels + xp.where(levels > 0, code, 0)]
-            logs = logs + xp.log(xp.where(share > 0, share, 1))  # zero only under an unrefined region
-        logs = xp.where(real, logs, -np.inf)
+
+        def log_weight(leaf: Numbers) -> Numbers:
+            logs = self.log_weight[leaf] + self.leaves.log_marginal(leaf, point, self.discrete_target)
+            for (first, levels), code in zip(self.labels, point.codes, strict=False):
+                share = self.frequencies[first + leaf * levels + xp.where(levels > 0, code, 0)]
+                logs = logs + xp.log(xp.where(share > 0, share, 1))  # zero only under an unrefined region
+            return logs
+
+        logs = masked(real, log_weight, leaf, -np.inf)
         sizes = xp.exp(logs - fixed(logs.max(axis=0)))
         return leaf, sizes / sizes.sum(axis=0)
 

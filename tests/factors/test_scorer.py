@@ -69,11 +69,27 @@ def test_both_forms_of_an_ensemble_agree(ensemble):
     check_forms(ensemble, False)
 
 
-def test_the_portable_walk_of_a_joint_tree_agrees(table):
-    net = jd.fit(table, graph=MIXED_GRAPH, learner="joint")
-    with form(False):
-        found = jax.jit(net.log_prob)(net.schema.encode(table[:600]))
-    np.testing.assert_allclose(found, net.log_prob(table[:600]), atol=1e-4)
+@pytest.mark.parametrize("kind", ["joint", "conditionalized"])
+def test_both_forms_of_exact_conditioning_agree(table, kind):
+    net = jd.fit(table, graph=MIXED_GRAPH, learner=kind)
+    for cpu in (True, False):
+        with form(cpu):
+            found = jax.jit(net.log_prob)(net.schema.encode(table[:600]))
+        np.testing.assert_allclose(found, net.log_prob(table[:600]), atol=1e-4)
+
+
+def test_a_cpu_weighs_the_leaves_of_one_exact_tree_at_a_time():
+    values, learner = (
+        np.random.default_rng(0).normal(size=(3000, 30)) ** 3,
+        jd.Learner("conditionalized", paper=True, leaf="linear"),
+    )
+    sizes = []
+    for width in (5, 30):
+        net = jd.fit(values[:, :width], graph={}, learner=learner)
+        assert parts_of(net).scorer.groups[0].packed.tree.finder.width.most >= 12
+        rows = jax.ShapeDtypeStruct((4096, width), np.float32)
+        sizes.append(jax.jit(net.log_prob).lower(rows).compile().memory_analysis().temp_size_in_bytes)
+    assert sizes[1] < 3 * sizes[0]
 
 
 def test_a_few_rows_of_a_frame_score_as_many_do(net, table):
