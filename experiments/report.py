@@ -54,6 +54,6 @@ def plot(summaries: dict[str, pd.DataFrame], title: str, path: Path) -> None:
         for axes, column, label in zip(
             times, ("learn", "evaluate"), ("s to learn", "µs per row"), strict=True
         ):
-            axes.barh(names, summary[column], color=colours)
-            axes.set_xlabel(label)
+            axes.bar_label(axes.barh(names, summary[column], color=colours), fmt=" %.3g", fontsize=8)
+            axes.set(xlabel=label, xlim=(0, 1.2 * summary[column].max()))
     figure.savefig(path, dpi=80)
