@@ -41,7 +41,7 @@ def waits(function: Callable, *arguments: object) -> int:
     return cases + sum(not re.fullmatch(counted, test) for test in tests)
 
 
-def temporary_bytes(function: Callable, *arguments: object) -> int:
-    """Of the accelerator's form and sizes, as the compiler at hand lays them out."""
-    with form(cpu=False):
+def temporary_bytes(function: Callable, *arguments: object, cpu: bool = False) -> int:
+    """Of the accelerator's form and sizes, or else the CPU's, as the compiler at hand lays them out."""
+    with form(cpu):
         return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes

@@ -79,16 +79,14 @@ def test_both_forms_of_exact_conditioning_agree(table, kind):
 
 
 def test_a_cpu_weighs_the_leaves_of_one_exact_tree_at_a_time():
-    values, learner = (
-        np.random.default_rng(0).normal(size=(3000, 30)) ** 3,
-        jd.Learner("conditionalized", paper=True, leaf="linear"),
-    )
+    values = np.random.default_rng(0).normal(size=(3000, 30)) ** 3
+    learner = jd.Learner("conditionalized", paper=True, leaf="linear")
     sizes = []
     for width in (5, 30):
         net = jd.fit(values[:, :width], graph={}, learner=learner)
         assert parts_of(net).scorer.groups[0].packed.tree.finder.width.most >= 12
         rows = jax.ShapeDtypeStruct((4096, width), np.float32)
-        sizes.append(jax.jit(net.log_prob).lower(rows).compile().memory_analysis().temp_size_in_bytes)
+        sizes.append(temporary_bytes(net.log_prob, rows, cpu=True))
     assert sizes[1] < 3 * sizes[0]
 
 
