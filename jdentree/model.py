@@ -52,6 +52,7 @@ class Parts:
     centres: Values | None = None  # [centres, columns]: those of small clusters of a network's training rows
     reading: Static[str] = ""  # how the command line read the training file, as JSON
     given: Static[tuple[int, ...]] = ()  # the columns that a network does not model, in the order of arrays
+    graph_given: Static[bool] = False  # whether the user stated the arcs, so that they may be causes
 
     @staticmethod
     def of(columns: Columns, scopes: Sequence[Scope], factors: Sequence[Factor], **others: object) -> "Parts":

@@ -290,7 +290,7 @@ class Network(Model, name="jdentree.Network"):
         Args:
             event: Gives columns a recorded value, a set of labels or a `Between`. All must hold.
             evidence: What is known, as for `sample`.
-            do: Sets columns to values and cuts their incoming arcs. It needs a graph that is causal.
+            do: Sets columns to values and cuts their incoming arcs. `fit` must have had the causal `graph`.
             key: Chooses the draws of an estimate, which are otherwise the same on every call.
             draws: How many an estimate takes.
 
@@ -326,7 +326,7 @@ class Network(Model, name="jdentree.Network"):
             given: The values of the columns that `fit` was `given`: a table, or an array [..., given columns]
                 from `given_schema.encode`. To add other `evidence`, or `do`, put their values there instead.
             evidence: Gives columns a value, a set of labels or a `Between`, in the table's own units.
-            do: Sets columns to values and cuts their incoming arcs. It needs a graph that is causal.
+            do: Sets columns to values and cuts their incoming arcs. `fit` must have had the causal `graph`.
             draws: With evidence, rows are resampled from this many weighted ones: by default four for each
                 row, and at least 65,536.
             missing: Whether to leave cells blank as the training table did. Otherwise rows are complete.
@@ -415,6 +415,11 @@ class Network(Model, name="jdentree.Network"):
 
     def _conditions(self, evidence: Statement | None, do: Statement | None, key: Array | None) -> Conditions:
         given, places = Conditions.read(evidence, do, self._columns), self._parts.given
+        if given.cut and not self._parts.graph_given:
+            raise ValueError(
+                "`do` needs arcs that are causes, and this network's were learned, so they only predict; "
+                "fit again with graph={column: [its causes], ...}, or use `evidence` for what was only seen"
+            )
         if unset := [self._columns[j].name for j in places if j not in given.known or given.known[j].ndim]:
             raise ValueError(
                 f"this network is given {listed(unset)}, so `evidence` must have one value for each; "

@@ -42,7 +42,8 @@ def _network(
     sample, seen = sample_of(trainer, rows)
     blank = sample if recorded is trainer else sample_of(recorded, rows)[0]
     plan = trainer.hosts.once(lambda: plan_network(sample, learner, search, graph, blank, searched, given))
-    return Network(grow(plan, trainer, learner, seen, recorded).with_given(given)), plan.searched
+    parts = replace(grow(plan, trainer, learner, seen, recorded), graph_given=graph is not None)
+    return Network(parts.with_given(given)), plan.searched
 
 
 def _to_fill(trainer: Trainer, given: tuple[int, ...]) -> list[int]:

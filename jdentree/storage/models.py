@@ -81,6 +81,7 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
         ],
         "blanks": {"columns": blanks.columns, "telling": blanks.telling},
         "given": parts.given,
+        "graph_given": parts.graph_given,
         "reading": parts.reading,
         "trace": [{name: to_json(value) for name, value in step._asdict().items()} for step in parts.steps],
     }
@@ -158,7 +159,9 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
     steps = [Step(**{name: from_json(value) for name, value in step.items()}) for step in header["trace"]]
     blanks = replace(blanks, scopes=scopes[own:], factors=factors[own:])
     parts = Parts.of(columns, scopes[:own], factors[:own], blanks=blanks, copula=copula, centres=centres)
-    return Network(replace(parts, steps=tuple(steps), reading=reading).with_given(given))
+    # Before format 4, a given graph shows as arcs that no search has left a trace of.
+    stated = header.get("graph_given", not steps and any(parts.graph)) is True
+    return Network(replace(parts, steps=tuple(steps), reading=reading, graph_given=stated).with_given(given))
 
 
 @package_modes()

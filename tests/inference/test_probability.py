@@ -1,5 +1,7 @@
 import itertools
 import pickle
+from contextlib import nullcontext
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -64,6 +66,42 @@ def test_doing_leaves_out_the_columns_own_term(clinic, grid):
     among_ill = drawn(clinic, 5000, do={"treated": True}, evidence={"ill": True})
     true = mass[rows.ill & (rows.ward == "a")].sum() / mass[rows.ill].sum()
     assert (among_ill.ward == "a").mean() == pytest.approx(true, abs=0.015)
+
+
+@pytest.mark.parametrize("search", [None, jd.Search(required=[("treated", "ill")], max_rounds=0)])
+def test_doing_is_refused_after_a_search(patients, search, tmp_path):
+    learned = jd.fit(patients[LABELS], search=search)
+    jd.save(learned, tmp_path / "learned.jd")
+    for net in learned, jd.load(tmp_path / "learned.jd"):
+        with pytest.raises(ValueError, match="fit again with graph="):
+            net.probability({"ill": True}, do={"treated": True})
+        with pytest.raises(ValueError, match="fit again with graph="):
+            net.sample(KEY, do={"treated": True})
+        assert net.probability({"ill": True}, do={}) == pytest.approx(patients.ill.mean(), abs=0.02)
+
+
+def test_a_model_remembers_that_its_graph_was_given(clinic, tmp_path):
+    jd.save(clinic, tmp_path / "clinic.jd")
+    copies = (
+        jd.load(tmp_path / "clinic.jd"),
+        clinic.with_params(clinic.params),
+        pickle.loads(pickle.dumps(clinic)),
+    )
+    true = clinic.probability({"ill": True}, do={"treated": True})
+    for net in copies:
+        assert net.probability({"ill": True}, do={"treated": True}) == pytest.approx(true, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "stated"),
+    [("cart-1", True), ("cart-2", True), ("trends-3", True), ("searched-2", False), ("cart-3", False)],
+)
+def test_earlier_files_tell_by_their_trace_whether_the_graph_was_given(name, stated):
+    net = jd.load(Path(__file__).parents[1] / "saved" / f"{name}.jd")
+    column = next(iter(net))
+    done = {column: drawn(net, 1)[column][0]}
+    with nullcontext() if stated else pytest.raises(ValueError, match="were learned"):
+        assert net.sample(KEY, 2, do=done).shape == (2, len(net.graph))
 
 
 def test_events_are_of_recorded_values(clinic):
