@@ -5,7 +5,7 @@ import codecs
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.metadata import version
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from jdentree.cli.hints import DATE_ORDERS, DECIMALS, Hints, is_encoding
 
@@ -25,37 +25,26 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message}; see {self.prog} --help\n")
 
 
-def _count(text: str) -> int:
-    if not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of zero or more")
-    return int(text)
+def _checked(convert: Callable[[str], Any], valid: Callable[[Any], bool], what: str) -> Callable[[str], Any]:
+    """The type of a flag, whose error says `what` it takes."""
+
+    def parse(text: str) -> Any:
+        with suppress(ValueError, LookupError):
+            if valid(value := convert(text)):
+                return value
+        raise argparse.ArgumentTypeError(f"{text!r} is not {what}")
+
+    return parse
 
 
-def _delimiter(text: str) -> str:
-    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
-    if len(text) != 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'")
-    return text
-
-
-def _encoding(text: str) -> str:
-    if not is_encoding(text):
-        raise argparse.ArgumentTypeError(f"{text!r} is not an encoding")
-    return codecs.lookup(text).name
-
-
-def _probability(text: str) -> float:
-    with suppress(ValueError):
-        if 0 < float(text) < 1:
-            return float(text)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.9")
-
-
-def _size(text: str) -> float:
-    with suppress(ValueError):
-        if float(text) >= 0:
-            return float(text)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number of zero or more")
+_NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
+_count = _checked(int, lambda count: count >= 0, "a whole number of zero or more")
+_size = _checked(float, lambda size: size >= 0, "a number of zero or more")
+_probability = _checked(float, lambda share: 0 < share < 1, "a number between 0 and 1, such as 0.9")
+_encoding = _checked(lambda name: codecs.lookup(name).name, is_encoding, "an encoding")
+_delimiter = _checked(
+    lambda text: _NAMED.get(text, text), lambda mark: len(mark) == 1, "one character, 'tab' or 'space'"
+)
 
 
 def _add_many(add: Add, flag: str, summary: str, metavar: str = "COLUMN", **options: object) -> None:
@@ -91,34 +80,29 @@ def build_parser() -> argparse.ArgumentParser:
         """It is run by the function of its name in `module`."""
         added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         added.set_defaults(module=module)
+        add = added.add_argument
         if name not in (*_FITS, "compare"):
-            added.add_argument("model", metavar="MODEL", help="a saved model")
+            add("model", metavar="MODEL", help="a saved model")
         if name == "drift":
-            added.add_argument(
-                "reference", metavar="REFERENCE", help="earlier rows that it was not fitted on"
-            )
+            add("reference", metavar="REFERENCE", help="earlier rows that it was not fitted on")
         if name in (*_FITS, *_QUERIES, "drift"):
-            added.add_argument("table", metavar="TABLE", help=_TABLE)
+            add("table", metavar="TABLE", help=_TABLE)
         if name not in ("sample", "show"):
             _add_reading(added)
         if name in _FITS:
-            added.add_argument("--learner", metavar="KIND", help=_KINDS)
-            added.add_argument(
-                "--effort", type=float, metavar="X", help="fit an ensemble with this effort; 1 is the usual"
-            )
-            added.add_argument(
-                "--weights", metavar="COLUMN", help="how much each row counts; the column is not modelled"
-            )
+            add("--learner", metavar="KIND", help=_KINDS)
+            add("--effort", type=float, metavar="X", help="fit an ensemble with this effort; 1 is the usual")
+            add("--weights", metavar="COLUMN", help="how much each row counts; the column is not modelled")
         if name in (*_FITS, "compare"):
-            _add_many(added.add_argument, "--discrete", "columns of labels that look like numbers or dates")
-            _add_many(added.add_argument, "--ignore", "columns to leave out")
+            _add_many(add, "--discrete", "columns of labels that look like numbers or dates")
+            _add_many(add, "--ignore", "columns to leave out")
         if name in (*_FITS, "sample"):
-            added.add_argument("--seed", type=_count, default=0, metavar="N", help="default: 0")
+            add("--seed", type=_count, default=0, metavar="N", help="default: 0")
         if name in _QUERIES:
             keep = "impute writes every column anyway" if name == "impute" else "columns to copy, such as ids"
-            _add_many(added.add_argument, "--keep", keep)
-        added.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled code")
-        return added.add_argument
+            _add_many(add, "--keep", keep)
+        add("--no-cache", action="store_true", help="neither read nor keep compiled code")
+        return add
 
     add = command("fit", "models", "learn a model from a table")
     add("-o", "--output", required=True, metavar="MODEL", help="where to save it")

@@ -7,17 +7,27 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jdentree.cli.spellings import DATE, NUMBER_READERS, NUMERIC_DATE, Stored, narrow, tidy, unprotect
+from jdentree.cli.spellings import (
+    DATE,
+    Stored,
+    as_number,
+    as_numbers,
+    check_calculated,
+    narrow,
+    tidy,
+    unprotect,
+)
 
 CURES = "mend it, list it in --missing, or fit the column with --discrete or --ignore"
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n"}
-_NO_NUMBER = {"none", "nil", "missing", "n.a.", "#na", "-", "--", "\u2013", "\u2014", "?", "."}
+# Among labels the case counts, since Nan and Nat are names and Na is sodium.
+_NO_LABEL = re.compile(r"|NA|na|#?[Nn]/[Aa]|NaN|nan|NAN|NULL|null|<NA>|NaT|\\N")
+_NO_NUMBER = re.compile(rf"{_NO_LABEL.pattern}|none|nil|missing|n\.a\.|#na|--|[-\u2013\u2014?.]", re.I)
 
 
 def sentinels(missing: Sequence[str]) -> list[float]:
     """The numbers that mean missing: -999 also stands for -999.0."""
-    return [NUMBER_READERS["."](narrow(text)) for text in missing if any(map(str.isalnum, text))]
+    return [as_number(text) for text in missing if any(map(str.isalnum, text))]
 
 
 class Text:
@@ -33,50 +43,47 @@ class Text:
         missing: Sequence[str] | None,
         also_missing: Sequence[str] = (),
     ) -> None:
-        self.name, self._lines, self.guessed = name, cells.index, missing is None
+        self.name, self._lines = name, cells.index
         self._index, distinct = pd.factorize(cells.to_numpy(object))
+        check_calculated(distinct)
         self.counts = np.bincount(self._index)
-        self.values = pd.Series([unprotect(tidy(str(text))) for text in distinct], dtype=object)
-        self.plain = pd.Series(list(map(narrow, self.values)), dtype=object)  # to read numbers and times from
-        self.numbers = {
-            mark: np.array(list(map(read, self.plain)), float) for mark, read in NUMBER_READERS.items()
-        }
-        stored = np.array([isinstance(text, Stored) for text in distinct], bool)
-        self.numbers[","][stored] = self.numbers["."][stored]
+        texts = [cell if isinstance(cell, Stored) else unprotect(tidy(cell)) for cell in distinct]
+        self.values = pd.Series(texts, dtype=object)
+        self.plain = pd.Series(list(map(narrow, texts)), dtype=object)  # to read times from
+        self.point, self.comma = as_numbers(texts)  # its numbers, by either decimal mark
+        number = np.where(np.isnan(self.point), self.comma, self.point)
+        self.numeric = ~np.isnan(number)
         listed = also_missing if missing is None else missing
-        number = np.where(np.isnan(self.numbers["."]), self.numbers[","], self.numbers["."])
-        self.numeric = ~np.isnan(number)  # with either decimal mark
-        given = self.values.isin(["", *listed]).to_numpy() | np.isin(number, sentinels(listed))
-        self.no_label = self.no_number = given
+        self.listed = self.values.isin(["", *listed]).to_numpy() | np.isin(number, sentinels(listed))
+        self.no_label = self.no_number = self.listed
         if missing is None:
-            lower = self.plain.str.lower()
-            self.no_label = given | lower.isin(_MISSING).to_numpy()
-            self.no_number = self.no_label | lower.isin(_NO_NUMBER).to_numpy()
+            self.no_label = self.listed | self.plain.str.fullmatch(_NO_LABEL).to_numpy(bool)
+            self.no_number = self.listed | self.plain.str.fullmatch(_NO_NUMBER).to_numpy(bool)
 
     def by_row(self, values: object) -> pd.Series:
         return pd.Series(values).iloc[self._index].reset_index(drop=True)
 
-    def mostly(self, fits: object) -> bool:
-        present = self.counts[~self.no_number].sum()
-        return bool(present) and 2 * self.counts[np.asarray(fits, bool) & ~self.no_number].sum() >= present
+    def count(self, fits: np.ndarray | bool = True) -> int:
+        """How many of the cells that are not missing fit."""
+        return self.counts[fits & ~self.no_number].sum()
 
-    def matching(self, pattern: re.Pattern[str] | str) -> np.ndarray:
-        return np.array([bool(re.match(pattern, text)) for text in self.plain], bool)
+    def mostly(self, fits: np.ndarray) -> bool:
+        return 2 * self.count(fits) >= self.count() > 0
+
+    def matching(self, pattern: str) -> np.ndarray:
+        """Which cells start with the pattern, in any case."""
+        return self.plain.str.match(pattern, case=False).to_numpy(bool)
 
     @cached_property
     def dated(self) -> np.ndarray:
-        return self.matching(NUMERIC_DATE) | self.matching(DATE)
+        return self.matching(DATE)
 
     def refuse(self, wrong: np.ndarray | pd.Series, complaint: str) -> None:
         """Raises if any cell that is not missing is `wrong`."""
-        wrong = np.asarray(wrong, bool) & ~self.no_number
-        if wrong.any():
-            line = self._lines[np.argmax(self._index == wrong.argmax())]
-            where = f" on line {line}" if line else ""
-            raise ValueError(f"column {self.name!r} has {self.values[wrong.argmax()]!r}{where}, {complaint}")
+        for place in np.flatnonzero(wrong & ~self.no_number):
+            line = self._lines[np.argmax(self._index == place)]
+            raise ValueError(f"column {self.name!r} has {self.values[place]!r} on line {line}, {complaint}")
 
-    def stray(self, wrong: np.ndarray | pd.Series | list[bool], kind: str) -> None:
-        wrong = np.asarray(wrong)
-        first = bool(wrong[0] and not self.no_number[0])
-        cures = CURES + "; if this line has the names, give --header-row" * first
+    def stray(self, wrong: np.ndarray | pd.Series, kind: str) -> None:
+        cures = f"{CURES}; if this line has the names, give --header-row" if wrong[0] else CURES
         self.refuse(wrong, f"which is not a {kind} like the other cells; {cures}")

@@ -1,177 +1,167 @@
-"""Turns columns of text into numbers and times, by the decimal mark and date order of their file."""
+"""Turns columns of text into values and back, by the habits of their file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from jdentree.cli.cells import CURES, Text
+from jdentree.cli.dates import Dates
 from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.labels import infer_labels, known_labels
-from jdentree.cli.spellings import CURRENCY, DURATION, MONTH, NUMERIC_DATE, SHEET_ERROR, after_date
+from jdentree.cli.spellings import CURRENCY, DURATION, SHEET_ERROR, protect
+from jdentree.cli.writing import whole
 from jdentree.tables.column import Column, Discrete
 
-_SHORT_YEAR = re.compile(rf"(\d[ -]{MONTH},?[ -]|{MONTH} \d\d?,? )(\d\d)(?![\d:])", re.I)
-_ZONE = re.compile(r"(?:\d:\d\d|\dT\d\d)[\d:.,]*(?: ?[AP]M)? ?(?:Z\b|UTC|GMT|[-+]\d)", re.I)
-_NAMED_OFFSET = re.compile(r"(?:UTC|GMT) ?(?=[-+]\d)", re.I)  # whose sign pandas would reverse, as POSIX does
-_CODE = re.compile(r"0\d+$|\d{17,}$")  # as a number it loses digits
+_CODE = r"0\d+$|\d{16,}$"  # as a number it would lose digits
 _DATE_NAME = re.compile(r"(?<![a-z])(date|day|datum|fecha|when|time(stamp)?)(?![a-z])", re.I)
-_SERIAL_DAYS = 25_569, 54_789  # 1970 to 2050, as spreadsheets count
-
-
-def _full_year(year: str) -> str:
-    """Two digits mean 1969 to 2068, as in POSIX."""
-    return year if len(year) == 4 else str(int(year) + (1900 if int(year) >= 69 else 2000))
-
-
-def _is_familiar(form: str, memory: Memory) -> bool:
-    """Years may have grown or shrunk since, unless that leaves open where the year is."""
-    if form == "-2" or memory.date_order == "ymd":
-        return form in memory.date_forms
-    return any(known[:1] == form[0] for known in memory.date_forms)
+_FIRST_DAY, _LAST_DAY = 25_569, 54_789  # 1970 to 2050, as spreadsheets count
+_TRUTH = {"true": True, "false": False}
 
 
 class Conventions:
-    """A file's decimal mark and date order.
+    """A file's decimal mark and date order, and how it writes a blank.
 
     Each is settled by a flag, or by the first cells that allow only one, or else as a model remembers it.
     """
 
     def __init__(self, hints: Hints, memory: Memory, delimiter: str | None, note: Note) -> None:
-        self.decimal, self.order = hints.decimal, hints.date_order
-        self.date_forms: set[str] = set()
-        self._memory, self._delimiter, self._note = memory, delimiter, note
-        self._told_order = hints.date_order is not None
+        self.decimal, self.dates = hints.decimal, Dates(hints.date_order, memory)
+        self._delimiter, self._note = delimiter, note
         # Another delimiter means another program or country, whose decimal mark may differ too.
         self._usual_decimal = memory.decimal if memory.delimiter == delimiter else None
+        self._has_empty = False
+        self._has_na = False  # among numbers or dates, where it can be no label
 
-    def observe(self, columns: Sequence[Text]) -> None:
-        votes = dict.fromkeys(".,", 0)
-        dates: list[re.Match[str]] = []
-        for column in columns:
-            point, comma = (~np.isnan(column.numbers[mark]) for mark in ".,")
+    def observe(self, columns: Mapping[int, Text], discrete: Mapping[int, bool]) -> None:
+        """Learns from some columns, of which those that are `discrete` show only their blanks."""
+        points = commas = 0
+        dates = []
+        for place, column in columns.items():
+            self._has_empty |= (column.values == "").any()
+            if discrete[place]:
+                continue
             if column.mostly(column.numeric):
-                votes["."] += column.counts[point & ~comma & ~column.no_number].sum()
-                votes[","] += column.counts[comma & ~point & ~column.no_number].sum()
+                points += column.count(column.numeric & np.isnan(column.comma))
+                commas += column.count(column.numeric & np.isnan(column.point))
             elif column.mostly(column.dated):
-                dates += filter(None, map(NUMERIC_DATE.match, column.plain[~column.no_number]))
-        if self.decimal is None and any(votes.values()):
-            self.decimal = max(votes, key=votes.__getitem__)
-        self.date_forms |= {f"{date[2]}{len(date[4])}" for date in dates}
-        if self.order is None and dates:
-            self._settle_order(*(max(int(date[i]) for date in dates) for i in (1, 3)))
+                dates += list(column.plain[~column.no_number])
+            else:
+                continue
+            self._has_na |= (column.values == "NA").any()
+        if self.decimal is None and (points or commas):
+            self.decimal = "," if commas > points else "."
+        self.dates.observe(dates)
 
-    def _settle_order(self, first: int, second: int) -> None:
-        """From the largest first and second parts of the dates."""
-        usual = self._memory.date_order
-        possible = (first if usual == "mdy" else second) <= 12
-        if usual and possible and all(_is_familiar(form, self._memory) for form in self.date_forms):
-            self.order, self._told_order = usual, "-2" in self._memory.date_forms
-        else:
-            self.order = "dmy" if first > 12 else "mdy" if second > 12 else None
+    def _gaps(self, column: Text) -> np.ndarray:
+        """The missing cells among labels.
 
-    def settled_decimal(self) -> str:
-        """The mark from here on, even if no cell has shown it."""
-        self.decimal = self.decimal or self._usual_decimal or "."
-        return self.decimal
+        NA is a label, such as North America, if two of three signs say so: the file has empty cells, it has
+        no NA among its numbers, and the other labels are codes of two capitals.
+        """
+        others = column.plain[~column.no_label]
+        signs = self._has_empty, not self._has_na, others.str.fullmatch("[A-Z]{2}").all()
+        words = not (column.mostly(column.numeric) or others.str.lower().isin(_TRUTH).all())
+        if words and sum(signs) >= 2:
+            return column.no_label & (column.listed | ~column.matching("na$"))
+        return column.no_label
 
-    def numbers(self, column: Text) -> pd.Series:
-        point, comma = column.numbers["."], column.numbers[","]
-        differ = (point != comma) & ~np.isnan(point) & ~np.isnan(comma)
+    def _mark(self) -> str:
+        return self.decimal or self._usual_decimal or "."
+
+    def _by_mark(self, column: Text) -> np.ndarray:
+        return column.comma if self._mark() == "," else column.point
+
+    def _numbers(self, column: Text) -> pd.Series:
+        differ = (column.point < column.comma) | (column.point > column.comma)
         if self.decimal is None and differ.any():
-            hundreds = column.matching(r"-?\d\d\d$").any()  # beside which 1.234 may well be larger
-            doubtful = {",": "$^", ";": ".*"}.get(self._delimiter or "", ".*" if hundreds else ".*,")
-            if self._usual_decimal is None:
-                column.refuse(
-                    differ & column.matching(doubtful), "which may have decimals or thousands; give --decimal"
-                )
-            self.settled_decimal()
-        values = column.numbers[self.decimal or "."]
+            # A comma in doubt is one of thousands between commas. A point is in doubt between semicolons, and
+            # beside three digits, than which 1.234 may well be larger.
+            if self._usual_decimal is None and self._delimiter != ",":
+                points_too = self._delimiter == ";" or column.matching(r"-?\d\d\d$").any()
+                doubtful = differ & (points_too | column.matching(".*,"))
+                column.refuse(doubtful, "which may have decimals or thousands; give --decimal")
+            self.decimal = self._mark()
+        values = self._by_mark(column) if self.decimal else column.point
         column.refuse(
             np.isnan(values) & column.numeric,
             "whose decimal mark is not the file's; mend it or give --decimal",
         )
         column.stray(np.isnan(values), "number")
         signs = column.plain.str.extract(f"([{CURRENCY}])")[0]
-        if signs.nunique() > 1:
-            column.refuse(
-                signs.notna() & (signs != signs.dropna().iloc[0]), "in a second currency; convert it"
-            )
-        values = np.where(column.no_number, np.nan, values)
-        whole = (np.abs(values) < 2**53).all() and (values == np.rint(values)).all()
-        return column.by_row(values.astype(np.int64) if whole else values)
+        column.refuse(pd.factorize(signs)[0] > 0, "in a second currency; convert it")
+        values = pd.Series(values).mask(column.no_number)
+        return column.by_row(values if values.hasnans else whole(values).to_numpy())
 
-    def times(self, column: Text) -> pd.Series:
-        parts = column.plain.str.extract(NUMERIC_DATE)
-        numeric = parts[0].notna().to_numpy()
-        first, second = parts[0].astype(float), parts[2].astype(float)
-        column.stray(~column.dated, "date")
-        if not self._told_order:
-            short = numeric & (parts[1] == "-") & (parts[3].str.len() == 2)
-            column.refuse(short, "which may have the year first or last; give --date-order dmy, mdy or ymd")
-        if self.order is None:
-            open_ = numeric & (parts[1] != ".") & (first != second)
-            column.refuse(open_, "which may have the day or the month first; give --date-order dmy or mdy")
-        column.refuse(
-            (first if self.order == "mdy" else second) > 12,
-            f"which is not a date in the order {self.order or 'dmy'}; mend it or give --date-order",
-        )
-
-        def iso(found: re.Match[str]) -> str:
-            day, month = (found[3], found[1]) if self.order == "mdy" else (found[1], found[3])
-            year, day = (day, found[4]) if self.order == "ymd" and len(found[4]) == 2 else (found[4], day)
-            return f"{_full_year(year)}-{month:0>2}-{day:0>2}"
-
-        text = column.plain.str.replace(NUMERIC_DATE, iso, regex=True).mask(column.no_number)
-        text = text.str.replace(_SHORT_YEAR, lambda found: found[1] + _full_year(found[2]), regex=True)
-        zoned = np.array([bool(_ZONE.search(value)) for value in column.plain]) & ~column.no_number
-        if zoned.any():
-            like = column.values[zoned.argmax()]
-            column.refuse(
-                ~zoned, f"which has no time zone, unlike {like!r}; give all of them a zone, or none"
-            )
-        else:  # in a range of dates, pandas would find a zone
-            column.stray([bool(re.search(r"[-+] ?\d", after_date(value))) for value in column.plain], "date")
-        text = text.str.replace(_NAMED_OFFSET, "", regex=True)
-        times = pd.to_datetime(text, format="mixed", errors="coerce", utc=bool(zoned.any()))
-        column.stray(times.isna(), "date")
-        column.refuse((times.dt.year == 1) & ~column.matching(".*0001"), f"which has no year; {CURES}")
-        return column.by_row(times)
-
-    def durations(self, column: Text) -> pd.Series:
+    def _durations(self, column: Text) -> pd.Series:
         text = column.plain.where(column.matching(DURATION) & ~column.no_number)
         durations = pd.to_timedelta(text, errors="coerce")
         column.stray(durations.isna(), "duration")
         return column.by_row(durations)
 
-    def _note_doubts(self, column: Text, numbers: pd.Series) -> None:
-        """Says so if the numbers may be codes or dates."""
-        for code in column.values[column.matching(_CODE) & ~column.no_number][:1]:
-            read = f"{code!r} in column {column.name!r} was read as the number {float(code):.15g}"
-            self._note(f"{read}; --discrete keeps codes as labels")
-        if _DATE_NAME.search(str(column.name)) and numbers.dropna().between(*_SERIAL_DAYS).all():
-            cure = "if they are a spreadsheet's dates, format them so"
-            self._note(f"column {column.name!r} was read as numbers; {cure}")
-
-    def infer(self, column: Text) -> pd.Series:
+    def infer(self, column: Text, discrete: bool) -> pd.Series:
         """A column that is mostly numbers or times must be so throughout, and never falls back to labels."""
-        column.refuse(column.matching(SHEET_ERROR), f"which is a spreadsheet's error; {CURES}")
-        if column.mostly(column.numeric):
-            numbers = self.numbers(column)
-            self._note_doubts(column, numbers)
-            return numbers
-        if column.mostly(column.dated):
-            return self.times(column)
-        if column.mostly([DURATION.fullmatch(text) is not None for text in column.plain]):
-            return self.durations(column)
-        truth = column.plain.str.lower().map({"true": True, "false": False})
-        if (truth.notna() | column.no_label).all():
-            return column.by_row(truth.astype("boolean"))
-        return infer_labels(column, self._note, exact=False)
+        if not discrete:
+            column.refuse(column.matching(SHEET_ERROR), f"which is a spreadsheet's error; {CURES}")
+            if column.count(column.matching(_CODE)) and not column.count(
+                column.numeric & ~column.matching(r"\d+$")
+            ):
+                self._note(f"column {column.name!r} was read as codes, since numbers would lose digits")
+            elif column.mostly(column.numeric):
+                if _DATE_NAME.search(str(column.name)) and column.mostly(
+                    (column.point > _FIRST_DAY) & (column.point < _LAST_DAY)
+                ):
+                    cure = "if they are a spreadsheet's dates, format them so"
+                    self._note(f"column {column.name!r} was read as numbers; {cure}")
+                return self._numbers(column)
+            elif column.mostly(column.dated):
+                return self.dates.read(column)
+            elif column.mostly(column.matching(DURATION)):
+                return self._durations(column)
+            truth = column.plain.str.lower().map(_TRUTH)
+            if (truth.notna() | column.no_label).all():
+                return column.by_row(truth.astype("boolean"))
+        return infer_labels(column, self._gaps(column), self._note, exact=discrete)
 
     def read_as(self, text: Text, column: Column) -> pd.Series:
         """As a column of a model."""
         if isinstance(column, Discrete):
-            return known_labels(text, column.levels, self.decimal or self._usual_decimal or ".", self._note)
-        return {"number": self.numbers, "duration": self.durations}.get(column.quantity, self.times)(text)
+            return known_labels(text, self._gaps(text), self._by_mark(text), column.levels, self._note)
+        return {"number": self._numbers, "duration": self._durations}.get(column.quantity, self.dates.read)(
+            text
+        )
+
+    def _spell(self, text: str, example: str, number: bool) -> str:
+        if not number:
+            return protect(text)
+        text = f"{float(text) * 100:.12g}%" if example.endswith("%") else text.removesuffix(".0")
+        if "." in text:
+            self.decimal = self._mark()  # from here on, even if no cell has shown it
+        return text.replace(".", self._mark())
+
+    def fill(self, cells: pd.Series, read: pd.Series, filled: pd.Series) -> pd.Series:
+        """A column's text with its gaps filled, so that it still reads as one kind.
+
+        Args:
+            cells: The text as it came.
+            read: What it was read as. Only where that is missing does the text change.
+            filled: Values for those rows, under the same index. A cell that it does not fill becomes empty.
+        """
+        gaps = read.isna()
+        if not gaps.any():
+            return cells
+        new = filled[read.index[gaps]].dropna().infer_objects()
+        example = next(iter(cells[~gaps]), "").strip()
+        texts = [self._spell(text, example, new.dtype.kind in "iuf") for text in new.astype(str)]
+        if read.dtype.kind == "M":
+            texts = [self.dates.spell(text, example) for text in texts]
+        # A value that the file has is written as it is there, such as TRUE; a label as the model has it.
+        known = {
+            value: cell
+            for value, cell in zip(read[~gaps], cells[~gaps], strict=True)
+            if not isinstance(value, str)
+        }
+        cells = cells.mask(gaps, "")
+        cells[new.index] = list(map(known.get, new, texts))
+        return cells

@@ -3,116 +3,87 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from copy import copy
-from itertools import islice, tee
 
-from jdentree.cli.grid import Row, filled, has_digits_only, usual_width
+from jdentree.cli.grid import Row, usual_width
 from jdentree.cli.spellings import is_number, is_value
 
 SPACES, GAPS = " ", "  "  # any run of spaces; and only runs of two or more, so that a cell may hold one
 
-_DELIMITERS = "\t;,|"  # ties go to the first, since commas also occur inside numbers
+_MARKS = "\t;|,"  # ties go to the first, since commas also occur within numbers and text
+_QUOTED = re.compile(r'(?<![^\s;,|])"([^"]|"")*+"')
 _LONGEST_CELL = 2**28
-_LOOKAHEAD = 1000  # lines in which a quote may still close
-_QUOTED = r' *"(?:[^"]|"")*+"'
-_TSV_CELL = re.compile(rf'{_QUOTED} *(?=[\t\r\n]|$)|( *"[^\t\r\n]*)|[^\t]+')
+_REGULAR = 0.9  # the share of rows that spaces must cut alike, if no column of numbers shows them to be right
+_TEXT_AFTER_QUOTES = re.compile(r'(^|\t)"[^"\t\n]+" *[^"\s]', re.MULTILINE)  # as in: "Big" deal
+_QUOTED_NAMES = re.compile(r'"[^"]*" "')  # as R's write.table starts a file
+_SPACE_BEFORE_QUOTE = re.compile(r'(^|[\t;,|]) +"[^"\n]*" *([\t;,|\r]|$)', re.MULTILINE)
 
 
-def _closes(following: Iterator[str]) -> bool:
-    """Whether a quote that a line has left open is closed at the end of a cell."""
-    for line in islice(copy(following), _LOOKAHEAD):
-        if closed := re.match(_QUOTED, f'"{line}'):
-            return line[closed.end() - 1 :].lstrip(" ")[:1] in "\t\r\n"
-    return False
-
-
-def _with_literal_quotes(line: str, following: Iterator[str], width: int | None) -> str:
-    """Most programs write TSV without quoting, so a quote that does not enclose its cell is part of it."""
-    pieces, done = [], 0
-    for cell in _TSV_CELL.finditer(line):
-        if cell[1]:
-            whole_row = width in (None, line.count("\t") + 1)
-            if not re.match(_QUOTED, line[cell.start() :]) and (not whole_row or _closes(following)):
-                break  # a quoted cell that goes on in the next line
-            pieces += [line[done : cell.start()], '"', cell[1].replace('"', '""'), '"']
-            done = cell.end()
-    return "".join(pieces) + line[done:]
-
-
-def split(lines: Iterable[str], delimiter: str, skipped: int = 0, width: int | None = None) -> Iterator[Row]:
-    """The rows of a file after its `skipped` lines. Once its `width` is known, bad quotes are errors."""
+def split(lines: Iterable[str], delimiter: str, sample: str, skipped: int = 0) -> Iterator[Row]:
+    """The rows in `lines`, which follow `skipped` others. A `sample` of the file shows how it quotes."""
+    if delimiter in (SPACES, GAPS):
+        lines = (line.strip(" \r\n") + "\n" for line in lines)
+    if delimiter == GAPS:
+        lines, delimiter = (re.sub("  +", "\t", line) for line in lines), "\t"
+    mark = re.escape(delimiter)
+    padding = re.compile(rf'(?<=[^"\s{mark}]") +(?={mark}|\r?$)')  # after a closing quote
+    unquoted = delimiter == "\t" and _TEXT_AFTER_QUOTES.search(sample)  # as most programs write TSV
     csv.field_size_limit(_LONGEST_CELL)
-    mark, row_start = "\t" if delimiter == GAPS else delimiter, True
-    padding = re.compile(rf'(?<=[^"\s{re.escape(mark)}]") +(?={re.escape(mark)}|\r?$)')
-
-    def prepared() -> Iterator[str]:
-        nonlocal row_start
-        (following,) = tee(lines, 1)  # which can be copied, to look ahead
-        for line in following:
-            if delimiter == GAPS:
-                line = re.sub("  +", "\t", line.strip()) + "\n"
-            if '"' in line:
-                line = _with_literal_quotes(line, following, width) if mark == "\t" and row_start else line
-                line = padding.sub("", line) if '" ' in line else line
-            row_start = False
-            yield line
-
-    reader = csv.reader(prepared(), delimiter=mark, skipinitialspace=True, strict=width is not None)
+    reader = csv.reader(
+        (padding.sub("", line) if '" ' in line else line for line in lines),
+        delimiter=delimiter,
+        quoting=csv.QUOTE_NONE if unquoted else csv.QUOTE_MINIMAL,
+        skipinitialspace=delimiter == SPACES or bool(_SPACE_BEFORE_QUOTE.search(sample)),
+        strict=True,
+    )
     try:
         for row in reader:
-            row_start = True
             yield skipped + reader.line_num, row
     except csv.Error as error:
         line = skipped + reader.line_num
         raise ValueError(f"line {line} is not valid CSV ({error}); check its quotes") from None
 
 
-def trimmed(line: str) -> str:
-    """Where spaces are found to separate cells, those at the end of a line do not start another."""
-    return line.rstrip(" \r\n") + "\n"
-
-
-def _cut(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[list[str]]]:
-    """The rows, and those of them that have the usual number of cells, if that is more than one."""
-    rows = [row for _, row in split(lines, delimiter) if filled(row)]
+def _even_rows(lines: list[str], pattern: str) -> list[list[str]]:
+    """The rows that have the usual number of cells, if that is more than one."""
+    rows = [re.split(pattern, line) for line in lines]
     width = usual_width(rows)
-    return rows, [row for row in rows if len(row) == width > 1]
+    return [row for row in rows if len(row) == width > 1]
 
 
-def _score(lines: list[str], delimiter: str) -> int:
-    """How many rows, a header among them, it cuts into equally many cells."""
-    rows, even = _cut(lines, delimiter)
-    if not even:
+def _spaced_rows(lines: list[str], delimiter: str) -> int:
+    """How many rows spaces cut alike, or 0 if the lines may as well be one column of names or sentences."""
+    if not (rows := _even_rows(lines, f"{delimiter} *")):
         return 0
-    headed = even[0] is rows[0] or len(rows[0]) == len(even[0]) - 1 > 1  # R gives the rows' names no name
-    return len(even) * (headed or not all(map(has_digits_only, even[0])))
-
-
-def _spaced_score(lines: list[str], delimiter: str) -> int:
-    """As `_score`, but one column of dates, names or sentences has spaces too, so it takes more to count."""
-    rows, even = _cut(lines, delimiter)
-    if not even:
-        return 0
-    count, first, columns = len(even), even[0], list(zip(*even[1:], strict=True))
+    names, *body = rows
+    columns = list(zip(*body, strict=True))
     numeric = sum(2 * sum(map(is_number, cells)) > len(cells) for cells in columns)
-    named = not any(map(has_digits_only, first))
+    named = not any(map(is_number, names))
     if numeric > 1:  # with too few names or none, the search for a header says what is wrong
-        return count * (named or (len(rows[0]) > 1 and count >= len(rows) - 1))
-    varied = len(rows) > 3 and len(first) > 2 and all(len(set(cells)) > 1 for cells in columns)
-    return count * (named and first is rows[0] and count >= 0.9 * len(rows) and (numeric > 0 or varied))
+        return len(rows) * (named or " " in lines[0])
+    varied = len(names) > 2 and all(len(set(cells)) > 1 for cells in columns)
+    regular = lines[0].startswith(names[0]) and len(rows) >= _REGULAR * len(lines)
+    return len(rows) * (named and regular and (numeric > 0 or varied))
 
 
-def guess_delimiter(lines: list[str]) -> str:
-    """A file of one column gets a tab, which leaves its lines whole."""
-    lines = list(map(trimmed, lines))
-    scores = {delimiter: _score(lines, delimiter) for delimiter in _DELIMITERS}
-    best = max(scores, key=scores.__getitem__)
-    words = re.split("[ \n]", re.sub(r'"[^"]*"', "", "".join(lines)))
-    if scores[best] and not all(is_number(word) for word in words if best in word):
-        return best
-    body = [line for line in lines if line.strip()][1:]
-    if 2 * sum(map(is_value, body)) <= len(body):
-        spaced = {delimiter: _spaced_score(lines, delimiter) for delimiter in (SPACES, GAPS)}
-        if max(spaced.values()) > scores[best]:
-            return max(spaced, key=spaced.__getitem__)
-    return best if scores[best] else "\t"
+def guess_delimiter(sample: str) -> str:
+    """The mark that cuts most of a file's first lines alike. One column gets a tab, which leaves lines whole.
+
+    `csv.Sniffer` gives up on a title. CleverCSV lets commas within names and addresses outvote the header.
+    """
+    lines = [line.strip(" ") for line in _QUOTED.sub("text", sample).splitlines() if line.strip()]
+    if not lines:
+        raise ValueError("it holds no table")
+    rows = {mark: len(_even_rows(lines, f"[{mark}]")) for mark in _MARKS}
+    if all(is_number(word) for word in " ".join(lines).split(" ") if "," in word):
+        rows[","] = 0  # it is a decimal mark, or separates thousands
+    if not any(rows.values()):
+        if _QUOTED_NAMES.match(sample):
+            return SPACES
+        spaced = {delimiter: _spaced_rows(lines, delimiter) for delimiter in (SPACES, GAPS)}
+        if any(spaced.values()) and all(map(is_number, lines[1:])):
+            raise ValueError(
+                f"{lines[1]!r} may be one number or several; give --delimiter tab or --delimiter space"
+            )
+        if 2 * sum(map(is_value, lines[1:])) < len(lines):  # or else the spaces are within dates or numbers
+            rows |= spaced
+    return max(rows, key=rows.__getitem__)

@@ -1,26 +1,24 @@
 """What text files and worksheets share: rows of cells, a header among the first, and perhaps totals last."""
 
-import math
 import re
-from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
 import pandas as pd
 
-from jdentree.cli.cells import Text
 from jdentree.cli.hints import Hints, Note
-from jdentree.cli.spellings import is_number, narrow, tidy
+from jdentree.cli.spellings import as_numbers, is_number, narrow, tidy
 
 Row = tuple[int, list[str]]  # its line, and its cells
 
 SNIFFED_ROWS = 200
 
 _PART_CELLS = 2**19
-_DIGITS = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
-_RULE = re.compile(r"(:?-{3,}:?|={3,})?")
+_SUM_ERROR = 1e-3  # relative; a total may add up the cells as they were before rounding
+_PADDING = " \t\xa0\x1a"  # the last one ends a file in DOS
+_RULE = re.compile(r"[ :]*[-=]{3}[-=: ]*")
 _TOTAL = re.compile(
     r"(grand )?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|razem|итого|合計|合计|总计):?", re.I
 )
@@ -36,140 +34,133 @@ def filled(row: list[str]) -> int:
 
 def usual_width(rows: list[list[str]]) -> int:
     """The commonest number of cells; the largest, if several are as common."""
-    widths = Counter(len(row) for row in rows if filled(row))
-    return max(widths, key=lambda width: (widths[width], width), default=0)
-
-
-def has_digits_only(cell: str) -> bool:
-    return bool(_DIGITS.fullmatch(narrow(cell.strip())))
+    widths = Counter(map(len, rows))
+    return max(sorted(widths, reverse=True), key=widths.__getitem__)
 
 
 def _is_data(row: list[str], below: list[str]) -> bool:
     """Numbers wherever the next row has them, except a run like 0, 1, 2 or years, which may be names."""
-    pairs = zip(row, below, strict=False)
-    cells = [cell.strip() for cell, under in pairs if cell.strip() and has_digits_only(under)]
-    run = all(map(str.isdecimal, cells)) and all(int(c) == int(cells[0]) + i for i, c in enumerate(cells))
-    return all(map(has_digits_only, cells)) and not run
+    cells = [
+        cell.strip() for cell, under in zip(row, below, strict=False) if cell.strip() and is_number(under)
+    ]
+    run = all(map(str.isdecimal, cells)) and all(np.diff(list(map(int, cells))) == 1)
+    return all(map(is_number, cells)) and not run
 
 
 def _is_title(row: list[str], below: list[str]) -> bool:
     """It ends in empty cells where the next row, which has no numbers, goes on."""
-    longer = len(below) == len(row) and not row[-1].strip() and filled(below) == len(below)
-    return longer and not any(map(has_digits_only, below))
+    return filled(below) == len(row) and not row[-1].strip() and not any(map(is_number, below))
 
 
-def _has_row_names(rows: list[list[str]]) -> bool:
+def _has_row_names(names: list[str], *body: list[str]) -> bool:
     """As R writes a table: each row starts with a name of its own, for which the header has no cell."""
-    names, *body = rows
-    if len(body) < 2 or filled(names) != len(names) or {len(row) for row in body} != {len(names) + 1}:
+    if len(body) < 2 or set(map(len, body)) != {filled(names) + 1} or len(names) < 2:
         return False
-    keyed = len({row[0] for row in body}) == len(body) and all(row[-1].strip() for row in body)
+    keyed = len({row[0] for row in body if row[-1].strip()}) == len(body)
     first, second = body[0][1:], body[1][1:]
-    return keyed and len(names) > 1 and _is_data(first, second) and not _is_data(names, first)
+    return keyed and _is_data(first, second) and not _is_data(names, first)
 
 
 def _find_header(rows: list[list[str]]) -> int:
-    """The first row that is nearly as full as the fullest, which a title is not."""
+    """The place of the first row that is nearly as full as the fullest, which a title is not."""
     width = min(max(map(filled, rows)), usual_width(rows))
-    pairs = list(zip(rows, [*rows[1:], []], strict=True))
-    full = (
-        len(row) >= width and filled(row) > width / 2 and not _is_title(row, below) for row, below in pairs
+    for place, (row, below) in enumerate(zip(rows, [*rows[1:], []], strict=True)):
+        if len(row) >= width and filled(row) > width / 2 and not _is_title(row, below):
+            above = rows[place - 1]
+            if place and len(above) == width and all(above[-filled(above) :]):
+                return place - 1  # names that follow unnamed index columns
+            if not _is_data(row, below):
+                return place
+            break
+    raise ValueError(
+        "its first full row holds numbers, not names; "
+        "give --header-row N for the line with the names, or --header-row 0 if there is none"
     )
-    place = next(i for i, found in enumerate(full) if found)
-    above = rows[place - 1]
-    if place and len(above) == width and all(cell.strip() for cell in above[-filled(above) :]):
-        return place - 1  # names that follow unnamed index columns
-    if _is_data(*pairs[place]):
-        raise ValueError(
-            "its first full row holds numbers, not names; "
-            "give --header-row N for the line with the names, or --header-row 0 if there is none"
-        )
-    return place
 
 
-def _in_parts(rows: Iterator[Row], size: int | None) -> Iterator[pd.DataFrame]:
-    while part := dict(islice(rows, size)):
-        yield pd.DataFrame(list(part.values()), list(part), dtype=object)
+class Grid:
+    """The records among a file's rows, as text.
 
+    Args:
+        rows: Reads the file afresh, from the header's row if `layout` names one.
+        layout: The encoding and delimiter, or the sheet, as they were given or found.
+        note: Is told of the rows that are no records.
+    """
 
-class Grid(ABC):
-    layout: Hints  # the encoding and delimiter, or the sheet, as they were given or found
-    header: list[str]  # as the file has it; empty if there is none
-    width: int
-    blank = 0  # how many empty rows have been skipped
-    totals: Row | None = None  # known once all parts have been read
-
-    _skipped = 0  # the lines up to and with the header
-
-    @abstractmethod
-    def _lines(self) -> Iterator[Row]:
-        """The rows after `_skipped`, of any length."""
-
-    def _take_header(self, first: list[Row], header_row: int | None, note: Note) -> None:
-        rows = [(line, row) for line, row in first if filled(row)]
-        if not rows:
+    def __init__(self, rows: Callable[[], Iterator[Row]], layout: Hints, note: Note) -> None:
+        self._rows, self.layout = rows, layout
+        self.totals: list[str] = []  # the last row if it holds totals, once all parts have been read
+        sniffed = dict(islice(((line, row) for line, row in rows() if filled(row)), SNIFFED_ROWS))
+        if not sniffed:
             raise ValueError("it holds no table")
-        if header_row == 0:
-            self.header, self.width = [], len(rows[0][1])
+        lines, first = list(sniffed), list(sniffed.values())
+        if layout.header_row == 0:
+            self.header: list[str] = []
+            self.width, self._header_line = len(first[0]), 0
             return
         # Between commas, a cell too many may as well be a number's decimals.
-        if self.layout.delimiter != "," and _has_row_names([row for _, row in rows]):
-            rows[0] = rows[0][0], ["", *rows[0][1]]
+        if layout.delimiter != "," and _has_row_names(*first):
+            first[0].insert(0, "")
             note("the header is one name short, so the first cell of each row was taken for the row's name")
-        place = 0 if header_row else _find_header([row for _, row in rows])
-        self._skipped, self.header = rows[place]
+        place = 0 if layout.header_row else _find_header(first)
+        self.header, self._header_line = first[place], lines[place]
         self.width = len(self.header)
         if place:
-            note(f"line {self._skipped} was taken for the header; --header-row names another")
-        for line, row in rows[place + 1 : place + 2]:
-            if filled(row) > 1 and all(_RULE.fullmatch(cell.strip()) for cell in row):
-                self._skipped = line
-                note(f"line {line} underlines the header, and is no record")
+            note(f"line {self._header_line} was taken for the header; --header-row names another")
+        for line in lines[place + 1 : place + 2]:
+            if filled(sniffed[line]) > 1 and _RULE.fullmatch("".join(sniffed[line])):
+                self._header_line = line
 
-    def _rows(self) -> Iterator[Row]:
-        width, blank, pending = self.width, 0, 0
-        for line, row in self._lines():
-            if not "".join(row).strip(" \t\xa0\x1a") and not (width == 1 and row == [""]):
-                pending += len(row) > 1 or width == 1
+    def _body(self) -> Iterator[Row]:
+        """The rows below the header; a blank one has no cells. Only a lone column's may be an empty line."""
+        width = self.width
+        for line, row in self._rows():
+            if line <= self._header_line:
                 continue
-            if filled(row[width:]) or (filled(self.header[len(row) :]) if self.header else len(row) < width):
-                flags = "--header-row" if self.layout.sheet else "--delimiter or --header-row"
+            if not "".join(row).strip(_PADDING) and (row != [""] or self.layout.sheet):
+                if len(row) > 1 or width == 1:
+                    yield line, []
+            elif len(row) == width:
+                yield line, row
+            elif self.header and not filled(row[width:] + self.header[len(row) :]):
+                yield line, (row + [""] * width)[:width]
+            else:
                 raise ValueError(
                     f"line {line} has {len(row)} cells and the header has {width}; "
-                    f"mend or delete it, or give {flags}"
+                    "mend or delete it, or give --delimiter or --header-row"
                 )
-            blank, pending = blank + pending, 0
-            yield line, row if len(row) == width else (row + [""] * width)[:width]
-        self.blank = blank
 
-    def _is_totals(self, row: list[str], above: int) -> bool:
+    def _is_totals(self, line: int, row: list[str]) -> bool:
         """Whether the last row is called a total, and one of its numbers is the sum of those above."""
-        if above < 2 or not any(_TOTAL.fullmatch(narrow(tidy(cell))) for cell in row):
+        if not any(_TOTAL.fullmatch(narrow(tidy(cell))) for cell in row):
             return False
+        claimed = as_numbers(row)
+        found = sum(
+            np.nan_to_num(as_numbers(cells)) for above, cells in self._body() if cells and above < line
+        )
+        return bool((np.abs(found - claimed) < _SUM_ERROR * np.abs(claimed)).any())
 
-        def sums(cells: pd.Series) -> list[float]:
-            text = Text(cells, "", None)
-            return [np.nansum(numbers * text.counts) for numbers in text.numbers.values()]
-
-        claimed = {i: sums(pd.Series([cell], dtype=object)) for i, cell in enumerate(row) if is_number(cell)}
-        found = np.zeros((len(claimed), 2))
-        for part in _in_parts(islice(self._rows(), above), part_rows(self.width)):  # a second, rare pass
-            found += np.reshape([sums(part[i]) for i in claimed], found.shape)
-        pairs = zip(np.ravel(list(claimed.values())), found.ravel(), strict=True)
-        return any(total != 0 and math.isclose(total, real, rel_tol=1e-3) for total, real in pairs)
-
-    def _records(self) -> Iterator[Row]:
-        rows, above = self._rows(), 0
-        if (last := next(rows, None)) is None:
-            return
-        for row in rows:
-            yield last
-            last, above = row, above + 1
-        if self._is_totals(last[1], above):
-            self.totals = last
+    def _records(self, note: Note) -> Iterator[Row]:
+        """Blank records count, but for those that a spreadsheet leaves below its table."""
+        held: list[Row] = []  # the latest row that is not blank, with the blank ones before it
+        blank: list[Row] = []  # those after it
+        for line, row in self._body():
+            blank.append((line, row or [""] * self.width))
+            if row:
+                yield from held
+                held, blank = blank, []
+        if held and self._is_totals(*held[-1]):
+            line, self.totals = held[-1]
+            note(f"line {line} holds the totals of the rows above it, and is no record")
         else:
-            yield last
+            yield from held
+        if not held:  # a form that is to be filled in
+            yield from blank
+        elif blank:
+            note(f"the last {len(blank)} rows have every cell empty, and were skipped")
 
-    def parts(self, rows: int | None) -> Iterator[pd.DataFrame]:
-        """The cells but for totals, `rows` at a time, indexed by line and with columns numbered from zero."""
-        return _in_parts(self._records(), rows)
+    def parts(self, rows: int | None, note: Note) -> Iterator[pd.DataFrame]:
+        """The records, `rows` at a time, indexed by line and with columns numbered from zero."""
+        records = self._records(note)
+        while part := dict(islice(records, rows)):
+            yield pd.DataFrame(list(part.values()), list(part), dtype=object)

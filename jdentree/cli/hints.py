@@ -1,13 +1,28 @@
 """What is known about a file before it is read: the user's flags, and what a model remembers."""
 
 import json
+import re
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from contextlib import suppress
+from dataclasses import dataclass
 
 Note = Callable[[str], None]
 
 DECIMALS = (".", ",")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+
+_TEXT = r'"([^"\\]|\\.)*"'
+_TEXTS = rf"\[({_TEXT}(, )?)*\]"
+_FORMS = {  # of what a model remembers, as JSON
+    "encoding": _TEXT,
+    "delimiter": r'"(\\?.|\\u....|  )"',
+    "header_row": r"\d{1,9}",
+    "decimal": '"[.,]"',
+    "date_order": '"(dmy|mdy|ymd)"',
+    "missing": _TEXTS,
+    "sheet": _TEXT,
+    "date_forms": _TEXTS,
+}
 
 
 @dataclass(frozen=True)
@@ -30,39 +45,23 @@ class Memory(Hints):
     date_forms: tuple[str, ...] = ()  # each a separator and the number of digits in the last part, as in "/4"
 
     def to_json(self) -> str:
-        return json.dumps({name: value for name, value in asdict(self).items() if value is not None})
+        return json.dumps({name: value for name, value in vars(self).items() if value is not None})
 
     @staticmethod
     def from_json(text: str) -> "Memory":
         """Keys that a later release may add are passed over."""
-        try:
-            found = json.loads(text or "{}")
-        except (ValueError, RecursionError):
-            found = None
-        if not isinstance(found, dict) or not all(_VALID[key](found[key]) for key in _VALID if key in found):
-            raise ValueError("the model's record of how its table was read is damaged; fit it again")
-        found |= {key: tuple(value) for key, value in found.items() if isinstance(value, list)}
-        return Memory(**{key: found[key] for key in _VALID if key in found})
+        with suppress(ValueError, AttributeError, RecursionError):
+            found = {key: value for key, value in json.loads(text or "{}").items() if key in _FORMS}
+            valid = all(re.fullmatch(_FORMS[key], json.dumps(value)) for key, value in found.items())
+            if valid and is_encoding(found.get("encoding", "utf-8")):
+                lists = {key: tuple(value) for key, value in found.items() if isinstance(value, list)}
+                found |= lists
+                return Memory(**found)
+        raise ValueError("the model's record of how its table was read is damaged; fit it again")
 
 
-def is_encoding(name: object) -> bool:
+def is_encoding(name: str) -> bool:
     try:
-        return isinstance(name, str) and "".encode(name) is not None
+        return "".encode(name) is not None
     except (LookupError, ValueError):
         return False
-
-
-def _is_texts(value: object) -> bool:
-    return isinstance(value, list) and all(isinstance(text, str) for text in value)
-
-
-_VALID: dict[str, Callable[[object], bool]] = {
-    "encoding": is_encoding,
-    "delimiter": lambda value: isinstance(value, str) and (len(value) == 1 or value == "  "),
-    "header_row": lambda value: type(value) is int and 0 <= value < 2**31,
-    "decimal": DECIMALS.__contains__,
-    "date_order": DATE_ORDERS.__contains__,
-    "missing": _is_texts,
-    "sheet": lambda value: isinstance(value, str),
-    "date_forms": _is_texts,
-}

@@ -8,13 +8,11 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import nullcontext
 from functools import cache
 from importlib import import_module
 from typing import NoReturn
 
 from jdentree.cli.arguments import build_parser
-from jdentree.cli.cache import compilation_cache
 from jdentree.runtime.faults import Cure, fault_of
 
 _CURES = {
@@ -25,6 +23,7 @@ _CURES = {
     Cure.FINITE: "mend it or list it in --missing",
     Cure.FEWER: "leave columns out with --ignore, or fit on a part of it",
 }
+_CACHE_TROUBLE = "persistent compilation cache entry"  # in JAX's warnings
 _NO_ROOM = errno.EFBIG, errno.ENOSPC, errno.EDQUOT
 
 
@@ -60,15 +59,24 @@ def _run(args: Namespace, own_process: bool) -> int:
         gc.disable()
     # Imported only now, so that --help and mistakes in the arguments do not wait for JAX.
     command = getattr(import_module(f"jdentree.cli.{args.module}"), args.command)
+    from jdentree.cli.cache import empty_cache, use_cache
+
+    folder = None
     if own_process:
+        folder = use_cache(not args.no_cache)
         gc.freeze()
         gc.enable()
     note = cache(say)  # each part of a long table may give the same note
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: note(f"warning: {_worded(message)}")
-        with compilation_cache(not args.no_cache) if own_process else nullcontext():
-            status = command(args, note)
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if folder and _CACHE_TROUBLE in str(message):
+            empty_cache(folder)
+        else:
+            note(f"warning: {_worded(message)}")
+
+    with warnings.catch_warnings(action="default", category=UserWarning):
+        warnings.showwarning = show
+        status = command(args, note)
     sys.stdout.flush()
     return status or 0
 

@@ -5,18 +5,19 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 import jdentree as jd
 from jdentree.cli.arguments import hints_of
+from jdentree.cli.files import File, Part
 from jdentree.cli.hints import Memory, Note
 from jdentree.cli.names import Names
 from jdentree.cli.reading import read_table
 from jdentree.cli.spellings import protect
-from jdentree.cli.writing import protected, whole, write
+from jdentree.cli.writing import whole, write
 from jdentree.export import text
 from jdentree.export.rules import rule_lines
 from jdentree.factors.registry import TREE_KINDS
@@ -53,24 +54,22 @@ def _spelled(table: pd.DataFrame, typed: list[str]) -> list[str]:
     return list(dict.fromkeys(table.columns[names.find(name)] for name in typed))
 
 
-def _read(
-    args: Namespace, note: Note, target: str | None
-) -> tuple[pd.DataFrame, Memory, str | None, list[str], str | None]:
-    """The table, how it was read, and its spelling of the target, the discrete columns and the weights."""
+def _read(args: Namespace, note: Note, echo: bool) -> tuple[Part, File, dict[str, Any]]:
+    """The table, its file, and the options that all fits share. Says what each column was read as."""
+    target = getattr(args, "target", None)
+    learner = _learner(args, target)
     weighted = args.weights is not None
-    table, memory = read_table(args.table, hints_of(args), note, args.discrete, args.ignore, int(weighted))
-    names = Names(list(table))
+    part, file = read_table(args.table, hints_of(args), note, args.discrete, args.ignore, weighted, echo)
+    table = part.rows
     discrete = _spelled(table, args.discrete)
-    target, weights = (
-        None if name is None else table.columns[names.find(name)] for name in (target, args.weights)
-    )
-    if weighted and weights in (target, *discrete):
+    weights = _spelled(table, [args.weights])[0] if weighted else None
+    if weights in discrete + _spelled(table, [target] if target else []):
         raise ValueError(f"column {weights!r} is the --weights, so it cannot be --target or --discrete too")
     print(f"Read {len(table):,} rows:", file=sys.stderr)
     for name, cells in table.items():
         role = "; the weights" * (name == weights)
         print(f"  {name}: {_describe(cells, name in discrete)}{role}", file=sys.stderr)
-    return table, memory, target, discrete, weights
+    return part, file, {"learner": learner, "discrete": discrete, "weights": weights, "seed": args.seed}
 
 
 def fit(args: Namespace, note: Note) -> None:
@@ -80,36 +79,30 @@ def fit(args: Namespace, note: Note) -> None:
         raise ValueError(f"the model would overwrite the table {args.table}; give -o another path")
     if args.given and args.target is not None:
         raise ValueError("give --target for one column or --given for several, not both")
-    learner = _learner(args, args.target)
-    table, memory, target, discrete, weights = _read(args, note, args.target)
-    given = _spelled(table, args.given)
-    learn = partial(jd.fit, given=given) if target is None else partial(jd.fit_conditional, target=target)
-    model = learn(table, learner=learner, discrete=discrete, weights=weights, seed=args.seed)
-    jd.save(type(model)(replace(parts_of(model), reading=memory.to_json())), output)
+    (table, _), file, options = _read(args, note, echo=False)
+    model: jd.Network | jd.Conditional
+    if args.target is None:
+        model = jd.fit(table, given=_spelled(table, args.given), **options)
+    else:
+        model = jd.fit_conditional(table, _spelled(table, [args.target])[0], **options)
+    jd.save(type(model)(replace(parts_of(model), reading=file.memory.to_json())), output)
     print(model)
 
 
 def imputations(args: Namespace, note: Note) -> None:
     """The table as it was comes first, as mice's `as.mids` wants."""
-    learner = _learner(args, None)
-    table, _, _, discrete, weights = _read(args, note, None)
+    (table, cells), file, options = _read(args, note, echo=True)
     if taken := [name for name in (".imp", ".id") if name in table]:
         raise ValueError(f"the table has a column {listed(taken)} already; leave it out with --ignore")
-    filled = jd.imputations(
-        table,
-        args.m,
-        columns=_spelled(table, args.columns) or None,
-        learner=learner,
-        discrete=discrete,
-        weights=weights,
-        seed=args.seed,
-    )
-    long = pd.concat([table, *filled], ignore_index=True)
-    number, row = divmod(pd.Series(long.index), len(table))
-    write(
-        [number, row + 1, *(protected(whole(cells)) for _, cells in long.items())],
-        [".imp", ".id", *(protect(str(name)) for name in table)],
-    )
+    completions = jd.imputations(table, args.m, columns=_spelled(table, args.columns) or None, **options)
+    header = [".imp", ".id", *map(protect, table)]
+    rows = pd.Series(table.index + 1)
+    for number, filled in enumerate([table, *completions]):
+        texts = (
+            file.conventions.fill(text, table[name], filled[name])
+            for text, name in zip(cells.values(), table, strict=True)
+        )
+        write([pd.Series(number, rows.index), rows, *texts], [] if number else header, file.delimiter)
 
 
 def save_picture(draw: Callable[[], object], path: Path) -> None:

@@ -11,7 +11,7 @@ from jdentree.cli.arguments import hints_of
 from jdentree.cli.hints import Memory, Note
 from jdentree.cli.reading import open_stream
 from jdentree.cli.spellings import protect
-from jdentree.cli.writing import Speller, protected, whole_as, write
+from jdentree.cli.writing import protected, whole_as, write
 from jdentree.model import parts_of
 from jdentree.runtime.messages import listed
 from jdentree.tables.column import Column, Discrete
@@ -31,7 +31,7 @@ def read_whole(
     source: str, args: Namespace, memory: Memory, columns: Sequence[Column], note: Note
 ) -> pd.DataFrame:
     with open_stream(source, hints_of(args), memory, note, columns) as stream:
-        return pd.concat([part.rows for part in stream.parts([])], ignore_index=True)
+        return pd.concat([part.rows for part in stream.parts([])]).dropna(how="all").reset_index(drop=True)
 
 
 def _answer(args: Namespace, note: Note, model: Model, columns: Sequence[Column], ask: Question) -> None:
@@ -161,19 +161,21 @@ def impute(args: Namespace, note: Note) -> None:
         if added:
             note(f"the table has no column {listed(column.name for column in added)}, so that was added")
         columns = stream.columns | dict(enumerate(added, width))
-        spellers = {i: Speller(column, file.conventions) for i, column in columns.items()}
         header = file.header and [*file.header, *(protect(str(column.name)) for column in added)]
-        delimiter = (file.delimiter or "").strip(" ") or ","
-        for number, (rows, cells) in enumerate(stream.parts(range(width))):
-            gappy = rows.isna().any(axis=1).to_numpy() | bool(added)
-            filled = pd.DataFrame(net.impute(rows[gappy])) if gappy.any() else None
+        for rows, cells in stream.parts(range(width)):
+            gappy = rows[rows.isna().any(axis=1) | bool(added)]
+            filled = pd.DataFrame(net.impute(gappy)).set_axis(gappy.index) if len(gappy) else gappy
+            empty = pd.Series(None, rows.index, object)
             for i, column in columns.items():
-                text = cells.setdefault(i, pd.Series("", rows.index, dtype=object))
-                gaps = rows[column.name].isna().to_numpy() if i < width else gappy
-                if i < width:
-                    spellers[i].learn(rows[column.name][~gaps], text[~gaps])
-                if filled is not None and gaps.any():
-                    text[gaps] = spellers[i].spell(filled[column.name][gaps[gappy]])
-            write(list(cells.values()), [] if number else header, delimiter)
+                name = column.name
+                cells[i] = file.conventions.fill(
+                    cells.get(i, empty), rows.get(name, empty), filled.get(name, empty)
+                )
+            write(list(cells.values()), header, file.delimiter)
+            header = []
         if totals := file.totals:
-            write([pd.Series([cell], dtype=object) for cell in totals + [""] * len(added)], [], delimiter)
+            write(
+                [pd.Series([cell], dtype=object) for cell in [*totals, *[""] * len(added)]],
+                [],
+                file.delimiter,
+            )

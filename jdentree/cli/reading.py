@@ -5,7 +5,7 @@ import sys
 import tempfile
 import zlib
 from collections.abc import Hashable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
@@ -14,13 +14,14 @@ import pandas as pd
 from tqdm import tqdm
 
 from jdentree.cli.files import File, GridFile, ParquetFile, Part
-from jdentree.cli.grid import Grid
 from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.names import Names
-from jdentree.cli.text import TextGrid
-from jdentree.cli.workbook import SheetGrid
+from jdentree.cli.text import open_text
 from jdentree.tables.column import Column
 from jdentree.tables.infer import check_size
+
+# How files of each format start
+_ZIP, _GZIP, _PARQUET, _OLD_OFFICE = b"PK\x03\x04", b"\x1f\x8b", b"PAR1", b"\xd0\xcf\x11\xe0"
 
 
 @contextmanager
@@ -54,24 +55,34 @@ def _open(
     notes: list[str] = []
     data.seek(0)
     path, start = Path(data.name), data.read(4)
-    grid: Grid
-    if start == b"PK\x03\x04":
-        grid = SheetGrid(data, hints, memory, expected, notes.append)
+    if start == _ZIP:
+        from jdentree.cli.workbook import open_sheet
+
+        grid = open_sheet(data, hints, memory, expected, notes.append)
     elif hints.sheet is not None:
         raise ValueError("it is not an .xlsx workbook, so it has no sheets; leave out --sheet")
-    elif start == b"PAR1":
+    elif start == _PARQUET:
         return ParquetFile(path, hints, memory, note), notes
+    elif start == _OLD_OFFICE:
+        raise ValueError("it is a workbook that is old or locked; save it as .xlsx or CSV")
     else:
-        grid = TextGrid(path, hints, memory, notes.append)
+        grid = open_text(path, start.startswith(_GZIP), hints, memory, notes.append)
     return GridFile(grid, hints, memory, note), notes
 
 
 def read_table(
-    source: str, hints: Hints, note: Note, discrete: Sequence[str], ignore: Sequence[str], unmodelled: int = 0
-) -> tuple[pd.DataFrame, Memory]:
-    """The whole table with the kind of each column inferred, and how it was read.
+    source: str,
+    hints: Hints,
+    note: Note,
+    discrete: Sequence[str],
+    ignore: Sequence[str],
+    unmodelled: int = 0,
+    echo: bool = False,
+) -> tuple[Part, File]:
+    """The whole table with the kind of each column inferred, and its file, which knows how it was read.
 
-    `unmodelled` of its columns, such as weights, do not count towards a model's limit.
+    `unmodelled` of its columns, such as weights, do not count towards a model's limit. For an `echo` of the
+    table, its text and its blank records are kept.
     """
     with _on_disk(source) as data:
         with _naming(source):
@@ -80,13 +91,10 @@ def read_table(
                 note(text)
             names = Names(file.names)
             ignored = {place for name in ignore for place in names.find_all(name)}
-            places = [i for i in range(len(file.names)) if i not in ignored]
+            places = [names.find(name) for i, name in enumerate(file.names) if i not in ignored]
         check_size(len(set(places) - file.unnamed) - unmodelled)
         with _naming(source):
-            for i in places:
-                names.find(file.names[i])
-            table = pd.DataFrame(file.whole(places, [names.find(name) for name in discrete]))
-        return table, file.memory
+            return file.whole(places, list(map(names.find, discrete)), echo), file
 
 
 @dataclass(frozen=True)
@@ -119,31 +127,24 @@ def open_stream(
 ) -> Iterator[Stream]:
     """If `partial`, the file may lack some of the columns.
 
-    Where the columns are not found, the delimiter and header row of the model's own table are tried;
+    Where the columns are not found, the header row and the delimiter of the model's own table are tried;
     failing those a tab, in case the file is one column with spaces in it.
     """
-
-    def attempt(data: IO[bytes], hints: Hints) -> Stream:
-        names = [column.name for column in columns]
-        file, notes = _open(data, hints, memory, names, note)
-        places = Names(file.names).assign(names, partial)
-        for text in notes:
-            note(text)
-        return Stream(source, file, {i: columns[j] for i, j in places.items()})
-
-    def either(data: IO[bytes]) -> Stream:
-        header_row = memory.header_row if hints.header_row is None else hints.header_row
-        usual = replace(hints, delimiter=hints.delimiter or memory.delimiter or "\t", header_row=header_row)
-        try:
-            return attempt(data, hints)
-        except ValueError:
-            for other in dict.fromkeys([replace(hints, header_row=header_row), usual]):
-                with suppress(ValueError):
-                    if other != hints:
-                        return attempt(data, other)
-            raise
-
+    names = [column.name for column in columns]
+    usual_row = replace(hints, header_row=memory.header_row if hints.header_row is None else hints.header_row)
+    usual = replace(usual_row, delimiter=hints.delimiter or memory.delimiter or "\t")
+    errors = []
     with _on_disk(source) as data:
         with _naming(source):
-            stream = either(data)
-        yield stream
+            for tried in dict.fromkeys([hints, usual_row, usual]):
+                try:
+                    file, notes = _open(data, tried, memory, names, note)
+                    places = Names(file.names).assign(names, partial)
+                    break
+                except ValueError as error:
+                    errors.append(error)
+            else:
+                raise errors[0]
+        for text in notes:
+            note(text)
+        yield Stream(source, file, {i: columns[j] for i, j in places.items()})

@@ -25,7 +25,7 @@ _ALARM = 3  # one and two are errors
 def compare(args: Namespace, note: Note) -> int:
     if args.plot:
         check_writable(Path(args.plot))
-    real, memory = read_table(args.real, hints_of(args), note, args.discrete, args.ignore)
+    (real, _), file = read_table(args.real, hints_of(args), note, args.discrete, args.ignore)
     discrete = [real.columns[Names(list(real)).find(name)] for name in args.discrete]
     if real.dropna(how="all").empty:
         raise ValueError(f"{args.real}: it has no rows")
@@ -33,7 +33,9 @@ def compare(args: Namespace, note: Note) -> int:
         columns = infer_columns(dict(real.dropna(axis=1, how="all").items()), discrete, {}, False, ())
     if left_out := [name for name in real if name not in columns.names]:
         note(f"column {listed(left_out)} is empty or like an id, so it is not compared")
-    others = (read_whole(path, args, memory, columns, note) for path in (args.other, args.holdout) if path)
+    others = (
+        read_whole(path, args, file.memory, columns, note) for path in (args.other, args.holdout) if path
+    )
     report = jd.compare(real[list(columns.names)].astype(dict.fromkeys(discrete, "category")), *others)
     print(report)
     if args.plot:

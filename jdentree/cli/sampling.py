@@ -70,22 +70,31 @@ def _draw_target(model: jd.Conditional, key: jax.Array, count: int, given: Given
     return model.target_schema.decode(model.sample(key, row, (count,)))
 
 
+def _spelled(model: jd.Network | jd.Conditional, rows: pd.DataFrame) -> pd.DataFrame:
+    """Drawn rows, ready to write."""
+    columns = parts_of(model).columns
+    return pd.DataFrame(
+        {name: protected(whole_as(columns[columns.place(name)], cells)) for name, cells in rows.items()}
+    )
+
+
 def _for_rows(net: jd.Network, args: Namespace, note: Note) -> Iterator[pd.DataFrame]:
-    """Each row's draws lie together, with its cells as they were read."""
+    """Each row's draws lie together, with its cells as they were written."""
     columns, key = parts_of(net).columns.select(parts_of(net).given), jax.random.key(args.seed % 2**32)
     if not columns or args.given:
         raise ValueError(
             "--given-rows needs a model that was fitted with --given, and takes no --given itself"
         )
     with open_stream(args.given_rows, Hints(), memory_of(net), note, columns) as stream:
-        for part in stream.parts([]):
+        for part in stream.parts(list(stream.columns)):
             count = len(part.rows) * args.n
             for first in range(0, max(count, 1), _SAMPLE_ROWS):
                 given = part.rows.iloc[np.arange(first, min(first + _SAMPLE_ROWS, count)) // max(args.n, 1)]
                 key, own = jax.random.split(key)
                 rows = net.schema.decode(net.sample(own, given=given, missing=args.missing))
-                for name in columns.names:
-                    rows[name] = given[name].reset_index(drop=True)
+                rows = _spelled(net, rows)
+                for place, column in stream.columns.items():
+                    rows[column.name] = part.cells[place][given.index].to_numpy()
                 yield rows
 
 
@@ -103,7 +112,7 @@ def _for_values(model: jd.Network | jd.Conditional, args: Namespace, note: Note)
                     rows[name] = value
         else:
             rows = _draw_target(model, key, count, given)
-        yield rows
+        yield _spelled(model, rows)
 
 
 def sample(args: Namespace, note: Note) -> None:
@@ -114,7 +123,6 @@ def sample(args: Namespace, note: Note) -> None:
         parts = _for_rows(require_network(model, "--given-rows", "fit one with --given"), args, note)
     else:
         parts = _for_values(model, args, note)
-    columns = parts_of(model).columns
     for number, rows in enumerate(parts):
         header = [] if number else [protect(str(name)) for name in rows]
-        write([protected(whole_as(columns[columns.place(n)], cells)) for n, cells in rows.items()], header)
+        write([cells for _, cells in rows.items()], header)

@@ -3,21 +3,24 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Collection, Iterable
+
+import numpy as np
 
 CURRENCY = "$€£¥₹"
-NUMERIC_DATE = re.compile(r"^(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?![\d.])")
+NUMERIC_DATE = r"^(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?![\d.])"
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-DATE = re.compile(
-    rf"\d{{4}}([./-])\d\d?\1\d\d?(?!\d)|(?:[a-z]+,? )?(?:\d\d?[ -]{MONTH},?[ -]|{MONTH} \d\d?,? )\d\d", re.I
+DAY_AND_MONTH = rf"(?:\d\d?[ -]{MONTH},?[ -]|{MONTH} \d\d?,? )"
+DATE = (
+    rf"(?:{NUMERIC_DATE}|\d{{4}}(?P<mark>[./-])\d\d?(?P=mark)\d\d?(?!\d)|(?:[a-z]+,? )?{DAY_AND_MONTH}\d\d)"
 )
-DURATION = re.compile(r"-?\d+ days?(,? \+?\d+:\d\d:\d\d(\.\d+)?)?|-?\d+:\d\d:\d\d(\.\d+)?")
-SHEET_ERROR = re.compile(
-    r"#(?:(?:NULL|DIV/0|VALUE|REF|NUM|SPILL|CALC|FIELD)!|NAME\?|GETTING_DATA)$|Err:5\d\d$"
-)
+DURATION = r"(-?\d+ days?(,? \+?\d+:\d\d:\d\d(\.\d+)?)?|-?\d+:\d\d:\d\d(\.\d+)?)$"
+SHEET_ERROR = r"#(?:(?:NULL|DIV/0|VALUE|REF|NUM|SPILL|CALC|FIELD)!|NAME\?|GETTING_DATA)$|Err:5\d\d$"
 
 _ACCOUNTING_ZERO = re.compile(rf"[{CURRENCY}]\s*-|-\s*[{CURRENCY}]")
-_CLOCK = re.compile(r"\d*,?(?:[ T]\d\d?:\S+(?: [AP]M)?(?: UTC| GMT| [-+]\d\d:?\d\d)?)?", re.I)
+_GROUP_MARKS = " '\u2019\xa0\u202f\u2009"
+_SIGNS = {"": 1, "+": 1, "-": -1, "()": -1}
+_TIME = re.compile(rf"{DATE}\d*,?([ T]\d\d?:\S+( [AP]M)?( UTC| GMT| [-+]\d\d:?\d\d)?)?|{DURATION}", re.I)
 _FORMULA = re.compile(r"'*[=+\-@\t\r\uff1d\uff0b\uff0d\uff20]")
 _PLAIN_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 _WIDE = re.compile(r"[\uff01-\uff5e\uffe1\uffe5\u3000]|(?![0-9])\d")
@@ -32,11 +35,12 @@ class Uncalculated(str):
 
 
 def check_calculated(cells: Iterable[str]) -> None:
-    if lost := next((cell for cell in cells if isinstance(cell, Uncalculated)), None):
-        raise ValueError(
-            f"cell {lost} has a formula that was never calculated; "
-            "recalculate the workbook in a spreadsheet program and save it"
-        )
+    for cell in cells:
+        if isinstance(cell, Uncalculated):
+            raise ValueError(
+                f"cell {cell} has a formula that was never calculated; "
+                "recalculate the workbook in a spreadsheet program and save it"
+            )
 
 
 def tidy(text: str) -> str:
@@ -49,12 +53,12 @@ def narrow(text: str) -> str:
     def plain(found: re.Match[str]) -> str:
         return str(int(found[0])) if found[0].isdecimal() else unicodedata.normalize("NFKC", found[0])
 
-    return text if text.isascii() else _WIDE.sub(plain, text)
+    return text if text.isascii() else _WIDE.sub(plain, text).replace("\u2212", "-")
 
 
 def folded(text: object) -> str:
-    """What is left of a name or a label without its case and spacing."""
-    return "".join(narrow(tidy(str(text))).casefold().split())
+    """What is left of a name or a label without its case, its spacing and a final full stop."""
+    return "".join(narrow(tidy(str(text))).casefold().split()).removesuffix(".")
 
 
 def protect(text: str) -> str:
@@ -72,41 +76,40 @@ def carried(cell: str) -> str:
     return f"'{cell}" if risky and cell.strip("+- ") and not is_number(cell) else cell
 
 
-def _number_reader(decimal: str) -> Callable[[str], float]:
-    point, group = re.escape(decimal), "[ '\u2019\xa0\u202f\u2009" + {".": ",", ",": "."}[decimal] + "]"
-    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d\d\d" if decimal == "." else ""
-    whole = rf"(?:[1-9]\d?\d?(?:{group}\d\d\d)+{lakhs}|\d+)"
-    digits = rf"(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity)"
-    pattern = re.compile(rf"([-+(]?)(?:[{CURRENCY}]\s*|\s?)([-(]?)({digits})\s?([%{CURRENCY}]?)([-)]?)")
-
-    def read(text: str) -> float:
-        if not (found := pattern.fullmatch(text.replace("\u2212", "-"))):
-            return 0.0 if _ACCOUNTING_ZERO.fullmatch(text) else math.nan
-        sign = found[1] + found[2] + found[5]
-        if sign not in ("", "+", "-", "()"):
-            return math.nan
-        value = float(re.sub(group, "", found[3]).replace(decimal, "."))
-        value = -value if sign in ("-", "()") else value
-        return float(f"{value / 100:.15g}") if found[4] == "%" else value
-
-    return read
+def _number_pattern(point: str, group: str) -> re.Pattern[str]:
+    """Its groups are two signs, the digits, a unit and a closing sign."""
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d\d\d" * (group == ",")
+    whole = rf"(?:[1-9]\d?\d?(?:[{group}{_GROUP_MARKS}]\d\d\d)+{lakhs}|\d+)"
+    digits = rf"(?:{whole}(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity)"
+    return re.compile(rf"([-+(]?)(?:[{CURRENCY}]\s*|\s?)([-(]?)({digits})\s?([%{CURRENCY}]?)([-)]?)")
 
 
-NUMBER_READERS = {decimal: _number_reader(decimal) for decimal in ".,"}
+_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_TO_PLAIN = {".": str.maketrans("", "", _GROUP_MARKS + ","), ",": str.maketrans(",", ".", _GROUP_MARKS + ".")}
+
+
+def as_number(cell: str, decimal: str = ".") -> float:
+    """The number that a cell spells with that decimal mark, or else NaN."""
+    if isinstance(cell, Stored):
+        return float(cell)
+    text = narrow(cell).strip()
+    if not (found := _NUMBERS[decimal].fullmatch(text)):
+        return 0.0 if _ACCOUNTING_ZERO.fullmatch(text) else math.nan
+    sign = _SIGNS.get(found[1] + found[2] + found[5], math.nan)
+    value = sign * float(found[3].translate(_TO_PLAIN[decimal]))
+    return float(f"{value / 100:.15g}") if found[4] == "%" else value
+
+
+def as_numbers(cells: Collection[str]) -> np.ndarray:
+    """Two rows of numbers: with a decimal point, and with a decimal comma."""
+    return np.array([[as_number(cell, decimal) for cell in cells] for decimal in _NUMBERS])
 
 
 def is_number(cell: str) -> bool:
-    return any(not math.isnan(read(narrow(cell.strip()))) for read in NUMBER_READERS.values())
-
-
-def after_date(text: str) -> str:
-    """What follows the date that it starts with."""
-    date = NUMERIC_DATE.match(text) or DATE.match(text)
-    return text[date.end() :] if date else ""
+    return any(not math.isnan(as_number(cell, decimal)) for decimal in _NUMBERS)
 
 
 def is_value(cell: str) -> bool:
-    """Whether all of it is one number, time or duration."""
+    """Whether it is one number, time or duration."""
     text = narrow(cell.strip())
-    date = NUMERIC_DATE.match(text) or DATE.match(text)
-    return bool(_CLOCK.fullmatch(text, date.end()) if date else DURATION.fullmatch(text) or is_number(text))
+    return bool(_TIME.fullmatch(text)) or is_number(text)

@@ -1,14 +1,12 @@
 """Writes tables to standard output, and spells new cells as a file spells its own."""
 
 import csv
-import re
 import sys
 from collections.abc import Sequence
 
 import pandas as pd
 
-from jdentree.cli.conventions import Conventions
-from jdentree.cli.spellings import NUMERIC_DATE, protect
+from jdentree.cli.spellings import protect
 from jdentree.tables.column import Column, Discrete
 
 
@@ -49,38 +47,3 @@ def write(columns: Sequence[pd.Series], header: Sequence[str], delimiter: str = 
         lineterminator="\n",
         quoting=csv.QUOTE_ALL if returns else csv.QUOTE_MINIMAL,  # some Pythons leave a carriage return bare
     )
-
-
-class Speller:
-    """Spells the cells that fill one column's gaps, so that the column still reads as one kind."""
-
-    def __init__(self, column: Column, conventions: Conventions) -> None:
-        self._column, self._conventions = column, conventions
-        self._labels: dict[object, str] = {}
-        self._example = ""
-
-    def learn(self, values: pd.Series, cells: pd.Series) -> None:
-        """From the cells that are there, and what they were read as."""
-        self._example = self._example or next(iter(cells), "").strip()
-        if isinstance(self._column, Discrete):
-            pairs = zip(values, cells, strict=True)
-            self._labels |= {value: cell for value, cell in pairs if not isinstance(value, str)}
-
-    def spell(self, values: pd.Series) -> list[str]:
-        if isinstance(self._column, Discrete):
-            return [self._labels.get(value) or protect(str(value)) for value in values]
-        if self._column.quantity == "number":
-            return [self._number(text) for text in values.astype(str)]
-        return [self._time(protect(text)) for text in values.astype(str)]
-
-    def _number(self, text: str) -> str:
-        text = f"{float(text) * 100:.12g}%" if self._example.endswith("%") else text.removesuffix(".0")
-        return text.replace(".", self._conventions.settled_decimal()) if "." in text else text
-
-    def _time(self, text: str) -> str:
-        like, iso = NUMERIC_DATE.match(self._example), re.match(r"(\d{4})-(\d\d)-(\d\d)", text)
-        order = self._conventions.order or ("dmy" if like and like[2] == "." else None)
-        if not like or not iso or not order:
-            return text
-        parts = dict(zip("ymd", iso.groups(), strict=True))
-        return like[2].join(parts[letter] for letter in order) + text[iso.end() :]

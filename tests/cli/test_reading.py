@@ -48,7 +48,7 @@ Café,n/a,3,"March 2, 2024",True,
 
 def read(tmp_path, content, **hints):
     (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_table(str(tmp_path / "t.csv"), Hints(**hints), lambda note: None, [], [])[0]
+    return read_table(str(tmp_path / "t.csv"), Hints(**hints), lambda note: None, [], [])[0].rows
 
 
 @pytest.mark.parametrize(
@@ -90,6 +90,9 @@ def test_files_as_people_save_them(tmp_path, content):
         ("a,b\n24-01-15,x\n", "--date-order", {"date_order": "ymd"}, pd.Timestamp("2024-01-15")),
         ("a\tb\n1.234\tx\n987\ty\n", "--decimal", {"decimal": ","}, 1234),
         ("5.1,3,iris\n4.9,3,iris\n", "--header-row 0", {"header_row": 0}, 5.1),
+        ("unit price\n1 234\n12 000\n", "one number or several", {"delimiter": "\t"}, 1234),
+        ("width height\n170 670\n165 610\n", "one number or several", {"delimiter": " "}, 170),
+        ("a,b\nWrocław,1\n".encode("cp1250"), "--encoding", {"encoding": "cp1250"}, "Wrocław"),
         ("1.5,2\n2.5,7\n", "--header-row 0", {"header_row": 0}, 1.5),
     ],
 )
@@ -113,10 +116,10 @@ def test_a_doubt_names_the_flag_that_settles_it(tmp_path, content, message, hint
         ("a\n$1\n€2\n", "second currency"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "ended before"),
         (b"PK\x03\x04", "not an .xlsx workbook"),
-        (b"a\n\xc3\xa9\nx\xff\n", "line 3 is not UTF-8"),
+        (b"a\n\xc3\xa9\nx\xff\n", "neither UTF-8 nor Western text.*--encoding"),
         (b"\xd0\xcf\x11\xe0", "old or locked"),
         ("a b c\n1 2 3\n4 5 6\n7 9 \n", "line 4 has 2 cells"),
-        ("1 2.5 3\n4 5 6\n7 8 9\n", "--header-row 0.*spaces.*--delimiter"),
+        ("1 2.5 3\n4 5 6\n7 8 9\n", "--header-row 0"),
         ('a\tb\n1\t2\n3\t4\n"5\n6\t7\n', "check its quotes"),
         ("a\n31/01/2024\n01/31/2024\n", "'01/31/2024' on line 3.*--date-order"),
         ("a\n1\n2\n10²\n", "not a number"),
@@ -126,9 +129,9 @@ def test_a_doubt_names_the_flag_that_settles_it(tmp_path, content, message, hint
         ("a,b\nMar 15 10:00:01,x\n", "'Mar 15 10:00:01' on line 2, which has no year"),
         ("a,b\n2024-01-31 - 2024-02-05,x\n", "on line 2, which is not a date"),
         ("a,b\n1/31/2024 1:30 PM +01:00,x\n1/31/2024 2:30 PM,x\n", "line 3, which has no time zone, unlike"),
-        (bz2.compress(CLEAN.encode()), "an archive; unpack it"),
-        (lzma.compress(CLEAN.encode()), "an archive; unpack it"),
-        (pickle.dumps([1, 2]), "a binary format"),
+        (bz2.compress(CLEAN.encode()), "bzip2; unpack it"),
+        (lzma.compress(CLEAN.encode()), "xz; unpack it"),
+        (pickle.dumps([1, 2]), "not text"),
         ('{"a": 1, "b": 2}\n{"a": 3, "b": 4}\n', "it is JSON"),
         ("<!DOCTYPE html>\n<html>\n</html>\n", "a web page"),
     ],
@@ -154,7 +157,8 @@ def test_one_column_with_decimal_commas(tmp_path):
         ["cut", "Very Good", "Very Good", "Fair"],
         ["full name", "Ann Lee", "Bo Wu", "Cy Ito", "Di Rao"],
         ["date of birth", "1 Feb 2024", "2 Mar 2023", "3 Mar 2023", "4 Mar 2023"],
-        ["unit price", "1 234", "2 500", "12 000"],
+        ["price", "1 234", "2 500", "12 000"],
+        ["unit price", "1\xa0234", "2\xa0500", "12\xa0000"],
         ["view on it", "it is warm", "it is cold", "he is cold", "it is warm"],
         ["size", "3 x 4", "5 x 7", "3 x 4"],
     ],
@@ -169,40 +173,97 @@ def test_aligned_columns_may_hold_single_spaces(tmp_path):
     assert table.to_dict("list") == {"cut name": ["Very Good", "Fair", "Good"], "price": [1.5, 2, 3]}
 
 
-def test_a_tsv_cell_is_quoted_only_if_quotes_enclose_it(tmp_path):
-    lines = ['"Big" one\tn', '"Big" deal\t1', '"open\t2', '5" nail\t3', '"a\tb\n""c"" d"\t4', '"x" or "y"\t5']
-    table = read(tmp_path, "\n".join(lines))
-    assert table['"Big" one'].tolist() == ['"Big" deal', '"open', '5" nail', 'a\tb\n"c" d', '"x" or "y"']
-    assert table.n.tolist() == [1, 2, 3, 4, 5]
+@pytest.mark.parametrize(
+    ("written", "labels"),
+    [
+        (['"Big" deal', '"open', '5" nail', '"x" or "y"'], ['"Big" deal', '"open', '5" nail', '"x" or "y"']),
+        (['"a\tb\n""c"" d"', '"x"', '5" nail'], ['a\tb\n"c" d', "x", '5" nail']),
+    ],
+)
+def test_a_tsv_file_may_quote_its_cells_or_not(tmp_path, written, labels):
+    table = read(tmp_path, "name\tn\n" + "".join(f"{cell}\t{n}\n" for n, cell in enumerate(written)))
+    assert table.to_dict("list") == {"name": labels, "n": list(range(len(labels)))}
+
+
+@pytest.mark.parametrize("delimiter", ";\t|")
+def test_commas_in_every_row_do_not_outvote_the_header(tmp_path, delimiter):
+    table = read(
+        tmp_path,
+        f"home{delimiter}size\n"
+        + "1 Elm St, Flat 2, Ely~0,5\n2 Oak Rd, Top, Rye~1,5\n".replace("~", delimiter) * 9,
+    )
+    assert table.to_dict("list") == {
+        "home": ["1 Elm St, Flat 2, Ely", "2 Oak Rd, Top, Rye"] * 9,
+        "size": [0.5, 1.5] * 9,
+    }
+
+
+def test_quoted_words_between_spaces_are_columns(tmp_path):
+    table = read(tmp_path, '"cut" "size"\n"Very  Good" "big"\n"Fair" "big"\n')
+    assert table.to_dict("list") == {"cut": ["Very  Good", "Fair"], "size": ["big", "big"]}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+def test_an_accent_far_down_a_file_is_read(tmp_path, monkeypatch, encoding):
+    content = "name,n\n" + "plain,1\n" * 300 + "à côté,2\n" * 300
+    for size in range(1000, 1012):  # some cut a character in two
+        monkeypatch.setattr("jdentree.cli.text._BLOCK_BYTES", size)
+        assert set(read(tmp_path, content.encode(encoding)).name) == {"plain", "à côté"}
 
 
 def test_fit_mends_rare_slips_in_words_and_keeps_codes_apart(tmp_path):
     rows = ["very good,AA,ON,on"] * 8 + ["Very Good,Aa,On,on", "very  good,aa,On,on"]
     (tmp_path / "t.csv").write_text("\n".join(["a,b,c,d", *rows]))
     notes = []
-    table, _ = read_table(str(tmp_path / "t.csv"), Hints(), notes.append, [], [])
+    (table, _), _ = read_table(str(tmp_path / "t.csv"), Hints(), notes.append, [], [])
     assert table.nunique().tolist() == [1, 3, 2, 1]
     assert "'Very Good' in column 'a' was read as 'very good', and 1 more" in notes[0]
     assert "both 'AA' and 'Aa'" in notes[1]
-    assert read_table(str(tmp_path / "t.csv"), Hints(), notes.append, ["a"], [])[0].a.nunique() == 3
+    assert read_table(str(tmp_path / "t.csv"), Hints(), notes.append, ["a"], [])[0].rows.a.nunique() == 3
 
 
 def test_an_exact_name_is_ignored_alone(tmp_path):
     (tmp_path / "t.csv").write_text("x,X,y,y\n1,2,3,4\n")
-    assert list(read_table(str(tmp_path / "t.csv"), Hints(), print, [], ["x", "Y"])[0]) == ["X"]
+    assert list(read_table(str(tmp_path / "t.csv"), Hints(), print, [], ["x", "Y"])[0].rows) == ["X"]
 
 
-def test_leading_zeros_are_not_dropped_in_silence(tmp_path):
-    (tmp_path / "t.csv").write_text("zip,x\n90210,0\n00501,0.5\n")
-    notes = []
-    assert read_table(str(tmp_path / "t.csv"), Hints(), notes.append, [], [])[0].zip[1] == 501
-    assert read_table(str(tmp_path / "t.csv"), Hints(), notes.append, ["zip"], [])[0].zip[1] == "00501"
-    assert notes == ["'00501' in column 'zip' was read as the number 501; --discrete keeps codes as labels"]
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["90210", "00601", "NA", "00601-1234"], ["90210", "00601", None, "00601-1234"]),
+        (["4111111111111111", "5"], ["4111111111111111", "5"]),
+        (["0", "10", "999999999999999"], [0, 10, 999_999_999_999_999]),
+        (["05", "2.5", "-1"], [5, 2.5, -1]),
+    ],
+)
+def test_digits_that_a_number_would_lose_are_codes(tmp_path, cells, values):
+    assert read(tmp_path, "a,b\n" + "".join(f"{cell},x\n" for cell in cells)).a.tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("content", "first"),
+    [
+        ("a,x\nNA,1\nnone of these,\n", "NA"),
+        ("a,x\nNA,1\nZA,2\n", "NA"),
+        ("a,x\nNA,NA\nZA,2\n,3\n", "NA"),
+        ("a,x\nNA,NA\nZA,2\n", None),
+        ("a,x\nNA,1\nred,2\n", None),
+        ("a,x\nN/A,1\nred,\n", None),
+        ("a,x\nNat,1\nNan,2\n", "Nat"),
+    ],
+)
+def test_na_is_a_label_where_the_file_writes_its_blanks_otherwise(tmp_path, content, first):
+    assert read(tmp_path, content).a[0] == first
+
+
+def test_the_flag_overrules_what_na_was_taken_for(tmp_path):
+    assert read(tmp_path, "a,x\nNA,1\nZA,\n", missing=("NA",)).a[0] is None
+    assert read(tmp_path, "a,x\nNA,1\nred,2\n", missing=()).a[0] == "NA"
 
 
 def test_long_codes_that_are_one_float_stay_apart():
     cells = Text(pd.Series(["501", "12345678901234567891"], dtype=object), "code", None)
-    found = known_labels(cells, ["00501", "12345678901234567890"], ".", print)
+    found = known_labels(cells, cells.no_label, cells.point, ["00501", "12345678901234567890"], print)
     assert found.tolist() == ["00501", "12345678901234567891"]
 
 
@@ -252,7 +313,7 @@ def test_the_row_names_of_r_do_not_shift_the_columns(tmp_path, delimiter):
             "order_date,x\n45300,1\n45310,2\n",
             "'order_date' was read as numbers; if they are a spreadsheet's dates",
         ),
-        ("a,x\n12345678901234567891,1\n5,2\n", "was read as the number 1.23456789012346e+19; --discrete"),
+        ("a,x\n12345678901234567891,1\n5,2\n", "'a' was read as codes"),
         ("a,b\n-,-\n1,2\n3,4\n", "line 2 holds only dashes"),
         ("2024-01-01,u\n2024-01-02,v\n", "'2024-01-01' was taken for a column's name; give --header-row 0"),
         ("a,b,c\nu,1,2\nv,3,4\nSource: a survey,,\n", "line 4 holds only 'Source: a survey'"),

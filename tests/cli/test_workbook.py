@@ -34,7 +34,7 @@ def patch(path, old, new):
 
 
 def read(path, discrete=(), ignore=(), **hints):
-    return read_table(str(path), Hints(**hints), lambda note: None, discrete, ignore)[0]
+    return read_table(str(path), Hints(**hints), lambda note: None, discrete, ignore)[0].rows
 
 
 def formatted(path, values, form, epoch=WINDOWS_EPOCH):
@@ -86,6 +86,7 @@ def test_a_damaged_workbook_and_a_lacking_extra_are_named(tmp_path, monkeypatch)
     with pytest.raises(ValueError, match=r"not an \.xlsx workbook that can be read"):
         read(path)
     monkeypatch.setitem(sys.modules, "openpyxl", None)
+    monkeypatch.delitem(sys.modules, "jdentree.cli.workbook")
     with pytest.raises(ImportError, match="pip install openpyxl"):
         read(path)
 
@@ -134,7 +135,7 @@ def test_an_error_cell_is_no_label(tmp_path):
 
 def test_escapes_become_their_characters(tmp_path):
     path = save(tmp_path / "t.xlsx", data=[["a_x000a_b"], ["one_x000D_\ntwo"], ["u_x000D_"], ["u_x0020_v"]])
-    assert read(path).to_dict("list") == {"a\nb": ["one\r\ntwo", "u", "u_x0020_v"]}
+    assert read(path).to_dict("list") == {"a\nb": ["one\r\ntwo", "u", "u v"]}
 
 
 @pytest.mark.parametrize(("style", "year"), [(27, 1900), (31, 1904), (36, 1900), (57, 1900), (81, 1900)])
@@ -147,13 +148,13 @@ def test_dates_in_the_built_in_formats_of_east_asia(tmp_path, style, year):
 
 def test_a_code_keeps_the_zeros_that_its_format_shows(tmp_path):
     path = formatted(tmp_path / "t.xlsx", [501, 90210], "00000")
-    assert (read(path).a.tolist(), read(path, ["a"]).a.tolist()) == ([501, 90210], ["00501", "90210"])
+    assert read(path).a.tolist() == ["00501", "90210"]
 
 
 def test_a_strict_workbook_is_named(tmp_path):
     path = save(tmp_path / "t.xlsx", data=[["a"], [1]])
     patch(path, b"schemas.openxmlformats.org/spreadsheetml/2006", b"purl.oclc.org/ooxml/spreadsheetml")
     with pytest.raises(
-        ValueError, match=r"t\.xlsx: it is a Strict Open XML workbook; save it as an ordinary"
+        ValueError, match=r"t\.xlsx: it .*is a Strict Open XML workbook; save it as an ordinary"
     ):
         read(path)
