@@ -1,7 +1,7 @@
 """The distribution of one column given others."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Annotated
+from typing import Annotated, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,14 @@ from jdentree.inference.queries import Guesser, Method, answer
 from jdentree.maps.box import far_correction
 from jdentree.model import Model
 from jdentree.runtime.arguments import as_numbers, as_shape, check_key
-from jdentree.runtime.arrays import Numbers, Values, as_result, on_host
+from jdentree.runtime.arrays import Numbers, Values, as_result, fixed, is_traced, on_host
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import package_modes
 from jdentree.summary import conditional_summary
 from jdentree.tables import frames
-from jdentree.tables.column import Column, Discrete
+from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.columns import Columns
+from jdentree.tables.equations import made_exact
 from jdentree.tables.frames import Rows
 from jdentree.tables.recorded import as_recorded, upper_edge
 from jdentree.tables.schema import Schema
@@ -47,6 +48,19 @@ def _check_offset(encoded: np.ndarray | None, column: Column) -> None:
         )
 
 
+def _in_table_terms(given: Rows | None) -> bool:
+    return given is None or frames.is_table(given)
+
+
+def _check_levels(q: Values, parents: Values) -> None:
+    """Refuses a flat list of levels beside several rows, which would give each row only one of them."""
+    if q.ndim == 1 and len(q) > 1 and parents.ndim > 1 and parents.shape[-2] != 1:
+        raise ValueError(
+            f"`q` is a flat list of {len(q)} levels beside {parents.shape[-2]} rows; pass "
+            "np.array(q)[:, None] for every level of every row, or np.array(q)[None] for one level a row"
+        )
+
+
 def given_array(model: "Conditional", given: Rows | None) -> Values:
     """`given` as an array [..., inputs]. A table need not have the inputs that are not parents."""
     inputs, (parents,) = model._parts.inputs, model._parts.graph
@@ -68,8 +82,10 @@ class Conditional(Model, name="jdentree.Conditional"):
     """The distribution of one column given others: an immutable pytree, whose layout is private.
 
     It comes from `fit_conditional`, `load` or `net[column]`. `given` is a table, an array [..., inputs] from
-    `schema.encode`, or None if there are no inputs. Its rows broadcast against `y` or `q`. Results are
-    encoded as by `target_schema`, whose `decode` turns them into cells.
+    `schema.encode`, or None if there are no inputs. Its rows broadcast against `y` or `q`.
+
+    For a table or None, `mean` and `quantile` give NumPy arrays in the target's own terms: float64 numbers,
+    or times as the table holds them. For an array they are encoded as by `target_schema`, as samples are.
     """
 
     @property
@@ -137,53 +153,69 @@ class Conditional(Model, name="jdentree.Conditional"):
         )
 
     @package_modes()
-    def cdf(self, y: Rows, given: Rows | None, *, rounded: bool = False) -> Array:
+    def cdf(self, y: Rows, given: Rows | None, *, rounded: bool | None = None) -> Array:
         """The probability that a continuous target is at most `y`.
 
         Args:
             y: Values of the target, as for `log_prob`.
             given: The parents' values: a table, or an array [..., inputs].
             rounded: Whether to take the target as it is recorded, as for P(count <= 0), and not before it
-                was rounded.
+                was rounded. By default it is so taken unless `given` is an array.
 
         Returns:
             A probability for each pair of a value and a row; NaN where `y` is missing.
         """
         require_target(self, False, "cdf")
-        y = self._encode(y, given)
+        y, rounded = self._encode(y, given), _in_table_terms(given) if rounded is None else rounded
         return as_result(self._run("cdf", self._on_grid(upper_edge, y) if rounded else y, given))
 
     @package_modes()
-    def quantile(self, q: ArrayLike | Sequence[float], given: Rows | None, *, rounded: bool = False) -> Array:
-        """The inverse of `cdf`, as in `model.quantile(np.array([[0.05], [0.95]]), rows)` for an interval.
+    def quantile(
+        self, q: ArrayLike | Sequence[float], given: Rows | None, *, rounded: bool | None = None
+    ) -> Values:
+        """The inverse of `cdf`, as in `low, high = model.quantile([[0.05], [0.95]], rows)` for an interval.
 
         Args:
-            q: Probabilities. Zero and one give the target's bounds, or infinities.
+            q: Probabilities. Zero and one give the target's bounds, or infinities. Beside several rows a
+                flat list is refused: `q[:, None]` asks each of every row, and `q[None]` one of each row.
             given: The parents' values: a table, or an array [..., inputs].
             rounded: Whether to give the least value that could be recorded and has at least `q` up to it.
+                By default it does unless `given` is an array.
 
         Returns:
-            An encoded value for each pair of a probability and a row.
+            A value for each pair of a probability and a row.
         """
         require_target(self, False, "quantile")
+        is_list = isinstance(q, Sequence)  # two arrays broadcast as arrays do
         q = as_numbers(q, "`q` must be probabilities")
         if (host := on_host(q)) is not None and ((host < 0) | (host > 1)).any():
             raise ValueError(f"`q` must lie between 0 and 1, but runs from {host.min():g} to {host.max():g}")
-        y = self._run("quantile", q, given)
-        return self._target.uncentre(self._on_grid(as_recorded, y).astype(np.float32) if rounded else y)
+        parents, is_table = self._encode_parents(given), _in_table_terms(given)
+        if is_table or is_list:
+            _check_levels(q, parents)
+        y, rounded = self._apply("quantile", q, parents)[..., 0], is_table if rounded is None else rounded
+        if is_table and not is_traced(y):
+            return self._as_cells(y, parents, rounded)
+        return self._as_array(self._on_grid(as_recorded, y).astype(np.float32) if rounded else y, is_table)
 
     @package_modes()
-    def mean(self, given: Rows | None) -> Array:
+    def mean(self, given: Rows | None) -> Values:
         """The expected value of a continuous target.
 
         Args:
             given: The parents' values: a table, or an array [..., inputs].
 
         Returns:
-            An encoded value for each row.
+            A value for each row.
         """
         require_target(self, False, "mean")
-        return self._target.uncentre(self._run("mean", np.zeros(()), given))
+        parents, is_table = self._encode_parents(given), _in_table_terms(given)
+        y = self._apply("mean", np.zeros(()), parents)[..., 0]
+        if not is_table or is_traced(y):
+            return self._as_array(y, is_table)
+        target = cast(Continuous, self._parts.target)
+        ends = np.array([target.smallest, target.largest]) - target.origin
+        return self._as_cells(np.clip(np.asarray(y, np.float64), *ends), parents, False)
 
     @package_modes()
     def probs(self, given: Rows | None) -> Annotated[Array, "... levels"]:
@@ -213,8 +245,9 @@ class Conditional(Model, name="jdentree.Conditional"):
         """
         check_key(key)
         parents = self._encode_parents(given)
-        q = uniforms(key, (*as_shape(shape), *parents.shape[:-1]))
-        return self._target.uncentre(self._apply("draw", q, parents)[..., 0])
+        shape = (*as_shape(shape), *parents.shape[:-1])
+        self._check_room(key, (*shape, parents.shape[-1] + 1))
+        return self._target.uncentre(self._apply("draw", uniforms(key, shape), parents)[..., 0])
 
     @property
     def _target(self) -> Columns:
@@ -223,12 +256,36 @@ class Conditional(Model, name="jdentree.Conditional"):
     def _on_grid(self, convert: Callable[..., Values], values: Values) -> Values:
         if (host := on_host(values)) is not None:
             return np.asarray(convert(self._parts.target, host.astype(np.float64)))
-        return convert(self._parts.target, values.astype(np.float32))
+        values = values.astype(np.float32)
+        still = fixed(values)  # a gradient passes straight through the rounding
+        return convert(self._parts.target, still) + jnp.where(jnp.isfinite(still), values - still, 0)
+
+    def _as_array(self, centred: Values, is_table: bool) -> Array:
+        """Encoded results. They serve for a table, under a trace, only if they are its own numbers too."""
+        target = cast(Continuous, self._parts.target)
+        if is_table and (target.offset or target.quantity != "number"):
+            raise TypeError(
+                f"JAX cannot hold the values of column {target.name!r} as the table does; inside jit, vmap "
+                "or grad pass `given` as an array from schema.encode, which gives encoded results"
+            )
+        return self._target.uncentre(centred)
+
+    def _as_cells(self, centred: Values, parents: Values, rounded: bool) -> np.ndarray:
+        """Results in the table's own terms. `parents` are as from `_encode_parents`."""
+        columns, target = self._parts.columns, cast(Continuous, self._parts.target)
+        encoded = np.asarray(centred, np.float64) + target.shift
+        if rounded and self._equations:
+            rows = np.zeros((*encoded.shape, len(columns)))
+            order = parent_axes(columns, self._parts.graph[0])
+            rows[..., order], rows[..., -1] = parents + columns.shift[order], encoded
+            is_target = np.arange(len(columns)) == len(columns) - 1
+            encoded = made_exact(columns, self._equations, rows, is_target)[..., -1]
+        return target.answers(encoded, rounded)
 
     def _encode(self, y: Rows, given: Rows | None) -> Values:
         if frames.is_table(y):
             y = self._target.encode(y)[:, 0]
-        elif not isinstance(y, jax.Array) and (given is None or frames.is_table(given) or is_labelled(y)):
+        elif not isinstance(y, jax.Array) and (_in_table_terms(given) or is_labelled(y)):
             shape = np.shape(y) if np.ndim(y) != 1 else (-1,)  # type: ignore[arg-type]
             cells = frames.as_series(np.ravel(y) if len(shape) > 1 else y, self.target)  # type: ignore[arg-type]
             y = self._target.encode({self.target: cells}).reshape(shape)

@@ -1,5 +1,6 @@
 """What a model is made of. The package reads it with `parts_of`; to users it is private."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import fields, replace
 from typing import NamedTuple
@@ -15,12 +16,17 @@ from jdentree.inference.blanks import Blanks
 from jdentree.inference.copula import Copula
 from jdentree.inference.sweep import Sweep
 from jdentree.runtime.arrays import Values, is_traced, on_host
-from jdentree.runtime.graphs import Graph, Scope
+from jdentree.runtime.graphs import Graph, Scope, topological_order
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.sealed import Sealed
+from jdentree.runtime.workers import device_of, is_cpu
 from jdentree.tables.column import Column
 from jdentree.tables.columns import Columns
+from jdentree.tables.equations import Equation, as_written
 from jdentree.trees.axes import parent_axes
+
+_COPIES = 3  # of a sample, at most, while it is drawn: its uniform numbers, itself, and itself with blanks
+_FEW_CELLS = 2**24  # any machine has room for a sample of so many
 
 
 class Step(NamedTuple):
@@ -120,6 +126,26 @@ class Parts:
             return self.blanks.sweep(self.columns, self.scopes, self.factors, imputing)
         return Sweep.of(self.columns, self.scopes, self.factors, self.scorer, self.positions)
 
+    def equations(self) -> tuple[Equation, ...]:
+        """Those that tie a column to its parents, with parents before children."""
+        found = []
+        for number in topological_order(self.graph) if len(self.scopes) > 1 else [0]:
+            if (rules := self.factors[number].rules) is None:
+                continue
+            child, parents = self.scopes[number]
+            read = np.array(parent_axes(self.columns, parents), int)[rules.reads]
+            for i in rules.relations[rules.relations < rules.equations]:
+                used = (rules.slopes[:, i] != 0) | (rules.powers[:, i] != 0)
+                equation = Equation(
+                    members=(child, *read[used].tolist()),
+                    slopes=(-1.0, *map(as_written, rules.slopes[used, i])),
+                    powers=(0, *rules.powers[used, i].tolist()),
+                    gain=as_written(rules.gain[i]),
+                    constant=float(rules.constant[:, i].sum(dtype=np.float64)),
+                )
+                found.append(equation)
+        return tuple(found)
+
     @property
     def graph(self) -> Graph:
         return tuple(scope.parents for scope in self.scopes)
@@ -137,6 +163,24 @@ class Parts:
 
 class Model(Sealed):
     _parts: Parts
+
+    @property
+    def _equations(self) -> tuple[Equation, ...]:
+        return self._kept("equations", self._parts.equations)
+
+    def _check_room(self, key: Values, shape: tuple[int, ...]) -> None:
+        """Refuses a sample that the host's memory cannot hold, on which XLA would abort the interpreter."""
+        cells = math.prod(shape)
+        if not isinstance(cells, int) or cells < _FEW_CELLS or is_traced((key, self._parts.scorer)):
+            return
+        if is_cpu(device_of(self._parts.scorer)):
+            try:
+                np.empty((_COPIES, cells), np.float32)  # only reserved, so this takes no time
+            except (MemoryError, ValueError):
+                raise MemoryError(
+                    f"a sample of {cells:,} cells needs {4 * _COPIES * cells / 2**30:,.0f} GiB of memory; "
+                    "draw it in parts, each with its own key from jax.random.split"
+                ) from None
 
 
 def parts_of(model: Model) -> Parts:

@@ -35,8 +35,9 @@ from jdentree.runtime.forms import package_modes
 from jdentree.runtime.messages import listed
 from jdentree.runtime.workers import fetched
 from jdentree.summary import network_summary
-from jdentree.tables import frames
+from jdentree.tables import filling, frames
 from jdentree.tables.columns import Columns
+from jdentree.tables.equations import made_exact
 from jdentree.tables.frames import Rows
 from jdentree.tables.schema import Schema
 from jdentree.tables.scoring import Score, score_table
@@ -57,7 +58,7 @@ class Network(Model, name="jdentree.Network"):
     @property
     def schema(self) -> Schema:
         """The columns, and the conversion between tables and arrays."""
-        return Schema(self._columns)
+        return Schema(self._columns, self._equations)
 
     @property
     def given_schema(self) -> Schema:
@@ -186,6 +187,9 @@ class Network(Model, name="jdentree.Network"):
 
         centred, sweep = encoded - columns.shift, self._sweep(blanks.informative, blanks.informative)
         expected = expected_cells(sweep, blanks, score, centred, blamed)
+        is_blamed = blamed[:, None] == np.arange(len(columns))
+        mended = np.where(is_blamed, expected[:, None] + columns.shift, encoded)
+        expected = (made_exact(columns, self._equations, mended, is_blamed) - columns.shift)[is_blamed]
         return blame_table(columns, score(centred), blamed, cells, expected)
 
     @package_modes()
@@ -265,12 +269,13 @@ class Network(Model, name="jdentree.Network"):
             return known.uncentre(library(filled).where(np.broadcast_to(chosen, rows.shape), filled, rows))
         frame = frames.as_frame(table)
         whole = with_all_columns(frame, known)
-        filled = np.array(self._incomplete(whole, key, draws))
-        wanted = np.isnan(filled[:, chosen]).any(axis=1)
-        filled[wanted] = filled_in(self, filled[wanted], key, draws)
-        cells = known.decode(filled + known.shift)
-        for name in compress(known.names, chosen):
-            frame[name] = frames.fill_cells(whole[name], cells[name])
+        rows = np.array(self._incomplete(whole, key, draws))
+        wanted = np.isnan(rows[:, chosen]).any(axis=1)
+        blank = np.isnan(rows[wanted])
+        completed = np.where(blank, filled_in(self, rows[wanted], key, draws), rows[wanted]) + known.shift
+        rows[wanted] = made_exact(known, self._equations, completed, blank)
+        for column, encoded in compress(zip(known, rows.T, strict=True), chosen):
+            frame[column.name] = filling.filled(whole[column.name], column, encoded)
         return frame
 
     @package_modes()
@@ -351,6 +356,7 @@ class Network(Model, name="jdentree.Network"):
         if missing:
             known = known.never_blank(dict(zip(blanks.columns, blanks.scopes, strict=True)))
         count, width = math.prod(shape), len(sweep.columns)
+        self._check_room(key, (*shape, width))
         if known.known:
             drawn = sample_given(sweep, known, key, count, draws)
         else:
@@ -373,7 +379,9 @@ class Network(Model, name="jdentree.Network"):
             self._parts.given,
             self._given.centre(given),
         )
-        u = uniforms(key, (*shape, *given.shape[:-1], len(sweep.columns)))
+        shape = (*shape, *given.shape[:-1], len(sweep.columns))
+        self._check_room(key, shape)
+        u = uniforms(key, shape)
         drawn = over_rows(Scorer.sample_given, sweep.scorer, with_cells(u, places, centred))
         drawn = self._parts.blanks.hide(drawn) if missing else drawn
         drawn = drawn + self._columns.shift.astype(np.float32)

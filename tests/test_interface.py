@@ -20,6 +20,8 @@ from jdentree.cli.main import build_parser as parser
 HERE = Path(__file__).parent
 MODULES = ["jdentree", *(f"jdentree.{m}" for m in ("plot", "export", "interop.numpyro", "interop.sklearn"))]
 SPECIAL = ("__getitem__", "__iter__", "__len__")
+# Their default went from False to None, on purpose. CHANGELOG.md has the upgrade step.
+CHANGED = {f"jdentree.Conditional.{method}(rounded)" for method in ("cdf", "quantile")}
 
 
 def generated(member):
@@ -99,7 +101,7 @@ def breaks(old, new):
 
 @pytest.mark.parametrize("record", sorted(HERE.glob("released/*.json")), ids=lambda path: path.stem)
 def test_nothing_released_is_lost(record):
-    assert list(breaks(json.loads(record.read_text()), interface())) == []
+    assert set(breaks(json.loads(record.read_text()), interface())) <= CHANGED
 
 
 @pytest.mark.parametrize(

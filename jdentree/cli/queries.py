@@ -123,15 +123,13 @@ def _predictions(model: jd.Conditional, rows: pd.DataFrame, levels: Sequence[flo
     if isinstance(target, Discrete):
         probs = np.asarray(model.probs(rows))
         return [("likeliest", target.decode(probs.argmax(axis=1))), *_each("prob", target.levels, probs)]
-    mean = np.asarray(model.mean(rows))
-    plain = mean.astype(np.float64) + target.offset if target.offset else mean  # not rounded as cells are
-    quantiles = np.asarray(model.quantile(np.array(levels)[:, None], rows, rounded=True), np.float64)
+    mean = model.mean(rows)
+    if target.quantity == "number" and not target.offset:
+        mean = mean.astype(np.float32)  # which is written without digits that mean nothing
+    quantiles = map(pd.Series, model.quantile(np.array(levels)[:, None], rows))
     return [
-        ("mean", pd.Series(plain) if target.quantity == "number" else target.cells(plain.astype(np.float64))),
-        *(
-            (f"quantile_{q}", whole_as(target, target.decode(values)))
-            for q, values in zip(levels, quantiles, strict=True)
-        ),
+        ("mean", pd.Series(mean)),
+        *((f"quantile_{q}", whole_as(target, values)) for q, values in zip(levels, quantiles, strict=True)),
     ]
 
 

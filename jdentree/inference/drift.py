@@ -224,6 +224,18 @@ def _is_training_table(columns: Columns, copula: Copula | None, rows: np.ndarray
     return telling
 
 
+def _stored_alike(columns: Columns, pooled: np.ndarray, first_new: int) -> None:
+    """Rounds a column of both tables to float32 if one of them was stored so, which is no change."""
+    for column, x in zip(columns, pooled.T, strict=True):
+        if isinstance(column, Discrete) or column.quantity != "number":
+            continue
+        plain = x + column.offset
+        short = plain.astype(np.float32).astype(np.float64)
+        is_short = np.isclose(short, plain, rtol=1e-14, atol=0, equal_nan=True)
+        if is_short[:first_new].all() != is_short[first_new:].all():
+            x[:] = short - column.offset
+
+
 def drift(
     columns: Columns, families: Families, copula: Copula | None, reference: np.ndarray, rows: np.ndarray
 ) -> pd.DataFrame:
@@ -237,6 +249,7 @@ def drift(
                 "so false alarms are likely; use rows that it has not seen"
             )
     pooled = np.concatenate([reference, rows]).clip(-_FARTHEST, _FARTHEST)
+    _stored_alike(columns, pooled, len(reference))
     order = shuffle(len(pooled), 0)
     cells, is_new = list(dequantised(columns, pooled, 0)), order >= len(reference)
     for j, column in enumerate(columns):

@@ -327,7 +327,7 @@ class ConditionalDistribution(_Learned):
         Returns:
             An encoded value for each row.
         """
-        return self._each(lambda one, q: one.model.quantile(q, one.given), q)
+        return self._each(lambda one, q: jnp.asarray(one.model.quantile(jnp.asarray(q), one.given)), q)
 
     @property
     def mean(self) -> Array:
@@ -335,6 +335,6 @@ class ConditionalDistribution(_Learned):
         if self._copies:
             return jax.vmap(lambda one: one.mean)(self)
         if not self.is_discrete:
-            return self.model.mean(self.given)
+            return jnp.asarray(self.model.mean(self.given))
         probs = self.model.probs(self.given)
         return (probs * jnp.broadcast_to(jnp.arange(probs.shape[-1]), probs.shape)).sum(axis=-1)

@@ -1,8 +1,10 @@
 """What a model knows of one column, and how its cells become numbers and come back."""
 
 import math
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
 from functools import cached_property
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -16,8 +18,8 @@ from jdentree.runtime.faults import Cure, Fault
 from jdentree.runtime.validity import require
 from jdentree.tables import iso, numbers, rounding
 from jdentree.tables.calendar import CODE_DISTANCE, Calendar
-from jdentree.tables.frames import is_arrow_text, named_dtype, places_among
-from jdentree.tables.numbers import Quantity
+from jdentree.tables.frames import EXACT, is_arrow_text, named_dtype, places_among
+from jdentree.tables.numbers import MAX_DECIMALS, Quantity
 
 Number = TypeVar("Number", float, np.ndarray)
 Unseen = dict[Hashable, None]  # labels that have no code of their own, in the order of their first rows
@@ -26,12 +28,23 @@ MAX_LEVELS = 4096
 ROUTE_ROWS = 16  # missing cells that it takes to learn a branch for them
 _REMEMBERED = 1000  # unseen labels from each part of a table
 _PLAIN_NUMBERS = frozenset({int, float, np.int32, np.int64, np.float32, np.float64})
-_EXACT = 2**53  # float64 holds every integer below this
+_MANY_SECONDS = 1000  # times that spread wider are predicted to the second, unless recorded more finely
 
 
 def _is_plain_number(cell: Any) -> bool:
     """Whether a cell is NaN, or a number that no conversion to float64 can change or has changed."""
-    return type(cell) in _PLAIN_NUMBERS and not (cell >= _EXACT or cell <= -_EXACT)
+    return type(cell) in _PLAIN_NUMBERS and not (cell >= EXACT or cell <= -EXACT)
+
+
+def _meaning(label: Hashable) -> Decimal | str | None:
+    """What stays of a number or a truth value when a reader takes it for text, or the reverse."""
+    if (text := str(label).strip().lower()) in ("true", "false"):
+        return text
+    try:
+        number = Decimal(text)
+    except InvalidOperation:
+        return None
+    return number if number.is_finite() else None
 
 
 class _Units:
@@ -81,6 +94,7 @@ class Continuous(_Units):
     calendar: Calendar | None = None
     text: str = ""  # the form of its cells, if they are times kept as ISO text
     span: tuple[float, ...] = ()  # the first and last of a column of times; beyond them lie only codes
+    decimals: int | None = None  # the places of its cells, if they are Decimals
 
     @property
     def axis_map(self) -> UnitMap | Bend:
@@ -150,7 +164,8 @@ class Continuous(_Units):
             return float(cell) - self.offset
         return None
 
-    def decode(self, encoded: np.ndarray) -> pd.Series:
+    def recorded(self, encoded: np.ndarray) -> np.ndarray:
+        """The nearest plain values that the column could hold: on its step, a spike or an allowed day."""
         values = encoded + self.offset
         if self.calendar:
             values = self.calendar.nearest(values, *self.listed)
@@ -159,12 +174,31 @@ class Continuous(_Units):
         if self.spikes:
             spike = self.spike_at(self.centred(encoded))
             values = np.where(spike < 0, values, np.array(self.spikes)[spike])
-        return self.cells(np.clip(values, self.smallest, self.largest))
+        return np.clip(values, self.smallest, self.largest)
+
+    def decode(self, encoded: np.ndarray) -> pd.Series:
+        return self.cells(self.recorded(encoded))
+
+    def answers(self, encoded: np.ndarray, rounded: bool) -> np.ndarray:
+        """Predictions of any shape: numbers in float64, and times as the column holds them."""
+        flat = encoded.ravel()
+        rounded = rounded or bool(self.text) or self.quantity == "date"  # which hold nothing in between
+        plain = self.recorded(flat) if rounded else flat + self.offset
+        if self.quantity == "number":
+            return plain.reshape(encoded.shape)
+        in_seconds = self.step >= 1 and self.unit.high - self.unit.low > _MANY_SECONDS
+        cells = self.cells(np.rint(plain) if in_seconds else plain)
+        if in_seconds and isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "mM":
+            cells = cells.dt.as_unit("s")  # so that a cast to float gives seconds, as an encoded array has
+        is_zoned = isinstance(cells.dtype, pd.DatetimeTZDtype)  # NumPy has no zones
+        return (cells.array if is_zoned else np.array(cells)).reshape(encoded.shape)
 
     def cells(self, plain: np.ndarray) -> pd.Series:
         """Values in the column's own dtype."""
         if self.text:
             return iso.write(plain, self.text).astype(named_dtype(self.dtype))
+        if self.decimals is not None:
+            return numbers.to_decimals(plain, self.decimals)
         return numbers.from_floats(plain, self.quantity, self.dtype)
 
 
@@ -185,6 +219,33 @@ class Discrete(_Units):
     def _codes(self) -> dict[Hashable, int]:
         return {label: code for code, label in enumerate(self.levels)}
 
+    @cached_property
+    def _codes_by_meaning(self) -> dict[Hashable, int]:
+        """Levels that share a meaning, as "1" and "01" do, are left out."""
+        meanings = list(map(_meaning, self.levels))
+        count = Counter(meanings)
+        return {m: code for code, m in enumerate(meanings) if m is not None and count[m] == 1}
+
+    @cached_property
+    def _codes_as_floats(self) -> dict[Hashable, int]:
+        """Long whole numbers as pandas rounds them in a column with a blank, where they stay distinct."""
+        floats = {code: float(label) for code, label in enumerate(self.levels) if isinstance(label, int)}
+        count = Counter(floats.values())
+        return {number: code for code, number in floats.items() if count[number] == 1}
+
+    def code(self, label: Hashable) -> int:
+        """A label's code, even if it comes as 1 and was "1" in training, or the reverse."""
+        unseen = len(self.levels)
+        if (code := self._codes.get(label)) is not None:
+            return code
+        if isinstance(label, float) and label in self._codes_as_floats:
+            return self._codes_as_floats[label]
+        if not self._codes_by_meaning:
+            return unseen
+        code = self._codes_by_meaning.get(_meaning(label), unseen)
+        both_text = code < unseen and isinstance(label, str) and isinstance(self.levels[code], str)
+        return unseen if both_text else code
+
     def encode(self, series: pd.Series, unseen: Unseen, out: np.ndarray | None = None) -> np.ndarray:
         """The codes, with NaN for missing labels: in `out`, or else in a new float64 array.
 
@@ -201,8 +262,9 @@ class Discrete(_Units):
     def _encode_labels(self, series: pd.Series, unseen: Unseen, out: np.ndarray) -> np.ndarray:
         """`encode` for labels of any type."""
         index, labels = factorize(series, self.name)
-        unseen.update(dict.fromkeys([label for label in labels if label not in self._codes][:_REMEMBERED]))
-        codes = [self._codes.get(label, len(self.levels)) for label in labels]
+        codes = list(map(self.code, labels))
+        new = [label for label, code in zip(labels, codes, strict=True) if code == len(self.levels)]
+        unseen.update(dict.fromkeys(new[:_REMEMBERED]))
         lookup = np.array([*codes, np.nan], out.dtype)
         return lookup.take(index, out=out, mode="wrap")  # a missing cell's index is -1
 
@@ -264,6 +326,7 @@ def check_column(column: Column) -> None:
         sound &= list(column.spikes) == sorted(column.spikes)
         sound &= len(column.span) in (0, 2) and all(abs(end) < 1e13 for end in column.span)
         sound &= list(column.span) == sorted(column.span)
+        sound &= column.decimals is None or column.decimals in range(MAX_DECIMALS + 1)
         sound &= not column.text or bool(iso.split(column.text))
         sound &= column.spike_edges.shape == (2, len(column.spikes))
         sound &= not column.calendar or len(column.calendar.around(0, 0)) > 1

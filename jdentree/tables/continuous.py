@@ -141,4 +141,5 @@ def continuous(
         typical=float(np.median(present)) - origin,
         missing_route=len(values) - len(present) >= ROUTE_ROWS,
         span=tuple(span.tolist()) if quantity in numbers.TIMES else (),
+        decimals=numbers.decimals_of(series),
     )

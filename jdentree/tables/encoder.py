@@ -28,6 +28,7 @@ class Encoder:
     """
 
     def __init__(self, columns: Sequence[Column], names: Sequence[Hashable], table: frames.Table) -> None:
+        table = frames.by_column(table)
         self._columns, self._table = columns, table
         self._unseen: dict[int, list[Unseen]] = {}  # of each column, by the first row of a part
         self._record = frames.record(table, names)

@@ -2,25 +2,28 @@
 
 import sys
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Hashable, Mapping, Sequence, Sized
+from itertools import chain, pairwise
 from typing import Any, Protocol, TypeGuard
 
 import jax
 import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
+from pandas.api.types import is_list_like
 
 from jdentree.runtime.messages import listed
 
 Foreign = Any  # a table or a column of a library that may not be installed, or a name in one
+
+EXACT = 2**53  # float64 holds every integer below this
 
 # Arrow types that pandas can hold, but not work with.
 _ONLY_HELD = "dictionary", "string_view", "binary_view", "run_end_encoded", "extension<arrow."
 
 
 class Table(Protocol):
-    """A pandas, polars or pyarrow frame, or a dict of columns."""
+    """A pandas, polars or pyarrow frame, a dict of columns, or a list of dicts with one for each row."""
 
     def __getitem__(self, name: Foreign, /) -> Foreign: ...
 
@@ -32,6 +35,19 @@ Rows = Table | ArrayLike  # a table, or an array [..., columns] that is encoded
 
 def _library(value: object) -> str:
     return type(value).__module__.partition(".")[0]
+
+
+def _is_records(table: object) -> bool:
+    return isinstance(table, list) and bool(table) and isinstance(table[0], Mapping)
+
+
+def by_column(table: Foreign) -> Table:
+    """A list of dicts as a dict of columns, in which an absent key is a blank. Any other table as it is."""
+    if not _is_records(table):
+        return table
+    if strays := [i for i, row in enumerate(table) if not isinstance(row, Mapping)]:
+        raise TypeError(f"a list of rows must hold only dicts, but row {strays[0]} is {table[strays[0]]!r}")
+    return {name: [row.get(name) for row in table] for name in dict.fromkeys(chain.from_iterable(table))}
 
 
 def _names(table: Foreign) -> list[Hashable] | None:
@@ -50,7 +66,7 @@ def _names(table: Foreign) -> list[Hashable] | None:
 
 def is_table(value: object) -> TypeGuard[Table]:
     """Whether `value` has named columns."""
-    return isinstance(value, dict | pd.DataFrame) or _names(value) is not None
+    return isinstance(value, dict | pd.DataFrame) or _is_records(value) or _names(value) is not None
 
 
 def _from_polars(values: Foreign) -> pd.Series:
@@ -89,7 +105,7 @@ def _from_arrow(values: Foreign) -> pd.Series:
         return _by_cell(values)
 
 
-def _from_pandas(values: pd.Series) -> pd.Series:
+def from_pandas(values: pd.Series) -> pd.Series:
     if isinstance(values.dtype, pd.ArrowDtype) and str(values.dtype).startswith(_ONLY_HELD):
         return _by_cell(values.array.__arrow_array__()).set_axis(values.index)
     return values.sparse.to_dense() if isinstance(values.dtype, pd.SparseDtype) else values
@@ -98,7 +114,7 @@ def _from_pandas(values: pd.Series) -> pd.Series:
 def as_series(values: Foreign, name: Hashable) -> pd.Series:
     """One column, or one value, as a Series. The result may share memory with `values`."""
     if isinstance(values, pd.Series):
-        return _from_pandas(values)
+        return from_pandas(values)
     if _library(values) == "polars":
         return _from_polars(values)
     if _library(values) == "pyarrow":
@@ -116,13 +132,17 @@ def as_series(values: Foreign, name: Hashable) -> pd.Series:
     if isinstance(values, np.ndarray):
         values = values if values.dtype.isnative else values.astype(values.dtype.newbyteorder())
         return pd.Series(values if np.ma.isMaskedArray(values) else np.atleast_1d(values), copy=False)
-    return pd.Series(values if pd.api.types.is_list_like(values) else [values])
+    series = pd.Series(values if is_list_like(values) else [values])
+    if isinstance(values, list) and series.dtype.kind == "f" and series.abs().max() >= EXACT:
+        return pd.Series(pd.array(values))  # which does not round long whole numbers beside a blank
+    return series
 
 
 def _require_names(table: Table) -> list[Hashable]:
     if (names := _names(table)) is None:
         raise TypeError(
-            f"expected a pandas, polars or pyarrow table or a dict of columns, not {type(table).__name__}"
+            "expected a pandas, polars or pyarrow table, a dict of columns or a list of dicts, "
+            f"not {type(table).__name__}"
         )
     return names
 
@@ -151,6 +171,7 @@ def _checked_names(table: Table, names: Sequence[Hashable] | None) -> Sequence[H
 
 def read(table: Table, names: Sequence[Hashable] | None = None) -> dict[Hashable, pd.Series]:
     """The columns `names` of a table (all by default), checked to be present, unique and equally long."""
+    table = by_column(table)
     columns = {name: as_series(table[name], name) for name in _checked_names(table, names)}
     lengths = {len(series): name for name, series in columns.items()}
     if len(lengths) > 1:
@@ -159,6 +180,14 @@ def read(table: Table, names: Sequence[Hashable] | None = None) -> dict[Hashable
     if isinstance(table, Mapping):
         _check_aligned({n: c.index for n, c in columns.items() if isinstance(table[n], pd.Series | Mapping)})
     return columns
+
+
+def shape(table: Table) -> tuple[int, int]:
+    """How many rows and columns a table has, without converting any."""
+    if isinstance(table, Mapping):
+        sizes = (len(cells) for cells in table.values() if is_list_like(cells) and isinstance(cells, Sized))
+        return max(sizes, default=1), len(table)
+    return len(table), len(table[0] if _is_records(table) else _require_names(table))
 
 
 def as_frame(table: Table) -> pd.DataFrame:
@@ -221,25 +250,6 @@ def places_among(text: pd.Series, labels: Sequence[Hashable]) -> np.ndarray:
     printable = [label if isinstance(label, str) and label.isprintable() else None for label in labels]
     places = pyarrow.compute.index_in(cells, pyarrow.array(printable, cells.type), skip_nulls=True)
     return places.to_numpy()
-
-
-def fill_cells(cells: pd.Series, filled: pd.Series) -> pd.Series:
-    """`cells` with its missing ones taken from `filled`, in its own dtype wherever that can hold them."""
-    if isinstance(cells.dtype, pd.ArrowDtype):
-        cells = _from_pandas(cells)
-    missing, result = cells.isna().to_numpy(), cells.copy()
-    if missing.all() and cells.dtype.kind != filled.dtype.kind:  # an empty column's dtype is an accident
-        return filled.set_axis(cells.index)
-    new = filled[missing]
-    if isinstance(cells.dtype, pd.CategoricalDtype):
-        result = result.cat.add_categories(
-            [v for v in new.dropna().unique() if v not in cells.cat.categories]
-        )
-    try:
-        result[missing] = new.astype(result.dtype).array
-    except (TypeError, ValueError):  # a label that the dtype cannot hold
-        result = cells.astype(object).mask(missing, filled.astype(object).to_numpy()).infer_objects()
-    return result
 
 
 def dtype_name(series: pd.Series) -> str:

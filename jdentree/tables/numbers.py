@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Hashable
+from decimal import Decimal
 from typing import Literal
 
 import numpy as np
@@ -11,7 +12,9 @@ import pandas as pd
 Quantity = Literal["number", "time", "zoned time", "date", "duration"]
 
 TIMES = {"time", "zoned time", "date"}
+MAX_DECIMALS = 76  # as in Arrow's widest type
 
+_CODE_DIGITS = 15  # nothing is measured so finely, and float64 holds no more
 _FIRST, _END = -62_135_596_800, 253_402_300_800  # of the years 1 to 9999, in seconds
 _ZONED = re.compile(r"\d[T ]\s*\d[\d:.,]*\s*[Z+-]")
 _INFERRED: dict[str, Quantity] = {
@@ -40,6 +43,39 @@ def quantity_of(series: pd.Series) -> Quantity | None:
     if quantity == "time" and len(present) and getattr(present.iloc[0], "tzinfo", None) is not None:
         return "zoned time"
     return quantity
+
+
+def decimals_of(series: pd.Series) -> int | None:
+    """The most places that any cell has, if the cells are Decimals."""
+    if pd.api.types.infer_dtype(series) != "decimal":
+        return None
+    exponents = [cell.as_tuple().exponent for cell in series.dropna().tolist() if cell.is_finite()]
+    return min(-min([0, *exponents]), MAX_DECIMALS)
+
+
+def to_decimals(values: np.ndarray, places: int) -> pd.Series:
+    """Numbers as Decimals with so many places, and None for NaN."""
+    shortest = (Decimal(repr(value)) for value in values.tolist())
+    return pd.Series([None if d.is_nan() else Decimal(f"{d:.{places}f}") for d in shortest], dtype=object)
+
+
+def holds_long_codes(series: pd.Series, name: Hashable) -> bool:
+    """Whether a column of numbers repeats whole ones of many digits, as accounts and cards have.
+
+    Times in nanoseconds are as long, but end in zeros if they repeat.
+    """
+    if series.dtype.kind == "f" or not np.nanmax(np.abs(to_floats(series, "number", name))) >= 10 ** (
+        _CODE_DIGITS - 1
+    ):
+        return False
+    cells = series.dropna()
+    distinct = cells.unique().tolist()
+    if 2 * len(distinct) > len(cells) or any(
+        isinstance(cell, float) or cell != int(cell) for cell in distinct
+    ):
+        return False
+    digits = [len(str(abs(int(cell))).rstrip("0")) for cell in distinct]
+    return bool(np.median(digits) >= _CODE_DIGITS)
 
 
 def _seconds(values: np.ndarray) -> np.ndarray:

@@ -1,15 +1,17 @@
 """What users see of a model's columns."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 
-from jdentree.tables.column import Discrete
+from jdentree.tables import numbers
+from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.columns import Columns
+from jdentree.tables.equations import Equation, made_exact
 from jdentree.tables.frames import Table
 
 
@@ -21,6 +23,7 @@ class Schema:
     """
 
     _columns: Columns
+    _equations: tuple[Equation, ...] = field(default=(), compare=False)
 
     def __len__(self) -> int:
         return len(self._columns)
@@ -40,9 +43,19 @@ class Schema:
         return {c.name: c.levels for c in self._columns if isinstance(c, Discrete)}
 
     @property
-    def offset(self) -> Annotated[np.ndarray, "columns"]:
+    def array_offset(self) -> Annotated[np.ndarray, "columns"]:
         """What `encode` subtracts from each column: zero unless float32 would lose its detail."""
         return np.array([column.offset for column in self._columns], np.float64)
+
+    @property
+    def offset(self) -> Annotated[np.ndarray, "columns"]:
+        """The former name of `array_offset`. It is refused unless it is zero, lest it be added twice."""
+        if self.array_offset.any():
+            raise ValueError(
+                "since version 0.4 a table's `mean` and `quantile` are in the table's own units, so add no "
+                "offset to them; for encoded arrays use `array_offset`"
+            )
+        return self.array_offset
 
     def encode(self, table: Table) -> Annotated[np.ndarray, "rows columns"]:
         """Turns a table into the array that models take under `jit`.
@@ -51,7 +64,7 @@ class Schema:
             table: Its columns are matched by name, and extra ones are ignored.
 
         Returns:
-            float64 [rows, columns]: numbers minus `offset`, labels as codes, and NaN for missing cells.
+            float64 [rows, columns]: numbers minus `array_offset`, labels as codes, and NaN for blanks.
         """
         return self._columns.encode(table)
 
@@ -59,10 +72,30 @@ class Schema:
         """Turns encoded rows, such as samples, into a table.
 
         Args:
-            array: [..., columns]; the leading axes are flattened.
+            array: [..., columns]; the leading axes are flattened. A target's schema also takes what `mean`
+                and `quantile` give for a table, and only rounds it.
 
         Returns:
             A frame with the training table's names, labels and dtypes. Numbers are rounded as they were
-            recorded, and a column that was never negative stays so.
+            recorded, and a column that was never negative stays so. Equations that float32 rows keep
+            to their precision are made exact.
         """
-        return self._columns.decode(array)
+        if len(self) == 1 and _is_plain(self._columns[0], cells := np.ravel(array)):
+            array = self.encode({self.names[0]: cells})
+        rows = np.asarray(self._columns.array(array))
+        if rows.dtype == np.float32 and self._equations:
+            rows = rows.reshape(-1, len(self))
+            varies = (rows != rows[:1]).any(axis=0) | (len(rows) == 1)  # the others are a sample's evidence
+            rows = made_exact(self._columns, self._equations, rows, varies)
+        return self._columns.decode(rows)
+
+
+def _is_plain(column: Column, values: np.ndarray) -> bool:
+    """Whether values are times, or numbers that mostly lie around the column's offset and not around zero."""
+    if not isinstance(column, Continuous):
+        return False
+    if column.quantity != "number":
+        return values.dtype.kind not in "fiu" and numbers.quantity_of(pd.Series(values)) != "number"
+    if not column.offset or values.dtype.kind != "f":  # an offset is many times as large as a column is wide
+        return False
+    return 2 * (np.abs(values / column.offset - 1) < 1 / 4).sum() > np.isfinite(values).sum()

@@ -75,7 +75,5 @@ def test_rounded_answers_are_those_of_decoded_samples(kind):
     np.testing.assert_allclose(model.cdf(asked, None, rounded=True), below, atol=0.012)
     q = np.linspace(0.02, 0.98, 49)
     found = model.quantile(q, None, rounded=True)
-    np.testing.assert_allclose(
-        model.target_schema.encode(model.target_schema.decode(found[:, None]))[:, 0], found, rtol=1e-6
-    )
+    np.testing.assert_array_equal(model.target_schema.decode(found[:, None]).y, found)
     assert (model.cdf(found, None, rounded=True) >= q - 1e-5).all()

@@ -101,8 +101,16 @@ def test_the_optional_parts_of_version_3_answer_as_released(name, table, tmp_pat
         close(net.log_prob(rows), cells.sum(axis=1))
         close(jax.jit(jd.Network.log_prob_by_column)(net, net.schema.encode(rows)), cells)
         for column in [column for column in net if f"{name} cdf {column}" in rows]:
-            close(net[column].cdf(rows[column], rows), rows[f"{name} cdf {column}"], err_msg=column)
-            close(net[column].quantile(0.3, rows), rows[f"{name} quantile {column}"], err_msg=column)
+            close(
+                net[column].cdf(rows[column], rows, rounded=False),
+                rows[f"{name} cdf {column}"],
+                err_msg=column,
+            )
+            close(
+                net[column].quantile(0.3, rows, rounded=False),
+                rows[f"{name} quantile {column}"],
+                err_msg=column,
+            )
     jd.save(net, tmp_path / "again")
     chex.assert_trees_all_equal(jd.load(tmp_path / "again"), net)
 
@@ -134,11 +142,11 @@ def test_a_file_of_version_2_answers_as_its_release_did(kind):
     rows, net = pd.read_csv(SAVED / "whole-2.csv"), jd.load(SAVED / f"whole-{kind}-2.jd")
     found = {
         "log_prob": net.log_prob(rows),
-        "cdf": net["y"].cdf(rows.y, rows),
-        "quantile": net["tip"].quantile(0.3, rows),
+        "cdf": net["y"].cdf(rows.y, rows, rounded=False),
+        "quantile": net["tip"].quantile(0.3, rows, rounded=False),
         "mean": net["y"].mean(rows),
         "probs": net["label"].probs(rows)[:, 1],
-        "without x": net["y"].cdf(rows.y, rows.assign(x=np.nan)),
+        "without x": net["y"].cdf(rows.y, rows.assign(x=np.nan), rounded=False),
     }
     for name, values in found.items():
         np.testing.assert_allclose(values, rows[f"{kind} {name}"], atol=1e-4, err_msg=name)

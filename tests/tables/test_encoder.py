@@ -81,9 +81,9 @@ def test_a_single_row_must_have_each_column_once(net, table):
 def test_text_has_the_same_codes_however_it_is_held(dtype):
     columns = Columns([labels("c", 1, "b\n", "a", "\ud800", "")])
     cells = pd.Series(["a", "1", None, "", "b\n", "z"] * 2, dtype=dtype)
-    with pytest.warns(UserWarning, match="not seen in training.*: '1', 'z'$"):
+    with pytest.warns(UserWarning, match="not seen in training.*: 'z'$"):
         encoded = columns.encode({"c": cells})
-    np.testing.assert_array_equal(encoded[:, 0], [2, 5, np.nan, 4, 1, 5] * 2)
+    np.testing.assert_array_equal(encoded[:, 0], [2, 0, np.nan, 4, 1, 5] * 2)
 
 
 @pytest.mark.parametrize("convert", [pd.DataFrame, dict, pa.table, pl.from_pandas])

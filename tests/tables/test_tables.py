@@ -107,7 +107,9 @@ def test_samples_keep_steps_spikes_signs_and_constants(awkward, awkward_net):
 
 def test_only_columns_that_need_one_have_an_offset(awkward_net):
     shifted = {
-        n for n, offset in zip(awkward_net.schema.names, awkward_net.schema.offset, strict=True) if offset
+        n
+        for n, offset in zip(awkward_net.schema.names, awkward_net.schema.array_offset, strict=True)
+        if offset
     }
     assert {"epoch", "time", "zoned"} <= shifted
     assert not shifted & {"float32", "cents", "int", "uint8", "tiny", "huge", "duration", "constant"}
@@ -243,7 +245,7 @@ def test_targets_are_cells_beside_a_table_and_encoded_beside_an_array(awkward):
 def test_a_target_that_is_off_by_the_offset_is_refused(awkward, awkward_net):
     model = awkward_net["epoch"]
     with pytest.raises(ValueError, match="off by that much"):
-        model.cdf(np.asarray(model.quantile(0.5, awkward)), awkward)
+        model.cdf(np.asarray(model.quantile(0.5, model.schema.encode(awkward))), awkward)
 
 
 def test_numbers_with_a_stray_word_warn():
@@ -259,7 +261,7 @@ def test_integers_with_nulls_stay_exact(make):
 
 def test_decimals_are_numbers():
     net = jd.fit({"price": [decimal.Decimal(i) / 4 for i in range(50)]})
-    assert (draw(net).price % 0.25 == 0).all()
+    assert (draw(net).price % decimal.Decimal("0.25") == 0).all()
 
 
 @settings(max_examples=30, deadline=None, derandomize=True, database=None)

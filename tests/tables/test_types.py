@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from jdentree.tables import frames
+from jdentree.tables import filling, frames
 from jdentree.tables.infer import infer_columns
 
 LABELS = ["a", "b", None, "a"]
@@ -41,7 +41,7 @@ def test_arrow_views_and_dictionaries_are_labels_that_can_be_filled(values, hold
     table, cells = holder({"c": values}), values.to_pylist()
     assert columns_of(table)[0].levels == tuple(cells[:2])
     assert round_trip(table) == cells
-    assert frames.fill_cells(frames.as_frame(table).c, pd.Series([cells[1]] * 4))[2] == cells[1]
+    assert filling.filled(frames.as_frame(table).c, columns_of(table)[0], np.ones(4))[2] == cells[1]
 
 
 @pytest.mark.parametrize("cells", [[1, 2, None, 7], [2**90, 2**91, None, 2**92]])

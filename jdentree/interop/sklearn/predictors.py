@@ -16,9 +16,7 @@ from jdentree.factors.learner import Learner
 from jdentree.fitting.fit import fit_conditional
 from jdentree.fitting.search.settings import Search
 from jdentree.interop.sklearn.base import Estimator, Seed, mean_score, refuse_times, seed_of, weights_of
-from jdentree.model import parts_of
 from jdentree.runtime.arguments import as_names
-from jdentree.tables.column import Continuous
 from jdentree.tables.continuous import Bounds
 from jdentree.tables.frames import Rows
 
@@ -83,12 +81,6 @@ class DensityRegressor(RegressorMixin, _Predictor):
         table = self._table(X, reset=True)
         return self._fit(table, self._target(y, table, float), self.bounds, sample_weight)
 
-    def _plain(self, encoded: ArrayLike) -> np.ndarray:
-        """In the units of `y`, and never negative if `y` never was."""
-        target = parts_of(self.model_).target
-        assert isinstance(target, Continuous)
-        return np.clip(np.array(encoded, float) + target.offset, target.smallest, target.largest)
-
     def predict(self, X: Rows) -> np.ndarray:
         """Predicts one number for each row.
 
@@ -99,7 +91,7 @@ class DensityRegressor(RegressorMixin, _Predictor):
             The means.
         """
         table = self._table(X)
-        return self._plain(self.model_.mean(table))
+        return np.asarray(self.model_.mean(table))
 
     def predict_quantiles(
         self, X: Rows, quantiles: ArrayLike | Sequence[float] = (0.05, 0.5, 0.95)
@@ -115,7 +107,7 @@ class DensityRegressor(RegressorMixin, _Predictor):
         """
         table = self._table(X)
         found = self.model_.quantile(np.expand_dims(quantiles, -1), table)
-        return np.moveaxis(self._plain(found), -1, 0)
+        return np.moveaxis(np.asarray(found), -1, 0)
 
     def log_likelihood(self, X: Rows, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Scores the whole distribution. Pass `scoring=DensityRegressor.log_likelihood` to tune by it.
