@@ -1,9 +1,7 @@
 """The Bayesian network: a pytree with one conditional for each column."""
 
-import math
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import compress
 from typing import Annotated
 
 import jax
@@ -13,42 +11,29 @@ from jax import Array
 
 from jdentree.conditional import Conditional
 from jdentree.factors.factor import Params
-from jdentree.factors.scorer import Scorer
-from jdentree.inference.anomalies.alarms import blame_table, expected_cells, threshold
-from jdentree.inference.anomalies.reference import Reference
-from jdentree.inference.anomalies.surprise import Strays
+from jdentree.inference.anomalies.alarms import threshold
 from jdentree.inference.drift import drift
-from jdentree.inference.evidence import Conditions, Statement, read_event
-from jdentree.inference.families import Family
-from jdentree.inference.missing import impute, log_marginal
-from jdentree.inference.posterior import FIXED_KEY, sample_given
+from jdentree.inference.evidence import Statement, read_event
+from jdentree.inference.missing import log_marginal
+from jdentree.inference.posterior import FIXED_KEY
 from jdentree.inference.probability import Probability, probability
-from jdentree.inference.support import check_support
-from jdentree.inference.sweep import Sweep
-from jdentree.maps.box import far_correction
-from jdentree.model import Model, Step
+from jdentree.joint import FIT_WHOLE, Joint, filled_in
+from jdentree.model import Step
 from jdentree.runtime.arguments import as_names, as_shape, check_between, check_count, check_key
-from jdentree.runtime.arrays import Values, as_result, is_traced, library
-from jdentree.runtime.blocks import over_rows
+from jdentree.runtime.arrays import as_result, library
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import package_modes
 from jdentree.runtime.messages import listed
-from jdentree.runtime.workers import fetched
 from jdentree.summary import network_summary
-from jdentree.tables import filling, frames
-from jdentree.tables.columns import Columns
-from jdentree.tables.equations import made_exact
+from jdentree.tables import frames
 from jdentree.tables.frames import Rows
 from jdentree.tables.schema import Schema
-from jdentree.tables.scoring import Score, score_table
-from jdentree.tables.some_columns import given_rows, with_all_columns, with_cells, without_blanks
+from jdentree.tables.some_columns import given_rows, with_all_columns
 
 _SHOWN = 40  # columns in a repr
-_COST_OF_BLAME = 16  # of anomaly scores by column, against a log-density
-_FIT_WHOLE = "fit without `given` to model it"
 
 
-class Network(Model, name="jdentree.Network"):
+class Network(Joint, name="jdentree.Network"):
     """A joint distribution over the columns of a table: an immutable pytree, whose layout is private.
 
     It comes from `fit` or `load`. `rows` is a table, matched by name, or an array [..., columns] from
@@ -102,7 +87,7 @@ class Network(Model, name="jdentree.Network"):
     def __getitem__(self, column: Hashable) -> Conditional:
         """One column's conditional; its inputs are its parents."""
         if (place := self._columns.place(column)) in self._parts.given:
-            raise ValueError(f"column {column!r} is given, so it has no conditional; {_FIT_WHOLE}")
+            raise ValueError(f"column {column!r} is given, so it has no conditional; {FIT_WHOLE}")
         with package_modes():
             return Conditional(self._parts.alone(place))
 
@@ -144,13 +129,7 @@ class Network(Model, name="jdentree.Network"):
         Returns:
             [...], or [..., columns] by column.
         """
-        if self._given:
-            raise TypeError(
-                f"an anomaly score judges whole rows, and this network is given {listed(self._given.names)}; "
-                "rank rows by log_prob, or fit without `given`"
-            )
-        shape = (len(self._columns),) * by_column
-        return self._per_row(rows, partial(self._anomaly_score, by_column), shape, allow_missing=True)
+        return self._anomalies(rows, by_column)
 
     def anomaly_threshold(self, rows: Rows, *, false_alarms: float = 0.01) -> float:
         """The `anomaly_score` above which to raise an alarm.
@@ -176,21 +155,7 @@ class Network(Model, name="jdentree.Network"):
             For each row its anomaly `score`, the `column`, its `value`, and the median or likeliest label
             that is `expected` given the rest of the row. That is missing where a blank is expected.
         """
-        columns, blanks, encoded = self._columns, self._parts.blanks, self._eager_rows("blame", rows)
-        cells = (
-            frames.as_frame(rows)[list(columns.names)] if frames.is_table(rows) else columns.decode(encoded)
-        )
-        blamed = np.asarray(self.anomaly_score(encoded, by_column=True)).argmax(axis=1)
-
-        def score(centred: np.ndarray) -> np.ndarray:
-            return np.asarray(self.anomaly_score(centred + columns.shift))
-
-        centred, sweep = encoded - columns.shift, self._sweep(blanks.informative, blanks.informative)
-        expected = expected_cells(sweep, blanks, score, centred, blamed)
-        is_blamed = blamed[:, None] == np.arange(len(columns))
-        mended = np.where(is_blamed, expected[:, None] + columns.shift, encoded)
-        expected = (made_exact(columns, self._equations, mended, is_blamed) - columns.shift)[is_blamed]
-        return blame_table(columns, score(centred), blamed, cells, expected)
+        return self._blame(rows)
 
     @package_modes()
     def drift(self, reference: Rows, rows: Rows) -> pd.DataFrame:
@@ -267,16 +232,7 @@ class Network(Model, name="jdentree.Network"):
             filled = filled_in(self, rows.reshape(-1, len(known)), key, draws).reshape(rows.shape)
             filled = self._unless_blank(rows, filled, rows)
             return known.uncentre(library(filled).where(np.broadcast_to(chosen, rows.shape), filled, rows))
-        frame = frames.as_frame(table)
-        whole = with_all_columns(frame, known)
-        rows = np.array(self._incomplete(whole, key, draws))
-        wanted = np.isnan(rows[:, chosen]).any(axis=1)
-        blank = np.isnan(rows[wanted])
-        completed = np.where(blank, filled_in(self, rows[wanted], key, draws), rows[wanted]) + known.shift
-        rows[wanted] = made_exact(known, self._equations, completed, blank)
-        for column, encoded in compress(zip(known, rows.T, strict=True), chosen):
-            frame[column.name] = filling.filled(whole[column.name], column, encoded)
-        return frame
+        return self._filled_table(table, chosen, key, draws)
 
     @package_modes()
     def probability(
@@ -341,7 +297,7 @@ class Network(Model, name="jdentree.Network"):
         """
         check_key(key)
         check_count("draws", draws, 1, optional=True)
-        shape, sweep, blanks = as_shape(shape), self._sweep(with_blanks=missing), self._parts.blanks
+        shape, blanks = as_shape(shape), self._parts.blanks
         routed = (j for j in self._parts.modelled if self._columns[j].missing_route and missing)
         if lost := [self._columns[j].name for j in routed if j not in blanks.columns]:
             raise ValueError(f"this model's file does not say where {listed(lost)} is blank; fit it again")
@@ -353,145 +309,10 @@ class Network(Model, name="jdentree.Network"):
                 )
             return self._sample_for(given_rows(self._given, given), key, shape, missing)
         known = self._conditions(evidence, do, key)
-        if missing:
-            known = known.never_blank(dict(zip(blanks.columns, blanks.scopes, strict=True)))
-        count, width = math.prod(shape), len(sweep.columns)
-        self._check_room(key, (*shape, width))
-        if known.known:
-            drawn = sample_given(sweep, known, key, count, draws)
-        else:
-            drawn = sweep.draw(uniforms(key, (*shape, width)))
-        drawn = drawn.reshape(*shape, width)
-        return self._columns.uncentre(blanks.hide(drawn) if missing else drawn)
-
-    @property
-    def _columns(self) -> Columns:
-        return self._parts.columns
-
-    @property
-    def _given(self) -> Columns:
-        return self._columns.select(self._parts.given)
-
-    def _sample_for(self, given: Values, key: Array, shape: tuple[int, ...], missing: bool) -> Array:
-        """`given` is encoded, and comes back bit for bit."""
-        sweep, places, centred = (
-            self._sweep(with_blanks=missing),
-            self._parts.given,
-            self._given.centre(given),
-        )
-        shape = (*shape, *given.shape[:-1], len(sweep.columns))
-        self._check_room(key, shape)
-        u = uniforms(key, shape)
-        drawn = over_rows(Scorer.sample_given, sweep.scorer, with_cells(u, places, centred))
-        drawn = self._parts.blanks.hide(drawn) if missing else drawn
-        drawn = drawn + self._columns.shift.astype(np.float32)
-        if unrouted := [i for i, column in enumerate(self._given) if not column.missing_route]:
-            cure = "the training table had too few blanks there to learn from; fill them"
-            drawn = without_blanks(self._given, given, unrouted, cure, drawn, np.nan)
-        return as_result(with_cells(drawn, places, given))
-
-    def _unless_blank(self, rows: Values, result: Values, otherwise: Values | float = np.nan) -> Values:
-        """A given cell has no distribution, so it can be neither filled nor integrated out."""
-        if not self._given:
-            return result
-        return without_blanks(
-            self._columns, rows, list(self._parts.given), f"fill them, or {_FIT_WHOLE}", result, otherwise
-        )
-
-    def _far(self, rows: Values) -> np.ndarray | None:
-        far = far_correction(rows)
-        return far if far is None else np.where(np.isin(range(far.shape[-1]), self._parts.given), 0, far)
-
-    def _incomplete(self, rows: Rows, key: Array | None, draws: int) -> Values:
-        """Centred rows, on the host if they can be: only there can the work follow the missing cells."""
-        if key is not None:
-            check_key(key)
-        check_count("draws", draws, 1)
-        rows = self._columns.centre(fetched(self._columns.encoded(rows)))
-        self._unless_blank(rows, rows)  # which refuses them, unless they are traced
-        return rows
-
-    def _eager_rows(self, method: str, rows: Rows) -> Annotated[np.ndarray, "rows columns"]:
-        self._require_eager(method, encoded := self._columns.encoded(rows))
-        encoded = np.asarray(encoded, np.float64).reshape(-1, len(self._columns))
-        self._columns.centre(encoded)  # which checks the codes
-        return encoded
-
-    def _require_eager(self, method: str, argument: Values | None) -> None:
-        if is_traced((self._parts.scorer, argument)):
-            raise TypeError(f"{method} cannot be traced; call it outside jit, vmap and grad")
-
-    def _conditions(self, evidence: Statement | None, do: Statement | None, key: Array | None) -> Conditions:
-        given, places = Conditions.read(evidence, do, self._columns), self._parts.given
-        if given.cut and not self._parts.graph_given:
-            raise ValueError(
-                "`do` needs arcs that are causes, and this network's were learned, so they only predict; "
-                "fit again with graph={column: [its causes], ...}, or use `evidence` for what was only seen"
-            )
-        if unset := [self._columns[j].name for j in places if j not in given.known or given.known[j].ndim]:
-            raise ValueError(
-                f"this network is given {listed(unset)}, so `evidence` must have one value for each; "
-                f"or {_FIT_WHOLE}"
-            )
-        given = given._replace(cut=given.cut | set(places))
-        if given.known and not is_traced((self._parts.scorer, key)):
-            check_support(self._sweep(), self._parts.copula, given)
-        return given
-
-    def _family(self, j: int) -> Family:
-        parts = self._parts
-        return self._kept(
-            ("family", j), lambda: Family.of(parts.columns, j, parts.graph[j], parts.alone(j).scorer)
-        )
-
-    def _sweep(self, with_blanks: bool = False, imputing: bool = False) -> Sweep:
-        with_blanks = with_blanks and bool(self._parts.blanks.columns)
-        return self._kept((with_blanks, imputing), lambda: self._parts.sweep(with_blanks, imputing))
-
-    def _log_prob(self, by_column: bool, rows: Values, cells: int) -> Values:
-        function = Scorer.log_prob_by_column if by_column else Scorer.log_prob
-        scores = over_rows(function, self._parts.scorer, rows, cells)
-        if (far := self._far(rows)) is not None:
-            scores = scores + (far if by_column else far.sum(axis=-1, keepdims=True))
-        return scores
-
-    def _anomaly_score(self, by_column: bool, rows: Values, cells: int) -> Values:
-        def draw() -> Reference:
-            blanks, centres = self._parts.blanks, self._parts.centres
-            strays = Strays.of(self._columns, self._parts.factors)
-            return Reference.of(
-                self._sweep(), blanks, self._sweep(True) if blanks.columns else None, centres, strays
-            )
-
-        reference = self._kept("reference", draw)
-        if by_column:
-            return over_rows(Reference.of_cells, reference, rows, cells * _COST_OF_BLAME)
-        return over_rows(Reference.of_rows, reference, rows, cells)
-
-    @package_modes()
-    def _per_row(
-        self, rows: Rows, score: Score, shape: tuple[int, ...], allow_missing: bool = False
-    ) -> Array:
-        """Applies `score`, which gives `shape` for each row, to a table or an encoded array."""
-        columns = self._columns
-        if frames.is_table(rows):
-            routed = [j for j in self._parts.given if columns[j].missing_route]
-            return score_table(columns, rows, score, shape, range(len(columns)) if allow_missing else routed)
-        array = columns.centre(columns.array(rows))
-        cells = array.size if isinstance(array.size, int) else 0  # a size may be symbolic
-        return as_result(score(array, cells).reshape(array.shape[:-1] + shape))
+        return self._sample(known, key, shape, draws, missing)
 
 
 @package_modes()
 def some_rows(net: Network, count: int) -> Array:
     """Samples to describe a network by. Any given columns vary each by itself, about as they did."""
     return net._columns.uncentre(net._sweep().draw(uniforms(FIXED_KEY, (count, len(net._columns)))))
-
-
-def filled_in(net: Network, rows: Values, key: Array | None, draws: int) -> Values:
-    """Of centred rows [rows, columns]. Where blanks had a pattern in training, they are evidence too."""
-    if not (blanks := net._parts.blanks).informative:
-        return impute(net._sweep(), rows, key, draws)
-    return impute(net._sweep(with_blanks=True, imputing=True), blanks.mark(rows), key, draws)[
-        :, : rows.shape[1]
-    ]

@@ -1,0 +1,227 @@
+"""What a network works out behind its public methods, on encoded and centred rows."""
+
+import math
+from functools import partial
+from itertools import compress
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jdentree.factors.scorer import Scorer
+from jdentree.inference.anomalies.alarms import blame_table, expected_cells
+from jdentree.inference.anomalies.reference import Reference
+from jdentree.inference.anomalies.surprise import Strays
+from jdentree.inference.evidence import Conditions, Statement
+from jdentree.inference.families import Family
+from jdentree.inference.missing import impute
+from jdentree.inference.posterior import sample_given
+from jdentree.inference.support import check_support
+from jdentree.inference.sweep import Sweep
+from jdentree.maps.box import far_correction
+from jdentree.model import Model
+from jdentree.runtime.arguments import check_count, check_key
+from jdentree.runtime.arrays import Values, as_result, is_traced
+from jdentree.runtime.blocks import over_rows
+from jdentree.runtime.draws import uniforms
+from jdentree.runtime.forms import package_modes
+from jdentree.runtime.messages import listed
+from jdentree.runtime.workers import fetched
+from jdentree.tables import filling, frames
+from jdentree.tables.columns import Columns
+from jdentree.tables.equations import made_exact
+from jdentree.tables.frames import Rows
+from jdentree.tables.scoring import Score, score_table
+from jdentree.tables.some_columns import with_all_columns, with_cells, without_blanks
+
+_COST_OF_BLAME = 16  # of anomaly scores by column, against a log-density
+FIT_WHOLE = "fit without `given` to model it"
+
+
+class Joint(Model):
+    """The private half of `Network`. It joins a model's parts to the tables and to inference."""
+
+    @property
+    def _columns(self) -> Columns:
+        return self._parts.columns
+
+    @property
+    def _given(self) -> Columns:
+        return self._columns.select(self._parts.given)
+
+    def _sample_for(self, given: Values, key: Array, shape: tuple[int, ...], missing: bool) -> Array:
+        """`given` is encoded, and comes back bit for bit."""
+        sweep, places, centred = (
+            self._sweep(with_blanks=missing),
+            self._parts.given,
+            self._given.centre(given),
+        )
+        shape = (*shape, *given.shape[:-1], len(sweep.columns))
+        self._check_room(key, shape)
+        u = uniforms(key, shape)
+        drawn = over_rows(Scorer.sample_given, sweep.scorer, with_cells(u, places, centred))
+        drawn = self._parts.blanks.hide(drawn) if missing else drawn
+        drawn = drawn + self._columns.shift.astype(np.float32)
+        if unrouted := [i for i, column in enumerate(self._given) if not column.missing_route]:
+            cure = "the training table had too few blanks there to learn from; fill them"
+            drawn = without_blanks(self._given, given, unrouted, cure, drawn, np.nan)
+        return as_result(with_cells(drawn, places, given))
+
+    def _unless_blank(self, rows: Values, result: Values, otherwise: Values | float = np.nan) -> Values:
+        """A given cell has no distribution, so it can be neither filled nor integrated out."""
+        if not self._given:
+            return result
+        return without_blanks(
+            self._columns, rows, list(self._parts.given), f"fill them, or {FIT_WHOLE}", result, otherwise
+        )
+
+    def _far(self, rows: Values) -> np.ndarray | None:
+        far = far_correction(rows)
+        return far if far is None else np.where(np.isin(range(far.shape[-1]), self._parts.given), 0, far)
+
+    def _incomplete(self, rows: Rows, key: Array | None, draws: int) -> Values:
+        """Centred rows, on the host if they can be: only there can the work follow the missing cells."""
+        if key is not None:
+            check_key(key)
+        check_count("draws", draws, 1)
+        rows = self._columns.centre(fetched(self._columns.encoded(rows)))
+        self._unless_blank(rows, rows)  # which refuses them, unless they are traced
+        return rows
+
+    def _eager_rows(self, method: str, rows: Rows) -> Annotated[np.ndarray, "rows columns"]:
+        self._require_eager(method, encoded := self._columns.encoded(rows))
+        encoded = np.asarray(encoded, np.float64).reshape(-1, len(self._columns))
+        self._columns.centre(encoded)  # which checks the codes
+        return encoded
+
+    def _require_eager(self, method: str, argument: Values | None) -> None:
+        if is_traced((self._parts.scorer, argument)):
+            raise TypeError(f"{method} cannot be traced; call it outside jit, vmap and grad")
+
+    def _conditions(self, evidence: Statement | None, do: Statement | None, key: Array | None) -> Conditions:
+        given, places = Conditions.read(evidence, do, self._columns), self._parts.given
+        if given.cut and not self._parts.graph_given:
+            raise ValueError(
+                "`do` needs arcs that are causes, and this network's were learned, so they only predict; "
+                "fit again with graph={column: [its causes], ...}, or use `evidence` for what was only seen"
+            )
+        if unset := [self._columns[j].name for j in places if j not in given.known or given.known[j].ndim]:
+            raise ValueError(
+                f"this network is given {listed(unset)}, so `evidence` must have one value for each; "
+                f"or {FIT_WHOLE}"
+            )
+        given = given._replace(cut=given.cut | set(places))
+        if given.known and not is_traced((self._parts.scorer, key)):
+            check_support(self._sweep(), self._parts.copula, given)
+        return given
+
+    def _family(self, j: int) -> Family:
+        parts = self._parts
+        return self._kept(
+            ("family", j), lambda: Family.of(parts.columns, j, parts.graph[j], parts.alone(j).scorer)
+        )
+
+    def _sweep(self, with_blanks: bool = False, imputing: bool = False) -> Sweep:
+        with_blanks = with_blanks and bool(self._parts.blanks.columns)
+        return self._kept((with_blanks, imputing), lambda: self._parts.sweep(with_blanks, imputing))
+
+    def _log_prob(self, by_column: bool, rows: Values, cells: int) -> Values:
+        function = Scorer.log_prob_by_column if by_column else Scorer.log_prob
+        scores = over_rows(function, self._parts.scorer, rows, cells)
+        if (far := self._far(rows)) is not None:
+            scores = scores + (far if by_column else far.sum(axis=-1, keepdims=True))
+        return scores
+
+    def _anomalies(self, rows: Rows, by_column: bool) -> Array:
+        if self._given:
+            raise TypeError(
+                f"an anomaly score judges whole rows, and this network is given {listed(self._given.names)}; "
+                "rank rows by log_prob, or fit without `given`"
+            )
+        shape = (len(self._columns),) * by_column
+        return self._per_row(rows, partial(self._anomaly_score, by_column), shape, allow_missing=True)
+
+    def _anomaly_score(self, by_column: bool, rows: Values, cells: int) -> Values:
+        def draw() -> Reference:
+            blanks, centres = self._parts.blanks, self._parts.centres
+            strays = Strays.of(self._columns, self._parts.factors)
+            return Reference.of(
+                self._sweep(), blanks, self._sweep(True) if blanks.columns else None, centres, strays
+            )
+
+        reference = self._kept("reference", draw)
+        if by_column:
+            return over_rows(Reference.of_cells, reference, rows, cells * _COST_OF_BLAME)
+        return over_rows(Reference.of_rows, reference, rows, cells)
+
+    @package_modes()
+    def _per_row(
+        self, rows: Rows, score: Score, shape: tuple[int, ...], allow_missing: bool = False
+    ) -> Array:
+        """Applies `score`, which gives `shape` for each row, to a table or an encoded array."""
+        columns = self._columns
+        if frames.is_table(rows):
+            routed = [j for j in self._parts.given if columns[j].missing_route]
+            return score_table(columns, rows, score, shape, range(len(columns)) if allow_missing else routed)
+        array = columns.centre(columns.array(rows))
+        cells = array.size if isinstance(array.size, int) else 0  # a size may be symbolic
+        return as_result(score(array, cells).reshape(array.shape[:-1] + shape))
+
+    def _sample(
+        self, known: Conditions, key: Array, shape: tuple[int, ...], draws: int | None, missing: bool
+    ) -> Array:
+        """Encoded rows [*shape, columns] that meet the conditions."""
+        sweep, blanks = self._sweep(with_blanks=missing), self._parts.blanks
+        if missing:
+            known = known.never_blank(dict(zip(blanks.columns, blanks.scopes, strict=True)))
+        count, width = math.prod(shape), len(sweep.columns)
+        self._check_room(key, (*shape, width))
+        if known.known:
+            drawn = sample_given(sweep, known, key, count, draws)
+        else:
+            drawn = sweep.draw(uniforms(key, (*shape, width)))
+        drawn = drawn.reshape(*shape, width)
+        return self._columns.uncentre(blanks.hide(drawn) if missing else drawn)
+
+    def _filled_table(
+        self, table: frames.Table, chosen: np.ndarray, key: Array | None, draws: int
+    ) -> pd.DataFrame:
+        """A copy of the table without blanks in the columns that the mask `chosen` marks."""
+        known = self._columns
+        frame = frames.as_frame(table)
+        whole = with_all_columns(frame, known)
+        rows = np.array(self._incomplete(whole, key, draws))
+        wanted = np.isnan(rows[:, chosen]).any(axis=1)
+        blank = np.isnan(rows[wanted])
+        completed = np.where(blank, filled_in(self, rows[wanted], key, draws), rows[wanted]) + known.shift
+        rows[wanted] = made_exact(known, self._equations, completed, blank)
+        for column, encoded in compress(zip(known, rows.T, strict=True), chosen):
+            frame[column.name] = filling.filled(whole[column.name], column, encoded)
+        return frame
+
+    def _blame(self, rows: Rows) -> pd.DataFrame:
+        columns, blanks, encoded = self._columns, self._parts.blanks, self._eager_rows("blame", rows)
+        cells = (
+            frames.as_frame(rows)[list(columns.names)] if frames.is_table(rows) else columns.decode(encoded)
+        )
+        blamed = np.asarray(self._anomalies(encoded, True)).argmax(axis=1)
+
+        def score(centred: np.ndarray) -> np.ndarray:
+            return np.asarray(self._anomalies(centred + columns.shift, False))
+
+        centred, sweep = encoded - columns.shift, self._sweep(blanks.informative, blanks.informative)
+        expected = expected_cells(sweep, blanks, score, centred, blamed)
+        is_blamed = blamed[:, None] == np.arange(len(columns))
+        mended = np.where(is_blamed, expected[:, None] + columns.shift, encoded)
+        expected = (made_exact(columns, self._equations, mended, is_blamed) - columns.shift)[is_blamed]
+        return blame_table(columns, score(centred), blamed, cells, expected)
+
+
+def filled_in(net: Joint, rows: Values, key: Array | None, draws: int) -> Values:
+    """Of centred rows [rows, columns]. Where blanks had a pattern in training, they are evidence too."""
+    if not (blanks := net._parts.blanks).informative:
+        return impute(net._sweep(), rows, key, draws)
+    return impute(net._sweep(with_blanks=True, imputing=True), blanks.mark(rows), key, draws)[
+        :, : rows.shape[1]
+    ]
