@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from pandas.api.types import is_list_like
+from pandas.api.types import is_hashable, is_list_like
 
 from jdentree.inference.sweep import Sweep
 from jdentree.runtime.graphs import Graph, Scope
@@ -103,10 +103,11 @@ def _labels(labels: Any, column: Discrete, role: str) -> np.ndarray:
     if isinstance(labels, Between):
         return _range(labels, column, role)
     wanted = list(labels) if is_list_like(labels) and not isinstance(labels, tuple) else [labels]
-    if not wanted or any(label not in column.levels for label in wanted):
+    codes = [column.code(label) for label in wanted if is_hashable(label)]
+    if not wanted or len(codes) < len(wanted) or len(column.levels) in codes:
         known = listed(column.levels, 20)
         raise ValueError(f"the {role} on {column.name!r} must be among {known}, not {labels!r}")
-    return np.array([label in wanted for label in column.levels], np.float32)
+    return np.isin(range(len(column.levels)), codes).astype(np.float32)
 
 
 def _known(value: object, column: Column, role: str) -> Known | None:

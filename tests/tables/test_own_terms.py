@@ -187,6 +187,7 @@ def test_a_label_is_known_as_text_or_as_a_number(codes):
     table = {"zone": [7, 2.5], "grade": ["20", "10.0"], "ok": ["False", "TRUE"]}
     for hold in dict, pd.DataFrame, pa.table:
         np.testing.assert_array_equal(codes.schema.encode(hold(table)), [[0, 1, 0], [3, 0, 1]])
+    assert codes.probability({"zone": {7, "n/a"}}) == pytest.approx(0.4, abs=0.01)
 
 
 @pytest.mark.parametrize("label", [1, "7", 8], ids=["ambiguous", "other text", "new"])
