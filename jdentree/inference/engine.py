@@ -225,6 +225,7 @@ def fill_in(
     points = xp.where(
         given, xp.take_along_axis(chosen, old, axis=1), xp.take_along_axis(u[1], column[..., None], axis=1)
     )
-    none = np.zeros(missing.shape, bool)
-    roles = Roles(groups.matters, none, missing & ~groups.matters, none)
-    return column, slot, particles.run(roles, points, slot)[0]
+    none, below = np.zeros(missing.shape, bool), missing & ~groups.matters
+    read = groups.matters & (below.astype(np.float32) @ particles.sweep.families.T > 0)
+    drawn = particles.run(Roles(read, none, below, none), points, slot)[0]
+    return column, slot, xp.where(given, points, drawn)

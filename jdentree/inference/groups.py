@@ -34,6 +34,16 @@ def slots_of(chosen: Cells, count: int) -> tuple[Slots, Slots, Cells]:
     return column, xp.take_along_axis(chosen, column, axis=1), slot
 
 
+def linked(sweep: Sweep, column: Slots, used: Slots, counted: Cells) -> tuple[Numbers, Numbers]:
+    """`same` and `member` as in `Groups`, for slots that the families of the `counted` columns join."""
+    xp, slots = library(used), used.shape[1]
+    touches = xp.asarray(sweep.families)[column] * (used[..., None] & counted[:, None])
+    same = _ones((touches @ touches.swapaxes(1, 2) > 0) | np.eye(slots, dtype=bool)[None])
+    for _ in range((slots - 1).bit_length()):
+        same = _ones(same @ same > 0)
+    return same, _ones(same @ touches > 0)
+
+
 class Groups(NamedTuple):
     matters: Cells
     live: Cells  # the columns whose log-density depends on a cell that matters
@@ -50,15 +60,9 @@ class Groups(NamedTuple):
 
     @staticmethod
     def of(sweep: Sweep, missing: Cells, slots: int, draws: int, unseen: bool) -> "Groups":
-        xp, matters, width = library(missing), mattering(sweep, missing), len(sweep.columns)
+        xp, matters = library(missing), mattering(sweep, missing)
         column, used, slot = slots_of(matters, slots)
-        family = np.eye(width, dtype=bool)
-        for child, parents in enumerate(sweep.graph):
-            family[list(parents), child] = True
-        touches = _ones(xp.asarray(family)[column] & used[..., None] & (matters | ~missing)[:, None])
-        same = _ones((touches @ touches.swapaxes(1, 2) > 0) | np.eye(slots, dtype=bool)[None])
-        for _ in range((slots - 1).bit_length()):
-            same = _ones(same @ same > 0)
+        same, member = linked(sweep, column, used, matters | ~missing)
 
         free = [
             len(column.levels) if isinstance(column, Discrete) and j not in sweep.allowed else 2**30
@@ -70,9 +74,9 @@ class Groups(NamedTuple):
             return used & ((same @ xp.log(_ones(sizes))[..., None])[..., 0] < np.log(draws + 0.5))
 
         listed, spare = fits(levels), fits(levels + 1) & unseen
-        member, before = _ones(same @ touches > 0), np.tri(slots, k=-1, dtype=np.float32)[None]
+        before = np.tri(slots, k=-1, dtype=np.float32)[None]
         rank, labels = (same * before).sum(axis=2).astype(np.int32), xp.where(listed, levels + spare, 1)
-        live, leader = touches.any(axis=1), same.argmax(axis=2)
+        live, leader = member.any(axis=1), same.argmax(axis=2)
         return Groups(matters, live, slot, column, used, same, member, rank, leader, labels, listed, spare)
 
     @property

@@ -11,28 +11,27 @@ import numpy as np
 from jax import Array
 
 from jdentree.factors.scorer import Scorer
+from jdentree.inference.best_guess import best_guess
 from jdentree.inference.engine import Completions, Effort, complete, fill_in, log_evidence
-from jdentree.inference.equations import reconciled
-from jdentree.inference.groups import Groups, Slots, mattering
-from jdentree.inference.numerics import even, in_rows, normalised
+from jdentree.inference.groups import Groups, mattering
+from jdentree.inference.numerics import normalised
 from jdentree.inference.outline import Outline
 from jdentree.inference.particles import Cells, Particles
-from jdentree.inference.proposal import COMPONENTS, Points
+from jdentree.inference.proposal import COMPONENTS
 from jdentree.inference.sweep import KERNELS, Sweep
 from jdentree.runtime.arrays import Numbers, eager_rows, is_traced, library, on_host
 from jdentree.runtime.blocks import as_block, in_blocks, over_rows
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.messages import warn
 from jdentree.runtime.workers import in_threads
-from jdentree.tables.column import Discrete
 
 Answer = Callable[[Particles, Completions, Numbers], Numbers]  # the last has two uniforms for each cell
 _CELLS_AT_ONCE = 2**22
 _SHARED = 1 / 8  # of those; with fewer, a second thread only repeats the calls and waits for the interpreter
 _ROUNDS, _RETRY_ROUNDS = 3, 7
+_GUESS_ROUNDS = 2  # a median needs only the middle of a posterior
 _DOUBTFUL = 1 / 24  # a row whose draws are worth less than this share of their number is tried harder
 _POOR = 4  # equal draws; a row that is then worth fewer is warned of
-_FILL_DRAWS = 96  # for the median of a cell that nothing below it depends on
 
 
 def _uniforms(key: Array | None, rows: Numbers, count: int) -> Annotated[Numbers, "rows count columns"]:
@@ -135,18 +134,6 @@ def log_marginal(sweep: Sweep, rows: Numbers, key: Array | None, draws: int) -> 
     return scores
 
 
-def _summary(values: Points, weight: Points, labels: Slots) -> Slots:
-    """The weighted median of each slot's values, or its likeliest label."""
-    xp = library(values)
-    order = xp.argsort(values, axis=2)
-    values, weight = (xp.take_along_axis(array, order, axis=2) for array in (values, weight))
-    running = weight.cumsum(axis=2)
-    starts = xp.where(xp.diff(values, axis=2, prepend=-1) > 0, running - weight, 0)
-    longest = (running - xp.maximum.accumulate(starts, axis=2)).argmax(axis=2)  # of the runs of equal labels
-    place = xp.where(labels, longest, (running >= running[..., -1:] / 2).argmax(axis=2))
-    return xp.take_along_axis(values, place[..., None], axis=2)[..., 0]
-
-
 def _filled(particles: Particles, found: Completions, cells: Cells) -> Cells:
     """Missing cells of a row that the model cannot give, such as one past a bound, stay missing."""
     xp = library(cells)
@@ -159,31 +146,14 @@ def _one_draw(particles: Particles, found: Completions, noise: Numbers) -> Cells
     return _filled(particles, found, library(slot).take_along_axis(values[..., 0], slot, axis=1))
 
 
-def _medians(particles: Particles, found: Completions, noise: Numbers) -> Cells:
-    xp, groups, weight = library(particles.rows), found.groups, normalised(found.log_weight)
-    labels = xp.asarray(np.array([isinstance(column, Discrete) for column in particles.sweep.columns]))
-
-    def below(cells: Cells, particles: Particles, found: Completions, weight: Points, noise: Cells) -> Cells:
-        """Those of the cells that nothing known depends on."""
-        rank = particles.missing.cumsum(axis=1) - particles.missing
-        u = even(noise.swapaxes(0, 1), xp.stack([2 * rank + 1, 2 * rank]), _FILL_DRAWS, 2 * len(labels))
-        column, slot, values = fill_in(particles, found, weight, u)
-        rest = xp.take_along_axis(_summary(values, xp.ones_like(values), labels[column]), slot, axis=1)
-        return xp.where(found.groups.matters, cells, rest)
-
-    cells = xp.take_along_axis(_summary(found.values, weight, labels[groups.column]), groups.slot, axis=1)
-    needed = (particles.missing & ~groups.matters).any(axis=1)
-    rows = _filled(
-        particles, found, in_rows(needed, below, cells, particles, found, weight, noise.swapaxes(0, 1))
-    )
-    return (
-        reconciled(equations, rows, particles.missing) if (equations := particles.sweep.equations) else rows
-    )
+def _best(particles: Particles, found: Completions, noise: Numbers) -> Cells:
+    return _filled(particles, found, best_guess(particles, found, noise))
 
 
 def impute(sweep: Sweep, rows: Numbers, key: Array | None, draws: int) -> Numbers:
     """A median or one draw needs fewer completions than a probability does."""
-    effort, answer = Effort.of(draws // 4, draws // 16, _ROUNDS), _medians if key is None else _one_draw
+    rounds, answer = (_GUESS_ROUNDS, _best) if key is None else (_ROUNDS, _one_draw)
+    effort = Effort.of(draws // 4, draws // 16, rounds)
     if (host := eager_rows(rows, (sweep.scorer, key))) is None:
         return _answer(sweep, rows, key, effort, effort.draws, answer)
     result, gappy = host.copy(), np.isnan(host).any(axis=1)

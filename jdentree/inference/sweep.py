@@ -129,6 +129,14 @@ class Sweep:
         )
 
     @cached_property
+    def families(self) -> np.ndarray:
+        """[columns, children]: one where the child's density reads the column, as it does its own."""
+        found = np.eye(len(self.graph), dtype=np.float32)
+        for child, parents in enumerate(self.graph):
+            found[list(parents), child] = 1
+        return found
+
+    @cached_property
     def order(self) -> list[int]:
         return solving_order(self.graph, self.equations)
 
