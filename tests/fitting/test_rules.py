@@ -344,3 +344,27 @@ def test_an_age_from_two_dates_stays_in_range():
     lived = pd.to_timedelta((365.25 * (65 - 45 * rng.random(150))).round(), "D")
     table = pd.DataFrame({"born": seen - lived, "seen": seen, "age": lived.days / 365.25})
     assert outside(table, "age") < 0.02 + 2 / 150
+
+
+def stated(table):
+    return [line for line in export.text(jd.fit(table)).splitlines() if " = " in line and "of rows" in line]
+
+
+@pytest.mark.parametrize(("rows", "parts"), [(11, 2), (14, 4), (25, 5)])
+def test_a_few_rows_show_an_exact_sum_and_none_that_is_not_there(rows, parts):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        table = pd.DataFrame(rng.integers(0, 25, (rows, parts)), columns=list("pqrst"[:parts]))
+        (line,) = stated(table.assign(whole=table.sum(axis=1)))
+        assert all(name in line for name in ("whole", "100.0%", *table))
+        assert not stated(table.assign(whole=table.sum(axis=1) + rng.integers(-3, 4, rows)))
+
+
+def test_a_sum_keeps_a_part_that_differs_in_one_row():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"rent": rng.integers(300, 2000, ROWS), "heat": rng.integers(20, 200, ROWS), "fee": 15}
+    )
+    table.loc[7, "fee"] = 40
+    (line,) = stated(table.assign(bill=table.sum(axis=1)))
+    assert "bill = rent + heat + fee  (100.0%" in line

@@ -18,6 +18,8 @@ from jdentree.runtime.graphs import ancestors
 
 _LEAST_SHARE = 0.15
 _UNITS = 60 * np.array([1 / 60, 1, 60, 1440, 7 * 1440, 365.25 * 120, 365.25 * 1440])  # seconds to years
+_LEAST_HITS = 15  # rows that keep a rule, unless all do
+_SHUFFLES = 8  # of the rows, that show how often a formula is right by chance
 _FEW_VALUES = 8
 _LARGEST_FACTOR = 1e18  # float32 holds its square
 _TRIED = 3  # members of a candidate, as its child
@@ -92,7 +94,8 @@ class _Trial:
             both = [y - inner - f, y + inner - f] if self._form.slopes else [(y - inner) / f, (y + inner) / f]
         ends = np.array([np.minimum(*both), np.maximum(*both)])
         count, best = _deepest(*ends[:, telling])
-        if count < max(_LEAST_SHARE * telling.sum(), LEAST_ROWS) or max(abs(best), np.abs(f).max()) > 1e30:
+        least = _LEAST_HITS if count < telling.sum() or not whole else LEAST_ROWS // 2
+        if count < max(_LEAST_SHARE * telling.sum(), least) or max(abs(best), np.abs(f).max()) > 1e30:
             return None
         step = self._recorded.columns[self._child].step
         on_step = [round(best / step) * step] if step and self._form.slopes else []
@@ -114,8 +117,12 @@ class _Trial:
         parents, columns = self._form.parents, len(self._recorded.columns)
         if self._recorded.distinct[self._child] < 4 and not (whole and hit.mean() >= ALWAYS):
             return False
-        chance = (np.abs(np.roll(self.y, 1) - f) <= self._reach).mean() + 1 / len(f)
-        if -hit.sum() * np.log(chance) < 15 + 3 * len(parents) * np.log(columns):
+        shuffled = np.array([np.roll(self.y, by) for by in range(1, _SHUFFLES + 1)])
+        chance = (np.abs(shuffled - f) <= self._reach).mean() + 1 / len(f)
+        nats = 15 + 3 * len(parents) * np.log(columns)  # to beat the luckiest of all formulas
+        if self._form.is_plain_sum and hit.all():  # of which far fewer only add and subtract
+            nats = min(nats, 8 + (len(parents) + 1) * np.log(2 * columns))
+        if -hit.sum() * np.log(chance) < nats:
             return False
         points = len(np.unique(f[hit]))  # any few lie on some line
         return (whole and not self._form.powers) or points >= 3 * (len(parents) + 1)
@@ -136,7 +143,7 @@ class _Trial:
             return None
         over, under = self.y > self.f + self._reach, self.y < self.f - self._reach
         equal, (fewer, more) = ~over & ~under, sorted([over.sum(), under.sum()])
-        if more < max(30 * fewer, LEAST_ROWS) or (equal & self._telling).mean() < _LEAST_SHARE:
+        if more < max(30 * fewer, _LEAST_HITS) or (equal & self._telling).mean() < _LEAST_SHARE:
             return None
         clause = self._form._replace(role=Role.AT_LEAST if over.sum() == more else Role.AT_MOST)
         return (

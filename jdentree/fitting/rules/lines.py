@@ -11,7 +11,11 @@ from jdentree.fitting.trends.stepwise import MOST_TERMS, Prices, covariance, ste
 Line = dict[int, float]  # the multiple of each vector; the first was the regression's target
 Vectors = Annotated[np.ndarray, "vectors rows"]  # NaN where unknown
 
-LEAST_ROWS = 15
+LEAST_ROWS = 10
+_NOMINAL_ROWS = (
+    48  # a shorter table is searched as if it had these, since an exact line needs few rows a term
+)
+_ODD_ROWS = 3  # of each vector, that are brought into the rows to which a line is fitted
 _LOOSE = 0.5  # the most of a target's variance that a candidate leaves
 
 
@@ -54,8 +58,9 @@ class Lines:
         gram = covariance(z, np.maximum(np.abs(z).max(axis=0), 3) ** -2.0)  # far rows would hide small terms
         owner, prices = np.arange(len(used)), Prices(MOST_TERMS, least_gain=0.01)
         choices = np.full(len(targets), len(used))
+        rows = max(z.shape[1], _NOMINAL_ROWS)
         choice = stepwise(
-            gram, z.shape[1], targets, allowed[targets], owner, owner >= 0, prices, choices, eager=True
+            gram, rows, targets, allowed[targets], owner, owner >= 0, prices, choices, eager=True
         )
         tight = choice.residual < _LOOSE * gram[targets, targets]
         return [
@@ -65,9 +70,12 @@ class Lines:
 
     def through_most(self, members: list[int]) -> Line:
         """Through the rows that keep to it; empty unless enough do, to within their rounding."""
-        rows = np.flatnonzero(~np.isnan(self._vectors[members]).any(axis=0))[: PROBE // 2]
-        if len(rows) < LEAST_ROWS + 2 * len(members):
+        rows = np.flatnonzero(~np.isnan(self._vectors[members]).any(axis=0))
+        if len(rows) < max(LEAST_ROWS, 2 * len(members)):
             return {}
+        # A vector that is nearly constant shows its multiple only in the few rows where it differs.
+        odd = [rows[own != own[0]][:_ODD_ROWS] for own in self._vectors[members][:, rows]]
+        rows = np.union1d(rows[: PROBE // 2], np.concatenate(odd))
         z, slack = self._vectors[members][:, rows], self._slack[members][:, rows]
         z = z - z[:, :1]
         if not (unit := np.abs(z).mean(axis=1)).all():
@@ -85,5 +93,6 @@ class Lines:
         multiples = np.append(-1, slopes[:-1]) / unit
         if (error <= np.abs(multiples) @ slack).mean() < 0.3:
             return {}
-        needed = np.abs(multiples) * unit > np.median(least) / 5 + 1e-6
+        moves = unit / (z != 0).mean(axis=1)  # of each vector, where it moves at all
+        needed = np.abs(multiples) * moves > np.median(least) / 5 + 1e-6
         return {j: multiple for j, multiple, kept in zip(members, multiples, needed, strict=True) if kept}
