@@ -23,6 +23,7 @@ _PLACES = 2048  # between which values a cut is tried, if there are more
 _SPIKE_WIDTH = 2.0**-12  # of the bulk, where the recording step is too fine to count
 _FINEST_STEP = 2.0**-20
 _TAIL_VALUES = 5
+_CODE_GAP = 0.25  # of the other values' range; a last value that lies farther out is taken for a code
 _REACH_RATIO = 5  # the most by which a tail is stretched or shrunk to meet the curve
 _COARSE = 30  # recording steps
 _STEP_TILT = 0.15  # a piece whose log-density would rise more over one recording step is flat
@@ -105,14 +106,19 @@ def _distinct(x: np.ndarray, step: float) -> np.ndarray:
     return x[np.append(True, np.diff(x) > np.maximum(np.abs(x[1:]) * 1e-13, step * 1e-6))]
 
 
-def _tail(values: np.ndarray, tally: Tally, gap: np.ndarray) -> tuple[float, float]:
-    """The rows and the reach of the tail beyond the last value. The more that repeats, the lighter it is."""
+def _tail(values: np.ndarray, tally: Tally, gap: np.ndarray, listed: bool) -> tuple[float, float]:
+    """The rows and the reach of the tail beyond the last value. The more that repeats, the lighter it is.
+
+    It is far lighter beyond a code, or if the values are `listed`, as sizes in a catalogue are.
+    """
     counts, last = tally.counts, tally.at(slice(-_TAIL_VALUES, None))
     rank, steps = np.cumsum(counts[:0:-1]), (np.diff(values) * ~gap)[::-1]
     used = rank <= _TAIL_VALUES
     excess = (rank * steps)[used].sum() / min(_TAIL_VALUES, max(counts.sum() - 1, 1))
     weight = last.masses.sum() / last.counts.sum()
-    return max(weight * np.exp(-gammaln(counts[-1] + 1)), 1e-9), 2 * excess
+    if listed or (gap[-1:].any() and values[-1] - values[-2] > _CODE_GAP * np.ptp(values[:-1])):
+        return max(weight * np.exp(-gammaln(counts[-1] + 1)), 1e-9), 2 * excess
+    return max(weight / counts[-1], 1e-9), max(2 * excess, steps[:1].sum() * (counts[-1] > 1))
 
 
 def estimate(
@@ -172,8 +178,9 @@ def estimate(
     unseen = EMPTY_ROWS + 0.5 * (not smooth.any() and tally.counts.min() <= 3)
     inside_gap = np.append(gap, False)[np.searchsorted(values[1:], knots[:-1] + np.diff(knots) / 2)]
     masses[empty] = np.where(inside_gap[empty], EMPTY_ROWS, unseen) / max(empty.sum(), 1)
-    below, down = _tail(-values[::-1], tally.at(slice(None, None, -1)), gap[::-1])
-    above, up = _tail(values, tally, gap)
+    listed = bool(spike.all())
+    below, down = _tail(-values[::-1], tally.at(slice(None, None, -1)), gap[::-1], listed)
+    above, up = _tail(values, tally, gap, listed)
     # Where the values thin out, a tail starts at the density that the last piece ends with.
     leads = mean_slope(np.exp(tilts[[0, -1]] * [1, -1] / 4))
     smooth_reach = TAIL_POWER * np.array([below, above]) * leads * np.diff(knots)[[0, -1]] / masses[[0, -1]]
