@@ -1,5 +1,6 @@
 """`compare`: a report on how well one table stands in for another."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +8,17 @@ import pandas as pd
 
 from jdentree.analysis.distances import column_distances, pair_counts, pair_distances
 from jdentree.analysis.pooled import pool
-from jdentree.analysis.rows import copies, detection, nearer
+from jdentree.analysis.rows import copies, detection, excess_copies, nearer
 from jdentree.analysis.rules import broken_rules
+from jdentree.runtime.messages import listed, warn
+from jdentree.tables import frames
+from jdentree.tables.column import RARE
 from jdentree.tables.frames import Table
+from jdentree.tables.infer import RARE_ROWS
+from jdentree.tables.keys import record_keys, row_numbers
+from jdentree.tables.numbers import quantity_of
+
+Cells = dict[Hashable, pd.Series]
 
 _SHOWN = 5  # lines of each frame in a repr
 
@@ -33,6 +42,8 @@ class Comparison:
         columns: Each column's `distance`, what `chance` alone would give, and the change in its `blanks`.
         pairs: The `distance` between each pair's dependence in the two tables, and `chance`.
         rules: Those that all real rows keep and others break, with the `share` and the number of such `rows`.
+        excess_copies: What is left of `copies` beyond any that chance could give. Without `holdout`, chance
+            is how often real rows equal each other.
     """
 
     detection: float
@@ -42,6 +53,7 @@ class Comparison:
     columns: pd.DataFrame
     pairs: pd.DataFrame
     rules: pd.DataFrame
+    excess_copies: float = 0.0
 
     def __repr__(self) -> str:
         near = (
@@ -62,6 +74,31 @@ class Comparison:
         return "\n".join(lines)
 
 
+def _is_rare(cells: pd.Series) -> pd.Series:
+    """Which cells are blank, or have a label that a fit would pool."""
+    counts = cells.value_counts()
+    return ~cells.isin(counts.index[counts > RARE_ROWS])
+
+
+def _as_modelled(tables: dict[str, Cells]) -> dict[str, Cells]:
+    """If `other` lacks keys or has pooled rare labels, as a model's samples do, all tables are made so."""
+    real, other = tables["real"], tables["other"]
+    keys: list[Hashable] = []
+    if absent := [name for name in real if name not in other]:
+        records = record_keys(real, len(real[absent[0]]), ())
+        found = [*row_numbers(real), *(key.name for key in records if key.identifies)]
+        text = [name for name in absent if not quantity_of(real[name]) and _is_rare(real[name]).all()]
+        if keys := [name for name in absent if name in found or name in text]:
+            warn(f"column {listed(keys)} is a key that `other` lacks, so it is not compared")
+    tables = {role: {name: own[name] for name in own if name not in keys} for role, own in tables.items()}
+    for name in real.keys() & other.keys():
+        if not quantity_of(other[name]) and other[name].isin([RARE]).any():
+            common = real[name][~_is_rare(real[name])].unique()
+            for own in (own for own in tables.values() if name in own):
+                own[name] = own[name].astype(object).where(own[name].isin(common) | own[name].isna(), RARE)
+    return tables
+
+
 def compare(real: Table, other: Table, holdout: Table | None = None) -> Comparison:
     """Judges synthetic rows of any origin against real ones. It uses no model, and needs scikit-learn.
 
@@ -74,7 +111,8 @@ def compare(real: Table, other: Table, holdout: Table | None = None) -> Comparis
     Returns:
         A report, which prints as a short table.
     """
-    columns, sizes = pool({"real": real, "other": other} | ({} if holdout is None else {"holdout": holdout}))
+    tables = {"real": real, "other": other} | ({} if holdout is None else {"holdout": holdout})
+    columns, sizes = pool(_as_modelled({role: frames.read(table) for role, table in tables.items()}))
     rng = np.random.default_rng(0)
     ours, theirs, *held = map(rng.permutation, np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1])))
     split, counts = (ours, theirs), (pair_counts(columns, ours), pair_counts(columns, theirs))
@@ -86,4 +124,5 @@ def compare(real: Table, other: Table, holdout: Table | None = None) -> Comparis
         column_distances(columns, split),
         pair_distances(columns, split, *counts),
         broken_rules(columns, split, *counts),
+        excess_copies(columns, ours, theirs, held[0] if held else None),
     )

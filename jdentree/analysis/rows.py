@@ -15,6 +15,7 @@ _QUERIES = 2000
 _CORNERS = 16  # dimensions for a column's labels
 _DISTANCES_AT_ONCE = 2**23
 _TIED = 1e-9
+_ERRORS = 3  # standard errors that chance seldom passes
 
 
 def detection(columns: Sequence[Pooled], real: np.ndarray, other: np.ndarray) -> float:
@@ -78,8 +79,27 @@ def nearer(columns: Sequence[Pooled], real: np.ndarray, other: np.ndarray, holdo
     return float(votes / len(real) / (votes / len(real) + (len(asked) - votes) / len(holdout)))
 
 
+def _hashes(columns: Sequence[Pooled]) -> np.ndarray:
+    cells = pd.DataFrame({j: column.codes for j, column in enumerate(columns)})
+    return pd.util.hash_pandas_object(cells, index=False).to_numpy()
+
+
 def copies(columns: Sequence[Pooled], real: np.ndarray, other: np.ndarray) -> float:
     """The share of the other rows that equal a real one in every column."""
-    cells = pd.DataFrame({j: column.codes for j, column in enumerate(columns)})
-    hashes = pd.util.hash_pandas_object(cells, index=False).to_numpy()
+    hashes = _hashes(columns)
     return float(np.isin(hashes[other], hashes[real]).mean())
+
+
+def excess_copies(
+    columns: Sequence[Pooled], real: np.ndarray, other: np.ndarray, holdout: np.ndarray | None
+) -> float:
+    """The share of copies, less that among fresh rows and the most by which the two may differ by chance.
+
+    Without held-out rows, each real row stands for a fresh one beside the other real rows.
+    """
+    if holdout is None:
+        fresh, usual = real, pd.Series(_hashes(columns)[real]).duplicated(keep=False).mean()
+    else:
+        fresh, usual = holdout, copies(columns, real, holdout)
+    error = np.sqrt(usual * (1 - usual) * (2 / len(fresh) + 1 / len(other)))  # equal rows come in pairs
+    return max(float(copies(columns, real, other) - usual - _ERRORS * error), 0.0)

@@ -143,6 +143,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, limit, what in (
         ("detection", 0.7, "a classifier's AUC"),
         ("nearer", 0.65, "the share of rows nearer to REAL than to the holdout"),
+        ("copies", 0.05, "the share of rows that equal one of REAL, beyond chance"),
         ("broken", 0.01, "the share of rows that break any one rule"),
     ):
         add(

@@ -17,7 +17,7 @@ from jdentree.runtime.faults import Cure, fault_of
 
 _CURES = {
     Cure.DROP: "leave it out with --ignore",
-    Cure.DROP_UNLESS_MEASURED: "leave it out with --ignore unless its size means something",
+    Cure.MEASURED: "name it in --given to keep it as a measurement",
     Cure.DISCRETE: "name it in --discrete to keep it as labels",
     Cure.CONVERT: "convert it to numbers",
     Cure.FINITE: "mend it or list it in --missing",

@@ -45,6 +45,7 @@ def compare(args: Namespace, note: Note) -> int:
     checks = (
         ("detection", report.detection, args.max_detection),
         ("nearer", report.nearer or 0, args.max_nearer),
+        ("copies", report.excess_copies, args.max_copies),
         ("broken", max(report.rules.share, default=0), args.max_broken),
     )
     failed = [f"{value:.3g} is over --max-{name} {limit:g}" for name, value, limit in checks if value > limit]

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -28,7 +27,7 @@ from jdentree.fitting.shares import (
     with_extremes,
 )
 from jdentree.fitting.stages import fit_last_column, fit_network
-from jdentree.fitting.weights import WeightsLike, read_weights, weight_column
+from jdentree.fitting.weights import WeightsLike, counted_rows, read_weights, weight_column
 from jdentree.network import Network
 from jdentree.runtime.arguments import as_names, as_numbers, check_count
 from jdentree.runtime.graphs import Graph, check_acyclic
@@ -40,6 +39,7 @@ from jdentree.tables.columns import Columns
 from jdentree.tables.continuous import Bounds
 from jdentree.tables.frames import Rows, Table
 from jdentree.tables.infer import check_size, infer_columns
+from jdentree.tables.keys import RecordKey, record_keys, repeats_of_records
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.trainer import Trainer
 
@@ -105,7 +105,10 @@ def _weighted_cells(
     weights: WeightsLike,
     hosts: Hosts,
 ) -> tuple[Cells, RowWeights]:
-    """The columns to model and the weights, both without the rows that weigh nothing."""
+    """The columns to model and the weights, both without the rows that weigh nothing.
+
+    The rows of a table of counts are repeated.
+    """
     cells = frames.read(table, names)
     each = read_weights(weights, table, max(map(len, cells.values()), default=0), hosts)
     for name in weight_column(weights, table):
@@ -115,7 +118,11 @@ def _weighted_cells(
                 "to model it too, give `weights` its numbers and not its name"
             )
         cells.pop(name, None)
-    if not each.all():
+    if not hosts.several and (counts := counted_rows(weights, table, len(each))) is not None:
+        rows = np.repeat(np.arange(len(each)), counts)
+        cells, each = {name: series.iloc[rows] for name, series in cells.items()}, each[rows] / counts[rows]
+        each = (each / each.max()).round(6).clip(1e-6)  # all ones, if the counts were whole
+    elif not each.all():
         cells, each = {name: series.iloc[each > 0] for name, series in cells.items()}, each[each > 0]
     return cells, shared_weights(each, hosts)
 
@@ -141,10 +148,20 @@ def _merged(
     return kept, shared_weights(each / max(hosts.gather(each.max(initial=0))), hosts)
 
 
-def _fitted_to(columns: Columns, encoded: np.ndarray, weights: RowWeights, learner: Learner) -> Columns:
+def _fitted_to(
+    columns: Columns,
+    encoded: np.ndarray,
+    weights: RowWeights,
+    learner: Learner,
+    records: list[RecordKey],
+    cells: Cells,
+) -> Columns:
+    """The columns with their typical values and scales. `encoded` has the rows of `cells`."""
     columns = with_typical(columns, encoded, weights)
-    flat = KINDS[learner.kind].flat_scales
-    return columns if learner.paper else with_scales(columns, encoded, weights, flat)
+    if learner.paper:
+        return columns
+    repeats = repeats_of_records(records, cells)
+    return with_scales(columns, encoded, weights, KINDS[learner.kind].flat_scales, repeats=repeats)
 
 
 @contextmanager
@@ -183,22 +200,27 @@ def _trainer(
         weights=weights is None,
         seed=seed,
     )
-    cells, row_weights = _weighted_cells(table, names, {*needed, *discrete, *bounds}, weights, hosts)
-    infer = partial(infer_columns, discrete=discrete, bounds=bounds, positional=positional, needed=needed)
-    sample = _pooled_sample(cells, row_weights, discrete, hosts)
-    columns = hosts.once(lambda: infer(sample[0]))
+    needed = {*needed, *discrete, *bounds}
+    cells, row_weights = _weighted_cells(table, names, needed, weights, hosts)
+    sample, sample_weight = _pooled_sample(cells, row_weights, discrete, hosts)
+    check_size(len(sample), sample_weight.rows)
+    records = hosts.once(lambda: record_keys(sample, sample_weight.rows, needed))
+    columns = hosts.once(lambda: infer_columns(sample, discrete, bounds, positional, needed, records))
     encoded = columns.encode(cells)
     if not learner.paper and (merged := _merged(columns, encoded, row_weights, hosts)):
         kept, row_weights = merged
         encoded = np.asfortranarray(encoded[kept])
-        if hosts.several:
-            sample = _pooled_sample(
-                {name: cells[name].iloc[kept] for name in cells}, row_weights, discrete, hosts
-            )
+        cells = {name: series.iloc[kept] for name, series in cells.items()}
+        sample, sample_weight = _pooled_sample(cells, row_weights, discrete, hosts)
     if hosts.several:
-        columns = hosts.once(lambda: _fitted_to(columns, *with_extremes(columns, *sample), learner))
+        aligned = {name: series.iloc[: sample_weight.rows] for name, series in sample.items()}
+        columns = hosts.once(
+            lambda: _fitted_to(
+                columns, *with_extremes(columns, sample, sample_weight), learner, records, aligned
+            )
+        )
     else:
-        columns = _fitted_to(columns, encoded, row_weights, learner)
+        columns = _fitted_to(columns, encoded, row_weights, learner, records, cells)
     room = min(3 * encoded.size, _MOST_ROOM) * (not learner.paper)  # a trend adds two columns
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
@@ -238,7 +260,7 @@ def fit(
         discrete: Columns of numbers that are really labels.
         bounds: (low, high) for columns that cannot go beyond; None leaves a side open.
         weights: Survey weights: one number a row, or the name of a column, which is then not modelled.
-            Only their ratios matter, and zero leaves a row out.
+            Only their ratios matter, and zero leaves a row out. In a table of counts they count rows.
         seed: On a CPU, the same seed and table give the same model. A GPU adds in no fixed order, so its
             models may differ from run to run.
         mesh: Devices to deal the batches of trees to. If they span processes, all must make the same call.
@@ -299,7 +321,7 @@ def fit_conditional(
         discrete: Columns of numbers that are really labels.
         bounds: (low, high) for columns that cannot go beyond; None leaves a side open.
         weights: Survey weights: one number a row, or the name of a column, which is then not modelled.
-            Only their ratios matter, and zero leaves a row out.
+            Only their ratios matter, and zero leaves a row out. In a table of counts they count rows.
         seed: On a CPU, the same seed and table give the same model. A GPU adds in no fixed order, so its
             models may differ from run to run.
         mesh: Devices to share the work, as for `fit`.

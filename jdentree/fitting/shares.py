@@ -12,7 +12,7 @@ from jdentree.runtime.messages import listed
 from jdentree.tables import numbers
 from jdentree.tables.column import MAX_LEVELS, ROUTE_ROWS, Continuous, factorize
 from jdentree.tables.columns import Columns
-from jdentree.tables.infer import check_size
+from jdentree.tables.infer import RARE_ROWS, check_size
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.cube import shuffle
 
@@ -76,9 +76,10 @@ def _telling(name: Hashable, series: pd.Series, rows: np.ndarray, as_labels: boo
         places = np.array([np.nanargmin(values), np.nanargmax(values)])
     else:
         index = factorize(series, name)[0]
-        labels, firsts = np.unique(index, return_index=True)
-        lasts = len(index) - 1 - np.unique(index[::-1], return_index=True)[1]  # or it would seem an id
-        places = np.column_stack([firsts, lasts])[~np.isin(labels, index[rows])][: MAX_LEVELS + 2]
+        # A label that the sample has too seldom brings enough rows to be neither an id nor pooled.
+        scarce = np.bincount(index[rows] + 1, minlength=index.max() + 2)[index + 1] <= RARE_ROWS
+        early = pd.Series(index).groupby(index).cumcount().to_numpy() <= RARE_ROWS
+        places = np.flatnonzero(scarce & early)[: (RARE_ROWS + 1) * (MAX_LEVELS + 2)]
     return series.iloc[np.setdiff1d(np.append(places, np.flatnonzero(blank)[:ROUTE_ROWS]), rows)]
 
 

@@ -1,4 +1,7 @@
-"""Reads the argument `weights`: one number a row, or the name of a column."""
+"""Reads the argument `weights`: one number a row, or the name of a column.
+
+They are survey weights, unless the table has one row for each combination of values. Then they count rows.
+"""
 
 from collections.abc import Hashable, Mapping
 from typing import Annotated, TypeAlias, cast
@@ -8,12 +11,15 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from jdentree.runtime.hosts import ALONE, Hosts
-from jdentree.tables import frames
-from jdentree.tables.frames import Rows
+from jdentree.tables import frames, numbers
+from jdentree.tables.frames import Rows, Table
+from jdentree.tables.keys import has_key_name
 
 WeightsLike: TypeAlias = ArrayLike | pd.Series | list[float] | Hashable | None
 
 _LIGHTEST = 1e-12  # of the largest weight
+_EQUAL_PAIRS = 5  # of rows that chance would have made; a table with none has been tallied
+_MOST_REPEATS = 200_000  # rows in all; larger counts are scaled down
 
 
 def weight_column(weights: WeightsLike, table: Rows) -> list[Hashable]:
@@ -53,12 +59,8 @@ def _numbers(series: pd.Series, what: str) -> np.ndarray:
     return values
 
 
-def read_weights(
-    weights: WeightsLike, table: Rows, rows: int, hosts: Hosts = ALONE
-) -> Annotated[np.ndarray, "rows"]:
-    """The weight of each of the table's `rows`, as a share of the largest. Zeros stay."""
-    if weights is None:
-        return np.ones(rows)
+def _given(weights: WeightsLike, table: Rows, rows: int) -> tuple[np.ndarray, str]:
+    """The weights in their own unit, and what to call them in a message."""
     if names := weight_column(weights, table):
         if not frames.is_table(table):
             raise TypeError(f"an array has no column {weights!r}; give `weights` as one number a row")
@@ -71,10 +73,62 @@ def read_weights(
         raise ValueError(f"{what} has {len(series):,} entries, and the table has {rows:,} rows")
     if isinstance(weights, pd.Series | Mapping):
         _check_index(series.index, table)
-    values = _numbers(series, what)
+    return _numbers(series, what), what
+
+
+def read_weights(
+    weights: WeightsLike, table: Rows, rows: int, hosts: Hosts = ALONE
+) -> Annotated[np.ndarray, "rows"]:
+    """The weight of each of the table's `rows`, as a share of the largest. Zeros stay."""
+    if weights is None:
+        return np.ones(rows)
+    values, what = _given(weights, table, rows)
     largest = max(hosts.gather(values.max(initial=0)))
     if len(values) and not largest:
         raise ValueError(f"{what} is zero in every row, so there is nothing to fit")
     # Rounded, so that another unit of weight does not change even their last bits.
     shares = np.maximum(values / largest, _LIGHTEST).astype(np.float32)
     return shares.astype(np.float64) * (values > 0)
+
+
+def _is_tally(columns: list[pd.Series]) -> bool:
+    """Whether no two rows are equal, although their columns have so few values that some should be."""
+    rows = len(columns[0])
+    if len(columns) == 1:  # labels, or whole numbers that leave few out
+        dense = columns[0].dtype.kind in "iu" and columns[0].max() - columns[0].min() < 2 * rows
+        return columns[0].is_unique and (dense or not numbers.quantity_of(columns[0]))
+    pairs, codes = rows * (rows - 1) / 2, []
+    for series in columns:
+        codes.append(pd.factorize(series.astype(str) if series.dtype == object else series)[0] + 1)
+        counts = np.bincount(codes[-1])
+        pairs *= int(counts @ (counts - 1)) / (rows * (rows - 1))
+        if pairs < min(_EQUAL_PAIRS, rows / 8):
+            return False
+    return not pd.DataFrame(np.transpose(codes)).duplicated().any()
+
+
+def counted_rows(weights: WeightsLike, table: Table, rows: int) -> Annotated[np.ndarray, "rows"] | None:
+    """How often to repeat each row of a table of counts; None for any other table."""
+    if weights is None or rows < 2:
+        return None
+    counts, what = _given(weights, table, rows)
+    shares = np.isclose(counts.sum(), 1, atol=0.01)
+    if (counts.sum() < 2 * rows and not shares) or not np.ptp(counts):
+        return None
+    columns = [
+        series
+        for name, series in frames.read(table).items()
+        if name not in weight_column(weights, table)
+        and not (has_key_name(name) and series.is_unique)
+        and not (
+            series.dtype.kind in "iuf" and np.array_equal(series.to_numpy(float, na_value=np.nan), counts)
+        )
+    ]
+    if not columns or not _is_tally(columns):
+        return None
+    if shares:
+        raise ValueError(
+            f"{what} holds the shares of a table's cells, which do not say how many rows were counted; "
+            "multiply the weights by that number"
+        )
+    return np.ceil(counts * min(1, _MOST_REPEATS / counts.sum())).astype(np.int64)

@@ -9,11 +9,10 @@ class Cure(Enum):
     """What a user can do about a fault, in the words of the Python interface."""
 
     DROP = "drop it"
-    DROP_UNLESS_MEASURED = "drop it unless its size means something"
+    MEASURED = "give it the `bounds` (None, None) to keep it as a measurement"
     DISCRETE = "name it in `discrete` to keep it as labels"
     GROUP = "group its rare labels"
     CONVERT = "convert it with pandas.to_numeric"
-    TO_TIMES = "convert it with pandas.to_datetime"
     FINITE = "replace it with NaN or a finite number"
     UNITS = "change its units"
     FEWER = "fit on a part of it"

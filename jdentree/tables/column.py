@@ -25,6 +25,7 @@ Number = TypeVar("Number", float, np.ndarray)
 Unseen = dict[Hashable, None]  # labels that have no code of their own, in the order of their first rows
 
 MAX_LEVELS = 4096
+RARE = "(rare)"  # the last level of a pooled column
 ROUTE_ROWS = 16  # missing cells that it takes to learn a branch for them
 _REMEMBERED = 1000  # unseen labels from each part of a table
 _PLAIN_NUMBERS = frozenset({int, float, np.int32, np.int64, np.float32, np.float64})
@@ -212,6 +213,7 @@ class Discrete(_Units):
     ordered: bool
     typical: int
     missing_route: bool
+    pooled: bool = False  # whether its last level stands for all other labels, so that none is unseen
 
     origin = offset = 0.0
 
@@ -262,7 +264,7 @@ class Discrete(_Units):
     def _encode_labels(self, series: pd.Series, unseen: Unseen, out: np.ndarray) -> np.ndarray:
         """`encode` for labels of any type."""
         index, labels = factorize(series, self.name)
-        codes = list(map(self.code, labels))
+        codes = [min(self.code(label), len(self.levels) - self.pooled) for label in labels]
         new = [label for label, code in zip(labels, codes, strict=True) if code == len(self.levels)]
         unseen.update(dict.fromkeys(new[:_REMEMBERED]))
         lookup = np.array([*codes, np.nan], out.dtype)
@@ -317,6 +319,7 @@ def check_column(column: Column) -> None:
         levels = len(column.levels)
         sound &= isinstance(column.levels, tuple) and len(set(column.levels)) == levels <= MAX_LEVELS
         sound &= isinstance(column.typical, int) and 0 <= column.typical < levels
+        sound &= isinstance(column.pooled, bool)
     else:
         unit, widths = column.unit, (column.step, column.noise, column.spike_width)
         numbers = *unit, *widths, *column.spikes, column.origin, column.offset, column.anchor, column.typical

@@ -1,7 +1,6 @@
 """Decides from the training rows what kind of column each one is, and which to leave out."""
 
-import re
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,16 +8,17 @@ import pandas as pd
 
 from jdentree.runtime.faults import Cure, Fault
 from jdentree.runtime.messages import listed, warn
-from jdentree.tables import frames, iso, numbers
-from jdentree.tables.column import MAX_LEVELS, ROUTE_ROWS, Column, Discrete, factorize
+from jdentree.tables import frames, iso, keys, numbers
+from jdentree.tables.column import MAX_LEVELS, RARE, ROUTE_ROWS, Column, Discrete, factorize
 from jdentree.tables.columns import MAX_CELLS, Columns
 from jdentree.tables.continuous import Bounds, continuous
 
 _MAX_COLUMNS = 10_000
-_ID_ROWS = 20
 _DATE_LABELS = 3  # two have no order to lose
 _ID_SHARE = 0.95
-_KEY_NAME = re.compile(r"(?i:(^|[\W_])(id|key|no|nr|number|index|row|rownames?)$)|[a-z](Id|ID|Key)$")
+RARE_ROWS = 2  # a label with no more may be one person's
+_RARE_LABELS = 20  # so many make a column free text
+_LEAST_RARE_LABELS, _LONG_COLUMN = 3, 100  # as do so few, if they are most labels of a column of so many rows
 
 
 def check_size(columns: int, rows: int | None = None) -> None:
@@ -57,49 +57,57 @@ def _as_numbers(labels: list[Hashable]) -> str:
     return f"holds numbers{stray}" * bool(words.mean() < 0.5)
 
 
-def _is_number_key(name: Hashable, series: pd.Series) -> bool:
-    """Whether all are different whole numbers, and are named, packed or spread as keys are."""
-    values = numbers.to_floats(series, "number", name)
-    if len(values) < _ID_ROWS or (values != np.rint(values)).any() or len(np.unique(values)) < len(values):
-        return False
-    if _KEY_NAME.search(str(name)):
-        return True
-    ordered, dtype = np.sort(values), getattr(series.dtype, "numpy_dtype", series.dtype)
-    precision = np.finfo(dtype if dtype.kind == "f" else float).eps
-    if dtype.kind not in "iu" and np.abs(ordered).max() * precision > 1:
-        return False  # every float is whole there
-    span = ordered[-1] - ordered[0]
-    if len(values) ** 2 > 20 * (span + 1):  # measurements would have had ties
-        return True
-    from_uniform = np.abs((ordered - ordered[0]) / span - np.linspace(0, 1, len(values))).max()
-    return bool(from_uniform < 1.6 / len(values) ** 0.5 and len(values) >= 100 and span > 1e6)
+def _is_free_text(labels: list[Hashable], counts: np.ndarray) -> bool:
+    """Whether the column's words are open-ended, as names and remarks are, and not a few set choices."""
+    rare = (counts <= RARE_ROWS).sum()
+    mostly = rare >= _LEAST_RARE_LABELS and rare > len(labels) / 2 and counts.sum() >= _LONG_COLUMN
+    return bool(rare >= _RARE_LABELS or mostly) and any(isinstance(label, str) for label in labels)
+
+
+def _pooled(name: Hashable, series: pd.Series, common: np.ndarray) -> Discrete:
+    """A column in which one last level stands for the cells that are not `common`, and for any new label."""
+    column = _discrete(name, series.mask(~common & series.notna().to_numpy(), RARE), False)
+    levels = (*(level for level in column.levels if level != RARE), RARE)
+    return replace(column, levels=levels, typical=levels.index(column.levels[column.typical]), pooled=True)
+
+
+def _are_seasons(labels: list[Hashable]) -> bool:
+    """Whether labels in ISO form are like "2009-10" and "2010-11", which are no months."""
+    return all(text[5:] == f"{(int(text[:4]) + 1) % 100:02}" for text in map(str, labels))
 
 
 def _text(
     name: Hashable, series: pd.Series, bounds: Mapping[Hashable, Bounds], needed: bool
 ) -> Column | None:
-    """A column that is not numbers, nor named in `discrete`: labels, or else ISO dates, or else nothing."""
+    """A column that is not numbers, nor named in `discrete`: ISO dates, or else labels, or else nothing."""
     index, labels = factorize(series, name)
-    key = len(labels) >= max(_ID_SHARE * (index >= 0).sum(), _ID_ROWS)
-    if not key and len(labels) <= MAX_LEVELS:
-        plain = len(labels) >= _ID_ROWS and not isinstance(series.dtype, pd.CategoricalDtype)
-        if plain and (fault := _as_numbers(labels)):
-            warn(_fault(name, f"{fault}, so it is modelled as labels", Cure.CONVERT, Cure.DISCRETE))
-        elif len(labels) >= _DATE_LABELS and series.dtype != "category" and iso.form_of(labels):
-            fault = "holds dates as text that repeat, so it is modelled as labels, which have no order"
-            warn(_fault(name, fault, Cure.TO_TIMES, Cure.DISCRETE))
+    counts, declared = np.bincount(index[index >= 0]), isinstance(series.dtype, pd.CategoricalDtype)
+    key = len(labels) >= max(_ID_SHARE * counts.sum(), keys.ID_ROWS)
+    too_many = key or len(labels) > MAX_LEVELS
+    if declared and not too_many:
         return _discrete(name, series, False)
-    if form := iso.form_of(labels):
+    if len(labels) >= _DATE_LABELS and (form := iso.form_of(labels)) and not _are_seasons(labels):
         if not needed and iso.mixes_zones(labels):
             fault = "mixes times with and without a zone, so it is left out of the model"
             warn(_fault(name, fault, Cure.DROP))
             return None
         quantity: numbers.Quantity = "zoned time" if iso.split(form)[1] else "time"
         return replace(continuous(name, series, quantity, bounds.get(name, (None, None)), False), text=form)
+    free, common = _is_free_text(labels, counts), counts > RARE_ROWS
     if key:
         fault, cure = "has a new label in nearly every row, like an id", Cure.DISCRETE
-    else:
+    elif too_many:
         fault, cure = f"has {len(labels)} labels and the limit is {MAX_LEVELS}", Cure.GROUP
+    elif free and not common.any():
+        fault, cure = "has no label in more than two rows, like an id", Cure.DISCRETE
+    else:
+        if len(labels) >= keys.ID_ROWS and (fault := _as_numbers(labels)):
+            warn(_fault(name, f"{fault}, so it is modelled as labels", Cure.CONVERT, Cure.DISCRETE))
+        if not free:
+            return _discrete(name, series, False)
+        fault = f"has {(~common).sum()} labels seen only once or twice, so they are pooled as {RARE!r}"
+        warn(_fault(name, fault, Cure.DISCRETE))
+        return _pooled(name, series, common[index])
     if needed:
         raise ValueError(_fault(name, fault, Cure.DROP, Cure.CONVERT, cure))
     if numeric := _as_numbers(labels[:MAX_LEVELS]):
@@ -131,31 +139,41 @@ def infer_columns(
     bounds: Mapping[Hashable, Bounds],
     positional: bool,
     needed: Collection[Hashable],
+    records: Sequence[keys.RecordKey] | None = None,
 ) -> Columns:
     """Numbers and times are continuous unless named in `discrete`; everything else is discrete.
 
-    `positional` says that the columns came from an array, which counts as already encoded. Text that
-    cannot be modelled is left out, unless it is `needed`.
+    `positional` says that the columns came from an array, which counts as already encoded. Keys, and text
+    that cannot be modelled, are left out unless they are `needed`. `records` has the table's `record_keys`,
+    if they have been found already.
     """
     if not (rows := len(next(iter(columns.values()), ()))):
         raise ValueError(f"the table has no {'rows' if columns else 'columns'}, so there is nothing to fit")
     check_size(len(columns), rows)
     if empty := [name for name, series in columns.items() if series.isna().all()]:
         raise ValueError(Fault(f"every cell of column {listed(empty)} is missing", Cure.DROP))
-    found: list[Column] = []
+    found, kept = list[Column](), {*needed, *discrete, *bounds}
+    records = keys.record_keys(columns, rows, kept) if records is None else records
+    fixed = {key.name: key.fixed for key in records if key.identifies}
+    numbered = {*keys.row_numbers(columns)} - kept if len(columns) > 1 else set()
     for name, series in columns.items():
         if series.dtype.kind == "c":
             raise TypeError(f"column {name!r} is complex; split it into its real and imaginary parts")
-        column: Column | None
-        if name in discrete:
+        column: Column | None = None
+        if name in fixed:
+            fault = (
+                f"is the key of records that repeat ({listed(fixed[name])}), so it is left out of the model"
+            )
+            warn(_fault(name, fault, Cure.DROP, Cure.DISCRETE))
+        elif name in numbered:
+            fault = "looks like a key or a row number, so it is left out of the model"
+            warn(_fault(name, fault, Cure.DROP, Cure.MEASURED))
+        elif name in discrete:
             column = _discrete(name, series, positional)
         elif quantity := numbers.quantity_of(series):
             column = continuous(name, series, quantity, bounds.get(name, (None, None)), positional)
-            if quantity == "number" and _is_number_key(name, series):
-                fault = "looks like a key or a row number, and is modelled as a measurement"
-                warn(_fault(name, fault, Cure.DROP_UNLESS_MEASURED))
         else:
-            column = _text(name, series, bounds, name in needed or name in bounds)
+            column = _text(name, series, bounds, name in kept)
         if isinstance(column, Discrete) and name in bounds:
             raise ValueError(f"column {name!r} is discrete, so it cannot have bounds")
         found += [column] if column else []

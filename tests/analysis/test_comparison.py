@@ -121,8 +121,16 @@ def test_bad_tables():
         jd.compare(REAL, FRESH.assign(price="dear"))
     real = REAL[["price"]].assign(id=[f"r{i}" for i in REAL.index], empty=np.nan, same=1)
     with (
-        pytest.warns(UserWarning, match="'id' has a new label"),
+        pytest.warns(UserWarning, match="'id' is a key that `other` lacks"),
         pytest.warns(UserWarning, match="'more' of `other`"),
     ):
         report = jd.compare(real, FRESH[["price"]].assign(more=1, empty=2.0, same=np.inf))
     assert report.columns.distance[:2].to_dict() == {"empty": 1, "same": 1}
+
+
+@pytest.mark.parametrize("values", [4, 12, 1000])
+def test_copies_are_in_excess_only_beyond_chance(values):
+    real, fresh = map(pd.DataFrame, np.random.default_rng(0).integers(0, values, (2, 400, 3)))
+    assert jd.compare(real, fresh).excess_copies == 0
+    copied = jd.compare(real, real).excess_copies
+    assert copied == pytest.approx(1 - real.duplicated(keep=False).mean(), abs=0.12)

@@ -35,7 +35,8 @@ def test_compare_sets_the_exit_status(run, file, tmp_path):
     output = run("compare", first, file(real), *flags, "--plot", tmp_path / "report.svg", status=3)
     assert "1 is over --max-nearer 0.65" in output.err
     assert "<svg" in (tmp_path / "report.svg").read_text()
-    assert "no column 'id'" in run("compare", first, file(fresh), status=1).err
+    assert "1 is over --max-copies" in run("compare", first, file(real), status=3).err
+    assert "no column 'y'" in run("compare", first, file(fresh.drop(columns="y")), status=1).err
 
 
 def test_alarms_come_with_the_expected_value(run, saved, net, file):

@@ -17,7 +17,7 @@ def measured(rows, seed=0):
 
 def merged(table, weights=None):
     cells = dict(table.reset_index(drop=True).items())
-    columns = infer_columns(cells, (), {}, False, ())
+    columns = infer_columns(cells, (), {}, False, needed=cells)
     return without_copies(columns, columns.encode(cells), np.ones(len(table)) if weights is None else weights)
 
 

@@ -14,8 +14,6 @@ from jdentree.maps.scale import Scale
 from jdentree.model import parts_of
 from tests.helpers import column_of, drawn, from_scale
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*looks like a key")
-
 
 @pytest.fixture
 def rng():
@@ -199,3 +197,11 @@ def test_any_values_give_a_scale_that_a_file_may_hold(values, seed):
     column = column_of(x)
     assert Scale.read(column.scale.arrays) == column.scale
     assert np.isfinite(from_scale(column, 100)).all()
+
+
+@pytest.mark.parametrize("repeats", [2, 7, 40])
+def test_a_tail_past_a_repeated_extreme_is_lighter_but_not_empty(rng, repeats):
+    x = np.append(rng.integers(0, 30, 1000), [30] * repeats)
+    beyond = 1 - column_of(x).scale.forward(np.array([30.5, 31.5]))
+    assert beyond[0] * len(x) == pytest.approx(1 / repeats, rel=0.05)
+    assert beyond[1] < beyond[0] / 2

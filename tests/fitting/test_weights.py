@@ -122,3 +122,30 @@ def test_a_spike_takes_its_weighted_share_and_a_heavy_row_makes_none():
     fake = drawn(jd.fit({"x": x}, weights=weights)).x
     assert (fake == 1).mean() == pytest.approx(900 / weights.sum(), abs=0.03)
     assert fake.between(-0.51, -0.49).mean() < 0.015  # that row has 6% of the weight
+
+
+ADMISSIONS = pd.DataFrame({
+    "course": np.repeat(["law", "art", "maths"], 4),
+    "home": ["town", "town", "farm", "farm"] * 3,
+    "taken": [True, False] * 6,
+    "n": [300, 100, 40, 160, 90, 10, 0, 50, 20, 380, 75, 25],
+})  # fmt: skip
+
+
+def test_a_table_of_counts_gives_the_model_of_its_rows():
+    rows = ADMISSIONS.loc[ADMISSIONS.index.repeat(ADMISSIONS.n)].drop(columns="n")
+    counted, repeated = jd.fit(ADMISSIONS, weights="n"), jd.fit(rows)
+    np.testing.assert_array_equal(counted.log_prob(ADMISSIONS), repeated.log_prob(ADMISSIONS))
+
+
+@pytest.mark.parametrize("unit", [1, 3.7, 10**7])
+def test_counts_of_any_size_keep_a_relation_among_some_of_the_columns(unit):
+    table = ADMISSIONS.assign(id=range(12), n=ADMISSIONS.n * unit)
+    taken = jd.fit_conditional(table, "taken", ["course"], weights=table.n, learner="cart")
+    found = taken.probs({"course": ["law", "art", "maths"]})[:, 1]
+    np.testing.assert_allclose(found, [340 / 600, 90 / 150, 95 / 500], atol=0.04)
+
+
+def test_shares_of_cells_are_refused():
+    with pytest.raises(ValueError, match="how many rows were counted; multiply"):
+        jd.fit(ADMISSIONS.assign(n=ADMISSIONS.n / ADMISSIONS.n.sum()), weights="n")

@@ -250,7 +250,7 @@ def test_a_target_that_is_off_by_the_offset_is_refused(awkward, awkward_net):
 
 def test_numbers_with_a_stray_word_warn():
     with pytest.warns(UserWarning, match="'a' holds numbers but has 'oops'"):
-        jd.fit({"a": [*range(30), *range(30), "oops"]})
+        jd.fit({"a": [*range(30)] * 3 + ["oops"]})
 
 
 @pytest.mark.parametrize("make", [pa.table, pl.DataFrame])

@@ -36,13 +36,15 @@ def test_offsets_that_differ_are_compared_as_instants():
     np.testing.assert_array_equal(schema.encode({"when": text}), schema.encode({"when": times}))
 
 
-def test_dates_that_repeat_are_labels_with_a_warning_unless_that_was_asked_for():
+def test_dates_that_repeat_are_times_unless_labels_were_asked_for():
     days = TIMES[:30].dt.strftime("%Y-%m-%d").repeat(10)
-    with pytest.warns(UserWarning, match="'day'.*no order.*pandas.to_datetime"):
-        assert len(jd.fit({"day": days}).schema.levels["day"]) == 30
     with warnings.catch_warnings(action="error"):
-        jd.fit({"day": days}, discrete=["day"])
-        jd.fit({"day": days.astype("category")})
+        net = jd.fit({"day": days})
+        assert not net.schema.levels
+        assert drawn(net, 500).day.between(days.min(), days.max()).mean() > 0.97
+        assert jd.fit({"day": days}, discrete=["day"]).schema.levels
+        assert jd.fit({"day": days.astype("category")}).schema.levels
+        assert jd.fit({"season": ["2008-09", "2009-10", "2010-11"] * 9}).schema.levels
 
 
 @pytest.mark.parametrize(
@@ -70,25 +72,6 @@ def test_a_column_that_is_asked_for_is_never_left_out():
     ):
         with pytest.raises(ValueError, match="'name' has a new label in nearly every row"):
             call()
-
-
-@pytest.mark.parametrize(
-    ("name", "values", "key"),
-    [
-        ("Unnamed: 0", np.arange(300), True),
-        ("ticket", np.random.default_rng(0).permutation(900)[:300] + 5000, True),
-        ("account", np.random.default_rng(0).integers(10**8, 10**9, 300), True),
-        ("patient_id", np.arange(300) ** 2, True),
-        ("population", np.rint(np.exp(X + 15)), False),
-        ("paid", np.arange(300) ** 2, False),
-        ("age", np.arange(300) % 80, False),
-    ],
-)
-def test_a_numeric_key_is_kept_with_a_warning(name, values, key):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        assert jd.fit({name: values}).schema.names == (name,)
-    assert [f"{name!r} looks like a key" in str(warning.message) for warning in caught] == [True] * key
 
 
 def test_a_table_of_ids_alone_is_refused():

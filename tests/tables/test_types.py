@@ -103,8 +103,6 @@ def test_floats_too_large_for_fractions_are_no_keys_and_leak_no_warning():
     for values in even * 1e300, (even - 5) * 4e307:
         with pytest.raises(ValueError, match="change its units"):
             columns_of({"c": values})
-    with pytest.warns(UserWarning, match="looks like a key"):
-        columns_of({"c": (even * 1e18).astype(np.int64)})
 
 
 def test_a_draw_beyond_a_short_float_stays_finite():

@@ -149,7 +149,14 @@ def _with_rest(
         rules = _as_rules(recorded, [*clauses, *more], coded)
         cells = _verdict(rules, child, trainer).rest
     rest = replace(rest, step=column.step, noise=column.noise, missing_route=False)
-    scaled = with_scales(Columns([rest]), cells[:, None], trainer.row_weights, keep_step=True)
+    repeats = {}
+    if (
+        column.noise > 1.001 * column.step and not shift.slopes
+    ):  # ties that the column's noise hides stay hidden
+        repeats[rest.name] = pd.Series(cells).duplicated().to_numpy() & (column.spike_at(cells) < 0)
+    scaled = with_scales(
+        Columns([rest]), cells[:, None], trainer.row_weights, keep_step=True, repeats=repeats
+    )
     return rules, cast(Continuous, scaled[0])
 
 

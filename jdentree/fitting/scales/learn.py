@@ -1,5 +1,6 @@
 """Gives each continuous column its learned scale, and its calendar if it keeps to one."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Annotated
 
@@ -74,6 +75,7 @@ def _learn(
     weights: RowWeights,
     flat: bool,
     keep_step: bool,
+    least_noise: float = 0.0,
 ) -> Continuous:
     usable = np.abs(encoded) < _FARTHEST
     distinct, place, counts = np.unique(encoded[usable], return_inverse=True, return_counts=True)
@@ -96,7 +98,7 @@ def _learn(
         marginal = estimate(values, tally.recounted(np.where(spike, counts, repeats)), spike, width, flat)
         # Ties that are too many to be spikes are hidden by noise, or trees would close in on them.
         crowded = spike.sum() == ties.MAX_SPIKES and not spike.all()
-        gap = rounding.usual_gap(values[~spike], repeats[~spike]) if crowded else 0.0
+        gap = rounding.usual_gap(values[~spike], repeats[~spike]) if crowded else least_noise
         noise, spikes = (gap if gap > 1.001 * width else width), plain[spike]
     column = replace(column, calendar=calendar, step=step, noise=noise)
     if column.span or calendar:
@@ -113,6 +115,25 @@ def _learn(
         )
         spikes, pieces = spikes[listed], pieces[listed]
     return replace(column, scale=scale, spikes=tuple(spikes.tolist()), spike_pieces=tuple(pieces.tolist()))
+
+
+def _learn_from_records(
+    column: Continuous,
+    encoded: np.ndarray,
+    repeat: np.ndarray,
+    weights: RowWeights,
+    flat: bool,
+    keep_step: bool,
+) -> Continuous:
+    """Each record counts as one row, but its value keeps the weight of all its rows."""
+    first = np.ones(len(encoded), bool)
+    first[: len(repeat)] = ~repeat
+    distinct, place = np.unique(encoded, return_inverse=True)
+    each = np.bincount(place, weights.each) / np.maximum(np.bincount(place, first), 1)
+    # Noise hides the ties within a record, or trees would close in on them.
+    gap = rounding.usual_gap(distinct, np.bincount(place) * ~np.isnan(distinct))
+    shares = RowWeights.of(each[place[first]])
+    return _learn(column, encoded[first], first[first], shares, flat, keep_step, gap)
 
 
 def with_typical(
@@ -137,20 +158,21 @@ def with_scales(
     weights: RowWeights,
     flat: bool = False,
     keep_step: bool = False,
+    repeats: Mapping[Hashable, np.ndarray] | None = None,
 ) -> Columns:
     """`flat` pieces are for a learner whose own map of the places is piecewise linear.
 
     A tilt would then add to the gradient that the learner fits. With `keep_step`, values that keep to a
-    coarser step than their column's are spikes.
+    coarser step than their column's are spikes. `repeats` marks the cells that only repeat a record's.
     """
     original = _originals(encoded)
 
     def learn(j: int) -> Column:
         column = columns[j]
-        return (
-            _learn(column, encoded[:, j], original, weights, flat, keep_step)
-            if isinstance(column, Continuous)
-            else column
-        )
+        if not isinstance(column, Continuous):
+            return column
+        if repeats and column.name in repeats:
+            return _learn_from_records(column, encoded[:, j], repeats[column.name], weights, flat, keep_step)
+        return _learn(column, encoded[:, j], original, weights, flat, keep_step)
 
     return Columns(in_threads(learn, range(len(columns))))

@@ -1,0 +1,167 @@
+"""Finds the columns that only say which row, or whose record, a row is.
+
+A model of a row number finds every new row odd. A model of a patient's name gives out that patient's record.
+"""
+
+import re
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from typing import Annotated, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jdentree.tables import iso, numbers
+from jdentree.tables.column import factorize
+
+Cells = Mapping[Hashable, pd.Series]
+
+ID_ROWS = 20  # fewer values may all differ by chance
+_KEY_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|key|no|nr|number|index|row|rownames?)$)|[a-z](Id|ID|Key)$|^Unnamed: \d+$"
+)
+_AXIS_NAME = re.compile(
+    r"(?i)time|year|season|month|week|day|date|hour|minute|second|period|stamp|epoch|rank|depth|length"
+    r"|(^|[\W_])(age|at|ts|count|dist|distance)($|[\W_])|^[txyz]\d*$"
+)
+_YEARS = 1500, 2200
+_RANKINGS = 3  # so many columns that number the rows, and are not named as keys, rank them
+
+_RECORDS = 100  # values of a key; fewer are groups, such as states
+_FEW_ROWS = 50  # of a usual record
+_FIXED = 3  # other columns that make a record
+_PROBE_ROWS = 20_000  # enough to meet hundreds of records twice, even among ten million rows
+_PAIRS = 300  # of rows with the same key, that are compared
+_TELLING_PAIRS = 15  # that would differ by chance, or the column is too nearly constant to tell
+_SLIPS = 0.05  # the share of those that may differ, as typing errors do
+
+
+def has_key_name(name: Hashable) -> bool:
+    """Whether a column is called something like "id", "patient_no" or "Unnamed: 0"."""
+    return bool(_KEY_NAME.search(str(name)))
+
+
+def _is_serial(name: Hashable, series: pd.Series, or_random: bool = False) -> bool:
+    """Whether all are different whole numbers, named or packed as keys are, `or_random` as long codes are.
+
+    Times and places along an axis are no keys. Nor is a column without a name, which is matched by position.
+    """
+    if not isinstance(name, str) or numbers.quantity_of(series) != "number":
+        return False
+    if _AXIS_NAME.search(name) and not has_key_name(name):
+        return False
+    if not series.iloc[:_PROBE_ROWS].is_unique:  # which spares most columns a sort
+        return False
+    values = numbers.to_floats(series, "number", name)
+    if len(values) < ID_ROWS or (values != np.rint(values)).any() or np.isinf(values).any():
+        return False
+    if len(ordered := np.unique(values)) < len(values):
+        return False
+    if has_key_name(name):
+        return True
+    dtype = getattr(series.dtype, "numpy_dtype", series.dtype)
+    precision = np.finfo(dtype if dtype.kind == "f" else float).eps
+    if dtype.kind not in "iu" and np.abs(ordered).max() * precision > 1:
+        return False  # every float is whole there
+    span = ordered[-1] - ordered[0]
+    if len(values) ** 2 > 20 * (span + 1):  # measurements would have had ties
+        return not _YEARS[0] <= ordered[0] <= ordered[-1] <= _YEARS[1]
+    from_uniform = np.abs((ordered - ordered[0]) / span - np.linspace(0, 1, len(values))).max()
+    return bool(or_random and from_uniform < 1.6 / len(values) ** 0.5 and span > 1e6)
+
+
+def row_numbers(cells: Cells) -> list[Hashable]:
+    """The columns of numbers that give each row a key of its own."""
+    found = [name for name, series in cells.items() if _is_serial(name, series)]
+    named = list(filter(has_key_name, found))
+    return named if len(found) - len(named) >= _RANKINGS else found
+
+
+class RecordKey(NamedTuple):
+    """A column whose values each stand for a record that several rows repeat."""
+
+    name: Hashable
+    fixed: list[Hashable]  # the columns of the record
+    identifies: bool  # whether it is a name or an id; a salary or a date of birth also tells records apart
+
+
+def _codes(name: Hashable, series: pd.Series) -> tuple[np.ndarray, bool]:
+    """Each cell's place among the distinct ones, or -1; and whether they are numbers or times, in order."""
+    if quantity := numbers.quantity_of(series):
+        return pd.factorize(numbers.to_floats(series, quantity, name), sort=True)[0], True
+    index, labels = factorize(series, name)
+    if labels and iso.form_of(labels):
+        return np.append(np.argsort(np.argsort(np.array(labels))), -1)[index], True
+    return index, False
+
+
+def _differing(first: np.ndarray, second: np.ndarray) -> Annotated[np.ndarray, "columns"]:
+    return ((first != second) & (first >= 0) & (second >= 0)).sum(axis=1)
+
+
+def _fixed_by(
+    key: int, codes: Annotated[np.ndarray, "columns rows"], measured: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """The other columns in which rows with the same key agree; none if they are too few for a record.
+
+    The rows must be in a random order. What changes smoothly with a `measured` key, as a month does with a
+    date or a tax with a price, is worked out from it and makes no record.
+    """
+    counts = np.bincount(codes[key] + 1)
+    repeated = np.flatnonzero(counts[1:] > 1)
+    if len(counts) <= _RECORDS or len(repeated) < _TELLING_PAIRS:
+        return repeated[:0]
+    order, starts = np.argsort(codes[key], kind="stable"), np.cumsum(counts)[:-1]
+    pairs = starts[rng.permutation(repeated)[:_PAIRS]]
+    first, second = codes[:, order[pairs]], codes[:, order[pairs + 1]]
+    by_chance = _differing(first, np.roll(second, 1, axis=1))
+    fixed = np.flatnonzero((by_chance >= _TELLING_PAIRS) & (_differing(first, second) <= _SLIPS * by_chance))
+    telling = fixed = fixed[fixed != key]
+    if measured:
+        records = codes[np.ix_(fixed, order[starts])]
+        near, far = (np.abs(np.diff(x)).sum(axis=1) for x in (records, rng.permutation(records, axis=1)))
+        telling = fixed[near > far / 2]
+    return fixed if len(telling) >= _FIXED else fixed[:0]
+
+
+def _candidates(cells: Cells, rows: int) -> Iterator[tuple[Hashable, list[Hashable], bool]]:
+    """By a sample of the rows: each key, the columns that it fixes, and whether it is numbers or times."""
+    names, rng = list(cells), np.random.default_rng(0)
+    probe = rng.choice(rows, min(rows, _PROBE_ROWS), replace=False)
+    columns, ordered = zip(*(_codes(name, cells[name].iloc[probe]) for name in names), strict=True)
+    codes = np.array(columns, np.int16)
+    for j, name in enumerate(names):
+        if len(fixed := _fixed_by(j, codes, ordered[j] and not has_key_name(name), rng)):
+            yield name, [names[i] for i in fixed], ordered[j]
+
+
+def record_keys(cells: Cells, rows: int, kept: Collection[Hashable]) -> list[RecordKey]:
+    """The columns of many values, with few rows each, that fix several others in the first `rows` rows.
+
+    A name or an id that is to be `kept` is none, and nor is any column of its record.
+    """
+    if rows <= _RECORDS or len(cells) <= _FIXED:
+        return []
+    found, candidates = list[RecordKey](), list(_candidates(cells, rows))
+    counts = {name: cells[name].iloc[:rows].value_counts().loc[lambda c: c > 0] for name, _, _ in candidates}
+    sizes = {name: len(own) for name, own in counts.items()}
+    for name, fixed, ordered in candidates:
+        if 1 < counts[name].median() <= _FEW_ROWS:
+            # A measurement's ties would merge some records, so it has fewer values than their id.
+            finest = all(sizes[name] >= sizes.get(other, 0) for other in fixed) or has_key_name(name)
+            serial = finest and _is_serial(name, counts[name].index.to_series(), or_random=True)
+            found.append(RecordKey(name, fixed, serial or not ordered))
+    wanted = {n for key in found if key.identifies and key.name in kept for n in (key.name, *key.fixed)}
+    return [key for key in found if key.name not in (kept if key.identifies else wanted)]
+
+
+def repeats_of_records(keys: Sequence[RecordKey], cells: Cells) -> dict[Hashable, np.ndarray]:
+    """For each column of a record: the rows whose cell only repeats that of an earlier row of the record."""
+    found: dict[Hashable, np.ndarray] = {}
+    for key in keys:
+        record = pd.factorize(cells[key.name])[0]
+        # A common measurement, such as a salary of zero, is shared by many records.
+        known = (record >= 0) & (key.identifies | (np.bincount(record + 1)[record + 1] <= _FEW_ROWS))
+        for name in (key.name, *key.fixed):
+            pairs = pd.Series(record * (len(record) + 1) + pd.factorize(cells[name])[0])
+            found[name] = found.get(name, False) | (pairs.duplicated().to_numpy() & known)
+    return found
