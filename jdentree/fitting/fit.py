@@ -50,11 +50,11 @@ _LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr g
 
 def _as_table(table: Rows, names: Sequence[Hashable] | None = None) -> tuple[Table, bool]:
     """Also says whether it was an array, whose columns are named 0, 1, 2, ..."""
-    if frames.is_table(table):
-        return table, False
-    if getattr(table, "ndim", 0) == 2:  # before it is copied
-        rows, width = np.shape(table)  # type: ignore[arg-type]
+    if frames.is_table(table) or getattr(table, "ndim", 0) == 2:  # before it is copied
+        rows, width = frames.shape(table) if frames.is_table(table) else np.shape(table)  # type: ignore[arg-type]
         check_size(width if names is None else len(names), rows)
+    if frames.is_table(table):
+        return frames.by_column(table), False
     array = np.asarray(
         as_numbers(table, "expected a data frame, a dict of columns or a 2-D array of numbers")
     )

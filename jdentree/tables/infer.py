@@ -52,6 +52,8 @@ def _levels(name: Hashable, series: pd.Series, labels: list[Hashable], positiona
 
 def _as_numbers(labels: list[Hashable]) -> str:
     """Says so if the labels are mostly numbers."""
+    if numbers.is_long_code(labels[-1]):  # which are meant as labels
+        return ""
     words = pd.to_numeric(pd.Series(list(map(str, labels))), errors="coerce").isna().to_numpy()
     stray = f" but has {labels[words.argmax()]!r}" if words.any() else " as text"
     return f"holds numbers{stray}" * bool(words.mean() < 0.5)
@@ -61,11 +63,13 @@ def _is_free_text(labels: list[Hashable], counts: np.ndarray) -> bool:
     """Whether the column's words are open-ended, as names and remarks are, and not a few set choices."""
     rare = (counts <= RARE_ROWS).sum()
     mostly = rare >= _LEAST_RARE_LABELS and rare > len(labels) / 2 and counts.sum() >= _LONG_COLUMN
-    return bool(rare >= _RARE_LABELS or mostly) and any(isinstance(label, str) for label in labels)
+    is_personal = (isinstance(label, str) or numbers.is_long_code(label) for label in labels)
+    return bool(rare >= _RARE_LABELS or mostly) and any(is_personal)
 
 
 def _pooled(name: Hashable, series: pd.Series, common: np.ndarray) -> Discrete:
     """A column in which one last level stands for the cells that are not `common`, and for any new label."""
+    series = series if pd.api.types.is_string_dtype(series.dtype) else series.astype(object)
     column = _discrete(name, series.mask(~common & series.notna().to_numpy(), RARE), False)
     levels = (*(level for level in column.levels if level != RARE), RARE)
     return replace(column, levels=levels, typical=levels.index(column.levels[column.typical]), pooled=True)
@@ -133,6 +137,16 @@ def _discrete(name: Hashable, series: pd.Series, positional: bool) -> Discrete:
     )
 
 
+def _measured(name: Hashable, series: pd.Series, is_bounded: bool) -> numbers.Quantity | None:
+    """What a column measures. Long codes measure nothing, and float64 would change their last digits."""
+    quantity = numbers.quantity_of(series)
+    return (
+        None
+        if quantity == "number" and not is_bounded and numbers.holds_long_codes(series, name)
+        else quantity
+    )
+
+
 def infer_columns(
     columns: Mapping[Hashable, pd.Series],
     discrete: Collection[Hashable],
@@ -170,7 +184,7 @@ def infer_columns(
             warn(_fault(name, fault, Cure.DROP, Cure.MEASURED))
         elif name in discrete:
             column = _discrete(name, series, positional)
-        elif quantity := numbers.quantity_of(series):
+        elif quantity := _measured(name, series, name in bounds):
             column = continuous(name, series, quantity, bounds.get(name, (None, None)), positional)
         else:
             column = _text(name, series, bounds, name in kept)

@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Hashable
 from decimal import Decimal
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ TIMES = {"time", "zoned time", "date"}
 MAX_DECIMALS = 76  # as in Arrow's widest type
 
 _CODE_DIGITS = 15  # nothing is measured so finely, and float64 holds no more
+_DISTINCT_CODES = 0.95  # of the rows, at most; numbers that all differ may be amounts, or else are a key
+_CLOCK = 0.9e9, 2.5e9  # seconds from 1970; a clock in microseconds or nanoseconds is as long as a code
 _FIRST, _END = -62_135_596_800, 253_402_300_800  # of the years 1 to 9999, in seconds
 _ZONED = re.compile(r"\d[T ]\s*\d[\d:.,]*\s*[Z+-]")
 _INFERRED: dict[str, Quantity] = {
@@ -59,23 +61,26 @@ def to_decimals(values: np.ndarray, places: int) -> pd.Series:
     return pd.Series([None if d.is_nan() else Decimal(f"{d:.{places}f}") for d in shortest], dtype=object)
 
 
-def holds_long_codes(series: pd.Series, name: Hashable) -> bool:
-    """Whether a column of numbers repeats whole ones of many digits, as accounts and cards have.
+def is_long_code(cell: Any) -> bool:
+    """Whether a cell is a whole number with more digits than a measurement has, such as an account."""
+    is_whole = isinstance(cell, int) or (isinstance(cell, Decimal) and cell == cell.to_integral_value())
+    return is_whole and len(str(abs(cell)).partition(".")[0].rstrip("0")) >= _CODE_DIGITS
 
-    Times in nanoseconds are as long, but end in zeros if they repeat.
-    """
-    if series.dtype.kind == "f" or not np.nanmax(np.abs(to_floats(series, "number", name))) >= 10 ** (
-        _CODE_DIGITS - 1
+
+def holds_long_codes(series: pd.Series, name: Hashable) -> bool:
+    """Whether a column of numbers mostly holds long codes, of which some repeat."""
+    if series.dtype.kind == "f":
+        return False
+    values = np.abs(to_floats(series, "number", name))
+    least, most = np.nanmin(values), np.nanmax(values)
+    if most < 10 ** (_CODE_DIGITS - 1) or any(
+        least > _CLOCK[0] * t and most < _CLOCK[1] * t for t in (1e6, 1e9)
     ):
         return False
-    cells = series.dropna()
-    distinct = cells.unique().tolist()
-    if 2 * len(distinct) > len(cells) or any(
-        isinstance(cell, float) or cell != int(cell) for cell in distinct
-    ):
-        return False
-    digits = [len(str(abs(int(cell))).rstrip("0")) for cell in distinct]
-    return bool(np.median(digits) >= _CODE_DIGITS)
+    distinct = series.dropna().unique().tolist()
+    return len(distinct) < _DISTINCT_CODES * series.count() and 2 * sum(map(is_long_code, distinct)) > len(
+        distinct
+    )
 
 
 def _seconds(values: np.ndarray) -> np.ndarray:

@@ -6,9 +6,17 @@ import pytest
 import jdentree as jd
 
 
-@pytest.mark.parametrize("dtype", [np.int8, np.float32])
-def test_an_array_past_the_limit_is_refused_before_it_is_copied(dtype):
-    huge = np.broadcast_to(dtype(1), (2**45, 8))
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: np.broadcast_to(np.int8(1), (2**45, 8)),
+        lambda: np.broadcast_to(np.float32(1), (2**45, 8)),
+        lambda: {0: np.broadcast_to(1.0, 2**45), 1: range(2**45)},
+    ],
+    ids=["bytes", "floats", "dict"],
+)
+def test_a_table_past_the_limit_is_refused_before_it_is_copied(make):
+    huge = make()
     for fit in (
         jd.fit,
         lambda table: jd.fit_conditional(table, 0),

@@ -212,6 +212,27 @@ def test_long_labels_survive_a_blank():
     )
 
 
+@pytest.mark.parametrize(
+    "hold", [np.array, pd.array, pa.array, pl.Series, lambda cards: pa.array(map(Decimal, cards))]
+)
+def test_long_codes_are_labels(hold):
+    cards = [4_532_015_112_830_366 + 7 * i for i in range(25)]
+    net = jd.fit({"card": hold(cards * 8), "bank": [f"bank {i}" for i in range(25)] * 8})
+    assert net.impute({"bank": ["bank 3", "bank 20"]}).card.tolist() == [cards[3], cards[20]]
+    assert set(net.schema.decode(net.sample(KEY, 100)).card) <= set(cards)
+
+
+def test_a_long_code_that_was_seen_once_is_not_kept():
+    cards = pd.array([10**18 // 3 + 1] * 150 + [10**18 // 7 + 11 * i for i in range(50)])
+    with pytest.warns(UserWarning, match="pooled"):
+        assert jd.fit({"card": cards}).schema.levels["card"] == (10**18 // 3 + 1, "(rare)")
+
+
+def test_a_clock_in_nanoseconds_and_round_amounts_are_no_codes():
+    ticks = 1_700_000_000 * 10**9 + np.random.default_rng(0).integers(0, 10**15, 60).repeat(3)
+    assert jd.fit({"at": ticks, "debt": np.arange(180) % 40 * 10**15}).schema.levels == {}
+
+
 def test_float32_is_no_drift_but_a_change_still_is():
     rng = np.random.default_rng(0)
     train, old, new = (
