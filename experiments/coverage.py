@@ -1,10 +1,11 @@
 """Whether 95% intervals from multiple imputation hold the truth 95% of the time.
 
-    python -m experiments.coverage [--repeats N] [--rows N] [-m N]
+    python -m experiments.coverage [--repeats N] [--rows N] [-m N] [--everywhere SHARE]
 
 A column y, a number or a label, depends on two normal columns x and z. Half of it is missing, more often
 where x is high. Rubin's rules pool its mean and its least-squares slope on x. "Bias" is in standard
 deviations of the estimate. It is compared with draws from one fitted model, and with the complete rows.
+With `--everywhere`, that share of all cells is missing instead, completely at random.
 """
 
 import argparse
@@ -60,13 +61,17 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     parser.add_argument("--repeats", type=int, default=200)
     parser.add_argument("--rows", type=int, default=500)
     parser.add_argument("--seed", type=int, default=0, help="of the first repeat")
+    parser.add_argument("--everywhere", type=float, default=0, metavar="SHARE")
     parser.add_argument("-m", type=int, default=5)
     args, records = parser.parse_args(arguments), []
     for kind in ("number", "label"):
         truth = estimates(simulate(2_000_000, kind == "label", np.random.default_rng(0))[0])[0]
         for seed in range(args.seed, args.seed + args.repeats):
-            table, missing = simulate(args.rows, kind == "label", np.random.default_rng([1, seed]))
-            table["y"] = table.y.mask(missing)
+            table, missing = simulate(args.rows, kind == "label", rng := np.random.default_rng([1, seed]))
+            if args.everywhere:
+                table = table.mask(rng.random(table.shape) < args.everywhere)
+            else:
+                table["y"] = table.y.mask(missing)
             for system in args.systems:
                 start = time.process_time()
                 found, half = pooled(completions(system, table, args.m, seed))

@@ -1,6 +1,7 @@
 """What a network works out behind its public methods, on encoded and centred rows."""
 
 import math
+from collections.abc import Hashable
 from functools import partial
 from itertools import compress
 from typing import Annotated
@@ -193,11 +194,9 @@ class Joint(Model):
         whole = with_all_columns(frame, known)
         rows = np.array(self._incomplete(whole, key, draws))
         wanted = np.isnan(rows[:, chosen]).any(axis=1)
-        blank = np.isnan(rows[wanted])
-        completed = np.where(blank, filled_in(self, rows[wanted], key, draws), rows[wanted]) + known.shift
-        rows[wanted] = made_exact(known, self._equations, completed, blank)
-        for column, encoded in compress(zip(known, rows.T, strict=True), chosen):
-            frame[column.name] = filling.filled(whole[column.name], column, encoded)
+        fills = filled_in(self, rows[wanted], key, draws)
+        for name, cells in filled_columns(self, whole, rows, wanted, fills, chosen).items():
+            frame[name] = cells
         return frame
 
     def _blame(self, rows: Rows) -> pd.DataFrame:
@@ -225,3 +224,14 @@ def filled_in(net: Joint, rows: Values, key: Array | None, draws: int) -> Values
     return impute(net._sweep(with_blanks=True, imputing=True), blanks.mark(rows), key, draws)[
         :, : rows.shape[1]
     ]
+
+
+def filled_columns(
+    net: Joint, frame: pd.DataFrame, rows: np.ndarray, wanted: np.ndarray, fills: Values, chosen: np.ndarray
+) -> dict[Hashable, pd.Series]:
+    """The `chosen` columns of a frame, whose `wanted` centred `rows` take blank cells from `fills`."""
+    known, blank, encoded = net._columns, np.isnan(rows[wanted]), rows + net._columns.shift
+    completed = np.where(blank, fills, rows[wanted]) + known.shift
+    encoded[wanted] = made_exact(known, net._equations, completed, blank)
+    pairs = compress(zip(known, encoded.T, strict=True), chosen)
+    return {column.name: filling.filled(frame[column.name], column, cells) for column, cells in pairs}

@@ -10,10 +10,10 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jdentree.inference.engine import Completions, fill_in
+from jdentree.inference.engine import Completions, even_draws
 from jdentree.inference.equations import reconciled
 from jdentree.inference.groups import Slots, linked
-from jdentree.inference.numerics import even, in_rows, normalised
+from jdentree.inference.numerics import in_rows, normalised
 from jdentree.inference.particles import Cells, Particles, Roles
 from jdentree.inference.proposal import Points
 from jdentree.runtime.arrays import Numbers, library
@@ -103,9 +103,7 @@ def _together(
 ) -> Cells:
     """`cells` has the guess at each cell that something known depends on, taken alone."""
     xp, missing = library(cells), particles.missing
-    rank = missing.cumsum(axis=1) - missing
-    u = even(noise.swapaxes(0, 1), xp.stack([2 * rank + 1, 2 * rank]), _DRAWS, 2 * missing.shape[1])
-    column, slot, values = fill_in(particles, found, normalised(found.log_weight), u)
+    column, slot, values = even_draws(particles, found, noise, _DRAWS)
     used, is_label = xp.take_along_axis(missing, column, axis=1), xp.take_along_axis(labels, column, axis=1)
     same, member = linked(particles.sweep, column, used, xp.ones_like(missing))
     draws = _Draws(column, slot, is_label & used, same, member, values)

@@ -229,3 +229,13 @@ def fill_in(
     read = groups.matters & (below.astype(np.float32) @ particles.sweep.families.T > 0)
     drawn = particles.run(Roles(read, none, below, none), points, slot)[0]
     return column, slot, xp.where(given, points, drawn)
+
+
+def even_draws(
+    particles: Particles, found: Completions, noise: Annotated[Numbers, "rows 2 columns"], count: int
+) -> tuple[Slots, Cells, Points]:
+    """As `fill_in`, with `count` draws that cover each row's posterior more evenly than chance."""
+    xp, missing = library(particles.rows), particles.missing
+    rank = missing.cumsum(axis=1) - missing
+    u = even(noise.swapaxes(0, 1), xp.stack([2 * rank + 1, 2 * rank]), count, 2 * missing.shape[1])
+    return fill_in(particles, found, normalised(found.log_weight), u)

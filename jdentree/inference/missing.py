@@ -12,7 +12,7 @@ from jax import Array
 
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.best_guess import best_guess
-from jdentree.inference.engine import Completions, Effort, complete, fill_in, log_evidence
+from jdentree.inference.engine import Completions, Effort, complete, even_draws, fill_in, log_evidence
 from jdentree.inference.groups import Groups, mattering
 from jdentree.inference.numerics import normalised
 from jdentree.inference.outline import Outline
@@ -59,8 +59,9 @@ def _traced(
 
 
 def _on_table(
-    sweep: Sweep, rows: np.ndarray, key: Array | None, effort: Effort, limit: int, answer: Answer
-) -> np.ndarray:
+    sweep: Sweep, rows: np.ndarray, key: Array | None, effort: Effort, limit: int, answer: Answer,
+    shape: tuple[int, ...],
+) -> np.ndarray:  # fmt: skip
     """Like rows go together, so that each part has just the slots and the rounds that it needs."""
     harder = Effort.of(2 * effort.draws, 2 * effort.round_draws, _RETRY_ROUNDS)
     noise, counts = _uniforms(key, rows, harder.shifts + 2), mattering(sweep, np.isnan(rows)).sum(axis=1)
@@ -89,7 +90,7 @@ def _on_table(
         )
         return answer(particles, found, shifts[:2]), found.effective_draws
 
-    result, effective = np.empty(rows.shape[: 1 if answer is _log_probability else 2]), np.zeros(len(rows))
+    result, effective = np.empty((len(rows), *shape), np.float32), np.zeros(len(rows))
 
     def run(effort: Effort, parts: list[np.ndarray]) -> None:
         for part, (found, draws) in zip(parts, in_threads(partial(work, effort), parts), strict=True):
@@ -108,13 +109,14 @@ def _on_table(
 
 
 def _answer(
-    sweep: Sweep, rows: Numbers, key: Array | None, effort: Effort, limit: int, answer: Answer
-) -> Numbers:
-    """A group of labels with at most `limit` combinations is listed."""
+    sweep: Sweep, rows: Numbers, key: Array | None, effort: Effort, limit: int, answer: Answer,
+    shape: tuple[int, ...] = (),
+) -> Numbers:  # fmt: skip
+    """`answer` gives `shape` for each row. A group of labels with at most `limit` combinations is listed."""
     host = on_host(rows)
     rows = rows if host is None else as_block(host.T, 0, len(host)).T
     if host is not None and not is_traced((sweep.scorer, key)):
-        return _on_table(sweep, rows, key, effort, limit, answer)
+        return _on_table(sweep, rows, key, effort, limit, answer, shape)
     with jax.default_matmul_precision("highest"):
         return _traced(sweep, jnp.asarray(rows, jnp.float32), key, effort, limit, answer)
 
@@ -155,8 +157,22 @@ def impute(sweep: Sweep, rows: Numbers, key: Array | None, draws: int) -> Number
     rounds, answer = (_GUESS_ROUNDS, _best) if key is None else (_ROUNDS, _one_draw)
     effort = Effort.of(draws // 4, draws // 16, rounds)
     if (host := eager_rows(rows, (sweep.scorer, key))) is None:
-        return _answer(sweep, rows, key, effort, effort.draws, answer)
+        return _answer(sweep, rows, key, effort, effort.draws, answer, rows.shape[1:])
     result, gappy = host.copy(), np.isnan(host).any(axis=1)
-    filled = _answer(sweep, host[gappy], key, effort, effort.draws, answer)
+    filled = _answer(sweep, host[gappy], key, effort, effort.draws, answer, host.shape[1:])
     result[gappy] = np.where(np.isnan(host[gappy]), filled, host[gappy])
     return result
+
+
+def several_draws(
+    sweep: Sweep, rows: np.ndarray, key: Array, draws: int, count: int
+) -> Annotated[np.ndarray, "rows count columns"]:
+    """`count` evenly spread posterior draws of each row, for about the cost of `impute`'s one."""
+
+    def answer(particles: Particles, found: Completions, noise: Numbers) -> Numbers:
+        _, slot, values = even_draws(particles, found, noise.swapaxes(0, 1), count)
+        cells = np.take_along_axis(values, slot[..., None], axis=1)
+        return _filled(particles, found, np.moveaxis(cells, 2, 0)).swapaxes(0, 1)
+
+    effort = Effort.of(draws // 4, draws // 16, _ROUNDS)
+    return _answer(sweep, rows, key, effort, effort.draws, answer, (count, rows.shape[1]))

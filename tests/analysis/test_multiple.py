@@ -48,3 +48,32 @@ def test_complete_tables_and_bad_arguments():
         jd.imputations(table, columns=["y"])
     with pytest.raises(ValueError, match="no rows"):
         jd.imputations(table[:0])
+
+
+@pytest.mark.parametrize("label", [False, True])
+def test_relations_too_weak_for_the_graph_keep_their_size(label):
+    """With an empty graph all are. Cells are hidden by lot, so the known ones give the slopes to keep."""
+    rng = np.random.default_rng(0)
+    dose, sex = rng.lognormal(0, 0.3, 3000), rng.choice(["f", "m"], 3000)
+    y = 0.7 * dose + 0.4 * (sex == "m") + rng.normal(size=3000)
+    table = pd.DataFrame({"dose": dose, "sex": sex, "y": pd.array(y > 1 if label else y)})
+    table["y"] = table.y.mask(rng.random(3000) < 0.5)
+
+    def slopes(table):
+        x = np.column_stack([table.dose, table.sex == "m", np.ones(len(table))])
+        return np.linalg.lstsq(x, table.y.to_numpy(float))[0][:2]
+
+    pooled = np.mean([slopes(own) for own in jd.imputations(table, 10, graph={})], axis=0)
+    np.testing.assert_allclose(pooled, slopes(table.dropna()), rtol=0.15)
+
+
+def test_completions_keep_the_rules_and_the_curves():
+    rng = np.random.default_rng(0)
+    x, (net, tax) = rng.uniform(-2, 2, 1500), rng.integers(1, 500, (2, 1500))
+    whole = pd.DataFrame(
+        {"x": x, "y": x**2 + rng.normal(0, 0.1, 1500), "net": net, "tax": tax, "gross": net + tax}
+    )
+    table = whole.mask((rng.random(whole.shape) < 0.08) & (whole.columns != "x"))
+    for own in jd.imputations(table, 2):
+        assert (own.net + own.tax == own.gross).mean() > 0.998
+        assert (own.y - own.x**2)[table.y.isna()].abs().median() < 0.1
