@@ -210,7 +210,7 @@ class Network(Joint, name="jdentree.Network"):
         draws: int = 512,
         columns: Iterable[Hashable] | None = None,
     ) -> pd.DataFrame | Array:
-        """Fills missing cells with posterior medians and likeliest labels.
+        """Fills missing cells with posterior medians and likeliest labels, or the nearest that go together.
 
         Where blanks had a pattern in training, that a cell is blank is evidence too.
 
