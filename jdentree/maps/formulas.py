@@ -1,4 +1,8 @@
-"""What a rule works out from a column's parents: a sum and a product of their values as they are recorded."""
+"""What a rule works out from a column's parents: a sum and a product of their values as they are recorded.
+
+A result is snapped to recorded values, where its last bit can decide between two. So NumPy and XLA must round
+alike, and the arithmetic here leaves a compiler no choice.
+"""
 
 from functools import reduce
 from operator import mul
@@ -11,6 +15,12 @@ from jdentree.runtime.loops import total
 
 ROUNDING = 2.0**-22  # of a sum's largest terms: what float32 may lose on the way
 _DUST = 1e-4  # of a step
+_LARGEST = 3e38
+
+
+def _times(a: Numbers, b: Numbers) -> Numbers:
+    """A product that is rounded before anything is added to it. XLA would fuse the two, and round once."""
+    return clip(a * b, -_LARGEST, _LARGEST)
 
 
 class Grid(NamedTuple):
@@ -24,25 +34,27 @@ class Grid(NamedTuple):
     high: Numbers = np.inf
 
     def _count(self, x: Numbers) -> Numbers:
-        return (x - self.anchor) / library(self.step).where(self.step > 0, self.step, 1)
+        """The steps from the anchor to `x`. XLA would replace a constant divisor by its reciprocal."""
+        return (x - self.anchor) / library(x, self.step).where(
+            (self.step > 0) & (x != self.anchor), self.step, 1
+        )
+
+    def _at(self, count: Numbers) -> Numbers:
+        return self.anchor + _times(count, self.step)
 
     def nearest(self, x: Numbers) -> Numbers:
         """A gradient passes straight through it."""
         xp, still = library(x, self.step), fixed(x)
-        return xp.where(self.step > 0, self.anchor + xp.rint(self._count(still)) * self.step + (x - still), x)
+        return xp.where(self.step > 0, self._at(xp.rint(self._count(still))) + (x - still), x)
 
     def start(self, least: Numbers) -> Numbers:
         """Where the values begin that are recorded as `least` or more."""
         xp = library(least, self.step)
-        return xp.where(
-            self.step > 0, self.anchor + (xp.ceil(self._count(least) - _DUST) - 0.5) * self.step, least
-        )
+        return xp.where(self.step > 0, self._at(xp.ceil(self._count(least) - _DUST) - 0.5), least)
 
     def stop(self, most: Numbers) -> Numbers:
         xp = library(most, self.step)
-        return xp.where(
-            self.step > 0, self.anchor + (xp.floor(self._count(most) + _DUST) + 0.5) * self.step, most
-        )
+        return xp.where(self.step > 0, self._at(xp.floor(self._count(most) + _DUST) + 0.5), most)
 
     def read(self, x: Numbers) -> tuple[Numbers, Numbers]:
         """Values as they are recorded, and which can be computed with."""
@@ -60,7 +72,7 @@ class Formula(NamedTuple):
 
     def parts(self, x: Numbers, known: Numbers, origin: Numbers) -> tuple[Numbers, Numbers, Numbers, Numbers]:
         """The sum, the product, how far float32 may be off, and whether there is an answer."""
-        xp, terms = library(x, self.slopes), self.slopes * x
+        xp, terms = library(x, self.slopes), _times(self.slopes, x)
         lost, product = (self.slopes != 0) & ~known, xp.zeros_like(self.gain)
         if self.powers is not None:
             base, used = x + origin, self.powers != 0
@@ -68,6 +80,6 @@ class Formula(NamedTuple):
             base = xp.where(used & usable, base, 1)
             base = xp.where(xp.abs(self.powers) > 1, base * base, base)
             factors = xp.where(self.powers < 0, 1 / xp.where(self.powers < 0, base, 1), base)
-            lost, product = lost | (used & ~usable), self.gain * reduce(mul, factors, 1)
+            lost, product = lost | (used & ~usable), _times(self.gain, reduce(mul, factors, 1))
         error = ROUNDING * fixed(xp.abs(self.constant) + total(xp.abs(terms)) + xp.abs(product))
         return self.constant + total(terms), product, error, total(lost.astype(np.float32)) == 0

@@ -10,10 +10,11 @@ from jdentree.maps.box import MAX_DEPTH
 from jdentree.maps.link import Link
 from jdentree.maps.terms import LARGEST, TERM_ARRAYS, Term
 from jdentree.maps.trends import TREND
-from jdentree.maps.views import VALUE
+from jdentree.maps.views import SOFT, VALUE
 from jdentree.runtime.arrays import Arrays
 
-_ROUNDING = 2.0**-22
+_ROUNDING = 2.0**-22  # of a standardised term
+_LOG_ROUNDING = 2.0**-23  # of a logarithm
 _SPREAD_ROUNDINGS = 128  # in the narrowest spread, so that one moves a score by under 0.01
 _LEAF_ROUNDINGS = 256  # in the narrowest leaf
 _STEP_DEPTH = 2  # an exact line needs a leaf for its one recording step, where its rows lie in the middle
@@ -38,8 +39,15 @@ class Trend(NamedTuple):
 
     @property
     def rounding(self) -> float:
-        """About how far float32 moves a row's error in the standardised view, differently on each route."""
-        return _ROUNDING * (1 + float(np.abs(self.weights[:, 0]).sum()))
+        """About how far float32 moves a row's error in the standardised view, differently on each route.
+
+        Each route has its own logarithm, so an asinh is off by a share of its size before it is centred.
+        """
+        assert self.link
+        terms = np.array([f.term.centre * f.term.scale * (f.view == SOFT) for f in self.features])
+        target = self.link.shift * self.link.gain * (self.view == SOFT)
+        each = _ROUNDING + _LOG_ROUNDING * np.abs(np.append(terms, target))
+        return float(each @ np.abs(np.append(self.weights[:, 0], 1)))
 
     @property
     def depth(self) -> int:
