@@ -89,7 +89,7 @@ class NumberDistribution:
         """The change of variables: the tree's density on the axis, times the slope of the map onto it."""
         u, log_slope = self.target.forward(cell)
         density = self.tree.piece_at(u, self.point).density(u)
-        return log_of_positive(self._smoothed(density, 1)) + stored(log_slope)
+        return log_of_positive(stored(self._smoothed(density, 1))) + stored(log_slope)
 
     def cdf(self, cell: Cell) -> Numbers:
         return self.target.cdf(cell, lambda u: self._smoothed(self.tree.piece_at(u, self.point).cdf(u), u))

@@ -23,7 +23,7 @@ from jdentree.runtime.arrays import Numbers, clip, fixed, leading, library
 from jdentree.runtime.forms import stored
 from jdentree.runtime.implicit import bisect_floats, implicit
 from jdentree.runtime.logarithm import log_of_positive
-from jdentree.runtime.loops import each, total
+from jdentree.runtime.loops import each, either, total
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.stacks import Table
 
@@ -171,7 +171,13 @@ class Rest:
         rest, xp = Rest(inner, scale, shift, ends), library(shift)
         if ends is None:
             return rest
-        below, under = each(rest._uncut, stored(xp.stack([stored(end) for end in ends])))
+
+        def mass_under(end: Numbers) -> Numbers:
+            """Most rules bound one side alone."""
+            at_infinity = (end > 0).astype(np.float32)
+            return either(xp.isfinite(end).any(), lambda: rest._uncut(end), lambda: at_infinity)
+
+        below, under = each(mass_under, stored(xp.stack([stored(end) for end in ends])))
         return replace(rest, below=below, mass=xp.where(under - below > 1e-6, under - below, 0))
 
     def _uncut(self, y: Numbers) -> Numbers:

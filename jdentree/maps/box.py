@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jdentree.runtime.arrays import FARTHEST, Numbers, Values, clip, library, on_host
-from jdentree.runtime.logarithm import log_of_positive
+from jdentree.runtime.logarithm import log_of_positive, power_of_positive
 
 BITS = 24  # trees see a coordinate as an integer of this many bits, which float32 holds exactly
 MAX_DEPTH = 20  # halvings of an axis
@@ -96,7 +96,9 @@ class Squeeze(NamedTuple):
     def inverse(self, y: Numbers) -> Numbers:
         xp, (nearest, sign, length, scale, _) = library(y), self._tail(y)
         left = clip(1 - sign * (y - nearest) * TAIL_POWER / scale, _LEAST_LEFT, 1.0)
-        return nearest + xp.where(length > 0, sign * scale * (xp.exp(xp.log(left) / -TAIL_POWER) - 1), 0)
+        return nearest + xp.where(
+            length > 0, sign * scale * (power_of_positive(left, -1 / TAIL_POWER) - 1), 0
+        )
 
 
 class Straight(NamedTuple):

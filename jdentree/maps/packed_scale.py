@@ -11,7 +11,7 @@ from jdentree.maps.scale import NARROWEST, Scale, mean_slope
 from jdentree.maps.views import NORMAL, SOFT, Cell, NormalScore, SoftLog, Views
 from jdentree.runtime.arrays import Numbers, clip, fixed, library, next_float
 from jdentree.runtime.forms import stored
-from jdentree.runtime.logarithm import log_of_positive
+from jdentree.runtime.logarithm import log_of_positive, power_of_positive
 from jdentree.runtime.pytree import pytree
 from jdentree.runtime.stacks import Maybe, Table
 
@@ -157,7 +157,7 @@ class PackedScale:
         piece = self.by_height.find(self.heights, xp.minimum(u, LAST))
         knot, height, slope, bend, end = self._segment(piece)
         along = (u - height) / xp.where(slope > 0, slope, 1)
-        r = stored(xp.exp(log_of_positive(clip(1 - 3 * bend * along, 0.01, 100.0)) * (1 / 3)))
+        r = power_of_positive(clip(1 - 3 * bend * along, 0.01, 100.0), 1 / 3)
         x = stored(knot + along / mean_slope(r))
         # On the very border, a value would round to its neighbour's.
         return piece, x + fixed(clip(x, next_float(knot, 1), next_float(end, -1)) - x)
@@ -167,7 +167,7 @@ class PackedScale:
         xp, ends, u = library(u), self.ends, stored(clip(u, (1 - LAST) / 2, LAST))
         under, over = u < ends.below, 1 - u < ends.above
         ratio = xp.where(under, ends.below / u, xp.where(over, ends.above / (1 - u), 1))
-        stretch = stored(xp.exp(log_of_positive(ratio) * (1 / TAIL_POWER)) - 1)
+        stretch = power_of_positive(ratio, 1 / TAIL_POWER) - 1
         inside = clip(self._linear(u)[1], ends.low, ends.high)
         return xp.where(
             under, ends.low - ends.down * stretch, xp.where(over, ends.high + ends.up * stretch, inside)

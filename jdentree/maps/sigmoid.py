@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from jdentree.runtime.arrays import Numbers, clip, library
-from jdentree.runtime.logarithm import log_of_positive
+from jdentree.runtime.forms import stored
+from jdentree.runtime.logarithm import log_of_positive, power_of_positive
 
 _CUBIC = 16.0  # the error up to which the cube thins the tails; beyond it they are heavy again
 _LARGEST_ERROR = 1e9  # so that the density's cube stays within float32
@@ -43,9 +44,9 @@ class Algebraic:
     def inverse(self, share: Numbers, weight: Numbers) -> Numbers:
         """By Cardano's formula, in a form that loses no digits near zero."""
         xp = library(share)
-        v = (share - 0.5) / xp.sqrt(share * (1 - share))
+        v = stored((share - 0.5) / xp.sqrt(share * (1 - share)))
         y = 1.5 * xp.sqrt(3 * weight) * xp.abs(v)
-        square = xp.exp(log_of_positive(y + xp.sqrt(1 + y * y)) * (2 / 3))
+        square = power_of_positive(y + xp.sqrt(1 + y * y), 2 / 3)
         return v / clip((square + 1 + 1 / square) / 3, 1.0, 1 + weight * _CUBIC**2)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jdentree.runtime.arrays import Numbers, clip, library, polynomial, special
+from jdentree.runtime.forms import stored
 from jdentree.runtime.logarithm import log_of_positive
 
 VALUE, SOFT, NORMAL, PLACE = range(4)  # the fields of a `Cell` that a child may read
@@ -60,7 +61,7 @@ def probit(p: Numbers) -> Numbers:
     """XLA's own is three times slower."""
     if (xp := library(p)) is np and np.result_type(p) == np.float64:
         return ndtri(p)
-    root = xp.sqrt(4 - log_of_positive(4 * p * (1 - p))) - 3.2
+    root = xp.sqrt(stored(4 - log_of_positive(4 * p * (1 - p)))) - 3.2
     return (2 * p - 1) * polynomial(_SERIES, root)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jdentree.runtime.arrays import Numbers, library, polynomial
-from jdentree.runtime.forms import is_long_on_cpu
+from jdentree.runtime.forms import is_long_on_cpu, stored
 
 _LEAST = np.float32(math.sqrt(0.5))  # mantissas run from this to twice this
 _MANTISSA_BITS = 23
@@ -34,3 +34,8 @@ _by_bits.defjvps(lambda tangent, _, x: tangent / x)
 def log_of_positive(x: Numbers) -> Numbers:
     """Good to float32's rounding, for numbers that are positive and finite. NaN stays NaN."""
     return _by_bits(x) if is_long_on_cpu(x) and x.dtype == np.float32 else library(x).log(x)
+
+
+def power_of_positive(x: Numbers, exponent: float) -> Numbers:
+    """`x ** exponent`. A CPU takes it in two loops, since in one each row's steps wait for one another."""
+    return stored(library(x).exp(stored(log_of_positive(x)) * exponent))

@@ -29,6 +29,11 @@ def _same_shape(arrays: Sequence[Numbers], first: int) -> list[Numbers]:
     return [padded(array, *array.shape[:first], *shape) for array in arrays]
 
 
+def _in_bounds(index: Numbers, size: int) -> Numbers:
+    """The same index. Masking it changes nothing, but spares a CPU its checks of the bounds."""
+    return index & size - 1 if is_long_on_cpu(index) and size.bit_count() == 1 else index
+
+
 @pytree
 class Table:
     """Entries that rows look up. An entry may be a vector, which then comes back on the first axis."""
@@ -38,17 +43,28 @@ class Table:
 
     def __getitem__(self, index: Numbers) -> Numbers:
         """By an index among the member's own entries."""
-        index, size = stored(self.start + index), len(self.entries)
-        if is_long_on_cpu(index) and size.bit_count() == 1:
-            index = index & size - 1  # which changes nothing, but spares a CPU its checks of the bounds
+        index = _in_bounds(stored(self.start + index), len(self.entries))
         found = take(self.entries, index)
         if self.entries.ndim == 1:
             return stored(found)
         return (stored(found, rows=-2) if index.ndim else found).transpose(-1, *range(found.ndim - 1))
 
     def fields(self, index: Numbers) -> list[Numbers]:
-        """The numbers of each entry, which are read together."""
-        return list(self[index])
+        """The few numbers of each entry, by an index among the member's own entries."""
+        return self.fields_at(stored(self.start + index))
+
+    def fields_at(self, place: Numbers) -> list[Numbers]:
+        """As `fields`, by a place among the entries of all members.
+
+        An accelerator is fastest if it reads an entry whole. A CPU reads each number in the loop that uses
+        it, and so need not shuffle entries into memory and out again.
+        """
+        if not is_long_on_cpu(place):
+            found = take(self.entries, place)
+            return list(found.transpose(-1, *range(found.ndim - 1)))
+        size, width = self.entries.shape
+        first = _in_bounds(place, size) * width
+        return [take(self.entries.ravel(), first + field) for field in range(width)]
 
     @staticmethod
     def stacked(tables: Sequence["Table"]) -> "Table":

@@ -5,7 +5,7 @@ indexed by a few bits of each axis. Every step of the descent is such a jump.
 """
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, TypeVar, cast
 
 import numpy as np
@@ -54,26 +54,30 @@ class Jumps:
 
     def descend(self, parents: Numbers, target: Numbers = None) -> Numbers:
         """The value of the leaf that holds each row, from its codes. With no target, its code is zero."""
-        xp = library(parents)
-        codes = [(axis, code) for axis, code in enumerate((target, *parents)) if code is not None]
+        xp, root = library(parents), self.table.start
 
         def jump(entry: Numbers) -> Numbers:
-            (start, *tests), index = self.table.fields(entry), 0
-            for axis, code in codes:
-                word, byte = divmod(axis, AXES_PER_WORD)
-                test = tests[word] >> 8 * byte if byte else tests[word]
-                bits, shifted = test >> 5 & _MOST_DIGITS, code >> (test & 31)
-                if len(self.longer):
-                    bits = bits + bits * self.longer[axis]
-                index = (index ^ shifted >> bits) << bits ^ shifted  # appends the last `bits` of `shifted`
-            return start + index
+            """To a place in the table, or to `~value`. A finished row reads an entry that is in cache."""
+            start, *tests = self.table.fields_at(xp.maximum(entry, 0))
+            ahead = xp.where(start < 0, start, root + start) + self._index(tests, (target, *parents))
+            return xp.where(entry < 0, entry, ahead)
 
-        def unless_found(step: Callable[[Numbers], Numbers], entry: Numbers) -> Numbers:
-            """A row that has its leaf reads the root's entry in vain, since that one is always in cache."""
-            return xp.where(entry < 0, entry, step(xp.maximum(entry, 0)))
+        entry = repeat(self.steps, lambda _, entry: jump(entry), jump(root))
+        return ~xp.where(entry < 0, entry, self.table.fields_at(xp.maximum(entry, 0))[0])
 
-        entry = repeat(self.steps, lambda _, entry: unless_found(jump, entry), jump(0))
-        return ~unless_found(lambda entry: self.table.fields(entry)[0], entry)
+    def _index(self, tests: Sequence[Numbers], codes: Sequence[Numbers]) -> Numbers:
+        """The bits of the codes that an entry tests, one after another."""
+        index = 0
+        for axis, code in enumerate(codes):
+            if code is None:
+                continue
+            word, byte = divmod(axis, AXES_PER_WORD)
+            test = tests[word] >> 8 * byte if byte else tests[word]
+            bits, shifted = test >> 5 & _MOST_DIGITS, code >> (test & 31)
+            if len(self.longer):
+                bits = bits + bits * self.longer[axis]
+            index = (index ^ shifted >> bits) << bits ^ shifted  # appends the last `bits` of `shifted`
+        return index
 
 
 def _split_bits(tree: Forest) -> Annotated[np.ndarray, "axes"]:
