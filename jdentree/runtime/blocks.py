@@ -16,6 +16,7 @@ from jax.sharding import PartitionSpec
 
 from jdentree.runtime.arrays import FARTHEST, Numbers, Values, aligned_empty, is_traced, on_host, padded
 from jdentree.runtime.forms import form, is_for_cpu
+from jdentree.runtime.serving import program_for
 from jdentree.runtime.sizes import Operand, block_rows, numpy_rows, traced_rows
 from jdentree.runtime.workers import device_of, in_threads
 
@@ -24,9 +25,8 @@ Vectors = Sequence[np.ndarray] | np.ndarray
 
 NUMPY_CELLS = 2**18  # NumPy scores this many in about a tenth of the time that compiling takes
 
-_NUMPY_MULTIPLE = (
-    8  # blocks are multiples of this, so that a row's sums do not depend on how many come with it
-)
+# NumPy's blocks are multiples of this, so that a row's sums do not depend on how many come with it.
+_NUMPY_MULTIPLE = 8
 _LONG_ROWS = 8192  # any part of a long job counts as so many, so that its last part needs no other program
 _EVEN = 512  # blocks are multiples of this; XLA does not vectorise loops that it splits unevenly over cores
 
@@ -156,6 +156,16 @@ def _on_device_rows(function: Function[T], operand: T, rows: Array) -> Array:
     return jax.shard_map(local, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec, check_vma=False)(
         operand, rows
     )
+
+
+def served(function: Function[T], operand: T, rows: Values, cells: int) -> Values:
+    """As `over_rows`, for a score that a service may ask of a few rows at a time."""
+    few = isinstance(rows, np.ndarray) and rows.ndim == 2 and 0 < len(rows) <= _NUMPY_MULTIPLE
+    if few and takes_numpy(operand, cells) and not is_traced(operand):
+        block = as_block(np.asarray(rows).T, 0, _NUMPY_MULTIPLE)
+        if program := program_for(function, operand, block):
+            return program(block)[:, : len(rows)].T
+    return over_rows(function, operand, rows, cells)
 
 
 def over_rows(function: Function[T], operand: T, rows: Values, cells: int = 0) -> Values:
