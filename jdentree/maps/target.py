@@ -79,7 +79,7 @@ class TargetMap(ABC):
     @property
     def base(self) -> Numbers:
         """What `mean` counts from, so that float32 keeps the detail of a column that is far from zero."""
-        return self.scale.ends.middle
+        return self.scale.middle
 
     def cdf(self, cell: Cell, on_axis: Density) -> Numbers:
         """From a cdf on the axis, which stops just short of one."""

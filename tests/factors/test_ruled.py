@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jdentree as jd
@@ -73,3 +74,14 @@ def test_a_saved_model_keeps_its_rules_and_its_params_round_trip(make, tmp_path)
     jd.save(net, tmp_path / "model.jd")
     np.testing.assert_array_equal(jd.load(tmp_path / "model.jd").log_prob(rows), net.log_prob(rows))
     np.testing.assert_allclose(net.with_params(net.params).log_prob(rows), net.log_prob(rows), atol=0.01)
+
+
+def test_a_ratio_recorded_to_nine_digits_scores_alike_on_numpy_and_under_jit():
+    """Its formula's last bit decides which recorded values it allows."""
+    rng = np.random.default_rng(3)
+    mass, side = rng.uniform(200, 900, 3000).round(2), rng.uniform(40, 90, 3000).round(3)
+    table = pd.DataFrame({"mass": mass, "side": side, "load": (mass / side**2 / 50).round(9)})
+    net = jd.fit(table)
+    rows = np.float32(net.schema.encode(table))
+    assert "rule" in repr(net)
+    assert (np.abs(jax.jit(jd.Network.log_prob)(net, rows) - net.log_prob(rows)) > 0.01).mean() < 0.001

@@ -1,4 +1,4 @@
-"""A scale's kernels, against its float64 form on the host."""
+"""A scale as it is scored, against integrals of its formula and against its float64 form."""
 
 from itertools import pairwise
 
@@ -73,7 +73,7 @@ def test_steep_pieces_against_the_integral_of_their_formula(run):
     cuts = [1000, 9000, 19_000, 45_000, 59_000]
     means = [np.average(x[a:b], weights=weights[a:b]) for a, b in pairwise(cuts)]
     found = run(PackedScale.averages, packed, np.float32(u[cuts])[:, None])[:, 0]
-    np.testing.assert_allclose(found + packed.ends.middle, means, atol=2e-4)
+    np.testing.assert_allclose(found + packed.middle, means, atol=2e-4)
 
 
 @ON_BOTH
@@ -88,4 +88,4 @@ def test_averages_across_gaps(column, packed, run):
     edges = np.float32([0, 0.1, 0.3, 0.31, 0.85, 0.95, 1])
     found = run(PackedScale.averages, packed, edges[:, None])[:, 0]
     expected = [column.scale.inverse(np.linspace(a, b, 100_001)[1::2]).mean() for a, b in pairwise(edges)]
-    np.testing.assert_allclose(found + packed.ends.middle, expected, rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(found + packed.middle, expected, rtol=1e-3, atol=1e-3)
