@@ -18,7 +18,7 @@ class Learner:
             apply to an ensemble's density trees, which are "approximate". The smooth learner has no trees,
             and `uniform_share` is the weight of its tails.
         paper: Gives the paper's method: a linear box for each column in place of a learned scale, no trend,
-            its smoothing of labels and its search.
+            its smoothing of labels, its pruning and its search.
         trend: Whether a tree may stand on a sparse prediction from other columns. By default only
             "approximate" trees do, and an ensemble where recorded values keep to a line.
         leaf: The name of a leaf family, or a `LeafFamily`. By default "gaussian" for CART-like trees,
@@ -30,7 +30,8 @@ class Learner:
         prune_margin: The nats that each split must gain on those rows. The paper's rule is 0.
         stump_holdout: The share of a node's rows that is held out to rank its stumps.
         em_steps: Steps of EM for a linear or multilinear leaf.
-        em_rows: The most rows that EM reads per mixture component; None for all.
+        em_rows: The most rows that EM reads per mixture component to rank stumps, and with `paper` to prune;
+            None for all.
         cap_refit: Whether that cap also holds, as in the paper, for the one refit after pruning.
         branch_prior: Imaginary rows for each branch of a split and each label of a multinomial.
         leaf_prior: Imaginary rows spread evenly over each leaf.

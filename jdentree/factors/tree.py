@@ -43,16 +43,10 @@ PackedTree = NumberTree | LabelTree
 MANY_LEVELS = 8  # the uniform distribution is a poor prior for more labels than this
 
 
-def _prunes_as_usual(learner: Learner) -> bool:
-    """Whether pruning may guard against chance, which it does unless one of its rules is given."""
-    rules = "paper", "prune_margin", "em_rows", "cap_refit"
-    return all(getattr(learner, name) == getattr(type(learner), name) for name in rules)
-
-
 def grower(
     learner: Learner, likelihood: Likelihood, axes: Sequence[int], stump: Judge, leaf: Judge
 ) -> Grower:
-    rules = learner.stump_holdout, learner.prune_holdout, learner.prune_margin, _prunes_as_usual(learner)
+    rules = learner.stump_holdout, learner.prune_holdout, learner.prune_margin, not learner.paper
     return Grower(likelihood, axes, stump, leaf, learner.min_rows, *rules)
 
 
@@ -144,7 +138,7 @@ class TreeKind(Kind):
             replace(likelihood, em_rows=None),
         )
         # A leaf that has read few of its rows is so noisy that any split might beat it.
-        forest = self.forest(learner, uncapped if _prunes_as_usual(learner) else likelihood, ranking, placed)
+        forest = self.forest(learner, likelihood if learner.paper else uncapped, ranking, placed)
         return Fitted.of(likelihood if learner.cap_refit else uncapped, forest, placed)
 
     def _arrays(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:

@@ -155,7 +155,7 @@ def test_labels_that_set_a_slope_come_before_its_column():
         ({"search": copy.deepcopy(jd.Search(max_parents=2, compare_rows=500))}, False),
         ({"learner": jd.Learner(paper=True)}, True),
         ({"search": copy.deepcopy(jd.Search(compare=jd.Learner("joint", leaf="linear")))}, True),
-        ({"search": jd.Search(rank_rows=500)}, True),
+        ({"search": jd.Search(rank_rows=500)}, False),
     ],
 )
 def test_trees_search_only_when_asked(planted, options, by_trees):

@@ -21,9 +21,11 @@ def test_noise_gives_one_leaf(rows, parents):
     assert (leaves(noise, parents, jd.Learner(leaf="linear", trend=False)) > 1).sum() <= 1
 
 
-def test_a_given_margin_is_the_only_rule():
+def test_only_the_papers_method_prunes_by_the_margin_alone():
     noise = np.random.default_rng(0).random((3000, 13))
-    assert (leaves(noise, 1, jd.Learner(leaf="linear", trend=False, prune_margin=0.4)) > 1).sum() > 4
+    settings = {"leaf": "linear", "trend": False, "prune_margin": 0.4, "em_rows": 26}
+    assert (leaves(noise, 1, jd.Learner(paper=True, **settings)) > 1).sum() > 4
+    assert (leaves(noise, 1, jd.Learner(**settings)) > 1).sum() <= 1
 
 
 def test_a_faint_dependence_is_kept():

@@ -9,7 +9,7 @@ from jdentree.runtime.arguments import check_between, check_count
 
 TREE_PARENTS = 3
 
-_RANK, _RANK_ROWS = Learner("joint", leaf="linear", min_rows=30, em_steps=3), 3000
+_RANK = Learner("joint", leaf="linear", min_rows=30, em_steps=3)
 _COMPARE = Learner("joint", leaf="linear")
 
 Arc = tuple[Hashable, Hashable]
@@ -27,7 +27,7 @@ def _arcs(arcs: object, setting: str) -> tuple[Arc, ...]:
 class Search:
     """How the graph is learned. By default sets of parents are scored from grids of counts.
 
-    With `paper=True`, or if `rank`, `compare` or `rank_rows` is given, cheap trees rank the moves and better
+    With `paper=True`, or if `rank` or `compare` names a kind of tree, cheap trees rank the moves and better
     ones decide which to make.
 
     Args:
@@ -53,7 +53,7 @@ class Search:
     forbidden: Sequence[Arc] = ()
     rank: Learner | str = _RANK
     compare: Learner | str = _COMPARE
-    rank_rows: int = _RANK_ROWS
+    rank_rows: int = 3000
     compare_rows: int = 16_000
     candidates: int = 8
     proposals: int = 2
@@ -61,7 +61,7 @@ class Search:
     max_rounds: int = 12
 
     def __post_init__(self) -> None:
-        given = self.rank is not _RANK or self.compare is not _COMPARE or self.rank_rows != _RANK_ROWS
+        given = self.rank is not _RANK or self.compare is not _COMPARE
         object.__setattr__(self, "_by_trees", given)  # no field, but copies keep it
         for name, least in (
             ("rank_rows", 20), ("compare_rows", 20),
