@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jdentree.factors.normal_scores import from_normal, to_normal
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.anomalies.alarms import blame_table, expected_cells
 from jdentree.inference.anomalies.reference import Reference
@@ -23,13 +24,14 @@ from jdentree.inference.sweep import Sweep
 from jdentree.maps.box import far_correction
 from jdentree.model import Model
 from jdentree.runtime.arguments import check_count, check_key
-from jdentree.runtime.arrays import Values, as_result, is_traced
-from jdentree.runtime.blocks import over_rows
+from jdentree.runtime.arrays import Values, as_result, is_traced, library
+from jdentree.runtime.blocks import over_rows, served
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import package_modes
 from jdentree.runtime.messages import listed
 from jdentree.runtime.workers import fetched
 from jdentree.tables import filling, frames
+from jdentree.tables.column import Discrete
 from jdentree.tables.columns import Columns
 from jdentree.tables.equations import made_exact
 from jdentree.tables.frames import Rows
@@ -129,7 +131,7 @@ class Joint(Model):
 
     def _log_prob(self, by_column: bool, rows: Values, cells: int) -> Values:
         function = Scorer.log_prob_by_column if by_column else Scorer.log_prob
-        scores = over_rows(function, self._parts.scorer, rows, cells)
+        scores = served(function, self._parts.scorer, rows, cells)
         if (far := self._far(rows)) is not None:
             scores = scores + (far if by_column else far.sum(axis=-1, keepdims=True))
         return scores
@@ -154,7 +156,7 @@ class Joint(Model):
         reference = self._kept("reference", draw)
         if by_column:
             return over_rows(Reference.of_cells, reference, rows, cells * _COST_OF_BLAME)
-        return over_rows(Reference.of_rows, reference, rows, cells)
+        return served(Reference.of_rows, reference, rows, cells)
 
     @package_modes()
     def _per_row(
@@ -184,6 +186,32 @@ class Joint(Model):
             drawn = sweep.draw(uniforms(key, (*shape, width)))
         drawn = drawn.reshape(*shape, width)
         return self._columns.uncentre(blanks.hide(drawn) if missing else drawn)
+
+    def _to_normal(self, encoded: Values, key: Array | None) -> Array:
+        """Given cells come back as they are."""
+        columns, given = self._columns, list(self._parts.given)
+        rows = columns.centre(encoded)
+        if labels := [columns[j].name for j in self._parts.modelled if isinstance(columns[j], Discrete)]:
+            if key is None:
+                raise TypeError(
+                    f"a label has an interval of scores, so {listed(labels)} needs a random `key`"
+                )
+            u = uniforms(key, rows.shape)
+            rows = library(rows, u).concatenate([rows, u], axis=-1)
+        scores = over_rows(to_normal, self._parts.scorer, rows)
+        if given:
+            scores = with_cells(scores, given, encoded[..., np.array(given)].astype(np.float32))
+        return as_result(scores)
+
+    def _from_normal(self, scores: Values) -> Array:
+        """The given columns of `scores` are encoded values, which come back as they are."""
+        if not (given := list(self._parts.given)):
+            return self._columns.uncentre(over_rows(from_normal, self._parts.scorer, scores))
+        cells = scores[..., np.array(given)]
+        rows = over_rows(
+            from_normal, self._parts.scorer, with_cells(scores, given, self._given.centre(cells))
+        )
+        return as_result(with_cells(self._columns.uncentre(rows), given, cells.astype(np.float32)))
 
     def _filled_table(
         self, table: frames.Table, chosen: np.ndarray, key: Array | None, draws: int

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import fields, replace
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from jdentree.factors.scorer import Scorer, pack
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.copula import Copula
 from jdentree.inference.sweep import Sweep
-from jdentree.runtime.arrays import Values, is_traced, on_host
+from jdentree.runtime.arrays import Numbers, Values, is_traced, on_host
 from jdentree.runtime.graphs import Graph, Scope, topological_order
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.sealed import Sealed
@@ -59,6 +59,8 @@ class Parts:
     reading: Static[str] = ""  # how the command line read the training file, as JSON
     given: Static[tuple[int, ...]] = ()  # the columns that a network does not model, in the order of arrays
     graph_given: Static[bool] = False  # whether the user stated the arcs, so that they may be causes
+    # `with_params` makes it anew, so it has a gradient only if the model itself is differentiated.
+    tripwire: Numbers = np.float32(0)
 
     @staticmethod
     def of(columns: Columns, scopes: Sequence[Scope], factors: Sequence[Factor], **others: object) -> "Parts":
@@ -103,7 +105,7 @@ class Parts:
     @property
     def _others(self) -> dict[str, object]:
         """All that `of` does not work out."""
-        return {field.name: getattr(self, field.name) for field in fields(self)[5:]}
+        return {field.name: getattr(self, field.name) for field in fields(self)[5:-1]}
 
     @property
     def modelled(self) -> list[int]:
@@ -161,8 +163,25 @@ class Parts:
         return Columns(self.columns[:-1])
 
 
+@jax.custom_jvp
+def _without_gradient(tripwire: Numbers) -> Numbers:
+    return tripwire
+
+
+@_without_gradient.defjvp
+def _refuse_gradient(primals: object, tangents: object) -> NoReturn:
+    raise TypeError(
+        "a model's own arrays cannot be differentiated, since a step in them would leave no density; "
+        "train `model.params` through `model.with_params`, or fix the model with jax.lax.stop_gradient"
+    )
+
+
 class Model(Sealed):
     _parts: Parts
+
+    def _check(self, parts: Parts) -> None:
+        if is_traced(parts.tripwire):
+            _without_gradient(parts.tripwire)
 
     @property
     def _equations(self) -> tuple[Equation, ...]:

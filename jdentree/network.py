@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.typing import ArrayLike
 
 from jdentree.conditional import Conditional
 from jdentree.factors.factor import Params
@@ -310,6 +311,35 @@ class Network(Joint, name="jdentree.Network"):
             return self._sample_for(given_rows(self._given, given), key, shape, missing)
         known = self._conditions(evidence, do, key)
         return self._sample(known, key, shape, draws, missing)
+
+    @package_modes()
+    def to_normal(self, rows: Rows, key: Array | None = None) -> Annotated[Array, "... columns"]:
+        """Maps rows to scores that are independent standard normals if the rows follow the model.
+
+        Args:
+            rows: A table, or an encoded array [..., columns].
+            key: A JAX random key, which is needed if there are labels. Each gets a point of its interval.
+
+        Returns:
+            [..., columns]: scores within 5.17 of zero, and NaN for a missing cell or an unseen label.
+            A column that `fit` was `given` keeps its encoded values.
+        """
+        if key is not None:
+            check_key(key)
+        return self._to_normal(self._columns.encoded(rows), key)
+
+    @package_modes()
+    def from_normal(self, scores: ArrayLike) -> Annotated[Array, "... columns"]:
+        """The inverse of `to_normal`, which turns standard normals into a sample.
+
+        Args:
+            scores: An array [..., columns], with encoded values in any columns that `fit` was `given`.
+                A score beyond 5.17 from zero counts as that.
+
+        Returns:
+            Encoded rows [..., columns].
+        """
+        return self._from_normal(self._columns.array(scores))
 
 
 @package_modes()

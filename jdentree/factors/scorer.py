@@ -12,13 +12,13 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from operator import add
-from typing import Annotated, TypeVar
+from typing import Annotated, TypeVar, cast
 
 import numpy as np
 
 from jdentree.factors.factor import Factor
 from jdentree.factors.given import PackedGiven
-from jdentree.factors.protocol import Distribution, Packed
+from jdentree.factors.protocol import Distribution, OverNumbers, Packed
 from jdentree.factors.schedule import Position, Schedule, schedule_of
 from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.parents import VIEWS, Parents, Sheet
@@ -82,7 +82,12 @@ class Scorer:
 
     def of_sheet(self, sheet: Sheet) -> Annotated[Numbers, "factors rows"]:
         """As `log_prob_by_column`, for a caller that reads the sheet too."""
-        return take(stored(library(sheet).concatenate(self._by_group(sheet))), self.order)
+        return self.in_order(self._by_group(sheet))
+
+    def in_order(
+        self, by_group: Sequence[Annotated[Numbers, "members rows"]]
+    ) -> Annotated[Numbers, "factors rows"]:
+        return take(stored(library(*by_group).concatenate(by_group)), self.order)
 
     def sheet(self, x: Block) -> Sheet:
         """The values, and then each further field of the viewed columns' cells."""
@@ -114,16 +119,28 @@ class Scorer:
         """As `sample`, with the given columns' values in place of their uniform numbers."""
         return self.sample(u, given=True)
 
-    def sample(self, u: Block, given: bool = False) -> Block:
-        """A row for each row of uniform numbers. A step draws some columns whose parents have been drawn."""
+    def sample(self, u: Block, given: bool = False, by_quantiles: bool = False) -> Block:
+        """A row for each row of uniform numbers. A step draws some columns whose parents have been drawn.
+
+        `by_quantiles`, each value rises with its uniform number, which is slower for a mixture.
+        """
         xp, u = library(u), stored(u)
         spare = len(u) + (VIEWS - 1) * len(self.viewed)  # where the draws of a step's padding go
+
+        def values_of(sheet: Sheet, some: Group) -> Numbers:
+            own = take(u, some.vectors[VALUE, ..., 0])
+            if given and isinstance(some.packed, PackedGiven):
+                return own
+            distribution = self.distribution(some, sheet)
+            if by_quantiles and some.scale_number is not None:
+                return stored(cast(OverNumbers, distribution).quantile(own))
+            return stored(distribution.draw(own))
 
         def step(group: Group, sheet: Sheet, members: Numbers) -> tuple[Sheet, None]:
             real, members = members >= 0, xp.maximum(members, 0)
             viewed = group.scale_number is not None and len(self.viewed) > 0
             vectors = take(group.vectors[: VIEWS if viewed else 1, :, 0], members, axis=1)
-            draw = partial(self._draw, sheet, u, viewed, given and isinstance(group.packed, PackedGiven))
+            draw = partial(self._drawn_cells, partial(values_of, sheet), viewed)
             zeros = (xp.zeros_like(u, shape=(len(members), u.shape[1])),) * len(vectors)
             fields = either(real[0], lambda: group.each(draw, u, members), lambda: zeros)
             for own, values in zip(xp.where(real, vectors, spare), fields, strict=True):
@@ -138,10 +155,11 @@ class Scorer:
         empty = xp.zeros_like(u, shape=(spare + 1, u.shape[1]))
         return scan(one_round, empty, self.schedule)[0][: len(u)]
 
-    def _draw(self, sheet: Sheet, u: Block, viewed: bool, given: bool, some: Group) -> tuple[Numbers, ...]:
-        """New values of some members, in each view if they are `viewed`. `u` holds those that are `given`."""
-        x = take(u, some.vectors[VALUE, ..., 0])
-        x = x if given else stored(self.distribution(some, sheet).draw(x))
+    def _drawn_cells(
+        self, values_of: Callable[[Group], Numbers], viewed: bool, some: Group
+    ) -> tuple[Numbers, ...]:
+        """New values of some members, in each view if they are `viewed`."""
+        x = values_of(some)
         return tuple(self.scale(some.scale_number[..., 0]).cell(x)[:VIEWS]) if viewed else (x,)
 
     def row_bytes(self, together: bool) -> int:

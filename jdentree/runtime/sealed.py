@@ -90,7 +90,12 @@ class Sealed:
         leaves, structure = self._flat
         if (tree := structure.tree or _ALIVE.get(structure.digest, structure).tree) is None:
             raise ValueError("a deserialised program can only return a model that it was given")
-        return jax.tree.unflatten(tree, leaves)
+        parts = jax.tree.unflatten(tree, leaves)
+        self._check(parts)
+        return parts
+
+    def _check(self, parts: Any) -> None:
+        """May refuse the parts that JAX has put together again from their arrays."""
 
     @classmethod
     def _unflatten(cls: type[S], structure: _Structure, leaves: Sequence[Any]) -> S:
