@@ -14,10 +14,22 @@ from jdentree.cli.spellings import CURRENCY, DURATION, SHEET_ERROR, protect
 from jdentree.cli.writing import whole
 from jdentree.tables.column import Column, Discrete
 
-_CODE = r"0\d+$|\d{16,}$"  # as a number it would lose digits
+_CODE = r"0\d+$|\d{16,}$"
 _DATE_NAME = re.compile(r"(?<![a-z])(date|day|datum|fecha|when|time(stamp)?)(?![a-z])", re.I)
 _FIRST_DAY, _LAST_DAY = 25_569, 54_789  # 1970 to 2050, as spreadsheets count
 _TRUTH = {"true": True, "false": False}
+
+
+def _holds_codes(column: Text) -> bool:
+    """Whether some cell would lose digits as a number, and no other is a number with a sign or a fraction."""
+    measured = column.numeric & ~column.matching(r"\d+$")
+    return column.count(column.matching(_CODE)) > 0 and column.count(measured) == 0
+
+
+def _may_count_days(column: Text) -> bool:
+    """Whether its name and its numbers are those of a spreadsheet's dates that have lost their format."""
+    recent = (column.point > _FIRST_DAY) & (column.point < _LAST_DAY)
+    return bool(_DATE_NAME.search(str(column.name))) and column.mostly(recent)
 
 
 class Conventions:
@@ -76,8 +88,8 @@ class Conventions:
     def _numbers(self, column: Text) -> pd.Series:
         differ = (column.point < column.comma) | (column.point > column.comma)
         if self.decimal is None and differ.any():
-            # A comma in doubt is one of thousands between commas. A point is in doubt between semicolons, and
-            # beside three digits, than which 1.234 may well be larger.
+            # In a file of commas, 1,234 has thousands and 1.234 decimals. In others 1,234 is in doubt, and so
+            # is 1.234 between semicolons or beside a number such as 987.
             if self._usual_decimal is None and self._delimiter != ",":
                 points_too = self._delimiter == ";" or column.matching(r"-?\d\d\d$").any()
                 doubtful = differ & (points_too | column.matching(".*,"))
@@ -102,35 +114,32 @@ class Conventions:
 
     def infer(self, column: Text, discrete: bool) -> pd.Series:
         """A column that is mostly numbers or times must be so throughout, and never falls back to labels."""
-        if not discrete:
-            column.refuse(column.matching(SHEET_ERROR), f"which is a spreadsheet's error; {CURES}")
-            if column.count(column.matching(_CODE)) and not column.count(
-                column.numeric & ~column.matching(r"\d+$")
-            ):
-                self._note(f"column {column.name!r} was read as codes, since numbers would lose digits")
-            elif column.mostly(column.numeric):
-                if _DATE_NAME.search(str(column.name)) and column.mostly(
-                    (column.point > _FIRST_DAY) & (column.point < _LAST_DAY)
-                ):
-                    cure = "if they are a spreadsheet's dates, format them so"
-                    self._note(f"column {column.name!r} was read as numbers; {cure}")
-                return self._numbers(column)
-            elif column.mostly(column.dated):
-                return self.dates.read(column)
-            elif column.mostly(column.matching(DURATION)):
-                return self._durations(column)
-            truth = column.plain.str.lower().map(_TRUTH)
-            if (truth.notna() | column.no_label).all():
-                return column.by_row(truth.astype("boolean"))
-        return infer_labels(column, self._gaps(column), self._note, exact=discrete)
+        if discrete:
+            return infer_labels(column, self._gaps(column), self._note, exact=True)
+        column.refuse(column.matching(SHEET_ERROR), f"which is a spreadsheet's error; {CURES}")
+        if _holds_codes(column):
+            self._note(f"column {column.name!r} was read as codes, since numbers would lose digits")
+        elif column.mostly(column.numeric):
+            if _may_count_days(column):
+                cure = "if they are a spreadsheet's dates, format them so"
+                self._note(f"column {column.name!r} was read as numbers; {cure}")
+            return self._numbers(column)
+        elif column.mostly(column.dated):
+            return self.dates.read(column)
+        elif column.mostly(column.matching(DURATION)):
+            return self._durations(column)
+        truth = column.plain.str.lower().map(_TRUTH)
+        if (truth.notna() | column.no_label).all():
+            return column.by_row(truth.astype("boolean"))
+        return infer_labels(column, self._gaps(column), self._note, exact=False)
 
     def read_as(self, text: Text, column: Column) -> pd.Series:
-        """As a column of a model."""
+        """As a column of a model. If NA is not among its labels, only empty cells can show that it is one."""
         if isinstance(column, Discrete):
-            return known_labels(text, self._gaps(text), self._by_mark(text), column.levels, self._note)
-        return {"number": self._numbers, "duration": self._durations}.get(column.quantity, self.dates.read)(
-            text
-        )
+            gaps = self._gaps(text) if self._has_empty else text.no_label
+            return known_labels(text, gaps, self._by_mark(text), column.levels, self._note)
+        read = {"number": self._numbers, "duration": self._durations}.get(column.quantity, self.dates.read)
+        return read(text)
 
     def _spell(self, text: str, example: str, number: bool) -> str:
         if not number:

@@ -30,7 +30,8 @@ class Part(NamedTuple):
 class GridFile:
     def __init__(self, grid: Grid, hints: Hints, memory: Memory, note: Note) -> None:
         self._grid, self._hints, self._also_missing, self._note = grid, hints, memory.missing or (), note
-        self.delimiter = (grid.layout.delimiter or "").strip(" ") or ","  # to write it back with
+        kept = grid.width > 1 and (grid.layout.delimiter or "").strip(" ")
+        self.delimiter = kept or ","  # to write it back with
         self.conventions = Conventions(hints, memory, grid.layout.delimiter, note)
         self.header = self._written(grid.header)
         names = [unprotect(tidy(name)) for name in grid.header] or [""] * grid.width

@@ -44,6 +44,10 @@ def infer_labels(column: Text, gaps: np.ndarray, note: Note, exact: bool) -> pd.
     """The labels of a table that is to be fitted. Unless `exact`, typos of case and spacing are mended."""
     for text in column.values[gaps & ~column.listed][:1]:
         note(f"{text!r} in column {column.name!r} was read as missing; --missing alone keeps it")
+    for text in column.values[column.no_label & ~gaps][:1]:
+        note(
+            f"{text!r} in column {column.name!r} was read as a label; if it is missing, give --missing {text}"
+        )
     typos = {} if exact or len(gaps) > MAX_LEVELS else _typos(column, gaps, note)
     labels = [
         None if gap else typos.get(text, str(text)) for text, gap in zip(column.values, gaps, strict=True)

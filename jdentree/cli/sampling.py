@@ -1,7 +1,7 @@
 """The command `sample`."""
 
 from argparse import Namespace
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import cast
 
 import jax
@@ -70,35 +70,34 @@ def _draw_target(model: jd.Conditional, key: jax.Array, count: int, given: Given
     return model.target_schema.decode(model.sample(key, row, (count,)))
 
 
-def _spelled(model: jd.Network | jd.Conditional, rows: pd.DataFrame) -> pd.DataFrame:
-    """Drawn rows, ready to write."""
+def _spelled(model: jd.Network | jd.Conditional, rows: pd.DataFrame) -> dict[Hashable, pd.Series]:
+    """The columns of drawn rows, ready to write."""
     columns = parts_of(model).columns
-    return pd.DataFrame(
-        {name: protected(whole_as(columns[columns.place(name)], cells)) for name, cells in rows.items()}
-    )
+    return {name: protected(whole_as(columns[columns.place(name)], cells)) for name, cells in rows.items()}
 
 
-def _for_rows(net: jd.Network, args: Namespace, note: Note) -> Iterator[pd.DataFrame]:
-    """Each row's draws lie together, with its cells as they were written."""
+def _for_rows(net: jd.Network, args: Namespace, note: Note) -> None:
+    """Each row's draws lie together, with its cells as they were written and in the form of its file."""
     columns, key = parts_of(net).columns.select(parts_of(net).given), jax.random.key(args.seed % 2**32)
     if not columns or args.given:
         raise ValueError(
             "--given-rows needs a model that was fitted with --given, and takes no --given itself"
         )
     with open_stream(args.given_rows, Hints(), memory_of(net), note, columns) as stream:
+        file, header = stream.file, [protect(str(name)) for name in net.schema.names]
         for part in stream.parts(list(stream.columns)):
             count = len(part.rows) * args.n
             for first in range(0, max(count, 1), _SAMPLE_ROWS):
                 given = part.rows.iloc[np.arange(first, min(first + _SAMPLE_ROWS, count)) // max(args.n, 1)]
                 key, own = jax.random.split(key)
-                rows = net.schema.decode(net.sample(own, given=given, missing=args.missing))
-                rows = _spelled(net, rows)
+                cells = _spelled(net, net.schema.decode(net.sample(own, given=given, missing=args.missing)))
                 for place, column in stream.columns.items():
-                    rows[column.name] = part.cells[place][given.index].to_numpy()
-                yield rows
+                    cells[column.name] = part.cells[place][given.index].reset_index(drop=True)
+                write(list(cells.values()), header, file.delimiter, file.conventions.decimal or ".")
+                header = []
 
 
-def _for_values(model: jd.Network | jd.Conditional, args: Namespace, note: Note) -> Iterator[pd.DataFrame]:
+def _for_values(model: jd.Network | jd.Conditional, args: Namespace, note: Note) -> None:
     columns = parts_of(model).columns if isinstance(model, jd.Network) else parts_of(model).inputs
     given, seed = _evidence(args.given, columns, note), jax.random.key(args.seed % 2**32)
     if lacking := [columns[j].name for j in parts_of(model).given if columns[j].name not in given]:
@@ -112,7 +111,8 @@ def _for_values(model: jd.Network | jd.Conditional, args: Namespace, note: Note)
                     rows[name] = value
         else:
             rows = _draw_target(model, key, count, given)
-        yield _spelled(model, rows)
+        header = [] if first else [protect(str(name)) for name in rows]
+        write(list(_spelled(model, rows).values()), header)
 
 
 def sample(args: Namespace, note: Note) -> None:
@@ -120,9 +120,6 @@ def sample(args: Namespace, note: Note) -> None:
     if args.missing:
         require_network(model, "--missing", "fit one without --target")
     if args.given_rows:
-        parts = _for_rows(require_network(model, "--given-rows", "fit one with --given"), args, note)
+        _for_rows(require_network(model, "--given-rows", "fit one with --given"), args, note)
     else:
-        parts = _for_values(model, args, note)
-    for number, rows in enumerate(parts):
-        header = [] if number else [protect(str(name)) for name in rows]
-        write([cells for _, cells in rows.items()], header)
+        _for_values(model, args, note)

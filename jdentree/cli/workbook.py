@@ -33,7 +33,7 @@ except ImportError:
 _LOCAL_DATES = {*range(27, 37), *range(50, 59), *range(71, 82)}
 # A program that cannot calculate stores zeros, and asks for a calculation when the file is opened.
 _STALE = re.compile(rb"""fullCalcOnLoad\s*=\s*["'](1|true)""")
-_ZEROS = "", "0", "00:00:00", "0 days 00:00:00"
+_ZEROS = "", "0", "FALSE", "00:00:00", "0 days 00:00:00"
 _CURE = "save it as an ordinary .xlsx workbook or as CSV, or unpack it if it is an archive"
 
 

@@ -35,13 +35,16 @@ def whole_as(column: Column, cells: pd.Series) -> pd.Series:
     return whole(cells) if whole(known).dtype.kind == "i" else cells
 
 
-def write(columns: Sequence[pd.Series], header: Sequence[str], delimiter: str = ",") -> None:
+def write(
+    columns: Sequence[pd.Series], header: Sequence[str], delimiter: str = ",", decimal: str = "."
+) -> None:
     """Cells and names must be safe to write. An empty `header` is left out."""
     texts = [header, *(cells for cells in columns if cells.dtype.kind == "O")]
     returns = any(isinstance(cell, str) and "\r" in cell for cells in texts for cell in cells)
     pd.DataFrame(dict(enumerate(columns))).to_csv(
         sys.stdout,
         sep=delimiter,
+        decimal=decimal,
         index=False,
         header=list(header) or False,
         lineterminator="\n",

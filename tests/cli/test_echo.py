@@ -4,7 +4,11 @@ import csv
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
+
+import jdentree as jd
+from tests.cli.helpers import frame
 
 HEADER = ["branch", "account", "area", "fee", "opened", "active"]
 
@@ -65,11 +69,35 @@ def test_imputations_keep_every_record_and_known_cell(run, path, records):
     check_filled(completed, records)
 
 
-def test_given_rows_are_copied(run, tmp_path):
-    (tmp_path / "t.csv").write_text("dose,effect\n" + "1.50,low\n2.50,high\n" * 20)
+def test_given_rows_are_copied_and_the_draws_follow_their_form(run, tmp_path):
+    (tmp_path / "t.csv").write_text("dose;effect\n" + "1,50;0,25\n2,50;0,75\n" * 20)
     run("fit", tmp_path / "t.csv", "-o", tmp_path / "m", "--given", "dose")
-    _, *drawn = run("sample", tmp_path / "m", "-n", 2, "--given-rows", tmp_path / "t.csv").out.splitlines()
-    assert [line[:5] for line in drawn] == ["1.50,", "1.50,", "2.50,", "2.50,"] * 20
+    header, *drawn = lines(run("sample", tmp_path / "m", "-n", 2, "--given-rows", tmp_path / "t.csv"))
+    doses, effects = zip(*drawn, strict=True)
+    assert (header, doses) == (["dose", "effect"], ("1,50", "1,50", "2,50", "2,50") * 20)
+    assert all("," in effect for effect in effects)
+
+
+def test_na_that_a_model_never_saw_is_kept_if_the_blanks_are_empty(run, tmp_path):
+    jd.save(jd.fit({"state": ["NY", "TX", "TX"] * 9, "n": [1, 2, 2] * 9}), tmp_path / "m")
+    for blank, state in (("", "NA"), ("NA", "TX"), ("1", "TX")):
+        (tmp_path / "t.csv").write_text(f"state;n\nNA;2\nNY;{blank}\n")
+        assert lines(run("impute", tmp_path / "m", tmp_path / "t.csv"))[1] == [state, "2"]
+
+
+def test_cells_of_parquet_and_workbooks_are_copied(run, tmp_path):
+    cells = ["1", "9007199254740993", "", "4"] * 10
+    table = pd.DataFrame(
+        {"key": pd.array([int(c) if c else None for c in cells]), "code": ["01", "", "2", "2"] * 10}
+    )
+    table.mask(table == "").to_parquet(tmp_path / "t.parquet")
+    table.assign(key=cells).to_excel(tmp_path / "t.xlsx", index=False)
+    for path in (tmp_path / "t.parquet", tmp_path / "t.xlsx"):
+        found = frame(
+            run("imputations", path, "-m", 1, "--discrete", "key"), dtype=str, keep_default_na=False
+        )
+        assert (list(found.key[:40]), list(found.code[:40])) == (cells, list(table.code))
+        assert (set(found.key[40:]), set(found.code[40:])) == (set(cells) - {""}, {"01", "2"})
 
 
 @pytest.mark.parametrize(
