@@ -84,8 +84,8 @@ class Conditional(Model, name="jdentree.Conditional"):
     It comes from `fit_conditional`, `load` or `net[column]`. `given` is a table, an array [..., inputs] from
     `schema.encode`, or None if there are no inputs. Its rows broadcast against `y` or `q`.
 
-    For a table or None, `mean` and `quantile` give NumPy arrays in the target's own terms: float64 numbers,
-    or times as the table holds them. For an array they are encoded as by `target_schema`, as samples are.
+    For a table or None, `mean`, `quantile` and `sample` give NumPy arrays in a continuous target's own terms:
+    float64 numbers, or times as the table holds them. For an array they are encoded as by `target_schema`.
     """
 
     @property
@@ -193,10 +193,8 @@ class Conditional(Model, name="jdentree.Conditional"):
         parents, is_table = self._encode_parents(given), _in_table_terms(given)
         if is_table or is_list:
             _check_levels(q, parents)
-        y, rounded = self._apply("quantile", q, parents)[..., 0], is_table if rounded is None else rounded
-        if is_table and not is_traced(y):
-            return self._as_cells(y, parents, rounded)
-        return self._as_array(self._on_grid(as_recorded, y).astype(np.float32) if rounded else y, is_table)
+        y = self._apply("quantile", q, parents)[..., 0]
+        return self._result(y, parents, is_table, is_table if rounded is None else rounded)
 
     @package_modes()
     def mean(self, given: Rows | None) -> Values:
@@ -211,11 +209,12 @@ class Conditional(Model, name="jdentree.Conditional"):
         require_target(self, False, "mean")
         parents, is_table = self._encode_parents(given), _in_table_terms(given)
         y = self._apply("mean", np.zeros(()), parents)[..., 0]
-        if not is_table or is_traced(y):
-            return self._as_array(y, is_table)
-        target = cast(Continuous, self._parts.target)
-        ends = np.array([target.smallest, target.largest]) - target.origin
-        return self._as_cells(np.clip(np.asarray(y, np.float64), *ends), parents, False)
+        if is_table and not is_traced(y):
+            target = cast(Continuous, self._parts.target)
+            y = np.asarray(y, np.float64).clip(
+                target.smallest - target.origin, target.largest - target.origin
+            )
+        return self._result(y, parents, is_table, False)
 
     @package_modes()
     def probs(self, given: Rows | None) -> Annotated[Array, "... levels"]:
@@ -232,7 +231,7 @@ class Conditional(Model, name="jdentree.Conditional"):
         return as_result(self._apply("probs", np.zeros(()), self._encode_parents(given))[..., :levels])
 
     @package_modes()
-    def sample(self, key: Array, given: Rows | None, shape: Sequence[int] | int = ()) -> Array:
+    def sample(self, key: Array, given: Rows | None, shape: Sequence[int] | int = ()) -> Values:
         """Draws the target.
 
         Args:
@@ -241,13 +240,15 @@ class Conditional(Model, name="jdentree.Conditional"):
             shape: How many draws to make for each row.
 
         Returns:
-            Encoded values, of the shape `shape + rows of given`.
+            Values of the shape `shape + rows of given`. Labels come as codes, for `target_schema.decode`.
         """
         check_key(key)
         parents = self._encode_parents(given)
         shape = (*as_shape(shape), *parents.shape[:-1])
         self._check_room(key, (*shape, parents.shape[-1] + 1))
-        return self._target.uncentre(self._apply("draw", uniforms(key, shape), parents)[..., 0])
+        y = self._apply("draw", uniforms(key, shape), parents)[..., 0]
+        is_cells = _in_table_terms(given) and isinstance(self._parts.target, Continuous)
+        return self._result(y, parents, True, True) if is_cells else self._target.uncentre(y)
 
     @property
     def _target(self) -> Columns:
@@ -260,15 +261,20 @@ class Conditional(Model, name="jdentree.Conditional"):
         still = fixed(values)  # a gradient passes straight through the rounding
         return convert(self._parts.target, still) + jnp.where(jnp.isfinite(still), values - still, 0)
 
-    def _as_array(self, centred: Values, is_table: bool) -> Array:
-        """Encoded results. They serve for a table, under a trace, only if they are its own numbers too."""
+    def _result(self, centred: Values, parents: Values, is_table: bool, rounded: bool) -> Values:
+        """Values of a continuous target: in a table's own terms, or else encoded."""
         target = cast(Continuous, self._parts.target)
+        if is_table and not is_traced(centred):
+            return self._as_cells(centred, parents, rounded)
         if is_table and (target.offset or target.quantity != "number"):
             raise TypeError(
                 f"JAX cannot hold the values of column {target.name!r} as the table does; inside jit, vmap "
-                "or grad pass `given` as an array from schema.encode, which gives encoded results"
+                "or grad pass `given` as an array from schema.encode, or np.zeros(0) for None, and get "
+                "encoded results"
             )
-        return self._target.uncentre(centred)
+        return self._target.uncentre(
+            self._on_grid(as_recorded, centred).astype(np.float32) if rounded else centred
+        )
 
     def _as_cells(self, centred: Values, parents: Values, rounded: bool) -> np.ndarray:
         """Results in the table's own terms. `parents` are as from `_encode_parents`."""

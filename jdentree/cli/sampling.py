@@ -17,6 +17,7 @@ from jdentree.cli.queries import memory_of, require_network
 from jdentree.cli.reading import open_stream
 from jdentree.cli.spellings import protect
 from jdentree.cli.writing import protected, whole_as, write
+from jdentree.conditional import given_array
 from jdentree.model import parts_of
 from jdentree.runtime.messages import listed
 from jdentree.tables.column import Column, Discrete
@@ -67,7 +68,7 @@ def _draw_target(model: jd.Conditional, key: jax.Array, count: int, given: Given
         raise ValueError(
             f"a model of {model.target!r} needs one --given value for each of {listed(model.parents)}"
         )
-    return model.target_schema.decode(model.sample(key, row, (count,)))
+    return model.target_schema.decode(model.sample(key, given_array(model, row), (count,)))
 
 
 def _spelled(model: jd.Network | jd.Conditional, rows: pd.DataFrame) -> dict[Hashable, pd.Series]:

@@ -282,7 +282,7 @@ class ConditionalDistribution(_Learned):
         return jnp.broadcast_to(codes, (len(codes), *self.batch_shape)) if expand else codes
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        drawn = self.model.sample(key, self.given, shape)
+        drawn = jnp.asarray(self.model.sample(key, self.given, shape))
         return jax.lax.stop_gradient(drawn).astype(int) if self.is_discrete else drawn
 
     def _encoded(self, value: Rows) -> Rows:

@@ -52,8 +52,8 @@ class Schema:
         """The former name of `array_offset`. It is refused unless it is zero, lest it be added twice."""
         if self.array_offset.any():
             raise ValueError(
-                "since version 0.4 a table's `mean` and `quantile` are in the table's own units, so add no "
-                "offset to them; for encoded arrays use `array_offset`"
+                "since version 0.4 `mean`, `quantile` and `sample` answer a table in its own units, so add "
+                "no offset to them; for encoded arrays use `array_offset`"
             )
         return self.array_offset
 
@@ -72,8 +72,8 @@ class Schema:
         """Turns encoded rows, such as samples, into a table.
 
         Args:
-            array: [..., columns]; the leading axes are flattened. A target's schema also takes what `mean`
-                and `quantile` give for a table, and only rounds it.
+            array: [..., columns]; the leading axes are flattened. A target's schema also takes what a
+                conditional gives for a table, and only rounds it.
 
         Returns:
             A frame with the training table's names, labels and dtypes. Numbers are rounded as they were

@@ -36,6 +36,7 @@ def pressure():
 def test_predictions_are_in_the_tables_units(pressure, hold):
     model, rows, centre = pressure[0], hold({"x": [-0.5, 0.5]}), np.array([101_320, 101_330])
     np.testing.assert_allclose(model.mean(rows), centre, atol=0.4, rtol=0)
+    np.testing.assert_allclose(np.median(model.sample(KEY, rows, 999), axis=0), centre, atol=0.6, rtol=0)
     ends = model.quantile([[0.1], [0.9]], rows)
     np.testing.assert_allclose(ends, norm.ppf([[0.1], [0.9]], centre, 2), atol=0.6, rtol=0)
     np.testing.assert_allclose(model.cdf(ends, rows), [[0.1, 0.1], [0.9, 0.9]], atol=1e-3)
@@ -85,6 +86,8 @@ def test_predicted_times_are_times(convert):
     for found in model.mean(rows), model.quantile([[0.5]], rows)[0]:
         assert pd.Series(found).between(first, last).all()
         assert model.target_schema.decode(found[:, None]).y.between(first, last).all()
+    drawn, encoded = (model.sample(KEY, given, 3)[..., None] for given in (rows, model.schema.encode(rows)))
+    pd.testing.assert_frame_equal(model.target_schema.decode(drawn), model.target_schema.decode(encoded))
 
 
 def test_a_count_has_the_quantiles_and_cdf_of_a_count():
