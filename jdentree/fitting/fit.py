@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -39,7 +40,7 @@ from jdentree.tables.columns import Columns
 from jdentree.tables.continuous import Bounds
 from jdentree.tables.frames import Rows, Table
 from jdentree.tables.infer import check_size, infer_columns
-from jdentree.tables.keys import RecordKey, record_keys, repeats_of_records
+from jdentree.tables.keys import Repeats, record_keys, repeats_of_records
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.trainer import Trainer
 
@@ -149,19 +150,19 @@ def _merged(
 
 
 def _fitted_to(
-    columns: Columns,
-    encoded: np.ndarray,
-    weights: RowWeights,
-    learner: Learner,
-    records: list[RecordKey],
-    cells: Cells,
+    columns: Columns, encoded: np.ndarray, weights: RowWeights, learner: Learner, repeats: Repeats
 ) -> Columns:
-    """The columns with their typical values and scales. `encoded` has the rows of `cells`."""
     columns = with_typical(columns, encoded, weights)
-    if learner.paper:
-        return columns
-    repeats = repeats_of_records(records, cells)
-    return with_scales(columns, encoded, weights, KINDS[learner.kind].flat_scales, repeats=repeats)
+    flat = KINDS[learner.kind].flat_scales
+    return columns if learner.paper else with_scales(columns, encoded, weights, flat, repeats=repeats)
+
+
+def _counting_records(learner: Learner, repeats: Repeats) -> Learner:
+    """With `min_rows` counted in records. A leaf would otherwise close in on one record, and give it away."""
+    if learner.paper or not repeats:
+        return learner
+    rows_each = max(1 / (1 - repeat.mean()) for repeat in repeats.values())
+    return replace(learner, min_rows=round(learner.min_rows * rows_each))
 
 
 @contextmanager
@@ -177,7 +178,8 @@ def _trainer(
     mesh: Mesh | None,
     progress: bool,
     hosts: Hosts,
-) -> Iterator[Trainer]:
+) -> Iterator[tuple[Trainer, Learner]]:
+    """The table's rows, ready to be fitted, and the learner as it suits them."""
     check_count("seed", seed, 0)
     if hosts is not ALONE and KINDS[learner.kind].tree.name != learner.kind:
         raise ValueError(
@@ -212,15 +214,13 @@ def _trainer(
         encoded = np.asfortranarray(encoded[kept])
         cells = {name: series.iloc[kept] for name, series in cells.items()}
         sample, sample_weight = _pooled_sample(cells, row_weights, discrete, hosts)
+    repeats = repeats_of_records(records, sample, sample_weight.rows)
     if hosts.several:
-        aligned = {name: series.iloc[: sample_weight.rows] for name, series in sample.items()}
         columns = hosts.once(
-            lambda: _fitted_to(
-                columns, *with_extremes(columns, sample, sample_weight), learner, records, aligned
-            )
+            lambda: _fitted_to(columns, *with_extremes(columns, sample, sample_weight), learner, repeats)
         )
     else:
-        columns = _fitted_to(columns, encoded, row_weights, learner, records, cells)
+        columns = _fitted_to(columns, encoded, row_weights, learner, repeats)
     room = min(3 * encoded.size, _MOST_ROOM) * (not learner.paper)  # a trend adds two columns
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
@@ -230,7 +230,8 @@ def _trainer(
         ) as bar,
         working_on(next(filter(is_local, devices))),
     ):
-        yield Trainer(columns, encoded, seed, devices, bar.update, row_weights, room, hosts=hosts)
+        trainer = Trainer(columns, encoded, seed, devices, bar.update, row_weights, room, hosts=hosts)
+        yield trainer, _counting_records(learner, repeats)
 
 
 def fit(
@@ -284,7 +285,7 @@ def fit(
         check_alike(hosts, given=tuple(given), graph=None if graph is None else named, search=vars(search))
         with _trainer(
             table, weights, None, needed, learner, discrete, bounds, seed, mesh, progress, hosts
-        ) as trainer:
+        ) as (trainer, learner):
             columns = trainer.columns
             places = tuple(columns.place(name, "column in `given`:") for name in given)
             if len(places) == len(columns):
@@ -348,5 +349,5 @@ def fit_conditional(
         check_alike(hosts, target=target, inputs=None if offered else inputs, search=vars(search))
         with _trainer(
             table, weights, names, needed, learner, discrete, bounds, seed, mesh, progress, hosts
-        ) as trainer:
+        ) as (trainer, learner):
             return fit_last_column(trainer, learner, search)

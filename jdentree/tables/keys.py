@@ -14,6 +14,7 @@ from jdentree.tables import iso, numbers
 from jdentree.tables.column import factorize
 
 Cells = Mapping[Hashable, pd.Series]
+Repeats = dict[Hashable, np.ndarray]  # by column, the rows whose cell only repeats that of their record
 
 ID_ROWS = 20  # fewer values may all differ by chance
 _KEY_NAME = re.compile(
@@ -154,14 +155,14 @@ def record_keys(cells: Cells, rows: int, kept: Collection[Hashable]) -> list[Rec
     return [key for key in found if key.name not in (kept if key.identifies else wanted)]
 
 
-def repeats_of_records(keys: Sequence[RecordKey], cells: Cells) -> dict[Hashable, np.ndarray]:
-    """For each column of a record: the rows whose cell only repeats that of an earlier row of the record."""
-    found: dict[Hashable, np.ndarray] = {}
+def repeats_of_records(keys: Sequence[RecordKey], cells: Cells, rows: int) -> Repeats:
+    """For each column of a record: which of the first `rows` rows repeat an earlier one of that record."""
+    found: Repeats = {}
     for key in keys:
-        record = pd.factorize(cells[key.name])[0]
+        record = pd.factorize(cells[key.name].iloc[:rows])[0]
         # A common measurement, such as a salary of zero, is shared by many records.
         known = (record >= 0) & (key.identifies | (np.bincount(record + 1)[record + 1] <= _FEW_ROWS))
         for name in (key.name, *key.fixed):
-            pairs = pd.Series(record * (len(record) + 1) + pd.factorize(cells[name])[0])
+            pairs = pd.Series(record * (rows + 1) + pd.factorize(cells[name].iloc[:rows])[0])
             found[name] = found.get(name, False) | (pairs.duplicated().to_numpy() & known)
     return found

@@ -274,3 +274,13 @@ def test_a_hosts_copies_are_merged_and_keep_their_share(fit_shares):
     assert (np.asarray(net.sample(jax.random.key(0), 9000))[:, 0] > 0).mean() == pytest.approx(
         share, abs=0.025
     )
+
+
+def test_records_that_repeat_are_found_across_shares(fit_shares):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(120, 3)), columns=list("abc")).rename("p{}".format)
+    table = table.reset_index(names="who").sample(900, replace=True, random_state=0)
+    with pytest.warns(UserWarning, match="'who' is the key of records"):
+        net = fit_shares(cut(table.assign(x=rng.normal(size=900)), 400), graph={})
+    assert net.schema.names == ("a", "b", "c", "x")
+    assert not any(column.spikes for column in parts_of(net).columns)

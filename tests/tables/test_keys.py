@@ -97,6 +97,13 @@ def test_samples_do_not_repeat_the_numbers_of_records(dropped):
     assert (fake.debt == 0).mean() == pytest.approx((table.debt == 0).mean(), abs=0.04)
     assert jd.compare(table, fake[:500]).copies == 0
 
+    def near(people):
+        hired = np.abs(fake.hired.to_numpy()[:, None] - people.hired.to_numpy()) < np.timedelta64(60, "D")
+        return (hired & np.isclose(fake.pay.to_numpy()[:, None], people.pay, rtol=0.03)).any(axis=1).mean()
+
+    staff = table[::8]
+    assert near(staff) < 1.3 * near(staff.assign(pay=np.roll(staff.pay, 1)))
+
 
 @pytest.mark.parametrize(
     ("name", "values", "key"),

@@ -1,6 +1,5 @@
 """Gives each continuous column its learned scale, and its calendar if it keeps to one."""
 
-from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Annotated
 
@@ -18,6 +17,7 @@ from jdentree.tables import rounding
 from jdentree.tables.calendar import Calendar, find_calendar
 from jdentree.tables.column import Column, Continuous
 from jdentree.tables.columns import Columns
+from jdentree.tables.keys import Repeats
 from jdentree.tables.row_weights import RowWeights
 
 _COPIES = 6  # a value with fewer rows must repeat in rows that differ, to count as repeated
@@ -158,7 +158,7 @@ def with_scales(
     weights: RowWeights,
     flat: bool = False,
     keep_step: bool = False,
-    repeats: Mapping[Hashable, np.ndarray] | None = None,
+    repeats: Repeats | None = None,
 ) -> Columns:
     """`flat` pieces are for a learner whose own map of the places is piecewise linear.
 
