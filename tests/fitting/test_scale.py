@@ -199,9 +199,13 @@ def test_any_values_give_a_scale_that_a_file_may_hold(values, seed):
     assert np.isfinite(from_scale(column, 100)).all()
 
 
-@pytest.mark.parametrize("repeats", [2, 7, 40])
+@pytest.mark.parametrize("repeats", [2, 7, 20])
 def test_a_tail_past_a_repeated_extreme_is_lighter_but_not_empty(rng, repeats):
     x = np.append(rng.integers(0, 30, 1000), [30] * repeats)
     beyond = 1 - column_of(x).scale.forward(np.array([30.5, 31.5]))
     assert beyond[0] * len(x) == pytest.approx(1 / repeats, rel=0.05)
     assert beyond[1] < beyond[0] / 2
+
+
+def test_a_range_that_is_full_to_its_end_has_next_to_no_tail(rng):
+    assert from_scale(column_of(rng.integers(0, 24, 500))).between(0, 23).all()

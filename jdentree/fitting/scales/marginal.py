@@ -23,6 +23,7 @@ _PLACES = 2048  # between which values a cut is tried, if there are more
 _SPIKE_WIDTH = 2.0**-12  # of the bulk, where the recording step is too fine to count
 _FINEST_STEP = 2.0**-20
 _TAIL_VALUES = 5
+_FULL_ROWS, _FULL_SHARE = 8, 0.025  # at the last value, which then ends a range and not a tail
 _CODE_GAP = 0.25  # of the other values' range; a last value that lies farther out is taken for a code
 _REACH_RATIO = 5  # the most by which a tail is stretched or shrunk to meet the curve
 _COARSE = 30  # recording steps
@@ -109,14 +110,16 @@ def _distinct(x: np.ndarray, step: float) -> np.ndarray:
 def _tail(values: np.ndarray, tally: Tally, gap: np.ndarray, listed: bool) -> tuple[float, float]:
     """The rows and the reach of the tail beyond the last value. The more that repeats, the lighter it is.
 
-    It is far lighter beyond a code, or if the values are `listed`, as sizes in a catalogue are.
+    It is far lighter beyond a code, beyond a full last value such as month 12, or if the values are `listed`,
+    as sizes in a catalogue are.
     """
     counts, last = tally.counts, tally.at(slice(-_TAIL_VALUES, None))
     rank, steps = np.cumsum(counts[:0:-1]), (np.diff(values) * ~gap)[::-1]
     used = rank <= _TAIL_VALUES
     excess = (rank * steps)[used].sum() / min(_TAIL_VALUES, max(counts.sum() - 1, 1))
     weight = last.masses.sum() / last.counts.sum()
-    if listed or (gap[-1:].any() and values[-1] - values[-2] > _CODE_GAP * np.ptp(values[:-1])):
+    code = gap[-1:].any() and values[-1] - values[-2] > _CODE_GAP * np.ptp(values[:-1])
+    if listed or code or counts[-1] >= max(_FULL_ROWS, _FULL_SHARE * counts.sum()):
         return max(weight * np.exp(-gammaln(counts[-1] + 1)), 1e-9), 2 * excess
     return max(weight / counts[-1], 1e-9), max(2 * excess, steps[:1].sum() * (counts[-1] > 1))
 
