@@ -2,9 +2,11 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 
+import jax
 import numpy as np
 
 from jdentree.conditional import Conditional
+from jdentree.export.averages import likely_rows
 from jdentree.export.shape import plain
 from jdentree.model import parts_of
 from jdentree.network import Network, some_rows
@@ -60,6 +62,15 @@ def _strengths(model: Conditional, rows: np.ndarray) -> np.ndarray:
     return (scores[0] - scores[1:]).mean(axis=1)
 
 
+def _samples(net: Network) -> jax.Array:
+    """Rows to measure a network's arcs on, in which any given columns go together as they did."""
+    if not (parts := parts_of(net)).given or not parts.copula:
+        return some_rows(net, _ROWS)
+    cells = likely_rows(parts, {}, _ROWS)
+    given = np.column_stack([cells[name] for name in net.given_schema.names])
+    return net.sample(jax.random.key(0), given=given)
+
+
 def edges(model: Network | Conditional, table: Rows | None = None) -> list[Edge]:
     """The arcs, each with what the child's mean log-probability loses when that parent is shuffled.
 
@@ -75,7 +86,7 @@ def edges(model: Network | Conditional, table: Rows | None = None) -> list[Edge]
     if table is None:
         if not isinstance(model, Network):
             raise TypeError("`table` must give rows to measure the arcs on; only a network can do without")
-        table = some_rows(model, _ROWS)
+        table = _samples(model)
     return [
         (parent, child.target, {"strength": float(strength)})
         for child, rows in by_target(model, table)

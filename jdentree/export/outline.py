@@ -1,14 +1,16 @@
 """A conditional's tree as indented text."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from jdentree.conditional import Conditional
 from jdentree.export.arcs import graph_text, require_model
-from jdentree.export.rules import inner_models, rule_lines
-from jdentree.export.shape import MISSING, Shape, plain, show, typical_row
-from jdentree.export.trend import trend_lines
+from jdentree.export.averages import DRAWS, Cells, as_inputs, likely_rows, probs, quantiles
+from jdentree.export.rules import OTHER, inner_models, rule_lines
+from jdentree.export.shape import MISSING, Shape, plain, show
+from jdentree.export.trend import tree_inputs, trend_lines
 from jdentree.factors.factor import Factor
 from jdentree.factors.on_trend import without_trend
 from jdentree.factors.registry import KINDS
@@ -23,9 +25,12 @@ from jdentree.trees.axes import columns_in
 from jdentree.trees.boxes import LEAF, half_width
 
 _LABELS = 3  # shown for a discrete target
+_POOL = 2**16  # rows that are shared out among the branches
+_FEWEST = 8  # of those in a branch, for its figures to be an average
 _NEGLIGIBLE = 0.02  # a change in a share of the trend's distribution, or in a label's factor
 _FACTORS = "The tree multiplies those probabilities by these factors, before they are scaled to sum to one:"
-_TYPICAL = "Figures are the whole model's with other parents at typical values; a row's may be far from them."
+_AVERAGED = "Figures are the whole model's, on average over its parents as they go together in each branch."
+_NO_COPULA = "It has no figures, since it lacks a record of how its parents go together; fit it again."
 _SHARES = "The tree gives the share of the trend's distribution that lies below the target:"
 
 Line = tuple[int, str, int | None]  # its depth, its test, and its node if the text goes no deeper
@@ -62,55 +67,121 @@ def _lines(shape: Shape, node: int, depth: int, deepest: int | None) -> Iterator
             yield from _lines(shape, child, depth + 1, deepest)
 
 
-def _summaries(model: Conditional, shape: Shape, nodes: list[int]) -> list[str]:
-    """The model's answer in the middle of each node's box; a parent that was not split is typical."""
-    given, target = np.tile(typical_row(model), (len(nodes), 1)), parts_of(model).target
-    for axis, column in enumerate(shape.axes):
-        if axis != shape.target:
-            centre = shape.splits.boxes.centre[nodes, axis]
-            j = axis - (axis > shape.target) if shape.trend else model.inputs.index(column.name)
-            whole = np.isin(centre, [2 ** (BITS - 1), 2 ** (BITS - 1 - shape.routed(axis))])
-            given[:, j] = np.where(whole, given[:, j], shape.values(axis, centre))
+def _summary(model: Conditional, cells: Cells, on_trend: bool) -> str:
+    """The target's distribution over some rows."""
+    rows, target = as_inputs(model, cells, DRAWS if model.parents else 1), parts_of(model).target
     if isinstance(target, Discrete):
-        form, unit = ("{} x{:.2f}", len(target.levels)) if shape.trend else ("{} {:.0%}", 1)
-        return [
-            ", ".join(
-                form.format(plain(target.levels[i]), probs[i] * unit) for i in np.argsort(-probs)[:_LABELS]
-            )
-            for probs in np.asarray(model.probs(given))
-        ]
-    quantiles = np.asarray(model.quantile(np.array([[0.5], [0.05], [0.95]]), given), float).T
-    return ["median {}, 90% from {} to {}".format(*(show(target, x) for x in row)) for row in quantiles]
+        form, unit = ("{} x{:.2f}", len(target.levels)) if on_trend else ("{} {:.0%}", 1)
+        shares = probs(model, rows)
+        likeliest = np.argsort(-shares)[:_LABELS]
+        return ", ".join(form.format(plain(target.levels[i]), shares[i] * unit) for i in likeliest)
+    found = quantiles(model, [0.5, 0.05, 0.95], rows)
+    return "median {}, 90% from {} to {}".format(*(show(target, x) for x in found))
+
+
+def _summaries(model: Conditional, shape: Shape, nodes: list[int], pool: Cells) -> Iterator[str]:
+    """For each node, the target's distribution over those rows of the pool that lie in its box."""
+    axes = [axis for axis in range(len(shape.axes)) if axis != shape.target]
+    names = {axis: j if shape.trend else shape.axes[axis].name for j, axis in enumerate(axes)}
+    codes = {axis: shape.codes(axis, pool[name]) for axis, name in names.items()}
+    for centre in shape.splits.boxes.centre[nodes]:
+        inside, present = np.arange(_POOL), dict(pool)
+        for axis, name in names.items():
+            if shape.is_missing(axis, centre[axis]):
+                del present[name]
+            else:
+                inside = inside[shape.holds(axis, centre[axis], codes[axis][inside])]
+        cells = {name: values[inside] for name, values in present.items()}
+        yield _summary(model, cells, bool(shape.trend)) if len(inside) >= _FEWEST else "too rare for figures"
 
 
 def _tree_alone(model: Conditional, shape: Shape) -> Conditional:
-    """The tree that stands on a trend, as a model of its own axes."""
+    """The tree that stands on a trend, as a model of its own axes.
+
+    Its inputs are named by number, since a column may be called "trend" too.
+    """
     (factor,) = parts_of(model).factors
     structure, arrays = factor.structure, without_trend(factor.arrays)[0]
     tree = Factor.of(KINDS[structure.kind], arrays, structure.family, structure.uniform)
-    parents = [column for axis, column in enumerate(shape.axes) if axis != shape.target]
+    axes = [column for axis, column in enumerate(shape.axes) if axis != shape.target]
+    parents = [replace(column, name=j) for j, column in enumerate(axes)]
     scope = Scope(len(parents), tuple(range(len(parents))))
     return Conditional(Parts.of(Columns([*parents, shape.axes[shape.target]]), [scope], [tree]))
 
 
-def _adds_nothing(tree: Conditional, shape: Shape) -> bool:
-    """Whether the tree on a trend has no splits to list, and is all but flat."""
+def _adds_nothing(tree: Conditional, shape: Shape, pool: Cells) -> bool:
+    """Whether the tree on a trend has no splits to list, and on average is all but flat."""
     if shape.splits.axis[0] != LEAF:
         return False
+    rows = as_inputs(tree, pool, DRAWS)
     if isinstance(target := parts_of(tree).target, Discrete):
-        change = np.asarray(tree.probs(typical_row(tree))) * len(target.levels) - 1
+        change = probs(tree, rows) * len(target.levels) - 1
     else:
         shares = np.linspace(0.01, 0.99, 99)
-        change = np.asarray(tree.quantile(shares, typical_row(tree))) - shares
+        change = quantiles(tree, shares.tolist(), rows) - shares
     return bool(np.abs(change).max() < _NEGLIGIBLE)
 
 
-def text(model: Conditional | Network, *, max_depth: int | None = 4) -> str:
-    """The tree's splits, and the target's distribution in the middle of each branch.
+def _split_lines(model: Conditional, shape: Shape, pool: Cells | None, max_depth: int | None) -> list[str]:
+    """The splits, each of whose ends has its figures and its number of cells."""
+    tree = shape.splits
+    lines = [(1, "everywhere", 0)] if tree.axis[0] == LEAF else list(_lines(shape, 0, 1, max_depth))
+    nodes = [node for _, _, node in lines if node is not None]
+    if shape.masses is not None:
+        found = [f": {share:.2%} of the mass" for share in shape.masses[nodes]]
+    elif pool is None:
+        found = [""] * len(nodes)
+    else:
+        found = [f": {summary}" for summary in _summaries(model, shape, nodes, pool)]
+    below = tree.sum_up((tree.axis == LEAF).astype(np.int64))
+    ends: dict[int | None, str] = {
+        n: end + f" ({below[n]:,} cells)" * bool(below[n] > 1) for n, end in zip(nodes, found, strict=True)
+    }
+    return [f"{'|  ' * (depth - 1)}{test}{ends.get(node, '')}" for depth, test, node in lines]
 
-    A trend comes first, as its terms without constants. For an ensemble the splits are those of its first
-    density tree, and the distributions are the whole ensemble's, with the parents that a branch does not
-    split at their median or commonest label. A network gives its arcs, with the strengths of `edges`.
+
+def _without_equation(gate: Conditional, pool: Cells) -> Cells:
+    """The pool, drawn again in proportion to each row's chance that none of a column's equations holds."""
+    chance = np.asarray(gate.probs(as_inputs(gate, pool, _POOL)), float)[:, -1]
+    chosen = np.random.default_rng(0).choice(_POOL, _POOL, p=chance / chance.sum())
+    return {name: values[chosen] for name, values in pool.items()}
+
+
+def _outline(model: Conditional, pool: Cells | None, max_depth: int | None) -> Iterator[str]:
+    """The lines of `text`. `pool` has likely rows of the parents, unless the model has no copula."""
+    parts = parts_of(model)
+    yield from (plain(repr(model)), *rule_lines(model))
+    if parts.factors[0].rules:
+        for caption, own in inner_models(model):
+            yield from (caption, *_outline(own, pool, max_depth))
+            if pool and OTHER in own.target_schema.levels.get(own.target, ()):
+                pool = _without_equation(own, pool)
+        return
+    shape = Shape.of(model)
+    if shape.trend:
+        yield from trend_lines(shape.trend, *columns_in(parts.columns, parts.scopes[0]))
+        tree = _tree_alone(model, shape)
+        if pool is not None:
+            pool = dict(enumerate(tree_inputs(model, shape.trend, pool, _POOL)))
+            if _adds_nothing(tree, shape, pool):
+                yield "The tree adds next to nothing to the trend."
+                return
+        yield _FACTORS if isinstance(parts.target, Discrete) else _SHARES
+        model = tree
+    if pool is None and shape.masses is None:
+        yield _NO_COPULA
+    elif shape.caption and model.parents:  # the splits are not all that the model reads
+        yield _AVERAGED
+    yield from filter(None, [shape.caption])
+    yield from _split_lines(model, shape, pool, max_depth)
+
+
+def text(model: Conditional | Network, *, max_depth: int | None = 4) -> str:
+    """The tree's splits, and the target's distribution in each branch.
+
+    A branch's figures average over the parents as they go together in it. A trend comes first, as its terms
+    without constants. For an ensemble the splits are those of its first density tree, and the figures are the
+    whole ensemble's. A network gives its arcs, with the strengths of `edges`.
 
     Args:
         model: A conditional, such as `net[column]`, or a network.
@@ -123,34 +194,7 @@ def text(model: Conditional | Network, *, max_depth: int | None = 4) -> str:
     check_count("max_depth", max_depth, 1, optional=True)
     if isinstance(model, Network):
         return "\n".join([graph_text(model), *rule_lines(model)])
-    head = [plain(repr(model)), *rule_lines(model)]
-    if parts_of(model).factors[0].rules:
-        inner = (f"{caption}\n{text(own, max_depth=max_depth)}" for caption, own in inner_models(model))
-        return "\n".join([*head, *inner])
-    shape = Shape.of(model)
-    if shape.trend:
-        parts = parts_of(model)
-        head += trend_lines(shape.trend, *columns_in(parts.columns, parts.scopes[0]))
-        model = _tree_alone(model, shape)
-        if _adds_nothing(model, shape):
-            return "\n".join([*head, "The tree adds next to nothing to the trend."])
-        head.append(_FACTORS if isinstance(parts.target, Discrete) else _SHARES)
-    tree = shape.splits
-    lines = [(1, "everywhere", 0)] if tree.axis[0] == LEAF else list(_lines(shape, 0, 1, max_depth))
-    nodes = [node for _, _, node in lines if node is not None]
-    found = (
-        _summaries(model, shape, nodes)
-        if shape.masses is None
-        else [f"{share:.2%} of the mass" for share in shape.masses[nodes]]
-    )
-    below = tree.sum_up((tree.axis == LEAF).astype(np.int64))
-    ends: dict[int | None, str] = {
-        n: f": {end}" + f" ({below[n]:,} cells)" * bool(below[n] > 1)
-        for n, end in zip(nodes, found, strict=True)
-    }
-    if shape.caption and model.parents:  # the splits are not all that the model reads
-        head.append(_TYPICAL)
-    head += filter(None, [shape.caption])
-    return "\n".join(
-        head + [f"{'|  ' * (depth - 1)}{test}{ends.get(node, '')}" for depth, test, node in lines]
-    )
+    pool: Cells | None = {}
+    if model.parents:
+        pool = likely_rows(parts_of(model), {}, _POOL) if parts_of(model).copula else None
+    return "\n".join(_outline(model, pool, max_depth))

@@ -22,6 +22,8 @@ from jdentree.trees.axes import columns_in
 
 Term = tuple[float, str]  # a number with its sign, and the words for its size
 
+OTHER = "another value"  # the outcome of a gate in which no equation holds
+
 _UNITS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 _SIGNS = {Role.EQUAL: "=", Role.AT_LEAST: ">=", Role.AT_MOST: "<="}
 
@@ -149,7 +151,7 @@ def inner_models(model: Conditional) -> Iterator[tuple[str, Conditional]]:
     for name, inner, arrays in form.inner(factor.arrays):
         child, chosen = form.columns(factor.arrays, name, target, parents)
         if isinstance(child, Discrete):
-            levels = [*(_formula(rules, i, target, parents) for i in range(count)), "another value"]
+            levels = [*(_formula(rules, i, target, parents) for i in range(count)), OTHER]
             caption, child = (
                 "Which value it takes:",
                 replace(child, levels=tuple(levels[: len(child.levels)])),

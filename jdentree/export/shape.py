@@ -1,6 +1,6 @@
 """The shape of a conditional's tree, in its columns' own units. For an ensemble, that of its first tree."""
 
-from typing import Annotated
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
@@ -18,10 +18,6 @@ MISSING = 3 * 2 ** (BITS - 2)  # the code of a missing cell, on an axis with a r
 def require_conditional(model: object) -> None:
     if not isinstance(model, Conditional):
         raise TypeError(f"expected a Conditional, such as net[column], not {type(model).__name__}")
-
-
-def typical_row(model: Conditional) -> Annotated[np.ndarray, "inputs"]:
-    return np.array([column.encoded(column.typical) for column in parts_of(model).inputs], float)
 
 
 def show(column: Continuous, encoded: float, digits: int = 4) -> str:
@@ -46,37 +42,43 @@ class Shape(Sketch):
         return self.axes[axis].missing_route and axis != self.target
 
     def values(self, axis: int, codes: np.ndarray) -> np.ndarray:
-        """Codes on an axis as encoded values; NaN for those of missing cells."""
+        """Codes on a continuous axis as encoded values; NaN for those of missing cells."""
         column = self.axes[axis]
-        if isinstance(column, Discrete):
-            return np.where(
-                codes == len(column.levels), np.nan, np.where(codes == WHOLE, column.typical, codes)
-            )
+        assert isinstance(column, Continuous)
         u = codes / 2**BITS * (1 + self.routed(axis))
         x = column.encoded(column.from_axis(np.asarray(u).clip(0, 1)))
         return np.where(u > 1, np.nan, x)
 
-    def code(self, axis: int, value: float) -> int:
-        """Where a parent's encoded value lies on its axis."""
+    def codes(self, axis: int, values: np.ndarray) -> np.ndarray:
+        """Where a parent's encoded values lie on its axis."""
         column = self.axes[axis]
         if isinstance(column, Discrete):
             other = len(column.levels) if column.missing_route else column.typical
-            return int(value) if value < len(column.levels) else other
-        if np.isnan(value) and column.missing_route:
-            return MISSING
-        x = column.typical if np.isnan(value) else np.clip(column.centred(value), -1e38, 1e38)
-        return int(column.to_axis(np.array(x, float)) * 2**BITS) >> column.missing_route
+            return np.where(values < len(column.levels), values, other).astype(np.int64)
+        x = np.where(np.isnan(values), column.typical, np.clip(column.centred(values), -1e38, 1e38))
+        codes = np.minimum(column.to_axis(x) * 2**BITS, 2**BITS - 1).astype(np.int64) >> column.missing_route
+        return np.where(np.isnan(values) & column.missing_route, MISSING, codes)
 
-    def outlines(self, axis: int | None, row: dict[object, float]) -> np.ndarray:
+    def holds(self, axis: int, centres: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """Whether the boxes that have these centres on an axis hold these codes."""
+        if isinstance(self.axes[axis], Discrete):
+            return (centres == WHOLE) | (centres == codes)
+        return (centres - half_width(centres) <= codes) & (codes < centres + half_width(centres))
+
+    def is_missing(self, axis: int, centre: int) -> bool:
+        """Whether the box that has this centre on an axis holds only missing cells."""
+        column = self.axes[axis]
+        if isinstance(column, Discrete):
+            return centre == len(column.levels)
+        return self.routed(axis) and centre > 2 ** (BITS - 1)
+
+    def outlines(self, axis: int | None, row: Mapping[Hashable, float]) -> np.ndarray:
         """The centres on (axis, target) of the leaves that hold the row on every other axis."""
         holds = np.ones(len(self.boxes), bool)
         for other, column in enumerate(self.axes):
             if other not in (axis, self.target):
-                code, own = self.code(other, row[column.name]), self.regions[:, other]
-                if isinstance(column, Discrete):
-                    holds &= (own == WHOLE) | (own == code)
-                else:
-                    holds &= (own - half_width(own) <= code) & (code < own + half_width(own))
+                codes = self.codes(other, np.array([row[column.name]]))
+                holds &= self.holds(other, self.regions[:, other], codes)
         along = self.boxes[:, axis] if axis is not None else np.full(len(holds), WHOLE)
         return np.unique(np.column_stack([along, self.boxes[:, self.target]])[holds], axis=0)
 

@@ -1,15 +1,26 @@
-"""A trend as text."""
+"""A trend as text, and what it hands to its tree."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
+from jdentree.conditional import Conditional
+from jdentree.export.averages import Cells
 from jdentree.export.shape import plain, show
+from jdentree.factors.number_tree import NumberTree
+from jdentree.factors.scorer import Scorer
 from jdentree.maps.link import Link
+from jdentree.maps.parents import Parents
 from jdentree.maps.terms import TERM_ARRAYS, Term
+from jdentree.maps.trends import TREND
 from jdentree.maps.views import NORMAL, SOFT, VALUE
+from jdentree.model import parts_of
 from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.blocks import Block, over_rows
+from jdentree.runtime.stacks import member
 from jdentree.tables.column import Column, Discrete
+from jdentree.trees.axes import columns_in
 
 _VIEWS = {VALUE: "{}", SOFT: "softlog({})", NORMAL: "normal({})"}
 
@@ -43,6 +54,26 @@ def _sums(trend: Arrays, part: str, parents: Sequence[Column], unit: float) -> l
         )
         for own in weights.T
     ]
+
+
+def _prediction(scorer: Scorer, x: Block) -> Block:
+    """[1, rows]: the trend's location, as the tree that stands on it reads it."""
+    group = member(scorer.groups[0], 0)
+    trend = cast(NumberTree, group.packed).trend.part
+    assert trend
+    return trend.predict(Parents(scorer.sheet(x), group.parents)).coordinate()[None]
+
+
+def tree_inputs(model: Conditional, trend: Arrays, cells: Cells, count: int) -> list[np.ndarray]:
+    """Each input of the tree on a trend, in `count` rows of the model's parents."""
+    parts = parts_of(model)
+    _, parents = columns_in(parts.columns, parts.scopes[0])
+    inputs = {j: cells[column.name] for j, column in enumerate(parents)}
+    if TREND in trend["tree_parents"]:
+        centred = [column.centred(cells[column.name]) for column in parents]
+        rows = np.column_stack([*centred, np.zeros(count)])
+        inputs[TREND] = np.asarray(over_rows(_prediction, parts.scorer, rows), float)[:, 0]
+    return [inputs[j] for j in trend["tree_parents"]]
 
 
 def trend_lines(trend: Arrays, target: Column, parents: Sequence[Column]) -> list[str]:

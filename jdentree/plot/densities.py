@@ -9,7 +9,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import PowerNorm
 
 from jdentree.conditional import Conditional, given_array
-from jdentree.export.shape import Shape, require_conditional, typical_row
+from jdentree.export.averages import DRAWS, as_inputs, draws, likely_rows, probs, quantiles
+from jdentree.export.shape import Shape, require_conditional
 from jdentree.model import parts_of
 from jdentree.plot.axes import DATA, MODEL, canvas, label_axis
 from jdentree.runtime.arrays import Values
@@ -20,6 +21,9 @@ from jdentree.tables.frames import Rows, Table
 from jdentree.trees.boxes import WHOLE, half_width
 
 _PIXELS = 320
+_AVERAGED_PIXELS = 128  # fewer, so that each holds enough of the draws
+
+Stated = dict[Hashable, float]  # encoded cells of one row
 
 
 def _one_row(rows: Values) -> np.ndarray:
@@ -28,11 +32,11 @@ def _one_row(rows: Values) -> np.ndarray:
     return np.array(rows, float).reshape(rows.shape[-1])
 
 
-def _edges(column: Column) -> np.ndarray:
+def _edges(column: Column, pixels: int = _PIXELS) -> np.ndarray:
     """The borders of the pixels over a column's bulk, encoded."""
     if isinstance(column, Discrete):
         return np.arange(len(column.levels) + 1) - 0.5
-    return column.encoded(np.linspace(column.unit.low, column.unit.high, _PIXELS + 1))
+    return column.encoded(np.linspace(column.unit.low, column.unit.high, pixels + 1))
 
 
 def _spans(shape: Shape, axis: int | None, centre: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -44,10 +48,10 @@ def _spans(shape: Shape, axis: int | None, centre: np.ndarray, edges: np.ndarray
     return np.where(np.isnan(ends), whole[1], ends).clip(*whole)
 
 
-def _draw_cells(ax: Axes, model: Conditional, parent: Column, row: np.ndarray) -> None:
+def _draw_cells(ax: Axes, model: Conditional, parent: Column, stated: Stated) -> None:
     shape = Shape.of(model)
     axis = next((a for a, column in enumerate(shape.axes) if column.name == parent.name), None)
-    across, up = shape.outlines(axis, dict(zip(model.inputs, row, strict=True))).T
+    across, up = shape.outlines(axis, stated).T
     x = _spans(shape, axis, across, _edges(parent))
     y = _spans(shape, shape.target, up, _edges(parts_of(model).target))
     corners = np.stack([x[[0, 1, 1, 0]].T, y[[0, 0, 1, 1]].T], axis=-1)
@@ -57,13 +61,46 @@ def _draw_cells(ax: Axes, model: Conditional, parent: Column, row: np.ndarray) -
     ax.add_collection(outlines, autolim=False)
 
 
-def _draw_trend(ax: Axes, model: Conditional, rows: np.ndarray, along: int) -> None:
-    """The median and the 90% interval of the trend alone, which is the model with a uniform tree."""
+def _trend_alone(model: Conditional) -> Conditional:
+    """The model with a uniform tree."""
     (factor,) = parts_of(model).factors
     uniform = replace(factor, structure=replace(factor.structure, uniform=1.0))
-    alone = Conditional(parts_of(model).with_factors([uniform]))
-    for q, style in ((0.05, ":"), (0.5, "-"), (0.95, ":")):
-        ax.plot(rows[:, along], alone.quantile(q, rows), style, color="white", lw=0.8, alpha=0.7)
+    return Conditional(parts_of(model).with_factors([uniform]))
+
+
+def _stated(model: Conditional, parent: Hashable, given: Table | None) -> Stated:
+    """The inputs that `given` fixes."""
+    if given is None:
+        return {}
+    present = frames.read(given)
+    if not (fixed := [j for j, name in enumerate(model.inputs) if name in present]):
+        raise ValueError(f"`given` has none of the inputs {listed(model.inputs)}")
+    unknown = [name for name in present if name not in (*model.inputs, model.target)]
+    if unknown and (free := [name for name in model.parents if name not in (*present, parent)]):
+        raise ValueError(f"`given` has the unknown {listed(unknown)} and lacks {listed(free)}")
+    columns = parts_of(model).inputs.select(fixed)
+    return dict(zip(columns.names, _one_row(columns.encode(given)), strict=True))
+
+
+def _rows(model: Conditional, stated: Stated) -> np.ndarray:
+    """[rows, inputs]: one row if all parents are stated, and else many, in which the others go with those."""
+    if not (free := [name for name in model.parents if name not in stated]):
+        return np.array([[stated.get(name, np.nan) for name in model.inputs]])
+    if not parts_of(model).copula:
+        raise ValueError(
+            f"this model lacks a record of how its parents go together; fix {listed(free)} with `given`, "
+            "or fit it again"
+        )
+    return as_inputs(model, likely_rows(parts_of(model), stated, DRAWS), DRAWS)
+
+
+def _heights(model: Conditional, rows: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Over all the rows, each label's probability, or each pixel's mean density, so that no spike is lost."""
+    if isinstance(parts_of(model).target, Discrete):
+        return probs(model, rows)
+    if len(rows) == 1:
+        return np.diff(np.asarray(model.cdf(edges, rows[0]))) / np.diff(edges)
+    return np.histogram(draws(model, rows), edges)[0] / len(rows) / np.diff(edges)
 
 
 def heatmap(
@@ -74,14 +111,15 @@ def heatmap(
     cells: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """The target's density against one parent.
+    """The target's density against one parent, on average over the others as they go with it.
 
     Args:
         model: A conditional, such as `net[column]`.
         parent: The parent on the horizontal axis; by default the first.
-        given: A table of one row that fixes any of the other parents; the rest take a typical value.
-        cells: Whether to outline the tree's leaves, or for an ensemble those of its first density tree. A
-            tree on a trend shows the trend's median and 90% interval instead.
+        given: A table of one row that fixes any of the other parents; the rest are averaged over,
+            as they go with these and with `parent`.
+        cells: Whether to outline the tree's leaves, or for an ensemble those of its first density tree,
+            if no parent is averaged over. A tree on a trend shows that trend's median and 90% interval.
         ax: Where to draw; by default a new figure.
 
     Returns:
@@ -92,23 +130,19 @@ def heatmap(
     if parent not in model.parents:
         known = f"its parents are {listed(model.parents)}" if model.parents else "it has none"
         raise ValueError(f"{parent!r} is not a parent of {model.target!r}; {known}")
-    columns, along, target = parts_of(model).inputs, model.inputs.index(parent), parts_of(model).target
-    row = typical_row(model)
-    if given is not None:
-        present = frames.read(given)
-        if not (fixed := [j for j, name in enumerate(model.inputs) if name in present]):
-            raise ValueError(f"`given` has none of the inputs {listed(model.inputs)}")
-        unknown = [name for name in present if name not in (*model.inputs, model.target)]
-        if unknown and (free := [name for name in model.parents if name not in (*present, parent)]):
-            raise ValueError(f"`given` has the unknown {listed(unknown)} and lacks {listed(free)}")
-        row[fixed] = _one_row(columns.select(fixed).encode(given))
-    across, up = _edges(columns[along]), _edges(target)
-    rows = np.tile(row, (len(across) - 1, 1))
-    rows[:, along] = (across[1:] + across[:-1]) / 2
-    if isinstance(target, Discrete):
-        values, name = np.asarray(model.probs(rows)).T, "probability"
-    else:  # a pixel's mean density, so that no spike falls between two
-        values, name = np.diff(np.asarray(model.cdf(up[:, None], rows)), axis=0) / (up[1] - up[0]), "density"
+    shown, target = parts_of(model).inputs[model.inputs.index(parent)], parts_of(model).target
+    stated = _stated(model, parent, given)
+    is_averaged = not set(model.parents) <= {parent, *stated}
+    across, up = (_edges(column, _AVERAGED_PIXELS if is_averaged else _PIXELS) for column in (shown, target))
+    on_trend = parts_of(model).factors[0].structure.on_trend
+    trend = _trend_alone(model) if cells and on_trend and isinstance(target, Continuous) else None
+    middles, heights, lines = (across[1:] + across[:-1]) / 2, [], []
+    for x in middles:
+        rows = _rows(model, stated | {parent: x})
+        heights.append(_heights(model, rows, up))
+        if trend is not None:
+            lines.append(quantiles(trend, [0.05, 0.5, 0.95], rows))
+    values, name = np.transpose(heights), "probability" if isinstance(target, Discrete) else "density"
     ax, top = canvas(ax), max(np.quantile(values, 0.998), values.max() / 20)
     extent = across[0], across[-1], up[0], up[-1]
     norm = PowerNorm(0.5, 0, top)
@@ -116,12 +150,13 @@ def heatmap(
         values.clip(0), "magma", norm, aspect="auto", origin="lower", extent=extent, interpolation="nearest"
     )
     ax.figure.colorbar(image, ax=ax, label=name)
-    if cells and not parts_of(model).factors[0].structure.on_trend:
-        _draw_cells(ax, model, columns[along], row)
-    elif cells and isinstance(target, Continuous):
-        _draw_trend(ax, model, rows, along)
+    if cells and not on_trend and not is_averaged:
+        _draw_cells(ax, model, shown, stated)
+    elif lines:
+        for line, style in zip(np.transpose(lines), ":-:", strict=True):
+            ax.plot(middles, line, style, color="white", lw=0.8, alpha=0.7)
         ax.set(xlim=extent[:2], ylim=extent[2:])
-    label_axis(ax.xaxis, columns[along])
+    label_axis(ax.xaxis, shown)
     label_axis(ax.yaxis, target)
     return ax
 

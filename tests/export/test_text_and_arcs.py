@@ -9,6 +9,7 @@ import pytest
 
 import jdentree as jd
 from jdentree import export
+from tests.helpers import QUICK
 
 
 def test_an_arc_that_does_nothing_has_no_strength():
@@ -87,11 +88,12 @@ def test_text_says_when_the_tree_adds_nothing_to_its_trend(kind):
     assert any("median" in line for line in lines) == (kind == "two modes")
 
 
-def test_text_of_an_ensemble_says_where_its_figures_hold(ensemble):
+def test_text_of_an_ensemble_says_where_its_figures_hold(table):
+    ensemble = jd.fit(table[["x", "y"]], graph={"y": ["x"]}, learner=QUICK)
     _, caveat, caption, *_ = export.text(ensemble["y"]).splitlines()
-    assert "whole model's with other parents at typical values" in caveat
+    assert "whole model's, on average over its parents" in caveat
     assert caption == "The splits of its first density tree:"
-    assert "typical" not in export.text(ensemble["x"])
+    assert "average" not in export.text(ensemble["x"])
 
 
 def test_one_arc_is_singular(table):
