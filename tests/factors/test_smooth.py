@@ -30,8 +30,13 @@ def recorded(rows=1500, seed=0):
 
 
 @pytest.fixture(scope="module")
-def net():
-    return unspread(jd.fit(recorded(), graph=GRAPH, bounds=BOUNDS, learner=jd.Learner("smooth", effort=0.5)))
+def with_copula():
+    return jd.fit(recorded(), graph=GRAPH, bounds=BOUNDS, learner=jd.Learner("smooth", effort=0.5))
+
+
+@pytest.fixture(scope="module")
+def net(with_copula):
+    return unspread(with_copula)
 
 
 def varied(column, values):
@@ -155,9 +160,9 @@ def test_no_trend_is_taken():
         jd.Learner("smooth", trend=True)
 
 
-def test_it_is_shown_without_splits(net):
-    assert "no splits" in text(net["cost"])
-    assert "median" in text(net["cost"])
+def test_it_is_shown_without_splits(with_copula):
+    assert "no splits" in text(with_copula["cost"])
+    assert "median" in text(with_copula["cost"])
 
 
 @pytest.mark.parametrize(

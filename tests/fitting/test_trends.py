@@ -96,7 +96,7 @@ def test_it_is_saved_whole_and_refined(fitted, tmp_path):
 
 def test_the_heat_map_draws_it(fitted):
     table, _, model = fitted
-    ax = plot.heatmap(model, 0, ax=Figure().add_subplot())
+    ax = plot.heatmap(model, 0, table.median().to_frame().T, ax=Figure().add_subplot())
     low, middle, high = (line.get_ydata() for line in ax.lines)
     rows = np.tile(table.median().to_numpy()[:-1], (len(middle), 1))
     rows[:, 0] = ax.lines[0].get_xdata()

@@ -84,5 +84,5 @@ class Smooth(Kind):
     def sketch(self, arrays: Arrays, target: Column, parents: Sequence[Column]) -> Sketch:
         layout, axes, levels = arrange(target, parents)
         whole = Forest.from_axes(levels, np.array([LEAF]))
-        caption = "It has no splits. At typical values of its parents:"
+        caption = "It has no splits."
         return Sketch(axes, layout.target, whole, None, whole.boxes.centre, whole.boxes.centre, caption)
