@@ -40,7 +40,7 @@ from jdentree.tables.columns import Columns
 from jdentree.tables.continuous import Bounds
 from jdentree.tables.frames import Rows, Table
 from jdentree.tables.infer import check_size, infer_columns
-from jdentree.tables.keys import Repeats, record_keys, repeats_of_records
+from jdentree.tables.keys import Repeats, record_keys, record_numbers, repeats_of_records
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.trainer import Trainer
 
@@ -231,6 +231,9 @@ def _trainer(
         working_on(next(filter(is_local, devices))),
     ):
         trainer = Trainer(columns, encoded, seed, devices, bar.update, row_weights, room, hosts=hosts)
+        if records and not hosts.several:
+            key = max(records, key=lambda key: (key.identifies, len(key.fixed)))
+            trainer.record = record_numbers(key, cells, len(encoded))
         yield trainer, _counting_records(learner, repeats)
 
 

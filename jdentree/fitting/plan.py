@@ -69,7 +69,7 @@ def sample_of(trainer: Trainer, most: int | None) -> tuple[Trainer, Annotated[np
         return replace(trainer, seed=0) if trainer.seed else trainer, own[shuffle(count, 0)]
     shares = hosts.gather(trainer.encoded[rows])
     sample = replace(
-        trainer, encoded=np.concatenate(shares), seed=0, hosts=ALONE,
+        trainer, encoded=np.concatenate(shares), seed=0, hosts=ALONE, record=None,
         row_weights=sample_weights(trainer.row_weights, rows, hosts),
         guessed=None if trainer.guessed is None else np.concatenate(hosts.gather(trainer.guessed[rows])),
     )  # fmt: skip

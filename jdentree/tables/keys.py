@@ -155,14 +155,20 @@ def record_keys(cells: Cells, rows: int, kept: Collection[Hashable]) -> list[Rec
     return [key for key in found if key.name not in (kept if key.identifies else wanted)]
 
 
+def record_numbers(key: RecordKey, cells: Cells, rows: int) -> Annotated[np.ndarray, "rows"]:
+    """A number for the record of each of the first `rows` rows. One whose record is unknown has its own."""
+    record = pd.factorize(cells[key.name].iloc[:rows])[0]
+    # A common measurement, such as a salary of zero, is shared by many records.
+    known = (record >= 0) & (key.identifies | (np.bincount(record + 1)[record + 1] <= _FEW_ROWS))
+    return np.where(known, record, rows + np.arange(rows))
+
+
 def repeats_of_records(keys: Sequence[RecordKey], cells: Cells, rows: int) -> Repeats:
     """For each column of a record: which of the first `rows` rows repeat an earlier one of that record."""
     found: Repeats = {}
     for key in keys:
-        record = pd.factorize(cells[key.name].iloc[:rows])[0]
-        # A common measurement, such as a salary of zero, is shared by many records.
-        known = (record >= 0) & (key.identifies | (np.bincount(record + 1)[record + 1] <= _FEW_ROWS))
+        record = record_numbers(key, cells, rows)
         for name in (key.name, *key.fixed):
             pairs = pd.Series(record * (rows + 1) + pd.factorize(cells[name].iloc[:rows])[0])
-            found[name] = found.get(name, False) | (pairs.duplicated().to_numpy() & known)
+            found[name] = found.get(name, False) | pairs.duplicated().to_numpy()
     return found

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
+import pandas as pd
 
 from jdentree.runtime import workers
 from jdentree.runtime.arrays import Arrays
@@ -41,6 +42,7 @@ class Trainer:
     room: int = 0  # further columns need no new kernels, as long as there is room for all cells
     guessed: Annotated[np.ndarray, "rows columns"] | None = None  # the cells that only stand in for gaps
     hosts: Hosts = ALONE  # if there are several, the rows are this one's share
+    record: Annotated[np.ndarray, "rows"] | None = None  # whose each row is, if records repeat
 
     def __post_init__(self) -> None:
         self.cube = cube = make_cube(self.columns, self.encoded, self.seed, self.row_weights, self.hosts)
@@ -54,6 +56,14 @@ class Trainer:
 
     def rows(self, column: int) -> np.ndarray:
         return np.flatnonzero(self.cube.present[column])
+
+    def rows_by_record(self, column: int) -> np.ndarray:
+        """Its `rows`, with those of each record together, so that a run of them holds out whole records."""
+        rows = self.rows(column)
+        if self.record is None:
+            return rows
+        record = self.record[shuffle(len(self.record), self.seed)[rows]]
+        return rows[np.argsort(pd.factorize(record)[0], kind="stable")]
 
     def rows_for(self, scope: Scope) -> np.ndarray:
         """Those of its child, less the rows in which the scope has a guessed cell, while enough are left."""

@@ -86,11 +86,14 @@ def test_a_key_that_fixes_little_stays_and_so_does_a_day_with_its_calendar():
     assert modelled(table).names == (*table,)
 
 
-@pytest.mark.parametrize("dropped", [[], ["worker"]])
+@pytest.mark.parametrize(
+    ("dropped", "learner"),
+    [([], "approximate"), (["worker"], "approximate"), pytest.param([], "ensemble", marks=pytest.mark.slow)],
+)
 @pytest.mark.filterwarnings("ignore:column .worker. is .* key")
-def test_samples_do_not_repeat_the_numbers_of_records(dropped):
+def test_samples_do_not_repeat_the_numbers_of_records(dropped, learner):
     table = payslips().drop(columns=dropped)
-    fake = drawn(jd.fit(table), 3000)
+    fake = drawn(jd.fit(table, learner=learner), 3000)
     assert fake.pay.isin(table.pay).mean() < 0.01
     assert fake.debt[fake.debt > 0].isin(table.debt).mean() < 0.03
     assert fake.hired.isin(table.hired).mean() < 0.04  # 150 of 12,000 days

@@ -55,7 +55,7 @@ class EnsembleFit:
         )
         self._values = list(dequantised(trainer.columns, trainer.encoded, trainer.seed))
         self._plans = [
-            Plan.of(trainer.rows(child), trainer.weights(child).size, len(parents), effort)
+            Plan.of(trainer.rows_by_record(child), trainer.weights(child).size, len(parents), effort)
             for child, parents in scopes
         ]
         self._shapes = {

@@ -82,7 +82,7 @@ class SmoothFit:
         target, parents = self._columns[child], parent_axes(self._columns, parents)
         columns, rows = (
             [as_parent(self._columns[j]) for j in parents],
-            self._trainer.rows(child)[:EXPERT_ROWS],
+            self._trainer.rows_by_record(child)[:EXPERT_ROWS],
         )
         values = np.column_stack([self._values[j][rows] for j in (child, *parents)])
         weights, known = self._trainer.cube.weights[rows], len(rows) - min(int(_HELD * len(rows)), _HELD_ROWS)
