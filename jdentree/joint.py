@@ -232,17 +232,18 @@ class Joint(Model):
         cells = (
             frames.as_frame(rows)[list(columns.names)] if frames.is_table(rows) else columns.decode(encoded)
         )
-        blamed = np.asarray(self._anomalies(encoded, True)).argmax(axis=1)
+        by_column = np.asarray(self._anomalies(encoded, True))
+        blamed = by_column.argmax(axis=1)
 
-        def score(centred: np.ndarray) -> np.ndarray:
-            return np.asarray(self._anomalies(centred + columns.shift, False))
+        def score(centred: np.ndarray, by_column: bool) -> np.ndarray:
+            return np.asarray(self._anomalies(centred + columns.shift, by_column))
 
         centred, sweep = encoded - columns.shift, self._sweep(blanks.informative, blanks.informative)
-        expected = expected_cells(sweep, blanks, score, centred, blamed)
+        expected = expected_cells(sweep, blanks, score, centred, by_column)
         is_blamed = blamed[:, None] == np.arange(len(columns))
         mended = np.where(is_blamed, expected[:, None] + columns.shift, encoded)
         expected = (made_exact(columns, self._equations, mended, is_blamed) - columns.shift)[is_blamed]
-        return blame_table(columns, score(centred), blamed, cells, expected)
+        return blame_table(columns, score(centred, False), blamed, cells, expected)
 
 
 def filled_in(net: Joint, rows: Values, key: Array | None, draws: int) -> Values:

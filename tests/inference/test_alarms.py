@@ -50,3 +50,17 @@ def test_blame_says_what_was_expected():
     np.testing.assert_array_equal(found.score, net.anomaly_score(rows))
     assert net.blame(net.schema.encode(rows)).column.tolist() == found.column.tolist()
     assert net.blame(rows[:0]).shape == (0, 4)
+
+
+def test_a_cell_is_blamed_when_its_children_agree_that_it_is_far_out():
+    rng = np.random.default_rng(0)
+
+    def parcels(mass):
+        count = len(mass)
+        fee, depot = 3 * mass + rng.normal(0, 0.5, count), rng.choice(["a", "b"], count)
+        return pd.DataFrame({"depot": depot, "hour": rng.normal(size=count), "mass": mass, "fee": fee})
+
+    net = jd.fit(parcels(rng.normal(20, 2, 3000)), graph={"fee": ["mass"]})
+    found = net.blame(parcels(rng.uniform(28, 29, 40)))
+    assert (found.column == "mass").mean() > 0.9
+    np.testing.assert_allclose(found.expected[found.column == "mass"].to_numpy(float), 20, atol=0.5)

@@ -10,9 +10,11 @@ import pandas as pd
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.missing import impute
 from jdentree.inference.sweep import Sweep
+from jdentree.runtime.graphs import ancestors
 from jdentree.tables.columns import Columns
 
 _DRAWS = 512
+_ODD = 1.0  # nats; a cell that scores less by column is ordinary
 
 
 def threshold(scores: np.ndarray, false_alarms: float) -> float:
@@ -25,30 +27,40 @@ def threshold(scores: np.ndarray, false_alarms: float) -> float:
     return float(np.sort(scores)[-min(above, len(scores))])
 
 
-def expected_cells(
-    sweep: Sweep,
-    blanks: Blanks,
-    score: Callable[[np.ndarray], np.ndarray],
-    rows: np.ndarray,
-    blamed: np.ndarray,
+def _guessed(
+    sweep: Sweep, blanks: Blanks, rows: np.ndarray, blamed: np.ndarray, hidden: np.ndarray
 ) -> np.ndarray:
-    """For one cell of each centred row, its median or likeliest label given the others.
+    """Each row's blamed cell, given that it is not blank and given the cells that are not `hidden`."""
+    cell, present = (np.arange(len(rows)), blamed), rows.copy()
+    present[cell] = 0
+    marked = np.array(blanks.mark(present)) if blanks.informative else present
+    marked[hidden] = np.nan
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # few values fit an odd row
+        return np.array(impute(sweep, marked, None, _DRAWS)[cell], np.float64)
 
-    It is NaN if a blank there would `score` lower. `sweep` has the indicators, if blanks are informative.
+
+def expected_cells(
+    sweep: Sweep, blanks: Blanks, score: Callable[[np.ndarray, bool], np.ndarray], rows: np.ndarray,
+    by_column: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """For the cell of each centred row that scores highest `by_column`, its median or likeliest label.
+
+    That is given the other cells, or if its descendants agree with it and keep it odd, without those. It is
+    NaN if a blank would `score` lower. `sweep` has the indicators, if blanks are informative.
     """
-    cell, blanked = (np.arange(len(rows)), blamed), rows.copy()
-    blanked[cell] = 0
-    marked = np.array(blanks.mark(blanked)) if blanks.informative else blanked.copy()
-    marked[cell] = blanked[cell] = np.nan
-    with warnings.catch_warnings(
-        action="ignore", category=UserWarning
-    ):  # few values fit the rest of an odd row
-        expected = np.array(impute(sweep, marked, None, _DRAWS)[cell], np.float64)
-    doubtful, mended = np.isin(blamed, blanks.columns) & ~np.isnan(rows[cell]), rows.copy()
+    blamed = by_column.argmax(axis=1)
+    cell, mended, blanked = (np.arange(len(rows)), blamed), rows.copy(), rows.copy()
+    expected = _guessed(sweep, blanks, rows, blamed, np.eye(len(sweep.columns), dtype=bool)[blamed])
+    mended[cell], blanked[cell] = expected, np.nan
+    if (still_odd := score(mended, True)[cell] > np.maximum(by_column[cell] / 2, _ODD)).any():
+        below = ancestors(sweep.graph).T[blamed[still_odd]]
+        below[:, rows.shape[1] :] = False
+        expected[still_odd] = _guessed(sweep, blanks, rows[still_odd], blamed[still_odd], below)
+    doubtful = np.isin(blamed, blanks.columns) & ~np.isnan(rows[cell])
     if doubtful.any():
         mended[cell] = expected
         # Any usual blank scores a little lower than a value, so it must gain twice what the value does.
-        before, value, blank = (score(own[doubtful]) for own in (rows, mended, blanked))
+        before, value, blank = (score(own[doubtful], False) for own in (rows, mended, blanked))
         expected[doubtful] = np.where(
             value - blank > np.maximum(before - value, 0), np.nan, expected[doubtful]
         )

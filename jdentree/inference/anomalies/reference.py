@@ -29,6 +29,7 @@ _TRIALS = 1024  # further draws, which set the score's zero and unit
 _CANDIDATES = 16  # values that are tried in place of a cell
 _GROUP = 128  # the coarse resolution is the distance to the nearest of this many draws
 _BLANK_GROUP = 32  # and the nearest of this many has a vote on which cells are blank
+_USUAL = 1.0  # nats: about the most that an ordinary cell surprises on average
 _NEVER = 1e-5  # the probability of a blank that no draw has
 _TOUCHING = 1e-3  # a squared distance that is as good as none
 _LEAST_UNIT = 0.1  # the draws of a table of few labels may all measure alike
@@ -176,7 +177,11 @@ class Reference:
 
     def of_cells(self, x: Block) -> Block:
         """A wrong cell makes its children look odd too, so each is judged by the surprise that replacing it
-        would mend, as a soft maximum over the candidates."""
+        would mend, as a soft maximum over the candidates.
+
+        If its children agree with it, replacing it alone mends nothing. It then keeps its own surprise, less
+        what replacing its parents would mend.
+        """
         x = self._in_time(x)
         xp, log_density = library(x), _log_density(self.scorer, self.needs, x)
         before = self.costs.surprise(log_density)
@@ -191,4 +196,6 @@ class Reference:
             return xp.where(chosen[:, None], gain - float(np.log(_CANDIDATES)), result), None
 
         mended = xp.where(xp.isnan(x), 0, scan(mend, xp.zeros_like(x), self.unrelated)[0])
+        by_parents = matmul(self.family, gains := xp.maximum(mended, 0)) - gains
+        mended = xp.where(xp.isnan(x), 0, xp.maximum(mended, before - _USUAL - by_parents))
         return xp.where(log_density == -np.inf, np.inf, mended + _unexpected(self._chance(x)))
