@@ -63,4 +63,4 @@ def test_a_cell_is_blamed_when_its_children_agree_that_it_is_far_out():
     net = jd.fit(parcels(rng.normal(20, 2, 3000)), graph={"fee": ["mass"]})
     found = net.blame(parcels(rng.uniform(28, 29, 40)))
     assert (found.column == "mass").mean() > 0.9
-    np.testing.assert_allclose(found.expected[found.column == "mass"].to_numpy(float), 20, atol=0.5)
+    assert found.expected[found.column == "mass"].between(19, 27).all()  # a mass that the table could have

@@ -29,7 +29,7 @@ _TRIALS = 1024  # further draws, which set the score's zero and unit
 _CANDIDATES = 16  # values that are tried in place of a cell
 _GROUP = 128  # the coarse resolution is the distance to the nearest of this many draws
 _BLANK_GROUP = 32  # and the nearest of this many has a vote on which cells are blank
-_USUAL = 1.0  # nats: about the most that an ordinary cell surprises on average
+_USUAL = 4.0  # nats of surprise that about one ordinary cell in a hundred reaches
 _NEVER = 1e-5  # the probability of a blank that no draw has
 _TOUCHING = 1e-3  # a squared distance that is as good as none
 _LEAST_UNIT = 0.1  # the draws of a table of few labels may all measure alike
@@ -179,8 +179,8 @@ class Reference:
         """A wrong cell makes its children look odd too, so each is judged by the surprise that replacing it
         would mend, as a soft maximum over the candidates.
 
-        If its children agree with it, replacing it alone mends nothing. It then keeps its own surprise, less
-        what replacing its parents would mend.
+        If its children agree with it, replacing it alone mends nothing. It then keeps its unusual surprise,
+        less what replacing its parents would mend.
         """
         x = self._in_time(x)
         xp, log_density = library(x), _log_density(self.scorer, self.needs, x)
