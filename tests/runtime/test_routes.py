@@ -87,8 +87,11 @@ def first_calls():
             results += [net.anomaly_score(ROWS), net.anomaly_score(ROWS[:1], by_column=True)]
             results += [net.impute(net.schema.encode(gappy)), net["label"].probs(ROWS)]
             for given in (ROWS, gappy):
-                results += [y.log_prob(ROWS.y, given), y.cdf(ROWS.y, given), y.quantile(0.3, given)]
-                results += [y.mean(given), y.sample(KEY, given)]
+                results += [y.log_prob(ROWS.y, given), y.cdf(ROWS.y, given)]
+                encoded = y.schema.encode(given)
+                results += [y.quantile(0.3, encoded), y.mean(encoded), y.sample(KEY, encoded)]
+                for cells in (y.quantile(0.3, given), y.mean(given), y.sample(KEY, given)):
+                    assert (type(cells), cells.dtype) == (np.ndarray, np.float64)
             assert net.impute(gappy).notna().all(axis=None)
             assert not seen, (kind, seen)
         jax.jit(lambda x: x + 1)(0)
