@@ -16,6 +16,7 @@ import importlib.util
 import resource
 import sys
 import tracemalloc
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -28,6 +29,7 @@ from experiments import counts, data, mixture
 from experiments.timing import hardware, in_new_process, once, warm
 from experiments.traffic import traffic
 from jdentree.model import parts_of
+from jdentree.runtime.serving import BUSY_CALLS
 from jdentree.runtime.sizes import block_rows
 
 PEER_ROWS = 2**16  # slow scorers get no more; their rate does not grow beyond this
@@ -72,6 +74,13 @@ def _pybnesian_rates(net: jd.Network, train: pd.DataFrame, rows: pd.DataFrame) -
     return rates
 
 
+def _busy_rate(call: Callable[[], object]) -> float:
+    """Calls a second, after so many that their program has been compiled in the background."""
+    for _ in range(5 * BUSY_CALLS):
+        call()
+    return _rate(call, 1, 200)
+
+
 def score(source: str, count: int) -> dict[str, float]:
     table = data.standardised(data.load(source))
     train, test = table.iloc[len(table) // 5 :], table.iloc[: len(table) // 5]
@@ -103,6 +112,7 @@ def score(source: str, count: int) -> dict[str, float]:
         **{f"times the {name}": ours / rate for name, rate in rates.items()},
         "one row, times scikit-learn": _rate(lambda: log_prob(net, one), 1, 200) / their_one,
         "one row of a frame, times scikit-learn": _rate(lambda: net.log_prob(frame), 1, 200) / their_one,
+        "the same in a busy service": _busy_rate(lambda: net.log_prob(frame)) / their_one,
         "a table without jit, share of rate": _rate(lambda: net.log_prob(many), count, 2) / ours,
         "sample, share of rate": _rate(lambda: sample(net, key), count, 3) / ours,
         "the paper's trees, times scikit-learn": _rate(lambda: log_prob(plain, rows), count, 5) / theirs,
