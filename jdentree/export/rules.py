@@ -109,6 +109,8 @@ def _on_step(constant: float, slopes: np.ndarray, grids: Grid, target: Continuou
 
 def _formula(rules: Rules, i: int, target: Column, parents: Sequence[Column]) -> str:
     assert isinstance(target, Continuous)
+    if i == 0 and len(rules.key):
+        return f"that of its {plain(parents[rules.key[0]].name)}"
     read, constant = [parents[j] for j in rules.reads], float(rules.constant[:, i].sum(dtype=float))
     slopes, powers = rules.slopes[:, i], rules.powers[:, i]
     terms = [_multiple(*pair, target) for pair in zip(slopes.tolist(), read, strict=True) if pair[0]]
@@ -128,7 +130,7 @@ def rule_lines(model: Model) -> list[str]:
         if (rules := factor.rules) is None:
             continue
         target, parents = columns_in(parts.columns, scope)
-        for i in rules.relations:
+        for i in [0] * len(rules.key) + rules.relations.tolist():
             words = f"{plain(target.name)} {_SIGNS[rules.roles[i]]} {_formula(rules, i, target, parents)}"
             lines.append(f"  {words}  ({_share(float(rules.kept[i]))} of rows)")
         if rules.coded[0] >= 0:

@@ -18,14 +18,16 @@ from jdentree.maps.formulas import ROUNDING, Formula, Grid
 from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.parents import TARGET, Parents, source_of
 from jdentree.maps.target import OnScale, with_ends
-from jdentree.maps.views import PLACE, Cell
-from jdentree.runtime.arrays import Numbers, clip, fixed, leading, library
+from jdentree.maps.views import PLACE, VALUE, Cell
+from jdentree.runtime.arrays import Numbers, clip, fixed, is_code, leading, library
 from jdentree.runtime.forms import stored
 from jdentree.runtime.implicit import bisect_floats, implicit
 from jdentree.runtime.logarithm import log_of_positive
 from jdentree.runtime.loops import each, either, total
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.stacks import Table
+
+NO_VALUE = np.float32(1e30)  # in a lookup, for a label that fixes none
 
 _FLAT = 1e-4  # what is spread evenly between two bounds, beside the rest's own mass, which may be none
 _NEVER = -1e30  # a log that keeps gradients finite
@@ -41,6 +43,27 @@ class Inner:
 
     def given(self, parents: Parents, scale: PackedScale | None) -> Distribution:
         return self.packed.given(parents.among(self.sources), scale)
+
+
+class Lookup(NamedTuple):
+    """The centred value that each label of one parent gives the column."""
+
+    source: Numbers
+    levels: Numbers
+    values: Table  # and one more, for a blank or an unseen label
+
+    @staticmethod
+    def of(parent: np.ndarray, values: np.ndarray) -> "Lookup":
+        table = Table(np.append(values, NO_VALUE))
+        return Lookup(source_of(parent, VALUE), np.float32(len(values)), table)
+
+    def read(self, parents: Parents) -> tuple[Numbers, Numbers]:
+        """Each row's value, or zero, and whether it has one."""
+        code = parents[self.source]
+        xp = library(code)
+        value = self.values[stored(xp.where(is_code(code, self.levels), code, self.levels).astype(np.int32))]
+        known = xp.abs(value) < NO_VALUE
+        return xp.where(known, value, 0), known
 
 
 class Clauses(NamedTuple):
@@ -66,6 +89,7 @@ class PackedRules:
     gate: Inner | None  # of labels, which are the outcomes
     rest: Inner | None
     scale: PackedScale | None  # of the rest
+    lookup: Lookup | None = None  # which stands for the first equation's formula
 
     @property
     def _inner(self) -> list[Packed]:
@@ -78,7 +102,7 @@ class PackedRules:
     @property
     def key(self) -> Hashable:
         inner = (part and part.packed.key for part in (self.gate, self.rest))
-        return self.equations, self._bounded, self.clauses.formula.powers is None, *inner
+        return self.equations, self._bounded, self.clauses.formula.powers is None, not self.lookup, *inner
 
     def in_turn(self, rows: Numbers) -> bool:
         return any(packed.in_turn(rows) for packed in self._inner)
@@ -112,6 +136,11 @@ class PackedRules:
         x, known = map(stored, grids.read(parents[clauses.sources]))
         line, product, error, sound = clauses.formula.parts(x[:, None], known[:, None], grids.origin[:, None])
         xp, value, reach = library(line), stored(line + product), stored(clauses.tolerance + error)
+        if self.lookup:
+            entry, has_entry = fixed(self.lookup).read(parents)
+            first = leading(np.arange(len(value)) == 0, entry)
+            value, reach = value + first * entry, reach + first * xp.abs(entry) * ROUNDING
+            sound = sound & (has_entry | ~first)
         starts, stops = grid.start(value - reach), grid.stop(value + reach)
         low, high = (xp.zeros_like(value[0]) + end for end in scale.support)
         for i in range(count + 1, len(value)):

@@ -10,7 +10,7 @@ import numpy as np
 
 from jdentree.factors.kind import SHARES, Constraint, Format, Tensors
 from jdentree.factors.on_trend import unit_column
-from jdentree.factors.packed_rules import Clauses, Inner, PackedRules
+from jdentree.factors.packed_rules import Clauses, Inner, Lookup, PackedRules
 from jdentree.factors.registry import format_of
 from jdentree.maps.formulas import Formula, Grid
 from jdentree.maps.packed_scale import PackedScale
@@ -76,6 +76,8 @@ class Rules(NamedTuple):
     odds: Annotated[np.ndarray, "2 outcomes"]
     coded: Annotated[np.ndarray, "1"]  # among `reads`; -1 if no parent's code changes the odds
     code: Annotated[np.ndarray, "2"]
+    key: Annotated[np.ndarray, "keys"] = np.zeros(0, np.int32)  # the parent, if any, whose label fixes it
+    lookup: Annotated[np.ndarray, "levels"] = np.zeros(0, np.float32)  # the first clause's centred values
 
     @property
     def equations(self) -> int:
@@ -91,7 +93,7 @@ class Rules(NamedTuple):
     @property
     def size(self) -> int:
         """The number of rules."""
-        return len(self.relations) + int(self.coded[0] >= 0)
+        return len(self.relations) + len(self.key) + int(self.coded[0] >= 0)
 
     def grids(self, parents: Sequence[Column]) -> Grid:
         grids = [grid_of(parents[j], *ends) for j, ends in zip(self.reads, self.ranges.T, strict=True)]
@@ -160,7 +162,10 @@ class Ruled(Format):
             rules.code,
             np.float32(max(target.step, np.median(target.scale.widths))),
         )
-        return PackedRules(rules.equations, clauses, arrays["shares"][1], inner["gate"], inner["rest"], scale)
+        lookup = Lookup.of(rules.key[0], rules.lookup) if len(rules.key) else None
+        return PackedRules(
+            rules.equations, clauses, arrays["shares"][1], inner["gate"], inner["rest"], scale, lookup
+        )
 
     def constraints(self, arrays: Tensors, family: LeafFamily) -> dict[str, Constraint]:
         found = {"shares": SHARES}
@@ -178,7 +183,7 @@ class Ruled(Format):
 
     def check(self, arrays: Arrays, family: LeafFamily, target: Column, parents: Sequence[Column]) -> None:
         require(isinstance(target, Continuous) and target.scale, "a column without a scale has rules")
-        own = folder(arrays, "rules")
+        own = Rules._field_defaults | folder(arrays, "rules")
         reads, roles = own["reads"], own["roles"]
         size, outcomes = (
             (len(reads), len(roles)),
@@ -186,7 +191,10 @@ class Ruled(Format):
         )
         floats = dict.fromkeys(("gain", "tolerance", "kept"), size[1:]) | {"slopes": size, "code": (2,)}
         floats |= {"ranges": (2, size[0]), "constant": (2, size[1]), "odds": (2, outcomes)}
-        check_shapes(own, floats, {"reads": size[:1], "roles": size[1:], "powers": size, "coded": (1,)})
+        labels = {j: len(column.levels) for j, column in enumerate(parents) if isinstance(column, Discrete)}
+        keys = [labels[j] for j in own["key"].ravel()[:1].tolist() if j in labels and Role.EQUAL in roles]
+        whole = {"reads": size[:1], "roles": size[1:], "powers": size, "coded": (1,), "key": (len(keys),)}
+        check_shapes(own, floats | {"lookup": (sum(keys),)}, whole)
         check_shapes({"shares": arrays["shares"]}, {"shares": (2,)})
         check_sums(arrays["shares"], arrays["shares"].sum(), "shares")
         sound = (np.diff(roles) >= 0).all() and np.isin(roles, list(Role)).all() and outcomes > 0

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jdentree.fitting.search.blanks import BlankPattern
+from jdentree.fitting.search.keys import keys_of, lookup_features
 from jdentree.fitting.trends.design import FEW_LEVELS, views_of
 from jdentree.fitting.trends.stepwise import covariance
 from jdentree.maps.views import SOFT
@@ -72,7 +73,9 @@ def by_lines(trainer: Trainer, chosen: list[int]) -> Trainer:
     if numbers := [j for j in chosen if j in places]:
         z = np.array(features)
         missing, z = np.isnan(z), z - np.nanmean(z, axis=1, keepdims=True)
-        z = np.nan_to_num(z / (np.nanstd(z, axis=1, keepdims=True) + 1e-30))
+        z /= np.nanstd(z, axis=1, keepdims=True) + 1e-30
+        keys = {j: encoded[:, j] for j in keys_of(trainer.cube)}
+        z = np.nan_to_num(np.vstack([z, *lookup_features(z[[places[j] for j in numbers]], keys).values()]))
         _chained(z, {places[j]: np.flatnonzero(missing[places[j]]) for j in numbers}, trainer.row_weights)
         for j in numbers:
             gaps, x = missing[places[j]], z[places[j]]

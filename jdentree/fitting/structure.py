@@ -15,6 +15,7 @@ from jdentree.fitting.rules.finder import Finder
 from jdentree.fitting.rules.outcomes import RuledColumn, owners_of, with_inner
 from jdentree.fitting.search.blanks import BlankPattern
 from jdentree.fitting.search.climb import Arcs, not_forbidden
+from jdentree.fitting.search.keys import FIRST_LEVELS, keys_of
 from jdentree.fitting.search.ordering import Ranked
 from jdentree.fitting.search.settings import Search
 from jdentree.fitting.search.tier import Move
@@ -51,7 +52,9 @@ def _search_graph(job: Job, rank: np.ndarray, children: list[int]) -> Searched:
     for move in moves:
         climb.options[move.child][graph[move.child]] = max(job.tiers.compare.gain(move, job.required)[0], 0)
     trees = Ranked(climb.options)
-    order = reorder(job.design, trees, topological_order(graph), job.allowed, job.prices)
+    order = reorder(
+        job.design, keys_of(job.trainer.cube), trees, topological_order(graph), job.allowed, job.prices
+    )
     return Searched(graph, trees.graph(order), _late_last(trees.graph(order), order, rank), steps)
 
 
@@ -92,7 +95,10 @@ def _plan_columns(
     count, plain, most = len(job.columns), dict(scopes), job.search.max_parents
     owners = owners_of(ruled, count)
     free = np.pad(free[:, owners], ((0, len(owners) - count), (0, 0)))
-    needed = {one.child: {*one.rules.reads.tolist(), *job.required[one.child]} for one in ruled}
+    needed = {
+        one.child: {*one.rules.reads.tolist(), *one.rules.key.tolist(), *job.required[one.child]}
+        for one in ruled
+    }
     scopes = [scope for scope in scopes if scope.child not in needed]
     for j, owner in enumerate(owners[count:], count):
         if most is not None and not given and (needed[owner] or owners.count(owner) > 2):
@@ -141,13 +147,15 @@ def plan_network(
     is_given, cube = np.isin(range(size), given), recorded.cube
     pattern = BlankPattern(columns, replace(cube, present=cube.present | is_given[:, None]))
     allowed, children = not_forbidden(search, columns) & ~is_given, np.flatnonzero(~is_given).tolist()
-    rank = pattern.rank - is_given
+    is_key = (cube.levels[:size] > FIRST_LEVELS) & (not learner.paper)
+    rank = pattern.rank - is_given - is_key / 2
 
     def tells(parent: int, child: int) -> bool:
         """The columns that trends add have no blanks of their own."""
         return max(parent, child) < size and (parent in given or pattern.informs(parent, child))
 
-    job = job_for(learner)(trainer, learner, search, allowed & pattern.allowed, tells)
+    in_order = (rank[:, None] <= rank) | (pattern.allowed & ~allowed.T)
+    job = job_for(learner)(trainer, learner, search, allowed & in_order, tells)
     steps: tuple[Step, ...] = ()
     if graph is None:
         adding = job.allowed & job.adds_parents(search.max_rounds > 0)

@@ -28,10 +28,11 @@ class Clause(NamedTuple):
     powers: Mapping[int, int] = {}
     gain: float = 0.0
     tolerance: float = 0.0
+    lookup: Mapping[int, np.ndarray] = {}  # at most one column of labels, and what each label adds
 
     @property
     def parents(self) -> list[int]:
-        return [*self.slopes, *self.powers]
+        return [*self.slopes, *self.powers, *self.lookup]
 
     @property
     def is_plain_sum(self) -> bool:
@@ -45,6 +46,17 @@ class Clause(NamedTuple):
                 self.constant + self.gain * product + sum(x[j] * slope for j, slope in self.slopes.items())
             )
         return np.broadcast_to(np.where(np.isfinite(found), found, np.nan), x.shape[1])
+
+
+class Equation(NamedTuple):
+    child: int
+    clauses: list[Clause]  # of one formula: that it holds, that it is a bound, or both
+    share: float  # of the rows in which it holds; zero if it is only a bound
+    merit: float
+
+    @property
+    def parents(self) -> list[int]:
+        return self.clauses[0].parents
 
 
 def _far_code(distinct: np.ndarray, counts: np.ndarray) -> int | None:
@@ -63,6 +75,8 @@ class Recorded:
     def __init__(self, trainer: Trainer) -> None:
         rows = np.random.default_rng(0).permutation(len(trainer.encoded))[:_ROWS]
         self.columns = {j: c for j, c in enumerate(trainer.columns) if isinstance(c, Continuous)}
+        self.labels = {j: x[rows] for j, x in enumerate(trainer.encoded.T) if j not in self.columns}
+        self._routed = [column.missing_route for column in trainer.columns]
         self.cells = np.full((len(trainer.columns), len(rows)), np.nan)  # with the codes
         self.x, self.tolerance = self.cells.copy(), np.zeros(len(self.cells))
         self.distinct, self.far = np.zeros(len(self.cells), int), dict[int, float]()
@@ -104,7 +118,7 @@ class Recorded:
 
     def is_whole(self, j: int) -> bool:
         """Whether a formula can count on it: it has no blanks to speak of, and no far code."""
-        return not self.columns[j].missing_route and j not in self.far
+        return not self._routed[j] and j not in self.far
 
     def is_time(self, j: int) -> bool:
         return self.columns[j].quantity not in ("number", "duration")

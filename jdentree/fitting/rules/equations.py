@@ -5,12 +5,11 @@ that were recorded.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jdentree.factors.ruled import ALWAYS, Role
-from jdentree.fitting.rules.clauses import Clause, Recorded
+from jdentree.fitting.rules.clauses import Clause, Equation, Recorded
 from jdentree.fitting.rules.lines import LEAST_ROWS, Line, Lines
 from jdentree.fitting.search.climb import Arcs
 from jdentree.maps.formulas import ROUNDING
@@ -23,17 +22,6 @@ _SHUFFLES = 8  # of the rows, that show how often a formula is right by chance
 _FEW_VALUES = 8
 _LARGEST_FACTOR = 1e18  # float32 holds its square
 _TRIED = 3  # members of a candidate, as its child
-
-
-class Equation(NamedTuple):
-    child: int
-    clauses: list[Clause]  # of one formula: that it holds, that it is a bound, or both
-    share: float  # of the rows in which it holds; zero if it is only a bound
-    merit: float
-
-    @property
-    def parents(self) -> list[int]:
-        return self.clauses[0].parents
 
 
 def _deepest(low: np.ndarray, high: np.ndarray) -> tuple[int, float]:
@@ -221,11 +209,18 @@ def _with_sums(
 
 
 def find_equations(
-    recorded: Recorded, allowed: Arcs, most_parents: int | None, given: list[list[int]]
+    recorded: Recorded,
+    allowed: Arcs,
+    most_parents: int | None,
+    given: list[list[int]],
+    lookups: list[Equation],
 ) -> dict[int, Equation]:
-    """At most one for each column, which together with the `given` parents make no cycle."""
+    """At most one for each column, which together with the `given` parents make no cycle.
+
+    The `lookups` come before any formula.
+    """
     graph, chosen = [list(parents) for parents in given], dict[int, Equation]()
-    for equation in sorted(_candidates(recorded, allowed), key=lambda equation: -equation.merit):
+    for equation in sorted(lookups + _candidates(recorded, allowed), key=lambda equation: -equation.merit):
         child, parents = equation.child, equation.parents
         fits = most_parents is None or len({*parents, *given[child]}) <= most_parents
         if fits and child not in chosen and not ancestors(graph)[parents, child].any():

@@ -10,6 +10,7 @@ import numpy as np
 from jdentree.factors.ruled import ALWAYS, Role, fineness
 from jdentree.fitting.rules.clauses import LEAST_REPEATS, Clause, Recorded
 from jdentree.fitting.rules.equations import find_equations
+from jdentree.fitting.rules.lookups import find_lookups
 from jdentree.fitting.rules.orders import bounds_from_orders, bounds_from_sum, find_orders, shared_codes
 from jdentree.fitting.rules.outcomes import RuledColumn, code_reach
 from jdentree.fitting.search.climb import Arcs
@@ -27,7 +28,8 @@ class Finder:
         self._trainer, self._recorded, self._required = trainer, Recorded(trainer), required
         self._most, self._stakes = most_parents, find_orders(self._recorded)
         self._before = [list(parents) for parents in required]
-        self._equations = find_equations(self._recorded, allowed, most_parents, self._before)
+        lookups = list(find_lookups(trainer, self._recorded, allowed))
+        self._equations = find_equations(self._recorded, allowed, most_parents, self._before, lookups)
         always = (one for one in self._equations.values() if one.share >= ALWAYS)
         self._determined = [one.child for one in always if all(map(self._recorded.is_whole, one.parents))]
         for j, equation in self._equations.items():
@@ -45,7 +47,7 @@ class Finder:
     def _coarse_first(self) -> Iterator[tuple[int, int]]:
         """Given a bill, a missing count can be drawn and the price then solved for, but not the reverse."""
         columns = self._recorded.columns
-        for equation in self._equations.values():
+        for equation in (one for one in self._equations.values() if len(one.parents) > 1):
             *others, finest = sorted(equation.parents, key=lambda j: fineness(columns[j]))
             for j in others:
                 alike = equation.clauses[0].is_plain_sum and columns[j].step == columns[finest].step
@@ -93,7 +95,9 @@ class Finder:
             for clause in (*clauses[j], *bounds):
                 if clause not in own and self._has_room({*read, *clause.parents}):
                     own, read = [*own, clause], {*read, *clause.parents}
-            if j in codes and j not in self._equations and self._has_room({*read, codes[j]}):
+            if own and own[0].lookup:  # it names codes too
+                pass
+            elif j in codes and j not in self._equations and self._has_room({*read, codes[j]}):
                 own, coded = [self._value(j, recorded.common[j][0]), *own], codes[j]
             elif own and j in recorded.far:
                 own = [self._value(j, recorded.far[j]), *own]

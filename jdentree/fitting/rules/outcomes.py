@@ -10,11 +10,13 @@ import pandas as pd
 
 from jdentree.factors.factor import Factor
 from jdentree.factors.learner import Learner
+from jdentree.factors.packed_rules import NO_VALUE
 from jdentree.factors.registry import KINDS
 from jdentree.factors.ruled import PARTS, Role, Ruled, Rules, gate_column, grid_of
 from jdentree.fitting.rules.clauses import LEAST_REPEATS, Clause, Recorded
 from jdentree.fitting.scales.learn import with_scales
 from jdentree.fitting.search.tier import LEAST_ROWS
+from jdentree.maps.formulas import ROUNDING
 from jdentree.runtime.arrays import in_folder
 from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Column, Continuous
@@ -48,6 +50,9 @@ def _verdict(rules: Rules, child: int, trainer: Trainer) -> Verdict:
     )
     formula = jax.tree.map(lambda array: array[..., None], formula)
     line, product, error, sound = formula.parts(x, known, grids.origin[:, None, None])
+    for key in rules.key:
+        entry = np.append(rules.lookup, NO_VALUE)[np.nan_to_num(trainer.encoded[:, key], nan=-1).astype(int)]
+        line[0], error[0], sound[0] = entry, ROUNDING * np.abs(entry), np.abs(entry) < NO_VALUE
     grid, value, reach = grid_of(target), line + product, rules.tolerance[:, None] + error
     y = grid.nearest(target.centred(trainer.encoded[:, child]))
     starts = np.where(sound & (roles != Role.AT_MOST), grid.start(value - reach), -np.inf)
@@ -70,7 +75,8 @@ def _verdict(rules: Rules, child: int, trainer: Trainer) -> Verdict:
 def _as_rules(recorded: Recorded, clauses: Sequence[Clause], coded: int | None) -> Rules:
     """They read the table's columns. Their odds and shares are still to be counted."""
     clauses = sorted(clauses, key=lambda clause: clause.role)
-    reads = sorted({*(j for clause in clauses for j in clause.parents), *(() if coded is None else [coded])})
+    numbers = (j for clause in clauses for j in clause.parents if j in recorded.columns)
+    reads, lookup = sorted({*numbers, *(() if coded is None else [coded])}), clauses[0].lookup
     code, constants = np.array([1.0, 0.0]), np.array([clause.constant for clause in clauses])
     if coded is not None:
         column, value = recorded.columns[coded], recorded.common[coded][0]
@@ -90,6 +96,8 @@ def _as_rules(recorded: Recorded, clauses: Sequence[Clause], coded: int | None) 
         odds=np.ones((2, 1), np.float32),
         coded=np.array([-1 if coded is None else reads.index(coded)], np.int32),
         code=code.astype(np.float32),
+        key=np.array(list(lookup), np.int32),
+        lookup=np.array(list(lookup.values()), np.float32).ravel(),
     )
 
 
@@ -140,7 +148,7 @@ def _with_rest(
     column, shift = recorded.columns[child], _shift(recorded, child, clauses)
     rules = _as_rules(recorded, [*clauses, shift], coded)
     cells, rest = _verdict(rules, child, trainer).rest, replace(column, offset=column.origin)
-    has_equation = (rules.relations < rules.equations).any()
+    has_equation = len(rules.key) or (rules.relations < rules.equations).any()
     if (~np.isnan(cells)).sum() < (LEAST_ROWS if has_equation else 1):
         return rules, None
     if shift.slopes:
@@ -208,10 +216,9 @@ class RuledColumn(NamedTuple):
 
     def factor(self, inner: Mapping[str, tuple[Scope, Factor]], columns: Columns, learner: Learner) -> Factor:
         place = {j: i for i, j in enumerate(parent_axes(columns, self.parents))}
-        rules = self.rules._replace(reads=np.array([place[j] for j in self.rules.reads], np.int32))
-        arrays = in_folder("rules", rules._asdict()) | {
-            "shares": np.array([1 - self.stray, self.stray], np.float32)
-        }
+        rules = self.rules._asdict()
+        rules |= {name: np.array([place[j] for j in rules[name]], np.int32) for name in ("reads", "key")}
+        arrays = in_folder("rules", rules) | {"shares": np.array([1 - self.stray, self.stray], np.float32)}
         for name, (own, factor) in inner.items():
             chosen = np.array([place[j] for j in parent_axes(columns, own.parents)], np.int32)
             arrays |= in_folder(name, factor.arrays) | {f"{name}_parents": chosen}

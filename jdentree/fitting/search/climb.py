@@ -4,11 +4,13 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from graphlib import CycleError
+from itertools import chain
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jdentree.fitting.search.counts import Counts
+from jdentree.fitting.search.keys import keys_of
 from jdentree.fitting.search.ordering import Options, assemble
 from jdentree.fitting.search.screen import Screen
 from jdentree.fitting.search.settings import Arc, Search
@@ -148,7 +150,12 @@ class Climb:
         if len(kept) >= self._cap.mixed:
             free = [j for j in free if len(kept) < self._limit(child, [*kept, j])]
         if len(free) > self._search.candidates:
-            free = self.screen.best(child, kept, free, self._search.candidates)
+            # The screen sees little of a column of many labels, so those have a shortlist of their own.
+            keys = [j for j in keys_of(self._trainer.cube) if j in free]
+            lists = (
+                self.screen.best(child, kept, own, self._search.candidates) for own in (free, keys) if own
+            )
+            free = list(dict.fromkeys(chain(*lists)))
         kind = "add" if dropped is None else "replace"
         return [Move(kind, j, child, dropped, (_scope(child, (*kept, j)),)) for j in free]
 

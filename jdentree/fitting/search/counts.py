@@ -11,6 +11,7 @@ import numpy as np
 from jdentree.fitting.search import grid
 from jdentree.fitting.search.grid import CODE_BITS, Bits
 from jdentree.fitting.search.tier import LEAST_ROWS, TREE_NOISE, Informs, Move
+from jdentree.fitting.trends.design import FEW_LEVELS
 from jdentree.maps.box import BITS
 from jdentree.runtime.arrays import Values
 from jdentree.runtime.forms import is_for_cpu
@@ -23,6 +24,7 @@ _PARENT_BITS = 3, 6  # the least and the most of a continuous parent
 _USUAL_BITS, _MOST_BITS = 13, 16  # of a whole grid
 _FINE_BITS = 8  # of a column alone
 _CHANCE = 1.5  # nats
+_PRIOR_ROWS = 1.3  # of a label, for each of the first three bits of its child; about what a tree adds
 # A joint tree spends its splits on what the parents tell of each other. For each nat of that, it loses about
 # this many nats and its own gain, over the square root of its rows.
 _REDUNDANCY = 0.8
@@ -127,8 +129,27 @@ class Counts:
         rows = np.array([max(self._size(query.needed), 1) for query in queries])
         mixed = ~self._cube.levels[np.array(tracks)].all(axis=1)
         gains = nats / rows - mixed * redundancy * (_REDUNDANCY + nats / rows) / np.sqrt(rows)
+        for i, query in enumerate(queries):
+            keys = (j for j in query.parents if self._levels[j] > FEW_LEVELS)
+            gains[i] = max([gains[i], *(self._by_lookup(query, j) for j in keys)])
         gains *= 1 + _FINER * gains.clip(0)
         return dict(zip(queries, gains.tolist(), strict=True))
+
+    def _by_lookup(self, query: _Query, key: int) -> float:
+        """The nats per row by which the other rows of a row's label tell its child's bin.
+
+        A grid charges for each of its boxes, and so misses what hundreds of small labels tell.
+        """
+        bits, tracks = self._axes(query._replace(parents=(key,)))
+        bins, weights = self._codes[query.child] >> (CODE_BITS - bits[0]), self._counted(query.needed)
+        labels = self._cube.points.codes[tracks[1], : self._rows]
+        together, alike, usual = (
+            np.bincount(x, weights)[x] for x in (labels << bits[0] | bins, labels, bins)
+        )
+        prior = min(bits[0], 3) * _PRIOR_ROWS
+        usual = (usual + 0.5) / (weights.sum() + 1)
+        told = ((together - weights).clip(0) / usual + prior) / ((alike - weights).clip(0) + prior)
+        return float(weights @ np.log(told)) / max(self._size(query.needed), 1)
 
     def _pairs(self, move: Move, graph: Sequence[tuple[int, ...]]) -> list[tuple[_Query, _Query]]:
         """Each scope after the move and before it, both on the same rows."""

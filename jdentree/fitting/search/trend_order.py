@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import entr
 
 from jdentree.fitting.search.climb import Arcs
+from jdentree.fitting.search.keys import lookup_features
 from jdentree.fitting.search.ordering import NO_OPTION, Query, Ranked, best_order
 from jdentree.fitting.search.strata import Strata
 from jdentree.fitting.search.tier import LEAST_ROWS
@@ -43,7 +44,7 @@ def _entropy(marks: np.ndarray) -> float:
 class _Lines:
     """Scores a column by least squares: in its best view, or as 0 and 1 if it has two values."""
 
-    def __init__(self, design: Design, trees: Ranked, allowed: Arcs, prices: Prices) -> None:
+    def __init__(self, design: Design, keys: list[int], trees: Ranked, allowed: Arcs, prices: Prices) -> None:
         self._design, self._trees, self._allowed, self._prices = design, trees, allowed, prices
         self._cache: dict[Query, float] = {}
         columns = [j for j in range(len(design.columns)) if design.weights_of(j).size >= LEAST_ROWS]
@@ -57,19 +58,23 @@ class _Lines:
         viewed = [target.link.chain(target.view).forward(target.y) for _, target in targets]
         binary = binary if targets else {}  # among labels alone, trees know better
         h = np.nan_to_num([*(h for h, _ in viewed), *binary.values()]).reshape(-1, design.rows)
-        weights = design.weights
-        cross = design.matrix @ weights.times(weights.centred(h)).T / weights.size
-        self._gram = np.block([[design.gram, cross], [cross.T, covariance(h, weights.uneven)]])
-        self._strata = Strata(design, h)
+        labels = {j: design.values[j][: design.rows] for j in keys if targets}
+        lookups, weights = lookup_features(h, labels), design.weights
+        added = np.vstack([h, *lookups.values()])
+        cross = design.matrix @ weights.times(weights.centred(added)).T / weights.size
+        self._gram = np.block([[design.gram, cross], [cross.T, covariance(added, weights.uneven)]])
+        self._strata = Strata(design, added)
         slopes = np.array([slope + t.log_slope for (_, slope), (_, t) in zip(viewed, targets, strict=True)])
         slopes = slopes.reshape(-1, design.rows).clip(-20)
         offsets = weights.sum(np.where(np.isnan(slopes), 0, slopes)) / weights.sum(~np.isnan(slopes))
         self._offsets = np.pad(offsets, (0, len(binary)))
-        self._owner = np.array([*design.owner, *(j for j, _ in targets), *binary], np.int64)
+        owners = np.array([*(j for j, _ in targets), *binary], np.int64)
+        self._owner = np.array([*design.owner, *owners, *np.repeat(list(lookups), len(h))], np.int64)
+        self._is_term = ~np.isin(range(len(self._owner)), len(design.owner) + np.arange(len(h)))
         self._most = np.array([np.inf] * len(targets) + [_entropy(marks) for marks in binary.values()])
         self.best_view: dict[int, int] = {}  # each column's place among the targets
         if targets:
-            owners, every = self._owner[len(design.owner) :], np.arange(len(h))
+            every = np.arange(len(h))
             # A scale has seen these rows, which must not count against a trend that leaves it aside.
             alone = self._scores(every, np.zeros((len(h), len(allowed)), bool))
             self._offsets += np.where(
@@ -81,7 +86,7 @@ class _Lines:
 
     def _scores(self, targets: np.ndarray, free: Annotated[np.ndarray, "queries columns"]) -> np.ndarray:
         design, count = self._design, len(self._design.owner)
-        allowed = free[:, self._owner] & (np.arange(len(self._owner)) < count)
+        allowed = free[:, self._owner] & self._is_term
         plain = np.pad(design.plain, (0, len(self._owner) - count))
         rows, choices = design.weights.size, np.full(len(targets), len(design.columns) / 2)
         choice = stepwise(
@@ -115,8 +120,10 @@ class _Lines:
         return max(self._cache[query], tree - _TREE_OPTIMISM, min(tree, 0))
 
 
-def reorder(design: Design, trees: Ranked, order: list[int], allowed: Arcs, prices: Prices) -> list[int]:
+def reorder(
+    design: Design, keys: list[int], trees: Ranked, order: list[int], allowed: Arcs, prices: Prices
+) -> list[int]:
     sweeps = _WORK / (len(order) ** 2 * max(len(design.owner), 1))
-    if sweeps < 1 or not (lines := _Lines(design, trees, allowed, prices)).best_view:
+    if sweeps < 1 or not (lines := _Lines(design, keys, trees, allowed, prices)).best_view:
         return order
     return best_order(lines, order, int(min(sweeps / 2000, 4)), int(min(sweeps / 8 + 1, 6)))
