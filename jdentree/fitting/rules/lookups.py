@@ -24,7 +24,7 @@ def _agreement(recorded: Recorded, labels: np.ndarray, numbers: list[int]) -> np
     order = np.argsort(labels, kind="stable")
     same = np.flatnonzero(np.diff(labels[order]) == 0)
     same = np.random.default_rng(0).permutation(same)[:PROBE]
-    first, second = (recorded.cells[np.ix_(numbers, order[same + i])] for i in (0, 1))
+    first, second = (recorded.cells[numbers][:, order[same + i]] for i in (0, 1))
     telling = ~np.isnan(first + second) & (first != [[recorded.common[j][0]] for j in numbers])
     pairs = telling.sum(axis=1) + 1e-9
     share = (telling & (first == second)).sum(axis=1) / pairs
