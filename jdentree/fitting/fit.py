@@ -14,6 +14,7 @@ from tqdm import tqdm
 from jdentree.conditional import Conditional
 from jdentree.factors.learner import Learner, as_learner
 from jdentree.factors.registry import KINDS
+from jdentree.fitting.clusters import with_aligned_clusters
 from jdentree.fitting.copies import without_copies
 from jdentree.fitting.plan import SAMPLE_ROWS
 from jdentree.fitting.scales.learn import with_scales, with_typical
@@ -153,8 +154,11 @@ def _fitted_to(
     columns: Columns, encoded: np.ndarray, weights: RowWeights, learner: Learner, repeats: Repeats
 ) -> Columns:
     columns = with_typical(columns, encoded, weights)
-    flat = KINDS[learner.kind].flat_scales
-    return columns if learner.paper else with_scales(columns, encoded, weights, flat, repeats=repeats)
+    if learner.paper:
+        return columns
+    kind = KINDS[learner.kind]
+    columns = with_scales(columns, encoded, weights, kind.flat_scales, repeats=repeats)
+    return with_aligned_clusters(columns, weights.size) if kind.joint and kind.tree is kind else columns
 
 
 def _counting_records(learner: Learner, repeats: Repeats) -> Learner:

@@ -34,12 +34,13 @@ class Job:
         if learner.paper:
             rank, compare = (replace(own, paper=True, trend=None) for own in (rank, compare))
         self.trainer, self.learner, self.search, self.allowed = trainer, learner, search, allowed
-        self.tells, self.by_trees = tells, is_by_trees(search, learner)
-        self.counts = Counts(trainer, search.compare_rows, tells)
-        self.trees = Tier(trainer, compare, search.compare_rows, tells)
+        self.tells, self.counts = tells, Counts(trainer, search.compare_rows, tells)
         self.tiers = Tiers(self.counts, self.counts)
-        if self.by_trees:
-            self.tiers = Tiers(Tier(trainer, rank, search.rank_rows, tells), self.trees)
+        if is_by_trees(search, learner):
+            self.tiers = Tiers(
+                Tier(trainer, rank, search.rank_rows, tells),
+                Tier(trainer, compare, search.compare_rows, tells),
+            )
         self.columns, self.kind = trainer.columns, KINDS[learner.kind]
         self.required = required_graph(search, self.columns)
         self.on_trends = self.kind.takes_trend(learner)

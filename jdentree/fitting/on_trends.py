@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from jdentree.factors.learner import as_learner
 from jdentree.factors.tree import MANY_LEVELS
 from jdentree.fitting.growing import label_trees, with_remainders
 from jdentree.fitting.job import Job
@@ -22,9 +23,7 @@ from jdentree.runtime.graphs import Graph, Scope
 from jdentree.runtime.workers import in_threads
 from jdentree.tables.column import Continuous
 
-_ROUNDS = 3
 _WORST = 20.0  # nats that one row may count against a trend
-_FAR = 0.03  # nats per row
 _LEAST_LEAD = 0.005  # a grid's evidence pays for what a tree learns, and a left-out row's score does not
 _DOUBT = 0.07  # times a plain tree's gain squared, since a grid saturates; real trees decide a closer race
 _LEAST_DOUBT = 0.1
@@ -58,10 +57,8 @@ class OnTrends:
         self._rest = {child: len(job.columns) + 2 * i for i, child in enumerate(numbers)}
         self._seen = np.arange(len(job.trainer.encoded))
         self._trainer, self._jacobians = with_remainders(job.trainer, job.design, numbers, self._seen)
-        self._counts, self._trees = job.counts.on(self._trainer), job.trees.on(self._trainer)
-        self._tiers = Tiers(self._counts, self._counts)
-        if job.by_trees:
-            self._tiers = Tiers(job.tiers.rank.on(self._trainer), self._trees)
+        self._counts = job.counts.on(self._trainer)
+        self._trees = Tier(self._trainer, as_learner(job.search.compare), job.search.compare_rows, job.tells)
         self._graph: Graph = tuple(self.plain.get(j, ()) for j in range(len(self._trainer.columns)))
 
     def _scope(self, child: int) -> Scope:
@@ -73,7 +70,7 @@ class OnTrends:
         values, weights = self._trees.known(child, np.where(counted, values, np.nan))
         return float(weights.mean(values)) if weights.size >= LEAST_ROWS // 4 else -np.inf
 
-    def _leads(self, final: bool) -> dict[int, float]:
+    def _leads(self) -> dict[int, float]:
         """The nats per row by which each tree on a trend is ahead of its column's plain tree."""
         children = [j for j in self._rest if not self._trends[j].exact]
         leads, close = dict.fromkeys(self._rest, np.inf), []  # an exact line always stays
@@ -83,7 +80,7 @@ class OnTrends:
             rest += self._counts.unevenness(self._rest[child]) - self._counts.unevenness(child)
             jacobian = self._mean(child, np.maximum(jacobians[child], -_WORST))
             leads[child], doubt = rest + jacobian - plain - _LEAST_LEAD, _DOUBT * plain**2
-            if self._job.by_trees or (final and doubt > max(abs(leads[child]), _LEAST_DOUBT)):
+            if doubt > max(abs(leads[child]), _LEAST_DOUBT):
                 close.append(child)
         found = self._trees.scores([self._scope(j) for child in close for j in (child, self._rest[child])])
         for child, before, after in zip(close, found[::2], found[1::2], strict=True):
@@ -93,7 +90,7 @@ class OnTrends:
         return leads
 
     def climb(self) -> None:
-        """Finds the parents of both trees. A plain one that is far behind from the start is left as it is."""
+        """Finds the parents of both trees."""
         job, size, count = self._job, len(self._graph), len(self._job.columns)
         allowed = np.zeros((size, size), bool)
         allowed[:count, :count] = self._free
@@ -104,14 +101,11 @@ class OnTrends:
                     range(count), [*self._trends[child].parents, *job.required[child]]
                 )
             allowed[:, place] &= not self._trends[child].exact
-        behind = {child for child, lead in self._leads(False).items() if lead > _FAR and job.by_trees}
-        plain = [] if self._given or not job.loose_trends else [j for j in self.plain if j not in behind]
+        plain = [] if self._given or not job.loose_trends else list(self.plain)
         required, cap = job.required + ((),) * (size - count), Cap(job.cap, job.label_cap)
-        climb = Climb(
-            self._trainer, job.search, self._tiers, [*plain, *self._rest.values()], cap, allowed, required
-        )
-        rounds = min(job.search.max_rounds, _ROUNDS) if job.by_trees else job.search.max_rounds
-        self._graph, _ = climb.run(rounds, self._graph)
+        children, tiers = [*plain, *self._rest.values()], Tiers(self._counts, self._counts)
+        climb = Climb(self._trainer, job.search, tiers, children, cap, allowed, required)
+        self._graph, _ = climb.run(job.search.max_rounds, self._graph)
         self.plain = {child: self._graph[child] for child in self.plain}
 
     def _planned(self, child: int, of_tree: Sequence[int]) -> Planned:
@@ -150,5 +144,5 @@ class OnTrends:
 
     def winners(self) -> list[Planned]:
         """The columns that take their trend."""
-        ahead = (child for child, lead in self._leads(True).items() if lead > 0)
+        ahead = (child for child, lead in self._leads().items() if lead > 0)
         return [*(self._planned(child, self._graph[self._rest[child]]) for child in ahead), *self._labels()]

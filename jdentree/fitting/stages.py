@@ -11,7 +11,7 @@ from jdentree.factors.registry import KINDS
 from jdentree.fitting.growing import grow
 from jdentree.fitting.incomplete import by_lines, by_network, scattered, without_routes
 from jdentree.fitting.plan import SAMPLE_ROWS, Searched, sample_of
-from jdentree.fitting.search.settings import Search, is_by_trees
+from jdentree.fitting.search.settings import Search
 from jdentree.fitting.structure import plan_last_column, plan_network
 from jdentree.network import Network
 from jdentree.runtime.graphs import Graph
@@ -30,7 +30,7 @@ def _limits(trainer: Trainer, learner: Learner, search: Search) -> tuple[Learner
         4 * max(trainer.hosts.gather(trainer.encoded.size)) > MAX_CELLS
     ):  # a trend adds two columns for each of the table's
         learner = replace(learner, trend=False, leaf=KINDS[learner.kind].family(learner))
-    whole = is_by_trees(search, learner) and not trainer.hosts.several
+    whole = learner.paper and not trainer.hosts.several
     return learner, None if whole else max(SAMPLE_ROWS, search.compare_rows)
 
 

@@ -154,7 +154,7 @@ def plan_network(
         """The columns that trends add have no blanks of their own."""
         return max(parent, child) < size and (parent in given or pattern.informs(parent, child))
 
-    in_order = (rank[:, None] <= rank) | (pattern.allowed & ~allowed.T)
+    in_order = (rank[:, None] <= rank) | ((pattern.rank[:, None] <= pattern.rank) & ~allowed.T)
     job = job_for(learner)(trainer, learner, search, allowed & in_order, tells)
     steps: tuple[Step, ...] = ()
     if graph is None:

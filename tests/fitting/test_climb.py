@@ -65,12 +65,10 @@ def test_another_seed_gives_another_model(planted):
 def test_trace_replays_to_the_graph(learned):
     graph = {name: set() for name in learned.graph}
     for step in learned.trace.query("accepted").itertuples():
-        turns = step.move in ("reverse", "hand over")
+        turns = step.move == "reverse"
         parent, child = (step.child, step.parent) if turns else (step.parent, step.child)
         if turns or step.move == "remove":
             graph[step.child].remove(step.parent)
-        if step.move == "hand over":
-            graph[child], graph[parent] = graph[child] | graph[parent], set()
         if step.move != "remove":
             graph[child] = graph[child] - {step.dropped} | {parent}
     assert graph == {name: set(parents) for name, parents in learned.graph.items()}
@@ -154,7 +152,7 @@ def test_labels_that_set_a_slope_come_before_its_column():
         ({}, False),
         ({"search": copy.deepcopy(jd.Search(max_parents=2, compare_rows=500))}, False),
         ({"learner": jd.Learner(paper=True)}, True),
-        ({"search": copy.deepcopy(jd.Search(compare=jd.Learner("joint", leaf="linear")))}, True),
+        ({"search": copy.deepcopy(jd.Search(compare="joint"))}, True),
         ({"search": jd.Search(rank_rows=500)}, False),
     ],
 )

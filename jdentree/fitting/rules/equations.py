@@ -19,7 +19,6 @@ _LEAST_SHARE = 0.15
 _UNITS = 60 * np.array([1 / 60, 1, 60, 1440, 7 * 1440, 365.25 * 120, 365.25 * 1440])  # seconds to years
 _LEAST_HITS = 15  # rows that keep a rule, unless all do
 _SHUFFLES = 8  # of the rows, that show how often a formula is right by chance
-_FEW_VALUES = 8
 _LARGEST_FACTOR = 1e18  # float32 holds its square
 _TRIED = 3  # members of a candidate, as its child
 
@@ -76,7 +75,7 @@ class _Trial:
 
     def equation(self, whole: bool) -> Equation | None:
         """With the number that most rows agree on, if that is too sharp a peak to be chance."""
-        y, f, telling, distinct = self.y, self.f, self._telling, self._recorded.distinct[self._child]
+        y, f, telling = self.y, self.f, self._telling
         inner = np.where(self._reach > 1.5 * self._tolerance, self._reach, 0.99 * self._tolerance)
         with np.errstate(all="ignore"):
             both = [y - inner - f, y + inner - f] if self._form.slopes else [(y - inner) / f, (y + inner) / f]
@@ -92,7 +91,7 @@ class _Trial:
             if (hit & telling).sum() >= 0.995 * count and (hit & (error > inner)).mean() < 0.3:
                 break
         plain = whole and (not number or not self._form.slopes)
-        lead = 30 if distinct <= _FEW_VALUES else 4 if plain else 10
+        lead = 4 if plain else 10
         if (hit & telling).sum() < lead * _deepest(*ends[:, telling & ~hit])[0]:
             return None
         if not self._is_evident(hit, self._with(number), whole):
@@ -170,10 +169,7 @@ def _candidates(recorded: Recorded, allowed: Arcs) -> list[Equation]:
         regressions = lines.regressions(anything)
         fitted = map(lines.through_most, {frozenset(members): members for members in regressions}.values())
         for line in {frozenset(line): line for line in (*lines.pairs(), *fitted) if len(line) > 1}.values():
-            sides = [[j for j in line if line[j] * sign > 0] for sign in (-1, 1)]  # a total is alone on one
-            for child in dict.fromkeys(
-                [next(iter(line)), *min(sides, key=len)[:1], *sorted(line)[::-1][:_TRIED]]
-            ):
+            for child in dict.fromkeys([next(iter(line)), *sorted(line)[::-1][:_TRIED]]):
                 slopes = {j: -multiple / line[child] for j, multiple in line.items() if j != child}
                 found += _best(recorded, child, forms(slopes), allowed)
     return found + _with_sums(recorded, allowed, slack, regressions, found)

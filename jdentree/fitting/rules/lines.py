@@ -93,6 +93,4 @@ class Lines:
         multiples = np.append(-1, slopes[:-1]) / unit
         if (error <= np.abs(multiples) @ slack).mean() < 0.3:
             return {}
-        moves = unit / (z != 0).mean(axis=1)  # of each vector, where it moves at all
-        needed = np.abs(multiples) * moves > np.median(least) / 5 + 1e-6
-        return {j: multiple for j, multiple, kept in zip(members, multiples, needed, strict=True) if kept}
+        return dict(zip(members, multiples, strict=True))

@@ -73,7 +73,3 @@ class BlankPattern:
         """Whether the child behaves otherwise where the parent is blank."""
         row = np.searchsorted(self.gappy, parent)
         return bool(row < len(self.gappy) and self.gappy[row] == parent and self.says[row, child])
-
-    @property
-    def allowed(self) -> Annotated[np.ndarray, "parents children"]:
-        return self.rank[:, None] <= self.rank[None]

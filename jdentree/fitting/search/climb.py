@@ -57,6 +57,8 @@ def _scope(child: int, parents: Iterable[int], without: int | None = None) -> Sc
 
 
 class Tiers(NamedTuple):
+    """What weighs the moves: the first picks those that the second decides on."""
+
     rank: Tier | Counts
     compare: Tier | Counts
 
@@ -108,7 +110,7 @@ class Climb:
             self._rank.learn(moves, greedy)
             for move in moves:
                 gain, error = self._rank.gain(move, greedy)
-                price = self._price(move, error, self._rank) * (1 if move.kind == "add" else -1)
+                price = self._search.significance * error * (1 if move.kind == "add" else -1)
                 scores = options[move.child]
                 if gain > price or move.kind == "remove":
                     scores.setdefault(move.scopes[0].parents, scores[greedy[move.child]] + gain - price)
@@ -165,18 +167,8 @@ class Climb:
             allowed = parent in vacancies and self._allowed[child, parent]
             if allowed and not above[list(rest.parents), parent].any():
                 turned = _scope(parent, (*self._graph[parent], child), vacancies[parent])
-                if len(turned.parents) > max(self._limit(*turned), len(self._graph[parent])):
-                    continue
-                yield Move("reverse", parent, child, vacancies[parent], (rest, turned))
-                if self._can_hand_over(rest, parent):
-                    both = _scope(parent, {*self._graph[parent], *rest.parents, child})
-                    yield Move("hand over", parent, child, None, (Scope(child, ()), both))
-
-    def _can_hand_over(self, scope: Scope, heir: int) -> bool:
-        """Whether a reversal can take the other parents along, as undoing a backward collider needs."""
-        arcs = ((j, scope.child) in self._required or not self._allowed[j, heir] for j in scope.parents)
-        room = len(both := {*self._graph[heir], *scope.parents}) < self._limit(heir, [*both, scope.child])
-        return bool(scope.parents) and room and not any(arcs)
+                if len(turned.parents) <= max(self._limit(*turned), len(self._graph[parent])):
+                    yield Move("reverse", parent, child, vacancies[parent], (rest, turned))
 
     def _propose(self) -> list[Move]:
         """Each column's most promising moves of each kind. Only changed scopes are grown again."""
@@ -199,9 +191,6 @@ class Climb:
                 alike.append(move)
         return [move for alike in chosen.values() for move in alike]
 
-    def _price(self, move: Move, error: float, tier: Tier | Counts) -> float:
-        return self._search.significance * (error + tier.least_error(move.child))
-
     def _threshold(self, move: Move) -> float:
         """As a share of the price. An arc that stays must show half of what a new one must."""
         arcs = sum(len(parents) - len(self._graph[child]) for child, parents in move.scopes)
@@ -217,7 +206,7 @@ class Climb:
             touched = {scope.child for scope in move.scopes}
             accepted = (
                 not touched & changed
-                and gain > self._threshold(move) * self._price(move, error, self._compare)
+                and gain > self._threshold(move) * self._search.significance * error
                 and self._try(move)
             )
             if accepted:

@@ -171,9 +171,6 @@ class Counts:
             return -np.inf, 0.0
         return sum(self._gains[a] - self._gains[b] for a, b in pairs), TREE_NOISE + _CHANCE / min(rows)
 
-    def least_error(self, child: int) -> float:
-        return 0.0
-
     def gains(self, scopes: Sequence[Scope]) -> list[float]:
         """The nats per row by which each scope is ahead of its child alone."""
         self._score(queries := list(map(self._query, scopes)))

@@ -27,8 +27,8 @@ def _arcs(arcs: object, setting: str) -> tuple[Arc, ...]:
 class Search:
     """How the graph is learned. By default sets of parents are scored from grids of counts.
 
-    With `paper=True`, or if `rank` or `compare` names a kind of tree, cheap trees rank the moves and better
-    ones decide which to make.
+    With `paper=True`, or if `rank` or `compare` names another tree than its default, cheap trees rank the
+    moves and better ones decide which to make. What trends add afterwards is always weighed by counts.
 
     Args:
         max_parents: The most parents that the search gives a column; required arcs may exceed it. By default
@@ -45,7 +45,6 @@ class Search:
         proposals: How many of those are compared.
         significance: The standard errors of gain that a new arc must show.
         max_rounds: The search stops after this many rounds, in each of which a column changes at most once.
-            With trends a search by trees takes at most four.
     """
 
     max_parents: int | None = None
@@ -61,8 +60,6 @@ class Search:
     max_rounds: int = 12
 
     def __post_init__(self) -> None:
-        given = self.rank is not _RANK or self.compare is not _COMPARE
-        object.__setattr__(self, "_by_trees", given)  # no field, but copies keep it
         for name, least in (
             ("rank_rows", 20), ("compare_rows", 20),
             ("candidates", 1), ("proposals", 1), ("max_rounds", 0),
@@ -84,5 +81,5 @@ class Search:
 
 
 def is_by_trees(search: Search, learner: Learner) -> bool:
-    """Whether the search grows trees, as the paper's does, in place of counting."""
-    return learner.paper or bool(vars(search).get("_by_trees", True))
+    """Whether trees weigh the search's moves, as in the paper, in place of counts."""
+    return learner.paper or (search.rank, search.compare) != (_RANK, _COMPARE)

@@ -39,12 +39,6 @@ class Tier:
         self._folds = int(np.clip(rows // trainer.cube.present.shape[1], 1, _PARTS))
         self._scores: dict[Scope, np.ndarray] = {}
 
-    def on(self, trainer: Trainer) -> "Tier":
-        """With what it knows so far, for a trainer that has further columns."""
-        tier = Tier(trainer, self._learner, self._rows, self._informs)
-        tier._scores = dict(self._scores)
-        return tier
-
     def scores(self, scopes: Sequence[Scope]) -> list[np.ndarray]:
         """For the first of the rows that have each one's child; NaN for those that do not count."""
         new = [scope for scope in dict.fromkeys(scopes) if scope not in self._scores]
@@ -54,14 +48,6 @@ class Tier:
             scores[~self.counted(scope)[: len(scores)]] = np.nan
             self._scores[scope] = scores
         return [self._scores[scope] for scope in scopes]
-
-    def least_error(self, child: int) -> float:
-        """What the rows' own errors leave out: two trees differ by chance too.
-
-        In the paper's box a useless parent costs a tree so many splits that this never matters.
-        """
-        held = self._trainer.weights(child, self._rows).size * self._folds / _PARTS
-        return 0.0 if self._learner.paper else TREE_NOISE + 1 / held
 
     def counted(self, scope: Scope) -> np.ndarray:
         needed = [j for j in scope.parents if not self._informs(j, scope.child)]
@@ -90,4 +76,6 @@ class Tier:
         # Folds that train on each other's rows see a chance dependence twice.
         repeats = 1 + (self._folds - 1) / (_PARTS - 1)
         variance = sum(weights.variance_of_mean(gain) for gain, weights in known) * repeats
-        return float(sum(weights.mean(gain) for gain, weights in known)), float(np.sqrt(variance))
+        # Two trees differ by chance too, but in the paper's box a useless parent costs far more than that.
+        noise = 0.0 if self._learner.paper else TREE_NOISE + 1 / known[0][1].size
+        return float(sum(weights.mean(gain) for gain, weights in known)), float(np.sqrt(variance)) + noise
