@@ -19,6 +19,7 @@ _HOMES = {
     "load": "storage.models",
     "refine": "fitting.refine",
     "save": "storage.models",
+    "stack": "stacking",
 }
 
 __all__ = list(_HOMES)
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from jdentree.fitting.search.settings import Search as Search
     from jdentree.inference.evidence import Between as Between
     from jdentree.network import Network as Network
+    from jdentree.stacking import stack as stack
     from jdentree.storage.models import load as load
     from jdentree.storage.models import save as save
     from jdentree.tables.schema import Schema as Schema

@@ -55,15 +55,11 @@ class Joint(Model):
 
     def _sample_for(self, given: Values, key: Array, shape: tuple[int, ...], missing: bool) -> Array:
         """`given` is encoded, and comes back bit for bit."""
-        sweep, places, centred = (
-            self._sweep(with_blanks=missing),
-            self._parts.given,
-            self._given.centre(given),
-        )
-        shape = (*shape, *given.shape[:-1], len(sweep.columns))
+        scorer, places = self._drawer(missing), self._parts.given
+        shape = (*shape, *given.shape[:-1], len(scorer.order))
         self._check_room(key, shape)
-        u = uniforms(key, shape)
-        drawn = over_rows(Scorer.sample_given, sweep.scorer, with_cells(u, places, centred))
+        u = with_cells(uniforms(key, shape), places, self._given.centre(given))
+        drawn = over_rows(Scorer.sample_given, scorer, u)
         drawn = self._parts.blanks.hide(drawn) if missing else drawn
         drawn = drawn + self._columns.shift.astype(np.float32)
         if unrouted := [i for i, column in enumerate(self._given) if not column.missing_route]:
@@ -129,6 +125,10 @@ class Joint(Model):
         with_blanks = with_blanks and bool(self._parts.blanks.columns)
         return self._kept((with_blanks, imputing), lambda: self._parts.sweep(with_blanks, imputing))
 
+    def _drawer(self, missing: bool) -> Scorer:
+        """With `missing`, it also draws which cells are blank."""
+        return self._sweep(with_blanks=True).scorer if missing else self._parts.scorer
+
     def _log_prob(self, by_column: bool, rows: Values, cells: int) -> Values:
         function = Scorer.log_prob_by_column if by_column else Scorer.log_prob
         scores = served(function, self._parts.scorer, rows, cells)
@@ -175,15 +175,16 @@ class Joint(Model):
         self, known: Conditions, key: Array, shape: tuple[int, ...], draws: int | None, missing: bool
     ) -> Array:
         """Encoded rows [*shape, columns] that meet the conditions."""
-        sweep, blanks = self._sweep(with_blanks=missing), self._parts.blanks
+        scorer = self._drawer(missing)
         if missing:
+            blanks = self._parts.blanks
             known = known.never_blank(dict(zip(blanks.columns, blanks.scopes, strict=True)))
-        count, width = math.prod(shape), len(sweep.columns)
+        count, width = math.prod(shape), len(scorer.order)
         self._check_room(key, (*shape, width))
         if known.known:
-            drawn = sample_given(sweep, known, key, count, draws)
+            drawn = sample_given(self._sweep(with_blanks=missing), known, key, count, draws)
         else:
-            drawn = sweep.draw(uniforms(key, (*shape, width)))
+            drawn = over_rows(Scorer.sample, scorer, uniforms(key, (*shape, width)))
         drawn = drawn.reshape(*shape, width)
         return self._columns.uncentre(blanks.hide(drawn) if missing else drawn)
 

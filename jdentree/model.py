@@ -26,6 +26,7 @@ from jdentree.tables.equations import Equation, as_written
 from jdentree.trees.axes import parent_axes
 
 _COPIES = 3  # of a sample, at most, while it is drawn: its uniform numbers, itself, and itself with blanks
+_MADE = {"columns", "scopes", "factors", "scorer", "positions", "tripwire"}  # anew, by `Parts.of`
 _FEW_CELLS = 2**24  # any machine has room for a sample of so many
 
 
@@ -105,7 +106,7 @@ class Parts:
     @property
     def _others(self) -> dict[str, object]:
         """All that `of` does not work out."""
-        return {field.name: getattr(self, field.name) for field in fields(self)[5:-1]}
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _MADE}
 
     @property
     def modelled(self) -> list[int]:

@@ -298,9 +298,9 @@ class Network(Joint, name="jdentree.Network"):
         """
         check_key(key)
         check_count("draws", draws, 1, optional=True)
-        shape, blanks = as_shape(shape), self._parts.blanks
+        shape = as_shape(shape)
         routed = (j for j in self._parts.modelled if self._columns[j].missing_route and missing)
-        if lost := [self._columns[j].name for j in routed if j not in blanks.columns]:
+        if lost := [self._columns[j].name for j in routed if j not in self._parts.blanks.columns]:
             raise ValueError(f"this model's file does not say where {listed(lost)} is blank; fit it again")
         stated = evidence is not None or do is not None
         if given is not None or (self._given and not stated):

@@ -21,7 +21,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     names = {}
     for example in re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL):
         exec(compile(example, page, "exec"), names)
-    models = [value for value in names.values() if isinstance(value, jd.Network)]
+    models = [value for value in names.values() if type(value) is jd.Network]  # and no stack
     assert models
     for net in models:
         assert any(net.graph.values())

@@ -6,8 +6,8 @@ import numpy as np
 
 from jdentree.factors.given import PackedGiven
 from jdentree.factors.labels import codes_of
-from jdentree.factors.protocol import OverLabels, OverNumbers
-from jdentree.factors.scorer import Group, Scorer
+from jdentree.factors.protocol import Distribution, OverLabels, OverNumbers
+from jdentree.factors.scorer import Choose, Group, Scorer
 from jdentree.maps.views import VALUE, probit
 from jdentree.runtime.arrays import Numbers, clip, library, special, take
 from jdentree.runtime.blocks import Block
@@ -51,10 +51,14 @@ def to_normal(scorer: Scorer, block: Block) -> Block:
     return probit(_kept_inside(scorer.in_order([group.each(share_below, sheet) for group in scorer.groups])))
 
 
-def from_normal(scorer: Scorer, block: Block) -> Block:
+def _at_score(group: Group, distribution: Distribution, z: Numbers) -> Numbers:
+    share = _kept_inside(special(z).ndtr(z))
+    if group.scale_number is None:
+        return distribution.draw(share)
+    return cast(OverNumbers, distribution).quantile(share)
+
+
+def from_normal(scorer: Scorer, block: Block, at_score: Choose = _at_score) -> Block:
     """The inverse of `to_normal`. The block has a given column's centred values in place of its scores."""
     xp = library(block)
-    given = [xp.full((group.size, 1), isinstance(group.packed, PackedGiven)) for group in scorer.groups]
-    shares = _kept_inside(special(block).ndtr(block))
-    drawn = scorer.sample(xp.where(scorer.in_order(given), block, shares), given=True, by_quantiles=True)
-    return xp.where(xp.isnan(block), np.nan, drawn)
+    return xp.where(xp.isnan(block), np.nan, scorer.sample(block, given=True, choose=at_score))

@@ -12,13 +12,13 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from operator import add
-from typing import Annotated, TypeVar, cast
+from typing import Annotated, TypeVar
 
 import numpy as np
 
 from jdentree.factors.factor import Factor
 from jdentree.factors.given import PackedGiven
-from jdentree.factors.protocol import Distribution, OverNumbers, Packed
+from jdentree.factors.protocol import Distribution, Packed
 from jdentree.factors.schedule import Position, Schedule, schedule_of
 from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.parents import VIEWS, Parents, Sheet
@@ -62,6 +62,13 @@ class Group:
         return over_members(function, self, self.size, self.packed.in_turn(rows), chosen)
 
 
+Choose = Callable[[Group, Distribution, Numbers], Numbers]
+
+
+def _draw(group: Group, distribution: Distribution, u: Numbers) -> Numbers:
+    return distribution.draw(u)
+
+
 @pytree
 class Scorer:
     scales: PackedScale | None  # a stack, with a member for each continuous column
@@ -69,10 +76,14 @@ class Scorer:
     groups: tuple[Group, ...]
     order: Annotated[Numbers, "factors"]  # of each among the members of all groups
     schedule: Schedule
+    # Only in a stack of networks: what turns its centred values into this network's. Groups are then padded.
+    shift: Annotated[Numbers, "columns 1"] = None
 
     @columns_at_once
     def log_prob(self, x: Block) -> Annotated[Numbers, "1 rows"]:
         """The log-density of each row of centred values, with an axis of one output as `over_rows` wants."""
+        if self.shift is not None:
+            return total(self.log_prob_by_column(x))[None]
         return reduce(add, map(total, self._by_group(self.sheet(x))))[None]
 
     @columns_at_once
@@ -91,7 +102,7 @@ class Scorer:
 
     def sheet(self, x: Block) -> Sheet:
         """The values, and then each further field of the viewed columns' cells."""
-        x = stored(x)
+        x = stored(x if self.shift is None else x + self.shift)
         if self.scales is None or not len(self.viewed):
             return x
         cells = self.scales.cell(take(x, self.viewed))
@@ -119,10 +130,10 @@ class Scorer:
         """As `sample`, with the given columns' values in place of their uniform numbers."""
         return self.sample(u, given=True)
 
-    def sample(self, u: Block, given: bool = False, by_quantiles: bool = False) -> Block:
+    def sample(self, u: Block, given: bool = False, choose: Choose = _draw) -> Block:
         """A row for each row of uniform numbers. A step draws some columns whose parents have been drawn.
 
-        `by_quantiles`, each value rises with its uniform number, which is slower for a mixture.
+        With another way to `choose` a cell's value, `u` has whatever that takes.
         """
         xp, u = library(u), stored(u)
         spare = len(u) + (VIEWS - 1) * len(self.viewed)  # where the draws of a step's padding go
@@ -130,11 +141,8 @@ class Scorer:
         def values_of(sheet: Sheet, some: Group) -> Numbers:
             own = take(u, some.vectors[VALUE, ..., 0])
             if given and isinstance(some.packed, PackedGiven):
-                return own
-            distribution = self.distribution(some, sheet)
-            if by_quantiles and some.scale_number is not None:
-                return stored(cast(OverNumbers, distribution).quantile(own))
-            return stored(distribution.draw(own))
+                return own if self.shift is None else own + take(self.shift, some.vectors[VALUE, ..., 0])
+            return stored(choose(some, self.distribution(some, sheet), own))
 
         def step(group: Group, sheet: Sheet, members: Numbers) -> tuple[Sheet, None]:
             real, members = members >= 0, xp.maximum(members, 0)
@@ -153,7 +161,8 @@ class Scorer:
             return sheet, None
 
         empty = xp.zeros_like(u, shape=(spare + 1, u.shape[1]))
-        return scan(one_round, empty, self.schedule)[0][: len(u)]
+        drawn = scan(one_round, empty, self.schedule)[0][: len(u)]
+        return drawn if self.shift is None else drawn - self.shift
 
     def _drawn_cells(
         self, values_of: Callable[[Group], Numbers], viewed: bool, some: Group
@@ -206,6 +215,17 @@ def pack(
     hidden: Mapping[tuple[int, int], int] | None = None,
 ) -> tuple[Scorer, tuple[Position, ...]]:
     """Also says where each factor went. `hidden` names, for an arc, a column that can blank its parent."""
+    scorer, positions = pack_tightly(columns, scopes, factors, hidden)
+    return with_room(scorer), positions
+
+
+def pack_tightly(
+    columns: Sequence[Column],
+    scopes: Sequence[Scope],
+    factors: Sequence[Factor],
+    hidden: Mapping[tuple[int, int], int] | None = None,
+) -> tuple[Scorer, tuple[Position, ...]]:
+    """As `pack`, with no padding after the last member of a table."""
     packed = [factor.pack(*columns_in(columns, scope)) for scope, factor in zip(scopes, factors, strict=True)]
     views = _views_read(columns, scopes, packed)
     continuous = {j: column for j, column in enumerate(columns) if isinstance(column, Continuous)}
@@ -228,5 +248,4 @@ def pack(
 
     order = np.argsort(sorted(range(len(scopes)), key=lambda i: positions[scopes[i].child])).astype(np.int32)
     groups, stacked = tuple(map(side_by_side, alike.values())), side_by_side(scales) if scales else None
-    scorer = Scorer(stacked, viewed, groups, order, schedule_of(graph, positions))
-    return with_room(scorer), tuple(positions.values())
+    return Scorer(stacked, viewed, groups, order, schedule_of(graph, positions)), tuple(positions.values())

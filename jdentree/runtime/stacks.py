@@ -7,12 +7,12 @@ part, such as an ensemble with its matrices, has its members on a first axis ins
 """
 
 from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from typing import Annotated, Generic, TypeVar
 
 import jax
 import numpy as np
 
-from jdentree.runtime.arrays import Numbers, library, padded, room_for, starts_of, take
+from jdentree.runtime.arrays import Numbers, library, padded, room_for, run_places, starts_of, take
 from jdentree.runtime.forms import is_long_on_cpu, stored
 from jdentree.runtime.loops import each, either
 from jdentree.runtime.pytree import pytree
@@ -179,6 +179,47 @@ def member(stacked: T, number: Numbers) -> T:
         return part.picked(number) if hasattr(part, "picked") else take(part, number, axis=part.ndim - 2)
 
     return jax.tree.map(pick, stacked, is_leaf=lambda node: hasattr(type(node), "picked") or _is_whole(node))
+
+
+def _tables_apart(table: Table, starts: Annotated[np.ndarray, "sets ..."]) -> Table:
+    """For each set of `starts`, a table of just the entries that begin there."""
+    borders = np.unique(np.append(table.start, len(table.entries)))
+    entries, moved = [], []
+    for own in starts:
+        firsts, places = np.unique(own, return_inverse=True)
+        sizes = borders.take(np.searchsorted(borders, firsts) + 1, mode="clip") - firsts
+        run, place = run_places(sizes)
+        entries.append(table.entries[firsts[run] + place])
+        moved.append(starts_of(sizes)[places].reshape(own.shape))
+    room = room_for(max(map(len, entries)), 1)
+    return Table(np.stack([padded(own, room) for own in entries]), np.array(moved, np.int32))
+
+
+def apart(stacked: T, numbers: Annotated[np.ndarray, "sets members"]) -> T:
+    """A smaller stack for each set of members, on a new first axis. Unlike `member`'s, they share nothing."""
+
+    def picked(part: Numbers, axis: int) -> Numbers:
+        if _is_table(part):
+            return _tables_apart(part, picked(part.start, axis))
+        return np.stack([np.take(part, own, axis) for own in numbers])
+
+    def pick(part: Numbers) -> Numbers:
+        if _is_whole(part):
+            return jax.tree.map(lambda own: picked(own, 0), part, is_leaf=_is_table)
+        if not isinstance(part, Maybe):
+            return picked(part, -2)
+        if part.number is None:
+            return Maybe(apart(part.part, numbers))
+        present = (places := part.number[numbers, 0]) >= 0
+        # A set with fewer owners than another is filled up with members that leave their part unused.
+        owners = np.argsort(~present, axis=1, stable=True)[:, : max(present.sum(axis=1).max(), 1)]
+        indexes = np.where(present, present.cumsum(axis=1) - 1, -1), owners
+        parts = apart(part.part, np.take_along_axis(places, owners, axis=1).clip(0))
+        return Maybe(parts, *(index.astype(np.int32)[..., None] for index in indexes))
+
+    return jax.tree.map(
+        pick, stacked, is_leaf=lambda node: isinstance(node, Table | Maybe) or _is_whole(node)
+    )
 
 
 def with_room(tree: T) -> T:
