@@ -8,6 +8,7 @@ For likelihood, see `python -m experiments.likelihood --systems flow smooth`.
 """
 
 import argparse
+import time
 from collections.abc import Callable
 
 import jax
@@ -44,8 +45,8 @@ def speed(table: pd.DataFrame, system: str) -> dict[str, float]:
     """In nanoseconds a row, on the numbers alone. Training longer would not change the flow's."""
     table = data.dequantised(table[data.continuous(table)])
     rows = jnp.array(np.resize(table.to_numpy(), (SCORED_ROWS, table.shape[1])), jnp.float32)
-    if system == "ensemble":
-        log_prob = jd.fit(table, learner="ensemble", progress=False).log_prob
+    if system not in SYSTEMS:
+        log_prob = jd.fit(table, learner=system, progress=False).log_prob
         return {"log_prob": _nanoseconds(jax.jit(log_prob), rows)}
     log_prob = _fit(table, system, epochs=1)[0]
     gradient = jax.jit(jax.grad(lambda x: log_prob(x).sum()))
@@ -57,29 +58,33 @@ def speed(table: pd.DataFrame, system: str) -> dict[str, float]:
 
 
 def _prior(table: pd.DataFrame, system: str) -> tuple[Callable, Callable]:
-    """What a NumPyro program calls for its latent row, and draws of that."""
+    """What a NumPyro program calls for its latent row, and draws of that. A flow moves in its base space."""
     import numpyro
-    from numpyro.distributions import ImproperUniform, constraints
+    from numpyro.distributions import Normal
 
     from jdentree.interop.numpyro import NetworkDistribution
 
-    if system == "smooth":
-        net = jd.fit(table, learner="smooth", progress=False)
+    if system != "flow":
+        net = jd.fit(table, learner=system, progress=False)
         return (lambda: numpyro.sample("row", NetworkDistribution(net))), net.sample
-    log_prob, sample = _fit(table, system)
+    from paramax import unwrap
+
+    from experiments.peers.flow import fit_flow
+
+    flow, one = unwrap(fit_flow(table).numbers).merge_transforms(), jnp.ones(1)
 
     def latent() -> jax.Array:
-        row = numpyro.sample("row", ImproperUniform(constraints.real_vector, (), table.shape[1:]))
-        numpyro.factor("prior", log_prob(row))
-        return row
+        z = numpyro.sample("z", Normal().expand(table.shape[1:]).to_event(1))
+        return numpyro.deterministic("row", flow.bijection.transform(z, one))
 
-    return latent, sample
+    return latent, lambda key, shape: flow.sample(key, shape, one)
 
 
 def nuts(table: pd.DataFrame, system: str, chains: int = 4) -> dict[str, float]:
     """Medians over chains of 1,000 draws, each of its worst column. NUTS has NumPyro's defaults.
 
-    The miss is from importance sampling under the same prior, in standard deviations.
+    Against importance sampling under the same prior, the miss is of a mean, in standard deviations, and the
+    gap is the largest in a cdf of all chains together. Seconds are the CPU's, with warm-up but no compiling.
     """
     import numpyro
     from numpyro.diagnostics import effective_sample_size
@@ -91,19 +96,29 @@ def nuts(table: pd.DataFrame, system: str, chains: int = 4) -> dict[str, float]:
     def surprise(x: jax.Array) -> jax.Array:
         return ((x[..., -1] - READING) / NOISE) ** 2 / 2
 
+    def chain(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        kernel = NUTS(lambda: numpyro.factor("reading", -surprise(latent())))
+        run = MCMC(kernel, num_warmup=500, num_samples=1000, progress_bar=False)
+        run.run(key, extra_fields=["num_steps"])
+        return run.get_samples()["row"], run.get_extra_fields()["num_steps"].mean()
+
+    keys = jax.random.split(jax.random.key(0), chains)
+    compiled, start = jax.jit(chain).lower(keys[0]).compile(), time.process_time()
+    draws, steps = map(np.array, zip(*map(compiled, keys), strict=True))
+    seconds = (time.process_time() - start) / chains
+
     weights = np.exp(-surprise(many))
     mean = np.average(many, axis=0, weights=weights)
     deviation = np.sqrt(np.average((many - mean) ** 2, axis=0, weights=weights))
-    run = MCMC(
-        NUTS(lambda: numpyro.factor("reading", -surprise(latent()))), num_warmup=500, num_samples=1000,
-        num_chains=chains, chain_method="vectorized", progress_bar=False,
-    )  # fmt: skip
-    run.run(jax.random.key(0), extra_fields=["num_steps"])
-    draws = np.asarray(run.get_samples(group_by_chain=True)["row"])
+    levels = np.linspace(0.01, 0.99, 99)
+    quantiles = np.quantile(many, levels, axis=0, weights=weights, method="inverted_cdf")
+    effective = np.median([effective_sample_size(own[None]).min() for own in draws])
     return {
-        "steps a draw": np.median(run.get_extra_fields(group_by_chain=True)["num_steps"].mean(axis=1)),
-        "ESS": np.median([effective_sample_size(own[None]).min() for own in draws]),
+        "steps a draw": np.median(steps),
+        "ESS": effective,
+        "ESS a second": effective / seconds,
         "miss": np.median((np.abs(draws.mean(axis=1) - mean) / deviation).max(axis=1)),
+        "gap": np.abs((draws[:, :, None] <= quantiles).mean(axis=(0, 1)) - levels[:, None]).max(),
     }
 
 
@@ -133,13 +148,13 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("measure", choices=["speed", "nuts", "posterior"])
     parser.add_argument("tables", nargs="*", metavar="TABLE", help="as for experiments.likelihood")
-    parser.add_argument("--systems", nargs="+", choices=[*SYSTEMS, "ensemble"])
+    parser.add_argument("--systems", nargs="+", choices=[*SYSTEMS, "approximate", "ensemble"])
     parser.add_argument("--columns", nargs="+", help="only these, in this order")
     parser.add_argument("--rows", type=int, help="at most so many; or the simulations (default: 10,000)")
     args = parser.parse_args(arguments)
     args.systems = args.systems or SYSTEMS + ["ensemble"] * (args.measure == "speed")
-    if "ensemble" in args.systems and args.measure != "speed":
-        parser.error("the ensemble is only compared for speed")
+    if args.measure == "posterior" and not set(args.systems) <= set(SYSTEMS):
+        parser.error("only the smooth learner and the flow learn a posterior")
     if args.measure != "posterior":
         measure = speed if args.measure == "speed" else nuts
         return compare.run(

@@ -29,7 +29,6 @@ def test_likelihood(figures):
 
 
 def test_the_flow_integrates_to_one():
-    pytest.importorskip("flowjax")
     from experiments.peers.flow import fit_flow
 
     axis = np.arange(-7, 7, 0.02)
@@ -42,7 +41,6 @@ def test_the_flow_integrates_to_one():
 
 @pytest.mark.slow
 def test_the_smooth_learner_inside_jax(tmp_path):
-    pytest.importorskip("flowjax")
     TABLE.to_csv(path := tmp_path / "t.csv", index=False)
     with jax.numpy_rank_promotion("allow"):
         times = smooth.main(["speed", str(path), "--systems", "smooth", "flow"])

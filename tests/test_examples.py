@@ -1,7 +1,5 @@
 """Each example shows what it says, and with both learners if it takes one."""
 
-from contextlib import nullcontext
-
 import jax
 import numpy as np
 import pytest
@@ -41,8 +39,7 @@ def test_training(learner):
 @pytest.mark.slow
 @pytest.mark.parametrize("learner", ["smooth", "approximate", QUICK], ids=str)
 def test_inference(learner):
-    warned = nullcontext() if learner == "smooth" else pytest.warns(UserWarning, match="has jumps")
-    with warned, jax.numpy_rank_promotion("allow"):  # NumPyro relies on it
+    with jax.numpy_rank_promotion("allow"):  # NumPyro relies on it
         low, high = inference.main(learner)
     assert 19 < low < 22 < high < 25
 
@@ -65,3 +62,24 @@ def test_a_posterior_from_simulations_is_that_of_rejection_sampling():
     for figure in ("speed", "angle", "speed**2 * sin(angle / 28.648)"):
         expected = np.sort(exact.eval(figure))
         assert largest_gap(drawn.eval(figure), expected, np.linspace(0, 1, len(expected))) < 0.08
+
+
+@pytest.mark.slow
+def test_an_encoder_and_a_network_train_together_and_stay_a_density():
+    from examples import encoder
+
+    with jax.numpy_rank_promotion("allow"):
+        before, after, mass = encoder.main()
+    assert after > before + 0.5
+    assert after < -np.log(encoder.NOISE * np.sqrt(2 * np.pi * np.e)) + 0.1  # the truth's
+    assert mass == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_flow_on_a_network_starts_as_that_and_adapts():
+    from examples import flow
+
+    with jax.numpy_rank_promotion("allow"):
+        alone, untrained, trained = flow.main()
+    assert untrained == pytest.approx(alone, abs=0.02)
+    assert trained > alone + 0.2

@@ -5,9 +5,10 @@ The code for unseen labels is outside the support, so the probabilities of the s
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import NoReturn, Self, cast
+from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
@@ -16,28 +17,36 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jdentree.conditional import Conditional, given_array, is_labelled, require_target
+from jdentree.factors import bijection
 from jdentree.factors.labels import unseen_share
-from jdentree.factors.smooth.kind import Smooth
+from jdentree.factors.scorer import Scorer
+from jdentree.maps.box import UnitMap
 from jdentree.model import Model, parts_of
 from jdentree.network import Network
-from jdentree.runtime.arrays import Values, is_traced
-from jdentree.runtime.messages import listed, warn
+from jdentree.runtime.arrays import Numbers, Values, fixed, is_traced
+from jdentree.runtime.blocks import Function, over_rows
+from jdentree.runtime.forms import package_modes
+from jdentree.runtime.messages import listed
 from jdentree.tables import frames
-from jdentree.tables.column import Column, Discrete
+from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.columns import Columns
 from jdentree.tables.frames import Rows
 from jdentree.tables.some_columns import given_rows, with_cells
 
 try:
-    from numpyro.distributions import Distribution, biject_to, constraints
+    from numpyro.distributions import Distribution, biject_to, constraints, transforms
     from numpyro.distributions.batch_util import promote_batch_shape
     from numpyro.distributions.util import validate_sample
+    from numpyro.handlers import block, substitute
+    from numpyro.primitives import _PYRO_STACK
 except ImportError as error:
     raise ImportError('this needs NumPyro: pip install numpyro, or the extra "jdentree[numpyro]"') from error
 
-from jdentree.interop.latent import SmoothRows
+__all__ = ["ConditionalDistribution", "FromNormal", "NetworkDistribution"]
 
-__all__ = ["ConditionalDistribution", "NetworkDistribution"]
+# The rows that MCMC has made from normal scores, by their id and the model's. The map's slope cancels their
+# density, so the gradients of both are left out, which halves the work of compiling.
+_SAMPLED: WeakValueDictionary[tuple[int, int], Array] = WeakValueDictionary()
 
 
 def _outermost(pick: Callable[..., float], *ends: float) -> float:
@@ -84,26 +93,30 @@ def _log_seen(model: Model) -> float:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _watched(names: str, cells: Array) -> Array:
-    """The identity, which warns when it is differentiated. That happens as a model is traced."""
+def _without_gradient(names: str, cells: Array) -> Array:
     return cells
 
 
-@_watched.defjvp
-def _warn_of_jumps(names: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    warn(
-        f"a latent value is scored by the density of {names}, which has jumps that its gradient misses, "
-        'so NUTS, HMC and SVI can be slow and far off; fit the model with learner="smooth"'
+@_without_gradient.defjvp
+def _refuse_gradient(names: str, primals: object, tangents: object) -> NoReturn:
+    raise TypeError(
+        f"a gradient would miss the jumps in the density of {names}, and mislead SVI or NUTS; fit the model "
+        'with learner="smooth", or sample without gradients, as numpyro.infer.SA does'
     )
-    return primals[0], tangents[0]
 
 
 def _checked(model: Model, cells: Values) -> Values:
-    """`cells` as they are, with a warning if a gradient is taken through them and the model is not smooth."""
+    """`cells` as they are, but no gradient may pass through them into a density that has jumps."""
     parts = parts_of(model)
     pairs = zip(parts.scopes, parts.factors, strict=True)
     rough = [parts.columns[scope.child].name for scope, factor in pairs if not factor.structure.format.smooth]
-    return _watched(listed(rough), cells) if rough and is_traced(cells) else cells
+    return _without_gradient(listed(rough), cells) if rough and is_traced(cells) else cells
+
+
+def _in_mcmc() -> bool:
+    """Unlike SVI, it puts in its values by a function. `scan` blocks its steps, and scores them later."""
+    moving = any(isinstance(handler, substitute) and handler.substitute_fn for handler in _PYRO_STACK)
+    return moving and not any(isinstance(handler, block) for handler in _PYRO_STACK)
 
 
 class _Learned(Distribution):
@@ -121,16 +134,24 @@ class _Learned(Distribution):
         """The copies, and then the rows of each. `batch_shape` does not see the stacking."""
         return self.given.shape[:-1]
 
-    def _each(self, query: Callable[[Self, Values], Array], value: Rows) -> Array:
-        """`query(copy, value)` for each copy; `value` broadcasts against the rows."""
-        value = cast(Values, value)  # tables have been encoded
+    def _each(self, query: Callable[..., Array], *values: Rows, by_cell: bool = False) -> Array:
+        """`query(copy, *values)` for each copy, with a result for each row or else `by_cell`.
+
+        The values broadcast against the rows.
+        """
         if not self._copies:
-            return query(self, value)
-        value = jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), self._rows + self.event_shape))
+            return query(self, *values)
+        arrays = cast(tuple[Values, ...], values)  # tables have been encoded
+        shape = jnp.broadcast_shapes(*map(jnp.shape, arrays), self._rows + self.event_shape)
+        arrays = tuple(jnp.broadcast_to(array, shape) for array in arrays)
+
+        def of_one(one: Self, own: tuple[Values, ...]) -> Array:
+            return one._each(query, *own, by_cell=by_cell)
+
         if self._copies[0] == 1:
-            return jax.tree.map(lambda array: array[0], self)._each(query, value)
-        axis = -len(self._rows)
-        return jax.vmap(lambda one, own: one._each(query, own), (0, axis - self.event_dim), axis)(self, value)
+            return of_one(jax.tree.map(lambda array: array[0], self), arrays)
+        axis = -len(self._rows) - self.event_dim
+        return jax.vmap(of_one, (0, axis), axis if by_cell else axis + self.event_dim)(self, arrays)
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         raise NotImplementedError
@@ -195,20 +216,34 @@ class NetworkDistribution(_Learned):
     def support(self) -> constraints.Constraint:
         """Each column's bounds, or the codes of its labels.
 
-        For a smooth network, NumPyro maps it to where each column is about standard normal. To mix such a
-        network with other distributions, give `MixtureGeneral` its `support`.
+        NumPyro reaches rows of numbers from their normal scores. To mix a network with other distributions,
+        give `MixtureGeneral` its `support`.
         """
+        return self._cells if self._labels else _Rows(self)
+
+    @property
+    def _labels(self) -> list[Hashable]:
+        return [column.name for column in self._columns if isinstance(column, Discrete)]
+
+    @property
+    def _cells(self) -> constraints.Constraint:
+        """The support as a plain constraint."""
         cells = list(map(_support, self._columns))
-        if labels := [column.name for column in self._columns if isinstance(column, Discrete)]:
+        if self._labels:
             rows = _WithLabels(constraints.cat(cells, -1), 1)
-            rows.labels = listed(labels)
+            rows.labels = listed(self._labels)
             return rows
         free = all(cell is constraints.real for cell in cells)
-        rows = constraints.real_vector if free else constraints.independent(constraints.cat(cells, -1), 1)
-        parts = parts_of(self.model)
-        structures = tuple(parts.factors[j].structure for j in parts.modelled)
-        smooth = all(isinstance(structure.format, Smooth) for structure in structures)
-        return SmoothRows(rows, self._columns, structures) if smooth else rows
+        return constraints.real_vector if free else constraints.independent(constraints.cat(cells, -1), 1)
+
+    def _whole(self, value: Values) -> Values:
+        """Rows of all columns, with the given ones filled in."""
+        if not (parts := parts_of(self.model)).given:
+            return value
+        value = self._columns.array(value)
+        shape = (*jnp.broadcast_shapes(value.shape[:-1], self._rows), len(parts.columns))
+        value = with_cells(np.zeros(shape, np.float32), parts.modelled, value)
+        return with_cells(value, parts.given, self.given)
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         if not (parts := parts_of(self.model)).given:
@@ -217,12 +252,12 @@ class NetworkDistribution(_Learned):
 
     @validate_sample
     def _log_prob(self, value: Values) -> Array:
-        if (parts := parts_of(self.model)).given:
-            value = self._columns.array(value)
-            shape = (*jnp.broadcast_shapes(value.shape[:-1], self._rows), len(parts.columns))
-            value = with_cells(np.zeros(shape, np.float32), parts.modelled, value)
-            value = with_cells(value, parts.given, self.given)
-        return self.model.log_prob(_checked(self.model, value)) - _log_seen(self.model)
+        if self._sampled(value):
+            return fixed(self.model).log_prob(fixed(self._whole(value)))
+        return self.model.log_prob(_checked(self.model, self._whole(value))) - _log_seen(self.model)
+
+    def _sampled(self, value: object) -> bool:
+        return (id(value), id(self.model)) in _SAMPLED
 
     def log_prob(self, value: Rows, intermediates: Sequence[object] | None = None) -> Array:
         """The log-density of rows.
@@ -236,6 +271,148 @@ class NetworkDistribution(_Learned):
         """
         rows = self._columns.encode(value) if frames.is_table(value) else value
         return self._each(NetworkDistribution._log_prob, rows)
+
+
+@jax.custom_jvp
+def _pulled(z: Array) -> Array:
+    """Zero, with the gradient that a row's log-density and the log of the map's slope have together.
+
+    That is exact within `REACH`, and near enough beyond it, since MCMC needs only exact values.
+    """
+    return jnp.zeros_like(z)
+
+
+_pulled.defjvps(lambda tangent, _, z: -tangent * jnp.clip(z, -bijection.REACH, bijection.REACH))
+
+
+class FromNormal(transforms.Transform):
+    """The bijection from normal scores to a network's encoded rows, which must have no labels to model.
+
+    It is `model.from_normal` for scores within 4 of zero. Beyond them it goes on to any bounds.
+
+    Args:
+        model: A network.
+        given: As for `NetworkDistribution`. Scores and rows then have just the other columns.
+    """
+
+    def __init__(self, model: Network, given: Rows | None = None) -> None:
+        self.rows = NetworkDistribution(model, given)
+        if self.rows._labels:
+            _refuse_latent(self.rows._cells)
+
+    @property
+    def domain(self) -> constraints.Constraint:
+        """All real vectors."""
+        return constraints.real_vector
+
+    @property
+    def codomain(self) -> constraints.Constraint:
+        """Each column's bounds."""
+        return self.rows._cells
+
+    @package_modes()
+    def _run(self, function: Function[Scorer], x: ArrayLike | None, z: ArrayLike | None) -> Array:
+        """`function` of the rows `x`, or of their scores `z`, or of one followed by the other."""
+
+        def of_copy(rows: NetworkDistribution, *values: Array) -> Array:
+            parts = parts_of(rows.model)
+            blocks = [parts.columns.centre(rows._whole(value)) for value in values]
+            if z is not None:
+                blocks[-1] = with_cells(blocks[-1], parts.modelled, values[-1])
+            joined = jnp.concatenate(jnp.broadcast_arrays(*blocks), axis=-1)
+            found = over_rows(function, parts.scorer, _checked(rows.model, joined))
+            return jnp.asarray(found)[..., np.array(parts.modelled)]
+
+        values = (jnp.asarray(self.rows._columns.array(own), float) for own in (x, z) if own is not None)
+        return self.rows._each(of_copy, *values, by_cell=True)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        rows = self.rows._columns.uncentre(self._run(bijection.forward, None, x))
+        if _in_mcmc():
+            _SAMPLED[id(rows), id(self.rows.model)] = rows
+        return rows
+
+    def _inverse(self, y: ArrayLike) -> Array:
+        inside = jnp.asarray(self.codomain(y))[..., None]
+        return jnp.where(inside, self._run(bijection.inverse, y, None), jnp.nan)
+
+    def log_abs_det_jacobian(self, x: ArrayLike, y: ArrayLike, intermediates: object = None) -> Array:
+        """The log of the factor by which the map stretches volumes.
+
+        Args:
+            x: Scores.
+            y: The rows that they map to.
+            intermediates: Ignored.
+
+        Returns:
+            A number for each row.
+        """
+        if not self.rows._sampled(y):
+            return self._run(bijection.log_slope, y, x).sum(axis=-1)
+        volume = fixed(self)._run(bijection.log_slope, fixed(y), fixed(x))
+        return (volume + _pulled(jnp.asarray(x, float))).sum(axis=-1)
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        """Takes it apart for JAX.
+
+        Returns:
+            Its arrays, and the rest.
+        """
+        return (self.rows,), (("rows",), {})
+
+
+class _Rows(constraints.interval, constraints.ParameterFreeConstraint):
+    """A network's rows of numbers.
+
+    For an interval whose bounds are arrays, NumPyro looks the map up anew to decode the draws. It would
+    otherwise use the first network's map for a chain that is continued under another.
+    """
+
+    event_dim = 1
+
+    def __init__(self, rows: NetworkDistribution) -> None:
+        self.rows = rows
+
+    def _points(self, place: Callable[[UnitMap], Numbers]) -> np.ndarray:
+        columns = cast(tuple[Continuous, ...], self.rows._columns)
+        return np.array([column.encoded(place(column.unit)) for column in columns])
+
+    @property
+    def lower_bound(self) -> np.ndarray:
+        return self._points(lambda box: box.support[0])
+
+    @property
+    def upper_bound(self) -> np.ndarray:
+        return self._points(lambda box: box.support[1])
+
+    def __call__(self, x: ArrayLike) -> ArrayLike:
+        return self.rows._cells(x)
+
+    def __repr__(self) -> str:
+        return repr(self.rows._cells)
+
+    def feasible_like(self, prototype: ArrayLike) -> ArrayLike:
+        return self.rows._cells.feasible_like(prototype)
+
+    def eq(self, other: object, static: bool = False) -> ArrayLike:
+        return self.rows._cells.eq(other.rows._cells if isinstance(other, _Rows) else other, static)
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (self.rows,), (("rows",), {})
+
+
+@biject_to.register(_Rows)
+def _onto_rows(support: _Rows) -> transforms.Transform:
+    """A map must not depend on `given`, which may be latent: NumPyro's guides keep the first that they see.
+
+    So the rows of a network that is given columns are only brought to a common size.
+    """
+    if not parts_of(support.rows.model).given:
+        return FromNormal.tree_unflatten((("rows",), {}), (support.rows,))  # which keeps any copies
+    plain = biject_to(support.rows._cells)
+    low, high = plain.inv(support._points(lambda box: box.inverse(np.array([0.25, 0.75]))).T)
+    sizing = transforms.AffineTransform((low + high) / 2, (high - low) / 2, constraints.real_vector)
+    return transforms.ComposeTransform([sizing, plain])
 
 
 class ConditionalDistribution(_Learned):

@@ -5,7 +5,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
-from numpyro.infer import MCMC, NUTS, SA, Predictive
+from numpyro.infer import MCMC, SA, Predictive
 from numpyro.infer.util import log_density
 from scipy import stats
 
@@ -46,7 +46,7 @@ def test_as_a_likelihood_the_posterior_matches_a_grid(either):
     assert largest_gap(draws, EDGES[1:], stats.norm.cdf(EDGES[1:], 0.7, 0.4)) > 0.1
 
 
-def test_as_a_prior_with_bounds_under_nuts():
+def test_as_a_prior_with_bounds():
     rng = np.random.default_rng(0)
     table = {"share": rng.beta(2, 4, 1000), "size": rng.gamma(3, size=1000)}
     net = jd.fit(table, graph={}, bounds={"share": (0, 1), "size": (0, None)})
@@ -57,8 +57,7 @@ def test_as_a_prior_with_bounds_under_nuts():
 
     share = (np.arange(1000) + 0.5) / 1000
     mass = np.exp(net["share"].log_prob(share, None)) * stats.binom.pmf(4, 5, share)
-    with pytest.warns(UserWarning, match="'share', 'size', which has jumps.*learner=.smooth."):
-        draws = posterior(NUTS(program, step_size=0.2, adapt_step_size=False, max_tree_depth=5), 4000)["row"]
+    draws = posterior(SA(program, adapt_state_size=40), 20_000)["row"]
     assert largest_gap(draws[:, 0], share, mass.cumsum() / mass.sum()) < 0.05
     assert draws[:, 1].mean() == pytest.approx(net["size"].mean(None), abs=0.25)
     support = NetworkDistribution(net).support
@@ -140,7 +139,7 @@ def test_labels_sum_to_one_over_the_support(either, table):
     np.testing.assert_allclose(label.mean, np.arange(3) @ probs, atol=1e-5)
 
 
-def test_only_a_gradient_through_the_cells_warns(net):
+def test_only_a_gradient_through_the_cells_is_refused(net):
     row = jnp.array([0.3, 1.0, 1.0])
 
     def observed(mean):
@@ -148,7 +147,7 @@ def test_only_a_gradient_through_the_cells_warns(net):
 
     jax.eval_shape(jax.grad(observed), 0.0)
     jax.eval_shape(NetworkDistribution(net).log_prob, row)
-    with pytest.warns(UserWarning, match="density of 'y'"):
+    with pytest.raises(TypeError, match=r"density of 'y'.*learner=.smooth."):
         jax.eval_shape(jax.grad(lambda x: ConditionalDistribution(net["y"], x[None]).log_prob(1.0)), row[0])
 
 

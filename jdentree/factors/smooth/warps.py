@@ -25,7 +25,6 @@ _FAR = 1e9  # units; the density falls by that power from here on
 _UNITS = 4  # in the range of the column's bulk
 _MARGIN = 2e-4  # the share of the normal distribution that the ranks leave off each end
 _PLAIN_SHARE = 0.2  # of the plain warp in the ranked one, which would otherwise be flat in a gap
-RANKED_DEVIATION = 1 + _PLAIN_SHARE
 _NARROWEST = 0.03  # bump, in standard deviations; a sampler's steps must be about as short
 _LOGISTIC = np.pi / np.sqrt(3)  # its deviation
 _STEEPEST = 30.0  # log odds
