@@ -14,7 +14,6 @@ from jdentree.factors.normal_scores import from_normal, to_normal
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.anomalies.alarms import blame_table, expected_cells
 from jdentree.inference.anomalies.reference import Reference
-from jdentree.inference.anomalies.surprise import Strays
 from jdentree.inference.evidence import Conditions, Statement
 from jdentree.inference.families import Family
 from jdentree.inference.missing import impute
@@ -25,7 +24,7 @@ from jdentree.maps.box import far_correction
 from jdentree.model import Model
 from jdentree.runtime.arguments import check_count, check_key
 from jdentree.runtime.arrays import Values, as_result, is_traced, library
-from jdentree.runtime.blocks import over_rows, served
+from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import package_modes
 from jdentree.runtime.messages import listed
@@ -131,7 +130,7 @@ class Joint(Model):
 
     def _log_prob(self, by_column: bool, rows: Values, cells: int) -> Values:
         function = Scorer.log_prob_by_column if by_column else Scorer.log_prob
-        scores = served(function, self._parts.scorer, rows, cells)
+        scores = over_rows(function, self._parts.scorer, rows, cells, served=True)
         if (far := self._far(rows)) is not None:
             scores = scores + (far if by_column else far.sum(axis=-1, keepdims=True))
         return scores
@@ -146,17 +145,11 @@ class Joint(Model):
         return self._per_row(rows, partial(self._anomaly_score, by_column), shape, allow_missing=True)
 
     def _anomaly_score(self, by_column: bool, rows: Values, cells: int) -> Values:
-        def draw() -> Reference:
-            blanks, centres = self._parts.blanks, self._parts.centres
-            strays = Strays.of(self._columns, self._parts.factors)
-            return Reference.of(
-                self._sweep(), blanks, self._sweep(True) if blanks.columns else None, centres, strays
-            )
-
-        reference = self._kept("reference", draw)
+        blanks, clusters = self._parts.blanks, self._parts.clusters
+        reference = self._kept("reference", lambda: Reference.of(self._sweep(True), blanks, clusters))
         if by_column:
             return over_rows(Reference.of_cells, reference, rows, cells * _COST_OF_BLAME)
-        return served(Reference.of_rows, reference, rows, cells)
+        return over_rows(Reference.of_rows, reference, rows, cells, served=True)
 
     @package_modes()
     def _per_row(

@@ -12,6 +12,7 @@ from jdentree.factors.factor import Factor, Params
 from jdentree.factors.given import GIVEN
 from jdentree.factors.schedule import Position
 from jdentree.factors.scorer import Scorer, pack
+from jdentree.inference.anomalies.clusters import Clusters
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.copula import Copula
 from jdentree.inference.sweep import Sweep
@@ -56,7 +57,7 @@ class Parts:
     blanks: Blanks
     steps: Static[tuple[Step, ...]] = ()
     copula: Copula | None = None  # of a network's columns, or of a conditional's parents by `parent_axes`
-    centres: Values | None = None  # [centres, columns]: those of small clusters of a network's training rows
+    clusters: Clusters | None = None  # of a network's training rows
     reading: Static[str] = ""  # how the command line read the training file, as JSON
     given: Static[tuple[int, ...]] = ()  # the columns that a network does not model, in the order of arrays
     graph_given: Static[bool] = False  # whether the user stated the arcs, so that they may be causes

@@ -121,7 +121,7 @@ class Network(Joint, name="jdentree.Network"):
         return self._per_row(rows, partial(self._log_prob, True), (len(self._columns),))
 
     def anomaly_score(self, rows: Rows, *, by_column: bool = False) -> Array:
-        """How odd each row is, judged at several resolutions. Higher is odder.
+        """How odd each row is, by the model's density and by its distance to others. Higher is odder.
 
         Args:
             rows: A table, or an encoded array [..., columns]. Cells may be missing.

@@ -125,5 +125,5 @@ def grow(plan: Plan, trainer: Trainer, learner: Learner, seen: np.ndarray, recor
         parts = {name: (scope := next(inner), found.pop(scope)) for name in one.inner}
         found[Scope(one.child, one.parents)] = one.factor(parts, columns, learner)
     scopes, blanks = sorted(found), fit_blanks(recorded, plan.blanks)
-    others = {"blanks": blanks, "steps": plan.steps, "copula": plan.copula, "centres": plan.centres}
+    others = {"blanks": blanks, "steps": plan.steps, "copula": plan.copula, "clusters": plan.clusters}
     return Parts.of(columns, scopes, [found[scope] for scope in scopes], **others)

@@ -8,6 +8,7 @@ import numpy as np
 from jdentree.fitting.rules.outcomes import RuledColumn
 from jdentree.fitting.shares import sample_weights, sampled
 from jdentree.fitting.trends.trend import Trend
+from jdentree.inference.anomalies.clusters import Clusters
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.copula import Copula
 from jdentree.model import Step
@@ -52,7 +53,7 @@ class Plan(NamedTuple):
     searched: Searched | None = None
     steps: tuple[Step, ...] = ()
     blanks: Blanks = Blanks()  # without their factors
-    centres: np.ndarray | None = None
+    clusters: Clusters | None = None
 
 
 def sample_of(trainer: Trainer, most: int | None) -> tuple[Trainer, Annotated[np.ndarray, "rows"]]:

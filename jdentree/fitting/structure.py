@@ -7,8 +7,8 @@ import numpy as np
 
 from jdentree.factors.learner import Learner
 from jdentree.fitting.blanks import plan_blanks
-from jdentree.fitting.centres import centres_of
 from jdentree.fitting.job import Job, job_for
+from jdentree.fitting.mixture import clusters_of
 from jdentree.fitting.on_trends import OnTrends
 from jdentree.fitting.plan import Plan, Planned, Searched
 from jdentree.fitting.rules.finder import Finder
@@ -176,7 +176,7 @@ def plan_network(
     found = dict(scopes)
     blanks = plan_blanks(recorded, pattern, tuple(found.get(j, ()) for j in range(size)), order, allowed, job)
     copula = Copula.fit(trainer.cube, range(size)) if size <= MOST_COLUMNS else None
-    return Plan(planned, ruled, copula, searched, steps, blanks, centres_of(trainer))
+    return Plan(planned, ruled, copula, searched, steps, blanks, clusters_of(trainer))
 
 
 def plan_last_column(trainer: Trainer, learner: Learner, search: Search) -> Plan:

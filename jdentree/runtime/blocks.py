@@ -84,11 +84,15 @@ def _on_numpy_arrays(operand: T) -> T:
 
 
 def on_host_columns(
-    function: Function[T], operand: T, columns: Vectors, cells: int, height: int = 0
+    function: Function[T], operand: T, columns: Vectors, cells: int, height: int = 0, served: bool = False
 ) -> np.ndarray:
     """[outputs, rows]. `cells` is the size of the job that this is a part of."""
     count = len(columns[0])
     if takes_numpy(operand, cells):
+        if served and 0 < count <= _NUMPY_MULTIPLE:
+            block = as_block(columns, 0, _NUMPY_MULTIPLE, height)
+            program = program_for(function, operand, block)
+            return (program or partial(in_numpy, function, _on_numpy_arrays(operand)))(block)[:, :count]
         operand = _on_numpy_arrays(operand)
         size = (
             _NUMPY_MULTIPLE if count <= _NUMPY_MULTIPLE else -(-count // (count // numpy_rows(operand) + 1))
@@ -158,20 +162,13 @@ def _on_device_rows(function: Function[T], operand: T, rows: Array) -> Array:
     )
 
 
-def served(function: Function[T], operand: T, rows: Values, cells: int) -> Values:
-    """As `over_rows`, for a score that a service may ask of a few rows at a time."""
-    few = isinstance(rows, np.ndarray) and rows.ndim == 2 and 0 < len(rows) <= _NUMPY_MULTIPLE
-    if few and takes_numpy(operand, cells) and not is_traced(operand):
-        block = as_block(np.asarray(rows).T, 0, _NUMPY_MULTIPLE)
-        if program := program_for(function, operand, block):
-            return program(block)[:, : len(rows)].T
-    return over_rows(function, operand, rows, cells)
-
-
-def over_rows(function: Function[T], operand: T, rows: Values, cells: int = 0) -> Values:
+def over_rows(
+    function: Function[T], operand: T, rows: Values, cells: int = 0, served: bool = False
+) -> Values:
     """From rows [..., columns] to [..., outputs], in NumPy if they are on the host and nothing is traced.
 
     `cells` is the size of the whole job, if these rows are just a part. It decides whether compiling pays.
+    A function is `served` if a service may ask it of a few rows at a time, which then earns it a program.
     """
     if (host := on_host(rows)) is None:
         return _on_device_rows(function, operand, rows)
@@ -179,5 +176,5 @@ def over_rows(function: Function[T], operand: T, rows: Values, cells: int = 0) -
     if is_traced(operand):
         result = _on_device_rows(function, operand, as_block(columns, 0, columns.shape[1]).T)
     else:
-        result = on_host_columns(function, operand, columns, max(cells, host.size)).T
+        result = on_host_columns(function, operand, columns, max(cells, host.size), served=served).T
     return result.reshape(*host.shape[:-1], result.shape[1])

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from jdentree.conditional import Conditional
 from jdentree.factors.factor import Factor
 from jdentree.factors.registry import KINDS, format_of
 from jdentree.factors.ruled import Ruled
+from jdentree.fitting.mixture import clusters_at
+from jdentree.inference.anomalies.clusters import Clusters
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.copula import Copula
 from jdentree.maps.sigmoid import ALGEBRAIC, Sigmoid
@@ -30,7 +30,7 @@ from jdentree.trees.leaves.protocol import LeafFamily
 
 FORMAT_VERSION = 4
 _COPULA = "copula/"
-_CENTRES = "centres"
+_CLUSTERS = "clusters/"
 _SIGMOIDS: dict[object, Sigmoid] = {sigmoid.name: sigmoid for sigmoid in (ALGEBRAIC, Logistic())}
 
 
@@ -92,8 +92,8 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
     }
     if parts.copula:
         arrays |= {_COPULA + name: array for name, array in parts.copula.arrays.items()}
-    if parts.centres is not None:
-        arrays[_CENTRES] = np.asarray(parts.centres)
+    if parts.clusters:
+        arrays |= {_CLUSTERS + name: array for name, array in parts.clusters.arrays.items()}
     archive.write(Path(path), header, arrays | write_scales(columns))
 
 
@@ -154,11 +154,13 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
         require(parent in graph[child], "its blanks tell along an arc that it does not have")
         graph[child].append(count + blanks.columns.index(parent))
     check_acyclic(graph, whole.names, "its graph")
-    if (centres := reader.arrays(_CENTRES).get("")) is not None:
-        check_shapes({_CENTRES: centres}, {_CENTRES: (max(len(centres), 1), count)})
+    clusters = Clusters.read(arrays, count) if (arrays := reader.arrays(_CLUSTERS)) else None
+    if (centres := reader.arrays("centres").get("")) is not None:
+        check_shapes({"centres": centres}, {"centres": (max(len(centres), 1), count)})
+        clusters = clusters_at(columns, centres)
     steps = [Step(**{name: from_json(value) for name, value in step.items()}) for step in header["trace"]]
     blanks = replace(blanks, scopes=scopes[own:], factors=factors[own:])
-    parts = Parts.of(columns, scopes[:own], factors[:own], blanks=blanks, copula=copula, centres=centres)
+    parts = Parts.of(columns, scopes[:own], factors[:own], blanks=blanks, copula=copula, clusters=clusters)
     # Before format 4, a given graph shows as arcs that no search has left a trace of.
     stated = header.get("graph_given", not steps and any(parts.graph)) is True
     return Network(replace(parts, steps=tuple(steps), reading=reading, graph_given=stated).with_given(given))

@@ -37,10 +37,11 @@ def test_a_label_on_a_trend_follows_the_learner():
     assert "1 multinomial leaf, on a trend" in stunted
 
 
-def test_centres_follow_the_weights():
+def test_clusters_follow_the_weights():
     x = np.random.default_rng(0).normal(size=2000) + np.repeat([0, 100], 1000)
     parts = parts_of(jd.fit({"x": x}, weights=np.repeat([1, 1e-4], 1000)))
-    assert np.abs(parts.columns[0].encoded(np.asarray(parts.centres)) + parts.columns[0].offset).max() < 5
+    heavy, light = parts.clusters.distance(np.float32([[0, 100]]) - np.float32(parts.columns[0].origin))
+    assert heavy < 5 and light > 500
 
 
 @pytest.mark.parametrize("rows", [1500, 6000])

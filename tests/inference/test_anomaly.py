@@ -1,5 +1,6 @@
 import gc
 import weakref
+import zipfile
 from pathlib import Path
 
 import jax
@@ -9,6 +10,7 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 import jdentree as jd
+from jdentree.model import parts_of
 from tests.helpers import compilations, drawn, mixed_table
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -44,8 +46,12 @@ def gappy():
     return jd.fit(staff(1500, 0))
 
 
-def test_ordinary_rows_score_zero_at_the_median_and_about_one_at_the_ninth_decile(either):
-    np.testing.assert_allclose(np.quantile(either.anomaly_score(TEST), [0.5, 0.9]), [0, 0.9], atol=0.25)
+def test_draws_score_zero_at_the_median_and_one_at_the_ninth_decile(either):
+    np.testing.assert_allclose(
+        np.quantile(either.anomaly_score(drawn(either, 2000)), [0.5, 0.9]), [0, 1], atol=0.12
+    )
+    # Real rows lie a little closer to their clusters than draws do.
+    np.testing.assert_allclose(np.quantile(either.anomaly_score(TEST), [0.5, 0.9]), [0, 0.8], atol=0.25)
 
 
 def test_a_row_between_two_modes_is_odd(either):
@@ -62,6 +68,38 @@ def test_a_common_value_does_not_excuse_an_odd_row():
         assert (net.log_prob(odd) > np.median(net.log_prob(usual))).all()
         aucs.append(auc(net, usual, odd))
     assert np.mean(aucs) > 0.9
+
+
+def test_a_cell_that_contradicts_its_parent_raises_an_alarm_though_its_value_is_common():
+    rng = np.random.default_rng(0)
+    usual_fare = rng.lognormal(3, 0.8, 120)
+
+    def rides(count, markup=1.0):
+        route = rng.integers(120, size=count)
+        fare = markup * usual_fare[route] * rng.lognormal(0, 0.03, count)
+        others = {"wait": rng.exponential(size=count), "speed": rng.normal(size=count)}
+        return pd.DataFrame({"route": pd.Categorical(route), "fare": fare, **others})
+
+    net = jd.fit(rides(3000), graph={"fare": ["route"]})
+    assert (net.anomaly_score(rides(300, markup=1.3)) > net.anomaly_threshold(rides(1000))).mean() > 0.9
+
+
+def test_a_few_equal_outliers_do_not_hide_each_other_in_their_own_table():
+    found = []
+    for seed in range(3):
+        age, pulse, noise = np.random.default_rng(seed).normal(size=(3, 1500))
+        table = pd.DataFrame({"age": age, "pulse": pulse, "pressure": 120 + 8 * age + 10 * noise}).round(1)
+        table.loc[:4, "pressure"] = 30.0
+        highest = np.argsort(jd.fit(table).anomaly_score(table))[-5:]
+        found.append(np.mean(highest < 5))
+    assert np.mean(found) > 0.9
+
+
+def test_a_table_without_numbers_or_with_few_rows_scores():
+    first, flip = np.random.default_rng(0).random((2, 600)) < [[0.5], [0.02]]
+    table = pd.DataFrame({"first": first, "second": first ^ flip})
+    assert auc(jd.fit(table), table[~flip], table[flip]) == 1
+    assert auc(jd.fit(TEST[:8]), TEST[:8], TEST[:8].assign(x=40.0)) == 1
 
 
 def test_farther_is_odder_up_to_infinity(either):
@@ -133,6 +171,15 @@ def test_the_draws_do_not_keep_a_model_alive(net):
     del copy
     gc.collect()
     assert alive() is None
+
+
+@pytest.mark.parametrize("name", ["searched-2", "trends-3"])
+def test_the_centres_of_an_earlier_file_become_its_clusters(name):
+    parts = parts_of(jd.load(SAVED / f"{name}.jd"))
+    with zipfile.ZipFile(SAVED / f"{name}.jd") as file:
+        centres = np.frombuffer(file.read("centres"), np.float32).reshape(256, -1)
+    np.testing.assert_allclose(parts.clusters.distance(centres.T), 0, atol=0.5)
+    assert (parts.clusters.distance(centres.T + 1e6) > 1000).all()
 
 
 def test_a_model_of_the_first_file_version_scores():

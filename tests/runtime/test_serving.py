@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jdentree.runtime import serving
-from jdentree.runtime.blocks import served
+from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.pytree import pytree
 from tests.helpers import compilations
 
@@ -28,7 +28,7 @@ class Weighted:
 
 def asked(operand, rows):
     """The sums, and whether JAX gave them."""
-    sums, flag = served(Weighted.total, operand, rows, rows.size).T
+    sums, flag = over_rows(Weighted.total, operand, rows, served=True).T
     return sums, bool(flag.all())
 
 

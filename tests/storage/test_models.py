@@ -75,7 +75,7 @@ def test_the_optional_parts_of_version_2_open_whole(name, tmp_path):
     np.testing.assert_allclose(scores, rows[name], atol=2e-3)
     jd.save(model, tmp_path / "again")
     with zipfile.ZipFile(SAVED / f"{name}-2.jd") as old, zipfile.ZipFile(tmp_path / "again") as new:
-        assert set(old.namelist()) <= set(new.namelist())
+        assert {name.replace("centres", "clusters/means") for name in old.namelist()} <= set(new.namelist())
         before, after = (json.loads(archive.read("model.json")) for archive in (old, new))
     assert all(after[key] == before[key] for key in ("reading", "blanks", "trace"))
 

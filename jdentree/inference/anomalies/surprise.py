@@ -4,69 +4,45 @@ A surprise is `-log mean(min(1, density / drawn))`. That is near the log of the 
 likely, and goes on rising past the least likely. It has no units, and a spike earns no more than zero.
 """
 
-from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
 
-from jdentree.factors.factor import Factor
-from jdentree.maps.parents import Sheet
-from jdentree.runtime.arrays import Numbers, clip, library, take
+from jdentree.runtime.arrays import Values, clip, library
 from jdentree.runtime.blocks import Block
-from jdentree.runtime.loops import search
+from jdentree.runtime.loops import total
 from jdentree.runtime.pytree import pytree
-from jdentree.tables.column import Column, Continuous
 
 _MOST = 1e4  # nats: beyond any finite value's, so that sums over impossible cells stay finite
-_COMMON, _RARE = 1 / 30, 1e-4  # shares of rows that break a rule: between these, the rarer the odder
+_LESS_LIKELY = np.array([1, 3 / 4, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 64, 1 / 256, 1 / 1024, 0], np.float32)
+"""The share of draws that are less likely than each knot."""
 
 
 @pytree
-class Costs:
-    """The negative log-densities of drawn cells, in rising order. Cells without one come last."""
+class Surprise:
+    """Each column's surprise, as a piecewise linear function of a cell's cost, its negative log-density."""
 
-    ordered: Annotated[Numbers, "columns draws"]
-    running: Annotated[Numbers, "columns draws+1"]  # the log of the sum of exp(cost) before each place
-    count: Annotated[Numbers, "columns 1"]
+    knots: Annotated[Values, "pieces columns 1"]  # the cost at which each piece starts
+    widths: Annotated[Values, "pieces columns 1"]
+    slopes: Annotated[Values, "pieces columns 1"]
 
     @staticmethod
-    def of(log_density: Annotated[Numbers, "columns draws"]) -> "Costs":
-        xp, known = library(log_density), library(log_density).isfinite(log_density)
-        ordered = xp.sort(xp.where(known, -log_density, 2 * _MOST), axis=1)
-        running = xp.pad(xp.logaddexp.accumulate(ordered, axis=1), ((0, 0), (1, 0)), constant_values=-np.inf)
-        return Costs(ordered, running, xp.maximum(known.sum(axis=1, dtype=np.float32, keepdims=True), 1))
-
-    def surprise(self, log_density: Annotated[Numbers, "columns rows"]) -> Annotated[Numbers, "columns rows"]:
-        """In nats. A cell whose density is NaN has none."""
+    def of(log_density: Annotated[Values, "columns draws"]) -> "Surprise":
+        """Exact at its knots, and past the last. Draws without a finite density are left out."""
         xp = library(log_density)
-        cost = clip(-xp.nan_to_num(log_density, nan=_MOST), -_MOST, _MOST)
-        place = search(self.ordered, cost)
-        commoner = xp.take_along_axis(self.running, place, axis=1) - cost
-        return xp.log(self.count) - xp.logaddexp(xp.log(self.count - place.astype(np.float32)), commoner)
+        known = xp.isfinite(log_density)
+        count = xp.maximum(known.sum(axis=1, dtype=np.float32, keepdims=True), 1)
+        costs = xp.sort(xp.where(known, -log_density, _MOST), axis=1)
+        ranks = ((count - 1) * (1 - _LESS_LIKELY)).astype(np.int32)
+        knots = xp.take_along_axis(costs, ranks, axis=1).T[..., None]
 
+        ratios = xp.exp(xp.minimum(-log_density - knots, 0))
+        heights = -xp.log(xp.maximum(xp.where(known, ratios, 0).sum(axis=2, keepdims=True), 1) / count)
+        # Past the least likely draw, surprise rises as fast as the cost.
+        widths, rises = (xp.diff(array, axis=0, append=array[-1:] + _MOST) for array in (knots, heights))
+        return Surprise(knots, widths, clip(rises / xp.maximum(widths, 1e-6), 0.0, 1.0))
 
-@pytree
-class Strays:
-    """Cells that break a rule. They lie close to ordinary rows, so their surprise must outweigh distances."""
-
-    number: Annotated[
-        Numbers, "columns"
-    ]  # where each one's log-slope is, counted back from the end of the sheet
-    share: Annotated[Numbers, "columns 1"]  # the probability of a stray; zero without rules
-
-    @staticmethod
-    def of(columns: Sequence[Column], factors: Sequence[Factor]) -> "Strays | None":
-        ruled = [bool(factor.rules and factor.rules.size) for factor in factors]
-        if not any(ruled):
-            return None
-        shares = [
-            f.arrays["shares"][1] if own else np.float32(0) for f, own in zip(factors, ruled, strict=True)
-        ]
-        number = np.cumsum([isinstance(column, Continuous) for column in columns], dtype=np.int32) - 1
-        return Strays(number.clip(0) - number[-1] - 1, library(*shares).stack(shares)[:, None])
-
-    def weight(self, sheet: Sheet, log_density: Block) -> Block:
-        """Of each cell's surprise: one, unless a stray is all that its density comes from."""
-        xp, log_slope = library(log_density, self.share), take(sheet, len(sheet) + self.number)
-        stray = self.share * xp.exp(clip(xp.nan_to_num(log_slope - log_density), -_MOST, 60.0))
-        return (_COMMON / clip(self.share, _RARE, _COMMON)) ** clip(stray, 0.0, 1.0)
+    def __call__(self, log_density: Block) -> Block:
+        """In nats. A cell whose density is NaN has none."""
+        cost = library(log_density).where(log_density < _MOST, -log_density, -_MOST)
+        return total(self.slopes * clip(cost - self.knots, 0.0, self.widths))
