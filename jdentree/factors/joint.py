@@ -14,12 +14,11 @@ import numpy as np
 from jdentree.factors.checks import check_params
 from jdentree.factors.kind import Constraint, Tensors
 from jdentree.factors.tree import TreeKind
-from jdentree.maps.box import BITS
 from jdentree.runtime.arrays import Arrays, clip
 from jdentree.runtime.validity import Shapes, check_shapes, check_sums
 from jdentree.tables.column import Column
 from jdentree.trees.axes import arrange
-from jdentree.trees.boxes import Layout, half_width
+from jdentree.trees.boxes import Layout
 from jdentree.trees.exact import ExactTree, Lookup, Walk
 from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
@@ -81,7 +80,8 @@ class Joint(TreeKind):
         layout, axes, levels = arrange(target, parents)
         tree = Forest.from_axes(levels, arrays["nodes"])
         boxes, mass = tree.boxes.centre[tree.leaves], np.zeros(len(tree))
-        widths = half_width(boxes[:, [a for a in layout.parents if a < layout.continuous]]) / 2 ** (BITS - 1)
-        log_mass = arrays["log_weight"] + np.log(widths).sum(axis=1)
+        log_mass = arrays["log_weight"] + np.log(tree.boxes[tree.leaves].widths[:, layout.parents]).sum(
+            axis=1
+        )
         mass[tree.leaves] = np.exp(log_mass - log_mass.max())
         return Sketch(axes, layout.target, tree, tree.sum_up(mass) / mass.sum(), boxes, boxes)

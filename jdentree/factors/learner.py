@@ -24,14 +24,14 @@ class Learner:
         leaf: The name of a leaf family, or a `LeafFamily`. By default "gaussian" for CART-like trees,
             "linear" for an ensemble's and for "approximate" ones that may take a trend, else "multilinear".
         stump_leaf: The family that ranks stumps. By default `leaf`, except that the faster "linear" stands
-            in for "multilinear" in joint trees.
+            in for "multilinear" in joint trees. Linear stumps match the mean of their rows, without EM.
         min_rows: A node with fewer growing rows is not split.
         prune_holdout: The share of the rows that is held out to prune.
         prune_margin: The nats that each split must gain on those rows. The paper's rule is 0.
         stump_holdout: The share of a node's rows that is held out to rank its stumps.
         em_steps: Steps of EM for a linear or multilinear leaf.
-        em_rows: The most rows that EM reads per mixture component to rank stumps, and with `paper` to prune;
-            None for all.
+        em_rows: Scales the samples of rows that rank stumps; None reads all. With `paper` it is about how
+            many rows EM reads for each mixture component, to prune too.
         cap_refit: Whether that cap also holds, as in the paper, for the one refit after pruning.
         branch_prior: Imaginary rows for each branch of a split and each label of a multinomial.
         leaf_prior: Imaginary rows spread evenly over each leaf.

@@ -32,6 +32,8 @@ from jdentree.trees.sketch import Sketch
 if TYPE_CHECKING:
     from jdentree.factors.learner import Learner
 
+_ALPHA_ROWS = 64  # regions are split until their leaves' weights hardly vary, so a few rows tell them
+
 
 def _class_probs(
     fitted: Fitted, levels: int, sizes: np.ndarray, leaf: np.ndarray, alpha: np.ndarray
@@ -54,7 +56,11 @@ class SingleLeafKind(TreeKind):
 
     def unpack(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
         space, regions = fitted.likelihood.space, self.regions(learner, fitted, placed)
-        layout, alpha = space.layout, auxiliary.alphas(fitted, regions, placed, learner.alpha == "posterior")
+        layout, most_rows = (
+            space.layout,
+            np.inf if learner.paper or learner.cell_gain is None else _ALPHA_ROWS,
+        )
+        alpha = auxiliary.alphas(fitted, regions, placed, learner.alpha == "posterior", most_rows)
         for tree in fitted.forest.roots:
             leaves = np.flatnonzero(fitted.leaves.tree == tree)
             arrays, mask = regions.of_tree(tree, leaves)
@@ -63,13 +69,13 @@ class SingleLeafKind(TreeKind):
                 if learner.paper or (layout.continuous and levels <= MANY_LEVELS):
                     probs = _class_probs(fitted, levels, arrays["sizes"], regions.leaf[mask], alpha[mask])
                 else:
-                    rows = placed.where(fitted.forest.roots == tree).fetched()
-                    points = space.points.codes.ravel()[space.start[tree] + rows.row[:, None]]
                     splits = Forest.from_axes(space.levels[tree], arrays["cells"])
-                    cell, weights = splits.leaf_of(points) * levels + points[:, -1], rows.weights
-                    powers = (None, None) if weights is None else (weights, weights**2)
+                    row = placed.share(0, fitted.forest.roots == tree).rows.fetched()[0]
+                    points, weights = space.coordinates(tree + 0 * row, row), space.points.weights
+                    cell = splits.leaf_of(points) * levels + points[:, -1]
+                    powers = (None, None) if weights is None else (weights[row], weights[row] ** 2)
                     tally = (
-                        rows.hosts.bincount(cell, power, len(splits.leaves) * levels) for power in powers
+                        placed.hosts.bincount(cell, power, len(splits.leaves) * levels) for power in powers
                     )
                     probs = backed_off(splits, *(sums.reshape(-1, levels) for sums in tally))
                 yield {"cells": arrays["cells"], "probs": probs}

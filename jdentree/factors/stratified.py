@@ -22,20 +22,23 @@ from jdentree.trees.rows import BoxedRows
 if TYPE_CHECKING:
     from jdentree.factors.learner import Learner
 
+_INNER_DRAW = 1000  # a subtree's holdouts are unrelated to those of the trunk above it
+
 
 def _on_target(learner: Learner, likelihood: Likelihood) -> Grower:
     target = likelihood.space.layout.target
-    return grower(learner, likelihood, [target], likelihood.of_leaves, likelihood.of_leaves)
+    return grower(learner, likelihood, [target], likelihood.of_leaves, likelihood.of_leaves, None)
 
 
 def _of_subtrees(on_target: Grower, train: BoxedRows, held: BoxedRows) -> np.ndarray:
     """Judges each box by a whole subtree on the target, grown, pruned and refitted on its training rows."""
-    subtrees = Fitted.of(on_target.likelihood, on_target.grow(train), train)
+    subtrees = Fitted.of(on_target.likelihood, on_target.grow(train, _INNER_DRAW), train)
     forest, boxes = subtrees.forest, train.boxes
     held = held.settle(forest)
     root = forest.sum_down(np.arange(len(forest)) * (np.arange(len(forest)) < len(boxes)))
-    weight, density = subtrees.terms(held)
-    return np.bincount(root[forest.leaves], held.total(weight + density), len(boxes))
+    weight = subtrees.log_weight - subtrees.log_widths[:, train.space.layout.target]
+    leaves = on_target.likelihood.of_leaves(subtrees.rows, held) + weight * held.tally.mass
+    return np.bincount(root[forest.leaves], leaves, len(boxes))
 
 
 class Stratified(SingleLeafKind):
@@ -50,5 +53,5 @@ class Stratified(SingleLeafKind):
             return super().forest(learner, likelihood, ranking, placed)
         subtrees = _on_target(learner, likelihood)
         judges = partial(_of_subtrees, _on_target(learner, ranking)), partial(_of_subtrees, subtrees)
-        trunk = grower(learner, likelihood, space.layout.parents, *judges).grow(placed)
+        trunk = grower(learner, likelihood, space.layout.parents, *judges, None).grow(placed)
         return trunk.graft(subtrees.grow(placed.settle(trunk)))[0]

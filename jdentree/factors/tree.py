@@ -25,6 +25,7 @@ from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
 from jdentree.trees.grow import Grower, Judge
 from jdentree.trees.leaves import FAMILIES
+from jdentree.trees.leaves.linear import LinearByMoments
 from jdentree.trees.leaves.multinomial import Prior
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.likelihood import Likelihood
@@ -40,21 +41,35 @@ if TYPE_CHECKING:
 AnyTree = RegionTree | ClassTree | ExactTree
 PackedTree = NumberTree | LabelTree
 
+# In units of `em_rows`, the rows that a stump's leaf reads for each axis. Labels may be rare.
+_CONTINUOUS_ROWS, _LABEL_ROWS = 4, 64
 MANY_LEVELS = 8  # the uniform distribution is a poor prior for more labels than this
 
 
 def grower(
-    learner: Learner, likelihood: Likelihood, axes: Sequence[int], stump: Judge, leaf: Judge
+    learner: Learner, likelihood: Likelihood, axes: Sequence[int], stump: Judge, leaf: Judge, rows: int | None
 ) -> Grower:
-    rules = learner.stump_holdout, learner.prune_holdout, learner.prune_margin, not learner.paper
-    return Grower(likelihood, axes, stump, leaf, learner.min_rows, *rules)
+    """The grower with the learner's settings. A stump's leaves are fitted to about so many `rows` each."""
+    rules = (
+        learner.min_rows,
+        learner.stump_holdout,
+        learner.prune_holdout,
+        learner.prune_margin,
+        learner.paper,
+    )
+    return Grower(likelihood, axes, stump, leaf, rows, *rules)
+
+
+def _quick(family: LeafFamily) -> LeafFamily:
+    """What judges splits in place of a family."""
+    return LinearByMoments() if family == FAMILIES["linear"] else family
 
 
 def _held_out(learner: Learner, fitted: Fitted, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Each tree's log-likelihood of its rows, on the unit cube and conditioned exactly."""
     space, sizes, share = fitted.likelihood.space, list(map(len, rows)), learner.uniform_share
     uniform = np.repeat(1 / np.maximum(space.levels[:, space.layout.target], 1), sizes)
-    scores = np.log((1 - share) * fitted.conditional(BoxedRows.in_roots(space, rows)) + share * uniform)
+    scores = np.log((1 - share) * fitted.conditional(rows) + share * uniform)
     return np.split(scores.astype(np.float32), np.cumsum(sizes)[:-1])
 
 
@@ -69,7 +84,9 @@ class TreeKind(Kind):
         """Grows and prunes trees that end in leaves. `ranking` has the family that judges stumps."""
         space = likelihood.space
         axes = range(space.layout.axes) if self.joint else space.layout.parents
-        return grower(learner, likelihood, axes, ranking.of_leaves, likelihood.of_leaves).grow(placed)
+        units = _CONTINUOUS_ROWS * space.layout.continuous + _LABEL_ROWS * len(likelihood.label_axes)
+        rows = None if learner.paper or not learner.em_rows else learner.em_rows * units
+        return grower(learner, likelihood, axes, ranking.of_leaves, likelihood.of_leaves, rows).grow(placed)
 
     @abstractmethod
     def unpack(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
@@ -133,12 +150,11 @@ class TreeKind(Kind):
             learner.leaf_prior,
             Prior(learner.branch_prior, np.inf if learner.paper else MANY_LEVELS * learner.branch_prior),
         )  # fmt: skip
-        ranking, uncapped = (
-            replace(likelihood, family=self.stump_family(learner)),
-            replace(likelihood, em_rows=None),
-        )
+        ranking = replace(likelihood, family=_quick(self.stump_family(learner)))
+        uncapped = replace(likelihood, em_rows=None)
         # A leaf that has read few of its rows is so noisy that any split might beat it.
-        forest = self.forest(learner, likelihood if learner.paper else uncapped, ranking, placed)
+        pruning = likelihood if learner.paper else replace(uncapped, family=_quick(likelihood.family))
+        forest = self.forest(learner, pruning, ranking, placed)
         return Fitted.of(likelihood if learner.cap_refit else uncapped, forest, placed)
 
     def _arrays(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:

@@ -45,7 +45,6 @@ from jdentree.tables.keys import Repeats, record_keys, record_numbers, repeats_o
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.trainer import Trainer
 
-_MOST_ROOM = 2**23  # cells; beside a larger fit, compiling again costs little
 _QUIET_SECONDS = 3  # a shorter fit shows no progress bar
 _LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr goes to a file
 
@@ -225,7 +224,6 @@ def _trainer(
         )
     else:
         columns = _fitted_to(columns, encoded, row_weights, learner, repeats)
-    room = min(3 * encoded.size, _MOST_ROOM) * (not learner.paper)  # a trend adds two columns
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     pace = {"delay": _QUIET_SECONDS, "mininterval": 0.1} if watched else _LOG_PACE
     with (
@@ -234,7 +232,7 @@ def _trainer(
         ) as bar,
         working_on(next(filter(is_local, devices))),
     ):
-        trainer = Trainer(columns, encoded, seed, devices, bar.update, row_weights, room, hosts=hosts)
+        trainer = Trainer(columns, encoded, seed, devices, bar.update, row_weights, hosts=hosts)
         if records and not hosts.several:
             key = max(records, key=lambda key: (key.identifies, len(key.fixed)))
             trainer.record = record_numbers(key, cells, len(encoded))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,13 @@ from jdentree.runtime.messages import listed
 from jdentree.tables import numbers
 from jdentree.tables.column import MAX_LEVELS, ROUTE_ROWS, Continuous, factorize
 from jdentree.tables.columns import Columns
+from jdentree.tables.frames import dtype_name, named_dtype
 from jdentree.tables.infer import RARE_ROWS, check_size
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.cube import shuffle
 
 Cells = dict[Hashable, pd.Series]
+Plain = tuple[Any, ...]
 
 _MOST_ROWS = 2**31 - 1  # counts are joined in 32 bits
 
@@ -83,6 +86,28 @@ def _telling(name: Hashable, series: pd.Series, rows: np.ndarray, as_labels: boo
     return series.iloc[np.setdiff1d(np.append(places, np.flatnonzero(blank)[:ROUTE_ROWS]), rows)]
 
 
+def _as_plain(series: pd.Series) -> Plain:
+    """A column as arrays and plain values, which processes can exchange."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return (
+            "category",
+            series.cat.codes.to_numpy(),
+            _as_plain(series.cat.categories.to_series()),
+            series.cat.ordered,
+        )
+    is_array = isinstance(series.dtype, np.dtype) and series.dtype != object
+    values = series.to_numpy() if is_array else series.astype(object).where(series.notna(), None).tolist()
+    return dtype_name(series), values
+
+
+def _as_series(plain: Plain) -> pd.Series:
+    """The inverse of `_as_plain`."""
+    dtype, values, *labels = plain
+    if labels:
+        return pd.Series(pd.Categorical.from_codes(values, pd.Index(_as_series(labels[0])), labels[1]))
+    return pd.Series(values, dtype=named_dtype(dtype))
+
+
 def _one_column(name: Hashable, parts: list[tuple[int, pd.Series]]) -> pd.Series:
     """The parts end to end, each with its process. One without values has its type only by accident."""
     held = {index: part for index, part in parts if part.notna().any()}
@@ -108,7 +133,7 @@ def pooled(cells: Cells, rows: np.ndarray, discrete: list[Hashable], hosts: Host
     check_size(len(cells), max(map(len, cells.values()), default=0))
     shares = hosts.gather(
         {
-            name: (series.iloc[rows], _telling(name, series, rows, name in discrete))
+            name: (_as_plain(series.iloc[rows]), _as_plain(_telling(name, series, rows, name in discrete)))
             for name, series in cells.items()
         }
     )
@@ -118,7 +143,9 @@ def pooled(cells: Cells, rows: np.ndarray, discrete: list[Hashable], hosts: Host
                 f"process {index} has no column {listed(dict.fromkeys(absent))}, which others have"
             )
     return {
-        name: _one_column(name, [(i, share[name][part]) for part in (0, 1) for i, share in enumerate(shares)])
+        name: _one_column(
+            name, [(i, _as_series(share[name][part])) for part in (0, 1) for i, share in enumerate(shares)]
+        )
         for name in shares[0]
     }
 

@@ -163,6 +163,12 @@ def run_places(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return run, np.arange(len(run)) - starts_of(sizes)[run]
 
 
+def in_parts(sizes: np.ndarray, most: int) -> list[slice]:
+    """Cuts a series of things of these sizes into parts, each of which adds up to about `most`."""
+    edges = np.unique(np.cumsum(sizes) // most, return_index=True)[1].tolist()
+    return list(map(slice, edges, [*edges[1:], None]))
+
+
 def running_totals(values: Numbers, sizes: np.ndarray) -> Numbers:
     """Cumulative sums within runs of these sizes. One sum over all runs would lose the small values."""
     place, xp = run_places(sizes)[1], library(values)

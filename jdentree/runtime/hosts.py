@@ -1,9 +1,8 @@
 """Collectives between processes that each hold some of the rows. All must make the same calls in turn."""
 
-import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 from typing import TypeVar, cast
 
 import jax
@@ -12,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jdentree.runtime.arrays import Numbers, Values, padded, room_for
+from jdentree.runtime.parcels import packed, unpacked
 
 T = TypeVar("T")
 
@@ -19,24 +19,23 @@ _FAILED, _DONE, _OBJECTS, _NUMBERS = range(4)  # what a process has come to
 _NOTE = 2**13  # the words that begin each exchange, of all processes together
 _PIECE = 2**20  # the most words in one collective
 _PATIENCE = 3_600_000  # milliseconds
+_ERRORS = {"value": ValueError, "type": TypeError, "": RuntimeError}  # as which another's error is raised
 _NOTHING = np.zeros(0, np.int32)
 
 
-def _reduce(how: str, stacked: Numbers) -> Numbers:
-    return getattr(stacked, how)(axis=0)
-
-
 @cache
-def _program(how: str) -> tuple[Mesh, Callable[[Array], Array]]:
+def _program() -> tuple[Mesh, Callable[[Array], Array]]:
     """Over the first device of each process."""
     first = {device.process_index: device for device in reversed(jax.devices())}
     mesh = Mesh([first[index] for index in sorted(first)], "hosts")
-    return mesh, jax.jit(partial(_reduce, how), out_shardings=NamedSharding(mesh, PartitionSpec()))
+    return mesh, jax.jit(
+        lambda shares: shares.sum(axis=0), out_shardings=NamedSharding(mesh, PartitionSpec())
+    )
 
 
-def _all_reduce(how: str, values: np.ndarray) -> np.ndarray:
-    """The "sum" or the "max" of a flat array of 32 bits, in pieces of a few sizes."""
-    (mesh, program), found = _program(how), np.empty_like(values)
+def _all_reduce(values: np.ndarray) -> np.ndarray:
+    """The sum of every process's flat array of 32 bits, as shards of one array, in pieces of a few sizes."""
+    (mesh, program), found = _program(), np.empty_like(values)
     sharding, (device,) = NamedSharding(mesh, PartitionSpec("hosts")), mesh.local_devices
     with jax.set_mesh(mesh), jax.transfer_guard("allow"):
         for first in range(0, len(values), _PIECE):
@@ -48,7 +47,7 @@ def _all_reduce(how: str, values: np.ndarray) -> np.ndarray:
 
 
 def _words(value: object) -> np.ndarray:
-    content = pickle.dumps(value)
+    content = packed(value)
     return np.frombuffer(content + bytes(-len(content) % 4), np.int32)
 
 
@@ -56,17 +55,14 @@ class Hosts:
     """The processes of one fit, of which this is number `index`. For one alone, nothing is sent."""
 
     def __init__(
-        self,
-        index: int = 0,
-        count: int = 1,
-        all_reduce: Callable[[str, np.ndarray], np.ndarray] = _all_reduce,
+        self, index: int = 0, count: int = 1, all_reduce: Callable[[np.ndarray], np.ndarray] = _all_reduce
     ) -> None:
         self.index, self.count, self.several = index, count, count > 1
         self._all_reduce, self._in_step, self._room = all_reduce, True, max(_NOTE // count - 2, 0)
 
-    def _send(self, how: str, values: np.ndarray) -> np.ndarray:
+    def _send(self, values: np.ndarray) -> np.ndarray:
         self._in_step = False  # and it stays so if the connection is lost
-        found = self._all_reduce(how, values)
+        found = self._all_reduce(values)
         self._in_step = True
         return found
 
@@ -78,7 +74,7 @@ class Hosts:
         notes = np.zeros((self.count, 2 + self._room), np.int32)
         notes[self.index, :2] = step, len(words)
         notes[self.index, 2 : 2 + len(words)] = words[: self._room]
-        return self._send("sum", notes.ravel()).reshape(self.count, -1)
+        return self._send(notes.ravel()).reshape(self.count, -1)
 
     def _messages(self, notes: np.ndarray, words: np.ndarray, wanted: Numbers = True) -> list[bytes]:
         """Long ones lie end to end in one sum."""
@@ -87,15 +83,15 @@ class Hosts:
             return [note[2 : 2 + size].tobytes() for note, size in zip(notes, sizes, strict=True)]
         whole, stops = np.zeros(sizes.sum(), np.int32), np.cumsum(sizes)
         whole[stops[self.index] - len(words) : stops[self.index]] = words
-        return [part.tobytes() for part in np.split(self._send("sum", whole), stops[:-1])]
+        return [part.tobytes() for part in np.split(self._send(whole), stops[:-1])]
 
     def _meet(self, step: int, words: np.ndarray) -> np.ndarray:
         """The notes, unless they tell of trouble."""
         notes = self._notes(step, words)
         if (failed := notes[:, 0] == _FAILED).any():
-            kind, cause = pickle.loads(self._messages(notes, _NOTHING, failed)[failed.argmax()])
+            name, cause = unpacked(self._messages(notes, _NOTHING, failed)[failed.argmax()])
             self._in_step = False
-            raise kind(f"process {failed.argmax()} stopped the fit: {cause}")
+            raise _ERRORS[name](f"process {failed.argmax()} stopped the fit: {cause}")
         if (notes[:, 0] != step).any() or (step == _NUMBERS and (notes[:, 1] != len(words)).any()):
             self._in_step = False
             raise RuntimeError("the processes are out of step; all must make the same call")
@@ -110,34 +106,21 @@ class Hosts:
                 self._meet(_DONE, _NOTHING)
         except BaseException as error:
             if self.several and self._in_step:
-                kind = next((own for own in (ValueError, TypeError) if isinstance(error, own)), RuntimeError)
-                words = _words((kind, repr(error) if kind is RuntimeError else str(error)))
+                known = [name for name, kind in _ERRORS.items() if name and isinstance(error, kind)]
+                words = _words((known[0], str(error)) if known else ("", repr(error)))
                 notes = self._notes(_FAILED, words)
                 self._messages(notes, words, notes[:, 0] == _FAILED)
             raise
 
-    def _reduced(self, how: str, values: np.ndarray) -> np.ndarray:
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """The sum entry by entry, in 32 bits. The values must have one shape and type in all processes."""
         if not self.several:
             return values
         sent = values.astype(np.float32 if values.dtype.kind == "f" else np.int32).ravel()
         notes = self._meet(_NUMBERS, sent.view(np.int32))
-        if len(sent) <= self._room:
-            found = _reduce(how, notes[:, 2 : 2 + len(sent)].view(sent.dtype))
-        else:
-            found = self._send(how, sent)
+        fits = len(sent) <= self._room
+        found = notes[:, 2 : 2 + len(sent)].view(sent.dtype).sum(axis=0) if fits else self._send(sent)
         return np.asarray(found, values.dtype).reshape(values.shape)
-
-    def total(self, values: np.ndarray) -> np.ndarray:
-        """Entry by entry, in 32 bits. The values must have one shape and type in all processes."""
-        return self._reduced("sum", values)
-
-    def log_total(self, logs: np.ndarray) -> np.ndarray:
-        """`total`, from logarithms to a logarithm."""
-        if not self.several:
-            return logs
-        top = self._reduced("max", logs)
-        shares = np.exp(logs - np.where(np.isfinite(top), top, 0))
-        return top + np.log(np.maximum(self.total(shares), 0.5))
 
     def bincount(self, group: np.ndarray, weights: Values | None, groups: int) -> np.ndarray:
         return self.total(np.bincount(group, weights, groups).astype(int if weights is None else float))
@@ -147,7 +130,7 @@ class Hosts:
         if not self.several:
             return [value]
         words = _words(value)
-        return list(map(pickle.loads, self._messages(self._meet(_OBJECTS, words), words)))
+        return list(map(unpacked, self._messages(self._meet(_OBJECTS, words), words)))
 
     def agreed(self, value: T) -> T:
         """The first process's. Hosts may round differently, so none makes a close decision for itself."""

@@ -1,17 +1,17 @@
 """Spreads work over the cores of this machine, and over the devices and processes of a mesh."""
 
-import io
 import os
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any, TypeAlias, TypeVar
+from functools import cached_property
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
-from jdentree.runtime.arrays import Arrays, Values, is_traced, padded
+from jdentree.runtime.arrays import Values, is_traced
 from jdentree.runtime.forms import form, is_for_cpu, package_modes
 
 Device: TypeAlias = jax.Device | None  # None is JAX's default
@@ -23,6 +23,16 @@ _MOST_THREADS = 8  # the interpreter's lock leaves little for more
 _idle: defaultdict[int, list[ThreadPoolExecutor]] = defaultdict(list)  # by their number of threads
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)
+
+
+class unlocked_property(cached_property[T]):
+    """A `cached_property` without the lock that all objects of a class share before Python 3.12."""
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        value = vars(instance)[self.func.__name__] = self.func(instance)
+        return value
 
 
 def cores() -> int:
@@ -115,21 +125,3 @@ def devices_of(mesh: jax.sharding.Mesh | None) -> list[Device]:
 
 def is_local(device: Device) -> bool:
     return device is None or device.process_index == jax.process_index()
-
-
-def share(mine: dict[int, Arrays]) -> dict[int, Arrays]:
-    """The union of the results of all processes, each of which must call this."""
-    from jax.experimental.multihost_utils import process_allgather
-
-    file = io.BytesIO()
-    named: dict[str, Any] = {f"{key}/{name}": a for key, arrays in mine.items() for name, a in arrays.items()}
-    np.savez(file, **named)
-    sizes = process_allgather(np.int32(file.tell()))
-    room = 1 << int(sizes.max()).bit_length()
-    found: dict[int, Arrays] = {}
-    gathered = process_allgather(padded(np.frombuffer(file.getvalue(), np.uint8), room))
-    for size, content in zip(sizes, gathered, strict=True):
-        for path, array in np.load(io.BytesIO(content[:size].tobytes())).items():
-            key, name = path.split("/", 1)
-            found.setdefault(int(key), {})[name] = array
-    return found

@@ -6,8 +6,8 @@ from jdentree.maps.box import UnitMap
 from jdentree.maps.scale import Scale
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.validity import require
+from jdentree.runtime.values import Json, from_json, to_json
 from jdentree.storage import archive
-from jdentree.storage.values import Json, from_json, to_json
 from jdentree.tables.calendar import Calendar
 from jdentree.tables.column import Column, Continuous, Discrete, check_column
 from jdentree.tables.columns import Columns

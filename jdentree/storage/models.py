@@ -19,10 +19,10 @@ from jdentree.network import Network
 from jdentree.runtime.forms import package_modes
 from jdentree.runtime.graphs import Scope, check_acyclic
 from jdentree.runtime.validity import check_shapes, require
+from jdentree.runtime.values import Json, from_json, to_json
 from jdentree.storage import archive
 from jdentree.storage.columns import read_columns, write_column, write_scales
 from jdentree.storage.migrations import Logistic, current_arrays, current_trend
-from jdentree.storage.values import Json, from_json, to_json
 from jdentree.tables.column import Column
 from jdentree.trees.axes import columns_in
 from jdentree.trees.leaves import FAMILIES, leaf_family

@@ -1,21 +1,20 @@
 """The auxiliary tree: regions of the parents' space, each pointing to the leaves that lie over it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated
 
 import numpy as np
 
-from jdentree.runtime.arrays import Arrays, log_sum_by, run_places, starts_of
-from jdentree.tables.row_weights import effective_scale
+from jdentree.runtime.arrays import Arrays, in_parts, log_sum_by, run_places, starts_of
 from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Split
-from jdentree.trees.cube import Points
-from jdentree.trees.fitted import Fitted
+from jdentree.trees.fitted import PAIRS_AT_ONCE, Fitted
 from jdentree.trees.forest import Forest
 from jdentree.trees.rows import BoxedRows
 from jdentree.trees.space import Space
 
 MAX_POINTERS = 2**24  # per tree
+_FARTHEST = 50.0  # nats from a region's usual weight; sums of such weights fit in float32
 
 
 @dataclass(frozen=True)
@@ -43,14 +42,6 @@ def _middle(space: Space, boxes: Boxes) -> np.ndarray:
     return np.where(boxes.centre == WHOLE, space.typical[boxes.tree], boxes.centre).astype(np.int32)
 
 
-def _middles(space: Space, boxes: Boxes, wanted: np.ndarray) -> BoxedRows:
-    """The middle of each box that is wanted, as its one row."""
-    start = np.broadcast_to(np.arange(space.layout.axes) * len(boxes), space.start.shape)
-    points = Points(np.ascontiguousarray(_middle(space, boxes).T), space.points.device)
-    space = replace(space, points=points, start=start)
-    return BoxedRows.of(space, boxes, np.flatnonzero(wanted), wanted.astype(np.int64))
-
-
 def _information(fitted: Fitted, boxes: Boxes, region: np.ndarray, leaf: np.ndarray) -> np.ndarray:
     """[regions, axes]: the nats per row that a split would tell of which of a region's leaves holds a row.
 
@@ -65,9 +56,8 @@ def _information(fitted: Fitted, boxes: Boxes, region: np.ndarray, leaf: np.ndar
         stumps = Split(boxes[box], axis)
         child, place = run_places(sizes[box][stumps.parent])
         stump = stumps.parent[child]
-        middles = _middles(space, stumps.children, np.ones(len(stumps.parent), bool))
-        pairs = middles.copied(child).moved(fitted.leaves, leaf[starts_of(sizes)[box][stump] + place])
-        joint = pairs.fetch(fitted.terms(pairs)[0])
+        middles = _middle(space, stumps.children)[child]
+        joint = fitted.terms(middles, leaf[starts_of(sizes)[box][stump] + place])[0]
         joint = np.exp(joint - log_sum_by(stump, joint, len(box))[stump]) + 1e-30
         pointer = starts_of(sizes[box])[stump] + place
         apart = np.bincount(child, joint)[child] * np.bincount(pointer, joint)[pointer]
@@ -106,7 +96,7 @@ def build(
             region[cuts] * axes + forest.axis[node[cuts]], mass[node[cuts]], len(boxes) * axes
         )
         votes, tally = votes.reshape(-1, axes), rows.tally
-        count = tally[0] * effective_scale(*tally)
+        count = tally.mass * tally.unit
         enough = count > max(min_rows, 1) - 1e-3  # equal weights give a whole number, but for rounding
         axis = np.where(votes.any(axis=1) & (enough | (min_rows == 0)), votes.argmax(axis=1), LEAF)
         if min_gain is not None:
@@ -143,30 +133,41 @@ def build(
     return Auxiliary(regions, regions.leaf_number[region[order]], forest.leaf_number[node[order]])
 
 
-def _log_sums(fitted: Fitted, auxiliary: Auxiliary, rows: BoxedRows, posterior: bool) -> np.ndarray:
-    """For each pointer, the log of its leaf's weight summed over the rows of its region."""
-    total = np.full(len(auxiliary.leaf), -np.inf)
-    for _, part in rows.in_parts(auxiliary.sizes):
-        pairs = part.copied(auxiliary.region)
-        weight, _ = fitted.terms(pairs.moved(fitted.leaves, auxiliary.leaf))
-        weight = pairs.normalised(weight, part) if posterior else weight
-        total = np.logaddexp(total, pairs.log_total(weight))
-    return total
+def _leaf_weights(
+    fitted: Fitted, auxiliary: Auxiliary, rows: BoxedRows, posterior: bool
+) -> Annotated[np.ndarray, "pointers"]:
+    """Each pointer's P(l) P(parents | l), summed over its region's rows, up to a factor for the region."""
+    space, (row, region), empty = rows.space, rows.rows.fetched(), np.flatnonzero(rows.tally.rows == 0)
+    points = np.concatenate(
+        [space.coordinates(rows.boxes.tree[region], row), _middle(space, rows.boxes[empty])]
+    )
+    weights = np.append(
+        np.ones(len(row)) if space.points.weights is None else space.points.weights[row], empty * 0 + 1
+    )
+    region, first, total = np.append(region, empty), starts_of(auxiliary.sizes), np.zeros(len(auxiliary.leaf))
+    usual = log_sum_by(auxiliary.region, fitted.log_weight[auxiliary.leaf], len(first))
+    for part in in_parts(auxiliary.sizes[region], max(PAIRS_AT_ONCE, len(total))):
+        point, place = run_places(auxiliary.sizes[own := region[part]])
+        pointer = first[own][point] + place
+        logs = fitted.terms(points[part].take(point, axis=0), auxiliary.leaf[pointer])[0]
+        logs -= (log_sum_by(point, logs, len(own)) if posterior else usual[own])[point]
+        total += np.bincount(
+            pointer, weights[part][point] * np.exp(logs.clip(-_FARTHEST, _FARTHEST)), len(total)
+        )
+    return rows.hosts.total(total)
 
 
 def alphas(
-    fitted: Fitted, auxiliary: Auxiliary, rows: BoxedRows, posterior: bool
+    fitted: Fitted, auxiliary: Auxiliary, rows: BoxedRows, posterior: bool, most_rows: float
 ) -> Annotated[np.ndarray, "pointers"]:
     """The constant weight of each pointer: the paper's alpha.
 
-    It averages P(l) P(parents | l) over the region's rows, or with `posterior` P(l | parents). The paper
-    leaves regions without rows open; they use their middle.
+    It averages P(l) P(parents | l) over about `most_rows` of the region's rows, or with `posterior`
+    P(l | parents). The paper leaves regions without rows open; they use their middle.
     """
     space, regions = fitted.likelihood.space, auxiliary.regions
     if fitted.likelihood.joint and space.layout.parents:  # without parents, no row changes a leaf's weight
-        rows = rows.settle(regions)
-        stand_ins = _middles(space, rows.boxes, rows.counts == 0)
-        total = np.logaddexp(*(_log_sums(fitted, auxiliary, part, posterior) for part in (rows, stand_ins)))
+        total = np.log(_leaf_weights(fitted, auxiliary, rows.settle(regions).sample(most_rows), posterior))
     else:
         total = fitted.log_weight[auxiliary.leaf]
     return np.exp(total - log_sum_by(auxiliary.region, total, len(regions.leaves))[auxiliary.region])

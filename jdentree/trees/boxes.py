@@ -56,6 +56,11 @@ class Boxes:
     def __len__(self) -> int:
         return len(self.tree)
 
+    @property
+    def widths(self) -> Annotated[np.ndarray, "boxes axes"]:
+        """As shares of the unit interval; one on a discrete axis."""
+        return np.where(self.levels[self.tree] > 0, 1.0, half_width(self.centre) / 2 ** (BITS - 1))
+
     def __getitem__(self, index: np.ndarray) -> "Boxes":
         return Boxes(self.levels, self.tree[index], self.centre.take(index, axis=0))
 

@@ -2,56 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Annotated
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jdentree.maps.box import BITS, MAX_DEPTH
 from jdentree.maps.scale import resolution
-from jdentree.runtime.arrays import padded, room_for
-from jdentree.runtime.forms import is_for_cpu
 from jdentree.runtime.hosts import ALONE, Hosts
-from jdentree.runtime.workers import Device
 from jdentree.tables.column import Column, Continuous, Discrete
-from jdentree.tables.columns import MAX_CELLS, Columns
+from jdentree.tables.columns import Columns
 from jdentree.tables.row_weights import RowWeights
-
-_SMALLEST_BUFFER = 2**20
-
-
-@dataclass(frozen=True, eq=False)
-class Points:
-    """Integer coordinates and the rows' weights, which go to the device when a kernel first needs them."""
-
-    codes: Annotated[np.ndarray, "tracks rows"]
-    device: Device = None
-    weights: Annotated[np.ndarray, "rows"] | None = None  # None if all are one
-    room: int = 0  # the codes are padded as if there were at least so many
-    hosts: Hosts = ALONE  # among which the rows are sharded
-
-    @cached_property
-    def on_device(self) -> Array:
-        """Flat, and padded to one of five sizes so that tables share kernels."""
-        return _buffer(self.codes.ravel(), self.device, self.room)
-
-    @cached_property
-    def weights_on_device(self) -> Array | None:
-        return None if self.weights is None else _buffer(self.weights.astype(np.float32), self.device)
-
-
-_extended = jax.jit(lambda array, size: jnp.pad(array, (0, size - len(array))), static_argnums=1)
-
-
-def _buffer(array: np.ndarray, device: Device, room: int = 0) -> Array:
-    """An accelerator adds most of the padding itself."""
-    size = min(room_for(max(len(array), room), _SMALLEST_BUFFER, 8), MAX_CELLS)
-    if is_for_cpu():
-        return jax.device_put(padded(array, size), device)
-    return _extended(jax.device_put(padded(array, min(room_for(len(array), 256, 4), size)), device), size)
+from jdentree.trees.row_list import Points
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,8 @@ import numpy as np
 
 from jdentree.maps.box import BITS
 from jdentree.trees.boxes import WHOLE, Boxes, Layout, half_width
-from jdentree.trees.cube import Cube, Points
+from jdentree.trees.cube import Cube
+from jdentree.trees.row_list import Points
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Space:
 
     @staticmethod
     def over(cube: Cube, layout: Layout, tracks: Annotated[np.ndarray, "trees axes"]) -> "Space":
-        start = tracks * cube.points.codes.shape[1]
+        start = (tracks * cube.points.codes.shape[1]).astype(np.int32)
         tables = start, cube.levels[tracks], cube.depth[tracks], cube.typical[tracks]
         return Space(layout, cube.points, *tables)
 
@@ -34,6 +35,10 @@ class Space:
     @property
     def roots(self) -> Boxes:
         return Boxes.roots(self.levels)
+
+    def coordinates(self, tree: np.ndarray, row: np.ndarray) -> Annotated[np.ndarray, "rows axes"]:
+        """The codes of each row on its tree's axes."""
+        return self.points.codes.take(self.start[tree] + row[:, None])
 
     def can_split(self, boxes: Boxes) -> Annotated[np.ndarray, "boxes axes"]:
         levels, finest = self.levels[boxes.tree], 2 ** (BITS - 1 - self.depth)[boxes.tree]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -39,7 +40,6 @@ class Trainer:
     devices: list[Device]
     advance: Callable[[int], object]  # is told how many trees each finished batch had
     row_weights: RowWeights
-    room: int = 0  # further columns need no new kernels, as long as there is room for all cells
     guessed: Annotated[np.ndarray, "rows columns"] | None = None  # the cells that only stand in for gaps
     hosts: Hosts = ALONE  # if there are several, the rows are this one's share
     record: Annotated[np.ndarray, "rows"] | None = None  # whose each row is, if records repeat
@@ -47,7 +47,7 @@ class Trainer:
     def __post_init__(self) -> None:
         self.cube = cube = make_cube(self.columns, self.encoded, self.seed, self.row_weights, self.hosts)
         local = filter(workers.is_local, self.devices)
-        points = (replace(cube.points, device=device, room=self.room) for device in local)
+        points = (replace(cube.points, device=device) for device in local)
         self._cubes = {own.device: replace(cube, points=own) for own in points}
 
     def with_columns(self, columns: Sequence[Column], encoded: np.ndarray | None = None) -> "Trainer":
@@ -132,5 +132,6 @@ class Trainer:
             self.advance(len(done))
             results |= done
         if len(self._cubes) < len(self.devices):
-            results = workers.share(results)
+            shares = Hosts(jax.process_index(), jax.process_count()).gather(results)
+            results = {place: arrays for share in shares for place, arrays in share.items()}
         return [results[place] for place in range(len(results))]

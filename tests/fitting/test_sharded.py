@@ -1,12 +1,14 @@
 """Rows sharded across hosts. Threads play the hosts, except in the one test that starts processes."""
 
+import io
+import json
 import re
 import socket
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from decimal import Decimal
 from functools import partial
 from pathlib import Path
 
@@ -19,6 +21,7 @@ import jdentree as jd
 from jdentree.factors.tree import TreeKind
 from jdentree.model import parts_of
 from jdentree.runtime.hosts import Hosts
+from jdentree.runtime.parcels import unpacked
 from jdentree.trees.rows import BoxedRows
 from tests.helpers import MIXED_GRAPH, arrays_of, mixed_table, slow
 
@@ -28,17 +31,14 @@ def on_hosts(monkeypatch):
     """Runs a call for each host, and gives each one's result or error."""
     own = threading.local()
     monkeypatch.setattr("jdentree.fitting.fit.hosts_for", lambda sharded: own.hosts if sharded else Hosts())
-    for member in vars(BoxedRows).values():  # before Python 3.12, all threads share a cached property's lock
-        if hasattr(member, "lock"):
-            monkeypatch.setattr(member, "lock", nullcontext())
 
     def run(*calls):
-        barrier, sent = threading.Barrier(len(calls), timeout=120), [None] * len(calls)
+        barrier, sent = threading.Barrier(len(calls), timeout=60), [None] * len(calls)
 
-        def all_reduce(index, how, values):
+        def all_reduce(index, values):
             sent[index] = values
             barrier.wait()
-            found = getattr(np.stack(sent), how)(axis=0).astype(values.dtype)
+            found = np.stack(sent).sum(axis=0).astype(values.dtype)
             barrier.wait()
             return found
 
@@ -218,6 +218,31 @@ def test_an_error_while_trees_grow_stops_all(table, on_hosts, monkeypatch):
     first, second, third = on_hosts(*(partial(jd.fit, share) for share in cut(table, 500, 1000)))
     assert isinstance(second, MemoryError) and isinstance(first, RuntimeError)
     assert str(first) == str(third) == f"process 1 stopped the fit: {second!r}"
+
+
+def test_columns_of_every_type_reach_the_other_hosts(fit_shares):
+    n = pd.Series(np.random.default_rng(0).integers(40, size=600))
+    times = pd.Timestamp("2021-03-01") + pd.to_timedelta(n * 25, "h")
+    table = pd.DataFrame({
+        "nullable": n.astype("Int16").mask(n == 3), "flag": (n > 9).astype("boolean").mask(n == 4),
+        "zoned": times.dt.tz_localize("UTC").dt.tz_convert("Europe/Oslo"), "day": times.dt.date,
+        "month": times.dt.to_period("M"), "wait": times - times[0], "money": n.map(Decimal) / 4,
+        "text": (n % 3).astype("string").mask(n == 5), "band": pd.cut(n, 3), ("a", 1): n.astype("float32"),
+        "arrow": n.astype("int64[pyarrow]"), "arrow time": times.astype("timestamp[us][pyarrow]"),
+    })  # fmt: skip
+    shared, whole = fit_shares(cut(table, 0, 200), graph={}), jd.fit(table, graph={})
+    drawn = [net.schema.decode(net.sample(jax.random.key(0), 50)) for net in (shared, whole)]
+    pd.testing.assert_series_equal(*(rows.dtypes for rows in drawn))
+    np.testing.assert_array_equal(shared.schema.encode(table), whole.schema.encode(table))
+
+
+@pytest.mark.parametrize("name", ["os:system", "jdentree.runtime.hosts:Hosts", "jdentree.model:replace"])
+def test_a_parcel_builds_nothing_but_records(name):
+    file = io.BytesIO()
+    np.save(file, np.frombuffer(json.dumps([name, "true"]).encode(), np.uint8))
+    np.save(file, 0)
+    with pytest.raises(ValueError, match="no record of this package"):
+        unpacked(file.getvalue())
 
 
 def test_it_needs_jax_distributed(table):

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jdentree as jd
-from jdentree.trees import on_host
+from jdentree.trees import row_list
 from tests.helpers import QUICK, mixed_table
 
 folder, port, processes, index = Path(sys.argv[1]), *map(int, sys.argv[2:])
@@ -21,8 +21,10 @@ if processes > 1:
         address, processes, index, cluster_detection_method="deactivate", coordinator_bind_address=address
     )
 
-used, kernel = set(), on_host.fit_chunks
-on_host.fit_chunks = lambda family, codes, *rest: used.update(codes.devices()) or kernel(family, codes, *rest)
+used, program = set(), row_list._added
+row_list._added = lambda formula, totals, *rest: (
+    used.update(totals.devices()) or program(formula, totals, *rest)
+)
 table = mixed_table(1500)
 mesh = jax.make_mesh((jax.device_count(),), ("rows",))
 net = jd.fit(table, mesh=mesh)

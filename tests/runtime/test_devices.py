@@ -15,7 +15,8 @@ import jdentree as jd
 from jdentree.factors.ensemble import boosting, gradient_steps
 from jdentree.runtime.blocks import NUMPY_CELLS
 from jdentree.trees.leaves import FAMILIES
-from jdentree.trees.leaves.em import CHUNK, evaluate_points, fit_chunks
+from jdentree.trees.likelihood import _log_density, _statistics, _statistics_width
+from jdentree.trees.row_list import Block, _added
 from tests.helpers import MIXED_GRAPH, QUICK, compilations, mixed_table, slow
 
 
@@ -93,12 +94,14 @@ def test_scoring_and_sampling_lower_for_accelerators(table, kind):
 
 @pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
 def test_growing_kernels_lower_for_accelerators(family):
-    codes, chunks, rows = np.zeros(99, np.int32), np.zeros((5, CHUNK + 6), np.int32), np.ones(5, np.float32)
-    assert lowers(lambda *arrays: fit_chunks(family, *arrays, 3, 2.0), codes, chunks, rows)
-    params = np.tile(family.start(2), (5, 1))
-    assert lowers(
-        lambda *arrays: evaluate_points(family, *arrays), codes, chunks[:, 0], chunks[:, :4], params
-    )
+    index, frame = np.zeros(99, np.int32), np.ones((5, 2), np.int32)
+    tables = frame, frame, np.tile(family.start(2), (5, 1))
+    block = Block(index, np.ones(99, np.float32), index, index)
+    for formula, width in (
+        (_statistics(family), _statistics_width(family, 2)),
+        (_log_density(family, True), 1),
+    ):
+        assert lowers(partial(_added, formula), np.zeros((8, width), np.float32), 99, 8, block, *tables)
 
 
 def test_the_experts_kernels_lower_for_accelerators(table, monkeypatch):

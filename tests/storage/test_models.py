@@ -18,7 +18,7 @@ import pytest
 
 import jdentree as jd
 from examples.own_leaf import Quadratic
-from jdentree.storage.values import from_json, to_json
+from jdentree.runtime.values import from_json, to_json
 from tests.helpers import RELEASED_KINDS, drawn, unspread
 
 SAVED = Path(__file__).parents[1] / "saved"

@@ -6,30 +6,40 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from jdentree.runtime.forms import form
-from jdentree.trees.boxes import Boxes, Layout
-from jdentree.trees.cube import Points
+from jdentree.trees.boxes import WHOLE, Boxes, Layout
 from jdentree.trees.leaves import FAMILIES
-from jdentree.trees.leaves.multinomial import count_matches
+from jdentree.trees.leaves.em import log_terms
+from jdentree.trees.leaves.linear import LinearByMoments
+from jdentree.trees.leaves.multinomial import Prior
+from jdentree.trees.likelihood import Likelihood
+from jdentree.trees.row_list import Points, RowList
 from jdentree.trees.rows import BoxedRows
 from jdentree.trees.space import Space
 
-# Empty, smaller than a chunk, over the caps, and over a whole batch; then enough to fill several batches
-SIZES = [0, 1, 7, 8, 9, 60, 400, 7000, *[30] * 400]
+# Empty, small, over the caps, and over a whole block; then enough for several batches of leaves
+SIZES = [0, 1, 7, 60, 400, 9000, *[3] * 4200]
 
 
-def fit(name, x, sizes, **caps):
-    """Fits runs of `x`, which are local coordinates in the box [1/2, 1) x [1/4, 1/2)."""
-    codes = ((np.array([0.5, 0.25]) + x * np.array([0.5, 0.25])) * 2**24).astype(np.int32)
-    zeros = np.zeros((1, 2), int)
-    space = Space(Layout(2, 0, False), Points(codes.T.copy()), np.array([[0, len(x)]]), zeros, zeros, zeros)
-    centre = np.tile(np.array([0.75, 0.375]) * 2**24, (len(sizes), 1)).astype(np.int32)
-    boxes = Boxes(zeros, np.zeros(len(sizes), int), centre)
-    with form(cpu=True):
-        members = BoxedRows.of(space, boxes, np.arange(len(x)), np.array(sizes))
-    passes, most = FAMILIES[name].budget(2, **({"em_steps": 10, "em_rows": 25} | caps))
-    params = members.fit(FAMILIES[name], passes=passes, most_rows=most, prior=2.0)
-    return params, members.evaluate(members, params, FAMILIES[name])
+def in_boxes(layout, levels, codes, centre, sizes):
+    """Runs of the rows, each in a box with this centre."""
+    levels, start = np.array([levels]), len(codes) * np.arange(layout.axes)[None]
+    space = Space(layout, Points(codes.T.astype(np.int32, order="C")), start, levels, levels, levels)
+    boxes = Boxes(levels, np.zeros(len(sizes), int), np.tile(centre, (len(sizes), 1)).astype(np.int32))
+    box = np.repeat(np.arange(len(sizes)), sizes)
+    return BoxedRows(space, boxes, RowList.of(space.points, np.arange(len(codes)), box))
+
+
+def fit(family, x, sizes, em_steps=10, em_rows=None):
+    """Fits runs of `x`, which are local coordinates in the box [1/2, 1) x [1/4, 1/2).
+
+    Gives each leaf's parameters, and the log-likelihood of its rows.
+    """
+    codes = (np.array([0.5, 0.25]) + x * np.array([0.5, 0.25])) * 2**24
+    rows = in_boxes(Layout(2, 0, False), [0, 0], codes, np.array([0.75, 0.375]) * 2**24, sizes)
+    likelihood = Likelihood(
+        rows.space, FAMILIES.get(family, family), True, em_steps, em_rows, 2.0, Prior(1, 1)
+    )
+    return likelihood.fit(rows), likelihood.of_leaves(rows, rows)
 
 
 def plain_em(components, steps):
@@ -57,21 +67,37 @@ def x():
     return np.column_stack([first, rng.beta(1 + 2 * first, 2)])
 
 
-@pytest.mark.parametrize(("steps", "rows"), [(10, 25), (3, None)])
-def test_multilinear_em(x, steps, rows):
-    params, terms = fit("multilinear", x, SIZES, em_steps=steps, em_rows=rows)
+@pytest.mark.parametrize("steps", [10, 3])
+def test_multilinear_em(x, steps):
+    params, scores = fit("multilinear", x, SIZES, em_steps=steps)
     parts = np.split(x, np.cumsum(SIZES)[:-1])
-    expected = [plain_em(corners(part[: rows and rows * 4]), steps) for part in parts]
+    expected = [plain_em(corners(part), steps) for part in parts]
     np.testing.assert_allclose(params, expected, atol=2e-5)
-    density = np.concatenate([corners(part) @ weights for part, weights in zip(parts, expected, strict=True)])
-    np.testing.assert_allclose(sum(terms), np.log(density), atol=2e-4)
+    logs = [np.log(corners(part) @ weights).sum() for part, weights in zip(parts, expected, strict=True)]
+    assert (np.abs(scores - logs) <= 2e-4 * np.array(SIZES)).all()
 
 
 def test_linear_em(x):
     params, _ = fit("linear", x, SIZES)
     parts = np.split(x, np.cumsum(SIZES)[:-1])
-    expected = [[plain_em(ramps(part[:100, axis]), 10)[1] for axis in (0, 1)] for part in parts]
+    expected = [[plain_em(ramps(part[:, axis]), 10)[1] for axis in (0, 1)] for part in parts]
     np.testing.assert_allclose(params, expected, atol=2e-5)
+
+
+def test_capped_em_reads_about_so_many_rows():
+    x = np.ones((8000, 2)) - 1e-6  # EM then leaves the falling ramp only its one imaginary row
+    params, _ = fit("linear", x, [60, 7940], em_rows=25)
+    assert 1 / (1 - params[0, 0]) - 2 == pytest.approx(60, abs=0.1)
+    assert 1 / (1 - params[1, 0]) - 2 == pytest.approx(100, abs=10)
+
+
+@pytest.mark.parametrize("rising", [0.05, 0.5, 0.8, 1.0])
+def test_moments_find_the_slope_of_a_ramp(rising):
+    rng = np.random.default_rng(0)
+    t = np.sqrt(rng.random((50_000, 2)))
+    (params,), _ = fit(LinearByMoments(), np.where(rng.random(t.shape) < rising, t, 1 - t), [len(t)])
+    np.testing.assert_allclose(params, rising, atol=0.015)
+    assert (params < 1).all()
 
 
 @pytest.mark.parametrize("rate", [-30, -2, 0.1, 6])
@@ -88,7 +114,8 @@ def test_gaussians_match_moments_even_when_narrow(name):
     rng = np.random.default_rng(0)
     first = rng.normal(0.7, 0.02, 6000)
     x = np.column_stack([first, 0.9 - first + rng.normal(0, 0.002, 6000)])
-    _, (marginal, conditional) = fit(name, x, [len(x)])
+    params, _ = fit(name, x, [len(x)])
+    marginal, conditional = log_terms(FAMILIES[name], params.T, x.T)
     mean, covariance = x.mean(axis=0), np.cov(x.T, bias=True)
     if name == "gaussian":
         covariance = np.diag(np.diag(covariance))
@@ -98,7 +125,10 @@ def test_gaussians_match_moments_even_when_narrow(name):
     np.testing.assert_allclose(marginal, 0 if name == "regression" else parent, atol=0.01)
 
 
-@pytest.mark.parametrize("size", [50, 10**9])
-def test_counting_labels_densely_and_sparsely(size):
-    seen, asked = np.random.default_rng(0).integers(50, size=(2, 200))
-    np.testing.assert_array_equal(count_matches(seen, asked, size), (asked[:, None] == seen).sum(axis=1))
+@pytest.mark.parametrize("levels", [5, 4000], ids=["densely", "sparsely"])
+def test_labels_are_counted_in_each_box(levels):
+    labels = np.random.default_rng(0).integers(5, size=200)
+    rows = in_boxes(Layout(0, 1, True), [levels], labels[:, None], [WHOLE], [150, 0, 50])
+    _, cell, mass = rows.by_label(0)
+    expected = [np.bincount(part, minlength=levels) for part in np.split(labels, [150, 150])]
+    np.testing.assert_array_equal(np.bincount(cell, mass, 3 * levels), np.ravel(expected))

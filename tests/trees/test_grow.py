@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 from jdentree.runtime.forms import form
-from jdentree.trees.cube import Points
+from jdentree.trees.boxes import Layout
 from jdentree.trees.grow import _cuts
-from jdentree.trees.rows import BoxedRows
-from jdentree.trees.space import Space
 from tests.helpers import random_tree
+from tests.trees.test_families import in_boxes
 
 
 def test_pruning_is_the_best_subtree():
@@ -31,11 +30,10 @@ def test_pruning_is_the_best_subtree():
 def test_holdouts_take_their_share_of_every_box(share, cpu):
     sizes = np.array([12, 1, 600, 0, 90_000])
     with form(cpu):
-        members = BoxedRows.of(
-            Space(None, Points(None), *[None] * 4), range(5), np.arange(sizes.sum()), sizes
-        )
-    train, held = members.hold_out(share)
-    np.testing.assert_allclose(held.counts, share * sizes, atol=1)
-    np.testing.assert_array_equal(
-        np.sort(np.append(train.fetched().row, held.fetched().row)), np.arange(sizes.sum())
-    )
+        rows = in_boxes(Layout(1, 0, False), [0], np.zeros((sizes.sum(), 1)), [1], sizes)
+        train, held = rows.hold_out(share, draw=2)
+        np.testing.assert_allclose(held.tally.rows, share * sizes, rtol=0.001, atol=3)
+        both = np.append(train.rows.fetched()[0], held.rows.fetched()[0])
+        np.testing.assert_array_equal(np.sort(both), np.arange(sizes.sum()))
+        for draw in range(3, 60):  # which are unrelated to the first
+            assert held.share(0, 0.5, draw).tally.rows[-1] == pytest.approx(share * sizes[-1] / 2, rel=0.02)

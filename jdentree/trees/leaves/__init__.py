@@ -2,7 +2,7 @@
 
 from jdentree.trees.leaves.exponential import Exponential
 from jdentree.trees.leaves.gaussian import FullGaussian, Gaussian, Regression
-from jdentree.trees.leaves.linear import Linear
+from jdentree.trees.leaves.linear import Linear, LinearByMoments
 from jdentree.trees.leaves.multilinear import Multilinear
 from jdentree.trees.leaves.protocol import BuiltInFamily, LeafFamily
 from jdentree.trees.leaves.uniform import Uniform
@@ -17,6 +17,16 @@ _BUILT_IN: tuple[BuiltInFamily, ...] = (
     Regression(),
 )
 FAMILIES = {family.name: family for family in _BUILT_IN}
+
+
+def has_independent_axes(family: LeafFamily) -> bool:
+    """Whether a leaf is a product of leaves of one axis, whose parameters it lists axis by axis."""
+    return type(family) in (Linear, LinearByMoments, Exponential, Gaussian)
+
+
+def needs_jax(family: LeafFamily) -> bool:
+    """Whether its fit is written for one point, and not entry by entry, which NumPy can run."""
+    return type(family) not in (Linear, LinearByMoments)
 
 
 def leaf_family(leaf: str | LeafFamily) -> LeafFamily:

@@ -61,3 +61,19 @@ class Linear:
     def quantile(self, conditional: Numbers, q: Numbers, flat: Numbers) -> Numbers:
         falling = (1 - flat) * (1 - conditional) + flat / 2  # a uniform density is half of each ramp
         return q / (falling + clip(falling**2 + (1 - 2 * falling) * q, 0.0, 1.0) ** 0.5)
+
+
+@dataclass(frozen=True)
+class LinearByMoments(Linear):
+    """Stands in for `Linear` while trees grow. One pass matches the rows' mean, where EM takes ten."""
+
+    def budget(self, axes: int, em_steps: int, em_rows: int | None) -> tuple[int, int | None]:
+        return 1, None
+
+    def statistics(self, params: Numbers, x: Numbers) -> Numbers:
+        return x - 0.5
+
+    def update(self, params: Numbers, totals: Numbers, rows: Numbers, prior: Numbers) -> Numbers:
+        """Newton's step from the uniform density, which goes no farther than EM could."""
+        farthest = rows / (rows + prior) / 2
+        return 0.5 + clip(totals / (rows / 3 + prior), -farthest, farthest)
