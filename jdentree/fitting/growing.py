@@ -22,6 +22,7 @@ from jdentree.maps.trends import TREND
 from jdentree.model import Parts
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
+from jdentree.runtime.workers import in_threads
 from jdentree.tables.columns import Columns
 from jdentree.trees.axes import parent_axes
 from jdentree.trees.boxes import LEAF
@@ -44,19 +45,23 @@ def with_remainders(
     encoded = np.empty((len(trainer.encoded), count + 2 * len(trends)), order="F")
     encoded[:, :count], order = trainer.encoded, shuffle(len(encoded), trainer.seed)
     guessed = None if trainer.guessed is None else np.pad(trainer.guessed, ((0, 0), (0, 2 * len(trends))))
-    for place, (child, trend) in zip(range(count, encoded.shape[1], 2), trends.items(), strict=True):
+
+    def fill(child: int) -> None:
+        place, trend = count + 2 * list(trends).index(child), trends[child]
         if not trainer.cube.present[child].any():  # in this host's share
             encoded[:, place : place + 2] = np.nan, 0.5
-            continue
+            return
         rest, jacobians[child], axis = remainder(viewed, child, trend, seen)
         rest[~trainer.cube.present[list(trend.needed)].all(axis=0)] = np.nan
         encoded[order, place], encoded[order, place + 1] = rest, axis
         if guessed is not None:
             guessed[:, place] = guessed[:, child]
+
+    list(in_threads(fill, list(trends)))
     depths = [depth for trend in trends.values() for depth in (trend.depth, MAX_DEPTH)]
     added = (replace(unit_column(name), scale=None, depth=depth) for name, depth in enumerate(depths))
     columns = Columns([*trainer.columns, *added])
-    return replace(trainer, columns=columns, encoded=encoded, guessed=guessed), jacobians
+    return replace(trainer, columns=columns, encoded=encoded, guessed=guessed, known=trainer.cube), jacobians
 
 
 def label_trees(

@@ -14,7 +14,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jdentree.maps.box import LAST, TAIL_POWER
-from jdentree.runtime.arrays import FARTHEST, Arrays, Numbers, clip, library
+from jdentree.runtime.arrays import FARTHEST, Arrays, Numbers, clip, in_cache, library
 from jdentree.runtime.forms import stored
 from jdentree.runtime.logarithm import log_of_positive, power_of_positive
 from jdentree.runtime.validity import check_shapes, check_sums, require
@@ -196,11 +196,11 @@ class Scale:
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         """The place of each centred value, or NaN if it is missing."""
-        return self._forward(x)[0]
+        return in_cache(self._forward, x)[0]
 
     def log_slope(self, x: np.ndarray) -> np.ndarray:
         """Beyond the knots, and for a missing value, as at the nearest knot or the last."""
-        return self._forward(np.fmax(np.fmin(x, self.tails.high), self.tails.low))[1]
+        return in_cache(self._forward, np.fmax(np.fmin(x, self.tails.high), self.tails.low))[1]
 
     def inverse(self, u: np.ndarray) -> np.ndarray:
         """The centred value at each place, which is always finite."""

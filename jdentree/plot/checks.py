@@ -26,7 +26,7 @@ _DRAWS = 20_000
 
 def _noisy(columns: Columns, rows: np.ndarray) -> np.ndarray:
     """Shuffled and dequantised, since a model's density is that of values before they were rounded."""
-    return np.column_stack(list(dequantised(columns, rows, 0))) + columns.shift
+    return np.column_stack(dequantised(columns, rows, 0)) + columns.shift
 
 
 def _reliability(model: Conditional, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

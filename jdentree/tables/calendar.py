@@ -120,10 +120,11 @@ def find_calendar(distinct: np.ndarray, quantity: Quantity, dtype: str, step: fl
     """The calendar of a column's sorted plain values, if its recording step alone does not describe them."""
     if quantity == "number":
         years = distinct // 10_000
+        in_range = (years >= _YEARS[0]) & (years <= _YEARS[1])
+        if (~in_range).sum() > _ODD_NUMBERS:
+            return None
         days = days_of_digits(distinct)
-        dates = (
-            (Calendar(digits=True)._values(days) == distinct) & (years >= _YEARS[0]) & (years <= _YEARS[1])
-        )
+        dates = (Calendar(digits=True)._values(days) == distinct) & in_range
         if dates.sum() < _LEAST_NUMBERS or (~dates).sum() > _ODD_NUMBERS or np.ptp(distinct[dates]) < 100:
             return None
         return _with_rules(Calendar(digits=True), days[dates])

@@ -4,9 +4,16 @@ from decimal import Decimal
 
 import numpy as np
 
+_PROBE = 1000  # values, which refute most steps before all are tried
 _SPIKE_SHARE = 0.02
 _SPIKE_ROWS = 8
 _SPIKE_CONTRAST = 10  # times the median count of the six nearest values
+
+
+def _are_whole(values: np.ndarray, factor: float, tolerance: float) -> bool:
+    """Whether the values, times a factor, are all whole numbers."""
+    parts = (part * factor for part in (values[:: len(values) // _PROBE + 1], values))
+    return all(np.abs(part - np.rint(part)).max() <= tolerance for part in parts)
 
 
 def _decimal_step(distinct: np.ndarray) -> float:
@@ -14,22 +21,21 @@ def _decimal_step(distinct: np.ndarray) -> float:
     is_float32 = largest < 3e38 and np.array_equal(distinct, distinct.astype(np.float32))
     error = largest * 2 * np.finfo(np.float32 if is_float32 else np.float64).eps
     for decimals in range(31):
-        scaled = distinct * 10.0**decimals
         if largest * 10.0**decimals > (1e15 if decimals else 4e18):
             break
-        whole = np.rint(scaled)
-        if np.abs(scaled - whole).max() <= min(error * 10.0**decimals, 0.02):
-            return float(np.gcd.reduce(np.diff(whole.astype(np.int64)))) / 10.0**decimals
+        if _are_whole(distinct, 10.0**decimals, min(error * 10.0**decimals, 0.02)):
+            whole = np.rint(distinct * 10.0**decimals).astype(np.int64)
+            return float(np.gcd.reduce(np.diff(whole))) / 10.0**decimals
     return 0.0
 
 
 def _even_step(distinct: np.ndarray, tolerance: float) -> float:
     """A step that is not a decimal number, as in a rounded column that was then rescaled."""
-    gaps = np.diff(distinct)
+    gaps, distances = np.diff(distinct), distinct - distinct[0]
+    multiples = gaps / gaps.min()
     for parts in range(1, 11):
-        step = gaps.sum() / np.rint(gaps * parts / gaps.min()).sum()
-        place = (distinct - distinct[0]) / step
-        if np.abs(place - np.rint(place)).max() < tolerance:
+        step = distances[-1] / np.rint(multiples * parts).sum()
+        if _are_whole(distances, 1 / step, tolerance):
             return float(step)
     return 0.0
 

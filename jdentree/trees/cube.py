@@ -1,18 +1,24 @@
 """The training rows as trees see them: shuffled, dequantised and quantised points of the unit cube."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated
+from functools import partial
+from typing import Annotated, TypeVar
 
 import numpy as np
 
 from jdentree.maps.box import BITS, MAX_DEPTH
 from jdentree.maps.scale import resolution
 from jdentree.runtime.hosts import ALONE, Hosts
+from jdentree.runtime.workers import in_threads
 from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.columns import Columns
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.row_list import Points
+
+T = TypeVar("T")
+
+_THREAD_ROWS = 20_000  # in a shorter table, threads would only wait for the interpreter
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +39,8 @@ def input_levels(column: Column) -> int:
     return len(column.levels) + column.missing_route if isinstance(column, Discrete) else 0
 
 
-def _dequantise(column: Continuous, encoded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    unit, x, noise = column.unit, column.centred(encoded), rng.uniform(-0.5, 0.5, len(encoded))
+def _dequantise(column: Continuous, encoded: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    unit, x = column.unit, column.centred(encoded)
     spike, (starts, stops) = column.spike_at(x), np.pad(column.spike_edges, ((0, 0), (0, 1)))
     width = column.noise if column.scale is None else np.maximum(column.noise, resolution(x) / 2)
     x = np.where(spike < 0, x + width * noise, (starts + stops)[spike] / 2 + (stops - starts)[spike] * noise)
@@ -50,12 +56,21 @@ def shuffle(rows: int, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).permutation(rows)
 
 
-def dequantised(columns: Columns, encoded: np.ndarray, seed: int) -> Iterator[np.ndarray]:
-    """Each column as kernels take it, with the rows shuffled and with noise that hides the rounding."""
-    rng = np.random.default_rng(seed)
-    order = rng.permutation(len(encoded))
-    for column, cells in zip(columns, encoded.T, strict=True):
-        yield _dequantise(column, cells[order], rng) if isinstance(column, Continuous) else cells[order]
+def _by_column(function: Callable[[int], T], places: Sequence[int], rows: int) -> Iterator[T]:
+    return in_threads(function, places) if rows > _THREAD_ROWS else map(function, places)
+
+
+def _dequantised(columns: Columns, encoded: np.ndarray, seed: int, order: np.ndarray, j: int) -> np.ndarray:
+    column, cells = columns[j], encoded[:, j].take(order)
+    if isinstance(column, Discrete):
+        return cells
+    return _dequantise(column, cells, np.random.default_rng([seed, 2, j]).uniform(-0.5, 0.5, len(cells)))
+
+
+def dequantised(columns: Columns, encoded: np.ndarray, seed: int) -> list[np.ndarray]:
+    """Each column as trees take it, with the rows shuffled and with noise that hides the rounding."""
+    one = partial(_dequantised, columns, encoded, seed, shuffle(len(encoded), seed))
+    return list(_by_column(one, range(len(columns)), len(encoded)))
 
 
 def _as_input(column: Column, codes: np.ndarray, present: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -77,27 +92,36 @@ def make_cube(
     seed: int,
     weights: RowWeights,
     hosts: Hosts = ALONE,
+    known: Cube | None = None,
 ) -> Cube:
-    rng, present = np.random.default_rng([seed, 1]), np.empty(encoded.shape[::-1], bool)
-    gappy = np.flatnonzero(hosts.total(np.isnan(encoded).any(axis=0)))
+    """The cube of a table. `known` is that of its first columns, if they have one already."""
+    order, missing = shuffle(len(encoded), seed), np.isnan(encoded.T)
+    gappy = np.flatnonzero(hosts.total(missing.any(axis=1)))
+    present = ~missing.take(order, axis=1)
     as_input = np.arange(len(columns))
     as_input[gappy] = len(columns) + np.arange(len(gappy))
     codes = np.zeros((len(columns) + len(gappy), len(encoded)), np.int32)
     levels, depth, typical = np.zeros((3, len(codes)), np.int64)
-    for j, cells in enumerate(dequantised(columns, encoded, seed)):
-        column, track, present[j] = columns[j], as_input[j], ~np.isnan(cells)
+
+    def fill(j: int) -> None:
+        column, track = columns[j], as_input[j]
+        if known and j < len(known.as_input):
+            codes[j] = known.points.codes[j]
+        else:
+            cells = _dequantised(columns, encoded, seed, order, j)[present[j]]
+            codes[j, present[j]] = cells if isinstance(column, Discrete) else column.to_axis(cells) * 2**BITS
         if isinstance(column, Discrete):
-            codes[j, present[j]] = cells[present[j]]
             levels[j], levels[track] = len(column.levels), input_levels(column)
             typical[[j, track]] = column.typical
         else:
-            codes[j, present[j]] = column.to_axis(cells[present[j]]) * 2**BITS
             depth[j] = column.depth if column.scale is None else MAX_DEPTH
             depth[track] = depth[j] + (column.missing_route and track != j)
         if track != j:
-            codes[track] = _as_input(column, codes[j], present[j], rng)
+            codes[track] = _as_input(column, codes[j], present[j], np.random.default_rng([seed, 1, j]))
+
+    list(_by_column(fill, range(len(columns)), len(encoded)))
     if weights.uneven is not None:  # not scaled again, since they may be one host's share
-        weights = replace(weights, uneven=weights.uneven[shuffle(len(encoded), seed)])
+        weights = replace(weights, uneven=weights.uneven[order])
     return Cube(
         Points(codes, weights=weights.uneven, hosts=hosts), levels, depth, typical, as_input, present, weights
     )

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 from typing import Annotated
 
 import jax
@@ -20,7 +20,7 @@ from jdentree.tables.columns import Columns
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.axes import arrange, parent_axes
 from jdentree.trees.boxes import Layout
-from jdentree.trees.cube import make_cube, shuffle
+from jdentree.trees.cube import Cube, make_cube, shuffle
 from jdentree.trees.forest import Forest
 from jdentree.trees.space import Space
 
@@ -43,9 +43,12 @@ class Trainer:
     guessed: Annotated[np.ndarray, "rows columns"] | None = None  # the cells that only stand in for gaps
     hosts: Hosts = ALONE  # if there are several, the rows are this one's share
     record: Annotated[np.ndarray, "rows"] | None = None  # whose each row is, if records repeat
+    known: InitVar[Cube | None] = None  # the cube of the first columns, if they have one already
 
-    def __post_init__(self) -> None:
-        self.cube = cube = make_cube(self.columns, self.encoded, self.seed, self.row_weights, self.hosts)
+    def __post_init__(self, known: Cube | None) -> None:
+        self.cube = cube = make_cube(
+            self.columns, self.encoded, self.seed, self.row_weights, self.hosts, known
+        )
         local = filter(workers.is_local, self.devices)
         points = (replace(cube.points, device=device) for device in local)
         self._cubes = {own.device: replace(cube, points=own) for own in points}

@@ -53,7 +53,7 @@ class EnsembleFit:
             [Scope(child, tuple(parent_axes(self._columns, parents))) for child, parents in some]
             for some in (scopes, bags)
         )
-        self._values = list(dequantised(trainer.columns, trainer.encoded, trainer.seed))
+        self._values = dequantised(trainer.columns, trainer.encoded, trainer.seed)
         self._plans = [
             Plan.of(trainer.rows_by_record(child), trainer.weights(child).size, len(parents), effort)
             for child, parents in scopes

@@ -63,7 +63,7 @@ def _blurred(column: Continuous, x: np.ndarray, rng: np.random.Generator) -> np.
 class SmoothFit:
     def __init__(self, trainer: Trainer, effort: float) -> None:
         self._trainer, self._columns, self._effort = trainer, trainer.columns, effort
-        self._values = list(dequantised(trainer.columns, trainer.encoded, trainer.seed))
+        self._values = dequantised(trainer.columns, trainer.encoded, trainer.seed)
         rng = np.random.default_rng([trainer.seed, 5])
         for j, column in enumerate(self._columns):
             if isinstance(column, Continuous) and column.spikes:

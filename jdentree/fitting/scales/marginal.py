@@ -152,7 +152,7 @@ def estimate(
         spaces = np.arange(len(values) - 1)
         if len(spaces) > _PLACES:
             ends = np.geomspace(1, len(spaces) / _PLACES * 8, 40).astype(int) - 1
-            widest = np.argsort(np.diff(values))[-_PLACES // 8 :]
+            widest = np.argpartition(np.diff(values), -_PLACES // 8)[-_PLACES // 8 :]
             spaces = np.concatenate(
                 [spaces[:: -(-len(spaces) // _PLACES)], ends, len(spaces) - 1 - ends, widest]
             )

@@ -39,12 +39,21 @@ def _sides(amounts: np.ndarray) -> np.ndarray:
     return np.stack([np.append(0, sums)[: len(amounts)], np.append(sums[_WINDOW:], 0)])
 
 
+def _strongest(found: np.ndarray, strength: np.ndarray, most: int) -> np.ndarray:
+    """The mask `found`, with all but the `most` strongest cleared."""
+    places = np.flatnonzero(found)
+    found[places[np.argsort(-strength[places], kind="stable")[most:]]] = False
+    return found
+
+
 def spikes(values: np.ndarray, counts: np.ndarray, width: float) -> np.ndarray:
     """Which values repeat more than the rows around them explain, if values are recorded `width` apart.
 
     A spike that is found no longer counts as a neighbour, which may reveal smaller ones beside it.
     """
     found, tied = np.zeros(len(values), bool), np.flatnonzero(counts > 1)
+    if not len(tied):
+        return found
     between = np.maximum(np.diff(values) - width, 0)
     space = np.stack([_sides(np.append(between, 0))[0], _sides(np.append(0, between))[1]])
     for _ in range(_ROUNDS):
@@ -60,19 +69,17 @@ def spikes(values: np.ndarray, counts: np.ndarray, width: float) -> np.ndarray:
         if not len(passed):
             break
         found[tied[order[: passed[-1] + 1]]] = True
-    found[np.argsort(-counts * found, kind="stable")[MAX_SPIKES:]] = False
-    return found
+    return _strongest(found, counts, MAX_SPIKES)
 
 
 def gaps(values: np.ndarray, counts: np.ndarray, spike: np.ndarray, width: float) -> np.ndarray:
     """Which spaces between neighbours are too wide to be empty by chance."""
     weight, steps = np.where(spike, 1.0, counts), np.diff(values)
-    rows = np.stack([_sides(weight)[0, :-1], _sides(weight)[1, 1:]])
+    before, after = _sides(weight)
+    rows = np.stack([before[:-1], after[1:]])
     spans = _sides(steps) if len(steps) else np.zeros((2, 0))
     expected = np.maximum(steps - width, 0) * rows / np.maximum(spans, 1e-300)
     nats = rows * np.log1p(expected / np.maximum(rows, 1))
     # Where only one side is dense, the other may be a tail; a spike starts none.
     nats = np.maximum(nats.min(axis=0), np.maximum(nats[0] * spike[1:], nats[1] * spike[:-1]))
-    found = nats > np.log(len(values) / _FALSE_GAPS)
-    found[np.argsort(-nats, kind="stable")[MAX_GAPS:]] = False
-    return found
+    return _strongest(nats > np.log(len(values) / _FALSE_GAPS), nats, MAX_GAPS)
