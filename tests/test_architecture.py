@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 from jdentree.factors.registry import KINDS
@@ -35,6 +36,16 @@ def test_imports_point_down():
         if DEPTH[node.module.split(".")[1]] < DEPTH[layer_of(path)]
     ]
     assert upward == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    imports = {
+        ".".join(("jdentree", *path.with_suffix("").parts)): {
+            node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)
+        }
+        for path, tree in SOURCES.items()
+    }
+    assert len(list(TopologicalSorter(imports).static_order())) >= len(SOURCES)
 
 
 def test_only_its_own_file_names_a_kind():

@@ -3,15 +3,13 @@
 An auxiliary tree over the parents lists the leaves to weigh, which saves the joint tree's walk.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jdentree.factors.checks import check_pointers, pointer_shapes, read_regions
 from jdentree.factors.joint import Joint
+from jdentree.factors.settings import Settings
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.validity import check_shapes
 from jdentree.tables.column import Column
@@ -24,15 +22,12 @@ from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.rows import BoxedRows
 from jdentree.trees.sketch import Sketch
 
-if TYPE_CHECKING:
-    from jdentree.factors.learner import Learner
-
 
 class Conditionalized(Joint):
     name = "conditionalized"
     finder = Lookup
 
-    def unpack(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
+    def unpack(self, learner: Settings, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
         regions = auxiliary.build(fitted, placed, learner.cell_rows or 0, None, learner.max_pointers)
         for tree, arrays in enumerate(super().unpack(learner, fitted, placed)):
             yield arrays | regions.of_tree(tree, np.flatnonzero(fitted.leaves.tree == tree))[0]

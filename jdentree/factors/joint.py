@@ -3,16 +3,14 @@
 They split on every axis, by the joint likelihood. A query walks to every leaf over the parents.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jdentree.factors.checks import check_params
 from jdentree.factors.kind import Constraint, Tensors
+from jdentree.factors.settings import Settings
 from jdentree.factors.tree import TreeKind
 from jdentree.runtime.arrays import Arrays, clip
 from jdentree.runtime.validity import Shapes, check_shapes, check_sums
@@ -28,16 +26,13 @@ from jdentree.trees.leaves.simplex import to_logits, to_shares
 from jdentree.trees.rows import BoxedRows
 from jdentree.trees.sketch import Sketch
 
-if TYPE_CHECKING:
-    from jdentree.factors.learner import Learner
-
 
 class Joint(TreeKind):
     name = "joint"
     joint = True
     finder: type[Walk | Lookup] = Walk
 
-    def unpack(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
+    def unpack(self, learner: Settings, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
         layout, forest = fitted.likelihood.space.layout, fitted.forest
         for tree in forest.roots:
             leaves = np.flatnonzero(fitted.leaves.tree == tree)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from jdentree.factors.protocol import Packed
+from jdentree.factors.settings import Settings
 from jdentree.maps.sigmoid import Sigmoid
 from jdentree.maps.terms import LARGEST
 from jdentree.runtime.arrays import Arrays, Numbers, clip
@@ -17,10 +18,6 @@ from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.leaves.simplex import to_logits, to_shares
 from jdentree.trees.sketch import Sketch
 from jdentree.trees.trainer import Trainer
-
-if TYPE_CHECKING:
-    from jdentree.factors.learner import Learner
-
 
 Tensors = Mapping[str, Numbers]  # `Arrays` whose weights may be on a device, or traced
 
@@ -81,22 +78,22 @@ class Kind(Format):
     def tree(self) -> Kind:
         """The kind of its single trees."""
 
-    def takes_trend(self, learner: Learner) -> bool:
+    def takes_trend(self, learner: Settings) -> bool:
         return not learner.paper and (self.trend if learner.trend is None else learner.trend)
 
-    def usual_leaf(self, learner: Learner) -> str:
+    def usual_leaf(self, learner: Settings) -> str:
         return self.leaf
 
-    def family(self, learner: Learner) -> LeafFamily:
+    def family(self, learner: Settings) -> LeafFamily:
         return leaf_family(self.usual_leaf(learner) if learner.leaf is None else learner.leaf)
 
-    def check_settings(self, learner: Learner) -> None:
+    def check_settings(self, learner: Settings) -> None:
         if learner.effort != 1:
             raise ValueError(
                 f"`effort` is a setting of the kind 'ensemble' or 'smooth', not of {self.name!r}"
             )
 
-    def stump_family(self, learner: Learner) -> LeafFamily:
+    def stump_family(self, learner: Settings) -> LeafFamily:
         if learner.stump_leaf is not None:
             return leaf_family(learner.stump_leaf)
         family = self.family(learner)
@@ -104,6 +101,6 @@ class Kind(Format):
 
     @abstractmethod
     def fit(
-        self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
+        self, trainer: Trainer, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> list[Arrays]:
         """Each scope's conditional. Its core is the parents of its trees, which for an ensemble are fewer."""

@@ -1,15 +1,15 @@
-"""The settings that say which kind of tree to grow, and how."""
+"""`Learner`: which kind of tree to grow, and how."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import dataclass, fields
 
 from jdentree.factors.registry import KINDS
+from jdentree.factors.settings import Settings
 from jdentree.runtime.arguments import check_between, check_count
-from jdentree.trees.leaves.protocol import LeafFamily
 
 
 @dataclass(frozen=True, repr=False)
-class Learner:
+class Learner(Settings):
     """A kind of conditional density tree, the ensemble or the smooth learner, with its settings.
 
     Args:
@@ -44,28 +44,6 @@ class Learner:
             rows would gain this many nats. None does not, as in the paper.
         max_pointers: The most pointers in an auxiliary tree, unless a single region needs more.
     """
-
-    kind: str = "approximate"
-    _: KW_ONLY
-    effort: float = 1.0
-    paper: bool = False
-    trend: bool | None = None
-    leaf: str | LeafFamily | None = None
-    stump_leaf: str | LeafFamily | None = None
-    min_rows: int = 10
-    prune_holdout: float = 1 / 4
-    prune_margin: float = 0.5
-    stump_holdout: float = 1 / 3
-    em_steps: int = 10
-    em_rows: int | None = 25
-    cap_refit: bool = False
-    branch_prior: float = 0.5
-    leaf_prior: float = 2.0
-    uniform_share: float = 0.001
-    alpha: str = "density"
-    cell_rows: int | None = None
-    cell_gain: float | None = 0.2
-    max_pointers: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.kind, str) or self.kind not in KINDS:

@@ -1,15 +1,13 @@
 """The kinds whose weights are constant in each region of the parents, so that a score reads one leaf."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jdentree.factors.checks import check_params, check_pointers, pointer_shapes, read_regions
 from jdentree.factors.kind import SHARES, Constraint, Tensors
+from jdentree.factors.settings import Settings
 from jdentree.factors.tree import MANY_LEVELS, AnyTree, TreeKind
 from jdentree.maps.box import BITS
 from jdentree.runtime.arrays import Arrays, run_places, starts_of
@@ -29,9 +27,6 @@ from jdentree.trees.regions import ClassTree, RegionTree
 from jdentree.trees.rows import BoxedRows
 from jdentree.trees.sketch import Sketch
 
-if TYPE_CHECKING:
-    from jdentree.factors.learner import Learner
-
 _ALPHA_ROWS = 64  # regions are split until their leaves' weights hardly vary, so a few rows tell them
 
 
@@ -50,11 +45,11 @@ def _class_probs(
 
 
 class SingleLeafKind(TreeKind):
-    def regions(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Auxiliary:
+    def regions(self, learner: Settings, fitted: Fitted, placed: BoxedRows) -> Auxiliary:
         """A tree that splits on the parents first has its regions already."""
         return auxiliary.build(fitted, placed, 0, None, None)
 
-    def unpack(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
+    def unpack(self, learner: Settings, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
         space, regions = fitted.likelihood.space, self.regions(learner, fitted, placed)
         layout, most_rows = (
             space.layout,

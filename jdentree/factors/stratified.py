@@ -4,13 +4,11 @@ They split on the parents and then on the target, by the conditional likelihood.
 judged by whole subtrees on the target.
 """
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jdentree.factors.settings import Settings
 from jdentree.factors.single_leaf import SingleLeafKind
 from jdentree.factors.tree import grower
 from jdentree.trees.fitted import Fitted
@@ -19,13 +17,10 @@ from jdentree.trees.grow import Grower
 from jdentree.trees.likelihood import Likelihood
 from jdentree.trees.rows import BoxedRows
 
-if TYPE_CHECKING:
-    from jdentree.factors.learner import Learner
-
 _INNER_DRAW = 1000  # a subtree's holdouts are unrelated to those of the trunk above it
 
 
-def _on_target(learner: Learner, likelihood: Likelihood) -> Grower:
+def _on_target(learner: Settings, likelihood: Likelihood) -> Grower:
     target = likelihood.space.layout.target
     return grower(learner, likelihood, [target], likelihood.of_leaves, likelihood.of_leaves, None)
 
@@ -46,7 +41,7 @@ class Stratified(SingleLeafKind):
     joint = False
 
     def forest(
-        self, learner: Learner, likelihood: Likelihood, ranking: Likelihood, placed: BoxedRows
+        self, learner: Settings, likelihood: Likelihood, ranking: Likelihood, placed: BoxedRows
     ) -> Forest:
         space = likelihood.space
         if space.layout.discrete_target:  # a subtree is then just a multinomial

@@ -1,12 +1,10 @@
 """What all kinds of single tree share: the one grower, run on batches of scopes."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +12,7 @@ import numpy as np
 from jdentree.factors.kind import Constraint, Kind, Tensors
 from jdentree.factors.label_tree import LabelTree
 from jdentree.factors.number_tree import NumberTree
+from jdentree.factors.settings import Settings
 from jdentree.factors.tree_axes import Axes, grids_of, room_for_axes
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
@@ -34,10 +33,6 @@ from jdentree.trees.rows import BoxedRows
 from jdentree.trees.space import Space
 from jdentree.trees.trainer import Trainer
 
-if TYPE_CHECKING:
-    from jdentree.factors.learner import Learner
-
-
 AnyTree = RegionTree | ClassTree | ExactTree
 PackedTree = NumberTree | LabelTree
 
@@ -47,7 +42,12 @@ MANY_LEVELS = 8  # the uniform distribution is a poor prior for more labels than
 
 
 def grower(
-    learner: Learner, likelihood: Likelihood, axes: Sequence[int], stump: Judge, leaf: Judge, rows: int | None
+    learner: Settings,
+    likelihood: Likelihood,
+    axes: Sequence[int],
+    stump: Judge,
+    leaf: Judge,
+    rows: int | None,
 ) -> Grower:
     """The grower with the learner's settings. A stump's leaves are fitted to about so many `rows` each."""
     rules = (
@@ -65,7 +65,7 @@ def _quick(family: LeafFamily) -> LeafFamily:
     return LinearByMoments() if family == FAMILIES["linear"] else family
 
 
-def _held_out(learner: Learner, fitted: Fitted, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
+def _held_out(learner: Settings, fitted: Fitted, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Each tree's log-likelihood of its rows, on the unit cube and conditioned exactly."""
     space, sizes, share = fitted.likelihood.space, list(map(len, rows)), learner.uniform_share
     uniform = np.repeat(1 / np.maximum(space.levels[:, space.layout.target], 1), sizes)
@@ -79,7 +79,7 @@ class TreeKind(Kind):
         return self
 
     def forest(
-        self, learner: Learner, likelihood: Likelihood, ranking: Likelihood, placed: BoxedRows
+        self, learner: Settings, likelihood: Likelihood, ranking: Likelihood, placed: BoxedRows
     ) -> Forest:
         """Grows and prunes trees that end in leaves. `ranking` has the family that judges stumps."""
         space = likelihood.space
@@ -89,7 +89,7 @@ class TreeKind(Kind):
         return grower(learner, likelihood, axes, ranking.of_leaves, likelihood.of_leaves, rows).grow(placed)
 
     @abstractmethod
-    def unpack(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
+    def unpack(self, learner: Settings, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
         """The arrays of each tree of a batch."""
 
     @abstractmethod
@@ -143,7 +143,7 @@ class TreeKind(Kind):
         except KeyError as error:
             raise ValueError(f"a tree lacks {error}, so it is not of kind {self.name!r}") from None
 
-    def _grow(self, learner: Learner, space: Space, placed: BoxedRows) -> Fitted:
+    def _grow(self, learner: Settings, space: Space, placed: BoxedRows) -> Fitted:
         """One tree for each root of `space`, pruned, then refitted on all its rows."""
         likelihood = Likelihood(
             space, self.family(learner), self.joint, learner.em_steps, learner.em_rows,
@@ -157,14 +157,14 @@ class TreeKind(Kind):
         forest = self.forest(learner, pruning, ranking, placed)
         return Fitted.of(likelihood if learner.cap_refit else uncapped, forest, placed)
 
-    def _arrays(self, learner: Learner, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
+    def _arrays(self, learner: Settings, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
         for tree in self.unpack(learner, fitted, placed):
             yield {
                 name: a.astype(np.float32 if a.dtype.kind == "f" else np.int32) for name, a in tree.items()
             }
 
     def fit(
-        self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
+        self, trainer: Trainer, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> list[Arrays]:
         """Each tree learns from all the rows in which its child is present."""
 
@@ -175,7 +175,7 @@ class TreeKind(Kind):
         return trainer.in_batches(scopes, len(trainer.encoded), work)
 
     def fit_folds(
-        self, learner: Learner, trainer: Trainer, scopes: Sequence[Scope],
+        self, learner: Settings, trainer: Trainer, scopes: Sequence[Scope],
         folds: Mapping[int, tuple[np.ndarray, np.ndarray]],
     ) -> list[Arrays]:  # fmt: skip
         """Each scope's tree, from the first rows given for its child. "scores" validates the second."""
@@ -189,7 +189,7 @@ class TreeKind(Kind):
         return trainer.in_batches(scopes, len(trainer.encoded), work)
 
     def validate(
-        self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], rows: int, folds: int, parts: int
+        self, trainer: Trainer, learner: Settings, scopes: Sequence[Scope], rows: int, folds: int, parts: int
     ) -> list[np.ndarray]:
         """Each scope's log-likelihood of held-out rows, on the unit cube.
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 from jdentree.factors.approximate import Approximate
 from jdentree.factors.ensemble.checks import check_ensemble
@@ -13,15 +12,13 @@ from jdentree.factors.ensemble.expert import Perceptron
 from jdentree.factors.ensemble.factor import PackedEnsemble, bag_of, filed, folders
 from jdentree.factors.ensemble.fitting import EnsembleFit
 from jdentree.factors.kind import SHARES, Constraint, Kind, Tensors
+from jdentree.factors.settings import Settings
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Column
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.sketch import Sketch
 from jdentree.trees.trainer import Trainer
-
-if TYPE_CHECKING:
-    from jdentree.factors.learner import Learner
 
 _BAG = Approximate()
 STRETCH = 64.0
@@ -35,15 +32,15 @@ class Ensemble(Kind):
     def tree(self) -> Kind:
         return _BAG
 
-    def check_settings(self, learner: Learner) -> None:
+    def check_settings(self, learner: Settings) -> None:
         """All apply."""
 
-    def usual_leaf(self, learner: Learner) -> str:
+    def usual_leaf(self, learner: Settings) -> str:
         """Experts follow the slopes, so linear leaves do as well, and compile fewer programs."""
         return self.leaf if learner.paper else "linear"
 
     def fit(
-        self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
+        self, trainer: Trainer, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> list[Arrays]:
         grow = partial(_BAG.fit_folds, replace(learner, leaf=self.family(learner)))  # the bag has no trend
         return EnsembleFit(trainer, scopes, cores, grow, learner.effort, learner.uniform_share).run()

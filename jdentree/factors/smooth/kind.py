@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from jdentree.factors.ensemble.checks import perceptron_shapes
 from jdentree.factors.ensemble.expert import Perceptron
 from jdentree.factors.ensemble.kind import STRETCH
 from jdentree.factors.kind import Constraint, Kind, Tensors
+from jdentree.factors.settings import Settings
 from jdentree.factors.smooth.factor import PackedSmooth
 from jdentree.factors.smooth.fitting import SmoothFit
 from jdentree.factors.smooth.mixture import COMPONENTS, OUTPUTS
@@ -27,9 +27,6 @@ from jdentree.trees.forest import Forest
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.sketch import Sketch
 from jdentree.trees.trainer import Trainer
-
-if TYPE_CHECKING:
-    from jdentree.factors.learner import Learner
 
 
 def _check_warps(numbers: np.ndarray, bumps: np.ndarray) -> None:
@@ -50,12 +47,12 @@ class Smooth(Kind):
         """Such trees fill the gaps of its training rows."""
         return Approximate()
 
-    def check_settings(self, learner: Learner) -> None:
+    def check_settings(self, learner: Settings) -> None:
         if learner.trend:
             raise ValueError("the kind 'smooth' takes no `trend`, whose hinges would break its gradient")
 
     def fit(
-        self, trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
+        self, trainer: Trainer, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> list[Arrays]:
         return SmoothFit(trainer, learner.effort).run(scopes)
 
