@@ -60,7 +60,8 @@ class Points:
     @cached_property
     def on_device(self) -> tuple[Values, Values | None]:
         def sent(array: np.ndarray) -> Values:
-            return _sent(array.ravel(), min(room_for(array.size, 2**21, 4), 2**31 - 1), self.device)
+            room = min(room_for(array.size, 2**21, 4), 2**31 - 1)
+            return jax.device_put(_sent(array.ravel(), room), self.device)
 
         return sent(self.codes), None if self.weights is None else sent(self.weights)
 
@@ -68,12 +69,12 @@ class Points:
 _padded_there = jax.jit(padded, static_argnums=1)
 
 
-def _sent(array: np.ndarray, room: int, device: Device = None) -> Values:
-    """In 32 bits and padded to `room` entries. An accelerator adds most of the padding itself."""
+def _sent(array: np.ndarray, room: int) -> Values:
+    """In 32 bits and padded to `room` entries. An accelerator gets it, and adds most of the padding itself."""
     array = array.astype(np.float32 if array.dtype.kind == "f" else np.int32, copy=False)
     if is_for_cpu():
-        return jax.device_put(padded(array, room), device)
-    return _padded_there(jax.device_put(padded(array, min(_crossing_room(len(array)), room)), device), room)
+        return padded(array, room)
+    return _padded_there(padded(array, min(_crossing_room(len(array)), room)), room)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -57,8 +57,8 @@ def test_same_seed_gives_the_same_model_under_other_names(planted, learned):
     assert parts_of(renamed).graph == parts_of(learned).graph
 
 
-def test_another_seed_gives_another_model(planted):
-    one, two = (jd.fit(planted, graph={}, seed=seed).log_prob(planted) for seed in (0, 1))
+def test_another_seed_gives_another_model(planted, learned):
+    one, two = (jd.fit(planted, graph=learned.graph, seed=seed).log_prob(planted) for seed in (0, 1))
     assert (one != two).any()
 
 

@@ -47,7 +47,8 @@ def test_copies_gain_no_arcs():
 def test_the_distribution_is_that_of_the_table_as_given():
     table = mixed_table(1500)
     joined = repeated(table, np.where(table.x > 0, 5, 1))
-    assert (drawn(jd.fit(joined)).x > 0).mean() == pytest.approx((joined.x > 0).mean(), abs=0.02)
+    net = jd.fit(joined, graph={})  # a trend would smooth the step at zero
+    assert (drawn(net).x > 0).mean() == pytest.approx((joined.x > 0).mean(), abs=0.02)
 
 
 def test_each_row_keeps_the_weight_of_its_copies():

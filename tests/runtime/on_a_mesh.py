@@ -22,9 +22,7 @@ if processes > 1:
     )
 
 used, program = set(), row_list._added
-row_list._added = lambda formula, totals, *rest: (
-    used.update(totals.devices()) or program(formula, totals, *rest)
-)
+row_list._added = lambda *given: used.update((totals := program(*given)).devices()) or totals
 table = mixed_table(1500)
 mesh = jax.make_mesh((jax.device_count(),), ("rows",))
 net = jd.fit(table, mesh=mesh)
