@@ -70,7 +70,7 @@ _padded_there = jax.jit(padded, static_argnums=1)
 
 
 def _sent(array: np.ndarray, room: int) -> Values:
-    """In 32 bits and padded to `room` entries. An accelerator gets it, and adds most of the padding itself."""
+    """In 32 bits and padded to `room` entries. An accelerator gets it and adds most of the padding."""
     array = array.astype(np.float32 if array.dtype.kind == "f" else np.int32, copy=False)
     if is_for_cpu():
         return padded(array, room)
