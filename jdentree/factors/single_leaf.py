@@ -44,6 +44,16 @@ def _class_probs(
     return probs
 
 
+def _counted_probs(placed: BoxedRows, tree: int, cells: np.ndarray) -> np.ndarray:
+    """The labels' shares in each region of one tree, smoothed towards those of the regions above it."""
+    space, regions = placed.space, Forest.from_axes(placed.space.levels[tree], cells)
+    row, owner = placed.share(0, placed.boxes.tree == tree).rows.fetched()
+    points, levels = space.coordinates(owner, row), space.levels[tree, space.layout.target]
+    cell, weights = regions.leaf_of(points) * levels + points[:, -1], space.points.weights_of(row)
+    sums = (placed.hosts.bincount(cell, weights**power, len(regions.leaves) * levels) for power in (1, 2))
+    return backed_off(regions, *(own.reshape(-1, levels) for own in sums))
+
+
 class SingleLeafKind(TreeKind):
     def regions(self, learner: Settings, fitted: Fitted, placed: BoxedRows) -> Auxiliary:
         """A tree that splits on the parents first has its regions already."""
@@ -51,10 +61,8 @@ class SingleLeafKind(TreeKind):
 
     def unpack(self, learner: Settings, fitted: Fitted, placed: BoxedRows) -> Iterator[Arrays]:
         space, regions = fitted.likelihood.space, self.regions(learner, fitted, placed)
-        layout, most_rows = (
-            space.layout,
-            np.inf if learner.paper or learner.cell_gain is None else _ALPHA_ROWS,
-        )
+        layout = space.layout
+        most_rows = np.inf if learner.paper or learner.cell_gain is None else _ALPHA_ROWS
         alpha = auxiliary.alphas(fitted, regions, placed, learner.alpha == "posterior", most_rows)
         for tree in fitted.forest.roots:
             leaves = np.flatnonzero(fitted.leaves.tree == tree)
@@ -64,15 +72,7 @@ class SingleLeafKind(TreeKind):
                 if learner.paper or (layout.continuous and levels <= MANY_LEVELS):
                     probs = _class_probs(fitted, levels, arrays["sizes"], regions.leaf[mask], alpha[mask])
                 else:
-                    splits = Forest.from_axes(space.levels[tree], arrays["cells"])
-                    row = placed.share(0, fitted.forest.roots == tree).rows.fetched()[0]
-                    points, weights = space.coordinates(tree + 0 * row, row), space.points.weights
-                    cell = splits.leaf_of(points) * levels + points[:, -1]
-                    powers = (None, None) if weights is None else (weights[row], weights[row] ** 2)
-                    tally = (
-                        placed.hosts.bincount(cell, power, len(splits.leaves) * levels) for power in powers
-                    )
-                    probs = backed_off(splits, *(sums.reshape(-1, levels) for sums in tally))
+                    probs = _counted_probs(placed, tree, arrays["cells"])
                 yield {"cells": arrays["cells"], "probs": probs}
             else:
                 centre = fitted.leaves.centre[leaves, : layout.continuous]

@@ -137,23 +137,21 @@ def _leaf_weights(
     fitted: Fitted, auxiliary: Auxiliary, rows: BoxedRows, posterior: bool
 ) -> Annotated[np.ndarray, "pointers"]:
     """Each pointer's P(l) P(parents | l), summed over its region's rows, up to a factor for the region."""
-    space, (row, region), empty = rows.space, rows.rows.fetched(), np.flatnonzero(rows.tally.rows == 0)
-    points = np.concatenate(
-        [space.coordinates(rows.boxes.tree[region], row), _middle(space, rows.boxes[empty])]
-    )
-    weights = np.append(
-        np.ones(len(row)) if space.points.weights is None else space.points.weights[row], empty * 0 + 1
-    )
-    region, first, total = np.append(region, empty), starts_of(auxiliary.sizes), np.zeros(len(auxiliary.leaf))
+    space, (row, region) = rows.space, rows.rows.fetched()
+    points, weights = space.coordinates(rows.boxes.tree[region], row), space.points.weights_of(row)
+    empty = np.flatnonzero(rows.tally.rows == 0)
+    points = np.concatenate([points, _middle(space, rows.boxes[empty])])
+    region, weights = np.append(region, empty), np.append(weights, np.ones(len(empty)))
+
+    first, total = starts_of(auxiliary.sizes), np.zeros(len(auxiliary.leaf))
     usual = log_sum_by(auxiliary.region, fitted.log_weight[auxiliary.leaf], len(first))
     for part in in_parts(auxiliary.sizes[region], max(PAIRS_AT_ONCE, len(total))):
         point, place = run_places(auxiliary.sizes[own := region[part]])
         pointer = first[own][point] + place
         logs = fitted.terms(points[part].take(point, axis=0), auxiliary.leaf[pointer])[0]
         logs -= (log_sum_by(point, logs, len(own)) if posterior else usual[own])[point]
-        total += np.bincount(
-            pointer, weights[part][point] * np.exp(logs.clip(-_FARTHEST, _FARTHEST)), len(total)
-        )
+        each = weights[part][point] * np.exp(logs.clip(-_FARTHEST, _FARTHEST))
+        total += np.bincount(pointer, each, len(total))
     return rows.hosts.total(total)
 
 

@@ -57,6 +57,9 @@ class Points:
     weights: Annotated[np.ndarray, "rows"] | None = None  # None if all are one
     hosts: Hosts = ALONE  # among which the rows are sharded
 
+    def weights_of(self, rows: np.ndarray) -> np.ndarray:
+        return np.ones(len(rows)) if self.weights is None else self.weights[rows]
+
     @cached_property
     def on_device(self) -> tuple[Values, Values | None]:
         def sent(array: np.ndarray) -> Values:
@@ -141,8 +144,10 @@ class RowList:
 
     @staticmethod
     def of(points: Points, row: np.ndarray, box: np.ndarray) -> "RowList":
-        both = (a.astype(np.int32) if is_for_cpu() else _sent(a, _row_room(len(a))) for a in (row, box))
-        return RowList(points, next(both), next(both), len(row))
+        count, room = len(row), _row_room(len(row))
+        if is_for_cpu():
+            return RowList(points, row.astype(np.int32), box.astype(np.int32), count)
+        return RowList(points, _sent(row, room), _sent(box, room), count)
 
     def fetched(self) -> tuple[np.ndarray, np.ndarray]:
         """`row` and `box` on the host."""
@@ -180,10 +185,8 @@ class RowList:
 
     def each(self, formula: Formula, *tables: Values) -> Values:
         """The formula's value for each row. It stays where the rows are."""
-        run, tables = (
-            partial(_compiled, formula) if self._is_long else formula,
-            tuple(map(self.placed, tables)),
-        )
+        run = partial(_compiled, formula) if self._is_long else formula
+        tables = tuple(map(self.placed, tables))
         parts = [run(block, *tables) for block, _ in self._blocks(self._is_long)]
         return np.concatenate(parts)[: self.count] if self._on_cpu else parts[0]
 

@@ -158,9 +158,9 @@ class BoxedRows:
         if arity.sum() <= _CELLS_PER_ROW * self.tally.rows.sum():
             mass = self.rows.totals(_one_by_label, tables, (arity.sum(), 1))[:, 0]
             return LabelCells(arity, np.flatnonzero(mass), mass[mass > 0])
+        # Most cells are empty, so only the others are listed, on the host.
         points, (row, box) = self.space.points, self.rows.fetched()
         cell = _child(Block(points.codes.ravel(), None, row, box), *tables)
-        weights = np.ones(len(row)) if points.weights is None else points.weights[row]
-        cell, weights = (np.concatenate(self.hosts.gather(part)) for part in (cell, weights))
+        cell, weights = (np.concatenate(self.hosts.gather(part)) for part in (cell, points.weights_of(row)))
         cell, place = np.unique(cell, return_inverse=True)
         return LabelCells(arity, cell, np.bincount(place, weights))
