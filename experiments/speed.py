@@ -2,7 +2,7 @@
 
     python -m experiments.speed all TABLE...      score, width, growth, scale and cold fits, to report a GPU
     python -m experiments.speed width             program size and compiling, for 10 to 200 columns
-    python -m experiments.speed growth            what a fit sends to an accelerator, and the host's share
+    python -m experiments.speed growth            what a fit sends to an accelerator, and what it compiles
     python -m experiments.speed score TABLE...    log_prob and sample, against mixtures and optional peers
     python -m experiments.speed fit TABLE...      a cold fit, against a tuned mixture
     python -m experiments.speed large             the paper's largest size, against one 64-component mixture

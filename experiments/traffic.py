@@ -1,11 +1,9 @@
-"""What a fit would move between host and accelerator, and the host's share of its time.
+"""What a fit would move between host and accelerator, and how long it would compile.
 
-The accelerator's form and sizes run on the device at hand, in one thread. Every kernel is awaited, so its
-time is the device's, and the rest is the host's.
+The accelerator's form and sizes run on the device at hand, in one thread.
 """
 
 import sys
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -38,10 +36,7 @@ def traffic(fit: Callable[[], object]) -> dict[str, float]:
             if any(map(is_traced, jax.tree.leaves(arguments))):
                 return call(*arguments, **options)
             found["bytes"] += _bytes(arguments, moved)
-            start, compiling = time.perf_counter(), compiling_seconds()
-            result = jax.block_until_ready(call(*arguments, **options))
-            found["device"] += time.perf_counter() - start - (compiling_seconds() - compiling)
-            return result
+            return call(*arguments, **options)
 
         return run
 
@@ -61,13 +56,6 @@ def traffic(fit: Callable[[], object]) -> dict[str, float]:
         stack.enter_context(patch("jax.device_put", watched(jax.device_put, np.ndarray)))
         stack.enter_context(patch("numpy.asarray", fetching(np.asarray)))
         stack.enter_context(patch("jdentree.runtime.workers.cores", lambda: 1))
-        start, compiling = time.perf_counter(), compiling_seconds()
+        compiling = compiling_seconds()
         fit()
-        compiling = compiling_seconds() - compiling
-        seconds = time.perf_counter() - start - compiling
-    return {
-        "megabytes moved": found["bytes"] / 1e6,
-        "the host's seconds": seconds - found["device"],
-        "the host's share": 1 - found["device"] / seconds,
-        "seconds compiling": compiling,
-    }
+    return {"megabytes moved": found["bytes"] / 1e6, "seconds compiling": compiling_seconds() - compiling}

@@ -87,10 +87,10 @@ def label_trees(
 def _on_trends(
     trainer: Trainer, learner: Learner, planned: Sequence[Planned], seen: np.ndarray
 ) -> dict[Scope, Factor]:
-    viewed, kind, count = Viewed(trainer), KINDS[learner.kind].tree, len(trainer.columns)
+    kind, count = KINDS[learner.kind].tree, len(trainer.columns)
     numbers, labels = ([one for one in planned if (one.tree is None) == case] for case in (True, False))
     longer, _ = with_remainders(
-        trainer, viewed, {one.scope.child: one.trend for one in numbers if one.trend}, seen
+        trainer, Viewed(trainer), {one.scope.child: one.trend for one in numbers if one.trend}, seen
     )
     scopes = [
         Scope(count + 2 * i, tuple(count + 2 * i + 1 if j == TREND else j for j in one.core))
@@ -99,8 +99,8 @@ def _on_trends(
     trees = kind.fit(longer, learner, scopes, scopes)
     if len(seen) == len(trainer.encoded) and not trainer.hosts.several:
         trees += [one.tree for one in labels if one.tree]
-    else:
-        trees += [tree for tree, _ in label_trees(trainer, viewed, learner, labels, seen)]
+    elif labels:
+        trees += [tree for tree, _ in label_trees(trainer, Viewed(trainer), learner, labels, seen)]
     found, columns = {}, [*trainer.columns, unit_column("trend")]  # TREND is the last
     for (scope, core, trend, label), tree in zip([*numbers, *labels], trees, strict=True):
         assert trend

@@ -14,7 +14,6 @@ from jdentree.fitting.search.tier import LEAST_ROWS, TREE_NOISE, Informs, Move
 from jdentree.fitting.trends.design import FEW_LEVELS
 from jdentree.maps.box import BITS
 from jdentree.runtime.arrays import Values
-from jdentree.runtime.forms import is_for_cpu
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.workers import in_threads
 from jdentree.trees.trainer import Trainer
@@ -29,7 +28,7 @@ _PRIOR_ROWS = 1.3  # of a label, for each of the first three bits of its child; 
 # this many nats and its own gain, over the square root of its rows.
 _REDUNDANCY = 0.8
 _FINER = 0.12  # a real tree outgains a grid by about this share for each nat, as the grid's bins fill up
-_BATCH = {True: 2**19, False: 2**24}  # boxes and rows, by whether for a CPU, where they should stay in cache
+_BATCH = 2**19  # boxes and rows, so that they stay in a CPU's cache
 _BEFORE_COMPILING = 1000  # batches of one shape; NumPy does so many while their program would be paid off
 
 
@@ -111,9 +110,9 @@ class Counts:
                 bits, tracks = self._axes(query)
                 by_shape[bits].append((query, tracks))
         for bits, alike in by_shape.items():
-            room = max(_BATCH[is_for_cpu()] // (2 ** (sum(bits) + len(bits) - 1) + self._weights.rows), 1)
+            room = max(_BATCH // (2 ** (sum(bits) + len(bits) - 1) + self._weights.rows), 1)
             self._batches[bits] += len(starts := range(0, len(alike), room))
-            compiled = not is_for_cpu() or self._batches[bits] > _BEFORE_COMPILING
+            compiled = self._batches[bits] > _BEFORE_COMPILING
             batches += [(bits, alike[i : i + room], room * compiled) for i in starts]
         for found in in_threads(lambda batch: self._batch(*batch), batches):
             self._gains |= found
