@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdentree.factors.packed_rules import PackedRules
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.best_guess import best_guess
 from jdentree.inference.engine import Completions, Effort, complete, even_draws, fill_in, log_evidence
@@ -24,6 +25,7 @@ from jdentree.runtime.blocks import as_block, in_blocks, over_rows
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.messages import warn
 from jdentree.runtime.workers import in_threads
+from jdentree.tables.column import Discrete
 
 Answer = Callable[[Particles, Completions, Numbers], Numbers]  # the last has two uniforms for each cell
 _CELLS_AT_ONCE = 2**22
@@ -125,14 +127,27 @@ def _log_probability(particles: Particles, found: Completions, noise: Numbers) -
     return log_evidence(particles, found)
 
 
+def _labels_to_list(sweep: Sweep, rows: Numbers) -> int:
+    """The most labels of a column that fixes a number, and that one of the rows may lack.
+
+    Only one of them gives the number, and draws would miss it, so all must be tried.
+    """
+    host, found = on_host(rows), 0
+    for (group, _), parents in zip(sweep.positions, sweep.parents, strict=True):
+        if isinstance(packed := sweep.scorer.groups[group].packed, PackedRules) and packed.lookup:
+            lacking = (sweep.columns[j] for j in parents if host is None or np.isnan(host[:, j]).any())
+            found = max([found, *(len(column.levels) for column in lacking if isinstance(column, Discrete))])
+    return found
+
+
 def log_marginal(sweep: Sweep, rows: Numbers, key: Array | None, draws: int) -> Annotated[Numbers, "rows"]:
     """Complete rows of a table are simply scored."""
-    effort = Effort.of(draws, draws // 8, _ROUNDS)
+    effort = Effort.of(most := max(draws, _labels_to_list(sweep, rows)), draws // 8, _ROUNDS)
     if (host := eager_rows(rows, (sweep.scorer, key))) is None:
-        return _answer(sweep, rows, key, effort, draws, _log_probability).astype(np.float32)
+        return _answer(sweep, rows, key, effort, most, _log_probability).astype(np.float32)
     scores, gappy = np.empty(len(host), np.float32), np.isnan(host).any(axis=1)
     scores[~gappy] = over_rows(Scorer.log_prob, sweep.scorer, host[~gappy])[:, 0]
-    scores[gappy] = _answer(sweep, host[gappy], key, effort, draws, _log_probability)
+    scores[gappy] = _answer(sweep, host[gappy], key, effort, most, _log_probability)
     return scores
 
 
@@ -155,7 +170,7 @@ def _best(particles: Particles, found: Completions, noise: Numbers) -> Cells:
 def impute(sweep: Sweep, rows: Numbers, key: Array | None, draws: int) -> Numbers:
     """A median or one draw needs fewer completions than a probability does."""
     rounds, answer = (_GUESS_ROUNDS, _best) if key is None else (_ROUNDS, _one_draw)
-    effort = Effort.of(draws // 4, draws // 16, rounds)
+    effort = Effort.of(max(draws // 4, _labels_to_list(sweep, rows)), draws // 16, rounds)
     if (host := eager_rows(rows, (sweep.scorer, key))) is None:
         return _answer(sweep, rows, key, effort, effort.draws, answer, rows.shape[1:])
     result, gappy = host.copy(), np.isnan(host).any(axis=1)
@@ -174,5 +189,5 @@ def several_draws(
         cells = np.take_along_axis(values, slot[..., None], axis=1)
         return _filled(particles, found, np.moveaxis(cells, 2, 0)).swapaxes(0, 1)
 
-    effort = Effort.of(draws // 4, draws // 16, _ROUNDS)
+    effort = Effort.of(max(draws // 4, _labels_to_list(sweep, rows)), draws // 16, _ROUNDS)
     return _answer(sweep, rows, key, effort, effort.draws, answer, (count, rows.shape[1]))

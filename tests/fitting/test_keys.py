@@ -40,9 +40,11 @@ def test_a_label_gives_its_number_in_samples_fills_and_text(fixed):
     assert "km = that of its line  (100.0% of rows)" in export.text(net)
 
 
-def test_a_number_gives_its_label_back(fixed):
-    net, table, _ = fixed
-    assert (net.impute(table[:100].assign(line=None)).line == table.line[:100]).all()
+def test_a_number_gives_one_of_hundreds_of_labels_back():
+    table, _ = trains(6000, lines=600)
+    net, rows = jd.fit(table), table[:40]
+    assert (net.impute(rows.assign(line=None)).line == rows.line).mean() > 0.95
+    assert np.median(np.abs(net.log_marginal(rows.assign(line=None)) - net.log_prob(rows))) < 0.01
 
 
 def test_the_density_is_one_over_the_step_on_every_route_and_in_a_file(fixed, tmp_path):
