@@ -19,6 +19,7 @@ from jdentree.model import Parts, parts_of
 from jdentree.network import Network
 from jdentree.runtime.arguments import check_count
 from jdentree.runtime.graphs import Scope
+from jdentree.tables.clock import Clock
 from jdentree.tables.column import Discrete
 from jdentree.tables.columns import Columns
 from jdentree.trees.axes import columns_in
@@ -147,10 +148,26 @@ def _without_equation(gate: Conditional, pool: Cells) -> Cells:
     return {name: values[chosen] for name, values in pool.items()}
 
 
+def _as_read(model: Conditional, pool: Cells | None) -> tuple[Conditional, Cells | None]:
+    """A model with the parts of a time that it reads as inputs of their own, and the pool with those."""
+    parts = parts_of(model)
+    (factor,), (scope,) = parts.factors, parts.scopes
+    target, inputs = factor.columns(parts.columns, scope)
+    for (j, part), column in zip(factor.sources(parts.columns, scope.parents), inputs, strict=True):
+        if pool and part is not None:
+            time = parts.columns[j]
+            pool = pool | {column.name: Clock.of(time)(time.centred(pool[time.name]))[part]}
+    scope = Scope(len(inputs), tuple(range(len(inputs))))
+    return Conditional(Parts.of(Columns([*inputs, target]), [scope], [factor.reading(None)])), pool
+
+
 def _outline(model: Conditional, pool: Cells | None, max_depth: int | None) -> Iterator[str]:
     """The lines of `text`. `pool` has likely rows of the parents, unless the model has no copula."""
     parts = parts_of(model)
     yield from (plain(repr(model)), *rule_lines(model))
+    if parts.factors[0].structure.reads is not None:
+        model, pool = _as_read(model, pool)
+        parts = parts_of(model)
     if parts.factors[0].rules:
         for caption, own in inner_models(model):
             yield from (caption, *_outline(own, pool, max_depth))

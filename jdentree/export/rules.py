@@ -129,7 +129,7 @@ def rule_lines(model: Model) -> list[str]:
     for scope, factor in zip(parts.scopes, parts.factors, strict=True):
         if (rules := factor.rules) is None:
             continue
-        target, parents = columns_in(parts.columns, scope)
+        target, parents = factor.columns(parts.columns, scope)
         for i in [0] * len(rules.key) + rules.relations.tolist():
             words = f"{plain(target.name)} {_SIGNS[rules.roles[i]]} {_formula(rules, i, target, parents)}"
             lines.append(f"  {words}  ({_share(float(rules.kept[i]))} of rows)")

@@ -8,7 +8,6 @@ from jdentree.conditional import Conditional
 from jdentree.maps.box import BITS
 from jdentree.model import parts_of
 from jdentree.tables.column import Continuous, Discrete
-from jdentree.trees.axes import columns_in
 from jdentree.trees.boxes import WHOLE, half_width
 from jdentree.trees.sketch import Sketch
 
@@ -35,8 +34,8 @@ class Shape(Sketch):
     @staticmethod
     def of(model: Conditional) -> "Shape":
         parts = parts_of(model)
-        axes, (factor,) = columns_in(parts.columns, parts.scopes[0]), parts.factors
-        return Shape(*factor.structure.format.sketch(factor.arrays, *axes))
+        (factor,), (scope,) = parts.factors, parts.scopes
+        return Shape(*factor.structure.format.sketch(factor.arrays, *factor.columns(parts.columns, scope)))
 
     def routed(self, axis: int) -> bool:
         return self.axes[axis].missing_route and axis != self.target

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,9 @@ from jdentree.maps.sigmoid import Sigmoid
 from jdentree.runtime.arrays import Arrays, Numbers, folder, library, readable
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.pytree import Static, pytree
+from jdentree.tables.clock import Source, columns_read
 from jdentree.tables.column import Column
+from jdentree.trees.axes import parent_axes
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.trainer import Trainer
 
@@ -34,11 +36,11 @@ class Structure:
     digest: str  # of the others
     arrays: Arrays = field(compare=False)
     parts: PartKinds = ()  # of a column that keeps rules
+    reads: tuple[Source, ...] | None = None  # among its parents by `parent_axes`, unless it reads just those
 
     def __repr__(self) -> str:  # which is the same in every process
-        return repr(
-            (self.kind, self.sigmoid, self.family.name, self.uniform, self.shapes, self.digest, self.parts)
-        )
+        form = self.kind, self.sigmoid, self.family.name, self.uniform
+        return repr((*form, self.shapes, self.digest, self.parts, self.reads))
 
     @property
     def on_trend(self) -> bool:
@@ -83,8 +85,20 @@ class Factor:
     def rules(self) -> Rules | None:
         return Rules(**folder(self.structure.arrays, "rules")) if self.structure.parts else None
 
+    def reading(self, reads: tuple[Source, ...] | None) -> "Factor":
+        return Factor(replace(self.structure, reads=reads), self.weights)
+
+    def sources(self, columns: Sequence[Column], parents: Sequence[int]) -> list[Source]:
+        """What its arrays take for parents: each column itself, or the parts of a time that it reads."""
+        axes, reads = parent_axes(columns, parents), self.structure.reads
+        return [(j, None) for j in axes] if reads is None else [(axes[i], part) for i, part in reads]
+
+    def columns(self, columns: Sequence[Column], scope: Scope) -> tuple[Column, list[Column]]:
+        """The target, and the column of each of its `sources`."""
+        return columns[scope.child], columns_read(columns, self.sources(columns, scope.parents))
+
     def pack(self, target: Column, parents: Sequence[Column]) -> Packed:
-        """`parents` are in the order of `parent_axes`."""
+        """The arguments are its `columns`."""
         structure = self.structure
         return structure.format.pack(self.arrays, structure.family, structure.uniform, target, parents)
 

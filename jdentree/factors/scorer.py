@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import starmap
 from operator import add
 from typing import Annotated, TypeVar
 
@@ -31,8 +32,8 @@ from jdentree.runtime.loops import either, scan, total
 from jdentree.runtime.pytree import pytree
 from jdentree.runtime.sizes import columns_at_once
 from jdentree.runtime.stacks import Table, member, over_members, side_by_side, with_room
+from jdentree.tables.clock import READINGS, Clock, Part, Source, views_of
 from jdentree.tables.column import Column, Continuous
-from jdentree.trees.axes import columns_in, parent_axes
 
 R = TypeVar("R")
 
@@ -76,6 +77,7 @@ class Scorer:
     groups: tuple[Group, ...]
     order: Annotated[Numbers, "factors"]  # of each among the members of all groups
     schedule: Schedule
+    clocks: tuple[Clock, ...] = ()  # of the times that are read in parts
     # Only in a stack of networks: what turns its centred values into this network's. Groups are then padded.
     shift: Annotated[Numbers, "columns 1"] = None
 
@@ -101,12 +103,17 @@ class Scorer:
         return take(stored(library(*by_group).concatenate(by_group)), self.order)
 
     def sheet(self, x: Block) -> Sheet:
-        """The values, and then each further field of the viewed columns' cells."""
+        """The values, the readings of times, and then each further field of the viewed columns' cells."""
         x = stored(x if self.shift is None else x + self.shift)
+        if self.clocks:
+            x = stored(library(x).concatenate([x, self._readings(x)]))
         if self.scales is None or not len(self.viewed):
             return x
         cells = self.scales.cell(take(x, self.viewed))
         return stored_everywhere(library(x).concatenate([x, *cells[1:]]))
+
+    def _readings(self, x: Block) -> Block:
+        return library(x).concatenate([clock(take(x, clock.column)) for clock in self.clocks])
 
     def _by_group(self, sheet: Sheet) -> list[Annotated[Numbers, "members rows"]]:
         def score(group: Group) -> Numbers:
@@ -136,7 +143,8 @@ class Scorer:
         With another way to `choose` a cell's value, `u` has whatever that takes.
         """
         xp, u = library(u), stored(u)
-        spare = len(u) + (VIEWS - 1) * len(self.viewed)  # where the draws of a step's padding go
+        readings = slice(len(u), len(u) + READINGS * len(self.clocks))
+        spare = readings.stop + (VIEWS - 1) * len(self.viewed)  # where the draws of a step's padding go
 
         def values_of(sheet: Sheet, some: Group) -> Numbers:
             own = take(u, some.vectors[VALUE, ..., 0])
@@ -153,6 +161,8 @@ class Scorer:
             fields = either(real[0], lambda: group.each(draw, u, members), lambda: zeros)
             for own, values in zip(xp.where(real, vectors, spare), fields, strict=True):
                 sheet = _written(sheet, own, values)
+            if self.clocks and group.scale_number is not None:
+                sheet = _replaced(sheet, readings, self._readings(sheet))
             return sheet, None
 
         def one_round(sheet: Sheet, steps: Schedule) -> tuple[Sheet, None]:
@@ -173,7 +183,9 @@ class Scorer:
 
     def row_bytes(self, together: bool) -> int:
         sizes = [group.packed.row_bytes * (group.size if together else 1) for group in self.groups]
-        return 24 * (len(self.order) + len(self.viewed)) + (sum if together else max)(sizes)
+        return 24 * (len(self.order) + len(self.viewed) + READINGS * len(self.clocks)) + (
+            sum if together else max
+        )(sizes)
 
     @property
     def on_numpy(self) -> bool:
@@ -193,18 +205,28 @@ def _written(sheet: Sheet, vectors: Numbers, values: Numbers) -> Sheet:
     return sheet
 
 
+def _replaced(sheet: Sheet, vectors: slice, values: Numbers) -> Sheet:
+    if library(sheet) is not np:
+        return sheet.at[vectors].set(values)
+    sheet[vectors] = values
+    return sheet
+
+
 def _views_read(
-    columns: Sequence[Column], scopes: Sequence[Scope], packed: Sequence[Packed]
+    columns: Sequence[Column], families: Sequence[list[Source]], packed: Sequence[Packed]
 ) -> dict[int, set[int]]:
-    """For each continuous column, the views of it that some conditional reads, other than its value."""
+    """For each continuous column, the views of it that some conditional reads, other than its value.
+
+    A family has a conditional's sources, and then its target.
+    """
     views: dict[int, set[int]] = {
         j: set() for j, column in enumerate(columns) if isinstance(column, Continuous)
     }
-    for (child, parents), conditional in zip(scopes, packed, strict=True):
-        family = [*parent_axes(columns, parents), child]
+    for family, conditional in zip(families, packed, strict=True):
         for parent, view in (divmod(int(source), VIEWS) for source in conditional.sources):
-            if family[parent] in views and view != VALUE:
-                views[family[parent]].add(view)
+            j, part = family[parent]
+            if j in views and part is None and view != VALUE:
+                views[j].add(view)
     return views
 
 
@@ -226,21 +248,33 @@ def pack_tightly(
     hidden: Mapping[tuple[int, int], int] | None = None,
 ) -> tuple[Scorer, tuple[Position, ...]]:
     """As `pack`, with no padding after the last member of a table."""
-    packed = [factor.pack(*columns_in(columns, scope)) for scope, factor in zip(scopes, factors, strict=True)]
-    views = _views_read(columns, scopes, packed)
+    pairs = list(zip(scopes, factors, strict=True))
+    packed = [factor.pack(*factor.columns(columns, scope)) for scope, factor in pairs]
+    families = [[*factor.sources(columns, scope.parents), (scope.child, None)] for scope, factor in pairs]
+    views = _views_read(columns, families, packed)
     continuous = {j: column for j, column in enumerate(columns) if isinstance(column, Continuous)}
     scales = [PackedScale.of(column.scale or column.unit, views[j]) for j, column in continuous.items()]
     numbers = {j: np.int32(number) for number, j in enumerate(continuous)}
     viewed = np.array(list(continuous) if any(views.values()) else [], np.int32)
     vectors = np.arange(len(columns), dtype=np.int32)[:, None].repeat(FIELDS, axis=1)
-    vectors[viewed, 1:] = len(columns) + np.arange((FIELDS - 1) * len(viewed)).reshape(FIELDS - 1, -1).T
+    clocks = {j: Clock.of(column, j) for j, column in continuous.items() if column.eras}
+    readings = len(columns) + np.arange(READINGS * len(clocks), dtype=np.int32).reshape(-1, READINGS)
+    vectors[viewed, 1:] = (
+        len(columns) + readings.size + np.arange((FIELDS - 1) * len(viewed)).reshape(FIELDS - 1, -1).T
+    )
+
+    def vectors_of(j: int, part: Part | None) -> np.ndarray:
+        return vectors[j, :VIEWS] if part is None else readings[list(clocks).index(j), views_of(part)]
 
     alike: dict[Hashable, list[Group]] = defaultdict(list)
     positions, graph = {}, {}
-    for (child, parents), conditional in zip(scopes, packed, strict=True):
-        axes = parent_axes(columns, parents) or [child]
-        flags = np.array([(hidden or {}).get((j, child), -1) for j in axes], np.int32)
-        tables = Table(vectors[axes, :VIEWS].ravel()), Table(flags.repeat(VIEWS)) if hidden else None
+    for (child, parents), family, conditional in zip(scopes, families, packed, strict=True):
+        axes = family[:-1] or family
+        flags = np.array([(hidden or {}).get((j, child), -1) for j, _ in axes], np.int32)
+        tables = (
+            Table(np.concatenate(list(starmap(vectors_of, axes)))),
+            Table(flags.repeat(VIEWS)) if hidden else None,
+        )
         members = alike[conditional.key]
         members.append(Group(conditional, *tables, numbers.get(child), vectors[child]))
         positions[child] = Position(list(alike).index(conditional.key), len(members) - 1)
@@ -248,4 +282,5 @@ def pack_tightly(
 
     order = np.argsort(sorted(range(len(scopes)), key=lambda i: positions[scopes[i].child])).astype(np.int32)
     groups, stacked = tuple(map(side_by_side, alike.values())), side_by_side(scales) if scales else None
-    return Scorer(stacked, viewed, groups, order, schedule_of(graph, positions)), tuple(positions.values())
+    scorer = Scorer(stacked, viewed, groups, order, schedule_of(graph, positions), tuple(clocks.values()))
+    return scorer, tuple(positions.values())

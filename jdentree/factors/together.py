@@ -16,6 +16,7 @@ from jdentree.factors.scorer import FIELDS, Group, Scorer, pack_tightly
 from jdentree.runtime.arrays import padded, starts_of
 from jdentree.runtime.graphs import Graph, Scope
 from jdentree.runtime.stacks import Table, apart, stack
+from jdentree.tables.clock import READINGS, Clock
 from jdentree.tables.column import Column, Continuous
 
 
@@ -36,10 +37,20 @@ def pack_together(
     sizes, rank = inside.sum(axis=1).max(axis=0), ((inside.cumsum(axis=1) - 1) * inside).sum(axis=2)
 
     numbers, viewed = sum(isinstance(own, Continuous) for own in columns[0]), len(whole.viewed) // count
-    views = width + np.arange((FIELDS - 1) * viewed).reshape(FIELDS - 1, 1, viewed).repeat(count, axis=1)
-    vector = np.append(np.tile(np.arange(width), count), views).astype(
-        np.int32
-    )  # for each of the whole sheet
+    clocks = {int(clock.column): clock for clock in whole.clocks}
+    times = {j % width: clock for j, clock in clocks.items()}  # a network that reads none borrows a clock
+    readings = width + np.arange(READINGS * len(times)).reshape(-1, READINGS)
+    views = (
+        width
+        + readings.size
+        + np.arange((FIELDS - 1) * viewed).reshape(FIELDS - 1, 1, viewed).repeat(count, axis=1)
+    )
+    read = readings[[list(times).index(j % width) for j in clocks]]
+    # For each vector of the whole sheet, that of a network's own.
+    vector = np.concatenate([np.tile(np.arange(width), count), read, views], axis=None).astype(np.int32)
+
+    def clocks_of(j: int) -> Clock:
+        return stack([replace(clocks.get(k * width + j, times[j]), column=np.int32(j)) for k in range(count)])
 
     def group_of(number: int) -> Group:
         """A network that has too few members is padded with copies of the first, whose results are unused."""
@@ -66,5 +77,6 @@ def pack_together(
         groups=tuple(map(group_of, range(len(sizes)))),
         order=(starts_of(sizes)[group] + rank).astype(np.int32),
         schedule=tuple(members - 1 for members in stack(list(map(steps_of, range(count))))),
+        clocks=tuple(map(clocks_of, times)),
         shift=shifts.astype(np.float32)[..., None],
     )

@@ -14,6 +14,7 @@ from jdentree.fitting.search.counts import Counts
 from jdentree.fitting.search.screen import Screen, narrow, widen
 from jdentree.fitting.search.settings import TREE_PARENTS, Search, is_by_trees
 from jdentree.fitting.search.tier import Informs, Tier
+from jdentree.fitting.times import for_trees
 from jdentree.fitting.trends.design import Design
 from jdentree.fitting.trends.stepwise import Prices
 from jdentree.runtime.graphs import Scope
@@ -42,7 +43,7 @@ class Job:
                 Tier(trainer, compare, search.compare_rows, tells),
             )
         self.columns, self.kind = trainer.columns, KINDS[learner.kind]
-        self.required = required_graph(search, self.columns)
+        self.required = tuple(for_trees(self.columns, own) for own in required_graph(search, self.columns))
         self.on_trends = self.kind.takes_trend(learner)
         most = search.max_parents
         self.cap = TREE_PARENTS if most is None else self._tree_parents(most)
@@ -90,7 +91,9 @@ class ExpertJob(Job):
         cores = [narrow(screen, scope) for scope in scopes]
         if free is not None:
             scopes = [
-                widen(self.trainer, screen, s, np.flatnonzero(free[:, s.child]).tolist(), most)
+                widen(
+                    self.trainer, screen, s, for_trees(self.columns, np.flatnonzero(free[:, s.child])), most
+                )
                 for s in scopes
             ]
         return [Planned(scope, core.parents) for scope, core in zip(scopes, cores, strict=True)]

@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 from scipy.cluster.vq import kmeans, vq
 
+from jdentree.fitting.times import moving_on
 from jdentree.inference.anomalies.clusters import NUMBER, Clusters, Features
 from jdentree.runtime.arrays import room_for
 from jdentree.tables.column import Column, Discrete
@@ -83,7 +84,7 @@ def clusters_of(trainer: Trainer) -> Clusters | None:
     columns, rng = trainer.columns, np.random.default_rng([trainer.seed, 4])
     chosen = rng.permutation(np.arange(len(trainer.encoded))[trainer.row_weights.thinned()])[:_ROWS]
     rows = np.column_stack([column.centred(trainer.encoded[chosen, j]) for j, column in enumerate(columns)])
-    rows = rows.clip(-1e30, 1e30)
+    rows = np.where(moving_on(trainer), np.nan, rows.clip(-1e30, 1e30))
     if len(rows) < _ROWS_EACH or not (features := _features(columns, rows)):
         return None
     points = np.nan_to_num(features(rows.T).T)

@@ -15,8 +15,8 @@ from jdentree.fitting.search.climb import Arcs, Cap, Climb, Tiers
 from jdentree.fitting.search.tier import LEAST_ROWS, Tier
 from jdentree.fitting.trends.design import Design
 from jdentree.fitting.trends.exact import exact_trend
+from jdentree.fitting.trends.forecast import carried_on, is_steep, trend_in_time
 from jdentree.fitting.trends.labels import labels_trend
-from jdentree.fitting.trends.numbers import numbers_trend
 from jdentree.fitting.trends.trend import Trend
 from jdentree.maps.trends import TREND
 from jdentree.runtime.graphs import Graph, Scope
@@ -37,11 +37,13 @@ def _trend_of(job: Job, design: Design, free: Arcs, child: int) -> Trend | None:
     if design.weights_of(child).size < LEAST_ROWS or not free.any() or prices.most_parents < 1:
         return None
     if exact := exact_trend(design, child, free, prices):  # a row that lacks a parent would blur the line
-        return exact._replace(needed=tuple(j for j in exact.parents if not job.tells(j, child)))
+        exact = exact._replace(needed=tuple(j for j in exact.parents if not job.tells(j, child)))
+        return carried_on(design, child, exact)
+    if isinstance(job.columns[child], Continuous):
+        return trend_in_time(design, child, free, prices, job.loose_trends)
     if not job.loose_trends:
         return None
-    if isinstance(job.columns[child], Continuous):
-        return numbers_trend(design, child, free, prices)
+    free = free & ~design.clocks
     most = _LABEL_PARENTS if job.search.max_parents is None else prices.most_parents
     return labels_trend(design, child, free, prices._replace(most_parents=most, least_gain=2e-4, margin=1.0))
 
@@ -72,8 +74,9 @@ class OnTrends:
 
     def _leads(self) -> dict[int, float]:
         """The nats per row by which each tree on a trend is ahead of its column's plain tree."""
-        children = [j for j in self._rest if not self._trends[j].exact]
-        leads, close = dict.fromkeys(self._rest, np.inf), []  # an exact line always stays
+        loose = (j for j in self._rest if not self._trends[j].exact)
+        children = [j for j in loose if not is_steep(self._job.design, self._trends[j])]
+        leads, close = dict.fromkeys(self._rest, np.inf), []  # an exact or a steep line always stays
         jacobians = {j: self._jacobians[j][self._trainer.rows(j)] for j in children}
         gains = self._counts.gains([self._scope(j) for child in children for j in (child, self._rest[child])])
         for child, plain, rest in zip(children, gains[::2], gains[1::2], strict=True):
@@ -100,6 +103,9 @@ class OnTrends:
                 allowed[:count, place] &= np.isin(
                     range(count), [*self._trends[child].parents, *job.required[child]]
                 )
+            if job.design.clocks[list(self._trends[child].parents)].any():
+                # Beside a line in time, an era and the prediction would only tell past days apart.
+                allowed[[*np.flatnonzero(job.design.eras), place + 1], place] = False
             allowed[:, place] &= not self._trends[child].exact
         plain = [] if self._given or not job.loose_trends else list(self.plain)
         required, cap = job.required + ((),) * (size - count), Cap(job.cap, job.label_cap)
@@ -112,9 +118,8 @@ class OnTrends:
         job, trend = self._job, self._trends[child]
         core = tuple(j if j < len(job.columns) else TREND for j in of_tree)
         parents = {*trend.parents, *core, *job.required[child]} - {TREND}
-        return Planned(
-            Scope(child, self.plain[child] if self._given else tuple(sorted(parents))), core, trend
-        )
+        stated = self.plain[child] if self._given else ()  # which lacks a time, since no tree reads that
+        return Planned(Scope(child, tuple(dict.fromkeys([*stated, *sorted(parents)]))), core, trend)
 
     def _labels(self) -> Iterator[Planned]:
         job, most = self._job, self._job.search.max_parents

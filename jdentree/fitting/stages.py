@@ -1,7 +1,9 @@
 """A fit has two stages: a plan from a sample of the rows, and then trees from all of them."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -11,8 +13,10 @@ from jdentree.factors.registry import KINDS
 from jdentree.fitting.growing import grow
 from jdentree.fitting.incomplete import by_lines, by_network, scattered, without_routes
 from jdentree.fitting.plan import SAMPLE_ROWS, Searched, sample_of
+from jdentree.fitting.search.climb import required_graph
 from jdentree.fitting.search.settings import Search
 from jdentree.fitting.structure import plan_last_column, plan_network
+from jdentree.fitting.times import Timed, may_be_time
 from jdentree.network import Network
 from jdentree.runtime.graphs import Graph
 from jdentree.runtime.hosts import ALONE
@@ -34,15 +38,31 @@ def _limits(trainer: Trainer, learner: Learner, search: Search) -> tuple[Learner
     return learner, None if whole else max(SAMPLE_ROWS, search.compare_rows)
 
 
+def _timed(
+    trainer: Trainer, rows: int | None, at: int, given: Sequence[int], stated: Graph, complete: bool
+) -> Timed | None:
+    """The readings of the table's times. If the `stated` arcs are `complete`, those of all their parents."""
+    if not any(map(may_be_time, trainer.columns[:at])):
+        return None
+    if complete:
+        return Timed.of(sample_of(trainer, rows)[0], at, set(chain(*stated)), range(at))
+    return Timed.of(sample_of(trainer, rows)[0], at, given, [j for j, own in enumerate(stated) if own])
+
+
 def _network(
     trainer: Trainer, learner: Learner, search: Search, graph: Graph | None, recorded: Trainer,
     searched: Searched | None, given: tuple[int, ...],
 ) -> tuple[Network, Searched | None]:  # fmt: skip
     learner, rows = _limits(trainer, learner, search)
+    stated, own = graph or required_graph(search, trainer.columns), given
+    if timed := _timed(recorded, rows, len(stated), given, stated, graph is not None):
+        same, trainer, own = recorded is trainer, timed.extended(trainer), given + timed.added
+        recorded = trainer if same else timed.extended(recorded)
     sample, seen = sample_of(trainer, rows)
     blank = sample if recorded is trainer else sample_of(recorded, rows)[0]
-    plan = trainer.hosts.once(lambda: plan_network(sample, learner, search, graph, blank, searched, given))
-    parts = replace(grow(plan, trainer, learner, seen, recorded), graph_given=graph is not None)
+    plan = trainer.hosts.once(lambda: plan_network(sample, learner, search, graph, blank, searched, own))
+    parts = grow(plan, trainer, learner, seen, recorded)
+    parts = replace(timed.folded(parts, sample, stated) if timed else parts, graph_given=graph is not None)
     return Network(parts.with_given(given)), plan.searched
 
 
@@ -88,6 +108,10 @@ def fit_network(
 
 def fit_last_column(trainer: Trainer, learner: Learner, search: Search) -> Conditional:
     learner, rows = _limits(trainer, learner, search)
+    inputs, stated = range(len(trainer.columns) - 1), required_graph(search, trainer.columns)
+    if timed := _timed(trainer, rows, len(inputs), inputs, stated, False):
+        trainer = timed.extended(trainer)
     sample, seen = sample_of(trainer, rows)
     plan = trainer.hosts.once(lambda: plan_last_column(sample, learner, search))
-    return Conditional(grow(plan, trainer, learner, seen, trainer))
+    parts = grow(plan, trainer, learner, seen, trainer)
+    return Conditional(timed.folded(parts, sample, stated) if timed else parts)

@@ -20,6 +20,7 @@ from jdentree.fitting.search.ordering import Ranked
 from jdentree.fitting.search.settings import Search
 from jdentree.fitting.search.tier import Move
 from jdentree.fitting.search.trend_order import reorder
+from jdentree.fitting.times import for_trees, graph_with_readings, time_first, with_readings, without_readings
 from jdentree.inference.copula import MOST_COLUMNS, Copula
 from jdentree.model import Step
 from jdentree.runtime.graphs import Graph, Scope, topological_order
@@ -76,7 +77,7 @@ def _last_steps(
 
 def _plan_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> list[Planned]:
     """Trends and ensembles also take parents from the columns that are `free` for each scope."""
-    found = []
+    found, scopes = [], [Scope(child, for_trees(job.columns, parents)) for child, parents in scopes]
     if job.on_trends:
         trends = OnTrends(job, scopes, free, given)
         trends.climb()
@@ -126,7 +127,8 @@ def _plan_columns(
 def _finder(job: Job, recorded: Trainer, allowed: Arcs, given: bool) -> Finder | None:
     if not job.on_trends or not allowed.any():
         return None
-    return Finder(recorded, allowed, job.required, None if given else job.search.max_parents)
+    most = None if given else job.search.max_parents
+    return Finder(recorded, without_readings(job.columns, allowed), job.required, most)
 
 
 def plan_network(
@@ -148,7 +150,8 @@ def plan_network(
     pattern = BlankPattern(columns, replace(cube, present=cube.present | is_given[:, None]))
     allowed, children = not_forbidden(search, columns) & ~is_given, np.flatnonzero(~is_given).tolist()
     is_key = (cube.levels[:size] > FIRST_LEVELS) & (not learner.paper)
-    rank = pattern.rank - is_given - is_key / 2
+    allowed, rank = time_first(columns, allowed, pattern.rank - is_given - is_key / 2, is_given)
+    allowed = with_readings(trainer, allowed) if graph is None else allowed
 
     def tells(parent: int, child: int) -> bool:
         """The columns that trends add have no blanks of their own."""
@@ -166,10 +169,12 @@ def plan_network(
         plain = tuple(tuple(i for i in own if position[i] < position[j]) for j, own in enumerate(plain))
         free = adding & (position[:, None] < position[None])
     else:  # it bounds the parents of the blanks too
+        graph = graph_with_readings(trainer, graph)
         plain, order = graph, _late_last(graph, topological_order(graph), rank)
         free = allowed = np.array([np.isin(range(size), own) for own in graph]).T
         finder = _finder(job, recorded, free, True)
-    ruled, scopes = finder.ruled(order, free) if finder else [], [Scope(j, plain[j]) for j in children]
+    ruled = finder.ruled(order, without_readings(columns, free)) if finder else []
+    scopes = [Scope(j, plain[j]) for j in children]
     planned, ruled, scopes = _plan_columns(job, ruled, recorded, scopes, free, graph is not None)
     if searched and (job.loose_trends or ruled):
         steps += _last_steps(steps, searched.graph, scopes, columns)
@@ -181,14 +186,15 @@ def plan_network(
 
 def plan_last_column(trainer: Trainer, learner: Learner, search: Search) -> Plan:
     """A conditional is asked about rows with blanks too, so every blank tells."""
-    child, allowed = len(trainer.columns) - 1, not_forbidden(search, trainer.columns)
+    child, allowed = len(trainer.columns) - 1, with_readings(trainer, not_forbidden(search, trainer.columns))
     job = job_for(learner)(trainer, learner, search, allowed, lambda parent, child: True)
     parents = tuple(np.flatnonzero(allowed[:, child]).tolist())
-    if choose := len(parents) > job.cap:
+    if choose := len(for_trees(job.columns, parents)) > job.cap:
         parents = job.climb([child]).run(search.max_rounds)[0][child]
     free = allowed & job.adds_parents(search.max_rounds > 0 or not choose)
     free[:, :child] = False
     given = not job.adds_parents(choose)
-    ruled = finder.ruled(range(child + 1), free) if (finder := _finder(job, trainer, free, given)) else []
+    finder = _finder(job, trainer, free, given)
+    ruled = finder.ruled(range(child + 1), without_readings(job.columns, free)) if finder else []
     planned, ruled, (scope,) = _plan_columns(job, ruled, trainer, [Scope(child, parents)], free, given)
     return Plan(planned, ruled, Copula.fit(trainer.cube, parent_axes(trainer.columns, scope.parents)))

@@ -7,7 +7,7 @@ regression to be wrong together. If nothing has changed, neither needs to be rig
 """
 
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,13 @@ from scipy.special import gammaincc, ndtr, ndtri
 from jdentree.inference.copula import Copula
 from jdentree.inference.families import Families, Family
 from jdentree.runtime.messages import listed, warn
-from jdentree.tables.column import Column, Discrete
+from jdentree.tables.clock import Clock, Part, is_clock, reading_of, time_of
+from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.columns import Columns
 from jdentree.trees.cube import dequantised, shuffle
 
 Vectors = Annotated[np.ndarray, "vectors rows"]
+_Parent = tuple[Column, np.ndarray, np.ndarray]  # with its cells and their places
 
 _LEAST_ROWS = 10
 _LABELS = 24  # the commonest are told apart, and the rest are taken together
@@ -112,7 +114,7 @@ def _of_labels(family: Family, parents: Sequence[np.ndarray], y: np.ndarray) -> 
 def _relations(residual: np.ndarray, column: Column, x: np.ndarray, places: np.ndarray) -> list[_Feature]:
     """A residual that rises with a parent in one table only may look the same as a whole."""
     along = x == _commonest(x, _RELATED_LABELS)[:, None] if isinstance(column, Discrete) else places[None]
-    words = f"depends differently on {column.name!r}"
+    words = f"depends differently on {time_of(column.name)!r}"
     return [
         _Feature(residual * (own - own.mean()), words, words)
         for own in along[: 1 if len(along) == 2 else None]
@@ -172,13 +174,18 @@ def _among(p_value: np.ndarray | float, tests: np.ndarray | int) -> np.ndarray:
     return -np.expm1(tests * np.log1p(-np.minimum(p_value, 1 - 1e-16)))
 
 
+def _compared_at(column: Column, x: np.ndarray) -> list[_Parent]:
+    """What rows must share to be compared: the column, or the hour and weekday of a time that moves on."""
+    if not is_clock(column):
+        return [(column, x, _places(x))]
+    parts = zip((Part.HOUR, Part.WEEKDAY), Clock.of(column)(x), strict=False)
+    return [(reading_of(cast(Continuous, column), part), own, _places(own)) for part, own in parts]
+
+
 def _test(
-    family: Family,
-    y: np.ndarray,
-    parents: Sequence[tuple[Column, np.ndarray, np.ndarray]],
-    is_new: np.ndarray,
+    family: Family, y: np.ndarray, given: Sequence[np.ndarray], parents: Sequence[_Parent], is_new: np.ndarray
 ) -> tuple[_Finding, float]:
-    """Also says how far the tables overlap in the parents, each a column with its cells and their places."""
+    """Also says how far the tables overlap in the `parents`. The conditional is `given` its own cells."""
 
     def regression(rows: np.ndarray) -> _Regression:
         smaller = min(is_new[rows].sum(), (~is_new[rows]).sum())
@@ -191,8 +198,9 @@ def _test(
         found += regression(np.ones_like(blank)).findings(
             [_Feature(blank, "more blanks", "fewer blanks", blank)], np.nan
         )
-    if len(np.unique(is_new[~blank])) == 2:
-        fitted, y, given, shift = regression(~blank), y[~blank], [x[~blank] for _, x, _ in parents], np.nan
+    moves_on = is_clock(family.column) and not family.parents  # which is no change
+    if len(np.unique(is_new[~blank])) == 2 and not moves_on:
+        fitted, y, given, shift = regression(~blank), y[~blank], [x[~blank] for x in given], np.nan
         overlap, labels = fitted.overlap, isinstance(family.column, Discrete)
         features = (_of_labels if labels else _of_numbers)(family, given, y)
         if not labels and overlap >= 1e-6:
@@ -257,16 +265,17 @@ def drift(
             plain = pooled[order, j] + column.offset
             outside = (plain < column.smallest) | (plain > column.largest)
             cells[j] = np.where(outside, plain - column.origin, cells[j])
-    places, tested = list(map(_places, cells)), []
+    compared, tested = list(map(_compared_at, columns, cells)), []
     for j in range(len(columns)):
-        parents = [(columns[i], cells[i], places[i]) for i in families(j).parents]
-        tested.append(_test(families(j), cells[j], parents, is_new))
+        given = [cells[i] for i in families(j).parents]
+        parents = [one for i in families(j).parents for one in compared[i]]
+        tested.append(_test(families(j), cells[j], given, parents, is_new))
     if apart := [
         name for name, (_, overlap) in zip(columns.names, tested, strict=True) if overlap < _LEAST_OVERLAP
     ]:
         warn(
             f"the two tables hardly overlap in the parents of {listed(apart)}, so a change there may be "
-            "missed; if a parent is a date or a key, fit without it"
+            "missed; if a parent is a key, fit without it"
         )
     names = pd.Index(columns.names, name="column", tupleize_cols=False)
     found = pd.DataFrame([own for own, _ in tested], names).sort_values(

@@ -14,8 +14,8 @@ from jdentree.maps.parents import VIEWS
 from jdentree.maps.views import Cell
 from jdentree.runtime.arrays import Numbers, fixed, library, padded
 from jdentree.runtime.blocks import Function, compiled, in_numpy, on_host_columns
+from jdentree.tables.clock import Clock, views_of
 from jdentree.tables.column import Discrete
-from jdentree.trees.axes import parent_axes
 
 Cells = Annotated[Numbers, "rows columns"]
 Measured = Annotated[Numbers, "FIELDS+1 rows draws"]  # as a `Node` gives them
@@ -106,8 +106,10 @@ class Particles:
     def _seen_by(self, child: int, found: list[Measured]) -> list[Numbers]:
         """The views of its parents."""
         vectors, masks = [], {mask.parent: mask for mask in self.sweep.masks.get(child, ())}
-        for j in parent_axes(self.sweep.columns, self.sweep.parents[child]):
-            views = found[j][: 1 if isinstance(self.sweep.columns[j], Discrete) else VIEWS]
+        for j, part in self.sweep.reads[child]:
+            views = found[j][: 1 if isinstance(column := self.sweep.columns[j], Discrete) else VIEWS]
+            if part is not None:
+                views = Clock.of(column)(views[0])[views_of(part)]
             if mask := masks.get(j):
                 hidden = (found[mask.indicator][0] == 1) & (
                     self.missing[:, child, None] | (not mask.if_missing)

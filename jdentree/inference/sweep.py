@@ -21,6 +21,7 @@ from jdentree.runtime.blocks import Block, over_rows, takes_numpy
 from jdentree.runtime.graphs import Graph, Scope
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.stacks import Table, member
+from jdentree.tables.clock import Source
 from jdentree.tables.column import Discrete
 from jdentree.tables.columns import Columns
 
@@ -108,6 +109,7 @@ class Sweep:
     positions: tuple[Position, ...]
     uniform: np.ndarray  # each column's weight of the uniform distribution
     equations: tuple[Equation, ...]
+    reads: tuple[list[Source], ...]  # the sources of each column's conditional
     masks: Mapping[int, tuple[Mask, ...]] = field(default_factory=dict)  # by child
     allowed: Mapping[int, np.ndarray] = field(default_factory=dict)  # as for a `Node`
     cells: int = 0  # the size of the whole job, which decides whether compiling pays
@@ -118,7 +120,8 @@ class Sweep:
         positions: tuple[Position, ...],
     ) -> "Sweep":  # fmt: skip
         graph, equations = tuple(scope.parents for scope in scopes), equations_of(columns, scopes, factors)
-        return Sweep(columns, graph, scorer, positions, uniform_shares(factors), equations)
+        reads = tuple(factor.sources(columns, own) for own, factor in zip(graph, factors, strict=True))
+        return Sweep(columns, graph, scorer, positions, uniform_shares(factors), equations, reads)
 
     @cached_property
     def graph(self) -> Graph:
@@ -148,7 +151,7 @@ class Sweep:
     @cached_property
     def sources(self) -> int:
         """The vectors that a block has for parents."""
-        return VIEWS * max(1, *map(len, self.parents))
+        return VIEWS * max(1, *map(len, self.reads))
 
     @property
     def rough(self) -> "Sweep":
@@ -157,7 +160,7 @@ class Sweep:
 
     def node(self, j: int) -> Node:
         group, number = self.positions[j]
-        alone = replace(self.scorer, groups=(self.scorer.groups[group],), schedule=())
+        alone = replace(self.scorer, groups=(self.scorer.groups[group],), schedule=(), clocks=())
         return Node(isinstance(self.columns[j], Discrete), alone, np.int32(number), self.allowed.get(j))
 
     @property

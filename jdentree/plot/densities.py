@@ -16,6 +16,7 @@ from jdentree.plot.axes import DATA, MODEL, canvas, label_axis
 from jdentree.runtime.arrays import Values
 from jdentree.runtime.messages import listed
 from jdentree.tables import frames
+from jdentree.tables.clock import Reading
 from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.frames import Rows, Table
 from jdentree.trees.boxes import WHOLE, half_width
@@ -50,6 +51,8 @@ def _spans(shape: Shape, axis: int | None, centre: np.ndarray, edges: np.ndarray
 
 def _draw_cells(ax: Axes, model: Conditional, parent: Column, stated: Stated) -> None:
     shape = Shape.of(model)
+    if any(isinstance(column.name, Reading) for column in shape.axes):  # its leaves recur along the time
+        return
     axis = next((a for a, column in enumerate(shape.axes) if column.name == parent.name), None)
     across, up = shape.outlines(axis, stated).T
     x = _spans(shape, axis, across, _edges(parent))

@@ -23,8 +23,9 @@ from jdentree.runtime.values import Json, from_json, to_json
 from jdentree.storage import archive
 from jdentree.storage.columns import read_columns, write_column, write_scales
 from jdentree.storage.migrations import Logistic, current_arrays, current_trend
+from jdentree.tables.clock import Part, columns_read, is_clock
 from jdentree.tables.column import Column
-from jdentree.trees.axes import columns_in
+from jdentree.trees.axes import columns_in, parent_axes
 from jdentree.trees.leaves import FAMILIES, leaf_family
 from jdentree.trees.leaves.protocol import LeafFamily
 
@@ -74,6 +75,7 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
                 "kind": factor.structure.kind,
                 "trend": _name(factor.structure.sigmoid),
                 "parts": [part and (part[0], _name(part[1])) for part in factor.structure.parts],
+                "reads": factor.structure.reads,
                 "leaf": factor.structure.family.name,
                 "uniform_share": factor.structure.uniform,
             }
@@ -116,9 +118,16 @@ def _read_factor(
     )
     parts = tuple(part and (part[0], _sigmoid(part[1])) for part in entry.get("parts", ()))
     form = Ruled.of(kind, parts) if parts else format_of(kind, _sigmoid(entry.get("trend")))
-    axes = columns_in(columns, Scope(target, parents))
-    form.check(arrays, family, *axes)
-    return Factor.of(form, arrays, family, share)
+    scope, reads = Scope(target, parents), entry.get("reads")
+    read = columns_in(columns, scope)[1]
+    if reads is not None:
+        reads = tuple((i, None if part is None else Part(part)) for i, part in reads)
+        sound = (i in range(len(read)) and (part is None or is_clock(read[i])) for i, part in reads)
+        require(all(sound), "a tree reads what is no part of a parent")
+        read = columns_read(read, reads)
+        require(parent_axes(read, range(len(read))) == [*range(len(read))], "a tree reads out of order")
+    form.check(arrays, family, columns[target], read)
+    return Factor.of(form, arrays, family, share).reading(reads)
 
 
 def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Network | Conditional:

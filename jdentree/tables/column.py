@@ -26,6 +26,7 @@ Unseen = dict[Hashable, None]  # labels that have no code of their own, in the o
 
 MAX_LEVELS = 4096
 RARE = "(rare)"  # the last level of a pooled column
+ERAS = 8  # the most that a time is cut into
 ROUTE_ROWS = 16  # missing cells that it takes to learn a branch for them
 _REMEMBERED = 1000  # unseen labels from each part of a table
 _PLAIN_NUMBERS = frozenset({int, float, np.int32, np.int64, np.float32, np.float64})
@@ -95,6 +96,7 @@ class Continuous(_Units):
     calendar: Calendar | None = None
     text: str = ""  # the form of its cells, if they are times kept as ISO text
     span: tuple[float, ...] = ()  # the first and last of a column of times; beyond them lie only codes
+    eras: tuple[float, ...] = ()  # their plain borders, if it is a time that later rows will pass
     decimals: int | None = None  # the places of its cells, if they are Decimals
 
     @property
@@ -329,6 +331,8 @@ def check_column(column: Column) -> None:
         sound &= list(column.spikes) == sorted(column.spikes)
         sound &= len(column.span) in (0, 2) and all(abs(end) < 1e13 for end in column.span)
         sound &= list(column.span) == sorted(column.span)
+        sound &= len(column.eras) < ERAS * len(column.span) / 2 or not column.eras
+        sound &= all(map(math.isfinite, column.eras))
         sound &= column.decimals is None or column.decimals in range(MAX_DECIMALS + 1)
         sound &= not column.text or bool(iso.split(column.text))
         sound &= column.spike_edges.shape == (2, len(column.spikes))

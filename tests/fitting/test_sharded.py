@@ -309,3 +309,10 @@ def test_records_that_repeat_are_found_across_shares(fit_shares):
         net = fit_shares(cut(table.assign(x=rng.normal(size=900)), 400), graph={})
     assert net.schema.names == ("a", "b", "c", "x")
     assert not any(column.spikes for column in parts_of(net).columns)
+
+
+def test_shares_read_the_hour_of_their_time(fit_shares):
+    at = pd.date_range("2022-05-01", periods=1500, freq="h")
+    table = pd.DataFrame({"at": at, "y": np.random.default_rng(0).normal(5.0 * (at.hour < 8))})
+    net = fit_shares([table[:500], table[500:1200]])
+    assert net["y"].log_prob(table.y[1200:], table[1200:]).mean() > -1.55  # the truth has -1.42

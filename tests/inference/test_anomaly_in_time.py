@@ -68,7 +68,7 @@ def test_later_rows_score_alike_under_jit(net, later):
     np.testing.assert_allclose(traced, net.anomaly_score(odd), atol=0.02)
 
 
-def test_a_later_row_is_judged_in_its_season_or_as_the_latest_rows_are():
+def test_a_later_row_is_judged_in_its_season():
     def weather(first, days, seed):
         at, rng = office_times(1500, first, days, seed=seed), np.random.default_rng(seed)
         return pd.DataFrame({"at": at, "heat": rng.normal(10 - 10 * np.cos(at.dt.day_of_year / 58.1), 2)})
@@ -76,11 +76,19 @@ def test_a_later_row_is_judged_in_its_season_or_as_the_latest_rows_are():
     net, usual = jd.fit(weather("2022-01-01", 730, 0)), weather("2022-01-01", 730, 1)
     assert alarms(net, usual, weather("2024-01-01", 365, 2)) < 0.04
     assert alarms(net, usual, weather("2024-01-01", 30, 2).assign(heat=20)) > 0.9
-    net, usual = jd.fit(weather("2022-01-01", 200, 0)), weather("2022-01-01", 200, 1)
-    assert alarms(net, usual, weather("2022-12-01", 30, 2)) < 0.06  # as in the January before
 
 
-def test_later_rows_do_not_go_back_into_a_break():
+def test_steady_growth_is_ordinary_and_a_fall_back_is_not():
+    at, rng = pd.date_range("2021-01-01", periods=3000, freq="6h"), np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"at": at, "users": rng.normal(500 + np.arange(3000), 20), "x": rng.normal(size=3000)}
+    )
+    net, usual, later = jd.fit(table[:2000:2]), table[1:2000:2], table[2000:]
+    assert alarms(net, usual, later) < 0.03
+    assert alarms(net, usual, later.assign(users=2000.0)) > 0.95
+
+
+def test_a_break_does_not_recur():
     table, later = (visits(3000, first, 200)[["start", "paid"]] for first in ("2023-01-01", "2023-07-20"))
     table = table[~table.start.between("2023-07-10", "2023-07-16")]
     net = jd.fit(table[:2000])

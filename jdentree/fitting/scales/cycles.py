@@ -61,7 +61,7 @@ def _slots(column: Continuous, first: float, last: float) -> _Slots | None:
         return None if calendar.days else _Slots((values[1:] + values[:-1]) / 2, days, np.zeros_like(days))
     widths = [w for w in (*_WIDTHS, step, DAY) if w >= max(step, _WIDTHS[0], (last - first) / _MOST_SLOTS)]
     widths = sorted((w for w in widths if DAY % w == 0), key=lambda w: step > 1 and w % step > 0)
-    if not column.span or not widths:
+    if column.quantity == "number" or not widths:
         return None
     phase, width = column.anchor % step if step else 0, widths[0]
     starts = np.arange((first - phase) // width, (last - phase) // width + 2) * width + phase

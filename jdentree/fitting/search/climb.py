@@ -17,6 +17,7 @@ from jdentree.fitting.search.settings import Arc, Search
 from jdentree.fitting.search.tier import LEAST_ROWS, Move, Tier
 from jdentree.model import Step
 from jdentree.runtime.graphs import Graph, Scope, ancestors, check_acyclic, topological_order
+from jdentree.tables.clock import is_clock
 from jdentree.tables.columns import Columns
 from jdentree.trees.trainer import Trainer
 
@@ -69,6 +70,7 @@ class Climb:
         allowed: Arcs, required: Graph,
     ) -> None:  # fmt: skip
         """Only `children` are given parents, and beyond the `required` ones only by `allowed` arcs."""
+        allowed = allowed & ~np.array(list(map(is_clock, trainer.columns)))[:, None]
         self._trainer, self._search, self._cap, self._allowed = trainer, search, cap, allowed
         self._required = {(parent, child) for child, parents in enumerate(required) for parent in parents}
         self._graph, (self._rank, self._compare) = list(required), tiers

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from jdentree.fitting.trends.stepwise import covariance
 from jdentree.maps.terms import Term
 from jdentree.maps.views import NORMAL, VALUE, Views
+from jdentree.tables.clock import Part, Reading, is_clock
 from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.cube import dequantised
@@ -21,6 +22,7 @@ _CELLS = 2**25
 _ROWS = 20_000
 _COARSE = 40  # steps; a column with fewer is read as it is recorded
 _HINGES = -1.5, -0.6, 0.0, 0.6, 1.5  # normal scores
+_CYCLE_HINGES = np.arange(1, 12) / 12  # quantiles of an hour or a season, which may turn anywhere
 _REACH = 0.25  # of its range, beyond which a line levels off
 _FARTHEST = 1e37  # a farther value would overflow a term
 _RARE = 3  # rows; a term that marks fewer is not offered
@@ -65,7 +67,11 @@ def _offers(j: int, column: Column, views: list[np.ndarray]) -> Iterator[Feature
     if isinstance(column, Discrete):
         if len(column.levels) <= FEW_LEVELS:
             yield from (Feature(j, VALUE, term, True) for term in _marks(x, 1.0, top=len(column.levels) - 1))
-    elif column.step and np.ptp(x) < _COARSE * column.step:
+    elif column.eras:  # only a line goes on past the last row
+        yield Feature(
+            j, VALUE, line(x, **grid_of_steps(column) if np.ptp(x) < _COARSE * column.step else {}), True
+        )
+    elif (is_reading := isinstance(column.name, Reading)) or np.ptp(x) < _COARSE * column.step:
         grid = grid_of_steps(column)
         whole = line(x, **grid)
         x = whole(x) + whole.centre
@@ -73,7 +79,7 @@ def _offers(j: int, column: Column, views: list[np.ndarray]) -> Iterator[Feature
         if 2 < len(np.unique(x)) <= len(_HINGES) + 3:
             yield from (Feature(j, VALUE, term) for term in _marks(x, column.step, **grid))
         elif len(np.unique(x)) > 2:
-            cuts = np.unique(np.quantile(x, ndtr(_HINGES), method="nearest"))
+            cuts = np.unique(np.quantile(x, _CYCLE_HINGES if is_reading else ndtr(_HINGES), method="nearest"))
             yield from (
                 Feature(j, VALUE, whole._replace(low=cut, centre=cut)) for cut in cuts[cuts > x.min()]
             )
@@ -136,6 +142,8 @@ class Design(Viewed):
                     self.features.append(feature)
                     found.append(x[None])
         self.matrix: Annotated[np.ndarray, "features rows"] = np.concatenate(found)
+        self.clocks = np.array(list(map(is_clock, self.columns)))
+        self.eras = np.array([isinstance(c.name, Reading) and c.name.part == Part.ERA for c in self.columns])
         self.owner = np.array([feature.column for feature in self.features], np.int64)
         self.plain = np.array([feature.plain for feature in self.features], bool)
 

@@ -88,7 +88,8 @@ class _Trial:
 
     def _choose_spread(self) -> None:
         prices = self._prices._replace(cheap_terms=_SPREAD_TERMS)
-        self.fit.spread_terms = self._pool.choose(self.fit.spread_target, prices, self.parents)
+        timeless = ~self._design.clocks[self._pool.owner]  # a line in time might narrow it without end
+        self.fit.spread_terms = self._pool.choose(self.fit.spread_target, prices, self.parents, timeless)
         self.fit.update_spread(3)
 
     def finish(self) -> Trend | None:
@@ -123,16 +124,22 @@ def remainder(
     return rest, log_slope + target.log_slope - trend.optimism, axis.clip(0, 1)
 
 
-def numbers_trend(design: Design, child: int, free: np.ndarray, prices: Prices) -> Trend | None:
-    """The best trend from the `free` columns. Only the normal view keeps gaps empty."""
+def numbers_trend(
+    design: Design, child: int, free: np.ndarray, prices: Prices, leaves_range: bool = False
+) -> Trend | None:
+    """The best trend from the `free` columns.
+
+    Only the normal view keeps gaps empty, but it cannot follow a column that `leaves_range`.
+    """
     column, rows = design.columns[child], design.present(child)
     assert isinstance(column, Continuous) and column.scale
     x = design.matrix if len(rows) == design.rows else design.matrix[:, rows]
     weights = design.weights[rows]
     gram = design.gram if len(rows) == design.rows else covariance(x, weights.uneven)
     pool = Pool(x, gram, design.owner, design.plain, int(free.sum()), weights)
-    gaps = has_gaps(column.scale, weights.size)
-    targets = (target_in(view, column, design.values[child]) for view in views_for(column, column.scale))
+    gaps = has_gaps(column.scale, weights.size) and not leaves_range
+    views = (view for view in views_for(column, column.scale) if view != NORMAL or not leaves_range)
+    targets = (target_in(view, column, design.values[child]) for view in views)
     trials = (_Trial(design, target, rows, pool, free, prices) for target in targets)
     sound = (
         trial

@@ -12,8 +12,8 @@ import numpy as np
 
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.anomalies.clusters import Clusters
+from jdentree.inference.anomalies.future import Future
 from jdentree.inference.anomalies.surprise import Surprise
-from jdentree.inference.anomalies.times import Times
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.numerics import log_sum
 from jdentree.inference.sweep import Sweep
@@ -72,12 +72,15 @@ class Densities:
     scorer: Scorer
     gappy: Annotated[Values, "indicators"]  # the column of each
     needs: Annotated[Values, "factors columns"]  # one where a density cannot do without that parent
+    futures: tuple[Future, ...]
 
     def __call__(self, x: Block) -> Annotated[Values, "factors rows"]:
         """Log-densities; NaN for a blank, and under a blank parent that the model cannot do without."""
         xp, blank = library(x), library(x).isnan(x)
         marked = xp.concatenate([x, take(blank, self.gappy).astype(np.float32)]) if len(self.gappy) else x
         found = self.scorer.log_prob_by_column(marked)
+        for future in self.futures:
+            found = future.mended(found, marked)
 
         def where_known() -> Values:
             lost = matmul(self.needs, blank.astype(np.float32)) > 0
@@ -101,7 +104,6 @@ class Reference:
     unrelated: Annotated[Values, "sets columns"]
     if_blank: Annotated[Values, "columns 1"]  # the surprise at a blank that no indicator judges
     candidates: Annotated[Values, "candidates columns"]
-    times: Times | None
     surprise: Surprise
     measure_units: Units = Units()
     score_units: Units = Units()
@@ -117,7 +119,8 @@ class Reference:
         routed = np.array([column.missing_route for column in sweep.columns][:count])
         # Files of format 1 have no indicators, but their routes show where blanks were common.
         had_blanks = routed | np.isin(range(count), blanks.columns)
-        densities = Densities(sweep.scorer, np.array(blanks.columns, np.int32), arcs * ~routed)
+        futures = Future.of(sweep.columns, [equation.child for equation in sweep.equations])
+        densities = Densities(sweep.scorer, np.array(blanks.columns, np.int32), arcs * ~routed, futures)
         log_density = over_rows(Densities.__call__, densities, drawn).T
         reference = Reference(
             densities,
@@ -126,7 +129,6 @@ class Reference:
             _unrelated(family),
             np.float32(_NEVER) * ~had_blanks[:, None],
             xp.sort(marked[:, :count], axis=0)[stride // 2 :: stride],
-            Times.of(list(sweep.columns)[:count]),
             Surprise.of(log_density),
         )
         measures = reference._measures(drawn.T, log_density)
@@ -149,19 +151,9 @@ class Reference:
             found.append(xp.log(self.clusters.distance(x) + _NEAR))
         return xp.stack(found)
 
-    def _in_time(self, x: Block) -> Block:
-        """That time moves on is not odd, so a later row goes back to where it fits better."""
-        if self.times is None:
-            return x
-        xp, (latest, in_season) = library(x), self.times.taken_back(x)
-        log_density = self.densities(xp.concatenate([latest, in_season], axis=1))
-        fits = xp.nansum(log_density, axis=0).reshape(2, -1)
-        return xp.where(fits[0] >= fits[1], latest, in_season)
-
     @columns_at_once
     def of_rows(self, x: Block) -> Annotated[Values, "1 rows"]:
         """The anomaly score."""
-        x = self._in_time(x)
         measures = self._measures(x, self.densities(x))
         return self.score_units(_combined(self.measure_units(measures)))
 
@@ -172,7 +164,6 @@ class Reference:
         would mend, as a soft maximum over the candidates. If its children agree with it, replacing it alone
         mends nothing. It then keeps its unusual surprise, less what replacing its parents would mend.
         """
-        x = self._in_time(x)
         xp, count, blank, log_density = library(x), len(x), library(x).isnan(x), self.densities(x)
         before = self.surprise(log_density)
 
