@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from jdentree.factors.learner import Learner
 from jdentree.factors.registry import KINDS
+from jdentree.fitting.clusters import with_aligned_clusters
 from jdentree.fitting.copies import without_copies
 from jdentree.fitting.plan import SAMPLE_ROWS
 from jdentree.fitting.scales.learn import with_scales, with_typical
@@ -151,8 +152,11 @@ def _scaled(
         with_extremes(columns, *share.sample) if share.hosts.several else (encoded, share.weights)
     )
     columns = with_typical(columns, encoded, weights)
-    flat = KINDS[learner.kind].flat_scales
-    return columns if learner.paper else with_scales(columns, encoded, weights, flat, repeats=repeats)
+    if learner.paper:
+        return columns
+    kind = KINDS[learner.kind]
+    columns = with_scales(columns, encoded, weights, kind.flat_scales, repeats=repeats)
+    return with_aligned_clusters(columns, weights.size) if kind.joint and kind.tree is kind else columns
 
 
 def _counting_records(learner: Learner, repeats: Repeats) -> Learner:
