@@ -91,11 +91,7 @@ class Scorer:
     @columns_at_once
     def log_prob_by_column(self, x: Block) -> Annotated[Numbers, "factors rows"]:
         """The log-density of each cell given its parents."""
-        return self.of_sheet(self.sheet(x))
-
-    def of_sheet(self, sheet: Sheet) -> Annotated[Numbers, "factors rows"]:
-        """As `log_prob_by_column`, for a caller that reads the sheet too."""
-        return self.in_order(self._by_group(sheet))
+        return self.in_order(self._by_group(self.sheet(x)))
 
     def in_order(
         self, by_group: Sequence[Annotated[Numbers, "members rows"]]
