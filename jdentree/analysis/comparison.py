@@ -13,12 +13,10 @@ from jdentree.analysis.rules import broken_rules
 from jdentree.runtime.messages import listed, warn
 from jdentree.tables import frames
 from jdentree.tables.column import RARE
-from jdentree.tables.frames import Table
+from jdentree.tables.frames import Cells, Table
 from jdentree.tables.infer import RARE_ROWS
 from jdentree.tables.keys import record_keys, row_numbers
 from jdentree.tables.numbers import quantity_of
-
-Cells = dict[Hashable, pd.Series]
 
 _SHOWN = 5  # lines of each frame in a repr
 

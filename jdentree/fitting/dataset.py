@@ -17,7 +17,6 @@ from jdentree.fitting.copies import without_copies
 from jdentree.fitting.plan import SAMPLE_ROWS
 from jdentree.fitting.scales.learn import with_scales, with_typical
 from jdentree.fitting.shares import (
-    Cells,
     check_alike,
     pooled,
     sample_weights,
@@ -32,7 +31,7 @@ from jdentree.runtime.workers import devices_of, is_local, unlocked_property, wo
 from jdentree.tables import frames
 from jdentree.tables.columns import Columns
 from jdentree.tables.continuous import Bounds
-from jdentree.tables.frames import Rows, Table
+from jdentree.tables.frames import Cells, Rows, Table
 from jdentree.tables.infer import check_size, infer_columns
 from jdentree.tables.keys import Repeats, record_keys, record_numbers, repeats_of_records
 from jdentree.tables.row_weights import RowWeights

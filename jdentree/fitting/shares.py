@@ -13,12 +13,11 @@ from jdentree.runtime.messages import listed
 from jdentree.tables import numbers
 from jdentree.tables.column import MAX_LEVELS, ROUTE_ROWS, Continuous, factorize
 from jdentree.tables.columns import Columns
-from jdentree.tables.frames import dtype_name, named_dtype
+from jdentree.tables.frames import Cells, dtype_name, named_dtype
 from jdentree.tables.infer import RARE_ROWS, check_size
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.cube import shuffle
 
-Cells = dict[Hashable, pd.Series]
 Plain = tuple[Any, ...]
 
 _MOST_ROWS = 2**31 - 1  # counts are joined in 32 bits

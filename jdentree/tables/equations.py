@@ -8,7 +8,7 @@ import numpy as np
 from jdentree.maps.formulas import ROUNDING
 from jdentree.tables.column import Column, Continuous
 
-Cells = Annotated[np.ndarray, "columns rows"]
+ByColumn = Annotated[np.ndarray, "columns rows"]
 
 _BLUR = 2 * ROUNDING  # of an equation's terms: a model allows one rounding error, and a draw adds another
 
@@ -25,7 +25,7 @@ class Equation(NamedTuple):
     gain: float
     constant: float
 
-    def miss(self, x: Cells) -> tuple[Annotated[np.ndarray, "rows"], Cells]:
+    def miss(self, x: ByColumn) -> tuple[Annotated[np.ndarray, "rows"], ByColumn]:
         """Its left side at the members' values `x`, and the derivative of that by each."""
         slopes, powers = np.array(self.slopes)[:, None], np.array(self.powers)[:, None]
         product = self.gain * np.prod(x**powers, axis=0)
@@ -40,7 +40,9 @@ def as_written(factor: np.float32) -> float:
     return float(str(factor))
 
 
-def _solve(equation: Equation, columns: Sequence[Column], plain: Cells, free: Cells, most_free: int) -> bool:
+def _solve(
+    equation: Equation, columns: Sequence[Column], plain: ByColumn, free: ByColumn, most_free: int
+) -> bool:
     """Solves it for one free cell, in the rows that have up to `most_free` and keep it but for rounding.
 
     It changes `plain`, and takes the members of those rows from `free`. Returns whether there were any.

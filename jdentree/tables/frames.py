@@ -31,6 +31,7 @@ class Table(Protocol):
 
 
 Rows = Table | ArrayLike  # a table, or an array [..., columns] that is encoded
+Cells = dict[Hashable, pd.Series]  # a table by column, as `read` gives it
 
 
 def _library(value: object) -> str:
