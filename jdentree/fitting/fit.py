@@ -7,12 +7,12 @@ from jax.sharding import Mesh
 
 from jdentree.conditional import Conditional
 from jdentree.factors.learner import Learner, as_learner
-from jdentree.fitting.dataset import Options, as_table, dataset_of
+from jdentree.fitting.prepare import Options, as_table, dataset_of
 from jdentree.fitting.search.settings import Search
 from jdentree.fitting.shares import (
     check_alike,
 )
-from jdentree.fitting.stages import fit_last_column, fit_network
+from jdentree.fitting.stages import Aim, fit_last_column, fit_network
 from jdentree.fitting.weights import WeightsLike
 from jdentree.network import Network
 from jdentree.runtime.arguments import as_names
@@ -115,9 +115,8 @@ def fit(
             places = tuple(columns.place(name, "column in `given`:") for name in given)
             if len(places) == len(columns):
                 raise ValueError("every column is in `given`, so there is nothing to model")
-            return fit_network(
-                trainer, learner, search, None if graph is None else _read_graph(named, columns), places
-            )
+            stated = None if graph is None else _read_graph(named, columns)
+            return fit_network(trainer, Aim(learner, search, stated, places))
 
 
 def fit_conditional(

@@ -14,6 +14,7 @@ from jdentree.fitting.trends.design import FEW_LEVELS, views_of
 from jdentree.fitting.trends.stepwise import covariance
 from jdentree.maps.views import SOFT
 from jdentree.network import Network, filled_in
+from jdentree.runtime.hosts import ALONE
 from jdentree.tables.column import Continuous
 from jdentree.tables.recorded import as_recorded
 from jdentree.tables.row_weights import RowWeights
@@ -83,6 +84,15 @@ def by_lines(trainer: Trainer, chosen: list[int]) -> Trainer:
             encoded[gaps, j] = encoded[order[np.searchsorted((x[order[1:]] + x[order[:-1]]) / 2, x[gaps])], j]
     guessed = np.isnan(trainer.encoded) & np.isin(range(encoded.shape[1]), chosen)
     return replace(trainer, encoded=encoded, guessed=guessed)
+
+
+def share_by_lines(share: Trainer, sample: Trainer, chosen: list[int]) -> Trainer:
+    """`by_lines` for one host's rows. The lines also read a `sample` of all hosts' rows."""
+    count, encoded = len(share.encoded), np.concatenate([share.encoded, sample.encoded])
+    weights = RowWeights.of(np.concatenate([share.row_weights.each, sample.row_weights.each]))
+    both = by_lines(replace(share, encoded=encoded, row_weights=weights, hosts=ALONE), chosen)
+    assert both.guessed is not None
+    return replace(share, encoded=both.encoded[:count], guessed=both.guessed[:count])
 
 
 def by_network(net: Network, trainer: Trainer, chosen: list[int]) -> Trainer:

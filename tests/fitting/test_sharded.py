@@ -116,7 +116,7 @@ def test_empty_shares_change_nothing(table, fit_shares, learner):
 
 @pytest.mark.parametrize("case", ["shuffled", "sorted", "gaps", "weighted", slow("paper")])
 def test_shares_score_as_the_whole_table_does(fit_shares, monkeypatch, case):
-    for module in "dataset", "stages":
+    for module in "prepare", "stages":
         monkeypatch.setattr(f"jdentree.fitting.{module}.SAMPLE_ROWS", 3000)
     table, test = mixed_table(9000), mixed_table(9000, 1)
     options = {"learner": jd.Learner(paper=case == "paper"), "search": jd.Search(compare_rows=3000)}
@@ -147,7 +147,7 @@ def test_trees_on_trends_grow_on_shares_that_lack_their_column(fit_shares):
 
 
 def test_the_schema_knows_of_cells_that_the_sample_lacks(fit_shares, monkeypatch):
-    monkeypatch.setattr("jdentree.fitting.dataset.SAMPLE_ROWS", 200)
+    monkeypatch.setattr("jdentree.fitting.prepare.SAMPLE_ROWS", 200)
     rng = np.random.default_rng(0)
     first = pd.DataFrame({"n": rng.integers(1, 50, 2000), "kind": rng.choice(["a", "b"], 2000), "rare": None})
     first["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(first.n, "D")
@@ -165,7 +165,7 @@ def test_the_schema_knows_of_cells_that_the_sample_lacks(fit_shares, monkeypatch
 
 
 def test_labels_that_are_rare_in_the_sample_are_no_ids(fit_shares, monkeypatch):
-    monkeypatch.setattr("jdentree.fitting.dataset.SAMPLE_ROWS", 20)
+    monkeypatch.setattr("jdentree.fitting.prepare.SAMPLE_ROWS", 20)
     table = pd.DataFrame({"town": [f"t{i // 5}" for i in range(2000)], "id": [f"u{i}" for i in range(2000)]})
     with pytest.warns(UserWarning, match="'id' has a new label in nearly every row"):
         (town,) = parts_of(fit_shares(cut(table, 1000))).columns
