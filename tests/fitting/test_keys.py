@@ -125,3 +125,16 @@ def test_a_key_is_a_child_where_it_may_not_be_a_parent():
     shop = rng.integers(40, size=2000)
     table = {"shop": named(shop), "chain": named(shop % 4)}
     assert jd.fit(table, search=jd.Search(forbidden=[("shop", "chain")])).graph["shop"] == ("chain",)
+
+
+def test_a_label_keeps_a_second_parent_beside_a_key():
+    rng = np.random.default_rng(0)
+    shop, shift = rng.integers(120, size=12_000), rng.integers(3, size=12_000)
+    clerk = np.where(
+        rng.random(12_000) < 0.6,
+        rng.integers(16, size=120)[shop],
+        rng.integers(16, size=(120, 3))[shop, shift],
+    )
+    table = pd.DataFrame({"shop": named(shop), "shift": named(shift), "clerk": named(clerk)})
+    net = jd.fit(table[:10_000], search=jd.Search(forbidden=[("clerk", "shift")]))
+    assert set(net.graph["clerk"]) == {"shop", "shift"}

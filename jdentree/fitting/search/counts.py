@@ -1,5 +1,6 @@
 """Weighs moves on a graph by grids of counts. Sets of parents with like grids are scored in batches."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -129,19 +130,27 @@ class Counts:
         mixed = ~self._cube.levels[np.array(tracks)].all(axis=1)
         gains = nats / rows - mixed * redundancy * (_REDUNDANCY + nats / rows) / np.sqrt(rows)
         for i, query in enumerate(queries):
-            keys = (j for j in query.parents if self._levels[j] > FEW_LEVELS)
-            gains[i] = max([gains[i], *(self._by_lookup(query, j) for j in keys)])
+            gains[i] = max([gains[i], *(self._by_lookup(query, keys) for keys in self._keys(query))])
         gains *= 1 + _FINER * gains.clip(0)
         return dict(zip(queries, gains.tolist(), strict=True))
 
-    def _by_lookup(self, query: _Query, key: int) -> float:
-        """The nats per row by which the other rows of a row's label tell its child's bin.
+    def _keys(self, query: _Query) -> set[tuple[int, ...]]:
+        """Each parent of many labels, and if there is one, all the discrete parents together."""
+        keys: set[tuple[int, ...]] = {(j,) for j in query.parents if self._levels[j] > FEW_LEVELS}
+        discrete = tuple(j for j in query.parents if self._levels[j])
+        is_filled = math.prod(self._levels[j] for j in discrete) <= self._weights.rows
+        return {*keys, discrete} if keys and is_filled else keys
+
+    def _by_lookup(self, query: _Query, keys: tuple[int, ...]) -> float:
+        """The nats per row by which the other rows with a row's labels tell its child's bin.
 
         A grid charges for each of its boxes, and so misses what hundreds of small labels tell.
         """
-        bits, tracks = self._axes(query._replace(parents=(key,)))
+        bits, tracks = self._axes(query._replace(parents=keys))
         bins, weights = self._codes[query.child] >> (CODE_BITS - bits[0]), self._counted(query.needed)
-        labels = self._cube.points.codes[tracks[1], : self._rows]
+        labels = np.ravel_multi_index(
+            self._cube.points.codes[tracks[1:], : self._rows], self._cube.levels[tracks[1:]]
+        )
         together, alike, usual = (
             np.bincount(x, weights)[x] for x in (labels << bits[0] | bins, labels, bins)
         )
