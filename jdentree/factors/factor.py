@@ -20,8 +20,8 @@ from jdentree.runtime.pytree import Static, pytree
 from jdentree.tables.clock import Source, columns_read
 from jdentree.tables.column import Column
 from jdentree.trees.axes import parent_axes
+from jdentree.trees.dataset import Dataset
 from jdentree.trees.leaves.protocol import LeafFamily
-from jdentree.trees.trainer import Trainer
 
 Params = dict[str, Numbers]  # a factor's weights, unconstrained
 
@@ -121,10 +121,10 @@ class Factor:
 
 
 def fit_factors(
-    trainer: Trainer, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
+    dataset: Dataset, learner: Learner, scopes: Sequence[Scope], cores: Sequence[Scope]
 ) -> list[Factor]:
     kind = KINDS[learner.kind]
-    fitted = kind.fit(trainer, learner, scopes, cores)
+    fitted = kind.fit(dataset, learner, scopes, cores)
     return [Factor.of(kind, arrays, kind.family(learner), learner.uniform_share) for arrays in fitted]
 
 

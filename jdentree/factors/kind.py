@@ -13,11 +13,11 @@ from jdentree.maps.terms import LARGEST
 from jdentree.runtime.arrays import Arrays, Numbers, clip
 from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Column
+from jdentree.trees.dataset import Dataset
 from jdentree.trees.leaves import FAMILIES, leaf_family
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.leaves.simplex import to_logits, to_shares
 from jdentree.trees.sketch import Sketch
-from jdentree.trees.trainer import Trainer
 
 Tensors = Mapping[str, Numbers]  # `Arrays` whose weights may be on a device, or traced
 
@@ -101,6 +101,6 @@ class Kind(Format):
 
     @abstractmethod
     def fit(
-        self, trainer: Trainer, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
+        self, dataset: Dataset, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> list[Arrays]:
         """Each scope's conditional. Its core is the parents of its trees, which for an ensemble are fewer."""

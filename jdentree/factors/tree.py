@@ -19,6 +19,7 @@ from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Column, Discrete
 from jdentree.trees.axes import arrange
 from jdentree.trees.boxes import Layout
+from jdentree.trees.dataset import Dataset
 from jdentree.trees.exact import ExactTree
 from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
@@ -31,7 +32,6 @@ from jdentree.trees.likelihood import Likelihood
 from jdentree.trees.regions import ClassTree, RegionTree
 from jdentree.trees.rows import BoxedRows
 from jdentree.trees.space import Space
-from jdentree.trees.trainer import Trainer
 
 AnyTree = RegionTree | ClassTree | ExactTree
 PackedTree = NumberTree | LabelTree
@@ -164,18 +164,18 @@ class TreeKind(Kind):
             }
 
     def fit(
-        self, trainer: Trainer, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
+        self, dataset: Dataset, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> list[Arrays]:
         """Each tree learns from all the rows in which its child is present."""
 
         def work(space: Space, batch: list[Scope]) -> Iterable[Arrays]:
-            placed = BoxedRows.in_roots(space, list(map(trainer.rows_for, batch)))
+            placed = BoxedRows.in_roots(space, list(map(dataset.rows_for, batch)))
             return self._arrays(learner, self._grow(learner, space, placed), placed)
 
-        return trainer.in_batches(scopes, len(trainer.encoded), work)
+        return dataset.in_batches(scopes, len(dataset.encoded), work)
 
     def fit_folds(
-        self, learner: Settings, trainer: Trainer, scopes: Sequence[Scope],
+        self, learner: Settings, dataset: Dataset, scopes: Sequence[Scope],
         folds: Mapping[int, tuple[np.ndarray, np.ndarray]],
     ) -> list[Arrays]:  # fmt: skip
         """Each scope's tree, from the first rows given for its child. "scores" validates the second."""
@@ -186,10 +186,10 @@ class TreeKind(Kind):
             trees = zip(self._arrays(learner, fitted, placed), _held_out(learner, fitted, held), strict=True)
             return (tree | {"scores": scores} for tree, scores in trees)
 
-        return trainer.in_batches(scopes, len(trainer.encoded), work)
+        return dataset.in_batches(scopes, len(dataset.encoded), work)
 
     def validate(
-        self, trainer: Trainer, learner: Settings, scopes: Sequence[Scope], rows: int, folds: int, parts: int
+        self, dataset: Dataset, learner: Settings, scopes: Sequence[Scope], rows: int, folds: int, parts: int
     ) -> list[np.ndarray]:
         """Each scope's log-likelihood of held-out rows, on the unit cube.
 
@@ -199,7 +199,7 @@ class TreeKind(Kind):
         def work(space: Space, batch: list[Scope]) -> Iterable[Arrays]:
             train, held = [], []
             for scope in batch:
-                used = trainer.rows(scope.child)[:rows]
+                used = dataset.rows(scope.child)[:rows]
                 part = np.arange(len(used)) * parts // len(used)
                 train += [used[part != fold] for fold in range(folds)]
                 held += [used[part == fold] for fold in range(folds)]
@@ -207,5 +207,5 @@ class TreeKind(Kind):
             scores = _held_out(learner, self._grow(learner, space, BoxedRows.in_roots(space, train)), held)
             return ({"scores": np.concatenate(scores[i : i + folds])} for i in range(0, len(scores), folds))
 
-        results = trainer.in_batches(scopes, min(rows, len(trainer.encoded)) * folds, work)
+        results = dataset.in_batches(scopes, min(rows, len(dataset.encoded)) * folds, work)
         return [result["scores"] for result in results]

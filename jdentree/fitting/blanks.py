@@ -17,7 +17,7 @@ from jdentree.inference.blanks import Blanks
 from jdentree.runtime.graphs import Graph, Scope, ancestors
 from jdentree.runtime.messages import listed, warn
 from jdentree.tables.columns import Columns
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 # Small priors, so that a rule such as "blank if and only if" stays one.
 _LEARNER = Learner("cart", branch_prior=0.1, uniform_share=1e-6)
@@ -53,19 +53,19 @@ def _warn_of_order(pattern: BlankPattern, graph: Graph, columns: Columns) -> Non
             )
 
 
-def _marked(trainer: Trainer, blanks: Blanks) -> Trainer:
-    return trainer.with_columns(blanks.extend(trainer.columns), np.asarray(blanks.mark(trainer.encoded)))
+def _marked(dataset: Dataset, blanks: Blanks) -> Dataset:
+    return dataset.with_columns(blanks.extend(dataset.columns), np.asarray(blanks.mark(dataset.encoded)))
 
 
 def plan_blanks(
-    trainer: Trainer, pattern: BlankPattern, graph: Graph, order: Sequence[int], allowed: Arcs, job: Job
+    dataset: Dataset, pattern: BlankPattern, graph: Graph, order: Sequence[int], allowed: Arcs, job: Job
 ) -> Blanks:
     """`order` sorts the graph. An indicator has only parents that its column is `allowed`."""
     if not len(pattern.gappy):
         return Blanks()
-    _warn_of_order(pattern, graph, trainer.columns)
+    _warn_of_order(pattern, graph, dataset.columns)
     bare, search = Blanks(tuple(pattern.gappy.tolist())), Search()
-    whole, candidates = _marked(trainer, bare), _candidates(pattern, graph, order, allowed)
+    whole, candidates = _marked(dataset, bare), _candidates(pattern, graph, order, allowed)
     children, none = np.flatnonzero(candidates.any(axis=0)).tolist(), ((),) * len(candidates)
     tier: Tier | Counts = Counts(whole, search.compare_rows, pattern.informs)
     if job.learner.paper:  # a grid would not resolve a skewed column in its linear box
@@ -78,9 +78,9 @@ def plan_blanks(
     return Blanks(bare.columns, tuple(scopes), tuple(arc for arc in arcs if pattern.informs(*arc)))
 
 
-def fit_blanks(trainer: Trainer, blanks: Blanks) -> Blanks:
+def fit_blanks(dataset: Dataset, blanks: Blanks) -> Blanks:
     if not blanks.columns:
         return blanks
     return replace(
-        blanks, factors=tuple(fit_factors(_marked(trainer, blanks), _LEARNER, blanks.scopes, blanks.scopes))
+        blanks, factors=tuple(fit_factors(_marked(dataset, blanks), _LEARNER, blanks.scopes, blanks.scopes))
     )

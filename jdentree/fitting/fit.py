@@ -110,13 +110,13 @@ def fit(
         needed = {*given, *named, *chain(*named.values(), *search.required)}
         check_alike(hosts, given=tuple(given), graph=None if graph is None else named, search=vars(search))
         options = Options(discrete, bounds, weights, seed, mesh, progress, hosts)
-        with dataset_of(table, None, needed, learner, options) as (trainer, learner):
-            columns = trainer.columns
+        with dataset_of(table, None, needed, learner, options) as (dataset, learner):
+            columns = dataset.columns
             places = tuple(columns.place(name, "column in `given`:") for name in given)
             if len(places) == len(columns):
                 raise ValueError("every column is in `given`, so there is nothing to model")
             stated = None if graph is None else _read_graph(named, columns)
-            return fit_network(trainer, Aim(learner, search, stated, places))
+            return fit_network(dataset, Aim(learner, search, stated, places))
 
 
 def fit_conditional(
@@ -172,5 +172,5 @@ def fit_conditional(
         needed = {target, *chain(*search.required)} if offered else names
         check_alike(hosts, target=target, inputs=None if offered else inputs, search=vars(search))
         options = Options(discrete, bounds, weights, seed, mesh, progress, hosts)
-        with dataset_of(table, names, needed, learner, options) as (trainer, learner):
-            return fit_last_column(trainer, learner, search)
+        with dataset_of(table, names, needed, learner, options) as (dataset, learner):
+            return fit_last_column(dataset, learner, search)

@@ -27,32 +27,32 @@ from jdentree.tables.columns import Columns
 from jdentree.trees.axes import parent_axes
 from jdentree.trees.boxes import LEAF
 from jdentree.trees.cube import shuffle
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 _CLASSIFIER = "cart"
 
 
 def with_remainders(
-    trainer: Trainer, viewed: Viewed, trends: dict[int, Trend], seen: np.ndarray
-) -> tuple[Trainer, dict[int, np.ndarray]]:
+    dataset: Dataset, viewed: Viewed, trends: dict[int, Trend], seen: np.ndarray
+) -> tuple[Dataset, dict[int, np.ndarray]]:
     """Adds two columns for each trend: what it leaves of its column, and then the trend itself.
 
     Also gives the log Jacobians from the columns' places. `seen` has the places of the sample's rows.
     """
-    count, jacobians = len(trainer.columns), dict[int, np.ndarray]()
+    count, jacobians = len(dataset.columns), dict[int, np.ndarray]()
     if not trends:
-        return trainer, jacobians
-    encoded = np.empty((len(trainer.encoded), count + 2 * len(trends)), order="F")
-    encoded[:, :count], order = trainer.encoded, shuffle(len(encoded), trainer.seed)
-    guessed = None if trainer.guessed is None else np.pad(trainer.guessed, ((0, 0), (0, 2 * len(trends))))
+        return dataset, jacobians
+    encoded = np.empty((len(dataset.encoded), count + 2 * len(trends)), order="F")
+    encoded[:, :count], order = dataset.encoded, shuffle(len(encoded), dataset.seed)
+    guessed = None if dataset.guessed is None else np.pad(dataset.guessed, ((0, 0), (0, 2 * len(trends))))
 
     def fill(child: int) -> None:
         place, trend = count + 2 * list(trends).index(child), trends[child]
-        if not trainer.cube.present[child].any():  # in this host's share
+        if not dataset.cube.present[child].any():  # in this host's share
             encoded[:, place : place + 2] = np.nan, 0.5
             return
         rest, jacobians[child], axis = remainder(viewed, child, trend, seen)
-        rest[~trainer.cube.present[list(trend.needed)].all(axis=0)] = np.nan
+        rest[~dataset.cube.present[list(trend.needed)].all(axis=0)] = np.nan
         encoded[order, place], encoded[order, place + 1] = rest, axis
         if guessed is not None:
             guessed[:, place] = guessed[:, child]
@@ -60,48 +60,48 @@ def with_remainders(
     list(in_threads(fill, list(trends)))
     depths = [depth for trend in trends.values() for depth in (trend.depth, MAX_DEPTH)]
     added = (replace(unit_column(name), scale=None, depth=depth) for name, depth in enumerate(depths))
-    columns = Columns([*trainer.columns, *added])
-    return replace(trainer, columns=columns, encoded=encoded, guessed=guessed, known=trainer.cube), jacobians
+    columns = Columns([*dataset.columns, *added])
+    return replace(dataset, columns=columns, encoded=encoded, guessed=guessed, known=dataset.cube), jacobians
 
 
 def label_trees(
-    trainer: Trainer, viewed: Viewed, learner: Learner, planned: Sequence[Planned], seen: np.ndarray
+    dataset: Dataset, viewed: Viewed, learner: Learner, planned: Sequence[Planned], seen: np.ndarray
 ) -> Iterator[tuple[Arrays, np.ndarray]]:
     """Each label's tree on its trend, and the log-probability of each of its rows, left out."""
     learner = replace(learner, kind=_CLASSIFIER, effort=1.0, leaf=None, stump_leaf=None)
     scopes = [Scope(one.scope.child, one.core) for one in planned]
     for one, scope, tree in zip(
-        planned, scopes, KINDS[_CLASSIFIER].fit(trainer, learner, scopes, scopes), strict=True
+        planned, scopes, KINDS[_CLASSIFIER].fit(dataset, learner, scopes, scopes), strict=True
     ):
         assert one.trend
-        rows = trainer.rows(scope.child)
+        rows = dataset.rows(scope.child)
         factors, scores = label_factors(
             one.trend.left_out(one.trend.predict(viewed), seen)[rows], viewed.values[scope.child][rows],
-            trainer.regions(scope, tree["cells"], rows), len(tree["probs"]), trainer.cube.weights.each[rows],
-            trainer.hosts,
+            dataset.regions(scope, tree["cells"], rows), len(tree["probs"]), dataset.cube.weights.each[rows],
+            dataset.hosts,
         )  # fmt: skip
         cells = tree["cells"] if len(factors) > 1 else np.full(1, LEAF, np.int32)
         yield {"cells": cells, "probs": factors.astype(np.float32)}, scores - one.trend.optimism
 
 
 def _on_trends(
-    trainer: Trainer, learner: Learner, planned: Sequence[Planned], seen: np.ndarray
+    dataset: Dataset, learner: Learner, planned: Sequence[Planned], seen: np.ndarray
 ) -> dict[Scope, Factor]:
-    kind, count = KINDS[learner.kind].tree, len(trainer.columns)
+    kind, count = KINDS[learner.kind].tree, len(dataset.columns)
     numbers, labels = ([one for one in planned if (one.tree is None) == case] for case in (True, False))
     longer, _ = with_remainders(
-        trainer, Viewed(trainer), {one.scope.child: one.trend for one in numbers if one.trend}, seen
+        dataset, Viewed(dataset), {one.scope.child: one.trend for one in numbers if one.trend}, seen
     )
     scopes = [
         Scope(count + 2 * i, tuple(count + 2 * i + 1 if j == TREND else j for j in one.core))
         for i, one in enumerate(numbers)
     ]
     trees = kind.fit(longer, learner, scopes, scopes)
-    if len(seen) == len(trainer.encoded) and not trainer.hosts.several:
+    if len(seen) == len(dataset.encoded) and not dataset.hosts.several:
         trees += [one.tree for one in labels if one.tree]
     elif labels:
-        trees += [tree for tree, _ in label_trees(trainer, Viewed(trainer), learner, labels, seen)]
-    found, columns = {}, [*trainer.columns, unit_column("trend")]  # TREND is the last
+        trees += [tree for tree, _ in label_trees(dataset, Viewed(dataset), learner, labels, seen)]
+    found, columns = {}, [*dataset.columns, unit_column("trend")]  # TREND is the last
     for (scope, core, trend, label), tree in zip([*numbers, *labels], trees, strict=True):
         assert trend
         arrays = with_trend(tree, trend.arrays(*(parent_axes(columns, own) for own in (scope.parents, core))))
@@ -110,21 +110,21 @@ def _on_trends(
     return found
 
 
-def grow(plan: Plan, trainer: Trainer, learner: Learner, seen: np.ndarray, recorded: Trainer) -> Parts:
-    """`seen` has the places in the trainer's cube of the rows that the plan was made on, or -1.
+def grow(plan: Plan, dataset: Dataset, learner: Learner, seen: np.ndarray, recorded: Dataset) -> Parts:
+    """`seen` has the places in the dataset's cube of the rows that the plan was made on, or -1.
 
-    `recorded` has the same rows with all their blanks, of which `trainer` may have some filled.
+    `recorded` has the same rows with all their blanks, of which `dataset` may have some filled.
     """
-    columns, trainer, found = (
-        trainer.columns,
-        with_inner(trainer, plan.ruled, recorded),
+    columns, dataset, found = (
+        dataset.columns,
+        with_inner(dataset, plan.ruled, recorded),
         dict[Scope, Factor](),
     )
     if on_trends := [one for one in plan.conditionals if one.trend]:
-        found |= _on_trends(trainer, learner, [one.for_rows(seen >= 0) for one in on_trends], seen[seen >= 0])
+        found |= _on_trends(dataset, learner, [one.for_rows(seen >= 0) for one in on_trends], seen[seen >= 0])
     if plain := [one for one in plan.conditionals if not one.trend]:
         scopes, cores = [one.scope for one in plain], [Scope(one.scope.child, one.core) for one in plain]
-        found |= zip(scopes, fit_factors(trainer, learner, scopes, cores), strict=True)
+        found |= zip(scopes, fit_factors(dataset, learner, scopes, cores), strict=True)
     inner = iter(sorted(scope for scope in found if scope.child >= len(columns)))
     for one in plan.ruled:
         parts = {name: (scope := next(inner), found.pop(scope)) for name in one.inner}

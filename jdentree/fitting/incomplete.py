@@ -18,7 +18,7 @@ from jdentree.runtime.hosts import ALONE
 from jdentree.tables.column import Continuous
 from jdentree.tables.recorded import as_recorded
 from jdentree.tables.row_weights import RowWeights
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 _LEAST_ROWS = 0.1  # the share of the rows that must have a gap
 _MOST_MISSING = 0.5  # of a column; more draws would pass for evidence
@@ -28,24 +28,24 @@ _FARTHEST = 1e30
 _DRAWS = 64
 
 
-def scattered(trainer: Trainer) -> list[int]:
+def scattered(dataset: Dataset) -> list[int]:
     """The columns whose gaps are to be filled."""
-    missing = ~trainer.cube.present
+    missing = ~dataset.cube.present
     if (
         len(missing) < 2
         or missing.size * len(missing) > _MOST_WORK
         or missing.any(axis=0).mean() < _LEAST_ROWS
     ):
         return []
-    pattern = BlankPattern(trainer.columns, trainer.cube)
+    pattern = BlankPattern(dataset.columns, dataset.cube)
     chosen = pattern.gappy[~pattern.says.any(axis=1) & (missing[pattern.gappy].mean(axis=1) <= _MOST_MISSING)]
     return chosen.tolist() if missing[chosen].any(axis=0).mean() >= _LEAST_ROWS else []
 
 
-def without_routes(trainer: Trainer, chosen: list[int]) -> Trainer:
+def without_routes(dataset: Dataset, chosen: list[int]) -> Dataset:
     """Trees need no branch for the blanks of these columns."""
-    columns = enumerate(trainer.columns)
-    return trainer.with_columns([replace(c, missing_route=False) if j in chosen else c for j, c in columns])
+    columns = enumerate(dataset.columns)
+    return dataset.with_columns([replace(c, missing_route=False) if j in chosen else c for j, c in columns])
 
 
 def _chained(z: np.ndarray, gaps: dict[int, np.ndarray], weights: RowWeights) -> None:
@@ -59,13 +59,13 @@ def _chained(z: np.ndarray, gaps: dict[int, np.ndarray], weights: RowWeights) ->
             z[i, rows] += rng.standard_normal(len(rows)) / np.sqrt(precision[i, i]) - error
 
 
-def by_lines(trainer: Trainer, chosen: list[int]) -> Trainer:
+def by_lines(dataset: Dataset, chosen: list[int]) -> Dataset:
     """With numbers drawn by chained regressions, each moved to the nearest value that its column has.
 
     Lines miss other shapes, so these cells are marked as guessed, as are the labels that stay blank.
     """
-    encoded, features, places = trainer.encoded.copy(), list[np.ndarray](), dict[int, int]()
-    for j, (column, cells) in enumerate(zip(trainer.columns, encoded.T, strict=True)):
+    encoded, features, places = dataset.encoded.copy(), list[np.ndarray](), dict[int, int]()
+    for j, (column, cells) in enumerate(zip(dataset.columns, encoded.T, strict=True)):
         if isinstance(column, Continuous):
             places[j] = len(features)
             features.append(views_of(column, column.centred(cells).clip(-_FARTHEST, _FARTHEST))[SOFT])
@@ -75,18 +75,18 @@ def by_lines(trainer: Trainer, chosen: list[int]) -> Trainer:
         z = np.array(features)
         missing, z = np.isnan(z), z - np.nanmean(z, axis=1, keepdims=True)
         z /= np.nanstd(z, axis=1, keepdims=True) + 1e-30
-        keys = {j: encoded[:, j] for j in keys_of(trainer.cube)}
+        keys = {j: encoded[:, j] for j in keys_of(dataset.cube)}
         z = np.nan_to_num(np.vstack([z, *lookup_features(z[[places[j] for j in numbers]], keys).values()]))
-        _chained(z, {places[j]: np.flatnonzero(missing[places[j]]) for j in numbers}, trainer.row_weights)
+        _chained(z, {places[j]: np.flatnonzero(missing[places[j]]) for j in numbers}, dataset.row_weights)
         for j in numbers:
             gaps, x = missing[places[j]], z[places[j]]
             order = np.flatnonzero(~gaps)[np.argsort(x[~gaps])]
             encoded[gaps, j] = encoded[order[np.searchsorted((x[order[1:]] + x[order[:-1]]) / 2, x[gaps])], j]
-    guessed = np.isnan(trainer.encoded) & np.isin(range(encoded.shape[1]), chosen)
-    return replace(trainer, encoded=encoded, guessed=guessed)
+    guessed = np.isnan(dataset.encoded) & np.isin(range(encoded.shape[1]), chosen)
+    return replace(dataset, encoded=encoded, guessed=guessed)
 
 
-def share_by_lines(share: Trainer, sample: Trainer, chosen: list[int]) -> Trainer:
+def share_by_lines(share: Dataset, sample: Dataset, chosen: list[int]) -> Dataset:
     """`by_lines` for one host's rows. The lines also read a `sample` of all hosts' rows."""
     count, encoded = len(share.encoded), np.concatenate([share.encoded, sample.encoded])
     weights = RowWeights.of(np.concatenate([share.row_weights.each, sample.row_weights.each]))
@@ -95,14 +95,14 @@ def share_by_lines(share: Trainer, sample: Trainer, chosen: list[int]) -> Traine
     return replace(share, encoded=both.encoded[:count], guessed=both.guessed[:count])
 
 
-def by_network(net: Network, trainer: Trainer, chosen: list[int]) -> Trainer:
-    columns, encoded = trainer.columns, trainer.encoded.copy()
+def by_network(net: Network, dataset: Dataset, chosen: list[int]) -> Dataset:
+    columns, encoded = dataset.columns, dataset.encoded.copy()
     rows = np.flatnonzero(np.isnan(encoded[:, chosen]).any(axis=1))
-    key = jax.random.key(trainer.seed % 2**31)
+    key = jax.random.key(dataset.seed % 2**31)
     drawn = filled_in(net, np.asarray(columns.centre(encoded[rows])), key, _DRAWS)
     for j in chosen:
         column, cells = columns[j], drawn[:, j]
         if isinstance(column, Continuous):
             cells = column.encoded(as_recorded(column, cells))
         encoded[rows, j] = np.where(np.isnan(encoded[rows, j]), cells, encoded[rows, j])
-    return replace(trainer, encoded=encoded)
+    return replace(dataset, encoded=encoded)

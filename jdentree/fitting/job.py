@@ -18,7 +18,7 @@ from jdentree.fitting.times import for_trees
 from jdentree.fitting.trends.design import Design
 from jdentree.fitting.trends.stepwise import Prices
 from jdentree.runtime.graphs import Scope
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 _LABEL_PARENTS = 8
 _TREND_PARENTS = 12
@@ -28,21 +28,21 @@ class Job:
     """For a kind with one tree a column, whose parents are those that the search finds."""
 
     def __init__(
-        self, trainer: Trainer, learner: Learner, search: Search, allowed: Arcs, tells: Informs
+        self, dataset: Dataset, learner: Learner, search: Search, allowed: Arcs, tells: Informs
     ) -> None:
         """`allowed` has the arcs that may be added, and `tells` those along which a blank is read."""
         rank, compare = as_learner(search.rank), as_learner(search.compare)
         if learner.paper:
             rank, compare = (replace(own, paper=True, trend=None) for own in (rank, compare))
-        self.trainer, self.learner, self.search, self.allowed = trainer, learner, search, allowed
-        self.tells, self.counts = tells, Counts(trainer, search.compare_rows, tells)
+        self.dataset, self.learner, self.search, self.allowed = dataset, learner, search, allowed
+        self.tells, self.counts = tells, Counts(dataset, search.compare_rows, tells)
         self.tiers = Tiers(self.counts, self.counts)
         if is_by_trees(search, learner):
             self.tiers = Tiers(
-                Tier(trainer, rank, search.rank_rows, tells),
-                Tier(trainer, compare, search.compare_rows, tells),
+                Tier(dataset, rank, search.rank_rows, tells),
+                Tier(dataset, compare, search.compare_rows, tells),
             )
-        self.columns, self.kind = trainer.columns, KINDS[learner.kind]
+        self.columns, self.kind = dataset.columns, KINDS[learner.kind]
         self.required = tuple(for_trees(self.columns, own) for own in required_graph(search, self.columns))
         self.on_trends = self.kind.takes_trend(learner)
         most = search.max_parents
@@ -68,11 +68,11 @@ class Job:
 
     @cached_property
     def design(self) -> Design:
-        return Design(self.trainer)
+        return Design(self.dataset)
 
     def climb(self, children: Sequence[int]) -> Climb:
         cap = Cap(self.cap, self.cap)
-        return Climb(self.trainer, self.search, self.tiers, children, cap, self.allowed, self.required)
+        return Climb(self.dataset, self.search, self.tiers, children, cap, self.allowed, self.required)
 
 
 class ExpertJob(Job):
@@ -87,12 +87,12 @@ class ExpertJob(Job):
         return True
 
     def planned(self, scopes: list[Scope], free: Arcs | None) -> list[Planned]:
-        screen, most = Screen(self.trainer.cube), self.search.max_parents
+        screen, most = Screen(self.dataset.cube), self.search.max_parents
         cores = [narrow(screen, scope) for scope in scopes]
         if free is not None:
             scopes = [
                 widen(
-                    self.trainer, screen, s, for_trees(self.columns, np.flatnonzero(free[:, s.child])), most
+                    self.dataset, screen, s, for_trees(self.columns, np.flatnonzero(free[:, s.child])), most
                 )
                 for s in scopes
             ]

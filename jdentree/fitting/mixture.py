@@ -10,7 +10,7 @@ from jdentree.fitting.times import moving_on
 from jdentree.inference.anomalies.clusters import NUMBER, Clusters, Features
 from jdentree.runtime.arrays import room_for
 from jdentree.tables.column import Column, Discrete
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 Rows = Annotated[np.ndarray, "rows columns"]  # centred
 
@@ -79,12 +79,12 @@ def clusters_at(columns: Sequence[Column], centres: Rows) -> Clusters | None:
     return _mixture(features, np.asarray(features(centres.T), float).T, np.arange(len(centres)))
 
 
-def clusters_of(trainer: Trainer) -> Clusters | None:
+def clusters_of(dataset: Dataset) -> Clusters | None:
     """By k-means on a sample of the training rows. None if they are too few, or have no features."""
-    columns, rng = trainer.columns, np.random.default_rng([trainer.seed, 4])
-    chosen = rng.permutation(np.arange(len(trainer.encoded))[trainer.row_weights.thinned()])[:_ROWS]
-    rows = np.column_stack([column.centred(trainer.encoded[chosen, j]) for j, column in enumerate(columns)])
-    rows = np.where(moving_on(trainer), np.nan, rows.clip(-1e30, 1e30))
+    columns, rng = dataset.columns, np.random.default_rng([dataset.seed, 4])
+    chosen = rng.permutation(np.arange(len(dataset.encoded))[dataset.row_weights.thinned()])[:_ROWS]
+    rows = np.column_stack([column.centred(dataset.encoded[chosen, j]) for j, column in enumerate(columns)])
+    rows = np.where(moving_on(dataset), np.nan, rows.clip(-1e30, 1e30))
     if len(rows) < _ROWS_EACH or not (features := _features(columns, rows)):
         return None
     points = np.nan_to_num(features(rows.T).T)

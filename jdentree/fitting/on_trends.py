@@ -57,11 +57,11 @@ class OnTrends:
         self._trends = {child: trend for child, trend in zip(self.plain, found, strict=True) if trend}
         numbers = {child: trend for child, trend in self._trends.items() if trend.link}
         self._rest = {child: len(job.columns) + 2 * i for i, child in enumerate(numbers)}
-        self._seen = np.arange(len(job.trainer.encoded))
-        self._trainer, self._jacobians = with_remainders(job.trainer, job.design, numbers, self._seen)
-        self._counts = job.counts.on(self._trainer)
-        self._trees = Tier(self._trainer, as_learner(job.search.compare), job.search.compare_rows, job.tells)
-        self._graph: Graph = tuple(self.plain.get(j, ()) for j in range(len(self._trainer.columns)))
+        self._seen = np.arange(len(job.dataset.encoded))
+        self._dataset, self._jacobians = with_remainders(job.dataset, job.design, numbers, self._seen)
+        self._counts = job.counts.on(self._dataset)
+        self._trees = Tier(self._dataset, as_learner(job.search.compare), job.search.compare_rows, job.tells)
+        self._graph: Graph = tuple(self.plain.get(j, ()) for j in range(len(self._dataset.columns)))
 
     def _scope(self, child: int) -> Scope:
         return Scope(child, self._graph[child])
@@ -77,7 +77,7 @@ class OnTrends:
         loose = (j for j in self._rest if not self._trends[j].exact)
         children = [j for j in loose if not is_steep(self._job.design, self._trends[j])]
         leads, close = dict.fromkeys(self._rest, np.inf), []  # an exact or a steep line always stays
-        jacobians = {j: self._jacobians[j][self._trainer.rows(j)] for j in children}
+        jacobians = {j: self._jacobians[j][self._dataset.rows(j)] for j in children}
         gains = self._counts.gains([self._scope(j) for child in children for j in (child, self._rest[child])])
         for child, plain, rest in zip(children, gains[::2], gains[1::2], strict=True):
             rest += self._counts.unevenness(self._rest[child]) - self._counts.unevenness(child)
@@ -110,7 +110,7 @@ class OnTrends:
         plain = [] if self._given or not job.loose_trends else list(self.plain)
         required, cap = job.required + ((),) * (size - count), Cap(job.cap, job.label_cap)
         children, tiers = [*plain, *self._rest.values()], Tiers(self._counts, self._counts)
-        climb = Climb(self._trainer, job.search, tiers, children, cap, allowed, required)
+        climb = Climb(self._dataset, job.search, tiers, children, cap, allowed, required)
         self._graph, _ = climb.run(job.search.max_rounds, self._graph)
         self.plain = {child: self._graph[child] for child in self.plain}
 
@@ -130,14 +130,14 @@ class OnTrends:
                 one if len(one.scope.parents) <= most else self._planned(one.scope.child, ())
                 for one in planned
             ]
-        trees = label_trees(job.trainer, job.design, job.learner, planned, self._seen)
+        trees = label_trees(job.dataset, job.design, job.learner, planned, self._seen)
         learner = replace(job.learner, kind=job.kind.tree.name, effort=1.0)
-        real = Tier(job.trainer, learner, job.search.compare_rows, job.tells)
+        real = Tier(job.dataset, learner, job.search.compare_rows, job.tells)
         for one, scope, (tree, scores), plain in zip(
             planned, scopes, trees, self._counts.gains(scopes), strict=True
         ):
-            child, rows = one.scope.child, job.trainer.rows(one.scope.child)
-            labels, weights = job.trainer.cube.points.codes[child, rows], job.trainer.weights(child)
+            child, rows = one.scope.child, job.dataset.rows(one.scope.child)
+            labels, weights = job.dataset.cube.points.codes[child, rows], job.dataset.weights(child)
             alone = np.log(np.bincount(labels, weights.each)[labels] / weights.size)
             lead = self._mean(child, scores - alone) - plain - min(_LEAST_LEAD, plain / 10)
             # Validation does not smooth many labels as a final tree does.

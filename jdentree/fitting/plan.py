@@ -16,7 +16,7 @@ from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Graph, Scope
 from jdentree.runtime.hosts import ALONE
 from jdentree.trees.cube import shuffle
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 SAMPLE_ROWS = 50_000
 
@@ -30,7 +30,7 @@ class Planned(NamedTuple):
     tree: Arrays | None = None  # a label's tree on its trend, as it was grown on the sample
 
     def for_rows(self, kept: Annotated[np.ndarray, "rows"]) -> "Planned":
-        """For a trainer that has only these rows of the sample."""
+        """For a dataset that has only these rows of the sample."""
         if not self.trend:
             return self
         changes = self.trend.leaving_out
@@ -56,23 +56,23 @@ class Plan(NamedTuple):
     clusters: Clusters | None = None
 
 
-def sample_of(trainer: Trainer, most: int | None) -> tuple[Trainer, Annotated[np.ndarray, "rows"]]:
-    """At most so many rows, and the place of each in the trainer's cube, or -1 if another host has it.
+def sample_of(dataset: Dataset, most: int | None) -> tuple[Dataset, Annotated[np.ndarray, "rows"]]:
+    """At most so many rows, and the place of each in the dataset's cube, or -1 if another host has it.
 
-    No seed changes the sample. Without a bound it is the trainer itself.
+    No seed changes the sample. Without a bound it is the dataset itself.
     """
-    count, hosts = len(trainer.encoded), trainer.hosts
+    count, hosts = len(dataset.encoded), dataset.hosts
     if most is None:
-        return trainer, np.arange(count)
+        return dataset, np.arange(count)
     rows = sampled(count, most, hosts)
-    own = np.argsort(shuffle(count, trainer.seed))[rows]
+    own = np.argsort(shuffle(count, dataset.seed))[rows]
     if len(rows) == count and not hosts.several:
-        return replace(trainer, seed=0) if trainer.seed else trainer, own[shuffle(count, 0)]
-    shares = hosts.gather(trainer.encoded[rows])
+        return replace(dataset, seed=0) if dataset.seed else dataset, own[shuffle(count, 0)]
+    shares = hosts.gather(dataset.encoded[rows])
     sample = replace(
-        trainer, encoded=np.concatenate(shares), seed=0, hosts=ALONE, record=None,
-        row_weights=sample_weights(trainer.row_weights, rows, hosts),
-        guessed=None if trainer.guessed is None else np.concatenate(hosts.gather(trainer.guessed[rows])),
+        dataset, encoded=np.concatenate(shares), seed=0, hosts=ALONE, record=None,
+        row_weights=sample_weights(dataset.row_weights, rows, hosts),
+        guessed=None if dataset.guessed is None else np.concatenate(hosts.gather(dataset.guessed[rows])),
     )  # fmt: skip
     places = np.concatenate([own if i == hosts.index else np.full(len(s), -1) for i, s in enumerate(shares)])
     return sample, places[shuffle(len(places), 0)]

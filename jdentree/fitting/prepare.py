@@ -35,7 +35,7 @@ from jdentree.tables.frames import Cells, Rows, Table
 from jdentree.tables.infer import check_size, infer_columns
 from jdentree.tables.keys import Repeats, record_keys, record_numbers, repeats_of_records
 from jdentree.tables.row_weights import RowWeights
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 _QUIET_SECONDS = 3  # a shorter fit shows no progress bar
 _LOG_PACE = {"delay": 30, "mininterval": 30, "maxinterval": 60}  # when stderr goes to a file
@@ -179,7 +179,7 @@ def dataset_of(
     needed: Collection[Hashable],
     learner: Learner,
     options: Options,
-) -> Iterator[tuple[Trainer, Learner]]:
+) -> Iterator[tuple[Dataset, Learner]]:
     """The table's rows, ready to be fitted, and the learner as it suits them.
 
     Only the columns in `names` are read, or all if that is None. Those that are `needed` stay, even if they
@@ -222,8 +222,8 @@ def dataset_of(
         _progress_bar(options.progress and not hosts.index) as bar,
         working_on(next(filter(is_local, devices))),
     ):
-        trainer = Trainer(columns, encoded, seed, devices, bar.update, share.weights, hosts=hosts)
+        dataset = Dataset(columns, encoded, seed, devices, bar.update, share.weights, hosts=hosts)
         if records and not hosts.several:
             key = max(records, key=lambda key: (key.identifies, len(key.fixed)))
-            trainer.record = record_numbers(key, share.cells, len(encoded))
-        yield trainer, _counting_records(learner, repeats)
+            dataset.record = record_numbers(key, share.cells, len(encoded))
+        yield dataset, _counting_records(learner, repeats)

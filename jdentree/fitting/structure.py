@@ -26,7 +26,7 @@ from jdentree.model import Step
 from jdentree.runtime.graphs import Graph, Scope, topological_order
 from jdentree.tables.columns import Columns
 from jdentree.trees.axes import parent_axes
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 _PLAIN_ROUNDS = 1  # before trends have their say in the order
 _WIDE = 250  # columns; in a wider table plain trees are too slow to order them
@@ -54,7 +54,7 @@ def _search_graph(job: Job, rank: np.ndarray, children: list[int]) -> Searched:
         climb.options[move.child][graph[move.child]] = max(job.tiers.compare.gain(move, job.required)[0], 0)
     trees = Ranked(climb.options)
     order = reorder(
-        job.design, keys_of(job.trainer.cube), trees, topological_order(graph), job.allowed, job.prices
+        job.design, keys_of(job.dataset.cube), trees, topological_order(graph), job.allowed, job.prices
     )
     return Searched(graph, trees.graph(order), _late_last(trees.graph(order), order, rank), steps)
 
@@ -90,7 +90,7 @@ def _plan_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> list
 
 
 def _plan_columns(
-    job: Job, ruled: list[RuledColumn], recorded: Trainer, scopes: list[Scope], free: Arcs, given: bool
+    job: Job, ruled: list[RuledColumn], recorded: Dataset, scopes: list[Scope], free: Arcs, given: bool
 ) -> tuple[list[Planned], list[RuledColumn], list[Scope]]:
     """A column with rules gives way to its inner columns. Also says what parents each column ends with."""
     count, plain, most = len(job.columns), dict(scopes), job.search.max_parents
@@ -112,8 +112,8 @@ def _plan_columns(
         def tells(parent: int, child: int) -> bool:
             return child < len(owners) and job.tells(parent, owners[child])
 
-        longer = type(job)(with_inner(job.trainer, ruled, recorded), job.learner, job.search, free, tells)
-        longer.counts = job.counts.on(longer.trainer, tells)
+        longer = type(job)(with_inner(job.dataset, ruled, recorded), job.learner, job.search, free, tells)
+        longer.counts = job.counts.on(longer.dataset, tells)
     planned = _plan_scopes(longer, scopes, free, given) if scopes else []
     for child, parents in (one.scope for one in planned if one.scope.child >= count):
         needed[owners[child]] |= set(parents)
@@ -124,7 +124,7 @@ def _plan_columns(
     return planned, [one._replace(parents=found[one.child]) for one in ruled], whole
 
 
-def _finder(job: Job, recorded: Trainer, allowed: Arcs, given: bool) -> Finder | None:
+def _finder(job: Job, recorded: Dataset, allowed: Arcs, given: bool) -> Finder | None:
     if not job.on_trends or not allowed.any():
         return None
     most = None if given else job.search.max_parents
@@ -132,33 +132,33 @@ def _finder(job: Job, recorded: Trainer, allowed: Arcs, given: bool) -> Finder |
 
 
 def plan_network(
-    trainer: Trainer,
+    dataset: Dataset,
     learner: Learner,
     search: Search,
     graph: Graph | None,
-    recorded: Trainer,
+    recorded: Dataset,
     searched: Searched | None = None,
     given: tuple[int, ...] = (),
 ) -> Plan:
-    """`recorded` has the same rows with all their blanks, of which `trainer` may have some filled.
+    """`recorded` has the same rows with all their blanks, of which `dataset` may have some filled.
 
     If the table has been `searched` before, its order stays. The `given` columns come first and get no
     conditional. As for a conditional's inputs, their blanks always tell, and have no indicators.
     """
-    columns, size = trainer.columns, len(trainer.columns)
+    columns, size = dataset.columns, len(dataset.columns)
     is_given, cube = np.isin(range(size), given), recorded.cube
     pattern = BlankPattern(columns, replace(cube, present=cube.present | is_given[:, None]))
     allowed, children = not_forbidden(search, columns) & ~is_given, np.flatnonzero(~is_given).tolist()
     is_key = (cube.levels[:size] > FIRST_LEVELS) & (not learner.paper)
     allowed, rank = time_first(columns, allowed, pattern.rank - is_given - is_key / 2, is_given)
-    allowed = with_readings(trainer, allowed) if graph is None else allowed
+    allowed = with_readings(dataset, allowed) if graph is None else allowed
 
     def tells(parent: int, child: int) -> bool:
         """The columns that trends add have no blanks of their own."""
         return max(parent, child) < size and (parent in given or pattern.informs(parent, child))
 
     in_order = (rank[:, None] <= rank) | ((pattern.rank[:, None] <= pattern.rank) & ~allowed.T)
-    job = job_for(learner)(trainer, learner, search, allowed & in_order, tells)
+    job = job_for(learner)(dataset, learner, search, allowed & in_order, tells)
     steps: tuple[Step, ...] = ()
     if graph is None:
         adding = job.allowed & job.adds_parents(search.max_rounds > 0)
@@ -169,7 +169,7 @@ def plan_network(
         plain = tuple(tuple(i for i in own if position[i] < position[j]) for j, own in enumerate(plain))
         free = adding & (position[:, None] < position[None])
     else:  # it bounds the parents of the blanks too
-        graph = graph_with_readings(trainer, graph)
+        graph = graph_with_readings(dataset, graph)
         plain, order = graph, _late_last(graph, topological_order(graph), rank)
         free = allowed = np.array([np.isin(range(size), own) for own in graph]).T
         finder = _finder(job, recorded, free, True)
@@ -180,21 +180,21 @@ def plan_network(
         steps += _last_steps(steps, searched.graph, scopes, columns)
     found = dict(scopes)
     blanks = plan_blanks(recorded, pattern, tuple(found.get(j, ()) for j in range(size)), order, allowed, job)
-    copula = Copula.fit(trainer.cube, range(size)) if size <= MOST_COLUMNS else None
-    return Plan(planned, ruled, copula, searched, steps, blanks, clusters_of(trainer))
+    copula = Copula.fit(dataset.cube, range(size)) if size <= MOST_COLUMNS else None
+    return Plan(planned, ruled, copula, searched, steps, blanks, clusters_of(dataset))
 
 
-def plan_last_column(trainer: Trainer, learner: Learner, search: Search) -> Plan:
+def plan_last_column(dataset: Dataset, learner: Learner, search: Search) -> Plan:
     """A conditional is asked about rows with blanks too, so every blank tells."""
-    child, allowed = len(trainer.columns) - 1, with_readings(trainer, not_forbidden(search, trainer.columns))
-    job = job_for(learner)(trainer, learner, search, allowed, lambda parent, child: True)
+    child, allowed = len(dataset.columns) - 1, with_readings(dataset, not_forbidden(search, dataset.columns))
+    job = job_for(learner)(dataset, learner, search, allowed, lambda parent, child: True)
     parents = tuple(np.flatnonzero(allowed[:, child]).tolist())
     if choose := len(for_trees(job.columns, parents)) > job.cap:
         parents = job.climb([child]).run(search.max_rounds)[0][child]
     free = allowed & job.adds_parents(search.max_rounds > 0 or not choose)
     free[:, :child] = False
     given = not job.adds_parents(choose)
-    finder = _finder(job, trainer, free, given)
+    finder = _finder(job, dataset, free, given)
     ruled = finder.ruled(range(child + 1), without_readings(job.columns, free)) if finder else []
-    planned, ruled, (scope,) = _plan_columns(job, ruled, trainer, [Scope(child, parents)], free, given)
-    return Plan(planned, ruled, Copula.fit(trainer.cube, parent_axes(trainer.columns, scope.parents)))
+    planned, ruled, (scope,) = _plan_columns(job, ruled, dataset, [Scope(child, parents)], free, given)
+    return Plan(planned, ruled, Copula.fit(dataset.cube, parent_axes(dataset.columns, scope.parents)))

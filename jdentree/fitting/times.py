@@ -34,7 +34,7 @@ from jdentree.tables.column import ERAS, Column, Continuous
 from jdentree.tables.columns import Columns
 from jdentree.trees.axes import parent_axes
 from jdentree.trees.cube import shuffle
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 Arcs = Annotated[np.ndarray, "parents children"]
 
@@ -123,7 +123,7 @@ class Timed(NamedTuple):
     at: int  # where they go: after the columns, or before a conditional's target
 
     @staticmethod
-    def of(sample: Trainer, at: int, given: Collection[int], with_parents: Collection[int]) -> "Timed | None":
+    def of(sample: Dataset, at: int, given: Collection[int], with_parents: Collection[int]) -> "Timed | None":
         """All `given` times are read, or else the best that need not have parents. None if there is none."""
         columns = list(map(_with_span, sample.columns, sample.encoded.T))
         clocks = _clocks(columns[:at], sample.encoded)
@@ -135,17 +135,17 @@ class Timed(NamedTuple):
     def added(self) -> tuple[int, ...]:
         return tuple(range(self.at, self.at + len(self.readings)))
 
-    def extended(self, trainer: Trainer) -> Trainer:
+    def extended(self, dataset: Dataset) -> Dataset:
         columns, cells = [], []
         for j, part in self.readings:
             time = cast(Continuous, self.columns[j])
             columns.append(reading_of(time, part))
-            cells.append(Clock.of(time)(time.centred(trainer.encoded[:, j]).astype(np.float32))[part])
-        at, times, guessed = [self.at] * len(cells), [j for j, _ in self.readings], trainer.guessed
+            cells.append(Clock.of(time)(time.centred(dataset.encoded[:, j]).astype(np.float32))[part])
+        at, times, guessed = [self.at] * len(cells), [j for j, _ in self.readings], dataset.guessed
         return replace(
-            trainer,
+            dataset,
             columns=Columns([*self.columns[: self.at], *columns, *self.columns[self.at :]]),
-            encoded=np.asfortranarray(np.insert(trainer.encoded, at, np.transpose(cells), axis=1)),
+            encoded=np.asfortranarray(np.insert(dataset.encoded, at, np.transpose(cells), axis=1)),
             guessed=None if guessed is None else np.insert(guessed, at, guessed[:, times], axis=1),
         )
 
@@ -168,7 +168,7 @@ class Timed(NamedTuple):
         is_plain = reads == tuple((i, None) for i in range(len(axes)))
         return Scope(self._origin(scope.child)[0], parents), factor.reading(None if is_plain else reads)
 
-    def folded(self, parts: Parts, sample: Trainer, stated: Graph) -> Parts:
+    def folded(self, parts: Parts, sample: Dataset, stated: Graph) -> Parts:
         """A model of the table's own columns, which has all the `stated` arcs."""
         blanks = replace(
             parts.blanks, telling=tuple((j, self._origin(child)[0]) for j, child in parts.blanks.telling)
@@ -189,10 +189,10 @@ class Timed(NamedTuple):
         )  # fmt: skip
 
 
-def _features(trainer: Trainer, j: int) -> Annotated[np.ndarray, "features rows"]:
+def _features(dataset: Dataset, j: int) -> Annotated[np.ndarray, "features rows"]:
     """A number's place and its distance from the middle, or a label's indicators."""
-    codes = trainer.cube.points.codes[j]
-    if trainer.cube.levels[j]:
+    codes = dataset.cube.points.codes[j]
+    if dataset.cube.levels[j]:
         return (codes == np.argsort(-np.bincount(codes))[:_LABELS, None]) * 1.0
     return np.array([codes / 2**BITS, np.abs(codes / 2**BITS - 0.5)])
 
@@ -244,14 +244,14 @@ def _recurs(phase: np.ndarray, cycle: np.ndarray, features: np.ndarray) -> bool:
     return bool(agree > _CLEAR * differ or differ < _CHANCE * features.var(axis=1).sum() * (weight > 0).sum())
 
 
-def _helps_later(trainer: Trainer, time: int, reading: int, children: np.ndarray) -> list[bool]:
+def _helps_later(dataset: Dataset, time: int, reading: int, children: np.ndarray) -> list[bool]:
     """For each of the `children`, whether what a reading says of it may hold in later rows too."""
-    column, part = cast(Continuous, trainer.columns[time]), cast(Reading, trainer.columns[reading].name).part
-    cells = trainer.encoded[shuffle(len(trainer.encoded), trainer.seed)[:, None], [time, reading]].T
+    column, part = cast(Continuous, dataset.columns[time]), cast(Reading, dataset.columns[reading].name).part
+    cells = dataset.encoded[shuffle(len(dataset.encoded), dataset.seed)[:, None], [time, reading]].T
     seconds, found = cells[0] * YEAR / year_of(column), []
     for child in children:
-        rows = trainer.cube.present[child] & trainer.cube.present[time]
-        phase, features = cells[1, rows].astype(int), _features(trainer, child)[:, rows]
+        rows = dataset.cube.present[child] & dataset.cube.present[time]
+        phase, features = cells[1, rows].astype(int), _features(dataset, child)[:, rows]
         if part == Part.ERA or not rows.any():
             found.append(rows.any() and _lasts(phase, features))
         else:
@@ -259,31 +259,31 @@ def _helps_later(trainer: Trainer, time: int, reading: int, children: np.ndarray
     return found
 
 
-def moving_on(trainer: Trainer) -> Annotated[np.ndarray, "columns"]:
+def moving_on(dataset: Dataset) -> Annotated[np.ndarray, "columns"]:
     """The readings, and the numbers that rise or fall with a time, so that later rows leave their range."""
-    cube, found = trainer.cube, np.array([isinstance(name, Reading) for name in trainer.columns.names])
-    for time in np.flatnonzero(list(map(is_clock, trainer.columns))):
+    cube, found = dataset.cube, np.array([isinstance(name, Reading) for name in dataset.columns.names])
+    for time in np.flatnonzero(list(map(is_clock, dataset.columns))):
         for j in np.flatnonzero(cube.levels[: len(found)] == 0):
             rows = cube.present[time] & cube.present[j]
             found[j] |= rows.any() and straightness(*cube.points.codes[[time, j]][:, rows]) > STEEP**2
     return found
 
 
-def with_readings(trainer: Trainer, allowed: Arcs) -> Arcs:
+def with_readings(dataset: Dataset, allowed: Arcs) -> Arcs:
     """A reading may be a parent where its time may, if it helps on later rows."""
     found = allowed.copy()
-    for j, name in enumerate(trainer.columns.names):
+    for j, name in enumerate(dataset.columns.names):
         if isinstance(name, Reading):
-            found[j] = allowed[time := trainer.columns.place(name.time)]
-            found[j, found[j]] = _helps_later(trainer, time, j, np.flatnonzero(found[j]))
+            found[j] = allowed[time := dataset.columns.place(name.time)]
+            found[j, found[j]] = _helps_later(dataset, time, j, np.flatnonzero(found[j]))
     return found
 
 
-def graph_with_readings(trainer: Trainer, graph: Graph) -> Graph:
+def graph_with_readings(dataset: Dataset, graph: Graph) -> Graph:
     """A stated graph of the table's columns, in which a time's children also have its readings."""
-    graph += ((),) * (len(trainer.columns) - len(graph))
+    graph += ((),) * (len(dataset.columns) - len(graph))
     arcs = np.array([np.isin(range(len(graph)), own) for own in graph]).T
-    added = with_readings(trainer, arcs) & ~arcs
+    added = with_readings(dataset, arcs) & ~arcs
     return tuple((*own, *np.flatnonzero(added[:, j]).tolist()) for j, own in enumerate(graph))
 
 

@@ -12,7 +12,7 @@ from jdentree.fitting.search.climb import not_forbidden
 from jdentree.model import parts_of
 from jdentree.tables.infer import infer_columns
 from jdentree.tables.row_weights import RowWeights
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 
 def skeleton(net):
@@ -88,8 +88,8 @@ def test_an_arc_is_reversed_when_that_pays(planted):
     cells, search = dict(planted[["a", "c", "b"]].items()), jd.Search(forbidden=[("a", "c"), ("c", "a")])
     columns = infer_columns(cells, (), {}, False, ())
     encoded = columns.encode(cells)
-    trainer = Trainer(columns, encoded, 0, [None], lambda _: None, RowWeights(len(encoded)))
-    job = Job(trainer, jd.Learner(paper=True), search, not_forbidden(search, columns), lambda *arc: False)
+    dataset = Dataset(columns, encoded, 0, [None], lambda _: None, RowWeights(len(encoded)))
+    job = Job(dataset, jd.Learner(paper=True), search, not_forbidden(search, columns), lambda *arc: False)
     graph, steps = job.climb(range(3)).run(1, ((), (2,), (0,)))
     assert graph == ((), (), (0, 1))
     assert [step.move for step in steps if step.accepted] == ["reverse"]

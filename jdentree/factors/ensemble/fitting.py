@@ -15,9 +15,9 @@ from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Column, Continuous
 from jdentree.trees.axes import parent_axes
 from jdentree.trees.cube import dequantised
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
-Grow = Callable[[Trainer, Sequence[Scope], Mapping[int, tuple[np.ndarray, np.ndarray]]], list[Arrays]]
+Grow = Callable[[Dataset, Sequence[Scope], Mapping[int, tuple[np.ndarray, np.ndarray]]], list[Arrays]]
 """A density tree for each scope, from rows to train on and rows to score."""
 
 _MOST_BEND = 0.3
@@ -41,21 +41,21 @@ class EnsembleFit:
 
     def __init__(
         self,
-        trainer: Trainer,
+        dataset: Dataset,
         scopes: Sequence[Scope],
         bags: Sequence[Scope],
         grow: Grow,
         effort: float,
         uniform: float,
     ) -> None:
-        self._trainer, self._columns, self._grow, self._uniform = trainer, trainer.columns, grow, uniform
+        self._dataset, self._columns, self._grow, self._uniform = dataset, dataset.columns, grow, uniform
         self._scopes, self._bags = (
             [Scope(child, tuple(parent_axes(self._columns, parents))) for child, parents in some]
             for some in (scopes, bags)
         )
-        self._values = dequantised(trainer.columns, trainer.encoded, trainer.seed)
+        self._values = dequantised(dataset.columns, dataset.encoded, dataset.seed)
         self._plans = [
-            Plan.of(trainer.rows_by_record(child), trainer.weights(child).size, len(parents), effort)
+            Plan.of(dataset.rows_by_record(child), dataset.weights(child).size, len(parents), effort)
             for child, parents in scopes
         ]
         self._shapes = {
@@ -72,7 +72,7 @@ class EnsembleFit:
             for fold in range(len(plan.folds))
             for number in range(len(plan.recipes))
         ]
-        experts = self._trainer.deal(
+        experts = self._dataset.deal(
             [[i] for i in range(len(jobs))], lambda _, batch: [self._expert(*jobs[batch[0]])]
         )
 
@@ -87,12 +87,12 @@ class EnsembleFit:
 
     def _trees(self, number: int) -> list[Arrays]:
         """One tree for every column, all on one shifted grid. Shuffling gives each its own holdouts."""
-        rng = np.random.default_rng([self._trainer.seed, 2, number])
+        rng = np.random.default_rng([self._dataset.seed, 2, number])
         columns, folds = [_shifted(column, rng) for column in self._columns], {}
         for (child, _), plan in zip(self._bags, self._plans, strict=True):
             train, held = plan.folds[number % len(plan.folds)]
             folds[child] = rng.permutation(train), held
-        trees = self._grow(trainer := self._trainer.with_columns(columns), self._bags, folds)
+        trees = self._grow(dataset := self._dataset.with_columns(columns), self._bags, folds)
         for tree, (child, parents) in zip(trees, self._bags, strict=True):
             own = [c for c in (columns[j] for j in (*parents, child)) if isinstance(c, Continuous)]
             tree["grids"] = np.array(list(map(grid_of, own)), np.float32).reshape(-1, 2)
@@ -103,7 +103,7 @@ class EnsembleFit:
                 )
             else:  # by the probabilities as they were finally smoothed
                 held, levels = folds[child][1], len(target.levels)
-                region = trainer.regions(Scope(child, parents), tree["cells"], held)
+                region = dataset.regions(Scope(child, parents), tree["cells"], held)
                 probs = tree["probs"][region, self._values[child][held].astype(int)]
                 tree["scores"] = np.log((1 - self._uniform) * probs + self._uniform / levels)
         return trees
@@ -113,10 +113,10 @@ class EnsembleFit:
         columns, (train, held) = [self._columns[j] for j in parents], plan.folds[fold]
         rows = np.concatenate([train[: EXPERT_ROWS - len(held)], held])
         values = np.column_stack([self._values[j][rows] for j in (child, *parents)])
-        rng = np.random.default_rng([self._trainer.seed, 3, child, fold, number])
+        rng = np.random.default_rng([self._dataset.seed, 3, child, fold, number])
         return fit_expert(
             self._columns[child], columns, Inputs.of(columns, self._shapes_of(parents)), values,
-            self._trainer.cube.weights[rows], len(rows) - len(held), plan.recipes[number], plan,
+            self._dataset.cube.weights[rows], len(rows) - len(held), plan.recipes[number], plan,
             self._uniform, rng,
         )  # fmt: skip
 
@@ -128,7 +128,7 @@ class EnsembleFit:
         bagged = ([tree.pop("scores") for tree in trees[fold::folds]] for fold in range(folds))
         parts.append([np.logaddexp.reduce(scores) - np.log(len(scores)) for scores in bagged])
         scores = np.array([np.concatenate(part) for part in parts])
-        rows = self._trainer.cube.weights[np.concatenate([held for _, held in plan.folds])]
+        rows = self._dataset.cube.weights[np.concatenate([held for _, held in plan.folds])]
         scores[:-1] += head_start(rows)
         kept = kept_recipes(scores, rows)
         *weights, bag = recipe_weights(scores[[*kept, -1]], rows)

@@ -16,9 +16,9 @@ from jdentree.factors.settings import Settings
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Column
+from jdentree.trees.dataset import Dataset
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.sketch import Sketch
-from jdentree.trees.trainer import Trainer
 
 _BAG = Approximate()
 STRETCH = 64.0
@@ -40,10 +40,10 @@ class Ensemble(Kind):
         return self.leaf if learner.paper else "linear"
 
     def fit(
-        self, trainer: Trainer, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
+        self, dataset: Dataset, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> list[Arrays]:
         grow = partial(_BAG.fit_folds, replace(learner, leaf=self.family(learner)))  # the bag has no trend
-        return EnsembleFit(trainer, scopes, cores, grow, learner.effort, learner.uniform_share).run()
+        return EnsembleFit(dataset, scopes, cores, grow, learner.effort, learner.uniform_share).run()
 
     def pack(
         self, arrays: Tensors, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]

@@ -24,7 +24,7 @@ from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Continuous
 from jdentree.trees.axes import parent_axes
 from jdentree.trees.cube import dequantised
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 _RECIPE = Recipe(residual=True, whiten=True, rate=0.012, decay=0.1, dropout=0.02, sparsity=1.0, hidden=32)
 _STEPS = 60  # for each unit of the root of the number of rows
@@ -61,10 +61,10 @@ def _blurred(column: Continuous, x: np.ndarray, rng: np.random.Generator) -> np.
 
 
 class SmoothFit:
-    def __init__(self, trainer: Trainer, effort: float) -> None:
-        self._trainer, self._columns, self._effort = trainer, trainer.columns, effort
-        self._values = dequantised(trainer.columns, trainer.encoded, trainer.seed)
-        rng = np.random.default_rng([trainer.seed, 5])
+    def __init__(self, dataset: Dataset, effort: float) -> None:
+        self._dataset, self._columns, self._effort = dataset, dataset.columns, effort
+        self._values = dequantised(dataset.columns, dataset.encoded, dataset.seed)
+        rng = np.random.default_rng([dataset.seed, 5])
         for j, column in enumerate(self._columns):
             if isinstance(column, Continuous) and column.spikes:
                 self._values[j] = _blurred(column, self._values[j], rng)
@@ -76,16 +76,16 @@ class SmoothFit:
 
     def run(self, scopes: Sequence[Scope]) -> list[Arrays]:
         batches = [[i] for i in range(len(scopes))]
-        return self._trainer.deal(batches, lambda _, batch: [self._column(*scopes[batch[0]])])
+        return self._dataset.deal(batches, lambda _, batch: [self._column(*scopes[batch[0]])])
 
     def _column(self, child: int, parents: Sequence[int]) -> Arrays:
         target, parents = self._columns[child], parent_axes(self._columns, parents)
         columns, rows = (
             [as_parent(self._columns[j]) for j in parents],
-            self._trainer.rows_by_record(child)[:EXPERT_ROWS],
+            self._dataset.rows_by_record(child)[:EXPERT_ROWS],
         )
         values = np.column_stack([self._values[j][rows] for j in (child, *parents)])
-        weights, known = self._trainer.cube.weights[rows], len(rows) - min(int(_HELD * len(rows)), _HELD_ROWS)
+        weights, known = self._dataset.cube.weights[rows], len(rows) - min(int(_HELD * len(rows)), _HELD_ROWS)
         arrays = {"shapes": shapes_of(self._columns, self._values, self._shapes, parents)}
         inputs, y, train = Inputs.of(columns, arrays["shapes"]), values[:, 0], weights[:known]
         features = features_of(inputs, columns, values[:, 1:])
@@ -108,7 +108,7 @@ class SmoothFit:
             parts = [_scores(likelihood, perceptron, data, part) for part in in_parts(held, np.int32)]
             return float(weights[held].mean(np.concatenate(parts)[: len(held)])) if parts else 0.0
 
-        rng = np.random.default_rng([self._trainer.seed, 4, child])
+        rng = np.random.default_rng([self._dataset.seed, 4, child])
         room, steps = embedding_room(inputs), _STEPS * self._effort * math.sqrt(train.size)
         first = start(_RECIPE, seen, heights, train, levels, inputs.real, room, rng, OUTPUTS)
         best = train_perceptron(

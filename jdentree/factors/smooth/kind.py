@@ -23,10 +23,10 @@ from jdentree.runtime.validity import check_shapes, check_sums, require
 from jdentree.tables.column import Column, Discrete
 from jdentree.trees.axes import arrange
 from jdentree.trees.boxes import LEAF
+from jdentree.trees.dataset import Dataset
 from jdentree.trees.forest import Forest
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.sketch import Sketch
-from jdentree.trees.trainer import Trainer
 
 
 def _check_warps(numbers: np.ndarray, bumps: np.ndarray) -> None:
@@ -52,9 +52,9 @@ class Smooth(Kind):
             raise ValueError("the kind 'smooth' takes no `trend`, whose hinges would break its gradient")
 
     def fit(
-        self, trainer: Trainer, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
+        self, dataset: Dataset, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> list[Arrays]:
-        return SmoothFit(trainer, learner.effort).run(scopes)
+        return SmoothFit(dataset, learner.effort).run(scopes)
 
     def pack(
         self, arrays: Tensors, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]

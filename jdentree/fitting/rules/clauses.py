@@ -9,7 +9,7 @@ from jdentree.factors.ruled import Role
 from jdentree.fitting.trends.targets import FINEST
 from jdentree.tables.column import Continuous
 from jdentree.tables.rounding import to_step
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 LEAST_REPEATS = 8  # of a value that is taken for a code
 PROBE = 512  # rows that weed out most candidates
@@ -72,12 +72,12 @@ def _far_code(distinct: np.ndarray, counts: np.ndarray) -> int | None:
 class Recorded:
     """Rows in a random order. `x` is NaN for labels, blanks and far codes."""
 
-    def __init__(self, trainer: Trainer) -> None:
-        rows = np.random.default_rng(0).permutation(len(trainer.encoded))[:_ROWS]
-        self.columns = {j: c for j, c in enumerate(trainer.columns) if isinstance(c, Continuous)}
-        self.labels = {j: x[rows] for j, x in enumerate(trainer.encoded.T) if j not in self.columns}
-        self._routed = [column.missing_route for column in trainer.columns]
-        self.cells = np.full((len(trainer.columns), len(rows)), np.nan)  # with the codes
+    def __init__(self, dataset: Dataset) -> None:
+        rows = np.random.default_rng(0).permutation(len(dataset.encoded))[:_ROWS]
+        self.columns = {j: c for j, c in enumerate(dataset.columns) if isinstance(c, Continuous)}
+        self.labels = {j: x[rows] for j, x in enumerate(dataset.encoded.T) if j not in self.columns}
+        self._routed = [column.missing_route for column in dataset.columns]
+        self.cells = np.full((len(dataset.columns), len(rows)), np.nan)  # with the codes
         self.x, self.tolerance = self.cells.copy(), np.zeros(len(self.cells))
         self.distinct, self.far = np.zeros(len(self.cells), int), dict[int, float]()
         self.ranges: dict[int, tuple[float, float]] = {}  # as for a `Grid`
@@ -85,7 +85,7 @@ class Recorded:
         for j, column in self.columns.items():
             reach = _REACH * (column.unit.high - column.unit.low)
             low, high = column.unit.low - reach, column.unit.high + reach
-            centred = column.centred(trainer.encoded[rows, j])
+            centred = column.centred(dataset.encoded[rows, j])
             centred = np.where((centred >= low) & (centred <= high), centred, np.nan)
             self.cells[j] = centred + column.origin
             distinct, counts = np.unique(centred[~np.isnan(centred)], return_counts=True)

@@ -16,19 +16,19 @@ from jdentree.fitting.rules.outcomes import RuledColumn, code_reach
 from jdentree.fitting.search.climb import Arcs
 from jdentree.fitting.trends.targets import views_for
 from jdentree.runtime.graphs import Graph, ancestors, with_arcs
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 _MOSTLY = 0.9  # of the rows; an equation that so many keep would only be cut off by a bound
 _COARSE = 8  # times fewer values than another column has
 
 
 class Finder:
-    def __init__(self, trainer: Trainer, allowed: Arcs, required: Graph, most_parents: int | None) -> None:
-        """`trainer` has no guessed cells."""
-        self._trainer, self._recorded, self._required = trainer, Recorded(trainer), required
+    def __init__(self, dataset: Dataset, allowed: Arcs, required: Graph, most_parents: int | None) -> None:
+        """`dataset` has no guessed cells."""
+        self._dataset, self._recorded, self._required = dataset, Recorded(dataset), required
         self._most, self._stakes = most_parents, find_orders(self._recorded)
         self._before = [list(parents) for parents in required]
-        lookups = list(find_lookups(trainer, self._recorded, allowed))
+        lookups = list(find_lookups(dataset, self._recorded, allowed))
         self._equations = find_equations(self._recorded, allowed, most_parents, self._before, lookups)
         always = (one for one in self._equations.values() if one.share >= ALWAYS)
         self._determined = [one.child for one in always if all(map(self._recorded.is_whole, one.parents))]
@@ -106,7 +106,7 @@ class Finder:
             elif j not in self._equations and free[:, j].any():
                 own = [*(self._value(j, value) for value in self._two_values(j)), *own]
             if own:
-                found.append(RuledColumn.of(self._trainer, recorded, j, own, coded))
+                found.append(RuledColumn.of(self._dataset, recorded, j, own, coded))
         return found
 
     def _has_room(self, parents: set[int]) -> bool:
@@ -122,7 +122,7 @@ class Finder:
         """Such a column is labels in all but name, and a gate models it as labels."""
         if self._recorded.distinct[j] != 2:
             return []
-        cells = self._trainer.encoded[:, j]
+        cells = self._dataset.encoded[:, j]
         values, counts = np.unique(cells[~np.isnan(cells)], return_counts=True)
         sound = len(values) == 2 and counts.min() >= LEAST_REPEATS and self._recorded.columns[j].step
         return (values + self._recorded.columns[j].offset).tolist() if sound else []

@@ -9,7 +9,7 @@ from jdentree.factors.packed_rules import NO_VALUE
 from jdentree.factors.ruled import ALWAYS, Role
 from jdentree.fitting.rules.clauses import LEAST_REPEATS, PROBE, Clause, Equation, Recorded
 from jdentree.fitting.search.climb import Arcs
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 _LEAST_AGREEING = 0.6  # of the pairs of rows with the same label; about 80% of the rows then keep the rule
 _CHANCE = 0.05  # if unrelated rows agree more often, as small counts do, only a rule that always holds counts
@@ -34,23 +34,23 @@ def _agreement(recorded: Recorded, labels: np.ndarray, numbers: list[int]) -> np
     return share * (evident & (share >= least))
 
 
-def _values(trainer: Trainer, key: int, child: int, least_rows: int) -> np.ndarray:
+def _values(dataset: Dataset, key: int, child: int, least_rows: int) -> np.ndarray:
     """The centred value that most rows of each label have, if `least_rows` do, and otherwise `NO_VALUE`."""
-    column = trainer.columns[child]
-    cells = {"label": trainer.encoded[:, key], "value": column.centred(trainer.encoded[:, child])}
+    column = dataset.columns[child]
+    cells = {"label": dataset.encoded[:, key], "value": column.centred(dataset.encoded[:, child])}
     counts = pd.DataFrame(cells).value_counts()
     usual = counts[(counts >= least_rows) & (2 * counts > counts.groupby("label").transform("sum"))].index
-    found = np.full(trainer.cube.levels[key], NO_VALUE, np.float32)
+    found = np.full(dataset.cube.levels[key], NO_VALUE, np.float32)
     found[usual.get_level_values("label").astype(int)] = usual.get_level_values("value")
     return found.clip(-NO_VALUE, NO_VALUE)
 
 
-def find_lookups(trainer: Trainer, recorded: Recorded, allowed: Arcs) -> Iterator[Equation]:
+def find_lookups(dataset: Dataset, recorded: Recorded, allowed: Arcs) -> Iterator[Equation]:
     """Each number that a label fixes, by the label that does so best, and of equals the one of fewest levels.
 
     A label's only row gives its value just where the rule always holds for the others.
     """
-    levels, numbers = trainer.cube.levels[: len(allowed)], recorded.varied
+    levels, numbers = dataset.cube.levels[: len(allowed)], recorded.varied
     keys = sorted(np.flatnonzero(levels).tolist(), key=levels.__getitem__)
     if not keys or not numbers:
         return
@@ -58,7 +58,7 @@ def find_lookups(trainer: Trainer, recorded: Recorded, allowed: Arcs) -> Iterato
     for child, own in zip(numbers, (shares * allowed[np.ix_(keys, numbers)]).T, strict=True):
         if share := np.sqrt(own.max()):  # of rows, and not of pairs
             key = keys[(own > own.max() * ALWAYS**2).argmax()]
-            values = _values(trainer, key, child, 1 if share >= ALWAYS else 2)
+            values = _values(dataset, key, child, 1 if share >= ALWAYS else 2)
             origin, tolerance = recorded.columns[child].origin, recorded.tolerance[child]
             clause = Clause(Role.EQUAL, {}, origin, tolerance=tolerance, lookup={key: values})
             yield Equation(child, [clause], share, np.inf)

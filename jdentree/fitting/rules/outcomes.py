@@ -23,7 +23,7 @@ from jdentree.tables.column import Column, Continuous
 from jdentree.tables.columns import Columns
 from jdentree.tables.continuous import continuous
 from jdentree.trees.axes import parent_axes
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 _UNSEEN = 0.05  # imaginary rows, for an outcome that no row had
 # Of a column's spread, by whether it is a time: if its distance from a bound has less, the rest is of that.
@@ -40,21 +40,21 @@ class Verdict(NamedTuple):
     rest: np.ndarray  # the centred column less its shift, or NaN if that is not the outcome
 
 
-def _verdict(rules: Rules, child: int, trainer: Trainer) -> Verdict:
-    columns, count = trainer.columns, rules.equations
+def _verdict(rules: Rules, child: int, dataset: Dataset) -> Verdict:
+    columns, count = dataset.columns, rules.equations
     target, roles = columns[child], rules.roles[:, None]
     assert isinstance(target, Continuous)
     grids, formula = rules.grids(columns), rules.centred(target, columns)
     x, known = (
-        a.T[:, None] for a in grids.read(trainer.encoded[:, rules.reads] - columns.shift[rules.reads])
+        a.T[:, None] for a in grids.read(dataset.encoded[:, rules.reads] - columns.shift[rules.reads])
     )
     formula = jax.tree.map(lambda array: array[..., None], formula)
     line, product, error, sound = formula.parts(x, known, grids.origin[:, None, None])
     for key in rules.key:
-        entry = np.append(rules.lookup, NO_VALUE)[np.nan_to_num(trainer.encoded[:, key], nan=-1).astype(int)]
+        entry = np.append(rules.lookup, NO_VALUE)[np.nan_to_num(dataset.encoded[:, key], nan=-1).astype(int)]
         line[0], error[0], sound[0] = entry, ROUNDING * np.abs(entry), np.abs(entry) < NO_VALUE
     grid, value, reach = grid_of(target), line + product, rules.tolerance[:, None] + error
-    y = grid.nearest(target.centred(trainer.encoded[:, child]))
+    y = grid.nearest(target.centred(dataset.encoded[:, child]))
     starts = np.where(sound & (roles != Role.AT_MOST), grid.start(value - reach), -np.inf)
     stops = np.where(sound & (roles != Role.AT_LEAST), grid.stop(value + reach), np.inf)
     low, high = (
@@ -142,12 +142,12 @@ def _range(recorded: Recorded, child: int, has_equation: bool) -> list[Clause]:
 
 
 def _with_rest(
-    trainer: Trainer, recorded: Recorded, child: int, clauses: list[Clause], coded: int | None
+    dataset: Dataset, recorded: Recorded, child: int, clauses: list[Clause], coded: int | None
 ) -> tuple[Rules, Continuous | None]:
     """The rules with their shift, and the column of the rest. A few rows off an equation are strays."""
     column, shift = recorded.columns[child], _shift(recorded, child, clauses)
     rules = _as_rules(recorded, [*clauses, shift], coded)
-    cells, rest = _verdict(rules, child, trainer).rest, replace(column, offset=column.origin)
+    cells, rest = _verdict(rules, child, dataset).rest, replace(column, offset=column.origin)
     has_equation = len(rules.key) or (rules.relations < rules.equations).any()
     if (~np.isnan(cells)).sum() < (LEAST_ROWS if has_equation else 1):
         return rules, None
@@ -155,7 +155,7 @@ def _with_rest(
         rest = continuous(column.name, pd.Series(cells), "number", (None, None), False)
         more = shift._replace(constant=rest.origin), *_range(recorded, child, rules.equations > 0)
         rules = _as_rules(recorded, [*clauses, *more], coded)
-        cells = _verdict(rules, child, trainer).rest
+        cells = _verdict(rules, child, dataset).rest
     rest = replace(rest, step=column.step, noise=column.noise, missing_route=False)
     repeats = {}
     if (
@@ -163,7 +163,7 @@ def _with_rest(
     ):  # ties that the column's noise hides stay hidden
         repeats[rest.name] = pd.Series(cells).duplicated().to_numpy() & (column.spike_at(cells) < 0)
     scaled = with_scales(
-        Columns([rest]), cells[:, None], trainer.row_weights, keep_step=True, repeats=repeats
+        Columns([rest]), cells[:, None], dataset.row_weights, keep_step=True, repeats=repeats
     )
     return rules, cast(Continuous, scaled[0])
 
@@ -178,14 +178,14 @@ class RuledColumn(NamedTuple):
 
     @staticmethod
     def of(
-        trainer: Trainer, recorded: Recorded, child: int, clauses: list[Clause], coded: int | None
+        dataset: Dataset, recorded: Recorded, child: int, clauses: list[Clause], coded: int | None
     ) -> "RuledColumn":
-        rules, rest = _with_rest(trainer, recorded, child, clauses, coded)
-        verdict, count, weights = _verdict(rules, child, trainer), rules.equations, trainer.row_weights.each
+        rules, rest = _with_rest(dataset, recorded, child, clauses, coded)
+        verdict, count, weights = _verdict(rules, child, dataset), rules.equations, dataset.row_weights.each
         outcomes = count + (rest is not None)
         on = np.zeros(len(weights), bool)
         if coded is not None:
-            x = trainer.columns[coded].centred(trainer.encoded[:, coded])
+            x = dataset.columns[coded].centred(dataset.encoded[:, coded])
             on = (x >= rules.code[0]) & (x <= rules.code[1])
         odds = np.array([
             np.bincount(verdict.outcome[rows], weights[rows], count + 1)[:outcomes]
@@ -200,16 +200,16 @@ class RuledColumn(NamedTuple):
         )
         stray = (strays + _UNSEEN) / (weights @ judged + 1)
         return RuledColumn(
-            child, rules, stray, gate_column(trainer.columns[child], outcomes) if gated else None, rest
+            child, rules, stray, gate_column(dataset.columns[child], outcomes) if gated else None, rest
         )
 
     @property
     def inner(self) -> dict[str, Column]:
         return {name: column for name, column in zip(PARTS, (self.gate, self.rest), strict=True) if column}
 
-    def cells(self, trainer: Trainer) -> list[np.ndarray]:
+    def cells(self, dataset: Dataset) -> list[np.ndarray]:
         """Of its inner columns, encoded."""
-        verdict, outcomes = _verdict(self.rules, self.child, trainer), self.rules.odds.shape[1]
+        verdict, outcomes = _verdict(self.rules, self.child, dataset), self.rules.odds.shape[1]
         gate = np.where(verdict.choosing & (verdict.outcome < outcomes), verdict.outcome, np.nan)
         found = {"gate": gate, "rest": verdict.rest}
         return [found[name] for name in self.inner]
@@ -230,13 +230,13 @@ class RuledColumn(NamedTuple):
         return Factor.of(form, arrays, KINDS[learner.kind].family(learner), learner.uniform_share)
 
 
-def with_inner(trainer: Trainer, ruled: Sequence[RuledColumn], recorded: Trainer) -> Trainer:
+def with_inner(dataset: Dataset, ruled: Sequence[RuledColumn], recorded: Dataset) -> Dataset:
     """With the inner columns of each after the table's. Cells that were guessed have no part in them."""
     if not (inner := [column for one in ruled for column in one.inner.values()]):
-        return trainer
-    encoded = np.column_stack([trainer.encoded, *(cells for one in ruled for cells in one.cells(recorded))])
-    guessed = None if trainer.guessed is None else np.pad(trainer.guessed, ((0, 0), (0, len(inner))))
-    return replace(trainer, columns=Columns([*trainer.columns, *inner]), encoded=encoded, guessed=guessed)
+        return dataset
+    encoded = np.column_stack([dataset.encoded, *(cells for one in ruled for cells in one.cells(recorded))])
+    guessed = None if dataset.guessed is None else np.pad(dataset.guessed, ((0, 0), (0, len(inner))))
+    return replace(dataset, columns=Columns([*dataset.columns, *inner]), encoded=encoded, guessed=guessed)
 
 
 def owners_of(ruled: Sequence[RuledColumn], count: int) -> list[int]:

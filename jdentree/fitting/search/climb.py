@@ -19,7 +19,7 @@ from jdentree.model import Step
 from jdentree.runtime.graphs import Graph, Scope, ancestors, check_acyclic, topological_order
 from jdentree.tables.clock import is_clock
 from jdentree.tables.columns import Columns
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 _HOPELESS = 1.5  # standard errors of estimated loss, beyond which a move is not compared
 
@@ -66,15 +66,15 @@ class Tiers(NamedTuple):
 
 class Climb:
     def __init__(
-        self, trainer: Trainer, search: Search, tiers: Tiers, children: Sequence[int], cap: Cap,
+        self, dataset: Dataset, search: Search, tiers: Tiers, children: Sequence[int], cap: Cap,
         allowed: Arcs, required: Graph,
     ) -> None:  # fmt: skip
         """Only `children` are given parents, and beyond the `required` ones only by `allowed` arcs."""
-        allowed = allowed & ~np.array(list(map(is_clock, trainer.columns)))[:, None]
-        self._trainer, self._search, self._cap, self._allowed = trainer, search, cap, allowed
+        allowed = allowed & ~np.array(list(map(is_clock, dataset.columns)))[:, None]
+        self._dataset, self._search, self._cap, self._allowed = dataset, search, cap, allowed
         self._required = {(parent, child) for child, parents in enumerate(required) for parent in parents}
         self._graph, (self._rank, self._compare) = list(required), tiers
-        self._children = [j for j in children if trainer.weights(j).size >= LEAST_ROWS]
+        self._children = [j for j in children if dataset.weights(j).size >= LEAST_ROWS]
         self._trace: list[Step] = []
         self._traced: set[Move] = set()
         self.options: list[Options] = [{parents: 0.0} for parents in required]
@@ -90,7 +90,7 @@ class Climb:
         return tuple(self._graph), tuple(self._trace)
 
     def _limit(self, child: int, parents: Iterable[int]) -> int:
-        labels = self._trainer.cube.levels[[child, *parents]].all()
+        labels = self._dataset.cube.levels[[child, *parents]].all()
         return self._cap.labels if labels else self._cap.mixed
 
     def _has_room(self, child: int, parents: Collection[int]) -> bool:
@@ -102,7 +102,7 @@ class Climb:
         Each column gathers parents by the cheap trees as if cycles were allowed, and the scopes that it
         meets on the way are assembled into an acyclic graph.
         """
-        required, names = tuple(self._graph), self._trainer.columns.names
+        required, names = tuple(self._graph), self._dataset.columns.names
         options, greedy, changed = self.options, list(required), self._children
         while changed:
             moves = self._removals(greedy, changed)
@@ -127,7 +127,7 @@ class Climb:
 
     @cached_property
     def screen(self) -> Screen:
-        return Screen(self._trainer.cube)
+        return Screen(self._dataset.cube)
 
     def _removals(self, graph: Sequence[tuple[int, ...]], children: Sequence[int]) -> list[Move]:
         return [
@@ -155,7 +155,7 @@ class Climb:
             free = [j for j in free if len(kept) < self._limit(child, [*kept, j])]
         if len(free) > self._search.candidates:
             # The screen sees little of a column of many labels, so those have a shortlist of their own.
-            keys = [j for j in keys_of(self._trainer.cube) if j in free]
+            keys = [j for j in keys_of(self._dataset.cube) if j in free]
             lists = (
                 self.screen.best(child, kept, own, self._search.candidates) for own in (free, keys) if own
             )
@@ -200,7 +200,7 @@ class Climb:
 
     def _accept(self, moves: list[Move], number: int) -> bool:
         """Makes the best moves that keep the graph acyclic and do not touch the same column."""
-        before, names = tuple(self._graph), self._trainer.columns.names
+        before, names = tuple(self._graph), self._dataset.columns.names
         self._compare.learn(moves, before)
         changed: set[int] = set()
         for move in sorted(moves, key=lambda move: -self._compare.gain(move, before)[0]):

@@ -17,7 +17,7 @@ from jdentree.maps.box import BITS
 from jdentree.runtime.arrays import Values
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.workers import in_threads
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 _CHILD_BITS, _LABEL_BITS = 4, 6  # of a continuous child, and at most of a discrete one
 _PARENT_BITS = 3, 6  # the least and the most of a continuous parent
@@ -48,18 +48,18 @@ def _label_codes(labels: np.ndarray, levels: int) -> np.ndarray:
 class Counts:
     """No set is scored twice. As in a `Tier`, rows that lack a parent count only if it `informs`."""
 
-    def __init__(self, trainer: Trainer, rows: int, informs: Informs) -> None:
-        self._cube, self._rows, self._informs = trainer.cube, rows, informs
-        self._present, self._weights = trainer.cube.present[:, :rows], trainer.cube.weights[:rows]
+    def __init__(self, dataset: Dataset, rows: int, informs: Informs) -> None:
+        self._cube, self._rows, self._informs = dataset.cube, rows, informs
+        self._present, self._weights = dataset.cube.present[:, :rows], dataset.cube.weights[:rows]
         self._gappy = set(np.flatnonzero(~self._present.all(axis=1)).tolist())
-        self._levels: list[int] = trainer.cube.levels.tolist()
+        self._levels: list[int] = dataset.cube.levels.tolist()
         self._gains: dict[_Query, float] = {}
         self._sizes: dict[frozenset[int], float] = {}
         self._batches = defaultdict[Bits, int](int)
 
-    def on(self, trainer: Trainer, informs: Informs | None = None) -> "Counts":
-        """With what it knows so far, for a trainer that has further columns."""
-        counts = Counts(trainer, self._rows, informs or self._informs)
+    def on(self, dataset: Dataset, informs: Informs | None = None) -> "Counts":
+        """With what it knows so far, for a dataset that has further columns."""
+        counts = Counts(dataset, self._rows, informs or self._informs)
         counts._gains = dict(self._gains)
         return counts
 

@@ -9,7 +9,7 @@ from jdentree.fitting.search.settings import TREE_PARENTS
 from jdentree.runtime.graphs import Scope
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.cube import Cube
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 _FEATURES = 4
 _ROWS = 10_000
@@ -78,10 +78,10 @@ def _extend(screen: Screen, child: int, parents: Sequence[int], free: Sequence[i
     return sorted(chosen)
 
 
-def widen(trainer: Trainer, screen: Screen, scope: Scope, free: Sequence[int], most: int | None) -> Scope:
+def widen(dataset: Dataset, screen: Screen, scope: Scope, free: Sequence[int], most: int | None) -> Scope:
     """Adds parents from the `free` columns: an ensemble's experts read many more than a density tree can."""
     if most is None:
-        rows = int(trainer.weights(scope.child).size)
+        rows = int(dataset.weights(scope.child).size)
         most = min(max(rows // _ROWS_PER_PARENT, _LEAST_PARENTS), _MOST_PARENTS)
     return Scope(scope.child, tuple(_extend(screen, *scope, free, most)))
 

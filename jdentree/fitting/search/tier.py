@@ -9,7 +9,7 @@ from jdentree.factors.learner import Learner
 from jdentree.factors.registry import TREE_KINDS
 from jdentree.runtime.graphs import Scope
 from jdentree.tables.row_weights import RowWeights
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 Informs = Callable[[int, int], bool]  # whether a parent's blanks say something about a child
 
@@ -34,16 +34,16 @@ class Tier:
     should not gain an arc from what they reveal.
     """
 
-    def __init__(self, trainer: Trainer, learner: Learner, rows: int, informs: Informs) -> None:
-        self._trainer, self._learner, self._rows, self._informs = trainer, learner, rows, informs
-        self._folds = int(np.clip(rows // trainer.cube.present.shape[1], 1, _PARTS))
+    def __init__(self, dataset: Dataset, learner: Learner, rows: int, informs: Informs) -> None:
+        self._dataset, self._learner, self._rows, self._informs = dataset, learner, rows, informs
+        self._folds = int(np.clip(rows // dataset.cube.present.shape[1], 1, _PARTS))
         self._scores: dict[Scope, np.ndarray] = {}
 
     def scores(self, scopes: Sequence[Scope]) -> list[np.ndarray]:
         """For the first of the rows that have each one's child; NaN for those that do not count."""
         new = [scope for scope in dict.fromkeys(scopes) if scope not in self._scores]
         kind = TREE_KINDS[self._learner.kind]
-        found = kind.validate(self._trainer, self._learner, new, self._rows, self._folds, _PARTS)
+        found = kind.validate(self._dataset, self._learner, new, self._rows, self._folds, _PARTS)
         for scope, scores in zip(new, found, strict=True):
             scores[~self.counted(scope)[: len(scores)]] = np.nan
             self._scores[scope] = scores
@@ -51,14 +51,14 @@ class Tier:
 
     def counted(self, scope: Scope) -> np.ndarray:
         needed = [j for j in scope.parents if not self._informs(j, scope.child)]
-        return np.all(self._trainer.cube.present[needed], axis=0)[self._trainer.rows(scope.child)]
+        return np.all(self._dataset.cube.present[needed], axis=0)[self._dataset.rows(scope.child)]
 
     def known(self, child: int, scores: np.ndarray) -> tuple[np.ndarray, RowWeights]:
         """Those of the child's scores, or of their differences, that are not NaN; and their rows' weights."""
-        real, weights = ~np.isnan(scores), self._trainer.cube.weights
+        real, weights = ~np.isnan(scores), self._dataset.cube.weights
         if weights.uneven is None:
             return scores[real], RowWeights(int(real.sum()))
-        return scores[real], weights[self._trainer.rows(child)[: len(scores)][real]]
+        return scores[real], weights[self._dataset.rows(child)[: len(scores)][real]]
 
     def learn(self, moves: Iterable[Move], graph: Sequence[tuple[int, ...]]) -> None:
         """Scores what is needed to weigh these moves."""
@@ -68,7 +68,7 @@ class Tier:
     def gain(self, move: Move, graph: Sequence[tuple[int, ...]]) -> tuple[float, float]:
         """The mean gain per row, and its standard error."""
         gains = [self._scores[f] - self._scores[Scope(f.child, graph[f.child])] for f in move.scopes]
-        if len(gains) == 2 and np.array_equal(*(self._trainer.cube.present[f.child] for f in move.scopes)):
+        if len(gains) == 2 and np.array_equal(*(self._dataset.cube.present[f.child] for f in move.scopes)):
             gains = [gains[0] + gains[1]]  # the same rows, whose errors mostly cancel
         known = [self.known(scope.child, gain) for scope, gain in zip(move.scopes, gains, strict=False)]
         if min(weights.size for _, weights in known) < LEAST_ROWS // _PARTS:

@@ -14,7 +14,7 @@ from jdentree.tables.clock import Part, Reading, is_clock
 from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.cube import dequantised
-from jdentree.trees.trainer import Trainer
+from jdentree.trees.dataset import Dataset
 
 FEW_LEVELS = 16  # a label with more has a lookup table instead of terms
 
@@ -111,12 +111,12 @@ def standardised(
 
 
 class Viewed:
-    """A trainer's rows as trends read them, in the order of its cube."""
+    """A dataset's rows as trends read them, in the order of its cube."""
 
-    def __init__(self, trainer: Trainer) -> None:
-        self.columns = trainer.columns
+    def __init__(self, dataset: Dataset) -> None:
+        self.columns = dataset.columns
         self.values = [
-            x.clip(-_FARTHEST, _FARTHEST) for x in dequantised(self.columns, trainer.encoded, trainer.seed)
+            x.clip(-_FARTHEST, _FARTHEST) for x in dequantised(self.columns, dataset.encoded, dataset.seed)
         ]
         self._views: dict[int, list[np.ndarray]] = {}
 
@@ -129,10 +129,10 @@ class Viewed:
 class Design(Viewed):
     """Trends are chosen and fitted on the first `rows` of the cube, which are in random order."""
 
-    def __init__(self, trainer: Trainer) -> None:
-        super().__init__(trainer)
-        self.rows = min(len(trainer.encoded), _ROWS, max(_CELLS // (4 * len(self.columns)), 2000))
-        self.weights = trainer.cube.weights[: self.rows]
+    def __init__(self, dataset: Dataset) -> None:
+        super().__init__(dataset)
+        self.rows = min(len(dataset.encoded), _ROWS, max(_CELLS // (4 * len(self.columns)), 2000))
+        self.weights = dataset.cube.weights[: self.rows]
         self.features, found = list[Feature](), [np.zeros((0, self.rows))]
         for j, column in enumerate(self.columns):
             views = [view[: self.rows] for view in self.views(j)]

@@ -1,4 +1,4 @@
-"""Sorts the trees of many scopes into batches of one layout, and deals those to the devices."""
+"""The rows that a fit learns from, and the batches in which its trees are dealt to the devices."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -31,8 +31,11 @@ _LEAST_KEPT = 1 / 3
 
 
 @dataclass(eq=False, repr=False)
-class Trainer:
-    """The training rows, on each device that shares the work."""
+class Dataset:
+    """A table as every stage of a fit reads it: its columns, its encoded rows, and those as a cube.
+
+    A stage that changes the columns or the cells makes another dataset with `replace`.
+    """
 
     columns: Columns
     encoded: Annotated[np.ndarray, "rows columns"]
@@ -53,7 +56,7 @@ class Trainer:
         points = (replace(cube.points, device=device) for device in local)
         self._cubes = {own.device: replace(cube, points=own) for own in points}
 
-    def with_columns(self, columns: Sequence[Column], encoded: np.ndarray | None = None) -> "Trainer":
+    def with_columns(self, columns: Sequence[Column], encoded: np.ndarray | None = None) -> "Dataset":
         """The same rows in the same order, on other grids or with further columns."""
         return replace(self, columns=Columns(columns), encoded=self.encoded if encoded is None else encoded)
 
