@@ -15,9 +15,7 @@ from jdentree.trees.fitted import Fitted
 from jdentree.trees.forest import Forest
 from jdentree.trees.grow import Grower
 from jdentree.trees.likelihood import Likelihood
-from jdentree.trees.rows import BoxedRows
-
-_INNER_DRAW = 1000  # a subtree's holdouts are unrelated to those of the trunk above it
+from jdentree.trees.rows import INNER_DRAW, BoxedRows
 
 
 def _on_target(learner: Settings, likelihood: Likelihood) -> Grower:
@@ -27,7 +25,7 @@ def _on_target(learner: Settings, likelihood: Likelihood) -> Grower:
 
 def _of_subtrees(on_target: Grower, train: BoxedRows, held: BoxedRows) -> np.ndarray:
     """Judges each box by a whole subtree on the target, grown, pruned and refitted on its training rows."""
-    subtrees = Fitted.of(on_target.likelihood, on_target.grow(train, _INNER_DRAW), train)
+    subtrees = Fitted.of(on_target.likelihood, on_target.grow(train, INNER_DRAW), train)
     forest, boxes = subtrees.forest, train.boxes
     held = held.settle(forest)
     root = forest.sum_down(np.arange(len(forest)) * (np.arange(len(forest)) < len(boxes)))

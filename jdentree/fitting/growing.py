@@ -23,6 +23,7 @@ from jdentree.model import Parts
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.workers import in_threads
+from jdentree.tables.column import Discrete
 from jdentree.tables.columns import Columns
 from jdentree.trees.axes import parent_axes
 from jdentree.trees.boxes import LEAF
@@ -88,7 +89,8 @@ def _on_trends(
     dataset: Dataset, learner: Learner, planned: Sequence[Planned], seen: np.ndarray
 ) -> dict[Scope, Factor]:
     kind, count = KINDS[learner.kind].tree, len(dataset.columns)
-    numbers, labels = ([one for one in planned if (one.tree is None) == case] for case in (True, False))
+    labels = [one for one in planned if isinstance(dataset.columns[one.scope.child], Discrete)]
+    numbers = [one for one in planned if not isinstance(dataset.columns[one.scope.child], Discrete)]
     longer, _ = with_remainders(
         dataset, Viewed(dataset), {one.scope.child: one.trend for one in numbers if one.trend}, seen
     )

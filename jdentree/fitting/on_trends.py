@@ -49,10 +49,10 @@ def _trend_of(job: Job, design: Design, free: Arcs, child: int) -> Trend | None:
 
 
 class OnTrends:
-    """`free` says which columns each one may read. If the graph is `given`, its parents stay as they are."""
+    """`free` says which columns each one may read. If the graph is `fixed`, its parents stay as they are."""
 
-    def __init__(self, job: Job, scopes: Sequence[Scope], free: Arcs, given: bool) -> None:
-        self._job, self._free, self._given, self.plain = job, free, given, dict(scopes)
+    def __init__(self, job: Job, scopes: Sequence[Scope], free: Arcs, fixed: bool) -> None:
+        self._job, self._free, self._fixed, self.plain = job, free, fixed, dict(scopes)
         found = in_threads(partial(_trend_of, job, job.design, free), list(self.plain))
         self._trends = {child: trend for child, trend in zip(self.plain, found, strict=True) if trend}
         numbers = {child: trend for child, trend in self._trends.items() if trend.link}
@@ -99,7 +99,7 @@ class OnTrends:
         allowed[:count, :count] = self._free
         for child, place in self._rest.items():
             allowed[:count, place], allowed[place + 1, place] = self._free[:, child], True
-            if job.search.max_parents is not None and not self._given:
+            if job.search.max_parents is not None and not self._fixed:
                 allowed[:count, place] &= np.isin(
                     range(count), [*self._trends[child].parents, *job.required[child]]
                 )
@@ -107,7 +107,7 @@ class OnTrends:
                 # Beside a line in time, an era and the prediction would only tell past days apart.
                 allowed[[*np.flatnonzero(job.design.eras), place + 1], place] = False
             allowed[:, place] &= not self._trends[child].exact
-        plain = [] if self._given or not job.loose_trends else list(self.plain)
+        plain = [] if self._fixed or not job.loose_trends else list(self.plain)
         required, cap = job.required + ((),) * (size - count), Cap(job.cap, job.label_cap)
         children, tiers = [*plain, *self._rest.values()], Tiers(self._counts, self._counts)
         climb = Climb(self._dataset, job.search, tiers, children, cap, allowed, required)
@@ -118,7 +118,7 @@ class OnTrends:
         job, trend = self._job, self._trends[child]
         core = tuple(j if j < len(job.columns) else TREND for j in of_tree)
         parents = {*trend.parents, *core, *job.required[child]} - {TREND}
-        stated = self.plain[child] if self._given else ()  # which lacks a time, since no tree reads that
+        stated = self.plain[child] if self._fixed else ()  # which lacks a time, since no tree reads that
         return Planned(Scope(child, tuple(dict.fromkeys([*stated, *sorted(parents)]))), core, trend)
 
     def _labels(self) -> Iterator[Planned]:

@@ -144,12 +144,9 @@ def _without_copies(share: _Share, columns: Columns, encoded: np.ndarray) -> tup
 
 
 def _scaled(
-    share: _Share, columns: Columns, encoded: np.ndarray, learner: Learner, repeats: Repeats
+    columns: Columns, encoded: np.ndarray, weights: RowWeights, learner: Learner, repeats: Repeats
 ) -> Columns:
     """The columns with their typical values, and with scales unless the paper's boxes serve."""
-    encoded, weights = (
-        with_extremes(columns, *share.sample) if share.hosts.several else (encoded, share.weights)
-    )
     columns = with_typical(columns, encoded, weights)
     if learner.paper:
         return columns
@@ -213,10 +210,12 @@ def dataset_of(
     # Copies of rows and of records, which would vouch for each other
     if not learner.paper:
         share, encoded = _without_copies(share, schema, encoded)
-    repeats = repeats_of_records(records, share.sample[0], share.sample[1].rows)
+    cells, weights = share.sample
+    repeats = repeats_of_records(records, cells, weights.rows)
 
     # The scales
-    columns = hosts.once(lambda: _scaled(share, schema, encoded, learner, repeats))
+    rows, weights = with_extremes(schema, cells, weights) if hosts.several else (encoded, weights)
+    columns = hosts.once(lambda: _scaled(schema, rows, weights, learner, repeats))
 
     with (
         _progress_bar(options.progress and not hosts.index) as bar,

@@ -32,7 +32,7 @@ from jdentree.trees.dataset import Dataset
 
 # Cells. A larger table has evidence enough, and is slow to fill.
 _REFILLED, _REFILLED_FOR_TREES = 500_000, 15_000
-_COLUMNS_EACH = 4  # the most that a fit makes of one: its trend adds two, and its blanks one
+_TRACKS_EACH = 5  # of a column: a trend adds two, and blanks one to the column and one to its residual
 
 
 class Aim(NamedTuple):
@@ -93,7 +93,7 @@ def _fit_parts(filled: _Filled, aim: Aim) -> tuple[Parts, Searched | None]:
 
 def _within_room(dataset: Dataset, learner: Learner) -> Learner:
     """The learner, without trends if their columns would make the table too large to index."""
-    if _COLUMNS_EACH * max(dataset.hosts.gather(dataset.encoded.size)) <= MAX_CELLS:
+    if _TRACKS_EACH * max(dataset.hosts.gather(dataset.encoded.size)) <= MAX_CELLS:
         return learner
     return replace(learner, trend=False, leaf=KINDS[learner.kind].family(learner))
 

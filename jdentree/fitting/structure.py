@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import starmap
+from typing import NamedTuple
 
 import numpy as np
 
@@ -75,22 +76,25 @@ def _last_steps(
     )
 
 
-def _plan_scopes(job: Job, scopes: list[Scope], free: Arcs, given: bool) -> list[Planned]:
-    """Trends and ensembles also take parents from the columns that are `free` for each scope."""
+def _plan_scopes(job: Job, scopes: list[Scope], free: Arcs, fixed: bool) -> list[Planned]:
+    """Trends and ensembles also take parents from the columns that are `free` for each scope.
+
+    If the scopes are `fixed`, their parents stay as they are.
+    """
     found, scopes = [], [Scope(child, for_trees(job.columns, parents)) for child, parents in scopes]
     if job.on_trends:
-        trends = OnTrends(job, scopes, free, given)
+        trends = OnTrends(job, scopes, free, fixed)
         trends.climb()
         found = trends.winners()
         done = {one.scope.child for one in found}
         scopes = [Scope(child, parents) for child, parents in trends.plain.items() if child not in done]
     if scopes:
-        found += job.planned(scopes, None if given else free)
+        found += job.planned(scopes, None if fixed else free)
     return sorted(found, key=lambda one: one.scope)
 
 
 def _plan_columns(
-    job: Job, ruled: list[RuledColumn], recorded: Dataset, scopes: list[Scope], free: Arcs, given: bool
+    job: Job, ruled: list[RuledColumn], recorded: Dataset, scopes: list[Scope], free: Arcs, fixed: bool
 ) -> tuple[list[Planned], list[RuledColumn], list[Scope]]:
     """A column with rules gives way to its inner columns. Also says what parents each column ends with."""
     count, plain, most = len(job.columns), dict(scopes), job.search.max_parents
@@ -102,7 +106,7 @@ def _plan_columns(
     }
     scopes = [scope for scope in scopes if scope.child not in needed]
     for j, owner in enumerate(owners[count:], count):
-        if most is not None and not given and (needed[owner] or owners.count(owner) > 2):
+        if most is not None and not fixed and (needed[owner] or owners.count(owner) > 2):
             shared = list(dict.fromkeys([*needed[owner], *plain[owner]]))[: max(most, len(needed[owner]))]
             free[:, j] &= np.isin(range(len(free)), shared)
         scopes.append(Scope(j, tuple(i for i in plain[owner] if free[i, j])))
@@ -114,21 +118,59 @@ def _plan_columns(
 
         longer = type(job)(with_inner(job.dataset, ruled, recorded), job.learner, job.search, free, tells)
         longer.counts = job.counts.on(longer.dataset, tells)
-    planned = _plan_scopes(longer, scopes, free, given) if scopes else []
+    planned = _plan_scopes(longer, scopes, free, fixed) if scopes else []
     for child, parents in (one.scope for one in planned if one.scope.child >= count):
         needed[owners[child]] |= set(parents)
-    found = {j: plain[j] if given else tuple(sorted(parents)) for j, parents in needed.items()}
+    found = {j: plain[j] if fixed else tuple(sorted(parents)) for j, parents in needed.items()}
     whole = sorted(
         [*(one.scope for one in planned if one.scope.child < count), *starmap(Scope, found.items())]
     )
     return planned, [one._replace(parents=found[one.child]) for one in ruled], whole
 
 
-def _finder(job: Job, recorded: Dataset, allowed: Arcs, given: bool) -> Finder | None:
+def _finder(job: Job, recorded: Dataset, allowed: Arcs, fixed: bool) -> Finder | None:
     if not job.on_trends or not allowed.any():
         return None
-    most = None if given else job.search.max_parents
+    most = None if fixed else job.search.max_parents
     return Finder(recorded, without_readings(job.columns, allowed), job.required, most)
+
+
+class _Skeleton(NamedTuple):
+    """The graph before rules and trends have taken parents of their own."""
+
+    parents: Graph  # of each column's plain tree
+    order: list[int]  # of the columns, with parents before children
+    free: Arcs  # that rules and trends may add
+    finder: Finder | None  # of rules
+
+
+def _ranks(dataset: Dataset, pattern: BlankPattern, is_given: np.ndarray, paper: bool) -> np.ndarray:
+    """Columns of a lower rank come first: the given ones, and then keys among those with like blanks."""
+    is_key = (dataset.cube.levels[: len(is_given)] > FIRST_LEVELS) & (not paper)
+    return pattern.rank - is_given - is_key / 2
+
+
+def _learned_skeleton(
+    job: Job, recorded: Dataset, rank: np.ndarray, children: list[int], searched: Searched | None
+) -> tuple[_Skeleton, Searched]:
+    """Equations are found before the search, since a total must follow its parts."""
+    adding = job.allowed & job.adds_parents(job.search.max_rounds > 0)
+    if finder := _finder(job, recorded, adding, fixed=False):
+        job.allowed = finder.narrowed(job.allowed)
+    searched = searched or _search_graph(job, rank, children)
+    order = finder.reordered(searched.order) if finder else searched.order
+    position = np.argsort(order)
+    is_before = position[:, None] < position[None]
+    parents = tuple(tuple(i for i in own if is_before[i, j]) for j, own in enumerate(searched.plain))
+    return _Skeleton(parents, order, adding & is_before, finder), searched
+
+
+def _stated_skeleton(job: Job, recorded: Dataset, rank: np.ndarray, graph: Graph) -> _Skeleton:
+    """Rules and trends keep to the arcs that the user has stated."""
+    graph = graph_with_readings(job.dataset, graph)
+    arcs = np.array([np.isin(range(len(graph)), own) for own in graph]).T
+    order = _late_last(graph, topological_order(graph), rank)
+    return _Skeleton(graph, order, arcs, _finder(job, recorded, arcs, fixed=True))
 
 
 def plan_network(
@@ -147,37 +189,40 @@ def plan_network(
     """
     columns, size = dataset.columns, len(dataset.columns)
     is_given, cube = np.isin(range(size), given), recorded.cube
+    children = np.flatnonzero(~is_given).tolist()
     pattern = BlankPattern(columns, replace(cube, present=cube.present | is_given[:, None]))
-    allowed, children = not_forbidden(search, columns) & ~is_given, np.flatnonzero(~is_given).tolist()
-    is_key = (cube.levels[:size] > FIRST_LEVELS) & (not learner.paper)
-    allowed, rank = time_first(columns, allowed, pattern.rank - is_given - is_key / 2, is_given)
-    allowed = with_readings(dataset, allowed) if graph is None else allowed
 
     def tells(parent: int, child: int) -> bool:
         """The columns that trends add have no blanks of their own."""
         return max(parent, child) < size and (parent in given or pattern.informs(parent, child))
 
+    # The arcs that may be added: those that the user allows, from columns of no later rank
+    allowed, rank = (
+        not_forbidden(search, columns) & ~is_given,
+        _ranks(dataset, pattern, is_given, learner.paper),
+    )
+    allowed, rank = time_first(columns, allowed, rank, is_given)
+    allowed = with_readings(dataset, allowed) if graph is None else allowed
     in_order = (rank[:, None] <= rank) | ((pattern.rank[:, None] <= pattern.rank) & ~allowed.T)
     job = job_for(learner)(dataset, learner, search, allowed & in_order, tells)
-    steps: tuple[Step, ...] = ()
+
+    # The graph
     if graph is None:
-        adding = job.allowed & job.adds_parents(search.max_rounds > 0)
-        if finder := _finder(job, recorded, adding, False):
-            job.allowed = finder.narrowed(job.allowed)
-        _, plain, order, steps = searched = searched or _search_graph(job, rank, children)
-        position = np.argsort(order := finder.reordered(order) if finder else order)
-        plain = tuple(tuple(i for i in own if position[i] < position[j]) for j, own in enumerate(plain))
-        free = adding & (position[:, None] < position[None])
-    else:  # it bounds the parents of the blanks too
-        graph = graph_with_readings(dataset, graph)
-        plain, order = graph, _late_last(graph, topological_order(graph), rank)
-        free = allowed = np.array([np.isin(range(size), own) for own in graph]).T
-        finder = _finder(job, recorded, free, True)
+        skeleton, searched = _learned_skeleton(job, recorded, rank, children, searched)
+    else:
+        skeleton = _stated_skeleton(job, recorded, rank, graph)
+        allowed = skeleton.free  # which bounds the parents of the blanks too
+    parents, order, free, finder = skeleton
+
+    # Rules and trends
     ruled = finder.ruled(order, without_readings(columns, free)) if finder else []
-    scopes = [Scope(j, plain[j]) for j in children]
-    planned, ruled, scopes = _plan_columns(job, ruled, recorded, scopes, free, graph is not None)
+    scopes = [Scope(j, parents[j]) for j in children]
+    planned, ruled, scopes = _plan_columns(job, ruled, recorded, scopes, free, fixed=graph is not None)
+    steps = searched.steps if searched else ()
     if searched and (job.loose_trends or ruled):
         steps += _last_steps(steps, searched.graph, scopes, columns)
+
+    # What inference needs beside the conditionals
     found = dict(scopes)
     blanks = plan_blanks(recorded, pattern, tuple(found.get(j, ()) for j in range(size)), order, allowed, job)
     copula = Copula.fit(dataset.cube, range(size)) if size <= MOST_COLUMNS else None
@@ -193,8 +238,8 @@ def plan_last_column(dataset: Dataset, learner: Learner, search: Search) -> Plan
         parents = job.climb([child]).run(search.max_rounds)[0][child]
     free = allowed & job.adds_parents(search.max_rounds > 0 or not choose)
     free[:, :child] = False
-    given = not job.adds_parents(choose)
-    finder = _finder(job, dataset, free, given)
+    fixed = not job.adds_parents(choose)
+    finder = _finder(job, dataset, free, fixed)
     ruled = finder.ruled(range(child + 1), without_readings(job.columns, free)) if finder else []
-    planned, ruled, (scope,) = _plan_columns(job, ruled, dataset, [Scope(child, parents)], free, given)
+    planned, ruled, (scope,) = _plan_columns(job, ruled, dataset, [Scope(child, parents)], free, fixed)
     return Plan(planned, ruled, Copula.fit(dataset.cube, parent_axes(dataset.columns, scope.parents)))

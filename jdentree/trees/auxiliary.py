@@ -10,7 +10,7 @@ from jdentree.runtime.arrays import Arrays, in_parts, log_sum_by, run_places, st
 from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Split
 from jdentree.trees.fitted import PAIRS_AT_ONCE, Fitted
 from jdentree.trees.forest import Forest
-from jdentree.trees.rows import BoxedRows
+from jdentree.trees.rows import ALPHA_DRAW, BoxedRows
 from jdentree.trees.space import Space
 
 MAX_POINTERS = 2**24  # per tree
@@ -165,7 +165,9 @@ def alphas(
     """
     space, regions = fitted.likelihood.space, auxiliary.regions
     if fitted.likelihood.joint and space.layout.parents:  # without parents, no row changes a leaf's weight
-        total = np.log(_leaf_weights(fitted, auxiliary, rows.settle(regions).sample(most_rows), posterior))
+        total = np.log(
+            _leaf_weights(fitted, auxiliary, rows.settle(regions).sample(most_rows, ALPHA_DRAW), posterior)
+        )
     else:
         total = fitted.log_weight[auxiliary.leaf]
     return np.exp(total - log_sum_by(auxiliary.region, total, len(regions.leaves))[auxiliary.region])

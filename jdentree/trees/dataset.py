@@ -34,6 +34,7 @@ _LEAST_KEPT = 1 / 3
 class Dataset:
     """A table as every stage of a fit reads it: its columns, its encoded rows, and those as a cube.
 
+    The cube is shuffled, and the methods give places in it. All other fields keep the table's order.
     A stage that changes the columns or the cells makes another dataset with `replace`.
     """
 

@@ -9,11 +9,14 @@ import numpy as np
 from jdentree.trees.boxes import LEAF, Split
 from jdentree.trees.forest import Forest, Nodes
 from jdentree.trees.likelihood import Likelihood
-from jdentree.trees.rows import BoxedRows, ByBox
+from jdentree.trees.rows import PRUNING_DRAW, STUMP_DRAWS, BoxedRows, ByBox
 
 ByAxis = Annotated[np.ndarray, "boxes axes"]
 Judge = Callable[[BoxedRows, BoxedRows], Annotated[np.ndarray, "boxes"]]
-"""Fits whatever ends a branch in each box, and returns the log-likelihood of the box's held-out rows."""
+"""Fits whatever ends a branch in each box, and returns the log-likelihood of the box's held-out rows.
+
+That is a weighted sum, which a box's `tally.unit` turns into nats.
+"""
 
 _BRANCHES_PER_ROW = 4  # a discrete split with more children than this per row is not tried
 _CHANCE_NATS, _CHANCE_PER_ROW = 3.0, 0.001  # what the best pruning of a tree on noise seldom gains
@@ -41,7 +44,7 @@ class Grower:
     prune_margin: float
     paper: bool  # whether every branch grows until its rows run short, and a tree need not beat chance
 
-    def grow(self, rows: BoxedRows, draw: int = 2) -> Forest:
+    def grow(self, rows: BoxedRows, draw: int = PRUNING_DRAW) -> Forest:
         """Splits with or without gain, and keeps what the pruning holdout favours.
 
         Its holdouts and samples are the draws of rows from number `draw` on.
@@ -52,10 +55,12 @@ class Grower:
         small = np.minimum(train.tally.rows * _SMALL_SHARE, _SMALL_ROWS) * (not self.paper)
         barren = np.zeros(len(train.boxes))  # how many of the last splits above each box were
         while len(train.boxes):
-            given_up = (barren >= _PATIENCE) & (train.tally.rows < small)
+            given_up = rows.hosts.agreed((barren >= _PATIENCE) & (train.tally.rows < small))
             # Nothing under a node without held-out rows could survive pruning.
             allowed = self._allowed(train) & (~given_up & (held.tally.rows > 0))[:, None]
-            split = Split(train.boxes, self._best_axes(train, allowed, barren, draw + 1 + 2 * len(splits)))
+            split = Split(
+                train.boxes, self._best_axes(train, allowed, barren, draw + STUMP_DRAWS + 2 * len(splits))
+            )
             margin, unit = self._margins(held, at_roots=not splits), held.tally.unit
             splits.append(split)
 
@@ -90,7 +95,7 @@ class Grower:
         merit = np.where(allowed, 0.0, -np.inf)
         contested = allowed & (allowed.sum(axis=1, keepdims=True) > 1)
         if contested.any():
-            merit += self._stumps(rows, contested, draw)
+            merit += self._stumps(rows, contested, draw) * rows.tally.unit[:, None]
         if not self.paper:
             merit += _HALVING_NATS * (1 + barren[:, None]) * np.log2(rows.boxes.widths)
         return rows.hosts.agreed(np.where(allowed.any(axis=1), merit.argmax(axis=1), LEAF))

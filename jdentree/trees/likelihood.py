@@ -14,12 +14,10 @@ from jdentree.trees.leaves.em import for_each, in_batches, local, log_terms, sta
 from jdentree.trees.leaves.multinomial import Prior
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.row_list import Block, Formula
-from jdentree.trees.rows import BoxedRows, ByBox, Tally
+from jdentree.trees.rows import EM_DRAW, BoxedRows, ByBox, Tally
 from jdentree.trees.space import Space
 
 BoxParams = Annotated[np.ndarray, "boxes params"]
-
-_EM_DRAW = 1  # that samples the rows which EM reads
 
 
 @cache
@@ -106,7 +104,7 @@ class Likelihood:
 
     def _read(self, train: BoxedRows) -> BoxedRows:
         most = self.budget[1]
-        return train.sample(most, _EM_DRAW) if most and self.interpolates else train
+        return train.sample(most, EM_DRAW) if most and self.interpolates else train
 
     def _fit_part(self, train: BoxedRows, axes: slice) -> BoxParams:
         """EM for all boxes at once. Each pass is a sum over the rows, and then an update of the leaves."""

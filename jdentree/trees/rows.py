@@ -5,6 +5,7 @@ Everything else that grows a tree works on boxes, which are far fewer than rows,
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -20,8 +21,13 @@ from jdentree.trees.space import Space
 
 ByBox = Annotated[np.ndarray, "boxes"]
 
+# A draw gives each row a throw of a die, which decides whether it is held out or sampled. Two draws are
+# unrelated. A grower takes those after `STUMP_DRAWS` for its levels, and one within a judge starts afresh.
+PRUNING_DRAW, EM_DRAW, ALPHA_DRAW, STUMP_DRAWS, INNER_DRAW = 0, 1, 2, 3, 1000
+
 _ABOVE_ALL = 2**31 - 1  # a cut that sends every code down the first branch
 _DICE = 2**30  # the faces of the die that each row throws
+_GOLDEN = round(_DICE * (5**0.5 - 1) / 2) | 1  # the step whose multiples lie most evenly
 _CELLS_PER_ROW = 8  # a table of counts by label that is larger than this is mostly empty
 
 
@@ -29,9 +35,9 @@ def _child(block: Block, start: Numbers, cut: Numbers, first: Numbers) -> Number
     return block.at(first) + branch_of(block.code(start), block.at(cut), library(block.row))
 
 
-def _in_share(block: Block, low: Numbers, high: Numbers, step: Numbers) -> Numbers:
-    """Whether the row's throw lies between its box's ends. Throws rise by `step` from row to row."""
-    throw = ((block.row + 1) * step[0]) & (_DICE - 1)
+def _in_share(block: Block, low: Numbers, high: Numbers, bend: Numbers) -> Numbers:
+    """Whether each throw lies between its box's ends. Their steps from row to row grow by `bend`."""
+    throw = ((block.row + 1) * (_GOLDEN + block.row * bend[0])) & (_DICE - 1)
     return (block.at(low) <= throw) & (throw < block.at(high))
 
 
@@ -49,9 +55,18 @@ def _one_by_label(block: Block, *tables: Numbers) -> tuple[Numbers, Numbers]:
     return _child(block, *tables), _one(block)[1]
 
 
-def _step(draw: int) -> np.ndarray:
-    """An irrational share of the die, so that throws spread evenly, and those of two draws are unrelated."""
-    return np.array([int(_DICE * (np.cbrt(8 * draw + 2) % 1)) | 1], np.int32)
+@cache
+def _bend(draw: int) -> np.ndarray:
+    """The first draw has none, which spreads its throws evenly. Any other's are as good as random."""
+    return np.random.default_rng(draw).integers(_DICE, size=1, dtype=np.int32) * np.int32(
+        draw != PRUNING_DRAW
+    )
+
+
+def _added_up(cell: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct cells, and the mass of each."""
+    distinct, place = np.unique(cell, return_inverse=True)
+    return distinct, np.bincount(place, mass)
 
 
 class Tally(NamedTuple):
@@ -104,16 +119,16 @@ class BoxedRows:
         mass, squares, rows = self.totals(_one_and_weight, width=3).T
         return Tally(mass, squares, rows.round())
 
-    def share(self, low: ByBox | float, high: ByBox | float, draw: int = 0) -> "BoxedRows":
+    def share(self, low: ByBox | float, high: ByBox | float, draw: int = PRUNING_DRAW) -> "BoxedRows":
         """The rows whose throw in this draw lies between these ends, which are in [0, 1]."""
         ends = (np.broadcast_to(np.int32(_DICE * np.float64(end)), len(self.boxes)) for end in (low, high))
-        return replace(self, rows=self.rows.kept(self.rows.each(_in_share, *ends, _step(draw))))
+        return replace(self, rows=self.rows.kept(self.rows.each(_in_share, *ends, _bend(draw))))
 
     def hold_out(self, share: float, draw: int) -> "tuple[BoxedRows, BoxedRows]":
         """The rows to train on, and about `share` of them that are held out."""
         return self.share(share, 1, draw), self.share(0, share, draw)
 
-    def sample(self, most: ByBox | float, draw: int = 0) -> "BoxedRows":
+    def sample(self, most: ByBox | float, draw: int) -> "BoxedRows":
         """About `most` of each box's rows, or all of them if it has no more."""
         rows = self.tally.rows
         return (
@@ -161,6 +176,5 @@ class BoxedRows:
         # Most cells are empty, so only the others are listed, on the host.
         points, (row, box) = self.space.points, self.rows.fetched()
         cell = _child(Block(points.codes.ravel(), None, row, box), *tables)
-        cell, weights = (np.concatenate(self.hosts.gather(part)) for part in (cell, points.weights_of(row)))
-        cell, place = np.unique(cell, return_inverse=True)
-        return LabelCells(arity, cell, np.bincount(place, weights))
+        shares = self.hosts.gather(_added_up(cell, points.weights_of(row)))
+        return LabelCells(arity, *_added_up(*map(np.concatenate, zip(*shares, strict=True))))

@@ -6,6 +6,7 @@ import pytest
 from jdentree.runtime.forms import form
 from jdentree.trees.boxes import Layout
 from jdentree.trees.grow import _cuts
+from jdentree.trees.rows import INNER_DRAW, PRUNING_DRAW
 from tests.helpers import random_tree
 from tests.trees.test_families import in_boxes
 
@@ -31,9 +32,10 @@ def test_holdouts_take_their_share_of_every_box(share, cpu):
     sizes = np.array([12, 1, 600, 0, 90_000])
     with form(cpu):
         rows = in_boxes(Layout(1, 0, False), [0], np.zeros((sizes.sum(), 1)), [1], sizes)
-        train, held = rows.hold_out(share, draw=2)
+        train, held = rows.hold_out(share, draw=PRUNING_DRAW)
         np.testing.assert_allclose(held.tally.rows, share * sizes, rtol=0.001, atol=3)
         both = np.append(train.rows.fetched()[0], held.rows.fetched()[0])
         np.testing.assert_array_equal(np.sort(both), np.arange(sizes.sum()))
-        for draw in range(3, 60):  # which are unrelated to the first
-            assert held.share(0, 0.5, draw).tally.rows[-1] == pytest.approx(share * sizes[-1] / 2, rel=0.02)
+        for draw in (*range(1, 30), INNER_DRAW, INNER_DRAW + 3):  # which are unrelated to the first
+            expected = held.tally.rows / 2
+            assert (np.abs(held.share(0, 0.5, draw).tally.rows - expected) <= 4 * np.sqrt(expected / 2)).all()
