@@ -324,7 +324,10 @@ def test_a_trend_draws_within_reach_of_its_column():
 def outside(table, name):
     net = jd.fit(table)
     return (
-        1 - net.schema.decode(net.sample(KEY, (8000,)))[name].between(*table[name].agg(["min", "max"])).mean()
+        1
+        - net.schema.decode(net.sample(KEY, (100_000,)))[name]
+        .between(*table[name].agg(["min", "max"]))
+        .mean()
     )
 
 

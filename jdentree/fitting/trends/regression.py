@@ -105,7 +105,8 @@ def as_trend(
     optimism = (len(fit.terms) + 2 * len(fit.spread_terms) + 2) / fit.rows.size
     seen = np.array([fit.h.min(), fit.h.max()])
     low, high = seen + _BEYOND * (link.ends(target.view) - seen)
-    if target.view == NORMAL and len(rows) < _GAPPY * design.rows:
+    in_time = any(design.clocks[feature.column] for feature in chosen)
+    if (target.view == NORMAL or in_time) and len(rows) < _GAPPY * design.rows:
         # Where the column is blank by design, the trend would go on into a tail that no row has shown.
         low, high = np.quantile(fit.h - fit.error, [0, 1]).clip(low, high)
     return Trend(
