@@ -34,7 +34,14 @@ from jdentree.tables.frames import Rows
 from jdentree.tables.some_columns import given_rows, with_cells
 
 try:
-    from numpyro.distributions import Distribution, biject_to, constraints, transforms
+    from numpyro.distributions import (
+        Distribution,
+        ExpandedDistribution,
+        Independent,
+        biject_to,
+        constraints,
+        transforms,
+    )
     from numpyro.distributions.batch_util import promote_batch_shape
     from numpyro.distributions.util import validate_sample
     from numpyro.handlers import block, substitute
@@ -184,7 +191,47 @@ def _with_copies(distribution: _Learned) -> _Learned:
     return promoted
 
 
-class NetworkDistribution(_Learned):
+class _KeepsRows(Distribution):
+    """`expand` and `to_event` keep the support `_Rows`, which NumPyro's own would wrap in another class."""
+
+    def expand(self, batch_shape: Sequence[int]) -> Distribution:
+        """As for any NumPyro distribution.
+
+        Args:
+            batch_shape: The new batch shape.
+
+        Returns:
+            The distribution, broadcast to it.
+        """
+        return self if tuple(batch_shape) == self.batch_shape else _Expanded(self, tuple(batch_shape))
+
+    def to_event(self, reinterpreted_batch_ndims: int | None = None) -> Distribution:
+        """As for any NumPyro distribution.
+
+        Args:
+            reinterpreted_batch_ndims: How many of the last batch axes join the event; by default all.
+
+        Returns:
+            The distribution of those rows together.
+        """
+        axes = len(self.batch_shape) if reinterpreted_batch_ndims is None else reinterpreted_batch_ndims
+        return _Together(self, axes) if axes else self
+
+
+class _Expanded(_KeepsRows, ExpandedDistribution):
+    pass
+
+
+class _Together(Independent):
+    @property
+    def support(self) -> constraints.Constraint:
+        each = self.base_dist.support
+        return (
+            _Rows(each.rows, self.reinterpreted_batch_ndims) if isinstance(each, _Rows) else super().support
+        )
+
+
+class NetworkDistribution(_KeepsRows, _Learned):
     """The distribution of one encoded row: the event shape is (columns,).
 
     For a network that was fitted with `given`, a value has just the other columns, in their order.
@@ -362,16 +409,22 @@ class FromNormal(transforms.Transform):
 
 
 class _Rows(constraints.interval, constraints.ParameterFreeConstraint):
-    """A network's rows of numbers.
+    """A network's rows of numbers, of which those on the last batch `axes` make one event.
 
     For an interval whose bounds are arrays, NumPyro looks the map up anew to decode the draws. It would
-    otherwise use the first network's map for a chain that is continued under another.
+    otherwise keep the first network's map under latent `params`, or for a chain that goes on under another.
     """
 
-    event_dim = 1
+    def __init__(self, rows: NetworkDistribution, axes: int = 0) -> None:
+        self.rows, self.axes = rows, axes
 
-    def __init__(self, rows: NetworkDistribution) -> None:
-        self.rows = rows
+    @property
+    def event_dim(self) -> int:
+        return 1 + self.axes
+
+    @property
+    def _plain(self) -> constraints.Constraint:
+        return constraints.independent(self.rows._cells, self.axes) if self.axes else self.rows._cells
 
     def _points(self, place: Callable[[UnitMap], Numbers]) -> np.ndarray:
         columns = cast(tuple[Continuous, ...], self.rows._columns)
@@ -386,19 +439,19 @@ class _Rows(constraints.interval, constraints.ParameterFreeConstraint):
         return self._points(lambda box: box.support[1])
 
     def __call__(self, x: ArrayLike) -> ArrayLike:
-        return self.rows._cells(x)
+        return self._plain(x)
 
     def __repr__(self) -> str:
-        return repr(self.rows._cells)
+        return repr(self._plain)
 
     def feasible_like(self, prototype: ArrayLike) -> ArrayLike:
         return self.rows._cells.feasible_like(prototype)
 
     def eq(self, other: object, static: bool = False) -> ArrayLike:
-        return self.rows._cells.eq(other.rows._cells if isinstance(other, _Rows) else other, static)
+        return self._plain.eq(other._plain if isinstance(other, _Rows) else other, static)
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
-        return (self.rows,), (("rows",), {})
+        return (self.rows,), (("rows",), {"axes": self.axes})
 
 
 @biject_to.register(_Rows)
@@ -407,6 +460,8 @@ def _onto_rows(support: _Rows) -> transforms.Transform:
 
     So the rows of a network that is given columns are only brought to a common size.
     """
+    if support.axes:
+        return transforms.IndependentTransform(_onto_rows(_Rows(support.rows)), support.axes)
     if not parts_of(support.rows.model).given:
         return FromNormal.tree_unflatten((("rows",), {}), (support.rows,))  # which keeps any copies
     plain = biject_to(support.rows._cells)

@@ -109,6 +109,20 @@ def test_the_map_has_the_gradient_of_samples_in_params_and_given():
         np.testing.assert_allclose(own, other, atol=0.01 * np.abs(other).max(initial=0))
 
 
+def test_rows_that_make_one_event_are_decoded_under_their_own_latent_params(free):
+    def shifted(by):
+        return free.with_params(jax.tree.map(lambda own: own + by, free.params))
+
+    def model():
+        by = numpyro.sample("by", dist.Normal(0, 0.1))
+        numpyro.sample("rows", NetworkDistribution(shifted(by)).expand([3]).to_event(1))
+
+    decode, z = initialize_model(KEY, model, validate_grad=False).postprocess_fn, SCORES[:3, :2]
+    found = decode({"by": jnp.float32(0.3), "rows": jnp.asarray(z)})["rows"]
+    np.testing.assert_allclose(found, shifted(0.3).from_normal(z), rtol=1e-3)
+    assert not np.allclose(found, free.from_normal(z), rtol=0.05)
+
+
 def test_gradients_through_jumps_are_refused(trees):
     def by_hand(net):
         numpyro.sample("row", dist.Normal(numpyro.param("middle", jnp.array([1e-3, 1e5])), 1e-5).to_event(1))
