@@ -7,12 +7,14 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jdentree.runtime.arrays import Numbers, library, padded, room_for
+from jdentree.runtime.arrays import Numbers, library, padded
+from jdentree.runtime.forms import is_for_cpu
 from jdentree.trees.leaves.protocol import ArrayFamily, LeafFamily
 
 T = TypeVar("T")
 
-_LEAST_BATCH, _LARGEST_BATCH = 2**6, 2**12  # leaves or points in a program
+_BATCH = 2**10  # leaves or points in a program
+_SMALL_BATCH = 2**6  # so that little padding crosses to an accelerator
 
 
 @cache
@@ -57,7 +59,7 @@ def in_batches(
     if not needs_jax:
         return function(family, *arrays)
     count, parts = arrays[0].shape[-1], []
-    size = min(room_for(count, _LEAST_BATCH, 8), _LARGEST_BATCH)
+    size = _BATCH if is_for_cpu() or count > 4 * _SMALL_BATCH else _SMALL_BATCH
     for first in range(0, count or 1, size):
         batch = (padded(a[..., first : first + size], *a.shape[:-1], size) for a in arrays)
         parts.append(_on_batch(function, family, *batch))
