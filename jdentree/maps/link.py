@@ -62,13 +62,14 @@ class Link(NamedTuple):
         softened = (self.views.soft,) if view == SOFT else ()
         return Chain((Squeeze.of(self.box), *softened, Standardise.of(self.shift, self.gain)))
 
-    def ends(self, view: int) -> np.ndarray:
-        """The least and the greatest that the standardised view can be."""
-        return self.chain(view).forward(np.array([0.0, 1.0] if view == NORMAL else [-FARTHEST, FARTHEST]))[0]
+    def ends(self, view: int, precision: type = np.float64) -> np.ndarray:
+        """The least and the greatest that the standardised view can be, with places of this `precision`."""
+        ends = np.array([0, 1], precision) if view == NORMAL else np.array([-FARTHEST, FARTHEST])
+        return self.chain(view).forward(ends)[0]
 
-    def limits(self, view: int, reach: Sequence[float] | np.ndarray) -> Limits:
+    def limits(self, view: int, reach: Sequence[float] | np.ndarray, precision: type = np.float64) -> Limits:
         """The location keeps within `reach`, since deep in a tail a small step of the view is a long way."""
-        least, greatest = self.ends(view)
+        least, greatest = self.ends(view, precision)
         lowest, highest = np.clip(reach, least, greatest)
         narrowest, widest = np.clip([self.narrowest, self.widest], *_LOG_SPREADS)
         return Limits(least, greatest, lowest, highest, narrowest, widest, self.weight)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jdentree.maps.box import LAST, TAIL_POWER, Bend, Straight, UnitMap
+from jdentree.maps.box import TAIL_POWER, Bend, Straight, UnitMap
 from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.trends import Prediction
 from jdentree.maps.views import Cell
@@ -85,7 +85,7 @@ class TargetMap(ABC):
         """From a cdf on the axis, which stops just short of one."""
         xp, x, u, (low, high) = library(cell.value), cell.value, self.forward(cell)[0], self.scale.support
         found = xp.where((x > low) & (u > 0), clip(on_axis(u), 0.0, 1.0), 0)
-        return xp.where(xp.isnan(x), np.nan, xp.where((x >= high) | (u >= LAST), 1, found))
+        return xp.where(xp.isnan(x), np.nan, xp.where(x >= high, 1, found))
 
     def quantile(self, q: Numbers, on_axis: Density) -> Numbers:
         """From a quantile function on the axis."""

@@ -125,7 +125,7 @@ class Trend:
         effects = (
             Effects.of(arrays["lookup_parents"], np.array(levels), arrays["lookups"]) if levels else None
         )
-        maps = jax.tree.map(np.float32, (View.of(link, view), link.limits(view, arrays["reach"])))
+        maps = jax.tree.map(np.float32, (View.of(link, view), link.limits(view, arrays["reach"], np.float32)))
         return Trend(sigmoid, location, log_spread, Maybe(effects), *maps)
 
     @property

@@ -62,7 +62,7 @@ def test_orders_hold_among_filled_cells():
     table["closed"] = (opened + rng.exponential(2, ROWS)).round(1)
     table["clerk"] = opened + rng.normal(0, 100, ROWS)
     graph = {"sold": ["seats"], "held": ["seats", "sold"], "closed": ["opened"], "clerk": ["opened"]}
-    filled = jd.fit(table, graph=graph).impute(with_gaps(table), draws=1024)
+    filled = jd.fit(table, graph=graph).impute(with_gaps(table), draws=2048)
     assert (filled.sold + filled.held <= filled.seats).all()
     assert (filled.opened <= filled.closed).all()
 
