@@ -31,9 +31,9 @@ def main(learner="smooth"):
         {"temperature": known, "reading": read(known, rng)}, "reading", learner=learner
     )
 
-    # The other learners' densities have jumps, so they need a sampler without gradients.
-    kernel = NUTS(program) if learner == "smooth" else SA(program, adapt_state_size=40)
-    chain = MCMC(kernel, num_warmup=1000, num_samples=4000, progress_bar=False)
+    # The other learners' densities have jumps, so they need a sampler without gradients, which settles slowly.
+    kernel, warmup = (NUTS(program), 1000) if learner == "smooth" else (SA(program), 10_000)
+    chain = MCMC(kernel, num_warmup=warmup, num_samples=4000, progress_bar=False)
     chain.run(jax.random.key(0), sensor, read(np.full(6, 22.0), rng))
     low, high = np.quantile(chain.get_samples()["temperature"], [0.025, 0.975])
     print(f"The temperature was 22. The posterior has 95% from {low:.1f} to {high:.1f}.")
