@@ -53,7 +53,6 @@ def with_remainders(
             encoded[:, place : place + 2] = np.nan, 0.5
             return
         rest, jacobians[child], axis = remainder(viewed, child, trend, seen)
-        rest[~dataset.cube.present[list(trend.needed)].all(axis=0)] = np.nan
         encoded[order, place], encoded[order, place + 1] = rest, axis
         if guessed is not None:
             guessed[:, place] = guessed[:, child]

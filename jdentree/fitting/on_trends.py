@@ -14,8 +14,7 @@ from jdentree.fitting.plan import Planned
 from jdentree.fitting.search.climb import Arcs, Cap, Climb, Tiers
 from jdentree.fitting.search.tier import LEAST_ROWS, Tier
 from jdentree.fitting.trends.design import Design
-from jdentree.fitting.trends.exact import exact_trend
-from jdentree.fitting.trends.forecast import carried_on, is_steep, trend_in_time
+from jdentree.fitting.trends.forecast import is_steep, trend_in_time
 from jdentree.fitting.trends.labels import labels_trend
 from jdentree.fitting.trends.trend import Trend
 from jdentree.maps.trends import TREND
@@ -28,6 +27,9 @@ _LEAST_LEAD = 0.005  # a grid's evidence pays for what a tree learns, and a left
 _DOUBT = 0.07  # times a plain tree's gain squared, since a grid saturates; real trees decide a closer race
 _LEAST_DOUBT = 0.1
 _LABEL_PARENTS = 40
+# A label's trend works out every label's logit for each row that is scored, where a tree reads one number.
+# So for each label, a term must gain the first of these nats per row, and the whole trend the second.
+_LOGIT_TERM, _LOGIT = 1e-4, 0.003
 _CHANCE = 3.0  # nats that the luckiest of many useless terms may gain, even on rows that are left out
 
 
@@ -36,16 +38,16 @@ def _trend_of(job: Job, design: Design, free: Arcs, child: int) -> Trend | None:
     free = free[:, child]
     if design.weights_of(child).size < LEAST_ROWS or not free.any() or prices.most_parents < 1:
         return None
-    if exact := exact_trend(design, child, free, prices):  # a row that lacks a parent would blur the line
-        exact = exact._replace(needed=tuple(j for j in exact.parents if not job.tells(j, child)))
-        return carried_on(design, child, exact)
     if isinstance(job.columns[child], Continuous):
         return trend_in_time(design, child, free, prices, job.loose_trends)
     if not job.loose_trends:
         return None
     free = free & ~design.clocks
     most = _LABEL_PARENTS if job.search.max_parents is None else prices.most_parents
-    return labels_trend(design, child, free, prices._replace(most_parents=most, least_gain=2e-4, margin=1.0))
+    least_gain = _LOGIT_TERM * int(job.dataset.cube.levels[child])
+    return labels_trend(
+        design, child, free, prices._replace(most_parents=most, least_gain=least_gain, margin=1.0)
+    )
 
 
 class OnTrends:
@@ -74,9 +76,8 @@ class OnTrends:
 
     def _leads(self) -> dict[int, float]:
         """The nats per row by which each tree on a trend is ahead of its column's plain tree."""
-        loose = (j for j in self._rest if not self._trends[j].exact)
-        children = [j for j in loose if not is_steep(self._job.design, self._trends[j])]
-        leads, close = dict.fromkeys(self._rest, np.inf), []  # an exact or a steep line always stays
+        children = [j for j in self._rest if not is_steep(self._job.design, self._trends[j])]
+        leads, close = dict.fromkeys(self._rest, np.inf), []  # a steep line in time always stays
         jacobians = {j: self._jacobians[j][self._dataset.rows(j)] for j in children}
         gains = self._counts.gains([self._scope(j) for child in children for j in (child, self._rest[child])])
         for child, plain, rest in zip(children, gains[::2], gains[1::2], strict=True):
@@ -106,7 +107,6 @@ class OnTrends:
             if job.design.clocks[list(self._trends[child].parents)].any():
                 # Beside a line in time, an era and the prediction would only tell past days apart.
                 allowed[[*np.flatnonzero(job.design.eras), place + 1], place] = False
-            allowed[:, place] &= not self._trends[child].exact
         plain = [] if self._fixed or not job.loose_trends else list(self.plain)
         required, cap = job.required + ((),) * (size - count), Cap(job.cap, job.label_cap)
         children, tiers = [*plain, *self._rest.values()], Tiers(self._counts, self._counts)
@@ -144,7 +144,7 @@ class OnTrends:
             if -_DOUBT * plain**2 < lead < -_LEAST_LEAD and labels.max() < MANY_LEVELS:
                 (held,) = real.scores([scope])
                 lead = self._mean(child, scores[: len(held)] - held) - _LEAST_LEAD
-            if lead > _CHANCE / weights.size:
+            if lead > _CHANCE / weights.size + _LOGIT * (labels.max() - 1):
                 yield (one if len(tree["probs"]) > 1 else self._planned(child, ()))._replace(tree=tree)
 
     def winners(self) -> list[Planned]:

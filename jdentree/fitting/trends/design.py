@@ -42,9 +42,9 @@ def views_of(column: Column, x: np.ndarray) -> list[np.ndarray]:
     return [x, views.soft.forward(x)[0], views.normal.forward(column.place(x))[0]]
 
 
-def line(x: np.ndarray, reach: float = _REACH, **grid: float) -> Term:
+def line(x: np.ndarray, **grid: float) -> Term:
     low, high = np.nanmin(x), np.nanmax(x)
-    return Term(low - reach * (high - low), high + reach * (high - low), np.nanmean(x), **grid)
+    return Term(low - _REACH * (high - low), high + _REACH * (high - low), np.nanmean(x), **grid)
 
 
 def grid_of_steps(column: Continuous) -> dict[str, float]:
@@ -159,19 +159,6 @@ class Design(Viewed):
     @cached_property
     def means(self) -> Annotated[np.ndarray, "features"]:
         return self.weights.mean(self.matrix)
-
-    @cached_property
-    def lines(self) -> tuple[list[Feature], np.ndarray, np.ndarray]:
-        """Each continuous column as it was recorded: its feature, the values, and their covariance."""
-        features, found = [], [np.zeros((0, self.rows))]
-        for j, column in enumerate(self.columns):
-            if isinstance(column, Continuous) and not np.isnan(x := self.values[j][: self.rows]).all():
-                feature, x = standardised(
-                    Feature(j, VALUE, line(x, 2.0, **grid_of_steps(column)), True), column, x, self.weights
-                )
-                features.append(feature)
-                found.append(x[None])
-        return features, np.concatenate(found), covariance(np.concatenate(found), self.weights.uneven)
 
     @cached_property
     def rises(self) -> Annotated[np.ndarray, "features"]:

@@ -79,7 +79,7 @@ def _with_room(link: Link, view: int, column: Continuous, change: float) -> Link
 def carried_on(design: Design, child: int, trend: Trend) -> Trend | None:
     """The trend as it goes on in time. None if its line would not have helped to forecast the later eras."""
     if len(lines := _lines(design, trend)) != 1:
-        return trend if trend.exact or not lines else None
+        return None if lines else trend
     (i,), column, link = lines, cast(Continuous, design.columns[child]), cast(Link, trend.link)
     j, term, slope = trend.features[i].column, trend.features[i].term, trend.weights[i, 0]
     time, x = cast(Continuous, design.columns[j]), design.values[j]
@@ -90,7 +90,7 @@ def carried_on(design: Design, child: int, trend: Trend) -> Trend | None:
     level = error.clip(*np.quantile(error, [0.01, 0.99])) + slope * term(x[rows])
     counts, means = means_by(np.searchsorted(time.eras, x[rows] + time.origin), np.array([x[rows], level]))
     if np.count_nonzero(counts) < LEAST_ERAS or (wander := _wander(*means[:, counts > 0])) is None:
-        return trend if trend.exact else None
+        return None
 
     ahead = np.ptp(time.span) * _AHEAD
     corners, wider = (

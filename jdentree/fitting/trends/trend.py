@@ -17,7 +17,6 @@ _ROUNDING = 2.0**-22  # of a standardised term
 _LOG_ROUNDING = 2.0**-23  # of a logarithm
 _SPREAD_ROUNDINGS = 128  # in the narrowest spread, so that one moves a score by under 0.01
 _LEAF_ROUNDINGS = 256  # in the narrowest leaf
-_STEP_DEPTH = 2  # an exact line needs a leaf for its one recording step, where its rows lie in the middle
 
 
 class Trend(NamedTuple):
@@ -29,8 +28,6 @@ class Trend(NamedTuple):
     view: int = VALUE
     link: Link | None = None
     lookups: tuple[tuple[int, np.ndarray], ...] = ()  # a column of labels, and each one's effect
-    exact: bool = False  # whether recorded values obey it to within a few steps
-    needed: tuple[int, ...] = ()  # parents without which a row says nothing of what the trend leaves
     reach: tuple[float, float] = (-LARGEST, LARGEST)  # of the location
 
     @property
@@ -54,7 +51,7 @@ class Trend(NamedTuple):
         """How often a tree may halve the residual before rounding would carry rows over its borders."""
         assert self.link
         finest_leaves = np.exp(self.link.narrowest) / (_LEAF_ROUNDINGS * self.rounding)
-        return int(np.clip(np.log2(finest_leaves), _STEP_DEPTH * self.exact, MAX_DEPTH))
+        return int(np.clip(np.log2(finest_leaves), 0, MAX_DEPTH))
 
     def resolved(self) -> "Trend":
         """With no spread so narrow that rounding alone would change a row's score."""
