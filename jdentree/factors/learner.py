@@ -20,7 +20,7 @@ class Learner(Settings):
         paper: Gives the paper's method: a linear box for each column in place of a learned scale, no trend,
             its smoothing of labels, its pruning and its search.
         trend: Whether a tree may stand on a sparse prediction from other columns. By default only
-            "approximate" trees do, and an ensemble where recorded values keep to a line.
+            "approximate" trees do, and an ensemble where a column rises or falls steeply with time.
         leaf: The name of a leaf family, or a `LeafFamily`. By default "gaussian" for CART-like trees,
             "linear" for an ensemble's and for "approximate" ones that may take a trend, else "multilinear".
         stump_leaf: The family that ranks stumps. By default `leaf`, except that the faster "linear" stands

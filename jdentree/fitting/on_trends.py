@@ -45,9 +45,8 @@ def _trend_of(job: Job, design: Design, free: Arcs, child: int) -> Trend | None:
     free = free & ~design.clocks
     most = _LABEL_PARENTS if job.search.max_parents is None else prices.most_parents
     least_gain = _LOGIT_TERM * int(job.dataset.cube.levels[child])
-    return labels_trend(
-        design, child, free, prices._replace(most_parents=most, least_gain=least_gain, margin=1.0)
-    )
+    prices = prices._replace(most_parents=most, least_gain=least_gain, margin=1.0)
+    return labels_trend(design, child, free, prices)
 
 
 class OnTrends:

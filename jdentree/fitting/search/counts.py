@@ -25,10 +25,6 @@ _USUAL_BITS, _MOST_BITS = 13, 16  # of a whole grid
 _FINE_BITS = 8  # of a column alone
 _CHANCE = 1.5  # nats
 _PRIOR_ROWS = 1.3  # of a label, for each of the first three bits of its child; about what a tree adds
-# A joint tree spends its splits on what the parents tell of each other. For each nat of that, it loses about
-# this many nats and its own gain, over the square root of its rows.
-_REDUNDANCY = 0.8
-_FINER = 0.12  # a real tree outgains a grid by about this share for each nat, as the grid's bins fill up
 _BATCH = 2**19  # boxes and rows, so that they stay in a CPU's cache
 _BEFORE_COMPILING = 1000  # batches of one shape; NumPy does so many while their program would be paid off
 
@@ -125,14 +121,12 @@ class Counts:
         if self._gappy or self._weights.uneven is not None:
             weights = np.array([self._counted(query.needed) for query in queries])
         run, codes = (grid.compiled_best_trees, self._on_device) if room else (grid.best_trees, self._codes)
-        nats, redundancy = map(np.asarray, run(codes, weights, np.array(tracks, np.int32).T, bits))
-        rows = np.array([max(self._size(query.needed), 1) for query in queries])
-        mixed = ~self._cube.levels[np.array(tracks)].all(axis=1)
-        gains = nats / rows - mixed * redundancy * (_REDUNDANCY + nats / rows) / np.sqrt(rows)
-        for i, query in enumerate(queries):
-            gains[i] = max([gains[i], *(self._by_lookup(query, keys) for keys in self._keys(query))])
-        gains *= 1 + _FINER * gains.clip(0)
-        return dict(zip(queries, gains.tolist(), strict=True))
+        nats = np.asarray(run(codes, weights, np.array(tracks, np.int32).T, bits)).tolist()
+        gains = {}
+        for query, by_grid in zip(queries, nats, strict=True):
+            by_lookups = [self._by_lookup(query, keys) for keys in self._keys(query)]
+            gains[query] = max([by_grid, *by_lookups]) / max(self._size(query.needed), 1)
+        return gains
 
     def _keys(self, query: _Query) -> set[tuple[int, ...]]:
         """Each parent of many labels, and if there is one, all the discrete parents together."""
@@ -142,7 +136,7 @@ class Counts:
         return {*keys, discrete} if keys and is_filled else keys
 
     def _by_lookup(self, query: _Query, keys: tuple[int, ...]) -> float:
-        """The nats per row by which the other rows with a row's labels tell its child's bin.
+        """The nats by which the other rows with a row's labels tell its child's bin.
 
         A grid charges for each of its boxes, and so misses what hundreds of small labels tell.
         """
@@ -157,7 +151,7 @@ class Counts:
         prior = min(bits[0], 3) * _PRIOR_ROWS
         usual = (usual + 0.5) / (weights.sum() + 1)
         told = ((together - weights).clip(0) / usual + prior) / ((alike - weights).clip(0) + prior)
-        return float(weights @ np.log(told)) / max(self._size(query.needed), 1)
+        return float(weights @ np.log(told))
 
     def _pairs(self, move: Move, graph: Sequence[tuple[int, ...]]) -> list[tuple[_Query, _Query]]:
         """Each scope after the move and before it, both on the same rows."""

@@ -1,7 +1,7 @@
 """Assembles a good acyclic graph from scored scopes, by searching over the order of the columns."""
 
 from collections.abc import Callable, Sequence
-from itertools import accumulate, compress
+from itertools import accumulate
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from jdentree.runtime.graphs import Graph
 Options = dict[tuple[int, ...], float]  # a column's possible sets of parents, with their scores
 
 _SWEEPS = 10
-_RESTARTS = 20
-_RESTART_WORK = 20_000  # restarts times columns squared
+_LEAST_GAIN = 1e-6  # nats per row; a column does not move for less
 NO_OPTION = -1e9
 
 
@@ -45,40 +44,33 @@ def _queries(order: list[int]) -> list[Query]:
     return list(zip(order, accumulate((1 << j for j in order), initial=0), strict=False))
 
 
-def _slide(scores: Scores, columns: Sequence[int], orders: Sequence[list[int]]) -> np.ndarray:
-    """In each order, slides a column past the others and leaves it where the total is highest.
-
-    Says whether each has moved.
-    """
-    places, queries = [order.index(j) for j, order in zip(columns, orders, strict=True)], list[Query]()
-    for column, order in zip(columns, orders, strict=True):
-        order.remove(column)
-        without = _queries([*order, column])
-        queries += without[:-1] + [(j, mask | 1 << column) for j, mask in without[:-1]]
-        queries += [(column, mask) for _, mask in without]
-    found = np.reshape(scores(queries), (len(orders), -1))
-    passed, waiting, placed = np.split(found, [len(orders[0]), 2 * len(orders[0])], axis=1)
-    placed[:, 1:] += np.cumsum(passed - waiting, axis=1)
-    moved = placed.max(axis=1) > placed[np.arange(len(orders)), places] + 1e-6
-    for column, order, place in zip(
-        columns, orders, np.where(moved, placed.argmax(axis=1), places), strict=True
-    ):
-        order.insert(place, column)
-    return moved
+def _slide(scores: Scores, column: int, order: list[int]) -> list[int]:
+    """The order with this column moved to where the total score is highest."""
+    others = [j for j in order if j != column]
+    places = _queries([*others, column])
+    before_it = places[:-1]
+    after_it = [(j, mask | 1 << column) for j, mask in before_it]
+    itself = [(column, mask) for _, mask in places]
+    before, after, totals = np.split(scores(before_it + after_it + itself), [len(others), 2 * len(others)])
+    totals[1:] += np.cumsum(before - after)
+    if totals.max() <= totals[order.index(column)] + _LEAST_GAIN:
+        return order
+    others.insert(totals.argmax(), column)
+    return others
 
 
-def best_order(scores: Scores, order: list[int], restarts: int, sweeps: int = _SWEEPS) -> list[int]:
-    """Climbs from `order`, in which every column must have an option, and from some random orders at once."""
-    rng = np.random.default_rng(0)
-    active = starts = [list(order), *(rng.permutation(order).tolist() for _ in range(restarts))]
+def best_order(scores: Scores, order: list[int], sweeps: int = _SWEEPS) -> list[int]:
+    """Climbs from `order`, in which every column must have an option. A sweep slides each column once."""
     for _ in range(sweeps):
-        turns = list(zip(*active, strict=True))
-        moved = np.any([_slide(scores, columns, active) for columns in turns], axis=0)
-        if not (active := list(compress(active, moved))):
+        start = order
+        for column in start:
+            order = _slide(scores, column, order)
+        if order == start:
             break
-    return max(starts, key=lambda start: sum(scores(_queries(start))))
+    return order
 
 
 def assemble(options: Sequence[Options], order: list[int]) -> Graph:
+    """The best graph that is found from this order, in which each column has one of its options."""
     ranked = Ranked(options)
-    return ranked.graph(best_order(ranked, order, min(_RESTARTS, _RESTART_WORK // len(order) ** 2)))
+    return ranked.graph(best_order(ranked, order))

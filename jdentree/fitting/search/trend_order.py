@@ -23,7 +23,7 @@ _SCALE_NATS = 40
 # Nats. Lines in the values score alike in either direction, so chance should not pick another view.
 _PLAINER = 0.02
 _TREE_OPTIMISM = 0.06  # nats by which the best of a column's cheap trees may flatter it
-_WORK = 4e7  # bounds restarts and sweeps, times the columns squared and the features
+_WORK = 4e7  # bounds the sweeps, times the columns squared and the features
 
 
 def _as_binary(design: Design, j: int) -> np.ndarray | None:
@@ -126,4 +126,4 @@ def reorder(
     sweeps = _WORK / (len(order) ** 2 * max(len(design.owner), 1))
     if sweeps < 1 or not (lines := _Lines(design, keys, trees, allowed, prices)).best_view:
         return order
-    return best_order(lines, order, int(min(sweeps / 2000, 4)), int(min(sweeps / 8 + 1, 6)))
+    return best_order(lines, order, int(min(sweeps / 8 + 1, 6)))
