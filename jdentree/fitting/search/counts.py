@@ -25,6 +25,7 @@ _USUAL_BITS, _MOST_BITS = 13, 16  # of a whole grid
 _FINE_BITS = 8  # of a column alone
 _CHANCE = 1.5  # nats
 _PRIOR_ROWS = 1.3  # of a label, for each of the first three bits of its child; about what a tree adds
+_FINER = 0.12  # a real tree outgains a grid by about this share for each nat, as the grid's bins fill up
 _BATCH = 2**19  # boxes and rows, so that they stay in a CPU's cache
 _BEFORE_COMPILING = 1000  # batches of one shape; NumPy does so many while their program would be paid off
 
@@ -125,7 +126,8 @@ class Counts:
         gains = {}
         for query, by_grid in zip(queries, nats, strict=True):
             by_lookups = [self._by_lookup(query, keys) for keys in self._keys(query)]
-            gains[query] = max([by_grid, *by_lookups]) / max(self._size(query.needed), 1)
+            gain = max([by_grid, *by_lookups]) / max(self._size(query.needed), 1)
+            gains[query] = gain * (1 + _FINER * max(gain, 0))
         return gains
 
     def _keys(self, query: _Query) -> set[tuple[int, ...]]:

@@ -1,9 +1,10 @@
 """Assembles a good acyclic graph from scored scopes, by searching over the order of the columns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate
 
 import numpy as np
+from jaxtyping import Bool
 
 from jdentree.runtime.graphs import Graph
 
@@ -18,12 +19,23 @@ Query = tuple[int, int]  # a column, and a bit mask of those before it
 Scores = Callable[[list[Query]], list[float]]
 
 
+def as_mask(columns: Iterable[int]) -> int:
+    """A set of columns as the bits of one number."""
+    return sum(1 << int(j) for j in columns)
+
+
+def from_masks(masks: Sequence[int], columns: int) -> Bool[np.ndarray, "masks columns"]:
+    """Which of so many columns each mask has."""
+    content = b"".join(mask.to_bytes(columns // 8 + 1, "little") for mask in masks)
+    return np.unpackbits(np.frombuffer(content, np.uint8).reshape(len(masks), -1), 1, columns, "little") > 0
+
+
 class Ranked:
     """Each column takes its best option among the columns before it."""
 
     def __init__(self, options: Sequence[Options]) -> None:
         self._ranked = [
-            sorted(((score, sum(1 << j for j in parents), parents) for parents, score in sets.items()))[::-1]
+            sorted(((score, as_mask(parents), parents) for parents, score in sets.items()))[::-1]
             for sets in options
         ]
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.fitting.search.settings import TREE_PARENTS
 from jdentree.runtime.graphs import Scope
@@ -14,6 +15,7 @@ from jdentree.trees.dataset import Dataset
 _FEATURES = 4
 _ROWS = 10_000
 _RIDGE = 1e-3
+_BLOCK = 16  # columns whose covariances are worked out together, since one large product is the faster
 _MOST_PARENTS = 32
 _ROWS_PER_PARENT = 15
 _LEAST_PARENTS = 6
@@ -47,24 +49,31 @@ class Screen:
         self._within = np.einsum("cfn,cgn->cfg", self._features, self._features) / self._features.shape[-1]
         self._cross: dict[int, np.ndarray] = {}
 
-    def _with(self, column: int) -> Annotated[np.ndarray, "columns features features"]:
-        if column not in self._cross:
-            every = self._features.reshape(-1, rows := self._features.shape[-1])  # one product is the faster
-            self._cross[column] = (every @ self._features[column].T / rows).reshape(self._within.shape)
-        return self._cross[column]
+    def _with(self, column: int) -> Float[np.ndarray, "columns features features"]:
+        """The covariances of every column's features with this one's."""
+        block, place = divmod(column, _BLOCK)
+        if block not in self._cross:
+            rows = self._features.shape[-1]
+            own = self._features[block * _BLOCK : (block + 1) * _BLOCK].reshape(-1, rows)
+            products = self._features.reshape(-1, rows) @ own.T / rows
+            self._cross[block] = products.reshape(len(self._features), _FEATURES, -1, _FEATURES)
+        return self._cross[block][:, :, place]
 
-    def _log_volume_given(self, known: Sequence[int]) -> Annotated[np.ndarray, "columns"]:
+    def _log_volume(self, columns: list[int], known: list[int]) -> Float[np.ndarray, " columns"]:
         """The log-determinant of each column's covariance once the `known` columns are regressed out."""
-        residual = self._within.astype(np.float64) + _RIDGE * np.eye(_FEATURES)
+        residual = self._within[columns].astype(np.float64) + _RIDGE * np.eye(_FEATURES)
         if known:
-            cross = np.concatenate([self._with(j) for j in known], axis=2).astype(np.float64)
-            among = cross[list(known)].reshape(cross.shape[2], -1) + _RIDGE * np.eye(cross.shape[2])
-            residual -= cross @ np.linalg.inv(among) @ cross.transpose(0, 2, 1)
+            cross = np.concatenate([self._with(j) for j in known], axis=2, dtype=np.float64)
+            among = cross[known].reshape(cross.shape[2], -1) + _RIDGE * np.eye(cross.shape[2])
+            residual -= cross[columns] @ np.linalg.inv(among) @ cross[columns].transpose(0, 2, 1)
         return np.linalg.slogdet(residual)[1]
 
-    def best(self, child: int, parents: Sequence[int], candidates: Sequence[int], count: int) -> list[int]:
-        information = self._log_volume_given(parents) - self._log_volume_given([*parents, child])
-        return sorted(candidates, key=lambda j: -information[j])[:count]
+    def best(self, child: int, parents: Sequence[int], candidates: list[int], count: int) -> list[int]:
+        """So many of the candidates as tell most about the child, beside its parents."""
+        information = self._log_volume(candidates, [*parents]) - self._log_volume(
+            candidates, [*parents, child]
+        )
+        return [candidates[i] for i in np.argsort(-information, kind="stable")[:count]]
 
 
 def _extend(screen: Screen, child: int, parents: Sequence[int], free: Sequence[int], size: int) -> list[int]:
