@@ -8,6 +8,7 @@ from typing import TypeVar, cast
 import jax
 import numpy as np
 from jax import Array
+from jax.experimental.multihost_utils import live_devices
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jdentree.runtime.arrays import Numbers, Values, padded, room_for
@@ -18,7 +19,6 @@ T = TypeVar("T")
 _FAILED, _DONE, _OBJECTS, _NUMBERS = range(4)  # what a process has come to
 _NOTE = 2**13  # the words that begin each exchange, of all processes together
 _PIECE = 2**20  # the most words in one collective
-_PATIENCE = 3_600_000  # milliseconds
 _ERRORS = {"value": ValueError, "type": TypeError, "": RuntimeError}  # as which another's error is raised
 _NOTHING = np.zeros(0, np.int32)
 
@@ -147,10 +147,8 @@ ALONE = Hosts()
 @cache
 def _wait_for_all() -> None:
     """A CPU's first collective gives up after 30 seconds, and reading a share of the rows can take longer."""
-    from jax._src.distributed import global_state  # JAX has no public barrier that is not a collective
-
-    assert global_state.client
-    global_state.client.wait_at_barrier("jdentree", _PATIENCE)
+    with live_devices(jax.devices()):  # the one barrier in JAX that is not a collective
+        pass
 
 
 def hosts_for(sharded: bool) -> Hosts:
