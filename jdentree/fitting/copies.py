@@ -4,9 +4,9 @@ A copy would be held out against its own original, and so vouch for any detail. 
 are evidence, and stay. Only numbers with many values can tell the two apart.
 """
 
-from typing import Annotated
-
 import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, UInt64
 
 from jdentree.tables.column import Column, Continuous
 from jdentree.tables.columns import Columns
@@ -21,14 +21,16 @@ _DERIVED = 4  # the most columns that are taken to be worked out from coarser on
 _KEY_ROWS = 100  # a column that tells so many rows apart by itself is a key
 
 
-def _hashes(encoded: np.ndarray) -> Annotated[np.ndarray, "rows"]:
-    found = np.zeros(len(encoded), np.uint64)
-    for cells in encoded.T:
-        found ^= cells.view(np.uint64)
-        for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # SplitMix64's
-            found ^= found >> np.uint64(31)
-            found *= np.uint64(factor)
-    return found
+def _hashes(encoded: Float[np.ndarray, "rows columns"]) -> UInt64[np.ndarray, " rows"]:
+    rows = pd.DataFrame(encoded + 0.0, copy=False)  # which makes -0.0 hash as 0.0
+    return pd.util.hash_pandas_object(rows, index=False).to_numpy()
+
+
+def originals(encoded: Float[np.ndarray, "rows columns"]) -> Bool[np.ndarray, " rows"]:
+    """Which rows are no copy of an earlier one."""
+    if encoded.shape[1] < _LEAST_COLUMNS:
+        return np.ones(len(encoded), bool)
+    return ~pd.Series(_hashes(encoded)).duplicated().to_numpy()
 
 
 class _Values:
@@ -46,7 +48,7 @@ class _Values:
         )  # rows that share it
 
 
-def _unlikely(columns: list[_Values], count: int) -> Annotated[np.ndarray, "distinct"]:
+def _unlikely(columns: list[_Values], count: int) -> Bool[np.ndarray, " distinct"]:
     """Which rows chance would hardly repeat, if their numbers were independent."""
     chance = np.full(count, float(count))
     for column in columns:
@@ -93,7 +95,7 @@ def _occurrences(columns: Columns, distinct: np.ndarray, counts: np.ndarray) -> 
 
 
 def without_copies(
-    columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], weights: Annotated[np.ndarray, "rows"]
+    columns: Columns, encoded: Float[np.ndarray, "rows columns"], weights: Float[np.ndarray, " rows"]
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The rows to keep, and weights with which they have the table's distribution; None to keep all."""
     if len(columns) < _LEAST_COLUMNS or not any(isinstance(column, Continuous) for column in columns):

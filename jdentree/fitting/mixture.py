@@ -1,9 +1,9 @@
 """Learns the clusters of a table, by which the anomaly score measures how far a row is from the others."""
 
 from collections.abc import Sequence
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Float
 from scipy.cluster.vq import kmeans, vq
 
 from jdentree.fitting.times import moving_on
@@ -12,7 +12,7 @@ from jdentree.runtime.arrays import room_for
 from jdentree.tables.column import Column, Discrete
 from jdentree.trees.dataset import Dataset
 
-Rows = Annotated[np.ndarray, "rows columns"]  # centred
+Rows = Float[np.ndarray, "rows columns"]  # centred
 
 _ROWS = 8192  # the most that are read
 _CLUSTERS = 64  # more find no more anomalies, and would cost more than a log-density
@@ -46,9 +46,7 @@ def _features(columns: Sequence[Column], rows: Rows) -> Features | None:
     return Features(place[:, 0].astype(np.int32), code.astype(np.int32), centre, width)
 
 
-def _mixture(
-    features: Features, points: Annotated[np.ndarray, "rows features"], cluster: np.ndarray
-) -> Clusters:
+def _mixture(features: Features, points: Float[np.ndarray, "rows features"], cluster: np.ndarray) -> Clusters:
     """The Gaussians of points whose clusters are known."""
     _, cluster, sizes = np.unique(cluster, return_inverse=True, return_counts=True)
     members, sizes = cluster == np.arange(len(sizes))[:, None], sizes[:, None]

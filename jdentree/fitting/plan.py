@@ -1,9 +1,10 @@
 """What is settled on a bounded sample of the rows, before a model's trees are grown on all of them."""
 
 from dataclasses import replace
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from jdentree.fitting.rules.outcomes import RuledColumn
 from jdentree.fitting.shares import sample_weights, sampled
@@ -29,7 +30,7 @@ class Planned(NamedTuple):
     trend: Trend | None = None
     tree: Arrays | None = None  # a label's tree on its trend, as it was grown on the sample
 
-    def for_rows(self, kept: Annotated[np.ndarray, "rows"]) -> "Planned":
+    def for_rows(self, kept: Bool[np.ndarray, " rows"]) -> "Planned":
         """For a dataset that has only these rows of the sample."""
         if not self.trend:
             return self
@@ -56,7 +57,7 @@ class Plan(NamedTuple):
     clusters: Clusters | None = None
 
 
-def sample_of(dataset: Dataset, most: int | None) -> tuple[Dataset, Annotated[np.ndarray, "rows"]]:
+def sample_of(dataset: Dataset, most: int | None) -> tuple[Dataset, Int[np.ndarray, " rows"]]:
     """At most so many rows, and the place of each in the dataset's cube, or -1 if another host has it.
 
     No seed changes the sample. Without a bound it is the dataset itself.

@@ -1,13 +1,14 @@
 """Fine-tunes a model's weights on the conditional likelihood, which greedy growth never optimises."""
 
 from functools import partial
-from typing import Annotated, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import Float
 
 from jdentree.conditional import Conditional
 from jdentree.factors.factor import Factor, Params
@@ -49,7 +50,7 @@ class _Rows(NamedTuple):
 
 
 def _take_steps(
-    optimizer: Optimizer, parts: Parts, state: _State, batches: Annotated[Array, "steps columns rows"]
+    optimizer: Optimizer, parts: Parts, state: _State, batches: Float[Array, "steps columns rows"]
 ) -> _State:
     def step(state: _State, batch: Array) -> tuple[_State, None]:
         def loss(params: Params) -> Array:

@@ -15,7 +15,7 @@ from jdentree.fitting.plan import Plan, Planned, Searched
 from jdentree.fitting.rules.finder import Finder
 from jdentree.fitting.rules.outcomes import RuledColumn, owners_of, with_inner
 from jdentree.fitting.search.blanks import BlankPattern
-from jdentree.fitting.search.climb import Arcs, not_forbidden
+from jdentree.fitting.search.climb import Arcs, arcs_of, not_forbidden
 from jdentree.fitting.search.keys import FIRST_LEVELS, keys_of
 from jdentree.fitting.search.ordering import Ranked
 from jdentree.fitting.search.settings import Search
@@ -168,7 +168,7 @@ def _learned_skeleton(
 def _stated_skeleton(job: Job, recorded: Dataset, rank: np.ndarray, graph: Graph) -> _Skeleton:
     """Rules and trends keep to the arcs that the user has stated."""
     graph = graph_with_readings(job.dataset, graph)
-    arcs = np.array([np.isin(range(len(graph)), own) for own in graph]).T
+    arcs = arcs_of(graph)
     order = _late_last(graph, topological_order(graph), rank)
     return _Skeleton(graph, order, arcs, _finder(job, recorded, arcs, fixed=True))
 

@@ -8,11 +8,13 @@ each arc from a reading becomes one from its time.
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from typing import Annotated, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jdentree.factors.factor import Factor
+from jdentree.fitting.search.climb import Arcs, arcs_of
 from jdentree.inference.copula import Copula
 from jdentree.maps.box import BITS
 from jdentree.model import Parts
@@ -35,8 +37,6 @@ from jdentree.tables.columns import Columns
 from jdentree.trees.axes import parent_axes
 from jdentree.trees.cube import shuffle
 from jdentree.trees.dataset import Dataset
-
-Arcs = Annotated[np.ndarray, "parents children"]
 
 LEAST_ERAS = 4  # with fewer, no forecast can be tried
 STEEP = 0.5  # deviations of a column for each of a time, at which it soon leaves its range
@@ -189,7 +189,7 @@ class Timed(NamedTuple):
         )  # fmt: skip
 
 
-def _features(dataset: Dataset, j: int) -> Annotated[np.ndarray, "features rows"]:
+def _features(dataset: Dataset, j: int) -> Float[np.ndarray, "features rows"]:
     """A number's place and its distance from the middle, or a label's indicators."""
     codes = dataset.cube.points.codes[j]
     if dataset.cube.levels[j]:
@@ -259,7 +259,7 @@ def _helps_later(dataset: Dataset, time: int, reading: int, children: np.ndarray
     return found
 
 
-def moving_on(dataset: Dataset) -> Annotated[np.ndarray, "columns"]:
+def moving_on(dataset: Dataset) -> Bool[np.ndarray, " columns"]:
     """The readings, and the numbers that rise or fall with a time, so that later rows leave their range."""
     cube, found = dataset.cube, np.array([isinstance(name, Reading) for name in dataset.columns.names])
     for time in np.flatnonzero(list(map(is_clock, dataset.columns))):
@@ -282,7 +282,7 @@ def with_readings(dataset: Dataset, allowed: Arcs) -> Arcs:
 def graph_with_readings(dataset: Dataset, graph: Graph) -> Graph:
     """A stated graph of the table's columns, in which a time's children also have its readings."""
     graph += ((),) * (len(dataset.columns) - len(graph))
-    arcs = np.array([np.isin(range(len(graph)), own) for own in graph]).T
+    arcs = arcs_of(graph)
     added = with_readings(dataset, arcs) & ~arcs
     return tuple((*own, *np.flatnonzero(added[:, j]).tolist()) for j, own in enumerate(graph))
 

@@ -4,11 +4,12 @@ They are survey weights, unless the table has one row for each combination of va
 """
 
 from collections.abc import Hashable, Mapping
-from typing import Annotated, TypeAlias, cast
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from jdentree.runtime.hosts import ALONE, Hosts
 from jdentree.tables import frames, numbers
@@ -78,7 +79,7 @@ def _given(weights: WeightsLike, table: Rows, rows: int) -> tuple[np.ndarray, st
 
 def read_weights(
     weights: WeightsLike, table: Rows, rows: int, hosts: Hosts = ALONE
-) -> Annotated[np.ndarray, "rows"]:
+) -> Float[np.ndarray, " rows"]:
     """The weight of each of the table's `rows`, as a share of the largest. Zeros stay."""
     if weights is None:
         return np.ones(rows)
@@ -107,7 +108,7 @@ def _is_tally(columns: list[pd.Series]) -> bool:
     return not pd.DataFrame(np.transpose(codes)).duplicated().any()
 
 
-def counted_rows(weights: WeightsLike, table: Table, rows: int) -> Annotated[np.ndarray, "rows"] | None:
+def counted_rows(weights: WeightsLike, table: Table, rows: int) -> Int[np.ndarray, " rows"] | None:
     """How often to repeat each row of a table of counts; None for any other table."""
     if weights is None or rows < 2:
         return None

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.runtime.arrays import Arrays, in_parts, log_sum_by, run_places, starts_of
 from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Split
@@ -22,11 +22,11 @@ class Auxiliary:
     """Pointers are sorted by region, and within a region along the target."""
 
     regions: Forest
-    region: Annotated[np.ndarray, "pointers"]  # numbered as in `regions.leaves`
-    leaf: Annotated[np.ndarray, "pointers"]
+    region: Int[np.ndarray, " pointers"]  # numbered as in `regions.leaves`
+    leaf: Int[np.ndarray, " pointers"]
 
     @cached_property
-    def sizes(self) -> Annotated[np.ndarray, "regions"]:
+    def sizes(self) -> Int[np.ndarray, " regions"]:
         return np.bincount(self.region)
 
     def of_tree(self, tree: int, leaves: np.ndarray) -> tuple[Arrays, np.ndarray]:
@@ -135,7 +135,7 @@ def build(
 
 def _leaf_weights(
     fitted: Fitted, auxiliary: Auxiliary, rows: BoxedRows, posterior: bool
-) -> Annotated[np.ndarray, "pointers"]:
+) -> Float[np.ndarray, " pointers"]:
     """Each pointer's P(l) P(parents | l), summed over its region's rows, up to a factor for the region."""
     space, (row, region) = rows.space, rows.rows.fetched()
     points, weights = space.coordinates(rows.boxes.tree[region], row), space.points.weights_of(row)
@@ -157,7 +157,7 @@ def _leaf_weights(
 
 def alphas(
     fitted: Fitted, auxiliary: Auxiliary, rows: BoxedRows, posterior: bool, most_rows: float
-) -> Annotated[np.ndarray, "pointers"]:
+) -> Float[np.ndarray, " pointers"]:
     """The constant weight of each pointer: the paper's alpha.
 
     It averages P(l) P(parents | l) over about `most_rows` of the region's rows, or with `posterior`

@@ -1,8 +1,7 @@
 """Smooths a classification tree's counts towards each node's parent, and not towards the uniform."""
 
-from typing import Annotated
-
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.tables.row_weights import effective_scale
 from jdentree.trees.forest import Forest
@@ -23,15 +22,15 @@ def _down(tree: Forest, counts: np.ndarray, prior: float, without: np.ndarray | 
     return probs
 
 
-def _up(tree: Forest, of_leaves: np.ndarray) -> Annotated[np.ndarray, "nodes levels"]:
+def _up(tree: Forest, of_leaves: np.ndarray) -> Float[np.ndarray, "nodes levels"]:
     whole = np.zeros((len(tree), of_leaves.shape[1]))
     whole[tree.leaves] = of_leaves
     return tree.sum_up(whole)
 
 
 def backed_off(
-    tree: Forest, counts: Annotated[np.ndarray, "leaves levels"], squares: np.ndarray | None = None
-) -> Annotated[np.ndarray, "leaves levels"]:
+    tree: Forest, counts: Float[np.ndarray, "leaves levels"], squares: np.ndarray | None = None
+) -> Float[np.ndarray, "leaves levels"]:
     """A parent counts for as many rows as best predict each row from the others.
 
     For weighted rows, `counts` has the sums of their weights and `squares` those of the squared weights.

@@ -7,9 +7,10 @@ half the box's width. On a discrete axis the centre is the box's one code, or `W
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.maps.box import BITS
 from jdentree.runtime.arrays import run_places, starts_of
@@ -44,9 +45,9 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True)
 class Boxes:
-    levels: Annotated[np.ndarray, "trees axes"]  # zero on a continuous axis
-    tree: Annotated[np.ndarray, "boxes"]
-    centre: Annotated[np.ndarray, "boxes axes"]
+    levels: Int[np.ndarray, "trees axes"]  # zero on a continuous axis
+    tree: Int[np.ndarray, " boxes"]
+    centre: Int[np.ndarray, "boxes axes"]
 
     @staticmethod
     def roots(levels: np.ndarray) -> "Boxes":
@@ -57,7 +58,7 @@ class Boxes:
         return len(self.tree)
 
     @property
-    def widths(self) -> Annotated[np.ndarray, "boxes axes"]:
+    def widths(self) -> Float[np.ndarray, "boxes axes"]:
         """As shares of the unit interval; one on a discrete axis."""
         return np.where(self.levels[self.tree] > 0, 1.0, half_width(self.centre) / 2 ** (BITS - 1))
 
@@ -68,7 +69,7 @@ class Boxes:
 class Split:
     """Each box halved on a continuous axis, cut into the values of a discrete one, or left as a leaf."""
 
-    def __init__(self, boxes: Boxes, axis: Annotated[np.ndarray, "boxes"]) -> None:
+    def __init__(self, boxes: Boxes, axis: Int[np.ndarray, " boxes"]) -> None:
         self.boxes, self.axis = boxes, axis
         self.levels = boxes.levels[boxes.tree, axis]
         self.cut = boxes.centre[np.arange(len(boxes)), axis]

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Annotated, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jdentree.maps.box import BITS, MAX_DEPTH
 from jdentree.maps.scale import resolution
@@ -26,11 +27,11 @@ class Cube:
     """Track `j` is column `j` as a target. A column with missing cells has a second track as an input."""
 
     points: Points
-    levels: Annotated[np.ndarray, "tracks"]  # zero for a continuous track
-    depth: Annotated[np.ndarray, "tracks"]
-    typical: Annotated[np.ndarray, "tracks"]  # the commonest code of a discrete track
-    as_input: Annotated[np.ndarray, "columns"]
-    present: Annotated[np.ndarray, "columns rows"]
+    levels: Int[np.ndarray, " tracks"]  # zero for a continuous track
+    depth: Int[np.ndarray, " tracks"]
+    typical: Int[np.ndarray, " tracks"]  # the commonest code of a discrete track
+    as_input: Int[np.ndarray, " columns"]
+    present: Bool[np.ndarray, "columns rows"]
     weights: RowWeights
 
 
@@ -88,7 +89,7 @@ def _as_input(column: Column, codes: np.ndarray, present: np.ndarray, rng: np.ra
 
 def make_cube(
     columns: Columns,
-    encoded: Annotated[np.ndarray, "rows columns"],
+    encoded: Float[np.ndarray, "rows columns"],
     seed: int,
     weights: RowWeights,
     hosts: Hosts = ALONE,

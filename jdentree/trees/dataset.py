@@ -3,11 +3,11 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import InitVar, dataclass, replace
-from typing import Annotated
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from jdentree.runtime import workers
 from jdentree.runtime.arrays import Arrays
@@ -39,14 +39,14 @@ class Dataset:
     """
 
     columns: Columns
-    encoded: Annotated[np.ndarray, "rows columns"]
+    encoded: Float[np.ndarray, "rows columns"]
     seed: int
     devices: list[Device]
     advance: Callable[[int], object]  # is told how many trees each finished batch had
     row_weights: RowWeights
-    guessed: Annotated[np.ndarray, "rows columns"] | None = None  # the cells that only stand in for gaps
+    guessed: Bool[np.ndarray, "rows columns"] | None = None  # the cells that only stand in for gaps
     hosts: Hosts = ALONE  # if there are several, the rows are this one's share
-    record: Annotated[np.ndarray, "rows"] | None = None  # whose each row is, if records repeat
+    record: Int[np.ndarray, " rows"] | None = None  # whose each row is, if records repeat
     known: InitVar[Cube | None] = None  # the cube of the first columns, if they have one already
 
     def __post_init__(self, known: Cube | None) -> None:

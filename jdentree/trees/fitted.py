@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.runtime.arrays import in_parts, log_sum_by, starts_of
 from jdentree.trees.boxes import WHOLE, Boxes, half_width
@@ -21,8 +22,8 @@ PAIRS_AT_ONCE = 2**15  # of a point and a leaf; so many stay in a CPU's cache
 class Multinomials(NamedTuple):
     """The leaves' probabilities on a discrete axis, end to end. A leaf of one label has a single entry."""
 
-    first: Annotated[np.ndarray, "leaves"]
-    probs: Annotated[np.ndarray, "entries"]
+    first: Int[np.ndarray, " leaves"]
+    probs: Float[np.ndarray, " entries"]
 
     @staticmethod
     def of(likelihood: Likelihood, rows: BoxedRows, axis: int) -> "Multinomials":
@@ -56,11 +57,11 @@ class Fitted:
         return self.rows.boxes
 
     @cached_property
-    def log_widths(self) -> Annotated[np.ndarray, "leaves axes"]:
+    def log_widths(self) -> Float[np.ndarray, "leaves axes"]:
         return np.log(self.leaves.widths)
 
     @cached_property
-    def log_weight(self) -> Annotated[np.ndarray, "leaves"]:
+    def log_weight(self) -> Float[np.ndarray, " leaves"]:
         """A leaf's mass, over its volume on the parents' axes if those are modelled."""
         volume = self.log_widths[:, self.likelihood.space.layout.parents].sum(axis=1)
         return self.log_mass[self.forest.leaves] - volume * self.likelihood.joint
@@ -70,13 +71,13 @@ class Fitted:
         (first, probs), centre = self.multinomials[axis], self.leaves.centre[leaf, axis]
         return np.where(centre == WHOLE, probs.take(first[leaf] + label, mode="clip"), label == centre)
 
-    def frequencies(self, leaves: np.ndarray, axis: int) -> Annotated[np.ndarray, "leaves levels"]:
+    def frequencies(self, leaves: np.ndarray, axis: int) -> Float[np.ndarray, "leaves levels"]:
         """The multinomials over a discrete axis of some leaves of one tree."""
         levels = self.likelihood.space.levels[self.leaves.tree[leaves], axis].max(initial=0)
         return self._frequency(leaves[:, None], axis, np.arange(levels))
 
     def terms(
-        self, points: Annotated[np.ndarray, "pairs axes"], leaf: Annotated[np.ndarray, "pairs"]
+        self, points: Int[np.ndarray, "pairs axes"], leaf: Int[np.ndarray, " pairs"]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The paper's log P(l) P(parents | l) and log P(target | parents, l), for points paired with leaves.
 
@@ -97,7 +98,7 @@ class Fitted:
             leaf, layout.target
         ]
 
-    def conditional(self, rows: Sequence[np.ndarray]) -> Annotated[np.ndarray, "rows"]:
+    def conditional(self, rows: Sequence[np.ndarray]) -> Float[np.ndarray, " rows"]:
         """The exact conditional density of the target, for the rows that are given for each tree."""
         space, forest, axis = self.likelihood.space, self.forest, self.likelihood.space.layout.target
         tree = np.repeat(forest.roots, list(map(len, rows)))

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from jdentree.trees.boxes import LEAF, Split
 from jdentree.trees.forest import Forest, Nodes
 from jdentree.trees.likelihood import Likelihood
 from jdentree.trees.rows import PRUNING_DRAW, STUMP_DRAWS, BoxedRows, ByBox
 
-ByAxis = Annotated[np.ndarray, "boxes axes"]
-Judge = Callable[[BoxedRows, BoxedRows], Annotated[np.ndarray, "boxes"]]
+ByAxis = Shaped[np.ndarray, "boxes axes"]
+Judge = Callable[[BoxedRows, BoxedRows], Float[np.ndarray, " boxes"]]
 """Fits whatever ends a branch in each box, and returns the log-likelihood of the box's held-out rows.
 
 That is a weighted sum, which a box's `tally.unit` turns into nats.

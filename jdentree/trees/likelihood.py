@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Annotated
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jdentree.runtime.arrays import Numbers, starts_of
 from jdentree.trees.boxes import Split
@@ -17,7 +17,7 @@ from jdentree.trees.row_list import Block, Formula
 from jdentree.trees.rows import EM_DRAW, BoxedRows, ByBox, Tally
 from jdentree.trees.space import Space
 
-BoxParams = Annotated[np.ndarray, "boxes params"]
+BoxParams = Float[np.ndarray, "boxes params"]
 
 
 @cache
@@ -72,7 +72,7 @@ class Likelihood:
     branch_prior: Prior
 
     @property
-    def modelled(self) -> Annotated[np.ndarray, "axes"]:
+    def modelled(self) -> Bool[np.ndarray, " axes"]:
         """The axes whose values the likelihood predicts; a split on any other is free."""
         return self.joint | (np.arange(self.space.layout.axes) == self.space.layout.target)
 

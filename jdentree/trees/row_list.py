@@ -8,11 +8,12 @@ then padded to a few shapes, so that all levels of all trees share their program
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.runtime.arrays import Numbers, Values, library, padded, room_for
 from jdentree.runtime.forms import is_for_cpu
@@ -31,10 +32,10 @@ _crossing_room = partial(room_for, least=2**4, growth=4)  # what crosses to it a
 class Block(NamedTuple):
     """What a formula reads, apart from its tables, which have an entry for each box."""
 
-    codes: Annotated[Numbers, "tracks*rows"]  # of the whole table
-    weights: Annotated[Numbers, "rows"] | None  # likewise
-    row: Annotated[Numbers, "block"]
-    box: Annotated[Numbers, "block"]
+    codes: Int[Numbers, " tracks*rows"]  # of the whole table
+    weights: Float[Numbers, " rows"] | None  # likewise
+    row: Int[Numbers, " block"]
+    box: Int[Numbers, " block"]
 
     def at(self, table: Numbers) -> Numbers:
         """The entry of each row's box, with the rows on the last axis."""
@@ -52,9 +53,9 @@ Formula = Callable[..., Numbers]  # of a `Block` and of tables
 class Points:
     """Integer coordinates and the rows' weights, which go to the device when a program first needs them."""
 
-    codes: Annotated[np.ndarray, "tracks rows"]
+    codes: Int[np.ndarray, "tracks rows"]
     device: Device = None
-    weights: Annotated[np.ndarray, "rows"] | None = None  # None if all are one
+    weights: Float[np.ndarray, " rows"] | None = None  # None if all are one
     hosts: Hosts = ALONE  # among which the rows are sharded
 
     def weights_of(self, rows: np.ndarray) -> np.ndarray:
@@ -138,8 +139,8 @@ class RowList:
     """
 
     points: Points
-    row: Annotated[Values, "rows"]
-    box: Annotated[Values, "rows"]
+    row: Int[Values, " rows"]
+    box: Int[Values, " rows"]
     count: int
 
     @staticmethod
@@ -192,7 +193,7 @@ class RowList:
 
     def totals(
         self, formula: Formula, tables: Sequence[Values], shape: tuple[int, int], needs_jax: bool = False
-    ) -> Annotated[np.ndarray, "groups values"]:
+    ) -> Float[np.ndarray, "groups values"]:
         """Weighted sums over the rows of all hosts. The formula gives each row's group, and its values."""
         (groups, width), tables = shape, [self.placed(table, needs_jax) for table in tables]
         if self._is_long or needs_jax:

@@ -6,9 +6,10 @@ Everything else that grows a tree works on boxes, which are far fewer than rows,
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
 from jdentree.runtime.arrays import Numbers, Values, library, starts_of
 from jdentree.runtime.hosts import Hosts
@@ -19,7 +20,7 @@ from jdentree.trees.forest import Forest
 from jdentree.trees.row_list import Block, Formula, RowList
 from jdentree.trees.space import Space
 
-ByBox = Annotated[np.ndarray, "boxes"]
+ByBox = Shaped[np.ndarray, " boxes"]
 
 # A draw gives each row a throw of a die, which decides whether it is held out or sampled. Two draws are
 # unrelated. A grower takes those after `STUMP_DRAWS` for its levels, and one within a judge starts afresh.
@@ -84,8 +85,8 @@ class LabelCells(NamedTuple):
     """A cell for each label of a box that is whole on their axis, and one cell for any other box."""
 
     arity: ByBox
-    cell: Annotated[np.ndarray, "occupied"]  # rising
-    mass: Annotated[np.ndarray, "occupied"]
+    cell: Int[np.ndarray, " occupied"]  # rising
+    mass: Float[np.ndarray, " occupied"]
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ class BoxedRows:
 
     def totals(
         self, formula: Formula, *tables: Values, width: int = 1, needs_jax: bool = False
-    ) -> Annotated[np.ndarray, "boxes width"]:
+    ) -> Float[np.ndarray, "boxes width"]:
         """The weighted sums of a formula's values in each box."""
         return self.rows.totals(formula, tables, (len(self.boxes), width), needs_jax)
 

@@ -1,9 +1,10 @@
 """A sample of a table's numbers as they were recorded, and what a rule may say of one of them."""
 
 from collections.abc import Mapping
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.ruled import Role
 from jdentree.fitting.trends.targets import FINEST
@@ -39,7 +40,7 @@ class Clause(NamedTuple):
         """Whether it only adds and subtracts columns."""
         return {*map(abs, self.slopes.values())} == {1} and not self.powers
 
-    def __call__(self, x: Annotated[np.ndarray, "columns rows"]) -> np.ndarray:
+    def __call__(self, x: Float[np.ndarray, "columns rows"]) -> np.ndarray:
         with np.errstate(all="ignore"):
             product = np.prod([x[j] ** float(power) for j, power in self.powers.items()], axis=0)
             found = (

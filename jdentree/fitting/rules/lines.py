@@ -1,15 +1,15 @@
 """Candidates for equations: sums of some vectors, which may be values or logs, that are often constant."""
 
 from collections.abc import Iterator
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jdentree.fitting.rules.clauses import LEAST_REPEATS, PROBE
 from jdentree.fitting.trends.stepwise import MOST_TERMS, Prices, covariance, stepwise
 
 Line = dict[int, float]  # the multiple of each vector; the first was the regression's target
-Vectors = Annotated[np.ndarray, "vectors rows"]  # NaN where unknown
+Vectors = Float[np.ndarray, "vectors rows"]  # NaN where unknown
 
 LEAST_ROWS = 10
 _NOMINAL_ROWS = (
@@ -37,7 +37,7 @@ class Lines:
             for j in np.flatnonzero((alike >= LEAST_REPEATS // 2) & (alike > 0.4 * near)):
                 yield {int(self.used[i]): -1.0, int(self.used[j]): 1.0}
 
-    def regressions(self, allowed: Annotated[np.ndarray, "targets vectors"]) -> list[list[int]]:
+    def regressions(self, allowed: Bool[np.ndarray, "targets vectors"]) -> list[list[int]]:
         """Each target that a few others leave little of, and then those, with the first chosen first."""
         used = self.used
         allowed = (

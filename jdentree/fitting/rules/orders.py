@@ -1,9 +1,9 @@
 """Finds orders among columns, as that a stay ends after it starts, and codes that they take together."""
 
 from collections.abc import Iterator, Sequence
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtr
 
 from jdentree.factors.ruled import Role
@@ -45,7 +45,7 @@ def _stake(recorded: Recorded, low: int, high: int) -> float:
     return stake * (sound and (a < b).sum() >= rows)
 
 
-def find_orders(recorded: Recorded) -> Annotated[np.ndarray, "low high"]:
+def find_orders(recorded: Recorded) -> Float[np.ndarray, "low high"]:
     """What is at stake in each."""
     x, used = recorded.x[:, :PROBE], np.flatnonzero(recorded.distinct > 2)
     stakes, holds = np.zeros((len(x), len(x))), np.zeros((len(x), len(x)), bool)

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from jdentree.factors.factor import Factor
 from jdentree.factors.learner import Learner
@@ -33,8 +34,8 @@ _TIGHT = {False: 0.3, True: 0.6}
 class Verdict(NamedTuple):
     """On each row of a table."""
 
-    kept: Annotated[np.ndarray, "clauses rows"]
-    known: Annotated[np.ndarray, "clauses rows"]  # whether it has the column and what the formula needs
+    kept: Bool[np.ndarray, "clauses rows"]
+    known: Bool[np.ndarray, "clauses rows"]  # whether it has the column and what the formula needs
     outcome: np.ndarray  # the first equation that holds, or else their number; -1 if it is out of bounds
     choosing: np.ndarray  # whether every outcome was possible
     rest: np.ndarray  # the centred column less its shift, or NaN if that is not the outcome

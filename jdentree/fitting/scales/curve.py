@@ -1,8 +1,9 @@
 """The smooth part of a column: a log-density that is linear between nodes, and jumps only where it must."""
 
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.linalg import solveh_banded
 
 from jdentree.fitting.scales.segments import Bins, likeliest_tilt
@@ -22,7 +23,7 @@ _TILTS = 0.5, 1.0  # the most in a heavy piece and in a light one
 _LEAST_ROWS = 0.2  # that are worth further knots
 _MOST_PARTS = 750  # and as many knots within them, beyond which both grow coarser
 
-Ends = Annotated[np.ndarray, "parts 2"]
+Ends = Float[np.ndarray, "parts 2"]
 
 
 def _log_mean(tilt: np.ndarray) -> np.ndarray:
@@ -32,7 +33,7 @@ def _log_mean(tilt: np.ndarray) -> np.ndarray:
 
 
 class Curve(NamedTuple):
-    nodes: Annotated[np.ndarray, "parts+1"]
+    nodes: Float[np.ndarray, " parts+1"]
     logs: Ends  # of the density, in rows
 
     def _at(self, x: np.ndarray, part: np.ndarray) -> np.ndarray:
@@ -44,7 +45,7 @@ class Curve(NamedTuple):
         return width * np.exp(start + _log_mean(self._at(stop, part) - start))
 
     @property
-    def rows(self) -> Annotated[np.ndarray, "parts"]:
+    def rows(self) -> Float[np.ndarray, " parts"]:
         return self._rows(np.arange(len(self.logs)), self.nodes[1:])
 
     def pieces(self, knots: np.ndarray, steepest: float) -> tuple[np.ndarray, np.ndarray]:

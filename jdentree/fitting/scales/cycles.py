@@ -3,9 +3,10 @@
 Time is cut into slots of a quarter of an hour or more. Each has the rate of its place in the local week.
 """
 
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int, Real
 
 from jdentree.fitting.scales.marginal import EMPTY_ROWS, Marginal, estimate
 from jdentree.fitting.scales.tally import Tally
@@ -15,7 +16,7 @@ from jdentree.tables.calendar import DAY, days_of_digits, local_time
 from jdentree.tables.column import Continuous
 from jdentree.tables.numbers import zone_of
 
-Week = Annotated[np.ndarray, "7 slots"]
+Week = Real[np.ndarray, "7 slots"]
 
 _WIDTHS = 900, 1200, 1800, 3600  # of a slot, in seconds
 _MOST_SLOTS = 2**22
@@ -44,9 +45,9 @@ _FORMS = (
 
 
 class _Slots(NamedTuple):
-    edges: Annotated[np.ndarray, "slots+1"]  # plain values
-    day: Annotated[np.ndarray, "slots"]  # from 1970, by the local clock
-    within: Annotated[np.ndarray, "slots"]  # its number in that day
+    edges: Float[np.ndarray, " slots+1"]  # plain values
+    day: Int[np.ndarray, " slots"]  # from 1970, by the local clock
+    within: Int[np.ndarray, " slots"]  # its number in that day
 
 
 def _slots(column: Continuous, first: float, last: float) -> _Slots | None:
@@ -96,7 +97,7 @@ def _rates(form: _Form, rows: Week, time: Week, price: float = _BLOCK_GAIN) -> W
     return rates
 
 
-def _held_out(form: _Form, rows: Annotated[np.ndarray, "2 7 slots"], time: np.ndarray) -> float:
+def _held_out(form: _Form, rows: Real[np.ndarray, "2 7 slots"], time: np.ndarray) -> float:
     """Odd days must predict even ones, and the reverse, so that one busy afternoon makes no cycle."""
     rates = np.stack([_rates(form, rows[half], time[half]) for half in (1, 0)])
     return float((rows * np.log(rates / (rates * time).sum(axis=(1, 2), keepdims=True))).sum())

@@ -1,11 +1,11 @@
 """Gives each continuous column its learned scale, and its calendar if it keeps to one."""
 
 from dataclasses import replace
-from typing import Annotated
 
 import numpy as np
-import pandas as pd
+from jaxtyping import Float
 
+from jdentree.fitting.copies import originals
 from jdentree.fitting.scales import ties
 from jdentree.fitting.scales.cycles import with_cycle
 from jdentree.fitting.scales.marginal import EMPTY_ROWS, Marginal, estimate
@@ -21,16 +21,7 @@ from jdentree.tables.keys import Repeats
 from jdentree.tables.row_weights import RowWeights
 
 _COPIES = 6  # a value with fewer rows must repeat in rows that differ, to count as repeated
-_LEAST_COLUMNS = 3  # in fewer, equal rows are no sign of copying
 _FARTHEST = 1e35
-
-
-def _originals(encoded: np.ndarray) -> Annotated[np.ndarray, "rows"]:
-    """Which rows are no copy of an earlier one, as a join or a bootstrap leaves them."""
-    if encoded.shape[1] < _LEAST_COLUMNS:
-        return np.ones(len(encoded), bool)
-    rows = pd.DataFrame(encoded + 0.0, copy=False)  # which makes -0.0 hash as 0.0
-    return ~pd.util.hash_pandas_object(rows, index=False).duplicated().to_numpy()
 
 
 def _on_calendar(
@@ -137,7 +128,7 @@ def _learn_from_records(
 
 
 def with_typical(
-    columns: Columns, encoded: Annotated[np.ndarray, "rows columns"], weights: RowWeights
+    columns: Columns, encoded: Float[np.ndarray, "rows columns"], weights: RowWeights
 ) -> Columns:
     """Each column with the median, or the commonest label, of the weighted rows."""
 
@@ -154,18 +145,23 @@ def with_typical(
 
 def with_scales(
     columns: Columns,
-    encoded: Annotated[np.ndarray, "rows columns"],
+    encoded: Float[np.ndarray, "rows columns"],
     weights: RowWeights,
     flat: bool = False,
     keep_step: bool = False,
     repeats: Repeats | None = None,
 ) -> Columns:
-    """`flat` pieces are for a learner whose own map of the places is piecewise linear.
+    """The columns, each continuous one with its scale.
 
-    A tilt would then add to the gradient that the learner fits. With `keep_step`, values that keep to a
-    coarser step than their column's are spikes. `repeats` marks the cells that only repeat a record's.
+    Spikes and gaps are found without the weights, but their masses are weighted.
+
+    Args:
+        flat: Whether pieces have no tilt. That suits a learner whose own map of the places is piecewise
+            linear, since a tilt would add to the gradient that it fits.
+        keep_step: Whether values that keep to a coarser step than their column's are spikes.
+        repeats: The cells that only repeat a record's.
     """
-    original = _originals(encoded)
+    original = originals(encoded)
 
     def learn(j: int) -> Column:
         column = columns[j]

@@ -4,9 +4,10 @@ Spikes get an interval each and are cut out of the axis. What remains is fitted 
 which gaps stay empty. A tail gets the chance that a new value passes all that were seen.
 """
 
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import gammaln
 
 from jdentree.fitting.scales import ties
@@ -33,10 +34,10 @@ _STEP_TILT = 0.15  # a piece whose log-density would rise more over one recordin
 class Marginal(NamedTuple):
     """A scale before it is rounded to float32. Masses count in rows."""
 
-    knots: Annotated[np.ndarray, "knots"]
-    masses: Annotated[np.ndarray, "knots+1"]
-    reach: Annotated[np.ndarray, "2"]
-    tilts: Annotated[np.ndarray, "knots-1"] | float = 0.0
+    knots: Float[np.ndarray, " knots"]
+    masses: Float[np.ndarray, " knots+1"]
+    reach: Float[np.ndarray, "2"]
+    tilts: Float[np.ndarray, " knots-1"] | float = 0.0
 
     @property
     def _tilts(self) -> np.ndarray:

@@ -1,9 +1,10 @@
 """Cuts the smooth part of a column, where it pays, into segments that an exponential density fits."""
 
 from itertools import pairwise
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.fitting.scales.tally import Tally
 from jdentree.tables.row_weights import effective_scale
@@ -19,10 +20,10 @@ _STEEPEST = 60.0
 class Bins(NamedTuple):
     """The rows between the places at which a column may be cut."""
 
-    places: Annotated[np.ndarray, "bins+1"]
-    masses: Annotated[np.ndarray, "bins"]  # as in a `Tally`
-    squares: Annotated[np.ndarray, "bins"]
-    moments: Annotated[np.ndarray, "bins"]  # about its start
+    places: Float[np.ndarray, " bins+1"]
+    masses: Float[np.ndarray, " bins"]  # as in a `Tally`
+    squares: Float[np.ndarray, " bins"]
+    moments: Float[np.ndarray, " bins"]  # about its start
 
     @staticmethod
     def of(values: np.ndarray, tally: Tally, places: np.ndarray) -> "Bins":

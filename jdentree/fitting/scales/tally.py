@@ -1,8 +1,9 @@
 """The rows at each distinct value of a column."""
 
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int, Real
 
 from jdentree.tables.row_weights import RowWeights
 
@@ -10,12 +11,12 @@ from jdentree.tables.row_weights import RowWeights
 class Tally(NamedTuple):
     """Counts show where a column has spikes and gaps, whatever the rows weigh. Masses give their shares."""
 
-    counts: Annotated[np.ndarray, "values"]
-    masses: Annotated[np.ndarray, "values"]  # the sum of their weights
-    squares: Annotated[np.ndarray, "values"]  # and of the squares of those
+    counts: Real[np.ndarray, " values"]
+    masses: Float[np.ndarray, " values"]  # the sum of their weights
+    squares: Float[np.ndarray, " values"]  # and of the squares of those
 
     @staticmethod
-    def of(place: Annotated[np.ndarray, "rows"], weights: RowWeights) -> "Tally":
+    def of(place: Int[np.ndarray, " rows"], weights: RowWeights) -> "Tally":
         counts = np.bincount(place)
         return Tally(counts, np.bincount(place, weights.each), np.bincount(place, weights.each**2))
 
@@ -26,7 +27,7 @@ class Tally(NamedTuple):
         """With so many rows at each value, of the same mean weight."""
         return Tally(counts, self.masses * counts / self.counts, self.squares * counts / self.counts)
 
-    def shared_out(self) -> Annotated[np.ndarray, "values"]:
+    def shared_out(self) -> Int[np.ndarray, " values"]:
         """As many rows as were seen, in proportion to the masses."""
         running = np.cumsum(self.masses) * (self.counts.sum() / self.masses.sum())
         return np.diff(np.rint(running), prepend=0).astype(np.int64)

@@ -5,9 +5,8 @@ then be drawn as it is among the rows that have that column. So such columns com
 their numbers of blanks.
 """
 
-from typing import Annotated
-
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 from scipy.special import chdtrc, xlogy
 
@@ -22,7 +21,7 @@ _LEAST_SHARE = 0.005  # fewer blanks than this cannot move a distribution much
 
 
 def _p_values(
-    blank: Annotated[np.ndarray, "rows gappy"], group: np.ndarray, known: np.ndarray, weights: RowWeights
+    blank: Float[np.ndarray, "rows gappy"], group: np.ndarray, known: np.ndarray, weights: RowWeights
 ) -> np.ndarray:
     """For each column of `blank`, the chance that its rates in the groups of the known rows differ so much.
 

@@ -5,9 +5,10 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from graphlib import CycleError
 from itertools import chain
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from jdentree.fitting.search.counts import Counts
 from jdentree.fitting.search.keys import keys_of
@@ -24,7 +25,12 @@ from jdentree.trees.dataset import Dataset
 _HOPELESS = 1.5  # standard errors of estimated loss, beyond which a move is not compared
 
 
-Arcs = Annotated[np.ndarray, "parents children"]
+Arcs = Bool[np.ndarray, "parents children"]
+
+
+def arcs_of(graph: Graph) -> Arcs:
+    """A graph as a matrix."""
+    return np.array([np.isin(range(len(graph)), parents) for parents in graph]).T
 
 
 class Cap(NamedTuple):
@@ -35,20 +41,20 @@ class Cap(NamedTuple):
 
 
 def required_graph(search: Search, columns: Columns) -> Graph:
-    arcs = _arcs_of(search.required, columns, "required")
+    arcs = _placed(search.required, columns, "required")
     graph = tuple(tuple(sorted(p for p, c in arcs if c == j)) for j in range(len(columns)))
     check_acyclic(graph, columns.names, "`required`")
     return graph
 
 
-def _arcs_of(arcs: Iterable[Arc], columns: Columns, setting: str) -> set[tuple[int, int]]:
+def _placed(arcs: Iterable[Arc], columns: Columns, setting: str) -> set[tuple[int, int]]:
     role = f"column in `{setting}`:"
     return {(columns.place(parent, role), columns.place(child, role)) for parent, child in arcs}
 
 
 def not_forbidden(search: Search, columns: Columns) -> Arcs:
     allowed = ~np.eye(len(columns), dtype=bool)
-    for arc in _arcs_of(search.forbidden, columns, "forbidden"):
+    for arc in _placed(search.forbidden, columns, "forbidden"):
         allowed[arc] = False
     return allowed
 

@@ -5,10 +5,10 @@ counts in it under a Polya tree, and a pass from fine to coarse finds the best t
 """
 
 import math
-from typing import Annotated
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.runtime.arrays import Numbers, library, take
 
@@ -24,9 +24,7 @@ def _along(axis: int, part: slice) -> tuple[slice, ...]:
     return *[slice(None)] * axis, part
 
 
-def _counts(
-    codes: Numbers, weights: Numbers, tracks: Numbers, bits: Bits
-) -> Annotated[Numbers, "*bins sets"]:
+def _counts(codes: Numbers, weights: Numbers, tracks: Numbers, bits: Bits) -> Float[Numbers, "*bins sets"]:
     xp, sets, cell = library(codes), tracks.shape[1], np.zeros((), np.int32)
     for track, size in zip(tracks, bits, strict=True):
         cell = cell << size | take(codes, track) >> (CODE_BITS - size)
@@ -44,7 +42,7 @@ def _with_coarser(counts: Numbers, axis: int) -> Numbers:
     return library(counts).concatenate(layers[::-1], axis)
 
 
-def _evidence(counts: Annotated[Numbers, "bins ..."], base: Annotated[Numbers, "bins sets"]) -> Numbers:
+def _evidence(counts: Float[Numbers, "bins ..."], base: Float[Numbers, "bins sets"]) -> Numbers:
     """Of each box, less its price. Each half of the child is halved again or left to `base`, as pays best."""
     xp, best = library(counts), None
     while len(counts) > 1:
@@ -72,11 +70,11 @@ def _split(best: Numbers) -> Numbers:
 
 
 def best_trees(
-    codes: Annotated[Numbers, "tracks rows"],
-    weights: Annotated[Numbers, "sets rows"] | None,
-    tracks: Annotated[Numbers, "axes sets"],
+    codes: Int[Numbers, "tracks rows"],
+    weights: Float[Numbers, "sets rows"] | None,
+    tracks: Int[Numbers, "axes sets"],
     bits: Bits,
-) -> Annotated[Numbers, "sets"]:
+) -> Float[Numbers, " sets"]:
     """The nats by which each set's best tree beats its child's own distribution."""
     counts = _counts(codes, weights, tracks, bits)
     base = counts.sum(axis=tuple(range(1, len(bits)))) + 0.5
@@ -95,7 +93,7 @@ def best_trees(
 compiled_best_trees = jax.jit(best_trees, static_argnames="bits")
 
 
-def unevenness(codes: Annotated[np.ndarray, "rows"], weights: np.ndarray, bits: int) -> float:
+def unevenness(codes: Int[np.ndarray, " rows"], weights: np.ndarray, bits: int) -> float:
     """The nats by which the best Polya tree of some codes beats the uniform distribution."""
     counts = _counts(codes[None], weights, np.zeros((1, 1), np.int32), (bits,))
     return float(_evidence(counts, np.ones_like(counts))[0]) + _LEAF

@@ -1,8 +1,7 @@
 """Columns of many labels, such as shops or patients. A child reads one through what its other rows have."""
 
-from typing import Annotated
-
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.fitting.trends.design import FEW_LEVELS
 from jdentree.trees.cube import Cube
@@ -27,8 +26,8 @@ def _means_of_others(x: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def lookup_features(
-    x: Annotated[np.ndarray, "features rows"], keys: dict[int, np.ndarray]
-) -> dict[int, Annotated[np.ndarray, "features rows"]]:
+    x: Float[np.ndarray, "features rows"], keys: dict[int, np.ndarray]
+) -> dict[int, Float[np.ndarray, "features rows"]]:
     """For the most telling keys, each standardised feature's mean over the other rows with a row's label."""
     found = {j: np.array([_means_of_others(own, labels) for own in x]) for j, labels in keys.items()}
     told = {j: np.nanmean(means * x, axis=1).max() for j, means in found.items()}

@@ -1,7 +1,6 @@
 """A shortlist of parents for wide tables, where even cheap trees on every pair would take too long."""
 
 from collections.abc import Sequence
-from typing import Annotated
 
 import numpy as np
 from jaxtyping import Float
@@ -23,7 +22,7 @@ _LEAST_PARENTS = 6
 
 def _features(
     codes: np.ndarray, levels: int, weights: RowWeights, rng: np.random.Generator
-) -> Annotated[np.ndarray, "features rows"]:
+) -> Float[np.ndarray, "features rows"]:
     """Polynomials of a continuous column's ranks, or random functions of a discrete one's labels."""
     features: np.ndarray
     if levels:

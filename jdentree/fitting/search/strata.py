@@ -5,9 +5,9 @@ A tree on the line follows those, so they count in the order of the columns.
 
 import math
 from itertools import combinations
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jdentree.fitting.trends.design import Design
 from jdentree.fitting.trends.stepwise import Choice, covariance
@@ -22,7 +22,7 @@ _NARROWEST = 1e-4  # of the line's own variance, which bounds what a tree can fo
 
 
 class Strata:
-    def __init__(self, design: Design, targets: Annotated[np.ndarray, "targets rows"]) -> None:
+    def __init__(self, design: Design, targets: Float[np.ndarray, "targets rows"]) -> None:
         sizes = {j: len(c.levels) for j, c in enumerate(design.columns) if isinstance(c, Discrete)}
         few = sorted((j for j in sizes if 1 < sizes[j] <= _MOST_LEVELS), key=sizes.__getitem__)[:_MOST_STRATA]
         pairs = sorted(combinations(few, 2), key=lambda pair: sizes[pair[0]] * sizes[pair[1]])
@@ -45,8 +45,8 @@ class Strata:
                 self._ways.append((list(labels), np.array([w.size for w in weights]), np.array(grams)))
 
     def gains(
-        self, target: np.ndarray, choice: Choice, free: Annotated[np.ndarray, "queries columns"]
-    ) -> Annotated[np.ndarray, "queries"]:
+        self, target: np.ndarray, choice: Choice, free: Bool[np.ndarray, "queries columns"]
+    ) -> Float[np.ndarray, " queries"]:
         """In nats, by the best way among the `free` labels."""
         best = np.zeros(len(target))
         for labels, rows, grams in self._ways:

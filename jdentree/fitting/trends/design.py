@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtr
 
 from jdentree.fitting.trends.stepwise import covariance
@@ -141,27 +142,27 @@ class Design(Viewed):
                 if feature.term.scale:
                     self.features.append(feature)
                     found.append(x[None])
-        self.matrix: Annotated[np.ndarray, "features rows"] = np.concatenate(found)
+        self.matrix: Float[np.ndarray, "features rows"] = np.concatenate(found)
         self.clocks = np.array(list(map(is_clock, self.columns)))
         self.eras = np.array([isinstance(c.name, Reading) and c.name.part == Part.ERA for c in self.columns])
         self.owner = np.array([feature.column for feature in self.features], np.int64)
         self.plain = np.array([feature.plain for feature in self.features], bool)
 
     @cached_property
-    def gram(self) -> Annotated[np.ndarray, "features features"]:
+    def gram(self) -> Float[np.ndarray, "features features"]:
         return covariance(self.matrix, self.weights.uneven)
 
     @cached_property
-    def centred(self) -> Annotated[np.ndarray, "features rows"]:
+    def centred(self) -> Float[np.ndarray, "features rows"]:
         """In float32, which is then enough for a logistic regression."""
         return (self.matrix - self.means[:, None]).astype(np.float32)
 
     @cached_property
-    def means(self) -> Annotated[np.ndarray, "features"]:
+    def means(self) -> Float[np.ndarray, " features"]:
         return self.weights.mean(self.matrix)
 
     @cached_property
-    def rises(self) -> Annotated[np.ndarray, "features"]:
+    def rises(self) -> Float[np.ndarray, " features"]:
         """How far each usually moves: from zero to one if it marks a value, and else by one deviation."""
         return np.array(
             [(term.high - term.centre) * term.scale if term.fold else 1 for _, _, term, _ in self.features]

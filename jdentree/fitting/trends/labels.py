@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Sequence
 from itertools import compress
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import softmax
 
 from jdentree.fitting.trends.design import Design
@@ -67,12 +67,12 @@ class _Logistic:
         return self.rows.times(self.y * logits).sum(dtype=np.float64) - penalty, logits
 
     @property
-    def evidence(self) -> Annotated[np.ndarray, "terms"]:
+    def evidence(self) -> Float[np.ndarray, " terms"]:
         """Twice the log-likelihood that each term's removal would lose."""
         return (self.coefs[self.fitted] ** 2 / np.diagonal(self.inverse, axis1=1, axis2=2)).sum(axis=0)[1:]
 
     @property
-    def leaving_out(self) -> Annotated[np.ndarray, "fitted rows"]:
+    def leaving_out(self) -> Float[np.ndarray, "fitted rows"]:
         """What one Newton step without each row adds to its logits."""
         leverage = ((self.inverse.astype(np.float32) @ self.x) * self.x).sum(axis=1)
         return -leverage * self.error / np.maximum(1 - leverage * self.variance, 0.1)

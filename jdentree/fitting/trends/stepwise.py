@@ -1,9 +1,10 @@
 """Chooses terms by least squares on covariances: forward while one pays its price, then backward."""
 
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real
 
 from jdentree.tables.row_weights import RowWeights
 
@@ -18,7 +19,7 @@ _ACTIVE = 0.7  # the share of active queries under which the others are dropped
 _ALIKE = 1e-7  # of its variance, which a term must still have beside those chosen
 
 
-def covariance(x: Annotated[np.ndarray, "features rows"], weights: np.ndarray | None = None) -> np.ndarray:
+def covariance(x: Float[np.ndarray, "features rows"], weights: np.ndarray | None = None) -> np.ndarray:
     share = np.full(x.shape[1], 1 / x.shape[1]) if weights is None else weights / weights.sum()
     x = (x - (x @ share)[:, None]) * np.sqrt(share)
     return x @ x.T
@@ -43,9 +44,9 @@ class Prices(NamedTuple):
 
 
 class Choice(NamedTuple):
-    terms: Annotated[np.ndarray, "queries terms"]  # -1 in the places left over
-    residual: Annotated[np.ndarray, "queries"]  # the variance that they leave
-    price: Annotated[np.ndarray, "queries"]
+    terms: Int[np.ndarray, "queries terms"]  # -1 in the places left over
+    residual: Float[np.ndarray, " queries"]  # the variance that they leave
+    price: Float[np.ndarray, " queries"]
 
 
 def _forward(
@@ -89,10 +90,10 @@ def _forward(
 
 
 def stepwise(
-    gram: np.ndarray, rows: float, target: Annotated[np.ndarray, "queries"],
-    allowed: Annotated[np.ndarray, "queries features"], owner: np.ndarray, plain: np.ndarray, prices: Prices,
-    choices: Annotated[np.ndarray, "queries"], paid: Sequence[int] = (), eager: bool = False,
-    trust: Annotated[np.ndarray, "features"] | None = None,
+    gram: np.ndarray, rows: float, target: Int[np.ndarray, " queries"],
+    allowed: Bool[np.ndarray, "queries features"], owner: np.ndarray, plain: np.ndarray, prices: Prices,
+    choices: Real[np.ndarray, " queries"], paid: Sequence[int] = (), eager: bool = False,
+    trust: Float[np.ndarray, " features"] | None = None,
 ) -> Choice:  # fmt: skip
     """Each query predicts one feature from those allowed, which belong to `choices` columns.
 
@@ -132,7 +133,7 @@ def stepwise(
 class Pool(NamedTuple):
     """Features to choose from, which belong to some of `choices` columns."""
 
-    x: Annotated[np.ndarray, "features rows"]
+    x: Float[np.ndarray, "features rows"]
     gram: np.ndarray
     owner: np.ndarray
     plain: np.ndarray
@@ -144,7 +145,7 @@ class Pool(NamedTuple):
             x=self.x[kept], gram=self.gram[np.ix_(kept, kept)], owner=self.owner[kept], plain=self.plain[kept]
         )
 
-    def covariances(self, y: np.ndarray) -> Annotated[np.ndarray, "features"]:
+    def covariances(self, y: np.ndarray) -> Float[np.ndarray, " features"]:
         rows = self.rows[: len(y)]
         return self.x[:, : len(y)] @ rows.times(rows.centred(y)) / rows.size
 

@@ -1,8 +1,9 @@
 """The views in which a continuous target may have its trend."""
 
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.fitting.scales.marginal import EMPTY_ROWS
 from jdentree.maps.link import Link
@@ -20,8 +21,8 @@ _PEAK = 2.5  # times the density beside it
 class Target(NamedTuple):
     view: int
     link: Link
-    y: Annotated[np.ndarray, "rows"]  # what the link takes: values, or places
-    log_slope: Annotated[np.ndarray, "rows"]  # what brings a density of `y` onto the places
+    y: Float[np.ndarray, " rows"]  # what the link takes: values, or places
+    log_slope: Float[np.ndarray, " rows"]  # what brings a density of `y` onto the places
 
 
 def views_for(column: Continuous, scale: Scale) -> tuple[int, ...]:

@@ -1,9 +1,10 @@
 """A fitted trend on the host, and its arrays."""
 
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.fitting.trends.design import Feature, Viewed
 from jdentree.maps.box import MAX_DEPTH
@@ -21,9 +22,9 @@ _LEAF_ROUNDINGS = 256  # in the narrowest leaf
 
 class Trend(NamedTuple):
     features: list[Feature]
-    weights: Annotated[np.ndarray, "terms outputs"]  # location and log spread, or a logit for each label
-    bias: Annotated[np.ndarray, "outputs"]
-    leaving_out: Annotated[np.ndarray, "rows outputs"]  # what that adds to the prediction of each row it saw
+    weights: Float[np.ndarray, "terms outputs"]  # location and log spread, or a logit for each label
+    bias: Float[np.ndarray, " outputs"]
+    leaving_out: Float[np.ndarray, "rows outputs"]  # what that adds to the prediction of each row it saw
     optimism: float  # nats per row that choosing the terms on these rows may still flatter them
     view: int = VALUE
     link: Link | None = None
@@ -60,7 +61,7 @@ class Trend(NamedTuple):
         spreads = {end: max(getattr(self.link, end), least) for end in ("narrowest", "widest")}
         return self._replace(link=self.link._replace(**spreads))
 
-    def predict(self, viewed: Viewed) -> Annotated[np.ndarray, "rows outputs"]:
+    def predict(self, viewed: Viewed) -> Float[np.ndarray, "rows outputs"]:
         found = np.tile(self.bias[:, None], len(viewed.values[0]))
         for feature, weights in zip(self.features, self.weights, strict=True):
             found += weights[:, None] * feature.term(viewed.views(feature.column)[feature.view])
