@@ -9,9 +9,7 @@ from jdentree.conditional import Conditional
 from jdentree.factors.learner import Learner, as_learner
 from jdentree.fitting.prepare import Options, as_table, dataset_of
 from jdentree.fitting.search.settings import Search
-from jdentree.fitting.shares import (
-    check_alike,
-)
+from jdentree.fitting.shares import check_alike
 from jdentree.fitting.stages import Aim, fit_last_column, fit_network
 from jdentree.fitting.weights import WeightsLike
 from jdentree.network import Network

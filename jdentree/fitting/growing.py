@@ -13,7 +13,7 @@ from jdentree.fitting.blanks import fit_blanks
 from jdentree.fitting.plan import Plan, Planned
 from jdentree.fitting.rules.outcomes import with_inner
 from jdentree.fitting.trends.design import Viewed
-from jdentree.fitting.trends.labels import label_factors
+from jdentree.fitting.trends.label_factors import label_factors
 from jdentree.fitting.trends.numbers import remainder
 from jdentree.fitting.trends.trend import Trend
 from jdentree.maps.box import MAX_DEPTH
@@ -87,6 +87,7 @@ def label_trees(
 def _on_trends(
     dataset: Dataset, learner: Learner, planned: Sequence[Planned], seen: np.ndarray
 ) -> dict[Scope, Factor]:
+    """The conditionals that stand on a trend. A label's tree is grown again only if there are more rows."""
     kind, count = KINDS[learner.kind].tree, len(dataset.columns)
     labels = [one for one in planned if isinstance(dataset.columns[one.scope.child], Discrete)]
     numbers = [one for one in planned if not isinstance(dataset.columns[one.scope.child], Discrete)]
@@ -112,15 +113,13 @@ def _on_trends(
 
 
 def grow(plan: Plan, dataset: Dataset, learner: Learner, seen: np.ndarray, recorded: Dataset) -> Parts:
-    """`seen` has the places in the dataset's cube of the rows that the plan was made on, or -1.
+    """The fitted model of a plan.
 
+    `seen` has the places in the dataset's cube of the rows that the plan was made on, or -1.
     `recorded` has the same rows with all their blanks, of which `dataset` may have some filled.
     """
-    columns, dataset, found = (
-        dataset.columns,
-        with_inner(dataset, plan.ruled, recorded),
-        dict[Scope, Factor](),
-    )
+    columns, found = dataset.columns, dict[Scope, Factor]()
+    dataset = with_inner(dataset, plan.ruled, recorded)
     if on_trends := [one for one in plan.conditionals if one.trend]:
         found |= _on_trends(dataset, learner, [one.for_rows(seen >= 0) for one in on_trends], seen[seen >= 0])
     if plain := [one for one in plan.conditionals if not one.trend]:

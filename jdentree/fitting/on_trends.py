@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.learner import as_learner
 from jdentree.factors.tree import MANY_LEVELS
@@ -13,7 +14,6 @@ from jdentree.fitting.job import Job
 from jdentree.fitting.plan import Planned
 from jdentree.fitting.search.climb import Arcs, Cap, Climb, Tiers
 from jdentree.fitting.search.tier import LEAST_ROWS, Tier
-from jdentree.fitting.trends.design import Design
 from jdentree.fitting.trends.forecast import is_steep, trend_in_time
 from jdentree.fitting.trends.labels import labels_trend
 from jdentree.fitting.trends.trend import Trend
@@ -33,120 +33,143 @@ _LOGIT_TERM, _LOGIT = 1e-4, 0.003
 _CHANCE = 3.0  # nats that the luckiest of many useless terms may gain, even on rows that are left out
 
 
-def _trend_of(job: Job, design: Design, free: Arcs, child: int) -> Trend | None:
+def _trend_of(job: Job, free: Arcs, child: int) -> Trend | None:
+    """The best trend of a column, from those that are `free` for it."""
+    design, offered = job.design, free[:, child]
     prices = job.prices._replace(most_parents=job.prices.most_parents - len(job.required[child]))
-    free = free[:, child]
-    if design.weights_of(child).size < LEAST_ROWS or not free.any() or prices.most_parents < 1:
+    if design.weights_of(child).size < LEAST_ROWS or not offered.any() or prices.most_parents < 1:
         return None
     if isinstance(job.columns[child], Continuous):
-        return trend_in_time(design, child, free, prices, job.loose_trends)
+        return trend_in_time(design, child, offered, prices, job.loose_trends)
     if not job.loose_trends:
         return None
-    free = free & ~design.clocks
     most = _LABEL_PARENTS if job.search.max_parents is None else prices.most_parents
     least_gain = _LOGIT_TERM * int(job.dataset.cube.levels[child])
     prices = prices._replace(most_parents=most, least_gain=least_gain, margin=1.0)
-    return labels_trend(design, child, free, prices)
+    return labels_trend(design, child, offered & ~design.clocks, prices)
 
 
 class OnTrends:
-    """`free` says which columns each one may read. If the graph is `fixed`, its parents stay as they are."""
+    """A race between each column's plain tree and its tree on a trend.
+
+    A number's trend adds two columns to the dataset: its residual, and right after that its prediction. The
+    search then finds parents for the residual as for any column. A label's two trees have the same parents.
+
+    Attributes:
+        plain: The parents of each column's plain tree.
+    """
 
     def __init__(self, job: Job, scopes: Sequence[Scope], free: Arcs, fixed: bool) -> None:
+        """`free` says which columns each one may read. If the graph is `fixed`, parents stay as they are."""
         self._job, self._free, self._fixed, self.plain = job, free, fixed, dict(scopes)
-        found = in_threads(partial(_trend_of, job, job.design, free), list(self.plain))
+        design = job.design  # made here, and not by each thread
+        found = in_threads(partial(_trend_of, job, free), list(self.plain))
         self._trends = {child: trend for child, trend in zip(self.plain, found, strict=True) if trend}
         numbers = {child: trend for child, trend in self._trends.items() if trend.link}
-        self._rest = {child: len(job.columns) + 2 * i for i, child in enumerate(numbers)}
-        self._seen = np.arange(len(job.dataset.encoded))
-        self._dataset, self._jacobians = with_remainders(job.dataset, job.design, numbers, self._seen)
+        self._residual = {child: len(job.columns) + 2 * i for i, child in enumerate(numbers)}
+        self._rows = np.arange(len(job.dataset.encoded))
+        self._dataset, self._jacobians = with_remainders(job.dataset, design, numbers, self._rows)
         self._counts = job.counts.on(self._dataset)
         self._trees = Tier(self._dataset, as_learner(job.search.compare), job.search.compare_rows, job.tells)
-        self._graph: Graph = tuple(self.plain.get(j, ()) for j in range(len(self._dataset.columns)))
+        self._graph = self._climb(tuple(self.plain.get(j, ()) for j in range(len(self._dataset.columns))))
+        self.plain = {child: self._graph[child] for child in self.plain}
+
+    def _allowed(self) -> Arcs:
+        """The arcs among the table's columns, and those into each residual."""
+        job, count = self._job, len(self._job.columns)
+        allowed = np.pad(self._free, (0, len(self._dataset.columns) - count))
+        for child, residual in self._residual.items():
+            parents, prediction = list(self._trends[child].parents), residual + 1
+            allowed[:count, residual], allowed[prediction, residual] = self._free[:, child], True
+            if job.search.max_parents is not None and not self._fixed:
+                allowed[:count, residual] &= np.isin(range(count), [*parents, *job.required[child]])
+            if job.design.clocks[parents].any():
+                # Beside a line in time, an era and the prediction would only tell past days apart.
+                allowed[[*np.flatnonzero(job.design.eras), prediction], residual] = False
+        return allowed
+
+    def _climb(self, start: Graph) -> Graph:
+        """The parents of the plain trees and of the residuals."""
+        job, plain = self._job, [] if self._fixed or not self._job.loose_trends else list(self.plain)
+        required = job.required + ((),) * (len(start) - len(job.columns))
+        children, tiers = [*plain, *self._residual.values()], Tiers(self._counts, self._counts)
+        cap = Cap(job.cap, job.label_cap)
+        climb = Climb(self._dataset, job.search, tiers, children, cap, self._allowed(), required)
+        return climb.run(job.search.max_rounds, start)[0]
 
     def _scope(self, child: int) -> Scope:
         return Scope(child, self._graph[child])
 
-    def _mean(self, child: int, values: np.ndarray) -> float:
+    def _both(self, children: Sequence[int]) -> list[Scope]:
+        """For each number in turn, the scope of its plain tree and that of its residual's."""
+        return [self._scope(j) for child in children for j in (child, self._residual[child])]
+
+    def _mean(self, child: int, values: Float[np.ndarray, " rows"]) -> float:
         """Of the first rows that have the child, as far as they have its trend's parents too."""
         counted = self._trees.counted(Scope(child, tuple(self._trends[child].parents)))[: len(values)]
         values, weights = self._trees.known(child, np.where(counted, values, np.nan))
         return float(weights.mean(values)) if weights.size >= LEAST_ROWS // 4 else -np.inf
 
     def _leads(self) -> dict[int, float]:
-        """The nats per row by which each tree on a trend is ahead of its column's plain tree."""
-        children = [j for j in self._rest if not is_steep(self._job.design, self._trends[j])]
-        leads, close = dict.fromkeys(self._rest, np.inf), []  # a steep line in time always stays
+        """The nats per row by which each number's tree on a trend is ahead of its plain tree."""
+        leads = dict.fromkeys(self._residual, np.inf)  # a steep line in time always stays
+        children = [j for j in leads if not is_steep(self._job.design, self._trends[j])]
         jacobians = {j: self._jacobians[j][self._dataset.rows(j)] for j in children}
-        gains = self._counts.gains([self._scope(j) for child in children for j in (child, self._rest[child])])
-        for child, plain, rest in zip(children, gains[::2], gains[1::2], strict=True):
-            rest += self._counts.unevenness(self._rest[child]) - self._counts.unevenness(child)
+
+        # Grids of counts decide most races.
+        gains, close = self._counts.gains(self._both(children)), []
+        for child, plain, on_trend in zip(children, gains[::2], gains[1::2], strict=True):
+            on_trend += self._counts.unevenness(self._residual[child]) - self._counts.unevenness(child)
             jacobian = self._mean(child, np.maximum(jacobians[child], -_WORST))
-            leads[child], doubt = rest + jacobian - plain - _LEAST_LEAD, _DOUBT * plain**2
-            if doubt > max(abs(leads[child]), _LEAST_DOUBT):
+            leads[child] = on_trend + jacobian - plain - _LEAST_LEAD
+            if _DOUBT * plain**2 > max(abs(leads[child]), _LEAST_DOUBT):
                 close.append(child)
-        found = self._trees.scores([self._scope(j) for child in close for j in (child, self._rest[child])])
-        for child, before, after in zip(close, found[::2], found[1::2], strict=True):
-            leads[child] = self._mean(
-                child, np.maximum(after + jacobians[child][: len(after)] - before, -_WORST)
-            )
+
+        # Real trees decide the close ones.
+        scores = self._trees.scores(self._both(close))
+        for child, before, after in zip(close, scores[::2], scores[1::2], strict=True):
+            each = after + jacobians[child][: len(after)] - before
+            leads[child] = self._mean(child, np.maximum(each, -_WORST))
         return leads
 
-    def climb(self) -> None:
-        """Finds the parents of both trees."""
-        job, size, count = self._job, len(self._graph), len(self._job.columns)
-        allowed = np.zeros((size, size), bool)
-        allowed[:count, :count] = self._free
-        for child, place in self._rest.items():
-            allowed[:count, place], allowed[place + 1, place] = self._free[:, child], True
-            if job.search.max_parents is not None and not self._fixed:
-                allowed[:count, place] &= np.isin(
-                    range(count), [*self._trends[child].parents, *job.required[child]]
-                )
-            if job.design.clocks[list(self._trends[child].parents)].any():
-                # Beside a line in time, an era and the prediction would only tell past days apart.
-                allowed[[*np.flatnonzero(job.design.eras), place + 1], place] = False
-        plain = [] if self._fixed or not job.loose_trends else list(self.plain)
-        required, cap = job.required + ((),) * (size - count), Cap(job.cap, job.label_cap)
-        children, tiers = [*plain, *self._rest.values()], Tiers(self._counts, self._counts)
-        climb = Climb(self._dataset, job.search, tiers, children, cap, allowed, required)
-        self._graph, _ = climb.run(job.search.max_rounds, self._graph)
-        self.plain = {child: self._graph[child] for child in self.plain}
-
     def _planned(self, child: int, of_tree: Sequence[int]) -> Planned:
+        """The column on its trend, with a tree that has these parents."""
         job, trend = self._job, self._trends[child]
         core = tuple(j if j < len(job.columns) else TREND for j in of_tree)
         parents = {*trend.parents, *core, *job.required[child]} - {TREND}
         stated = self.plain[child] if self._fixed else ()  # which lacks a time, since no tree reads that
         return Planned(Scope(child, tuple(dict.fromkeys([*stated, *sorted(parents)]))), core, trend)
 
-    def _labels(self) -> Iterator[Planned]:
-        job, most = self._job, self._job.search.max_parents
-        scopes = [self._scope(child) for child in self._trends if child not in self._rest]
-        planned = [self._planned(*scope) for scope in scopes]
-        if most is not None:
-            planned = [
-                one if len(one.scope.parents) <= most else self._planned(one.scope.child, ())
-                for one in planned
-            ]
-        trees = label_trees(job.dataset, job.design, job.learner, planned, self._seen)
+    def _planned_label(self, scope: Scope) -> Planned:
+        """With the parents of its plain tree too, unless that would make too many."""
+        planned, most = self._planned(*scope), self._job.search.max_parents
+        return (
+            planned if most is None or len(planned.scope.parents) <= most else self._planned(scope.child, ())
+        )
+
+    def _winning_labels(self) -> Iterator[Planned]:
+        job = self._job
+        scopes = [self._scope(child) for child in self._trends if child not in self._residual]
+        planned = list(map(self._planned_label, scopes))
+        trees = label_trees(job.dataset, job.design, job.learner, planned, self._rows)
         learner = replace(job.learner, kind=job.kind.tree.name, effort=1.0)
         real = Tier(job.dataset, learner, job.search.compare_rows, job.tells)
-        for one, scope, (tree, scores), plain in zip(
-            planned, scopes, trees, self._counts.gains(scopes), strict=True
-        ):
-            child, rows = one.scope.child, job.dataset.rows(one.scope.child)
-            labels, weights = job.dataset.cube.points.codes[child, rows], job.dataset.weights(child)
+        gains = self._counts.gains(scopes)
+        for one, scope, (tree, scores), plain in zip(planned, scopes, trees, gains, strict=True):
+            child, weights = scope.child, job.dataset.weights(scope.child)
+            labels = job.dataset.cube.points.codes[child, job.dataset.rows(child)]
             alone = np.log(np.bincount(labels, weights.each)[labels] / weights.size)
             lead = self._mean(child, scores - alone) - plain - min(_LEAST_LEAD, plain / 10)
-            # Validation does not smooth many labels as a final tree does.
+            # A real tree decides a close race, unless it has many labels: validation does not smooth those.
             if -_DOUBT * plain**2 < lead < -_LEAST_LEAD and labels.max() < MANY_LEVELS:
                 (held,) = real.scores([scope])
                 lead = self._mean(child, scores[: len(held)] - held) - _LEAST_LEAD
             if lead > _CHANCE / weights.size + _LOGIT * (labels.max() - 1):
-                yield (one if len(tree["probs"]) > 1 else self._planned(child, ()))._replace(tree=tree)
+                has_splits = len(tree["probs"]) > 1
+                yield (one if has_splits else self._planned(child, ()))._replace(tree=tree)
 
     def winners(self) -> list[Planned]:
         """The columns that take their trend."""
-        ahead = (child for child, lead in self._leads().items() if lead > 0)
-        return [*(self._planned(child, self._graph[self._rest[child]]) for child in ahead), *self._labels()]
+        ahead = [child for child, lead in self._leads().items() if lead > 0]
+        numbers = [self._planned(child, self._graph[self._residual[child]]) for child in ahead]
+        return [*numbers, *self._winning_labels()]

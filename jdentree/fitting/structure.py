@@ -1,19 +1,17 @@
-"""Settles a model's graph, and the form of each conditional."""
+"""Settles a model's graph, from which `conditionals` goes on to the form of each conditional."""
 
 from dataclasses import replace
-from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
 
 from jdentree.factors.learner import Learner
 from jdentree.fitting.blanks import plan_blanks
+from jdentree.fitting.conditionals import plan_columns
 from jdentree.fitting.job import Job, job_for
 from jdentree.fitting.mixture import clusters_of
-from jdentree.fitting.on_trends import OnTrends
-from jdentree.fitting.plan import Plan, Planned, Searched
+from jdentree.fitting.plan import Plan, Searched
 from jdentree.fitting.rules.finder import Finder
-from jdentree.fitting.rules.outcomes import RuledColumn, owners_of, with_inner
 from jdentree.fitting.search.blanks import BlankPattern
 from jdentree.fitting.search.climb import Arcs, arcs_of, not_forbidden
 from jdentree.fitting.search.keys import FIRST_LEVELS, keys_of
@@ -42,6 +40,7 @@ def _late_last(graph: Graph, order: list[int], rank: np.ndarray) -> list[int]:
 
 
 def _search_graph(job: Job, rank: np.ndarray, children: list[int]) -> Searched:
+    """Climbs with plain trees. If the learner takes trends, they reorder the result of a short climb."""
     climb, rounds = job.climb(children), job.search.max_rounds
     if not job.loose_trends or not rounds:
         graph, steps = climb.run(rounds)
@@ -76,59 +75,8 @@ def _last_steps(
     )
 
 
-def _plan_scopes(job: Job, scopes: list[Scope], free: Arcs, fixed: bool) -> list[Planned]:
-    """Trends and ensembles also take parents from the columns that are `free` for each scope.
-
-    If the scopes are `fixed`, their parents stay as they are.
-    """
-    found, scopes = [], [Scope(child, for_trees(job.columns, parents)) for child, parents in scopes]
-    if job.on_trends:
-        trends = OnTrends(job, scopes, free, fixed)
-        trends.climb()
-        found = trends.winners()
-        done = {one.scope.child for one in found}
-        scopes = [Scope(child, parents) for child, parents in trends.plain.items() if child not in done]
-    if scopes:
-        found += job.planned(scopes, None if fixed else free)
-    return sorted(found, key=lambda one: one.scope)
-
-
-def _plan_columns(
-    job: Job, ruled: list[RuledColumn], recorded: Dataset, scopes: list[Scope], free: Arcs, fixed: bool
-) -> tuple[list[Planned], list[RuledColumn], list[Scope]]:
-    """A column with rules gives way to its inner columns. Also says what parents each column ends with."""
-    count, plain, most = len(job.columns), dict(scopes), job.search.max_parents
-    owners = owners_of(ruled, count)
-    free = np.pad(free[:, owners], ((0, len(owners) - count), (0, 0)))
-    needed = {
-        one.child: {*one.rules.reads.tolist(), *one.rules.key.tolist(), *job.required[one.child]}
-        for one in ruled
-    }
-    scopes = [scope for scope in scopes if scope.child not in needed]
-    for j, owner in enumerate(owners[count:], count):
-        if most is not None and not fixed and (needed[owner] or owners.count(owner) > 2):
-            shared = list(dict.fromkeys([*needed[owner], *plain[owner]]))[: max(most, len(needed[owner]))]
-            free[:, j] &= np.isin(range(len(free)), shared)
-        scopes.append(Scope(j, tuple(i for i in plain[owner] if free[i, j])))
-    longer = job
-    if len(owners) > count:
-
-        def tells(parent: int, child: int) -> bool:
-            return child < len(owners) and job.tells(parent, owners[child])
-
-        longer = type(job)(with_inner(job.dataset, ruled, recorded), job.learner, job.search, free, tells)
-        longer.counts = job.counts.on(longer.dataset, tells)
-    planned = _plan_scopes(longer, scopes, free, fixed) if scopes else []
-    for child, parents in (one.scope for one in planned if one.scope.child >= count):
-        needed[owners[child]] |= set(parents)
-    found = {j: plain[j] if fixed else tuple(sorted(parents)) for j, parents in needed.items()}
-    whole = sorted(
-        [*(one.scope for one in planned if one.scope.child < count), *starmap(Scope, found.items())]
-    )
-    return planned, [one._replace(parents=found[one.child]) for one in ruled], whole
-
-
 def _finder(job: Job, recorded: Dataset, allowed: Arcs, fixed: bool) -> Finder | None:
+    """What finds the rules along these arcs, if the learner takes any."""
     if not job.on_trends or not allowed.any():
         return None
     most = None if fixed else job.search.max_parents
@@ -182,8 +130,9 @@ def plan_network(
     searched: Searched | None = None,
     given: tuple[int, ...] = (),
 ) -> Plan:
-    """`recorded` has the same rows with all their blanks, of which `dataset` may have some filled.
+    """The plan of a network, on the stated `graph` or on one that it learns.
 
+    `recorded` has the same rows with all their blanks, of which `dataset` may have some filled.
     If the table has been `searched` before, its order stays. The `given` columns come first and get no
     conditional. As for a conditional's inputs, their blanks always tell, and have no indicators.
     """
@@ -197,10 +146,8 @@ def plan_network(
         return max(parent, child) < size and (parent in given or pattern.informs(parent, child))
 
     # The arcs that may be added: those that the user allows, from columns of no later rank
-    allowed, rank = (
-        not_forbidden(search, columns) & ~is_given,
-        _ranks(dataset, pattern, is_given, learner.paper),
-    )
+    allowed = not_forbidden(search, columns) & ~is_given
+    rank = _ranks(dataset, pattern, is_given, learner.paper)
     allowed, rank = time_first(columns, allowed, rank, is_given)
     allowed = with_readings(dataset, allowed) if graph is None else allowed
     in_order = (rank[:, None] <= rank) | ((pattern.rank[:, None] <= pattern.rank) & ~allowed.T)
@@ -217,7 +164,7 @@ def plan_network(
     # Rules and trends
     ruled = finder.ruled(order, without_readings(columns, free)) if finder else []
     scopes = [Scope(j, parents[j]) for j in children]
-    planned, ruled, scopes = _plan_columns(job, ruled, recorded, scopes, free, fixed=graph is not None)
+    planned, ruled, scopes = plan_columns(job, ruled, recorded, scopes, free, fixed=graph is not None)
     steps = searched.steps if searched else ()
     if searched and (job.loose_trends or ruled):
         steps += _last_steps(steps, searched.graph, scopes, columns)
@@ -230,7 +177,7 @@ def plan_network(
 
 
 def plan_last_column(dataset: Dataset, learner: Learner, search: Search) -> Plan:
-    """A conditional is asked about rows with blanks too, so every blank tells."""
+    """The plan of a conditional. It is asked about rows with blanks too, so every blank tells."""
     child, allowed = len(dataset.columns) - 1, with_readings(dataset, not_forbidden(search, dataset.columns))
     job = job_for(learner)(dataset, learner, search, allowed, lambda parent, child: True)
     parents = tuple(np.flatnonzero(allowed[:, child]).tolist())
@@ -241,5 +188,5 @@ def plan_last_column(dataset: Dataset, learner: Learner, search: Search) -> Plan
     fixed = not job.adds_parents(choose)
     finder = _finder(job, dataset, free, fixed)
     ruled = finder.ruled(range(child + 1), without_readings(job.columns, free)) if finder else []
-    planned, ruled, (scope,) = _plan_columns(job, ruled, dataset, [Scope(child, parents)], free, fixed)
+    planned, ruled, (scope,) = plan_columns(job, ruled, dataset, [Scope(child, parents)], free, fixed)
     return Plan(planned, ruled, Copula.fit(dataset.cube, parent_axes(dataset.columns, scope.parents)))

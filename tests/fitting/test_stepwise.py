@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jdentree.fitting.trends.stepwise import Prices, covariance, stepwise
+from jdentree.fitting.trends.stepwise import Features, Prices, covariance, stepwise
 
 
 def test_it_finds_the_terms_and_what_they_leave():
@@ -12,16 +12,8 @@ def test_it_finds_the_terms_and_what_they_leave():
     x[3] = x[0] + x[1] + rng.normal(size=2000) / 2  # the best single guess, which must go again
     x[11] = x[0] + x[1] + x[7] / 3 + rng.normal(size=2000) / 2
     allowed = np.arange(12) < np.array([[11], [7]])
-    terms, left, _ = stepwise(
-        covariance(x),
-        2000,
-        np.array([11, 11]),
-        allowed,
-        np.arange(12),
-        np.ones(12, bool),
-        Prices(8),
-        np.array([11, 7]),
-    )
+    features = Features(covariance(x), 2000, np.arange(12), np.ones(12, bool), 11, np.ones(12))
+    terms, left, _ = stepwise(features, np.array([11, 11]), allowed, Prices(8))
     for found, variance, true in zip(terms, left, ([0, 1, 7], [0, 1]), strict=True):
         assert sorted(found[found >= 0]) == true
         design = np.column_stack([np.ones(2000), *x[true]])

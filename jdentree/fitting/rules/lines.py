@@ -6,17 +6,26 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jdentree.fitting.rules.clauses import LEAST_REPEATS, PROBE
-from jdentree.fitting.trends.stepwise import MOST_TERMS, Prices, covariance, stepwise
+from jdentree.fitting.trends.stepwise import MOST_TERMS, Features, Prices, covariance, stepwise
 
 Line = dict[int, float]  # the multiple of each vector; the first was the regression's target
 Vectors = Float[np.ndarray, "vectors rows"]  # NaN where unknown
 
 LEAST_ROWS = 10
-_NOMINAL_ROWS = (
-    48  # a shorter table is searched as if it had these, since an exact line needs few rows a term
-)
+_NOMINAL_ROWS = 48  # a shorter table is searched as if it had these; an exact line needs few rows a term
 _ODD_ROWS = 3  # of each vector, that are brought into the rows to which a line is fitted
+_PRICES = Prices(MOST_TERMS, least_gain=0.01)
 _LOOSE = 0.5  # the most of a target's variance that a candidate leaves
+
+
+def _standardised(vectors: Vectors) -> Float[np.ndarray, "vectors some_rows"]:
+    """Blanks count as the mean, which blurs a line. So only the rows that have the fewest are kept."""
+    blanks = np.isnan(vectors).sum(axis=0)
+    most_blanks = np.sort(blanks)[: max(100, 5 * len(vectors))][-1]
+    z = vectors[:, blanks <= most_blanks][:, : 4 * PROBE]
+    means = np.nansum(z, axis=1, keepdims=True) / np.maximum((~np.isnan(z)).sum(axis=1, keepdims=True), 1)
+    z = np.nan_to_num(z - means)
+    return z / (np.abs(z).mean(axis=1, keepdims=True) + 1e-300)
 
 
 class Lines:
@@ -40,28 +49,15 @@ class Lines:
     def regressions(self, allowed: Bool[np.ndarray, "targets vectors"]) -> list[list[int]]:
         """Each target that a few others leave little of, and then those, with the first chosen first."""
         used = self.used
-        allowed = (
-            allowed[np.ix_(used[used < len(allowed)], used)]
-            & ~np.eye(len(used), dtype=bool)[used < len(allowed)]
-        )
+        may_be_target = used < len(allowed)
+        allowed = allowed[np.ix_(used[may_be_target], used)] & ~np.eye(len(used), dtype=bool)[may_be_target]
         if not len(targets := np.flatnonzero(allowed.any(axis=1))):
             return []
-        z = self._vectors[used]
-        # Blanks, which count as the mean, blur a line. So the rows that have the fewest are taken.
-        blanks = np.isnan(z).sum(axis=0)
-        z = z[:, blanks <= np.sort(blanks)[: max(100, 5 * len(z))][-1]][:, : 4 * PROBE]
-        z = np.nan_to_num(
-            z
-            - np.nan_to_num(z).sum(axis=1, keepdims=True) / np.maximum((z == z).sum(axis=1, keepdims=True), 1)
-        )
-        z /= np.abs(z).mean(axis=1, keepdims=True) + 1e-300
+        z = _standardised(self._vectors[used])
         gram = covariance(z, np.maximum(np.abs(z).max(axis=0), 3) ** -2.0)  # far rows would hide small terms
-        owner, prices = np.arange(len(used)), Prices(MOST_TERMS, least_gain=0.01)
-        choices = np.full(len(targets), len(used))
-        rows = max(z.shape[1], _NOMINAL_ROWS)
-        choice = stepwise(
-            gram, rows, targets, allowed[targets], owner, owner >= 0, prices, choices, eager=True
-        )
+        rows, ones = max(z.shape[1], _NOMINAL_ROWS), np.ones(len(used))
+        features = Features(gram, rows, np.arange(len(used)), ones > 0, len(used), ones)
+        choice = stepwise(features, targets, allowed[targets], _PRICES, eager=True)
         tight = choice.residual < _LOOSE * gram[targets, targets]
         return [
             used[[j, *terms[terms >= 0]]].tolist()

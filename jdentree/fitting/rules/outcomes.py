@@ -1,23 +1,20 @@
-"""Sorts a column's rows by the outcomes of its rules, which gives the cells of its gate and its rest."""
+"""Turns a column's clauses into its rules, and into its inner columns: the gate and the rest."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, cast
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
 
 from jdentree.factors.factor import Factor
 from jdentree.factors.learner import Learner
-from jdentree.factors.packed_rules import NO_VALUE
 from jdentree.factors.registry import KINDS
-from jdentree.factors.ruled import PARTS, Role, Ruled, Rules, gate_column, grid_of
+from jdentree.factors.ruled import PARTS, Role, Ruled, Rules, gate_column
 from jdentree.fitting.rules.clauses import LEAST_REPEATS, Clause, Recorded
+from jdentree.fitting.rules.verdict import verdict_of
 from jdentree.fitting.scales.learn import with_scales
 from jdentree.fitting.search.tier import LEAST_ROWS
-from jdentree.maps.formulas import ROUNDING
 from jdentree.runtime.arrays import in_folder
 from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Column, Continuous
@@ -29,48 +26,6 @@ from jdentree.trees.dataset import Dataset
 _UNSEEN = 0.05  # imaginary rows, for an outcome that no row had
 # Of a column's spread, by whether it is a time: if its distance from a bound has less, the rest is of that.
 _TIGHT = {False: 0.3, True: 0.6}
-
-
-class Verdict(NamedTuple):
-    """On each row of a table."""
-
-    kept: Bool[np.ndarray, "clauses rows"]
-    known: Bool[np.ndarray, "clauses rows"]  # whether it has the column and what the formula needs
-    outcome: np.ndarray  # the first equation that holds, or else their number; -1 if it is out of bounds
-    choosing: np.ndarray  # whether every outcome was possible
-    rest: np.ndarray  # the centred column less its shift, or NaN if that is not the outcome
-
-
-def _verdict(rules: Rules, child: int, dataset: Dataset) -> Verdict:
-    columns, count = dataset.columns, rules.equations
-    target, roles = columns[child], rules.roles[:, None]
-    assert isinstance(target, Continuous)
-    grids, formula = rules.grids(columns), rules.centred(target, columns)
-    x, known = (
-        a.T[:, None] for a in grids.read(dataset.encoded[:, rules.reads] - columns.shift[rules.reads])
-    )
-    formula = jax.tree.map(lambda array: array[..., None], formula)
-    line, product, error, sound = formula.parts(x, known, grids.origin[:, None, None])
-    for key in rules.key:
-        entry = np.append(rules.lookup, NO_VALUE)[np.nan_to_num(dataset.encoded[:, key], nan=-1).astype(int)]
-        line[0], error[0], sound[0] = entry, ROUNDING * np.abs(entry), np.abs(entry) < NO_VALUE
-    grid, value, reach = grid_of(target), line + product, rules.tolerance[:, None] + error
-    y = grid.nearest(target.centred(dataset.encoded[:, child]))
-    starts = np.where(sound & (roles != Role.AT_MOST), grid.start(value - reach), -np.inf)
-    stops = np.where(sound & (roles != Role.AT_LEAST), grid.stop(value + reach), np.inf)
-    low, high = (
-        starts[count + 1 :].max(axis=0, initial=-np.inf),
-        stops[count + 1 :].min(axis=0, initial=np.inf),
-    )
-    kept = sound & (y >= starts) & (y <= stops)
-    outcome = np.where((y >= low) & (y <= high), np.vstack([kept[:count], y == y]).argmax(axis=0), -1)
-    choosing = (sound & (value >= low) & (value <= high))[:count].all(axis=0) & (outcome >= 0)
-    rest = y - grid._replace(anchor=0).nearest(value[count])
-    if target.step:  # differences that are equal but for their last bits are made so
-        rest = rest.round(4 - int(np.floor(np.log10(target.step))))
-    return Verdict(
-        kept, sound & (y == y), outcome, choosing, np.where((outcome == count) & sound[count], rest, np.nan)
-    )
 
 
 def _as_rules(recorded: Recorded, clauses: Sequence[Clause], coded: int | None) -> Rules:
@@ -148,7 +103,7 @@ def _with_rest(
     """The rules with their shift, and the column of the rest. A few rows off an equation are strays."""
     column, shift = recorded.columns[child], _shift(recorded, child, clauses)
     rules = _as_rules(recorded, [*clauses, shift], coded)
-    cells, rest = _verdict(rules, child, dataset).rest, replace(column, offset=column.origin)
+    cells, rest = verdict_of(rules, child, dataset).rest, replace(column, offset=column.origin)
     has_equation = len(rules.key) or (rules.relations < rules.equations).any()
     if (~np.isnan(cells)).sum() < (LEAST_ROWS if has_equation else 1):
         return rules, None
@@ -156,12 +111,10 @@ def _with_rest(
         rest = continuous(column.name, pd.Series(cells), "number", (None, None), False)
         more = shift._replace(constant=rest.origin), *_range(recorded, child, rules.equations > 0)
         rules = _as_rules(recorded, [*clauses, *more], coded)
-        cells = _verdict(rules, child, dataset).rest
+        cells = verdict_of(rules, child, dataset).rest
     rest = replace(rest, step=column.step, noise=column.noise, missing_route=False)
-    repeats = {}
-    if (
-        column.noise > 1.001 * column.step and not shift.slopes
-    ):  # ties that the column's noise hides stay hidden
+    repeats, hides_ties = {}, column.noise > 1.001 * column.step
+    if hides_ties and not shift.slopes:  # then they stay hidden
         repeats[rest.name] = pd.Series(cells).duplicated().to_numpy() & (column.spike_at(cells) < 0)
     scaled = with_scales(
         Columns([rest]), cells[:, None], dataset.row_weights, keep_step=True, repeats=repeats
@@ -170,9 +123,11 @@ def _with_rest(
 
 
 class RuledColumn(NamedTuple):
+    """A column with rules, before the conditionals of its inner columns are fitted."""
+
     child: int
     rules: Rules
-    stray: float
+    stray: float  # the probability of a value that breaks them
     gate: Column | None
     rest: Continuous | None
     parents: tuple[int, ...] = ()  # all of the column's, once those of its inner columns are known
@@ -181,8 +136,9 @@ class RuledColumn(NamedTuple):
     def of(
         dataset: Dataset, recorded: Recorded, child: int, clauses: list[Clause], coded: int | None
     ) -> "RuledColumn":
+        """Counts how the rows keep these clauses. `coded` is a parent whose code changes the odds."""
         rules, rest = _with_rest(dataset, recorded, child, clauses, coded)
-        verdict, count, weights = _verdict(rules, child, dataset), rules.equations, dataset.row_weights.each
+        verdict, count, weights = verdict_of(rules, child, dataset), rules.equations, dataset.row_weights.each
         outcomes = count + (rest is not None)
         on = np.zeros(len(weights), bool)
         if coded is not None:
@@ -210,12 +166,13 @@ class RuledColumn(NamedTuple):
 
     def cells(self, dataset: Dataset) -> list[np.ndarray]:
         """Of its inner columns, encoded."""
-        verdict, outcomes = _verdict(self.rules, self.child, dataset), self.rules.odds.shape[1]
+        verdict, outcomes = verdict_of(self.rules, self.child, dataset), self.rules.odds.shape[1]
         gate = np.where(verdict.choosing & (verdict.outcome < outcomes), verdict.outcome, np.nan)
         found = {"gate": gate, "rest": verdict.rest}
         return [found[name] for name in self.inner]
 
     def factor(self, inner: Mapping[str, tuple[Scope, Factor]], columns: Columns, learner: Learner) -> Factor:
+        """The column's conditional, from the fitted ones of its `inner` columns."""
         place = {j: i for i, j in enumerate(parent_axes(columns, self.parents))}
         rules = self.rules._asdict()
         rules |= {name: np.array([place[j] for j in rules[name]], np.int32) for name in ("reads", "key")}

@@ -1,9 +1,10 @@
 """The smooth part of a column: a log-density that is linear between nodes, and jumps only where it must."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.linalg import solveh_banded
 
 from jdentree.fitting.scales.segments import Bins, likeliest_tilt
@@ -142,41 +143,69 @@ def _fitted(start: Ends, widths: np.ndarray, rows: np.ndarray, mean: np.ndarray,
     return unknown[both] + scale
 
 
-def fit_curve(bins: Bins, cuts: np.ndarray, edges: np.ndarray, coarse: bool) -> Curve:
-    """`cuts` are the places between segments, at which it may jump. It does at the `edges` among them.
+class _Parts(NamedTuple):
+    """The rows between neighbouring nodes."""
+
+    widths: Float[np.ndarray, " parts"]
+    masses: Float[np.ndarray, " parts"]
+    rows: Float[np.ndarray, " parts"]  # the masses, as rows of the whole column's usual weight
+    seen: Float[np.ndarray, " parts"]  # their effective number, by their own weights
+    mean: Float[np.ndarray, " parts"]  # their mean place in the part, from zero to one
+
+    @staticmethod
+    def of(bins: Bins, nodes: Int[np.ndarray, " nodes"]) -> "_Parts":
+        part, x = np.repeat(np.arange(len(nodes) - 1), np.diff(nodes)), bins.places[nodes]
+        moments = bins.moments + bins.masses * (bins.places[:-1] - x[part])
+        masses, squares, moments = (np.bincount(part, sums) for sums in (bins.masses, bins.squares, moments))
+        rows = masses * effective_scale(masses.sum(), squares.sum()) + 1e-9
+        seen, widths = masses * effective_scale(masses, squares), np.diff(x)
+        # One more row in the middle keeps a peak from closing in on a few.
+        mean = 0.5 + ((moments / np.maximum(masses, 1e-300) / widths).clip(0, 1) - 0.5) * seen / (seen + 1)
+        return _Parts(widths, masses, rows, seen, mean)
+
+    @property
+    def alone(self) -> Ends:
+        """The logs of each part, if it owed nothing to its neighbours."""
+        tilt = likeliest_tilt(2 * self.mean - 1)
+        return (np.log(self.rows) - _log_mean(tilt))[:, None] + tilt[:, None] * np.arange(2)
+
+    def losses(self, logs: Ends) -> Float[np.ndarray, " parts"]:
+        """The nats that each part loses with these logs, against its best `alone`."""
+        best, own = (_likelihood(each, self.rows, self.mean) for each in (self.alone, logs))
+        return (best - own) * (self.seen + 1) / (self.rows + 1)
+
+
+def fit_curve(
+    bins: Bins, cuts: Int[np.ndarray, " cuts"], edges: Int[np.ndarray, " edges"], coarse: bool
+) -> Curve:
+    """The curve of these rows. It may jump at the `cuts` between segments, and does at the `edges`.
 
     A `coarse` column, of few recording steps, is a staircase anyway, and so jumps more readily.
     """
     nodes, price = _nodes(bins, cuts), _COARSE_JUMP_GAIN if coarse else _JUMP_GAIN
-    part, x = np.repeat(np.arange(len(nodes) - 1), np.diff(nodes)), bins.places[nodes]
-    moments = bins.moments + bins.masses * (bins.places[:-1] - x[part])
-    masses, squares, moments = (np.bincount(part, sums) for sums in (bins.masses, bins.squares, moments))
-    unit, widths = effective_scale(masses.sum(), squares.sum()), np.diff(x)
-    rows, seen = masses * unit + 1e-9, masses * effective_scale(masses, squares)
-    # One more row in the middle keeps a peak from closing in on a few.
-    mean = 0.5 + ((moments / np.maximum(masses, 1e-300) / widths).clip(0, 1) - 0.5) * seen / (seen + 1)
-    tilt = likeliest_tilt(2 * mean - 1)
-    alone = (np.log(rows) - _log_mean(tilt))[:, None] + tilt[:, None] * np.arange(2)
-    joined, may_jump = ~np.isin(nodes[1:-1], edges), np.searchsorted(nodes[1:-1], cuts[1:-1])
+    parts, is_edge = _Parts.of(bins, nodes), np.isin(nodes[1:-1], edges)
+    fitted = partial(_fitted, parts.alone, parts.widths, parts.rows, parts.mean)
+    joined, may_jump = ~is_edge, np.searchsorted(nodes[1:-1], cuts[1:-1])
+
+    # A jump that is missing spoils the fit around it, so the worst are made first.
     for left in reversed(range(_ROUNDS)):
-        logs = _fitted(alone, widths, rows, mean, joined)
-        loss = (_likelihood(alone, rows, mean) - _likelihood(logs, rows, mean)) * (seen + 1) / (rows + 1)
-        loss = ((loss[1:] + loss[:-1]) * joined)[may_jump]
-        # A jump that is missing spoils the fit around it, so the worst go first, and slight ones are undone.
+        losses = parts.losses(logs := fitted(joined))
+        loss = ((losses[1:] + losses[:-1]) * joined)[may_jump]
         near = np.pad(loss, 1)
         worst = (loss >= np.maximum(near[:-2], near[2:])) | (left < 2)
         if not (jumps := (loss > price) & worst).any():
             break
         joined[may_jump[jumps]] = False
-    steps = logs[1:, 0] - logs[:-1, 1] - np.diff(np.log(widths))
-    needless = (
-        ~joined
-        & ~np.isin(nodes[1:-1], edges)
-        & (steps**2 < price * (1 / seen[1:].clip(1) + 1 / seen[:-1].clip(1)))
-    )
+
+    # Those that turn out slight are undone.
+    heights = logs[1:, 0] - logs[:-1, 1] - np.diff(np.log(parts.widths))
+    noise = 1 / parts.seen[1:].clip(1) + 1 / parts.seen[:-1].clip(1)
+    needless = ~joined & ~is_edge & (heights**2 < price * noise) & ~jumps.any()
     if needless.any() or jumps.any():
-        logs = _fitted(alone, widths, rows, mean, joined := joined | (needless & ~jumps.any()))
-    curve = Curve(x, logs - np.log(widths)[:, None])
-    run = np.append(0, np.cumsum(~joined))  # each keeps just its own rows
-    excess = np.log((np.bincount(run, curve.rows) + 1e-300) / (np.bincount(run, masses) + 1e-12))
-    return Curve(x, curve.logs - excess[run, None])
+        logs = fitted(joined := joined | needless)
+
+    # Each run of joined parts keeps just its own rows.
+    curve = Curve(bins.places[nodes], logs - np.log(parts.widths)[:, None])
+    run = np.append(0, np.cumsum(~joined))
+    excess = np.log((np.bincount(run, curve.rows) + 1e-300) / (np.bincount(run, parts.masses) + 1e-12))
+    return Curve(curve.nodes, curve.logs - excess[run, None])

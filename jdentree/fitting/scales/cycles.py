@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Real
 
-from jdentree.fitting.scales.marginal import EMPTY_ROWS, Marginal, estimate
+from jdentree.fitting.scales.marginal import estimate
+from jdentree.fitting.scales.pieces import EMPTY_ROWS, Marginal
 from jdentree.fitting.scales.tally import Tally
 from jdentree.maps.scale import MAX_KNOTS, resolution
 from jdentree.runtime.arrays import run_places

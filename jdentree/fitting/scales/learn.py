@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jdentree.fitting.copies import originals
 from jdentree.fitting.scales import ties
 from jdentree.fitting.scales.cycles import with_cycle
-from jdentree.fitting.scales.marginal import EMPTY_ROWS, Marginal, estimate
+from jdentree.fitting.scales.marginal import estimate
+from jdentree.fitting.scales.pieces import EMPTY_ROWS, Marginal
 from jdentree.fitting.scales.tally import Tally
 from jdentree.maps.scale import MAX_KNOTS
 from jdentree.maps.views import Views
@@ -59,53 +60,71 @@ def _on_calendar(
     return Marginal(np.append(knots[0], knots[1:][real]), masses, counted.reach * spacing), plain[odd & kept]
 
 
+def _off_calendar(
+    values: np.ndarray, tally: Tally, repeats: np.ndarray, code: np.ndarray, width: float, flat: bool
+) -> tuple[Marginal, Bool[np.ndarray, " values"]]:
+    """The distribution of values that are recorded `width` apart, and which of them are spikes."""
+    spike = ties.spikes(values, repeats, width) | (code & (tally.counts > 1))
+    # Copies count once here too, or segments would close in on them.
+    return estimate(
+        values, tally.recounted(np.where(spike, tally.counts, repeats)), spike, width, flat
+    ), spike
+
+
+def _with_spikes(column: Continuous, marginal: Marginal, spikes: Float[np.ndarray, " spikes"]) -> Continuous:
+    """Lists these plain values, but for those of one step's width, which rounding alone finds."""
+    assert column.scale
+    pieces = np.searchsorted(marginal.knots[1:-1], spikes - column.origin)
+    off_step = np.abs(((spikes - column.anchor) / (column.step or 1) + 0.5) % 1 - 0.5) > 1e-3
+    of_other_width = np.abs(column.scale.widths[pieces] - column.noise) > 0.05 * column.noise
+    listed = off_step | of_other_width | (column.noise != column.step) | bool(column.calendar)
+    return replace(column, spikes=tuple(spikes[listed].tolist()), spike_pieces=tuple(pieces[listed].tolist()))
+
+
 def _learn(
     column: Continuous,
-    encoded: np.ndarray,
-    original: np.ndarray,
+    encoded: Float[np.ndarray, " rows"],
+    original: Bool[np.ndarray, " rows"],
     weights: RowWeights,
     flat: bool,
     keep_step: bool,
     least_noise: float = 0.0,
 ) -> Continuous:
+    """The column with its scale, step, calendar and spikes. Only `original` rows can make a small spike."""
+    # The distinct values, without lone outliers
     usable = np.abs(encoded) < _FARTHEST
     distinct, place, counts = np.unique(encoded[usable], return_inverse=True, return_counts=True)
-    repeats = np.where(counts >= _COPIES, counts, np.bincount(place, original[usable]))
     inside = ties.inliers(distinct, counts)
+    repeats = np.where(counts >= _COPIES, counts, np.bincount(place, original[usable]))[inside]
     tally = Tally.of(place, weights[usable]).at(inside)
-    plain, counts, repeats = distinct[inside] + column.offset, counts[inside], repeats[inside]
-    values, code = column.centred(distinct[inside]), plain != plain.clip(*column.listed)
+    plain, values = distinct[inside] + column.offset, column.centred(distinct[inside])
+    code = plain != plain.clip(*column.listed)
     code &= not code.all()
+
+    # How they were recorded, and their distribution
     step = column.step if keep_step else rounding.recording_step(plain[~code]) or column.step
-    calendar = find_calendar(plain[~code], column.quantity, column.dtype, step)
-    if calendar:
+    if calendar := find_calendar(plain[~code], column.quantity, column.dtype, step):
         step = noise = calendar.step
         marginal, spikes = _on_calendar(calendar, plain, code, tally, repeats)
         marginal = marginal._replace(knots=marginal.knots - column.origin)
     else:
         width = column.noise if len(values) == 1 else step
-        spike = ties.spikes(values, repeats, width) | (code & (counts > 1))
-        # Copies count once here too, or segments would close in on them.
-        marginal = estimate(values, tally.recounted(np.where(spike, counts, repeats)), spike, width, flat)
+        marginal, spike = _off_calendar(values, tally, repeats, code, width, flat)
         # Ties that are too many to be spikes are hidden by noise, or trees would close in on them.
         crowded = spike.sum() == ties.MAX_SPIKES and not spike.all()
         gap = rounding.usual_gap(values[~spike], repeats[~spike]) if crowded else least_noise
         noise, spikes = (gap if gap > 1.001 * width else width), plain[spike]
     column = replace(column, calendar=calendar, step=step, noise=noise)
+
+    # A time's hours and weekdays
     if column.span or calendar:
         spike = np.isin(plain, spikes)
         known = spike | (~code & (values > marginal.knots[0]) & (values < marginal.knots[-1]))
         marginal = with_cycle(marginal, column, values[known], tally.at(known), spike[known])
+
     marginal = marginal.within(*column.unit.support)
     scale = marginal.scale(Views.of(np.repeat(values[~code], tally.at(~code).shared_out())))
-    pieces = np.searchsorted(marginal.knots[1:-1], spikes - column.origin)
-    if not calendar:  # rounding alone finds a spike that is one step wide
-        off = np.abs((spikes - column.anchor) / (step or 1) + 0.5) % 1 - 0.5
-        listed = (
-            (np.abs(scale.widths[pieces] - noise) > 0.05 * noise) | (noise != step) | (np.abs(off) > 1e-3)
-        )
-        spikes, pieces = spikes[listed], pieces[listed]
-    return replace(column, scale=scale, spikes=tuple(spikes.tolist()), spike_pieces=tuple(pieces.tolist()))
+    return _with_spikes(replace(column, scale=scale), marginal, spikes)
 
 
 def _learn_from_records(

@@ -7,78 +7,30 @@ which gaps stay empty. A tail gets the chance that a new value passes all that w
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from scipy.special import gammaln
 
 from jdentree.fitting.scales import ties
 from jdentree.fitting.scales.curve import fit_curve
+from jdentree.fitting.scales.pieces import EMPTY_ROWS, REACH_RATIO, Marginal
 from jdentree.fitting.scales.segments import Bins, find_cuts
 from jdentree.fitting.scales.tally import Tally
 from jdentree.maps.box import TAIL_POWER
-from jdentree.maps.scale import NARROWEST, Scale, mean_slope, resolution
-from jdentree.maps.views import Views
+from jdentree.maps.scale import mean_slope, resolution
 
-EMPTY_ROWS = 1e-3  # the weight of all that stays empty, in rows
-
+_ENDS = [0, -1]
 _PLACES = 2048  # between which values a cut is tried, if there are more
 _SPIKE_WIDTH = 2.0**-12  # of the bulk, where the recording step is too fine to count
 _FINEST_STEP = 2.0**-20
 _TAIL_VALUES = 5
 _FULL_ROWS, _FULL_SHARE = 8, 0.025  # at the last value, which then ends a range and not a tail
 _CODE_GAP = 0.25  # of the other values' range; a last value that lies farther out is taken for a code
-_REACH_RATIO = 5  # the most by which a tail is stretched or shrunk to meet the curve
 _COARSE = 30  # recording steps
 _STEP_TILT = 0.15  # a piece whose log-density would rise more over one recording step is flat
 
 
-class Marginal(NamedTuple):
-    """A scale before it is rounded to float32. Masses count in rows."""
-
-    knots: Float[np.ndarray, " knots"]
-    masses: Float[np.ndarray, " knots+1"]
-    reach: Float[np.ndarray, "2"]
-    tilts: Float[np.ndarray, " knots-1"] | float = 0.0
-
-    @property
-    def _tilts(self) -> np.ndarray:
-        return np.broadcast_to(self.tilts, len(self.knots) - 1)
-
-    def within(self, lower: float, upper: float) -> "Marginal":
-        """A tail ends at a finite bound, or is gone if the values reach that."""
-        return self._above(lower)._mirrored()._above(-upper)._mirrored()
-
-    def _mirrored(self) -> "Marginal":
-        return Marginal(-self.knots[::-1], self.masses[::-1], self.reach[::-1], -self._tilts[::-1])
-
-    def _above(self, bound: float) -> "Marginal":
-        if np.isinf(bound):
-            return self
-        added = self.masses[1] * (self.knots[0] - bound) / (self.knots[1] - self.knots[0])
-        if 0 < added < _REACH_RATIO * self.masses[0]:  # the values stop short of it only by chance
-            masses = np.concatenate([[0, self.masses[1] + added], self.masses[2:]])
-            return self._replace(knots=np.append(bound, self.knots[1:]), masses=masses)
-        first = min(int(np.searchsorted(self.knots, bound, "right")), len(self.knots) - 1)
-        masses = np.concatenate([[0, self.masses[: first + 1].sum()], self.masses[first + 1 :]])
-        tilts = np.append(self._tilts[first - 1] * bool(first), self._tilts[first:])
-        return Marginal(np.append(bound, self.knots[first:]), masses, self.reach, tilts)
-
-    def scale(self, views: Views) -> Scale:
-        """Knots that float32 cannot tell apart are moved apart, so that no mass spills into a gap."""
-        place = np.arange(len(self.knots))
-        knots = (np.maximum.accumulate(self.knots - place * NARROWEST) + place * NARROWEST).astype(np.float32)
-        order = np.abs(knots).view(np.int32) * np.sign(knots).astype(np.int64)  # counts floats from zero
-        last, order = order[-1], np.maximum.accumulate(order - place) + place
-        if not self.masses[-1]:
-            order = np.minimum(order, last - place[::-1])
-        knots = np.abs(order).astype(np.int32).view(np.float32) * np.sign(order)
-        masses = self.masses / self.masses.sum()
-        masses[1:-1] = np.maximum(masses[1:-1], 1e-20)
-        masses = np.where(masses > 0, np.maximum(masses, 1e-20), 0)
-        arrays = knots, masses, np.maximum(self.reach, NARROWEST), np.array(views), self._tilts
-        return Scale(*(array.astype(np.float32) for array in arrays))
-
-
 def _spike_widths(values: np.ndarray, spike: np.ndarray, step: float) -> np.ndarray:
+    """One recording step, or where that is too fine to count, a small share of the column's bulk."""
     bulk = np.ptp(values[[len(values) // 20, -1 - len(values) // 20]])
     apart = np.diff(values, prepend=-np.inf, append=np.inf)
     fine = np.minimum(np.minimum(apart[:-1], apart[1:])[spike], bulk * _SPIKE_WIDTH)
@@ -125,70 +77,115 @@ def _tail(values: np.ndarray, tally: Tally, gap: np.ndarray, listed: bool) -> tu
     return max(weight / counts[-1], 1e-9), max(2 * excess, steps[:1].sum() * (counts[-1] > 1))
 
 
+class _Spikes(NamedTuple):
+    """The interval of each spike. They are cut out of the axis while the curve is fitted."""
+
+    starts: Float[np.ndarray, " spikes"]
+    stops: Float[np.ndarray, " spikes"]
+
+    @staticmethod
+    def around(values: Float[np.ndarray, " spikes"], halves: Float[np.ndarray, " spikes"]) -> "_Spikes":
+        """Each reaches half its width from its value, or halfway to the next spike if that is nearer."""
+        middles = (values[1:] + values[:-1]) / 2
+        starts = np.maximum(values - halves, np.append(-np.inf, middles))
+        return _Spikes(starts, np.minimum(values + halves, np.append(middles, np.inf)))
+
+    @property
+    def borders(self) -> Float[np.ndarray, " borders"]:
+        """Each start and stop in turn."""
+        return np.column_stack(self).ravel()
+
+    @property
+    def _removed(self) -> np.ndarray:
+        """The total width of none of them, of the first, of the first two, and so on."""
+        return np.append(0, np.cumsum(self.stops - self.starts))
+
+    def closed(self, x: np.ndarray) -> np.ndarray:
+        """Values on the axis without the spikes."""
+        return x - np.interp(x, self.borders, self._removed.repeat(2)[1:-1]) if len(self.starts) else x
+
+    def reopened(self, x: np.ndarray) -> np.ndarray:
+        """The inverse of `closed`."""
+        return x + self._removed[np.searchsorted(self.closed(self.starts), x)]
+
+
+def _spaces_to_try(values: Float[np.ndarray, " values"]) -> Int[np.ndarray, " spaces"]:
+    """All spaces between neighbours, or of very many an even sample, more near the ends, and the widest."""
+    spaces = np.arange(len(values) - 1)
+    if len(spaces) <= _PLACES:
+        return spaces
+    even = spaces[:: -(-len(spaces) // _PLACES)]
+    ends = np.geomspace(1, len(spaces) / _PLACES * 8, 40).astype(int) - 1
+    widest = np.argpartition(np.diff(values), -_PLACES // 8)[-_PLACES // 8 :]
+    return np.concatenate([even, ends, len(spaces) - 1 - ends, widest])
+
+
+def _between_steps(x: np.ndarray, values: np.ndarray, step: float) -> np.ndarray:
+    """Each place moved to halfway between two recordable values, so that no knot cuts a value's step."""
+    if not step:
+        return x
+    nearest = values[np.minimum(np.searchsorted(values, x), len(values) - 1)]
+    return nearest + (np.floor((x - nearest) / step + 1e-4) + 0.5) * step
+
+
+def _tails(
+    values: np.ndarray, tally: Tally, gap: np.ndarray, listed: bool, densities: Float[np.ndarray, "2"]
+) -> tuple[Float[np.ndarray, "2"], Float[np.ndarray, "2"]]:
+    """The rows and the reach of both tails. `densities` are those of the pieces where the tails begin."""
+    lower = _tail(-values[::-1], tally.at(slice(None, None, -1)), gap[::-1], listed)
+    rows, reach = np.transpose([lower, _tail(values, tally, gap, listed)])
+
+    # Where the values thin out, a tail starts at the density that the last piece ends with.
+    smooth_reach = TAIL_POWER * rows / densities
+    is_near = (smooth_reach * REACH_RATIO > reach) & (smooth_reach / REACH_RATIO < reach)
+    return rows, np.where(is_near & (tally.counts[_ENDS] == 1), smooth_reach, reach)
+
+
 def estimate(
-    values: np.ndarray, tally: Tally, spike: np.ndarray, step: float, flat: bool = False
+    values: Float[np.ndarray, " values"],
+    tally: Tally,
+    spike: Bool[np.ndarray, " values"],
+    step: float,
+    flat: bool = False,
 ) -> Marginal:
-    """From sorted distinct `values`, which are recorded `step` apart, or as they are if that is zero.
+    """The distribution of sorted distinct `values`, which are recorded `step` apart, or exactly if it is 0.
 
     If its pieces must be `flat`, it has more of them.
     """
     steepest = 0.0 if flat else _STEP_TILT / max(step, 1e-100)
-    halves = np.full(len(values), step / 2)
+    halves = np.full(len(values), step / 2)  # of the interval that each value stands for
     halves[spike] = _spike_widths(values, spike, step) / 2
-    gap = ties.gaps(values, tally.counts, spike, step)
-    at, middles = values[spike], (values[spike][1:] + values[spike][:-1]) / 2
-    starts = np.maximum(at - halves[spike], np.append(-np.inf, middles))
-    stops = np.minimum(at + halves[spike], np.append(middles, np.inf))
-    low, high = (values - halves).min(), (values + halves).max()
-    borders = np.column_stack([starts, stops]).ravel()
-    removed = np.repeat(np.append(0, np.cumsum(stops - starts)), 2)[1:-1]
+    gap, spikes = ties.gaps(values, tally.counts, spike, step), _Spikes.around(values[spike], halves[spike])
+    ends = np.array([(values - halves).min(), (values + halves).max()])
 
-    def closed(x: np.ndarray) -> np.ndarray:
-        """On the axis without the spikes."""
-        return x - np.interp(x, borders, removed) if len(at) else x
-
-    knots = np.concatenate([[low, high], borders])
-    smooth, curve = ~spike, None
-    if smooth.any() and len(_distinct(closed(np.array([low, high])), step)) > 1:
-        spaces = np.arange(len(values) - 1)
-        if len(spaces) > _PLACES:
-            ends = np.geomspace(1, len(spaces) / _PLACES * 8, 40).astype(int) - 1
-            widest = np.argpartition(np.diff(values), -_PLACES // 8)[-_PLACES // 8 :]
-            spaces = np.concatenate(
-                [spaces[:: -(-len(spaces) // _PLACES)], ends, len(spaces) - 1 - ends, widest]
-            )
-        edges = np.append([low, high], _cut_places(values, halves, step, np.flatnonzero(gap)))
-        places = _distinct(closed(np.append(edges, _cut_places(values, halves, step, spaces))), step)
-        bins = Bins.of(closed(values[smooth]), tally.at(smooth), places)
-        fixed = np.unique(np.searchsorted(places, closed(edges), "right") - 1)
+    # The knots: the ends, the borders of spikes and gaps, and as many more as the curve needs
+    knots, curve = np.append(ends, spikes.borders), None
+    if not spike.all() and len(_distinct(spikes.closed(ends), step)) > 1:
+        edges = np.append(ends, _cut_places(values, halves, step, np.flatnonzero(gap)))
+        tried = _cut_places(values, halves, step, _spaces_to_try(values))
+        places = _distinct(spikes.closed(np.append(edges, tried)), step)
+        bins = Bins.of(spikes.closed(values[~spike]), tally.at(~spike), places)
+        fixed = np.unique(np.searchsorted(places, spikes.closed(edges), "right") - 1)
         curve = fit_curve(bins, find_cuts(bins, fixed), fixed, np.ptp(places) < _COARSE * step)
-        inner = curve.knots(steepest)
-        inner += np.append(0, removed[1::2])[np.searchsorted(closed(starts), inner)]
-        if step:  # no knot cuts a recorded value's step
-            nearest = values[np.minimum(np.searchsorted(values, inner), len(values) - 1)]
-            inner = nearest + (np.floor((inner - nearest) / step + 1e-4) + 0.5) * step
-        inner = np.append(inner, edges)
-        beside = np.searchsorted(borders, inner)
-        knots = np.append(knots, inner[(beside % 2 == 0) & (inner > low) & (inner < high)])
+        inner = np.append(_between_steps(spikes.reopened(curve.knots(steepest)), values, step), edges)
+        in_spike = np.searchsorted(spikes.borders, inner) % 2 == 1
+        knots = np.append(knots, inner[~in_spike & (inner > ends[0]) & (inner < ends[1])])
     knots = _distinct(knots, step)
-    masses = np.bincount(np.searchsorted(knots[1:-1], at), tally.masses[spike], len(knots) - 1).astype(
-        np.float64
-    )
-    rows, tilts = curve.pieces(closed(knots), steepest) if curve else np.zeros((2, len(masses)))
-    masses += rows
-    empty = masses < EMPTY_ROWS / len(masses)
-    tilts = np.where(empty, 0, tilts)
+
+    # The masses of the pieces between them
+    pieces = len(knots) - 1
+    masses, tilts = curve.pieces(spikes.closed(knots), steepest) if curve else np.zeros((2, pieces))
+    masses += np.bincount(np.searchsorted(knots[1:-1], values[spike]), tally.masses[spike], pieces)
+    empty = masses < EMPTY_ROWS / pieces
     # If some values were seen only a few times, others have not been seen yet.
-    unseen = EMPTY_ROWS + 0.5 * (not smooth.any() and tally.counts.min() <= 3)
-    inside_gap = np.append(gap, False)[np.searchsorted(values[1:], knots[:-1] + np.diff(knots) / 2)]
-    masses[empty] = np.where(inside_gap[empty], EMPTY_ROWS, unseen) / max(empty.sum(), 1)
-    listed = bool(spike.all())
-    below, down = _tail(-values[::-1], tally.at(slice(None, None, -1)), gap[::-1], listed)
-    above, up = _tail(values, tally, gap, listed)
-    # Where the values thin out, a tail starts at the density that the last piece ends with.
-    leads = mean_slope(np.exp(tilts[[0, -1]] * [1, -1] / 4))
-    smooth_reach = TAIL_POWER * np.array([below, above]) * leads * np.diff(knots)[[0, -1]] / masses[[0, -1]]
-    near = (smooth_reach * _REACH_RATIO > [down, up]) & (smooth_reach / _REACH_RATIO < [down, up])
-    reach = np.where(near & (tally.counts[[0, -1]] == 1), smooth_reach, [down, up])
-    reach = np.maximum(reach, np.maximum(2 * halves[[0, -1]], resolution(values[[0, -1]])))
-    return Marginal(knots, np.concatenate([[below], masses, [above]]), reach, tilts)
+    unseen = EMPTY_ROWS + 0.5 * (spike.all() and tally.counts.min() <= 3)
+    in_gap = np.append(gap, False)[np.searchsorted(values[1:], knots[:-1] + np.diff(knots) / 2)]
+    masses[empty] = np.where(in_gap[empty], EMPTY_ROWS, unseen) / max(empty.sum(), 1)
+    tilts[empty] = 0
+
+    # The tails
+    leads = mean_slope(np.exp(tilts[_ENDS] * [1, -1] / 4))
+    densities = masses[_ENDS] / (leads * np.diff(knots)[_ENDS])
+    rows, reach = _tails(values, tally, gap, bool(spike.all()), densities)
+    reach = np.maximum(reach, np.maximum(2 * halves[_ENDS], resolution(values[_ENDS])))
+    return Marginal(knots, np.concatenate([rows[:1], masses, rows[1:]]), reach, tilts)

@@ -16,7 +16,7 @@ from jdentree.fitting.search.ordering import NO_OPTION, Query, Ranked, as_mask, 
 from jdentree.fitting.search.strata import Strata
 from jdentree.fitting.search.tier import LEAST_ROWS
 from jdentree.fitting.trends.design import Design
-from jdentree.fitting.trends.stepwise import Choice, Prices, covariance, stepwise
+from jdentree.fitting.trends.stepwise import Choice, Features, Prices, covariance, stepwise
 from jdentree.fitting.trends.targets import FINEST, target_in, views_for
 from jdentree.maps.views import VALUE
 from jdentree.tables.column import Continuous
@@ -86,10 +86,12 @@ class _Regressions:
         # The features are the design's terms, then the targets, and then the lookups.
         added = np.vstack([values, *lookups.values()])
         cross = design.matrix @ weights.times(weights.centred(added)).T / weights.size
-        self._gram = np.block([[design.gram, cross], [cross.T, covariance(added, weights.uneven)]])
-        self._owner = np.array([*design.owner, *columns, *np.repeat(list(lookups), len(targets))], np.int64)
+        gram = np.block([[design.gram, cross], [cross.T, covariance(added, weights.uneven)]])
+        owner = np.array([*design.owner, *columns, *np.repeat(list(lookups), len(targets))], np.int64)
+        plain, trust = np.pad(design.plain, (0, len(added))), np.ones(len(gram))
+        self._features = Features(gram, weights.size, owner, plain, len(design.columns) / 2, trust)
         self._feature = len(design.owner) + np.arange(len(targets))  # of each target
-        self._is_term = ~np.isin(range(len(self._owner)), self._feature)
+        self._is_term = ~np.isin(range(len(gram)), self._feature)
         self._strata = Strata(design, added)
 
         # A scale has seen these rows, which must not count against a trend that leaves it aside.
@@ -100,12 +102,8 @@ class _Regressions:
     def _choose(
         self, targets: Int[np.ndarray, " queries"], free: Bool[np.ndarray, "queries columns"]
     ) -> Choice:
-        design, offered = self._design, free[:, self._owner] & self._is_term
-        plain = np.pad(design.plain, (0, len(self._owner) - len(design.plain)))
-        rows, choices = design.weights.size, np.full(len(targets), len(design.columns) / 2)
-        return stepwise(
-            self._gram, rows, self._feature[targets], offered, self._owner, plain, self._prices, choices
-        )
+        offered = free[:, self._features.owner] & self._is_term
+        return stepwise(self._features, self._feature[targets], offered, self._prices)
 
     def gains(
         self, targets: Int[np.ndarray, " queries"], free: Bool[np.ndarray, "queries columns"]
@@ -124,12 +122,12 @@ class _Regressions:
         self, targets: Int[np.ndarray, " queries"], free: Bool[np.ndarray, "queries columns"]
     ) -> Bool[np.ndarray, "queries columns"]:
         """Of the `free` columns: all labels, those that a line takes, and those that look best alone."""
-        variances = np.maximum(np.diag(self._gram), 1e-300)
-        alone = self._gram[self._feature[targets]] ** 2 / variances * self._is_term
+        gram = self._features.gram
+        alone = gram[self._feature[targets]] ** 2 / np.maximum(np.diag(gram), 1e-300) * self._is_term
         terms = self._choose(targets, free).terms
         alone[np.nonzero(terms >= 0)[0], terms[terms >= 0]] = np.inf
         merit = np.zeros(free.shape)
-        np.maximum.at(merit.T, self._owner, alone.T)
+        np.maximum.at(merit.T, self._features.owner, alone.T)
         is_number = np.array([isinstance(column, Continuous) for column in self._design.columns])
         ranks = np.argsort(np.argsort(-np.where(free & is_number, merit, -1), axis=1), axis=1)
         return free & (~is_number | (ranks < _SHORTLIST))

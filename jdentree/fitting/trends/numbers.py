@@ -3,8 +3,9 @@
 import numpy as np
 
 from jdentree.fitting.trends.design import FEW_LEVELS, Design, Viewed
+from jdentree.fitting.trends.pool import Pool
 from jdentree.fitting.trends.regression import LocationAndSpread, as_trend
-from jdentree.fitting.trends.stepwise import Pool, Prices, covariance
+from jdentree.fitting.trends.stepwise import Prices, covariance
 from jdentree.fitting.trends.targets import FINEST, Target, has_gaps, target_in, views_for
 from jdentree.fitting.trends.trend import Trend
 from jdentree.maps.chain import Chain

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jdentree.fitting.scales.marginal import EMPTY_ROWS
+from jdentree.fitting.scales.pieces import EMPTY_ROWS
 from jdentree.maps.link import Link
 from jdentree.maps.scale import Scale
 from jdentree.maps.views import NORMAL
