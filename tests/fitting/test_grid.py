@@ -3,6 +3,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy.special import betaln
+from scipy.stats import entropy
 
 import jdentree as jd
 from jdentree.fitting.search import counts, grid
@@ -50,10 +51,15 @@ def test_a_grid_finds_the_best_tree(run, bits, weighted):
     )
     tracks = np.array([[0, 1, 2, 3], [3, 2, 1, 0], [0, 4, 1, 2]], np.int32).T[: len(bits)]
     with package_modes():
-        nats = run(codes, np.tile(weights, (3, 1)).astype(np.float32) if weighted else None, tracks, bits)
-    for own, found in zip(tracks.T, nats, strict=True):
+        nats, redundancy = run(
+            codes, np.tile(weights, (3, 1)).astype(np.float32) if weighted else None, tracks, bits
+        )
+    for own, found, shared in zip(tracks.T, nats, redundancy, strict=True):
         bins = codes[own] >> grid.CODE_BITS - np.array(bits)[:, None]
         assert found == pytest.approx(plain_best_tree(bins, weights, bits), rel=0.01, abs=0.5)
+        joint = np.unique(bins[1:], axis=1, return_inverse=True)[1].ravel()
+        apart = sum(entropy(np.bincount(x, weights)) for x in bins[1:])
+        assert shared == pytest.approx(apart - entropy(np.bincount(joint, weights)), abs=0.01)
     assert nats[0] > 100 > 5 > nats[1]
 
 

@@ -25,6 +25,9 @@ _USUAL_BITS, _MOST_BITS = 13, 16  # of a whole grid
 _FINE_BITS = 8  # of a column alone
 _CHANCE = 1.5  # nats
 _PRIOR_ROWS = 1.3  # of a label, for each of the first three bits of its child; about what a tree adds
+# A joint tree spends its splits on what the parents tell of each other. For each nat of that, it loses about
+# this many nats and its own gain, over the square root of its rows.
+_REDUNDANCY = 0.8
 _FINER = 0.12  # a real tree outgains a grid by about this share for each nat, as the grid's bins fill up
 _BATCH = 2**19  # boxes and rows, so that they stay in a CPU's cache
 _BEFORE_COMPILING = 1000  # batches of one shape; NumPy does so many while their program would be paid off
@@ -122,13 +125,14 @@ class Counts:
         if self._gappy or self._weights.uneven is not None:
             weights = np.array([self._counted(query.needed) for query in queries])
         run, codes = (grid.compiled_best_trees, self._on_device) if room else (grid.best_trees, self._codes)
-        nats = np.asarray(run(codes, weights, np.array(tracks, np.int32).T, bits)).tolist()
-        gains = {}
-        for query, by_grid in zip(queries, nats, strict=True):
-            by_lookups = [self._by_lookup(query, keys) for keys in self._keys(query)]
-            gain = max([by_grid, *by_lookups]) / max(self._size(query.needed), 1)
-            gains[query] = gain * (1 + _FINER * max(gain, 0))
-        return gains
+        nats, redundancy = map(np.asarray, run(codes, weights, np.array(tracks, np.int32).T, bits))
+        rows = np.array([max(self._size(query.needed), 1) for query in queries])
+        has_numbers = ~self._cube.levels[np.array(tracks)].all(axis=1)
+        gains = nats / rows - has_numbers * redundancy * (_REDUNDANCY + nats / rows) / np.sqrt(rows)
+        for i, query in enumerate(queries):
+            gains[i] = max([gains[i], *(self._by_lookup(query, keys) / rows[i] for keys in self._keys(query))])
+        gains *= 1 + _FINER * gains.clip(0)
+        return dict(zip(queries, gains.tolist(), strict=True))
 
     def _keys(self, query: _Query) -> set[tuple[int, ...]]:
         """Each parent of many labels, and if there is one, all the discrete parents together."""

@@ -69,14 +69,30 @@ def _split(best: Numbers) -> Numbers:
     return best
 
 
+def _redundancy(counts: Float[Numbers, "*bins sets"]) -> Float[Numbers, " sets"]:
+    """What the parents tell of each other: their total correlation, by Miller and Madow's entropies."""
+    xp, axes = library(counts), range(counts.ndim - 1)
+    rows = counts.sum(axis=tuple(axes)) + 1e-9
+
+    def entropy(counts: Numbers) -> Numbers:
+        counts = counts.reshape(-1, len(rows))
+        return (
+            ((counts > 0).sum(axis=0) - 1) / 2 - (counts * xp.log(counts / rows + 1e-9)).sum(axis=0)
+        ) / rows
+
+    apart = sum(entropy(counts.sum(axis=tuple(set(axes) - {axis}))) for axis in axes)
+    return xp.maximum(apart - entropy(counts), 0)
+
+
 def best_trees(
     codes: Int[Numbers, "tracks rows"],
     weights: Float[Numbers, "sets rows"] | None,
     tracks: Int[Numbers, "axes sets"],
     bits: Bits,
-) -> Float[Numbers, " sets"]:
-    """The nats by which each set's best tree beats its child's own distribution."""
+) -> tuple[Float[Numbers, " sets"], Float[Numbers, " sets"]]:
+    """The nats by which each set's best tree beats its child's own distribution, and its redundancy."""
     counts = _counts(codes, weights, tracks, bits)
+    redundancy = _redundancy(counts.sum(axis=0))
     base = counts.sum(axis=tuple(range(1, len(bits)))) + 0.5
     for axis in range(len(bits) - 1, 0, -1):
         counts = _with_coarser(counts, axis)
@@ -87,7 +103,7 @@ def best_trees(
                 break
     else:
         best = jax.lax.fori_loop(0, sum(bits[1:]), lambda _, best: _split(best), best)
-    return best.reshape(-1, best.shape[-1])[0] + _LEAF
+    return best.reshape(-1, best.shape[-1])[0] + _LEAF, redundancy
 
 
 compiled_best_trees = jax.jit(best_trees, static_argnames="bits")
