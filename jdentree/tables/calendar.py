@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from jdentree.tables.numbers import Quantity, zone_of
 
@@ -15,33 +16,44 @@ LAST_DAY = -1  # of its month
 
 _CHANCE = 1e-4  # that dates without a rule are given one
 _YEARS = 1700, 2300  # of numbers that count as yyyymmdd
-_LEAST_NUMBERS = 8
+_LEAST_NUMBERS = 8  # that it takes to show that they are dates
+_LEAST_MONTHS = 5  # that it takes to show that dates are quarterly or yearly
 _ODD_NUMBERS = 3  # such as 0 or 99999999, beside dates
 _CODES = 3  # at each end
 _MARGIN = 800  # days, within which some day is allowed
 _RANGE = -719_162, 2_932_896  # the years 1 to 9999, in days from 1970
 
 
-def _fields(days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each day's weekday, its month counted from 1970, its day of the month, and whether that is the last."""
-    dates = days.astype("M8[D]")
-    months = dates.astype("M8[M]")
-    day = (dates - months.astype("M8[D]")).astype(np.int64) + 1
-    return (days + 3) % 7, months.astype(np.int64), day, (days + 1).astype("M8[D]").astype("M8[M]") != months
+def _dates(days: Int[np.ndarray, " days"]) -> pd.DatetimeIndex:
+    """The dates of days that are counted from 1970."""
+    return pd.DatetimeIndex(days.astype("M8[D]"))
 
 
-def days_of_digits(numbers: np.ndarray) -> np.ndarray:
+def _months(dates: pd.DatetimeIndex) -> Int[np.ndarray, " days"]:
+    """The month of each date, counted from January 1970."""
+    return dates.to_numpy().astype("M8[M]").astype(np.int64)
+
+
+def _moved(seconds: Float[np.ndarray, " times"], source: str, target: str) -> Float[np.ndarray, " times"]:
+    """What the clocks of the zone `target` show when those of `source` show these times.
+
+    A time that daylight saving skips moves to the end of that hour, and one that it repeats is the first.
+    """
+    times = pd.DatetimeIndex(np.rint(seconds * 1e6).astype(np.int64).view("M8[us]"))
+    instants = times.tz_localize(source, ambiguous=True, nonexistent="shift_forward")
+    return instants.tz_convert(target).tz_localize(None).asi8 / 1e6
+
+
+def days_of_digits(numbers: Float[np.ndarray, " dates"]) -> Int[np.ndarray, " dates"]:
+    """The days from 1970 to dates that are written as the numbers yyyymmdd."""
     whole = np.clip(numbers, 0, 1e8).astype(np.int64)
     months = (whole // 10_000 - 1970) * 12 + np.clip(whole // 100 % 100, 1, 12) - 1
     return months.astype("M8[M]").astype("M8[D]").astype(np.int64) + whole % 100 - 1
 
 
-def local_time(seconds: np.ndarray, zone: str) -> np.ndarray:
-    """What the zone's clocks showed."""
-    if not zone:
-        return seconds
-    times = pd.DatetimeIndex(np.rint(seconds * 1e6).astype(np.int64).view("M8[us]"), tz="UTC")
-    return times.tz_convert(zone).tz_localize(None).as_unit("us").asi8 / 1e6
+def local_time(seconds: Float[np.ndarray, " times"], zone: str) -> Float[np.ndarray, " times"]:
+    """What the zone's clocks showed at these instants. An empty `zone` leaves them as they are."""
+    return _moved(seconds, "UTC", zone) if zone else seconds
 
 
 class Calendar(NamedTuple):
@@ -58,33 +70,32 @@ class Calendar(NamedTuple):
     def step(self) -> float:
         return 1.0 if self.digits else DAY
 
-    def _values(self, days: np.ndarray) -> np.ndarray:
+    def _values(self, days: Int[np.ndarray, " days"]) -> Float[np.ndarray, " days"]:
+        """The plain value that the column has on each of these days from 1970."""
         if self.digits:
-            _, month, day, _ = _fields(days)
-            return (month // 12 + 1970) * 1e4 + (month % 12 + 1) * 100 + day
+            dates = _dates(days)
+            return np.asarray(dates.year * 1e4 + dates.month * 100 + dates.day)
         seconds = days * DAY + self.clock
-        if not self.zone:
-            return seconds
-        times = pd.DatetimeIndex(np.rint(seconds * 1e6).astype(np.int64).view("M8[us]"))
-        zoned = times.tz_localize(self.zone, np.ones(len(days), bool), "shift_forward")
-        return zoned.as_unit("us").asi8 / 1e6
+        return _moved(seconds, self.zone, "UTC") if self.zone else seconds
 
-    def around(self, low: float, high: float) -> np.ndarray:
+    def around(self, low: float, high: float) -> Float[np.ndarray, " days"]:
         """The allowed values from before `low` to after `high`."""
         ends = np.array([low, high])
         ends = days_of_digits(ends) if self.digits else ends / DAY
         first, last = np.clip(ends, _RANGE[0] + _MARGIN + 2, _RANGE[1] - _MARGIN - 2).astype(np.int64)
         days = np.arange(first - _MARGIN, last + _MARGIN)
-        weekday, month, day, final = _fields(days)
-        allowed = month % self.months[0] == self.months[1]
+        dates, (every, which) = _dates(days), self.months
+        allowed = _months(dates) % every == which
         if self.weekdays:
-            allowed &= np.isin(weekday, self.weekdays)
+            allowed &= dates.day_of_week.isin(self.weekdays)
         if self.days:
-            allowed &= np.isin(day, self.days) | (final & (LAST_DAY in self.days))
+            allowed &= dates.day.isin(self.days) | (dates.is_month_end & (LAST_DAY in self.days))
         return self._values(days[allowed])
 
-    def nearest(self, values: np.ndarray, low: float, high: float) -> np.ndarray:
-        """NaN stays, as does a value that is years from any date between `low` and `high`."""
+    def nearest(
+        self, values: Float[np.ndarray, " rows"], low: float, high: float
+    ) -> Float[np.ndarray, " rows"]:
+        """The nearest allowed values. NaN stays, as do codes that lie years beyond `low` or `high`."""
         if not (finite := values[(values > low) & (values < high)]).size:
             return values
         allowed = self.around(finite.min(), finite.max())
@@ -92,7 +103,7 @@ class Calendar(NamedTuple):
         return np.where((values >= allowed[0]) & (values <= allowed[-1]), found, values)
 
 
-def without_codes(distinct: np.ndarray) -> np.ndarray:
+def without_codes(distinct: Float[np.ndarray, " times"]) -> Bool[np.ndarray, " times"]:
     """Which of some sorted times are not far from all others, as 9999-12-31 is when it marks an open end."""
     outer = min(_CODES, (len(distinct) - 1) // 2)
     far = np.diff(distinct) > max(2 * np.ptp(distinct[[outer, -1 - outer]]), CODE_DISTANCE)
@@ -100,23 +111,27 @@ def without_codes(distinct: np.ndarray) -> np.ndarray:
     return run == run[outer]
 
 
-def _rule(seen: np.ndarray, choices: int, most: int) -> tuple[int, ...]:
-    """The few choices that all dates keep to, unless that may be chance."""
+def _rule(seen: Int[np.ndarray, " dates"], choices: int, most: int) -> tuple[int, ...]:
+    """The at most `most` of so many `choices` that all dates keep to; none if that may be chance."""
     kept = np.unique(seen).tolist()
     log_chance = math.log(math.comb(choices, len(kept))) + len(seen) * math.log(len(kept) / choices)
     return tuple(kept) if len(kept) <= most and log_chance < math.log(_CHANCE) else ()
 
 
-def _with_rules(calendar: Calendar, days: np.ndarray) -> Calendar:
-    weekday, month, day, final = _fields(days)
-    if not (kept := _rule(np.where(final, LAST_DAY, day), 31, 2) or _rule(day, 31, 2)):
-        return calendar._replace(weekdays=_rule(weekday, 7, 6))
-    every = math.gcd(12, *np.diff(np.unique(month)).tolist())
-    every = every if len(np.unique(month)) > 4 else 1
-    return calendar._replace(days=kept, months=(every, int(month[0] % every)))
+def _with_rules(calendar: Calendar, days: Int[np.ndarray, " days"]) -> Calendar:
+    """With the days of the month that these days keep to, or failing that their weekdays."""
+    dates = _dates(days)
+    kept = _rule(np.where(dates.is_month_end, LAST_DAY, dates.day), 31, 2) or _rule(dates.day, 31, 2)
+    if not kept:
+        return calendar._replace(weekdays=_rule(dates.day_of_week, 7, 6))
+    months = np.unique(_months(dates))
+    every = math.gcd(12, *np.diff(months)) if len(months) >= _LEAST_MONTHS else 1
+    return calendar._replace(days=kept, months=(every, int(months[0] % every)))
 
 
-def find_calendar(distinct: np.ndarray, quantity: Quantity, dtype: str, step: float) -> Calendar | None:
+def find_calendar(
+    distinct: Float[np.ndarray, " values"], quantity: Quantity, dtype: str, step: float
+) -> Calendar | None:
     """The calendar of a column's sorted plain values, if its recording step alone does not describe them."""
     if quantity == "number":
         years = distinct // 10_000
@@ -131,11 +146,12 @@ def find_calendar(distinct: np.ndarray, quantity: Quantity, dtype: str, step: fl
     if quantity == "duration" or len(distinct) < 3 or np.diff(distinct).min() < DAY * 0.9:
         return None
     zone = zone_of(dtype)
-    days, clock = np.divmod(local := local_time(distinct, zone), DAY)
-    # Where daylight saving skips that time of day, it moves to the end of the skipped hour.
-    calendar = Calendar(zone=zone, clock=float(np.median(clock)))
-    if not np.allclose(calendar._values(days.astype(np.int64)), distinct, 0, 1e-3):
+    local = local_time(distinct, zone)
+    days = (local // DAY).astype(np.int64)
+    calendar = Calendar(zone=zone, clock=float(np.median(local % DAY)))
+    if not np.allclose(calendar._values(days), distinct, 0, 1e-3):  # they are not at one time of day
         return None
-    calendar = _with_rules(calendar, days.astype(np.int64))
-    ruled = calendar.days or (calendar.weekdays and step < 7 * DAY)
-    return calendar if ruled or np.ptp(local - distinct) > 1 else None
+    calendar = _with_rules(calendar, days)
+    skips_days = calendar.days or (calendar.weekdays and step < 7 * DAY)
+    changes_offset = np.ptp(local - distinct) > 1
+    return calendar if skips_days or changes_offset else None

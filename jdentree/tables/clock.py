@@ -8,9 +8,10 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
-from typing import Annotated, cast
+from typing import cast
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.maps.box import MAX_DEPTH, UnitMap
 from jdentree.maps.scale import Scale
@@ -41,8 +42,11 @@ class Part(IntEnum):
 READINGS = 2 * len(Part)  # the vectors that a `Clock` gives
 
 
-def views_of(part: Part) -> np.ndarray:
-    """Which of those is each view of a part. A number has a value and a place, and a label only its code."""
+def views_of(part: Part) -> Int[np.ndarray, " views"]:
+    """The place among a `Clock`'s readings of each view of a part.
+
+    A number has a value and a place on its scale, and a label only its code.
+    """
     return np.array([part] * PLACE + [part + len(Part) * (part != Part.WEEKDAY)])
 
 
@@ -85,7 +89,8 @@ def _tick(time: Continuous) -> float:
     return time.step if time.step >= 60 and DAY % time.step == 0 else 60.0
 
 
-def _steps(time: Continuous) -> Annotated[np.ndarray, "parts"]:
+def _steps(time: Continuous) -> Float[np.ndarray, " parts"]:
+    """The recording step of each part."""
     return np.array([_tick(time) / HOUR, 1, 0.5, 1])
 
 
@@ -97,9 +102,10 @@ def reading_of(time: Continuous, part: Part) -> Column:
             name=name, dtype="object", levels=_WEEKDAYS, ordered=True, typical=2, missing_route=routed
         )
     first, step = float(_FIRST[part]), float(_steps(time)[part])
-    low, high = first - step / 2, first - step / 2 + float(_AXES[part])
+    low = first - step / 2
+    high = low + float(_AXES[part])
     typical = {Part.HOUR: 12 // step * step, Part.MONTH: 7.0, Part.ERA: len(time.eras) + 1.0}[part]
-    arrays = [low, high], [0, 1, 0], [1, 1], [0, high, 0.1]
+    arrays = [low, high], [0, 1, 0], [1, 1], [0, high, 0.1]  # of a scale that is one straight piece
     return Continuous(
         name=name, dtype="float64", quantity="number", origin=0.0, offset=0.0, unit=UnitMap(low, high, 0, 0),
         depth=MAX_DEPTH, step=step, anchor=first, noise=step, spikes=(), spike_width=0.0, smallest=first,
@@ -112,12 +118,13 @@ Source = tuple[int, Part | None]  # a column by its number, and the part of it t
 
 
 def columns_read(columns: Sequence[Column], sources: Iterable[Source]) -> list[Column]:
+    """The column that each source stands for."""
     return [
         columns[j] if part is None else reading_of(cast(Continuous, columns[j]), part) for j, part in sources
     ]
 
 
-def _offsets(time: Continuous) -> tuple[float, float, Annotated[np.ndarray, "cells 3"]]:
+def _offsets(time: Continuous) -> tuple[float, float, Float[np.ndarray, "cells 3"]]:
     """What takes a time to the local clock, or the digits yyyymmdd to days, in cells of even width.
 
     Gives the first cell's start and the width, and for each cell a border with the offset on either side.
@@ -131,6 +138,7 @@ def _offsets(time: Continuous) -> tuple[float, float, Annotated[np.ndarray, "cel
         return months[0] - 30, 100, np.column_stack([months, offsets, offsets])
     if not zone:
         return start, WEEK, np.zeros((1, 3))
+    # The weeks in which the offset changes, and then the half hour in which it does.
     weeks = np.arange(start // WEEK, end // WEEK) * WEEK
     offsets = local_time(weeks, zone) - weeks
     borders, changes = weeks[:-1].copy(), np.flatnonzero(np.diff(offsets))
@@ -140,8 +148,8 @@ def _offsets(time: Continuous) -> tuple[float, float, Annotated[np.ndarray, "cel
     return weeks[0], WEEK, np.column_stack([borders - time.origin, offsets[:-1], offsets[1:]])
 
 
-def _within(x: Numbers, period: Numbers) -> Numbers:
-    """The remainder, which is several times faster like this."""
+def _within(x: Float[Numbers, "..."], period: Float[Numbers, "..."]) -> Float[Numbers, "..."]:
+    """`x % period`, which is several times faster like this."""
     return x - library(x).floor(x / period) * period
 
 
@@ -149,16 +157,17 @@ def _within(x: Numbers, period: Numbers) -> Numbers:
 class Clock:
     """Reads one column of times, which are centred. All that rounds to one recorded time reads alike."""
 
-    column: Numbers  # its number
-    cells: Annotated[Numbers, "3"]  # of `offsets`: where they start, their width, and the last one
-    offsets: Annotated[Numbers, "cells 3"]
-    cycles: Annotated[Numbers, "3 cycles"]  # the length of each, its phase and its tick
-    eras: Annotated[Numbers, "ERAS-1"]  # their borders
-    steps: Annotated[Numbers, "parts"]
+    column: Int[Numbers, ""]  # its number
+    cells: Float[Numbers, "3"]  # of `offsets`: where they start, their width, and the last one
+    offsets: Float[Numbers, "cells 3"]
+    cycles: Float[Numbers, "3 cycles"]  # the length of each, its phase and its tick
+    eras: Float[Numbers, " eras-1"]  # their borders
+    steps: Float[Numbers, " parts"]
 
     @staticmethod
     @lru_cache(16)
     def of(time: Continuous, column: int = 0) -> "Clock":
+        """The clock of a time that is column number `column` of the rows."""
         start, width, offsets = _offsets(time)
         ticks = np.array([_tick(time), DAY, CYCLES[Part.MONTH] / 24])
         if time.calendar and time.calendar.digits:
@@ -173,18 +182,22 @@ class Clock:
         arrays = cells, padded(offsets, room_for(len(offsets), 1, 4)), cycles, eras, _steps(time)
         return Clock(np.int32(column), *(np.array(array, np.float32) for array in arrays))
 
-    def __call__(self, time: Numbers) -> Annotated[Numbers, "READINGS ..."]:
+    def __call__(self, time: Float[Numbers, "*rows"]) -> Float[Numbers, " readings *rows"]:
         """The value of each part, and then its place. They are missing where the time is."""
         self, time, xp = fixed(self), fixed(time), library(time, self.cells)
-        x = clip(xp.where(xp.isnan(time), 0, time), -1e15, 1e15)
+        is_missing = xp.isnan(time)
+        x = clip(xp.where(is_missing, 0, time), -1e15, 1e15)
+
+        # The offset to the local clock.
         start, width, last = self.cells
         offsets = take(self.offsets, clip((x - start) / width, 0.0, last).astype(np.int32))
         offset = xp.where(x < offsets[..., 0], offsets[..., 1], offsets[..., 2])
+
+        # How far each cycle has come. Whole turns go first, since float32 would lose a small offset.
         length, phase, tick = (leading(numbers, x) for numbers in self.cycles)
-        within = clip(
-            _within(_within(x[None], length) + offset[None] + phase, length), 0.0, length - tick / 2
-        )
+        local = _within(x[None], length) + offset[None] + phase
+        within = clip(_within(local, length), 0.0, length - tick / 2)
         era = (x[None] > leading(self.eras, x)).sum(axis=0, dtype=np.float32)
-        ticks = xp.where(xp.isnan(time)[None], np.nan, xp.concatenate([xp.floor(within / tick), era[None]]))
+        ticks = xp.where(is_missing[None], np.nan, xp.concatenate([xp.floor(within / tick), era[None]]))
         first, axis, step = (leading(a, x) for a in (np.float32(_FIRST), np.float32(_AXES), self.steps))
         return xp.concatenate([first + ticks * step, (ticks + 0.5) * step / axis])

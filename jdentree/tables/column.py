@@ -2,14 +2,15 @@
 
 import math
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from functools import cached_property
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jdentree.maps.box import Bend, UnitMap
 from jdentree.maps.scale import Scale
@@ -49,11 +50,14 @@ def _meaning(label: Hashable) -> Decimal | str | None:
     return number if number.is_finite() else None
 
 
-class _Units:
-    """A value has three forms: plain, as in a table; encoded, less `offset`; and centred, less `origin`.
+def unambiguous_codes(keys: Sequence[Hashable]) -> dict[Hashable, int]:
+    """The place of each key that occurs just once. None is no key."""
+    count = Counter(keys)
+    return {key: code for code, key in enumerate(keys) if key is not None and count[key] == 1}
 
-    Arrays that users see are encoded, and kernels take centred values.
-    """
+
+class _Units:
+    """Converts between a column's encoded values, less `offset`, and its centred ones, less `origin`."""
 
     origin: float
     offset: float
@@ -104,11 +108,12 @@ class Continuous(_Units):
         """The map from places to a tree's axis."""
         return self.unit if self.scale is None else Bend(self.bend)
 
-    def place(self, centred: np.ndarray) -> np.ndarray:
+    def place(self, centred: Float[np.ndarray, "*rows"]) -> Float[np.ndarray, "*rows"]:
+        """Where values lie on the column's scale, from 0 to 1. Without a scale they stay as they are."""
         return centred if self.scale is None else self.scale.forward(centred)
 
     @property
-    def narrow(self) -> Annotated[np.ndarray, "pieces"]:
+    def narrow(self) -> Bool[np.ndarray, " pieces"]:
         """Which pieces of its scale hold one recorded value."""
         assert self.scale
         found = self.scale.widths < 1.5 * self.noise
@@ -117,29 +122,33 @@ class Continuous(_Units):
 
     @property
     def views(self) -> tuple[int, ...]:
-        """Those that differ: an asinh that is wider than the column is a straight line."""
+        """The views of it that differ: an asinh that is wider than the column is a straight line."""
         assert self.scale
         curved = Views(*self.scale.views).width < self.scale.widths.sum() / 2
         return (NORMAL, VALUE, SOFT) if curved else (NORMAL, VALUE)
 
     @property
     def listed(self) -> tuple[float, float]:
-        """The plain values that are not codes. A calendar lists its days no farther."""
-        return (
-            (self.span[0] - CODE_DISTANCE / 2, self.span[1] + CODE_DISTANCE / 2)
-            if self.span
-            else (-np.inf, np.inf)
-        )
+        """The range of the plain values that are not codes. A calendar lists its days no farther."""
+        first, last = self.span or (-np.inf, np.inf)
+        return first - CODE_DISTANCE / 2, last + CODE_DISTANCE / 2
 
-    def to_axis(self, centred: np.ndarray) -> np.ndarray:
+    @property
+    def limits(self) -> tuple[float, float]:
+        """`smallest` and `largest`, centred."""
+        return self.smallest - self.origin, self.largest - self.origin
+
+    def to_axis(self, centred: Float[np.ndarray, "*rows"]) -> Float[np.ndarray, "*rows"]:
+        """Where values lie on a tree's axis, from 0 to 1."""
         return self.axis_map.forward(self.place(centred))[0]
 
-    def from_axis(self, u: np.ndarray) -> np.ndarray:
+    def from_axis(self, u: Float[np.ndarray, "*rows"]) -> Float[np.ndarray, "*rows"]:
+        """The inverse of `to_axis`."""
         place = self.axis_map.inverse(u)
         return place if self.scale is None else self.scale.inverse(place)
 
     @cached_property
-    def spike_edges(self) -> Annotated[np.ndarray, "2 spikes"]:
+    def spike_edges(self) -> Float[np.ndarray, "2 spikes"]:
         """The centred interval that is recorded as each of `spikes`."""
         at = np.array(self.spikes) - self.origin
         if self.scale is None:
@@ -147,7 +156,7 @@ class Continuous(_Units):
         piece = np.array(self.spike_pieces, int)
         return self.scale.knots[np.stack([piece, piece + 1])].astype(np.float64)
 
-    def spike_at(self, centred: np.ndarray) -> np.ndarray:
+    def spike_at(self, centred: Float[np.ndarray, "*rows"]) -> Int[np.ndarray, "*rows"]:
         """The place among `spikes` of the one that each value is recorded as, or -1."""
         starts, stops = self.spike_edges
         found = np.searchsorted(starts, centred, "right") - 1
@@ -157,7 +166,9 @@ class Continuous(_Units):
         exact = np.searchsorted(at[:-1], centred)
         return np.where((at[exact] == centred) & np.isfinite(centred), exact, found)
 
-    def encode(self, series: pd.Series, unseen: Unseen, out: np.ndarray | None = None) -> np.ndarray:
+    def encode(
+        self, series: pd.Series, unseen: Unseen, out: Float[np.ndarray, " rows"] | None = None
+    ) -> Float[np.ndarray, " rows"]:
         """The values less `offset`, with NaN for missing ones: in `out`, or else in a new float64 array."""
         return np.subtract(numbers.to_floats(series, self.quantity, self.name), self.offset, out=out)
 
@@ -167,7 +178,7 @@ class Continuous(_Units):
             return float(cell) - self.offset
         return None
 
-    def recorded(self, encoded: np.ndarray) -> np.ndarray:
+    def recorded(self, encoded: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
         """The nearest plain values that the column could hold: on its step, a spike or an allowed day."""
         values = encoded + self.offset
         if self.calendar:
@@ -179,10 +190,11 @@ class Continuous(_Units):
             values = np.where(spike < 0, values, np.array(self.spikes)[spike])
         return np.clip(values, self.smallest, self.largest)
 
-    def decode(self, encoded: np.ndarray) -> pd.Series:
+    def decode(self, encoded: Float[np.ndarray, " rows"]) -> pd.Series:
+        """Encoded values as cells that the column could have recorded."""
         return self.cells(self.recorded(encoded))
 
-    def answers(self, encoded: np.ndarray, rounded: bool) -> np.ndarray:
+    def answers(self, encoded: Float[np.ndarray, "*rows"], rounded: bool) -> Shaped[np.ndarray, "*rows"]:
         """Predictions of any shape: numbers in float64, and times as the column holds them."""
         flat = encoded.ravel()
         rounded = rounded or bool(self.text) or self.quantity == "date"  # which hold nothing in between
@@ -196,8 +208,8 @@ class Continuous(_Units):
         is_zoned = isinstance(cells.dtype, pd.DatetimeTZDtype)  # NumPy has no zones
         return (cells.array if is_zoned else np.array(cells)).reshape(encoded.shape)
 
-    def cells(self, plain: np.ndarray) -> pd.Series:
-        """Values in the column's own dtype."""
+    def cells(self, plain: Float[np.ndarray, " rows"]) -> pd.Series:
+        """Plain values in the column's own dtype."""
         if self.text:
             return iso.write(plain, self.text).astype(named_dtype(self.dtype))
         if self.decimals is not None:
@@ -226,16 +238,12 @@ class Discrete(_Units):
     @cached_property
     def _codes_by_meaning(self) -> dict[Hashable, int]:
         """Levels that share a meaning, as "1" and "01" do, are left out."""
-        meanings = list(map(_meaning, self.levels))
-        count = Counter(meanings)
-        return {m: code for code, m in enumerate(meanings) if m is not None and count[m] == 1}
+        return unambiguous_codes(list(map(_meaning, self.levels)))
 
     @cached_property
     def _codes_as_floats(self) -> dict[Hashable, int]:
         """Long whole numbers as pandas rounds them in a column with a blank, where they stay distinct."""
-        floats = {code: float(label) for code, label in enumerate(self.levels) if isinstance(label, int)}
-        count = Counter(floats.values())
-        return {number: code for code, number in floats.items() if count[number] == 1}
+        return unambiguous_codes([float(label) if isinstance(label, int) else None for label in self.levels])
 
     def code(self, label: Hashable) -> int:
         """A label's code, even if it comes as 1 and was "1" in training, or the reverse."""
@@ -250,7 +258,9 @@ class Discrete(_Units):
         both_text = code < unseen and isinstance(label, str) and isinstance(self.levels[code], str)
         return unseen if both_text else code
 
-    def encode(self, series: pd.Series, unseen: Unseen, out: np.ndarray | None = None) -> np.ndarray:
+    def encode(
+        self, series: pd.Series, unseen: Unseen, out: Float[np.ndarray, " rows"] | None = None
+    ) -> Float[np.ndarray, " rows"]:
         """The codes, with NaN for missing labels: in `out`, or else in a new float64 array.
 
         It adds to `unseen` the labels that have no code of their own.
@@ -263,7 +273,9 @@ class Discrete(_Units):
             out[unmatched] = self._encode_labels(series.iloc[unmatched], unseen, np.empty(unmatched.sum()))
         return out
 
-    def _encode_labels(self, series: pd.Series, unseen: Unseen, out: np.ndarray) -> np.ndarray:
+    def _encode_labels(
+        self, series: pd.Series, unseen: Unseen, out: Float[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " rows"]:
         """`encode` for labels of any type."""
         index, labels = factorize(series, self.name)
         codes = [min(self.code(label), len(self.levels) - self.pooled) for label in labels]
@@ -278,7 +290,7 @@ class Discrete(_Units):
             return self._codes.get(cell)
         return None
 
-    def check(self, encoded: np.ndarray) -> None:
+    def check(self, encoded: Float[np.ndarray, "*rows"]) -> None:
         """Refuses numbers that are not codes, which are most likely labels that were never encoded."""
         wrong = (encoded < 0) | (encoded > len(self.levels)) | (np.floor(encoded) < encoded)
         if wrong.any():
@@ -287,8 +299,8 @@ class Discrete(_Units):
                 f"{len(self.levels) - 1}, not {encoded[wrong][0]:g}; use schema.encode, or pass a table"
             )
 
-    def decode(self, encoded: np.ndarray) -> pd.Series:
-        """The code for unseen labels names no label, so it comes back as missing."""
+    def decode(self, encoded: Float[np.ndarray, " rows"]) -> pd.Series:
+        """Codes as labels. The code for unseen labels names none, so it comes back as missing."""
         self.check(encoded)
         codes = np.where(encoded < len(self.levels), encoded, -1).astype(np.int64)
         levels = pd.Index(list(self.levels), tupleize_cols=False)
@@ -297,14 +309,14 @@ class Discrete(_Units):
             return series
         dtype = named_dtype(self.dtype)
         if (codes < 0).any() and isinstance(dtype, np.dtype) and dtype.kind in "biu":
-            dtype = pd.array(np.zeros(0, dtype)).dtype
+            dtype = pd.array(np.zeros(0, dtype)).dtype  # its nullable twin
         return series.astype(object).astype(dtype)
 
 
 Column = Continuous | Discrete
 
 
-def factorize(series: pd.Series, name: Hashable) -> tuple[np.ndarray, list[Hashable]]:
+def factorize(series: pd.Series, name: Hashable) -> tuple[Int[np.ndarray, " rows"], list[Hashable]]:
     """Each cell's place among the column's distinct labels (-1 if missing), and those labels."""
     try:
         index, labels = pd.factorize(series)
@@ -315,27 +327,32 @@ def factorize(series: pd.Series, name: Hashable) -> tuple[np.ndarray, list[Hasha
 
 
 def check_column(column: Column) -> None:
-    pd.api.types.pandas_dtype(column.dtype)
-    sound = isinstance(column.missing_route, bool) and isinstance(column.dtype, str)
+    """Refuses a description, read from a file, that no fit could have made."""
+    pd.api.types.pandas_dtype(column.dtype)  # which raises if it names none
+    checks = [isinstance(column.missing_route, bool), isinstance(column.dtype, str)]
     if isinstance(column, Discrete):
         levels = len(column.levels)
-        sound &= isinstance(column.levels, tuple) and len(set(column.levels)) == levels <= MAX_LEVELS
-        sound &= isinstance(column.typical, int) and 0 <= column.typical < levels
-        sound &= isinstance(column.pooled, bool)
+        checks += [
+            isinstance(column.levels, tuple) and len(set(column.levels)) == levels <= MAX_LEVELS,
+            isinstance(column.typical, int) and 0 <= column.typical < levels,
+            isinstance(column.pooled, bool),
+        ]
     else:
-        unit, widths = column.unit, (column.step, column.noise, column.spike_width)
-        numbers = *unit, *widths, *column.spikes, column.origin, column.offset, column.anchor, column.typical
-        sound &= all(map(math.isfinite, numbers)) and column.quantity in get_args(Quantity)
-        sound &= min(unit.below, unit.above, *widths) >= 0 and unit.below + unit.above < 1
-        sound &= unit.high - unit.low > 1e-37 and max(map(abs, unit)) < 1e37
-        sound &= list(column.spikes) == sorted(column.spikes)
-        sound &= len(column.span) in (0, 2) and all(abs(end) < 1e13 for end in column.span)
-        sound &= list(column.span) == sorted(column.span)
-        sound &= len(column.eras) < ERAS * len(column.span) / 2 or not column.eras
-        sound &= all(map(math.isfinite, column.eras))
-        sound &= column.decimals is None or column.decimals in range(MAX_DECIMALS + 1)
-        sound &= not column.text or bool(iso.split(column.text))
-        sound &= column.spike_edges.shape == (2, len(column.spikes))
-        sound &= not column.calendar or len(column.calendar.around(0, 0)) > 1
-        sound &= np.float32(unit.low) < np.float32(unit.high) and column.smallest <= column.largest
-    require(sound, f"the description of column {column.name!r} is not valid")
+        unit, span, widths = column.unit, column.span, (column.step, column.noise, column.spike_width)
+        values = *column.spikes, *column.eras, column.origin, column.offset, column.anchor, column.typical
+        checks += [
+            column.quantity in get_args(Quantity),
+            all(map(math.isfinite, (*unit, *widths, *values))),
+            min(unit.below, unit.above, *widths) >= 0 and unit.below + unit.above < 1,
+            unit.high - unit.low > 1e-37 and max(map(abs, unit)) < 1e37,
+            bool(np.float32(unit.low) < np.float32(unit.high)),
+            column.smallest <= column.largest,
+            list(column.spikes) == sorted(column.spikes),
+            column.spike_edges.shape == (2, len(column.spikes)),
+            not span or (len(span) == 2 and -1e13 < span[0] <= span[1] < 1e13),
+            len(column.eras) < (ERAS if span else 1),
+            column.decimals in (None, *range(MAX_DECIMALS + 1)),
+            not column.text or bool(iso.split(column.text)),
+            not column.calendar or len(column.calendar.around(0, 0)) > 1,
+        ]
+    require(all(checks), f"the description of column {column.name!r} is not valid")

@@ -1,9 +1,9 @@
 """Turns a table into numbers a part at a time, which bounds memory and lets threads share the work."""
 
 from collections.abc import Hashable, Sequence
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.runtime.messages import listed, warn
 from jdentree.tables import frames
@@ -14,7 +14,7 @@ _LEAST_PART_ROWS = 2**13
 
 
 def _part_rows(width: int) -> int:
-    """A power of two, so that a part divides into the scorer's blocks without padding."""
+    """The rows in a part: a power of two, so that it divides into the scorer's blocks without padding."""
     most = max(_PART_CELLS // max(width, 1), _LEAST_PART_ROWS)
     return 1 << (most.bit_length() - 1)
 
@@ -37,7 +37,7 @@ class Encoder:
         starts = range(0, max(self.count, 1), size)
         self.parts = [slice(start, min(start + size, self.count)) for start in starts]
 
-    def write(self, part: slice, out: Annotated[np.ndarray, "columns rows"]) -> None:
+    def write(self, part: slice, out: Float[np.ndarray, "columns rows"]) -> None:
         """Writes the encoded cells of one of `parts` to `out`, an array of float32 or float64."""
         unseen: list[Unseen] = [{} for _ in self._columns]
         if self._record:
@@ -50,7 +50,7 @@ class Encoder:
             self._unseen[part.start] = unseen
 
     def _encode_record(self, record: list[object], unseen: list[Unseen]) -> list[float]:
-        """Only the cells that need it are made into a Series, which takes a hundred times as long."""
+        """Encodes a single row. Only cells that need it become a Series, which is a hundred times slower."""
         encoded = []
         for column, cell, labels in zip(self._columns, record, unseen, strict=True):
             number = column.encode_plain(cell)

@@ -1,14 +1,13 @@
 """Works a table's equations out again in float64, since float32 misses a large total by some cents."""
 
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jdentree.maps.formulas import ROUNDING
 from jdentree.tables.column import Column, Continuous
-
-ByColumn = Annotated[np.ndarray, "columns rows"]
 
 _BLUR = 2 * ROUNDING  # of an equation's terms: a model allows one rounding error, and a draw adds another
 
@@ -25,7 +24,9 @@ class Equation(NamedTuple):
     gain: float
     constant: float
 
-    def miss(self, x: ByColumn) -> tuple[Annotated[np.ndarray, "rows"], ByColumn]:
+    def miss(
+        self, x: Float[np.ndarray, "members rows"]
+    ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "members rows"]]:
         """Its left side at the members' values `x`, and the derivative of that by each."""
         slopes, powers = np.array(self.slopes)[:, None], np.array(self.powers)[:, None]
         product = self.gain * np.prod(x**powers, axis=0)
@@ -41,7 +42,11 @@ def as_written(factor: np.float32) -> float:
 
 
 def _solve(
-    equation: Equation, columns: Sequence[Column], plain: ByColumn, free: ByColumn, most_free: int
+    equation: Equation,
+    columns: Sequence[Column],
+    plain: Float[np.ndarray, "columns rows"],
+    free: Bool[np.ndarray, "columns rows"],
+    most_free: int,
 ) -> bool:
     """Solves it for one free cell, in the rows that have up to `most_free` and keep it but for rounding.
 
@@ -73,14 +78,17 @@ def _solve(
 
 @np.errstate(all="ignore")  # a blank or a zero divisor keeps no equation
 def made_exact(
-    columns: Sequence[Column], equations: Sequence[Equation], encoded: np.ndarray, estimated: np.ndarray
-) -> np.ndarray:
+    columns: Sequence[Column],
+    equations: Sequence[Equation],
+    encoded: Float[np.ndarray, "*rows columns"],
+    estimated: Bool[np.ndarray, "..."],
+) -> Float[np.ndarray, "*rows columns"]:
     """Moves estimated cells by no more than float32's error, so that rows keep their equations exactly.
 
     Args:
         columns: The model's columns.
         equations: Their equations, with parents before children.
-        encoded: Rows [..., columns].
+        encoded: The rows.
         estimated: Which cells a model worked out, and so may move. It broadcasts against `encoded`.
 
     Returns:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
+from jaxtyping import Float
 from pandas.api.types import is_list_like
 
 from jdentree.runtime.messages import listed
@@ -35,6 +36,7 @@ Cells = dict[Hashable, pd.Series]  # a table by column, as `read` gives it
 
 
 def _library(value: object) -> str:
+    """The name of the package that a value's type comes from."""
     return type(value).__module__.partition(".")[0]
 
 
@@ -52,6 +54,7 @@ def by_column(table: Foreign) -> Table:
 
 
 def _names(table: Foreign) -> list[Hashable] | None:
+    """The names of a table's columns, or None if it is no table."""
     if isinstance(table, pd.DataFrame):
         return table.columns.tolist()
     if isinstance(table, Mapping):
@@ -71,14 +74,12 @@ def is_table(value: object) -> TypeGuard[Table]:
 
 
 def _from_polars(values: Foreign) -> pd.Series:
-    # Polars' own conversion needs pyarrow, which its users may not have.
-    if hasattr(values.dtype, "categories") and type(values.dtype).__name__ == "Enum":
-        return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True))
+    """A polars Series in pandas. Polars' own conversion needs pyarrow, which its users may not have."""
     kind = type(values.dtype).__name__
+    if kind == "Enum":
+        return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True))
     if kind == "String" and sys.modules.get("pyarrow") and values.null_count() < len(values):
         return _from_arrow(values.to_arrow())  # which makes no Python object for each cell
-    if kind.endswith("Int128") and values.cast(int, strict=False).null_count() == values.null_count():
-        return _from_polars(values.cast(int))
     if kind in ("Date", "Int128", "UInt128") or values.dtype.is_nested():
         return pd.Series(values.to_list(), dtype=object)
     if values.dtype.is_integer() and values.has_nulls():
@@ -95,6 +96,7 @@ def _by_cell(values: Foreign) -> pd.Series:
 
 
 def _from_arrow(values: Foreign) -> pd.Series:
+    """An Arrow array in pandas."""
     from pyarrow import types
 
     if types.is_integer(values.type) and values.null_count:  # which would otherwise pass through floats
@@ -107,6 +109,7 @@ def _from_arrow(values: Foreign) -> pd.Series:
 
 
 def from_pandas(values: pd.Series) -> pd.Series:
+    """A Series in a type that pandas can compute with: not sparse, and none of Arrow's rarer ones."""
     if isinstance(values.dtype, pd.ArrowDtype) and str(values.dtype).startswith(_ONLY_HELD):
         return _by_cell(values.array.__arrow_array__()).set_axis(values.index)
     return values.sparse.to_dense() if isinstance(values.dtype, pd.SparseDtype) else values
@@ -149,7 +152,7 @@ def _require_names(table: Table) -> list[Hashable]:
 
 
 def _check_aligned(indexes: dict[Hashable, pd.Index]) -> None:
-    """Rows are paired by position, whereas pandas would pair the same keys in another order by key."""
+    """Refuses Series with the same keys in other orders, which we pair by position and pandas by key."""
     for (name, index), (other, next_index) in pairwise(indexes.items()):
         if not index.equals(next_index) and index.isin(next_index).all():
             raise ValueError(
@@ -170,7 +173,7 @@ def _checked_names(table: Table, names: Sequence[Hashable] | None) -> Sequence[H
     return names
 
 
-def read(table: Table, names: Sequence[Hashable] | None = None) -> dict[Hashable, pd.Series]:
+def read(table: Table, names: Sequence[Hashable] | None = None) -> Cells:
     """The columns `names` of a table (all by default), checked to be present, unique and equally long."""
     table = by_column(table)
     columns = {name: as_series(table[name], name) for name in _checked_names(table, names)}
@@ -242,7 +245,7 @@ def is_arrow_text(series: pd.Series) -> bool:
     return str(array.__arrow_array__().type) in ("string", "large_string")
 
 
-def places_among(text: pd.Series, labels: Sequence[Hashable]) -> np.ndarray:
+def places_among(text: pd.Series, labels: Sequence[Hashable]) -> Float[np.ndarray, " rows"]:
     """The place among `labels` of each cell of Arrow's strings, or NaN if it is no printable one of them."""
     import pyarrow.compute
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Int
 
 from jdentree.runtime.faults import Cure, Fault
 from jdentree.runtime.messages import listed, warn
@@ -12,17 +13,17 @@ from jdentree.tables import frames, iso, keys, numbers
 from jdentree.tables.column import MAX_LEVELS, RARE, ROUTE_ROWS, Column, Discrete, factorize
 from jdentree.tables.columns import MAX_CELLS, Columns
 from jdentree.tables.continuous import Bounds, continuous
+from jdentree.tables.frames import Cells
 
 _MAX_COLUMNS = 10_000
 _DATE_LABELS = 3  # two have no order to lose
-_ID_SHARE = 0.95
 RARE_ROWS = 2  # a label with no more may be one person's
 _RARE_LABELS = 20  # so many make a column free text
 _LEAST_RARE_LABELS, _LONG_COLUMN = 3, 100  # as do so few, if they are most labels of a column of so many rows
 
 
 def check_size(columns: int, rows: int | None = None) -> None:
-    """A reader can ask before it knows the number of rows."""
+    """Refuses a table beyond the limits. A reader can ask before it knows the number of rows."""
     if columns > _MAX_COLUMNS or 2 * (rows or 0) * columns > MAX_CELLS:  # a column may need two tracks
         size = f"{columns:,} columns" if rows is None else f"{rows:,} rows and {columns:,} columns"
         limits = f"{_MAX_COLUMNS:,} columns and 2**30 cells"
@@ -33,7 +34,12 @@ def _fault(name: Hashable, cause: str, *cures: Cure) -> Fault:
     return Fault(f"column {name!r} {cause}", *cures)
 
 
+def _leave_out(name: Hashable, cause: str, cure: Cure) -> None:
+    warn(_fault(name, f"{cause}, so it is left out of the model", Cure.DROP, cure))
+
+
 def _levels(name: Hashable, series: pd.Series, labels: list[Hashable], positional: bool) -> list[Hashable]:
+    """The labels in the order of their codes: as a category declares them, or else sorted."""
     if positional:  # an array holds codes, in training as in scoring
         codes = series.dropna().to_numpy()
         if ((codes < 0) | (codes >= MAX_LEVELS) | (np.rint(codes) != codes)).any():
@@ -51,7 +57,7 @@ def _levels(name: Hashable, series: pd.Series, labels: list[Hashable], positiona
 
 
 def _as_numbers(labels: list[Hashable]) -> str:
-    """Says so if the labels are mostly numbers."""
+    """Words that say so if the labels are mostly numbers, and else the empty string."""
     if numbers.is_long_code(labels[-1]):  # which are meant as labels
         return ""
     words = pd.to_numeric(pd.Series(list(map(str, labels))), errors="coerce").isna().to_numpy()
@@ -59,7 +65,7 @@ def _as_numbers(labels: list[Hashable]) -> str:
     return f"holds numbers{stray}" * bool(words.mean() < 0.5)
 
 
-def _is_free_text(labels: list[Hashable], counts: np.ndarray) -> bool:
+def _is_free_text(labels: list[Hashable], counts: Int[np.ndarray, " labels"]) -> bool:
     """Whether the column's words are open-ended, as names and remarks are, and not a few set choices."""
     rare = (counts <= RARE_ROWS).sum()
     mostly = rare >= _LEAST_RARE_LABELS and rare > len(labels) / 2 and counts.sum() >= _LONG_COLUMN
@@ -67,7 +73,7 @@ def _is_free_text(labels: list[Hashable], counts: np.ndarray) -> bool:
     return bool(rare >= _RARE_LABELS or mostly) and any(is_personal)
 
 
-def _pooled(name: Hashable, series: pd.Series, common: np.ndarray) -> Discrete:
+def _pooled(name: Hashable, series: pd.Series, common: Bool[np.ndarray, " rows"]) -> Discrete:
     """A column in which one last level stands for the cells that are not `common`, and for any new label."""
     series = series if pd.api.types.is_string_dtype(series.dtype) else series.astype(object)
     column = _discrete(name, series.mask(~common & series.notna().to_numpy(), RARE), False)
@@ -80,47 +86,45 @@ def _are_seasons(labels: list[Hashable]) -> bool:
     return all(text[5:] == f"{(int(text[:4]) + 1) % 100:02}" for text in map(str, labels))
 
 
-def _text(
-    name: Hashable, series: pd.Series, bounds: Mapping[Hashable, Bounds], needed: bool
-) -> Column | None:
-    """A column that is not numbers, nor named in `discrete`: ISO dates, or else labels, or else nothing."""
+def _text(name: Hashable, series: pd.Series, bounds: Bounds, needed: bool) -> Column | None:
+    """A column that is not numbers, nor named in `discrete`: ISO times, or else labels.
+
+    Labels that cannot be modelled give None, or an error if the column is `needed`.
+    """
     index, labels = factorize(series, name)
-    counts, declared = np.bincount(index[index >= 0]), isinstance(series.dtype, pd.CategoricalDtype)
-    key = len(labels) >= max(_ID_SHARE * counts.sum(), keys.ID_ROWS)
-    too_many = key or len(labels) > MAX_LEVELS
-    if declared and not too_many:
+    counts = np.bincount(index[index >= 0])
+    is_id, too_many = keys.is_like_id(len(labels), counts.sum()), len(labels) > MAX_LEVELS
+    if isinstance(series.dtype, pd.CategoricalDtype) and not (is_id or too_many):
         return _discrete(name, series, False)
-    if len(labels) >= _DATE_LABELS and (form := iso.form_of(labels)) and not _are_seasons(labels):
-        if not needed and iso.mixes_zones(labels):
-            fault = "mixes times with and without a zone, so it is left out of the model"
-            warn(_fault(name, fault, Cure.DROP))
-            return None
-        quantity: numbers.Quantity = "zoned time" if iso.split(form)[1] else "time"
-        return replace(continuous(name, series, quantity, bounds.get(name, (None, None)), False), text=form)
-    free, common = _is_free_text(labels, counts), counts > RARE_ROWS
-    if key:
-        fault, cure = "has a new label in nearly every row, like an id", Cure.DISCRETE
+    form = iso.form_of(labels)
+    if (quantity := iso.quantity_of(form)) and len(labels) >= _DATE_LABELS and not _are_seasons(labels):
+        return replace(continuous(name, series, quantity, bounds, False), text=form)
+
+    is_free, is_common = _is_free_text(labels, counts), counts > RARE_ROWS
+    if is_id:
+        cause, cure = "has a new label in nearly every row, like an id", Cure.DISCRETE
     elif too_many:
-        fault, cure = f"has {len(labels)} labels and the limit is {MAX_LEVELS}", Cure.GROUP
-    elif free and not common.any():
-        fault, cure = "has no label in more than two rows, like an id", Cure.DISCRETE
+        cause, cure = f"has {len(labels)} labels and the limit is {MAX_LEVELS}", Cure.GROUP
+    elif is_free and not is_common.any():
+        cause, cure = "has no label in more than two rows, like an id", Cure.DISCRETE
     else:
-        if len(labels) >= keys.ID_ROWS and (fault := _as_numbers(labels)):
-            warn(_fault(name, f"{fault}, so it is modelled as labels", Cure.CONVERT, Cure.DISCRETE))
-        if not free:
+        if len(labels) >= keys.ID_ROWS and (numeric := _as_numbers(labels)):
+            warn(_fault(name, f"{numeric}, so it is modelled as labels", Cure.CONVERT, Cure.DISCRETE))
+        if not is_free:
             return _discrete(name, series, False)
-        fault = f"has {(~common).sum()} labels seen only once or twice, so they are pooled as {RARE!r}"
-        warn(_fault(name, fault, Cure.DISCRETE))
-        return _pooled(name, series, common[index])
+        cause = f"has {(~is_common).sum()} labels seen only once or twice, so they are pooled as {RARE!r}"
+        warn(_fault(name, cause, Cure.DISCRETE))
+        return _pooled(name, series, is_common[index])
     if needed:
-        raise ValueError(_fault(name, fault, Cure.DROP, Cure.CONVERT, cure))
+        raise ValueError(_fault(name, cause, Cure.DROP, Cure.CONVERT, cure))
     if numeric := _as_numbers(labels[:MAX_LEVELS]):
-        fault, cure = numeric, Cure.CONVERT
-    warn(_fault(name, f"{fault}, so it is left out of the model", Cure.DROP, cure))
+        cause, cure = numeric, Cure.CONVERT
+    _leave_out(name, cause, cure)
     return None
 
 
 def _discrete(name: Hashable, series: pd.Series, positional: bool) -> Discrete:
+    """Describes a column of labels, all of which it keeps."""
     index, labels = factorize(series, name)
     counts = np.bincount(index[index >= 0])
     levels = _levels(name, series, labels, positional)
@@ -140,26 +144,27 @@ def _discrete(name: Hashable, series: pd.Series, positional: bool) -> Discrete:
 def _measured(name: Hashable, series: pd.Series, is_bounded: bool) -> numbers.Quantity | None:
     """What a column measures. Long codes measure nothing, and float64 would change their last digits."""
     quantity = numbers.quantity_of(series)
-    return (
-        None
-        if quantity == "number" and not is_bounded and numbers.holds_long_codes(series, name)
-        else quantity
-    )
+    is_codes = quantity == "number" and not is_bounded and numbers.holds_long_codes(series, name)
+    return None if is_codes else quantity
 
 
 def infer_columns(
-    columns: Mapping[Hashable, pd.Series],
+    columns: Cells,
     discrete: Collection[Hashable],
     bounds: Mapping[Hashable, Bounds],
     positional: bool,
     needed: Collection[Hashable],
     records: Sequence[keys.RecordKey] | None = None,
 ) -> Columns:
-    """Numbers and times are continuous unless named in `discrete`; everything else is discrete.
+    """Describes each column that can be modelled, and warns of the keys and the text that it leaves out.
 
-    `positional` says that the columns came from an array, which counts as already encoded. Keys, and text
-    that cannot be modelled, are left out unless they are `needed`. `records` has the table's `record_keys`,
-    if they have been found already.
+    Args:
+        columns: The training table.
+        discrete: Numbers and times to take as labels. The others are continuous, and all else is discrete.
+        bounds: The user's (low, high) for some columns.
+        positional: Whether the columns came from an array, which counts as already encoded.
+        needed: Columns that must not be left out, besides those in `discrete` and `bounds`.
+        records: The table's `record_keys`, if they have been found already.
     """
     if not (rows := len(next(iter(columns.values()), ()))):
         raise ValueError(f"the table has no {'rows' if columns else 'columns'}, so there is nothing to fit")
@@ -174,23 +179,21 @@ def infer_columns(
         if series.dtype.kind == "c":
             raise TypeError(f"column {name!r} is complex; split it into its real and imaginary parts")
         column: Column | None = None
+        own_bounds = bounds.get(name, (None, None))
         if name in fixed:
-            fault = (
-                f"is the key of records that repeat ({listed(fixed[name])}), so it is left out of the model"
-            )
-            warn(_fault(name, fault, Cure.DROP, Cure.DISCRETE))
+            _leave_out(name, f"is the key of records that repeat ({listed(fixed[name])})", Cure.DISCRETE)
         elif name in numbered:
-            fault = "looks like a key or a row number, so it is left out of the model"
-            warn(_fault(name, fault, Cure.DROP, Cure.MEASURED))
+            _leave_out(name, "looks like a key or a row number", Cure.MEASURED)
         elif name in discrete:
             column = _discrete(name, series, positional)
         elif quantity := _measured(name, series, name in bounds):
-            column = continuous(name, series, quantity, bounds.get(name, (None, None)), positional)
+            column = continuous(name, series, quantity, own_bounds, positional)
         else:
-            column = _text(name, series, bounds, name in kept)
+            column = _text(name, series, own_bounds, name in kept)
         if isinstance(column, Discrete) and name in bounds:
             raise ValueError(f"column {name!r} is discrete, so it cannot have bounds")
-        found += [column] if column else []
+        if column:
+            found.append(column)
     if not found:
         raise ValueError(f"every column is like an id ({listed(columns)}), so there is nothing to fit")
     return Columns(found)

@@ -4,11 +4,13 @@ Their form is one of the cells with each digit before the zone made zero, as in 
 """
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jdentree.tables.numbers import microseconds
+from jdentree.tables.numbers import Quantity, microseconds
 
 _ZONE = r"(?:Z|[-+]\d\d(?::?\d\d)?)"
 _ISO = re.compile(
@@ -16,23 +18,24 @@ _ISO = re.compile(
 )
 
 
-def form_of(labels: list[object]) -> str:
+def form_of(labels: Sequence[object]) -> str:
     """The fullest form among the labels, with their commonest zone; empty unless all are such text."""
     found = []
     for label in labels:
         if not (isinstance(label, str) and (match := _ISO.fullmatch(label))):
             return ""
-        found.append((match[1], match[2] or ""))
-    clocks, zones = zip(*found, strict=True)
-    times = pd.to_datetime(labels, format="ISO8601", utc=True, errors="coerce")
-    if times.isna().any():
+        found.append(match.groups(""))
+    if not found or pd.to_datetime(labels, format="ISO8601", utc=True, errors="coerce").hasnans:
         return ""
+    clocks, zones = zip(*found, strict=True)
     return re.sub(r"\d", "0", max(clocks, key=len)) + pd.Series(zones).mode()[0]
 
 
-def mixes_zones(labels: list[object]) -> bool:
-    """Of labels that have a form."""
-    return len({bool(split(str(label))[1]) for label in labels}) > 1
+def quantity_of(form: str) -> Quantity | None:
+    """What text of this form measures; None for the empty form."""
+    if not form:
+        return None
+    return "zoned time" if split(form)[1] else "time"
 
 
 def split(form: str) -> tuple[str, str]:
@@ -42,7 +45,7 @@ def split(form: str) -> tuple[str, str]:
     return match[1], match[2] or ""
 
 
-def write(seconds: np.ndarray, form: str) -> pd.Series:
+def write(seconds: Float[np.ndarray, " rows"], form: str) -> pd.Series:
     """Times, with NaN for missing ones, as text."""
     clock, zone = split(form)
     ahead = pd.Timestamp(f"2000-01-01T00:00{zone}").utcoffset().total_seconds() if zone else 0

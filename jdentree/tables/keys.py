@@ -4,19 +4,22 @@ A model of a row number finds every new row odd. A model of a patient's name giv
 """
 
 import re
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
-from typing import Annotated, NamedTuple
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Int
 
 from jdentree.tables import iso, numbers
 from jdentree.tables.column import factorize
+from jdentree.tables.frames import Cells
 
-Cells = Mapping[Hashable, pd.Series]
-Repeats = dict[Hashable, np.ndarray]  # by column, the rows whose cell only repeats that of their record
+# By column, the rows whose cell only repeats that of their record.
+Repeats = dict[Hashable, Bool[np.ndarray, " rows"]]
 
 ID_ROWS = 20  # fewer values may all differ by chance
+_ID_SHARE = 0.95  # of the cells, which differ in an id
 _KEY_NAME = re.compile(
     r"(?i:(^|[\W_])(id|key|no|nr|number|index|row|rownames?)$)|[a-z](Id|ID|Key)$|^Unnamed: \d+$"
 )
@@ -39,6 +42,11 @@ _SLIPS = 0.05  # the share of those that may differ, as typing errors do
 def has_key_name(name: Hashable) -> bool:
     """Whether a column is called something like "id", "patient_no" or "Unnamed: 0"."""
     return bool(_KEY_NAME.search(str(name)))
+
+
+def is_like_id(labels: int, cells: int) -> bool:
+    """Whether a column with so many distinct labels has a new one in nearly every one of its cells."""
+    return labels >= max(_ID_SHARE * cells, ID_ROWS)
 
 
 def _is_serial(name: Hashable, series: pd.Series, or_random: bool = False) -> bool:
@@ -66,6 +74,7 @@ def _is_serial(name: Hashable, series: pd.Series, or_random: bool = False) -> bo
     span = ordered[-1] - ordered[0]
     if len(values) ** 2 > 20 * (span + 1):  # measurements would have had ties
         return not _YEARS[0] <= ordered[0] <= ordered[-1] <= _YEARS[1]
+    # The Kolmogorov-Smirnov test of whether they were drawn evenly from their range, at a level of 1%.
     from_uniform = np.abs((ordered - ordered[0]) / span - np.linspace(0, 1, len(values))).max()
     return bool(or_random and from_uniform < 1.6 / len(values) ** 0.5 and span > 1e6)
 
@@ -85,23 +94,26 @@ class RecordKey(NamedTuple):
     identifies: bool  # whether it is a name or an id; a salary or a date of birth also tells records apart
 
 
-def _codes(name: Hashable, series: pd.Series) -> tuple[np.ndarray, bool]:
+def _codes(name: Hashable, series: pd.Series) -> tuple[Int[np.ndarray, " rows"], bool]:
     """Each cell's place among the distinct ones, or -1; and whether they are numbers or times, in order."""
     if quantity := numbers.quantity_of(series):
         return pd.factorize(numbers.to_floats(series, quantity, name), sort=True)[0], True
     index, labels = factorize(series, name)
-    if labels and iso.form_of(labels):
-        return np.append(np.argsort(np.argsort(np.array(labels))), -1)[index], True
+    if iso.form_of(labels):
+        return pd.factorize(series.astype(object), sort=True)[0], True
     return index, False
 
 
-def _differing(first: np.ndarray, second: np.ndarray) -> Annotated[np.ndarray, "columns"]:
+def _differing(
+    first: Int[np.ndarray, "columns pairs"], second: Int[np.ndarray, "columns pairs"]
+) -> Int[np.ndarray, " columns"]:
+    """In how many pairs of rows each column has two different codes."""
     return ((first != second) & (first >= 0) & (second >= 0)).sum(axis=1)
 
 
 def _fixed_by(
-    key: int, codes: Annotated[np.ndarray, "columns rows"], measured: bool, rng: np.random.Generator
-) -> np.ndarray:
+    key: int, codes: Int[np.ndarray, "columns rows"], measured: bool, rng: np.random.Generator
+) -> Int[np.ndarray, " fixed"]:
     """The other columns in which rows with the same key agree; none if they are too few for a record.
 
     The rows must be in a random order. What changes smoothly with a `measured` key, as a month does with a
@@ -111,6 +123,8 @@ def _fixed_by(
     repeated = np.flatnonzero(counts[1:] > 1)
     if len(counts) <= _RECORDS or len(repeated) < _TELLING_PAIRS:
         return repeated[:0]
+
+    # Two rows of one key are compared with two rows of different keys.
     order, starts = np.argsort(codes[key], kind="stable"), np.cumsum(counts)[:-1]
     pairs = starts[rng.permutation(repeated)[:_PAIRS]]
     first, second = codes[:, order[pairs]], codes[:, order[pairs + 1]]
@@ -155,7 +169,7 @@ def record_keys(cells: Cells, rows: int, kept: Collection[Hashable]) -> list[Rec
     return [key for key in found if key.name not in (kept if key.identifies else wanted)]
 
 
-def record_numbers(key: RecordKey, cells: Cells, rows: int) -> Annotated[np.ndarray, "rows"]:
+def record_numbers(key: RecordKey, cells: Cells, rows: int) -> Int[np.ndarray, " rows"]:
     """A number for the record of each of the first `rows` rows. One whose record is unknown has its own."""
     record = pd.factorize(cells[key.name].iloc[:rows])[0]
     # A common measurement, such as a salary of zero, is shared by many records.

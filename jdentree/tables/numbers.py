@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Shaped
 
 Quantity = Literal["number", "time", "zoned time", "date", "duration"]
 
@@ -16,8 +17,10 @@ MAX_DECIMALS = 76  # as in Arrow's widest type
 
 _CODE_DIGITS = 15  # nothing is measured so finely, and float64 holds no more
 _DISTINCT_CODES = 0.95  # of the rows, at most; numbers that all differ may be amounts, or else are a key
-_CLOCK = 0.9e9, 2.5e9  # seconds from 1970; a clock in microseconds or nanoseconds is as long as a code
-_FIRST, _END = -62_135_596_800, 253_402_300_800  # of the years 1 to 9999, in seconds
+# The years 1998 to 2049 in microseconds and in nanoseconds from 1970, which are as long as codes.
+_CLOCKS = (0.9e15, 2.5e15), (0.9e18, 2.5e18)
+_LAST_SECOND = datetime.datetime.max.replace(microsecond=0)
+_EPOCH, _SECOND = np.datetime64(0, "s"), np.timedelta64(1, "s")
 _ZONED = re.compile(r"\d[T ]\s*\d[\d:.,]*\s*[Z+-]")
 _INFERRED: dict[str, Quantity] = {
     "integer": "number",
@@ -55,7 +58,7 @@ def decimals_of(series: pd.Series) -> int | None:
     return min(-min([0, *exponents]), MAX_DECIMALS)
 
 
-def to_decimals(values: np.ndarray, places: int) -> pd.Series:
+def to_decimals(values: Float[np.ndarray, " rows"], places: int) -> pd.Series:
     """Numbers as Decimals with so many places, and None for NaN."""
     shortest = (Decimal(repr(value)) for value in values.tolist())
     return pd.Series([None if d.is_nan() else Decimal(f"{d:.{places}f}") for d in shortest], dtype=object)
@@ -73,23 +76,19 @@ def holds_long_codes(series: pd.Series, name: Hashable) -> bool:
         return False
     values = np.abs(to_floats(series, "number", name))
     least, most = np.nanmin(values), np.nanmax(values)
-    if most < 10 ** (_CODE_DIGITS - 1) or any(
-        least > _CLOCK[0] * t and most < _CLOCK[1] * t for t in (1e6, 1e9)
-    ):
+    is_clock = any(least > start and most < end for start, end in _CLOCKS)
+    if most < 10 ** (_CODE_DIGITS - 1) or is_clock:
         return False
     distinct = series.dropna().unique().tolist()
-    return len(distinct) < _DISTINCT_CODES * series.count() and 2 * sum(map(is_long_code, distinct)) > len(
-        distinct
-    )
-
-
-def _seconds(values: np.ndarray) -> np.ndarray:
-    tick = np.timedelta64(1, np.datetime_data(values.dtype)[0]) / np.timedelta64(1, "s")  # type: ignore[call-overload]
-    return np.where(np.isnat(values), np.nan, values.view(np.int64) / round(1 / tick))
+    some_repeat = len(distinct) < _DISTINCT_CODES * series.count()
+    return some_repeat and 2 * sum(map(is_long_code, distinct)) > len(distinct)
 
 
 def _check_zones(times: pd.Series, name: Hashable, wanted: bool) -> None:
-    """A time without a zone names no instant, so it cannot be compared with one that has a zone."""
+    """Refuses times unless all have a zone, if that is `wanted`, or else none has.
+
+    A time without a zone names no instant, so it cannot be compared with one that has a zone.
+    """
     cells = times.iloc[: 1 if times.dtype.kind == "M" else None].tolist()
     zoned = [bool(_ZONED.search(t) if isinstance(t, str) else getattr(t, "tzinfo", None)) for t in cells]
     if any(zoned) and not all(zoned):
@@ -105,7 +104,8 @@ def _check_zones(times: pd.Series, name: Hashable, wanted: bool) -> None:
         )
 
 
-def _convert(series: pd.Series, quantity: Quantity) -> np.ndarray:
+def _convert(series: pd.Series, quantity: Quantity) -> Float[np.ndarray, " rows"]:
+    """`to_floats` for cells of any type, with pandas' own errors."""
     found = quantity_of(series)
     if found not in (None, quantity) and not {found, quantity} <= TIMES:
         raise ValueError(f"it holds {found}s")
@@ -116,11 +116,12 @@ def _convert(series: pd.Series, quantity: Quantity) -> np.ndarray:
     if series.dtype.kind not in "mM" or isinstance(series.dtype, pd.ArrowDtype):
         series = series.astype(object).where(series.notna(), None)
     if quantity == "duration":
-        return _seconds(pd.to_timedelta(series).to_numpy())
-    return _seconds(pd.to_datetime(series, format="ISO8601", utc=True).dt.tz_convert(None).to_numpy())
+        return pd.to_timedelta(series).to_numpy() / _SECOND
+    times = pd.to_datetime(series, format="ISO8601", utc=True).dt.tz_convert(None)
+    return (times.to_numpy() - _EPOCH) / _SECOND
 
 
-def to_floats(series: pd.Series, quantity: Quantity, name: Hashable) -> np.ndarray:
+def to_floats(series: pd.Series, quantity: Quantity, name: Hashable) -> Float[np.ndarray, " rows"]:
     """The column as float64, with NaN for missing cells."""
     if quantity == "number" and isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf":
         return series.to_numpy(np.float64)
@@ -138,8 +139,8 @@ def to_floats(series: pd.Series, quantity: Quantity, name: Hashable) -> np.ndarr
     return values
 
 
-def _to_integers(values: np.ndarray, dtype: str) -> pd.Series:
-    """Integers cannot hold NaN, so a plain dtype becomes its nullable twin when cells are missing."""
+def _to_integers(values: Float[np.ndarray, " rows"], dtype: str) -> pd.Series:
+    """The nearest integers that the dtype holds. With missing cells it becomes its nullable twin."""
     declared = pd.api.types.pandas_dtype(dtype)
     plain = getattr(declared, "numpy_dtype", declared)
     limits = np.iinfo(plain)
@@ -149,42 +150,39 @@ def _to_integers(values: np.ndarray, dtype: str) -> pd.Series:
     return series if declared is plain and missing.any() else series.astype(declared)
 
 
-def microseconds(seconds: np.ndarray, zone: str = "") -> np.ndarray:
-    """Times that the zone's clocks show in the years 1 to 9999. NaN becomes zero."""
+def microseconds(seconds: Float[np.ndarray, " rows"], zone: str = "") -> Shaped[np.ndarray, " rows"]:
+    """Seconds from 1970 as datetime64, kept within the years 1 to 9999 by the zone's clocks. NaN is zero."""
     tzinfo = pd.Timestamp(0, tz=zone or "UTC").tzinfo
-    first, end = (
-        limit
-        - int((datetime.datetime(*day, tzinfo=tzinfo).utcoffset() or datetime.timedelta()).total_seconds())
-        for limit, day in ((_FIRST, (1, 1, 2)), (_END, (9999, 12, 30)))
-    )
+    first = int(datetime.datetime.min.replace(tzinfo=tzinfo).timestamp())
+    end = int(_LAST_SECOND.replace(tzinfo=tzinfo).timestamp()) + 1
     whole, part = np.divmod(np.clip(np.nan_to_num(seconds), first, end), 1)
     part = np.where(np.abs(whole) < 2**33, part, part.round(3))  # float64 holds no microseconds there
     ticks = whole.astype(np.int64) * 10**6 + np.rint(part * 1e6).astype(np.int64)
     return np.minimum(ticks, end * 10**6 - 1).view("M8[us]")
 
 
-def _to_times(values: np.ndarray, quantity: Quantity, dtype: str) -> pd.Series:
-    declared, missing, fine = pd.api.types.pandas_dtype(dtype), np.isnan(values), "[ns" in dtype
-    reach = (2**63 - 2**13) / 1e9 if fine else 9e12  # what the dtype can hold, in seconds
-    seconds = np.clip(np.where(missing, 0, values), -reach, reach)
+def _to_times(values: Float[np.ndarray, " rows"], quantity: Quantity, dtype: str) -> pd.Series:
+    """Seconds as the times, dates or durations of a dtype, within what that can hold."""
+    in_nanoseconds = "[ns" in dtype
+    reach = (2**63 - 2**13) / 1e9 if in_nanoseconds else 9e12  # what the dtype can hold, in seconds
+    seconds = np.clip(np.nan_to_num(values), -reach, reach)
     if quantity == "duration":
-        ticks = (
-            np.rint(seconds * (1e9 if fine else 1e6)).astype(np.int64).view("m8[ns]" if fine else "m8[us]")
-        )
-    elif fine:  # its first and last times serve as codes
+        per_second, unit = (1e9, "m8[ns]") if in_nanoseconds else (1e6, "m8[us]")
+        ticks = np.rint(seconds * per_second).astype(np.int64).view(unit)
+    elif in_nanoseconds:  # its first and last times serve as codes
         inner, ends = np.abs(seconds) < reach - 1e-3, np.sign(seconds).astype(np.int64) * (2**63 - 1)
         ticks = np.where(inner, microseconds(seconds * inner).astype("M8[ns]"), ends.view("M8[ns]"))
     else:
         ticks = microseconds(seconds, zone_of(dtype))
-    series = pd.Series(ticks).mask(missing)
+    series = pd.Series(ticks).mask(np.isnan(values))
     if quantity == "date":
         series = series.dt.date
     if quantity == "zoned time":
         series = series.dt.tz_localize("UTC")
-    return series.astype(declared)
+    return series.astype(dtype)
 
 
-def from_floats(values: np.ndarray, quantity: Quantity, dtype: str) -> pd.Series:
+def from_floats(values: Float[np.ndarray, " rows"], quantity: Quantity, dtype: str) -> pd.Series:
     """The inverse of `to_floats`."""
     if quantity != "number":
         return _to_times(values, quantity, dtype)

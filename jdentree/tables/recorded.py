@@ -4,13 +4,14 @@ Values are centred. A spike, or a day of a calendar, takes a whole interval; the
 """
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.runtime.arrays import Numbers, library
 from jdentree.tables.column import Continuous
 
 
-def _intervals(column: Continuous) -> np.ndarray:
-    """[3, intervals]: their starts, stops and values, between two that are infinitely far."""
+def _intervals(column: Continuous) -> Float[np.ndarray, "3 intervals"]:
+    """The starts, stops and values of the spikes and the days, between two that are infinitely far."""
     starts, stops = column.spike_edges
     values = np.array(column.spikes) - column.origin
     if column.calendar and column.scale:
@@ -23,27 +24,26 @@ def _intervals(column: Continuous) -> np.ndarray:
     return np.column_stack([np.full(3, -np.inf), table, np.full(3, np.inf)])
 
 
-def as_recorded(column: Continuous, x: Numbers) -> Numbers:
+def as_recorded(column: Continuous, x: Float[Numbers, "*rows"]) -> Float[Numbers, "*rows"]:
+    """The value that each of `x` would be recorded as."""
     xp = library(x)
-    (starts, stops, values), anchor = xp.asarray(_intervals(column), x.dtype), column.anchor - column.origin
+    starts, stops, values = xp.asarray(_intervals(column), x.dtype)
+    anchor, step = column.anchor - column.origin, column.step
+    on_step = anchor + xp.rint((x - anchor) / step) * step if step else x
     at = xp.minimum(xp.searchsorted(starts, x, side="right") - 1, len(starts) - 1)
-    even = anchor + xp.rint((x - anchor) / column.step) * column.step if column.step else x
-    found = xp.where(x <= stops[at], values[at], even)
-    return xp.clip(found, column.smallest - column.origin, column.largest - column.origin)
+    return xp.clip(xp.where(x <= stops[at], values[at], on_step), *column.limits)
 
 
-def upper_edge(column: Continuous, y: Numbers) -> Numbers:
+def upper_edge(column: Continuous, y: Float[Numbers, "*rows"]) -> Float[Numbers, "*rows"]:
     """The greatest value that is recorded as at most `y`."""
     xp = library(y)
-    (starts, stops, values), anchor = xp.asarray(_intervals(column), y.dtype), column.anchor - column.origin
+    starts, stops, values = xp.asarray(_intervals(column), y.dtype)
+    anchor, step = column.anchor - column.origin, column.step
     # What float32 has rounded down still counts as the recorded value.
-    slack = xp.nan_to_num(xp.abs(y)) * 2.0**-22 + column.step * 1e-6
-    near = y + (xp.minimum(slack, column.step / 4) if column.step else slack)
-    at = xp.clip(xp.searchsorted(values, near, side="right"), 1, len(values) - 1)
-    even = anchor + (xp.floor((near - anchor) / column.step) + 0.5) * column.step if column.step else y
-    edge = xp.minimum(xp.maximum(even, stops[at - 1]), starts[at])
-    return xp.where(
-        near < column.smallest - column.origin,
-        -np.inf,
-        xp.where(near >= column.largest - column.origin, np.inf, edge),
-    )
+    slack = xp.nan_to_num(xp.abs(y)) * 2.0**-22 + step * 1e-6
+    near = y + (xp.minimum(slack, step / 4) if step else slack)
+    step_edge = anchor + (xp.floor((near - anchor) / step) + 0.5) * step if step else y
+    following = xp.clip(xp.searchsorted(values, near, side="right"), 1, len(values) - 1)
+    edge = xp.clip(step_edge, stops[following - 1], starts[following])
+    smallest, largest = column.limits
+    return xp.where(near < smallest, -np.inf, xp.where(near >= largest, np.inf, edge))

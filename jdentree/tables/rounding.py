@@ -3,20 +3,21 @@
 from decimal import Decimal
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 _PROBE = 1000  # values, which refute most steps before all are tried
-_SPIKE_SHARE = 0.02
-_SPIKE_ROWS = 8
+_SPIKE_SHARE, _SPIKE_ROWS = 0.02, 8  # that a spike has at least
 _SPIKE_CONTRAST = 10  # times the median count of the six nearest values
 
 
-def _are_whole(values: np.ndarray, factor: float, tolerance: float) -> bool:
+def _are_whole(values: Float[np.ndarray, " values"], factor: float, tolerance: float) -> bool:
     """Whether the values, times a factor, are all whole numbers."""
     parts = (part * factor for part in (values[:: len(values) // _PROBE + 1], values))
     return all(np.abs(part - np.rint(part)).max() <= tolerance for part in parts)
 
 
-def _decimal_step(distinct: np.ndarray) -> float:
+def _decimal_step(distinct: Float[np.ndarray, " values"]) -> float:
+    """The largest decimal number, such as 0.05, of which all differences are multiples; zero if none is."""
     largest = np.abs(distinct).max()
     is_float32 = largest < 3e38 and np.array_equal(distinct, distinct.astype(np.float32))
     error = largest * 2 * np.finfo(np.float32 if is_float32 else np.float64).eps
@@ -29,7 +30,7 @@ def _decimal_step(distinct: np.ndarray) -> float:
     return 0.0
 
 
-def _even_step(distinct: np.ndarray, tolerance: float) -> float:
+def _even_step(distinct: Float[np.ndarray, " values"], tolerance: float) -> float:
     """A step that is not a decimal number, as in a rounded column that was then rescaled."""
     gaps, distances = np.diff(distinct), distinct - distinct[0]
     multiples = gaps / gaps.min()
@@ -40,7 +41,7 @@ def _even_step(distinct: np.ndarray, tolerance: float) -> float:
     return 0.0
 
 
-def recording_step(distinct: np.ndarray) -> float:
+def recording_step(distinct: Float[np.ndarray, " values"]) -> float:
     """The spacing of the grid that the sorted `distinct` values lie on, or zero."""
     if len(distinct) < 2:
         return 0.0
@@ -49,7 +50,7 @@ def recording_step(distinct: np.ndarray) -> float:
     return even if even > 1.001 * decimal else decimal
 
 
-def usual_gap(distinct: np.ndarray, counts: np.ndarray) -> float:
+def usual_gap(distinct: Float[np.ndarray, " values"], counts: Int[np.ndarray, " values"]) -> float:
     """The median distance between neighbouring values that repeat.
 
     It exceeds the recording step where a column mixes steps, or was rounded on another scale.
@@ -63,7 +64,7 @@ def usual_gap(distinct: np.ndarray, counts: np.ndarray) -> float:
     return float(gaps[order][np.searchsorted(np.cumsum(weight[order]), weight.sum() / 2)])
 
 
-def spikes(counts: np.ndarray) -> np.ndarray:
+def spikes(counts: Int[np.ndarray, " values"]) -> Bool[np.ndarray, " values"]:
     """Which distinct values are far more frequent than their neighbours."""
     found = counts >= max(_SPIKE_ROWS, _SPIKE_SHARE * counts.sum())
     around = np.lib.stride_tricks.sliding_window_view(np.pad(counts, 3, mode="reflect"), 7)[found]
@@ -72,10 +73,11 @@ def spikes(counts: np.ndarray) -> np.ndarray:
 
 
 def _decimals(value: float) -> int:
+    """The places in a number's shortest decimal form."""
     return max(-int(Decimal(repr(float(value))).normalize().as_tuple().exponent), 0)
 
 
-def to_step(values: np.ndarray, anchor: float, step: float) -> np.ndarray:
+def to_step(values: Float[np.ndarray, " values"], anchor: float, step: float) -> Float[np.ndarray, " values"]:
     """The nearest of `anchor` plus multiples of `step`, without float error such as that of 0.1 * 3."""
     values = anchor + np.rint((values - anchor) / step) * step
     decimals = max(_decimals(step), min(_decimals(anchor), _decimals(step) + 6))

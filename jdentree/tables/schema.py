@@ -2,11 +2,11 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Annotated
 
 import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
+from jaxtyping import Float, Shaped
 
 from jdentree.tables import numbers
 from jdentree.tables.column import Column, Continuous, Discrete
@@ -43,21 +43,11 @@ class Schema:
         return {c.name: c.levels for c in self._columns if isinstance(c, Discrete)}
 
     @property
-    def array_offset(self) -> Annotated[np.ndarray, "columns"]:
+    def array_offset(self) -> Float[np.ndarray, " columns"]:
         """What `encode` subtracts from each column: zero unless float32 would lose its detail."""
         return np.array([column.offset for column in self._columns], np.float64)
 
-    @property
-    def offset(self) -> Annotated[np.ndarray, "columns"]:
-        """The former name of `array_offset`. It is refused unless it is zero, lest it be added twice."""
-        if self.array_offset.any():
-            raise ValueError(
-                "since version 0.4 `mean`, `quantile` and `sample` answer a table in its own units, so add "
-                "no offset to them; for encoded arrays use `array_offset`"
-            )
-        return self.array_offset
-
-    def encode(self, table: Table) -> Annotated[np.ndarray, "rows columns"]:
+    def encode(self, table: Table) -> Float[np.ndarray, "rows columns"]:
         """Turns a table into the array that models take under `jit`.
 
         Args:
@@ -90,8 +80,11 @@ class Schema:
         return self._columns.decode(rows)
 
 
-def _is_plain(column: Column, values: np.ndarray) -> bool:
-    """Whether values are times, or numbers that mostly lie around the column's offset and not around zero."""
+def _is_plain(column: Column, values: Shaped[np.ndarray, " rows"]) -> bool:
+    """Whether values are a conditional's answers for a table, to which `decode` must add no offset.
+
+    Those are times, or numbers that mostly lie around the column's offset and not around zero.
+    """
     if not isinstance(column, Continuous):
         return False
     if column.quantity != "number":

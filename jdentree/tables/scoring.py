@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from itertools import compress
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jdentree.runtime.arrays import FARTHEST, Values, aligned_empty, as_result
 from jdentree.runtime.messages import listed, warn
@@ -24,7 +25,7 @@ class _Gaps(NamedTuple):
     """The missing cells of a part."""
 
     rows: int  # how many have any
-    columns: Annotated[np.ndarray, "columns"]  # which have any
+    columns: Bool[np.ndarray, " columns"]  # which have any
 
 
 def score_table(
@@ -70,7 +71,7 @@ def score_table(
     return jnp.concatenate(traced) if traced else as_result(scores)
 
 
-def _centred(columns: Columns, encoder: Encoder, part: slice) -> Annotated[np.ndarray, "rows columns"]:
+def _centred(columns: Columns, encoder: Encoder, part: slice) -> Float[np.ndarray, "rows columns"]:
     """One part as the scorer takes it. It is in float32, unless that would lose a value."""
     shape = len(columns), part.stop - part.start
     if not columns.is_shifted:
@@ -87,7 +88,7 @@ def _centred(columns: Columns, encoder: Encoder, part: slice) -> Annotated[np.nd
     return wide.T
 
 
-def _find_gaps(rows: Annotated[np.ndarray, "rows columns"], ignored: Sequence[int]) -> _Gaps:
+def _find_gaps(rows: Float[np.ndarray, "rows columns"], ignored: Sequence[int]) -> _Gaps:
     missing = np.isnan(rows)
     missing[:, list(ignored)] = False
     return _Gaps(missing.any(axis=1).sum(), missing.any(axis=0))

@@ -1,11 +1,11 @@
 """Rows that have only some of a model's columns: those that it is given, or those of a narrower table."""
 
 from collections.abc import Sequence
-from typing import Annotated
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jdentree.runtime.arrays import Values, library, on_host
 from jdentree.runtime.forms import package_modes
@@ -16,7 +16,7 @@ from jdentree.tables.frames import Rows
 
 
 def with_all_columns(table: frames.Table, columns: Columns) -> pd.DataFrame:
-    """In pandas, with empty columns for those that it lacks."""
+    """The table in pandas, with an empty column for each of `columns` that it lacks."""
     frame = table if isinstance(table, pd.DataFrame) else frames.as_frame(table)
     absent = [name for name in columns.names if name not in frame]
     if len(absent) == len(columns):
@@ -25,8 +25,10 @@ def with_all_columns(table: frames.Table, columns: Columns) -> pd.DataFrame:
 
 
 @package_modes()
-def with_cells(rows: Values, places: Sequence[int], cells: Values) -> Values:
-    """`rows` [..., columns] with `cells` [..., places], which broadcast, in some columns."""
+def with_cells(
+    rows: Float[Values, "*rows columns"], places: Sequence[int], cells: Float[Values, "*#rows places"]
+) -> Float[Values, "*rows columns"]:
+    """`rows` with `cells` in the columns at `places`."""
     source = np.full(rows.shape[-1], -1, np.int32)
     source[list(places)] = range(len(places))
     cells = (cells if (host := on_host(cells)) is None else host)[..., source.clip(0)]
@@ -34,19 +36,26 @@ def with_cells(rows: Values, places: Sequence[int], cells: Values) -> Values:
 
 
 def without_blanks(
-    columns: Columns, rows: Values, places: list[int], cure: str, result: Values, otherwise: Values | float
-) -> Values:
-    """Refuses rows with blanks in these given columns. In a trace their `result` is `otherwise`."""
+    columns: Columns,
+    rows: Float[Values, "*rows columns"],
+    places: list[int],
+    cure: str,
+    result: Float[Values, "... outputs"],
+    otherwise: Values | float,
+) -> Float[Values, "... outputs"]:
+    """`result`, unless rows have blanks in the given columns at `places`.
+
+    That is an error, which ends with the `cure`. Where rows cannot be seen, their result is `otherwise`.
+    """
     if (host := on_host(rows)) is None:
-        return jnp.where(
-            jnp.isnan(rows[..., np.array(places)]).any(axis=-1, keepdims=True), otherwise, result
-        )
+        has_blank = jnp.isnan(rows[..., np.array(places)]).any(axis=-1, keepdims=True)
+        return jnp.where(has_blank, otherwise, result)
     if blank := [columns[j].name for j in places if np.isnan(host[..., j]).any()]:
         raise ValueError(f"column {listed(blank)} is given, and has missing cells; {cure}")
     return result
 
 
-def given_rows(columns: Columns, given: Rows | None) -> Annotated[Values, "... given"]:
+def given_rows(columns: Columns, given: Rows | None) -> Float[Values, "*rows given"]:
     """The argument `given` of a network that is given these columns, as an encoded array."""
     if not columns:
         raise ValueError("this network models all its columns; pass `evidence`, or fit it with `given`")

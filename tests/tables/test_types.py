@@ -16,8 +16,8 @@ LABELS = ["a", "b", None, "a"]
 TIMES = pd.date_range("2024-01-01", periods=30, freq="7h")
 
 
-def columns_of(table, needed=()):
-    return infer_columns(frames.read(table), (), {}, False, needed)
+def columns_of(table):
+    return infer_columns(frames.read(table), (), {}, False, ())
 
 
 def round_trip(table):
@@ -70,14 +70,11 @@ def test_a_blank_in_the_text_of_pandas_3_stays_blank_under_pandas_2(cells):
 def test_a_mix_of_times_with_and_without_a_zone_is_named(first, form):
     cells = [form(time.tz_localize("UTC") if i % 2 == first else time) for i, time in enumerate(TIMES)]
     mixed = {"c": pd.Series(cells, dtype=object), "other": [True] * 30}
-    for read in columns_of({"c": TIMES}).encode, lambda table: columns_of(table, ["c"]):
+    for read in columns_of({"c": TIMES}).encode, columns_of:
         with pytest.raises(
             ValueError, match=r"'c' mixes times with a zone, such as 2024.*\+00:00, and without"
         ):
             read(mixed)
-    if isinstance(cells[0], str):
-        with pytest.warns(UserWarning, match="with and without a zone, so it is left out"):
-            assert columns_of(mixed).names == ("other",)
 
 
 def test_times_must_have_a_zone_just_if_those_in_training_had():
