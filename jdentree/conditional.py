@@ -1,7 +1,7 @@
 """The distribution of one column given others."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Annotated, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Shaped
 
 from jdentree.factors.factor import Params
 from jdentree.inference.queries import Guesser, Method, answer
 from jdentree.maps.box import far_correction
 from jdentree.model import Model
 from jdentree.runtime.arguments import as_numbers, as_shape, check_key
-from jdentree.runtime.arrays import Numbers, Values, as_result, fixed, is_traced, on_host
+from jdentree.runtime.arrays import Numbers, Values, as_result, fixed, is_traced, library, on_host
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.forms import package_modes
 from jdentree.summary import conditional_summary
@@ -49,6 +50,7 @@ def _check_offset(encoded: np.ndarray | None, column: Column) -> None:
 
 
 def _in_table_terms(given: Rows | None) -> bool:
+    """Whether answers are wanted as a table's cells, and not encoded."""
     return given is None or frames.is_table(given)
 
 
@@ -61,18 +63,16 @@ def _check_levels(q: Values, parents: Values) -> None:
         )
 
 
-def given_array(model: "Conditional", given: Rows | None) -> Values:
-    """`given` as an array [..., inputs]. A table need not have the inputs that are not parents."""
+def given_array(model: "Conditional", given: Rows | None) -> Float[Values, "*rows inputs"]:
+    """`given` as an encoded array. A table need not have the inputs that are not parents."""
     inputs, (parents,) = model._parts.inputs, model._parts.graph
-    if not frames.is_table(given):
-        return np.zeros(0) if given is None and not inputs else inputs.array(given)
-    used = inputs.select(parents).encode(given)
-    rows = np.full((len(used), len(inputs)), np.nan)
-    rows[:, list(parents)] = used
-    return rows
+    if frames.is_table(given):
+        return inputs.encode_only(parents, given)
+    return np.zeros(0) if given is None and not inputs else inputs.array(given)
 
 
 def require_target(model: "Conditional", discrete: bool, method: str) -> None:
+    """Refuses a method that the kind of the target does not have."""
     if isinstance(model._parts.target, Discrete) != discrete:
         kind, other = ("continuous", "cdf or quantile") if discrete else ("discrete", "probs")
         raise TypeError(f"column {model.target!r} is {kind}, so it has no {method}; use {other}")
@@ -147,10 +147,10 @@ class Conditional(Model, name="jdentree.Conditional"):
             Nats, in the target's own units; NaN where `y` is missing.
         """
         y = self._encode(y, given)
-        result = self._run("log_prob", y, given)
-        return as_result(
-            result if (far := far_correction(y)) is None else result + np.broadcast_to(far, result.shape)
-        )
+        result = self._apply("log_prob", y, self._encode_parents(given))
+        if (far := far_correction(y)) is not None:
+            result = result + np.broadcast_to(far, result.shape)
+        return as_result(result)
 
     @package_modes()
     def cdf(self, y: Rows, given: Rows | None, *, rounded: bool | None = None) -> Array:
@@ -166,8 +166,10 @@ class Conditional(Model, name="jdentree.Conditional"):
             A probability for each pair of a value and a row; NaN where `y` is missing.
         """
         require_target(self, False, "cdf")
-        y, rounded = self._encode(y, given), _in_table_terms(given) if rounded is None else rounded
-        return as_result(self._run("cdf", self._on_grid(upper_edge, y) if rounded else y, given))
+        y = self._encode(y, given)
+        if _in_table_terms(given) if rounded is None else rounded:
+            y = self._on_grid(upper_edge, y)
+        return as_result(self._apply("cdf", y, self._encode_parents(given)))
 
     @package_modes()
     def quantile(
@@ -193,7 +195,7 @@ class Conditional(Model, name="jdentree.Conditional"):
         parents, is_table = self._encode_parents(given), _in_table_terms(given)
         if is_table or is_list:
             _check_levels(q, parents)
-        y = self._apply("quantile", q, parents)[..., 0]
+        y = self._apply("quantile", q, parents)
         return self._result(y, parents, is_table, is_table if rounded is None else rounded)
 
     @package_modes()
@@ -208,16 +210,13 @@ class Conditional(Model, name="jdentree.Conditional"):
         """
         require_target(self, False, "mean")
         parents, is_table = self._encode_parents(given), _in_table_terms(given)
-        y = self._apply("mean", np.zeros(()), parents)[..., 0]
+        y = self._apply("mean", np.zeros(()), parents)
         if is_table and not is_traced(y):
-            target = cast(Continuous, self._parts.target)
-            y = np.asarray(y, np.float64).clip(
-                target.smallest - target.origin, target.largest - target.origin
-            )
+            y = np.asarray(y, np.float64).clip(*cast(Continuous, self._parts.target).limits)
         return self._result(y, parents, is_table, False)
 
     @package_modes()
-    def probs(self, given: Rows | None) -> Annotated[Array, "... levels"]:
+    def probs(self, given: Rows | None) -> Float[Array, "*rows levels"]:
         """The distribution of a discrete target.
 
         Args:
@@ -246,7 +245,7 @@ class Conditional(Model, name="jdentree.Conditional"):
         parents = self._encode_parents(given)
         shape = (*as_shape(shape), *parents.shape[:-1])
         self._check_room(key, (*shape, parents.shape[-1] + 1))
-        y = self._apply("draw", uniforms(key, shape), parents)[..., 0]
+        y = self._apply("draw", uniforms(key, shape), parents)
         is_cells = _in_table_terms(given) and isinstance(self._parts.target, Continuous)
         return self._result(y, parents, True, True) if is_cells else self._target.uncentre(y)
 
@@ -254,41 +253,58 @@ class Conditional(Model, name="jdentree.Conditional"):
     def _target(self) -> Columns:
         return Columns([self._parts.target])
 
-    def _on_grid(self, convert: Callable[..., Values], values: Values) -> Values:
+    @property
+    def _parent_axes(self) -> list[int]:
+        """The places of the parents among the inputs, in the order of the tree's axes."""
+        return parent_axes(self._parts.columns, self._parts.graph[0])
+
+    def _on_grid(
+        self, convert: Callable[..., Values], values: Float[Values, "*rows"]
+    ) -> Float[Values, "*rows"]:
+        """Applies a function of `tables/recorded.py` to centred values: in float64, if on the host."""
         if (host := on_host(values)) is not None:
             return np.asarray(convert(self._parts.target, host.astype(np.float64)))
         values = values.astype(np.float32)
         still = fixed(values)  # a gradient passes straight through the rounding
         return convert(self._parts.target, still) + jnp.where(jnp.isfinite(still), values - still, 0)
 
-    def _result(self, centred: Values, parents: Values, is_table: bool, rounded: bool) -> Values:
-        """Values of a continuous target: in a table's own terms, or else encoded."""
+    def _result(
+        self,
+        centred: Float[Values, "*batch"],
+        parents: Float[Values, "*rows parents"],
+        is_table: bool,
+        rounded: bool,
+    ) -> Shaped[Values, "*batch"]:
+        """A continuous target's centred values for users: in a table's own terms, or else encoded."""
         target = cast(Continuous, self._parts.target)
         if is_table and not is_traced(centred):
-            return self._as_cells(centred, parents, rounded)
+            encoded = target.encoded(np.asarray(centred, np.float64))
+            if rounded and self._equations:
+                encoded = self._made_exact(encoded, parents)
+            return target.answers(encoded, rounded)
         if is_table and (target.offset or target.quantity != "number"):
             raise TypeError(
                 f"JAX cannot hold the values of column {target.name!r} as the table does; inside jit, vmap "
                 "or grad pass `given` as an array from schema.encode, or np.zeros(0) for None, and get "
                 "encoded results"
             )
-        return self._target.uncentre(
-            self._on_grid(as_recorded, centred).astype(np.float32) if rounded else centred
-        )
+        if rounded:
+            centred = self._on_grid(as_recorded, centred).astype(np.float32)
+        return self._target.uncentre(centred)
 
-    def _as_cells(self, centred: Values, parents: Values, rounded: bool) -> np.ndarray:
-        """Results in the table's own terms. `parents` are as from `_encode_parents`."""
-        columns, target = self._parts.columns, cast(Continuous, self._parts.target)
-        encoded = np.asarray(centred, np.float64) + target.shift
-        if rounded and self._equations:
-            rows = np.zeros((*encoded.shape, len(columns)))
-            order = parent_axes(columns, self._parts.graph[0])
-            rows[..., order], rows[..., -1] = parents + columns.shift[order], encoded
-            is_target = np.arange(len(columns)) == len(columns) - 1
-            encoded = made_exact(columns, self._equations, rows, is_target)[..., -1]
-        return target.answers(encoded, rounded)
+    def _made_exact(
+        self, encoded: Float[np.ndarray, "*batch"], parents: Float[Values, "*rows parents"]
+    ) -> Float[np.ndarray, "*batch"]:
+        """Encoded values of the target, moved to keep its equations with these centred parents."""
+        columns, axes = self._parts.columns, self._parent_axes
+        rows = np.zeros((*encoded.shape, len(columns)))
+        rows[..., axes] = parents + columns.shift[axes]
+        rows[..., -1] = encoded
+        is_target = np.arange(len(columns)) == len(columns) - 1
+        return made_exact(columns, self._equations, rows, is_target)[..., -1]
 
-    def _encode(self, y: Rows, given: Rows | None) -> Values:
+    def _encode(self, y: Rows, given: Rows | None) -> Float[Values, "*values"]:
+        """The argument `y` of `log_prob` or `cdf` as centred values."""
         if frames.is_table(y):
             y = self._target.encode(y)[:, 0]
         elif not isinstance(y, jax.Array) and (_in_table_terms(given) or is_labelled(y)):
@@ -299,21 +315,24 @@ class Conditional(Model, name="jdentree.Conditional"):
         _check_offset(on_host(y), self._parts.target)
         return self._target.centre(y[..., None])[..., 0]
 
-    def _encode_parents(self, given: Rows | None) -> Values:
-        """The parents alone, in the order of the tree's axes."""
-        order = parent_axes(self._parts.columns, self._parts.graph[0])
-        used = self._parts.columns.select(order)
+    def _encode_parents(self, given: Rows | None) -> Float[Values, "*rows parents"]:
+        """The centred values of the parents alone, in the order of the tree's axes."""
+        axes = self._parent_axes
+        parents = self._parts.columns.select(axes)
         if frames.is_table(given):
-            return used.centre(used.encode(given))
+            return parents.centre(parents.encode(given))
         rows = given_array(self, given)
-        return used.centre(
-            (rows if (host := on_host(rows)) is None else host)[..., np.array(order, np.int32)]
-        )
+        if (host := on_host(rows)) is not None:  # NumPy picks columns without compiling
+            rows = host
+        return parents.centre(rows[..., np.array(axes, np.int32)])
 
-    def _run(self, method: Method, values: Values, given: Rows | None) -> Values:
-        return self._apply(method, values, self._encode_parents(given))[..., 0]
+    def _apply(
+        self, method: Method, values: Float[Numbers, "*values"], parents: Float[Numbers, "*rows parents"]
+    ) -> Float[Values, "..."]:
+        """Runs one of the scorer's methods on each pair of a value and a row of centred parents.
 
-    def _apply(self, method: Method, values: Numbers, parents: Numbers) -> Annotated[Values, "... outputs"]:
+        The two broadcast to the shape of the result, to which "probs" adds an axis of labels.
+        """
         try:
             batch = jnp.broadcast_shapes(values.shape, parents.shape[:-1])
         except ValueError:
@@ -321,12 +340,15 @@ class Conditional(Model, name="jdentree.Conditional"):
                 f"values of shape {values.shape} do not broadcast against the {parents.shape[:-1]} rows "
                 "of `given`; add an axis, as in q[:, None], to pair each with every row"
             ) from None
-        hosts = on_host(values), (known := on_host(parents))
-        xp, (values, parents) = (jnp, (values, parents)) if any(h is None for h in hosts) else (np, hosts)
+        host_values, host_parents = on_host(values), on_host(parents)
+        if host_values is not None and host_parents is not None:
+            values, parents = host_values, host_parents
+        xp = library(values, parents)
         values = xp.broadcast_to(values, batch)[..., None]
         rows = xp.concatenate([xp.broadcast_to(parents, (*batch, parents.shape[-1])), values], axis=-1)
 
         parts, guesser = self._parts, None
         if parts.copula is not None and self.parents:
             guesser = Guesser.of(parts.scorer, parts.copula, columns_in(parts.columns, parts.scopes[0])[1])
-        return answer(method, parts.scorer, guesser, rows, known)
+        found = answer(method, parts.scorer, guesser, rows, host_parents)
+        return found if method == "probs" else found[..., 0]

@@ -1,14 +1,13 @@
 """What a network works out behind its public methods, on encoded and centred rows."""
 
 import math
-from collections.abc import Hashable
 from functools import partial
 from itertools import compress
-from typing import Annotated
 
 import numpy as np
 import pandas as pd
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jdentree.factors.normal_scores import from_normal, to_normal
 from jdentree.factors.scorer import Scorer
@@ -33,12 +32,19 @@ from jdentree.tables import filling, frames
 from jdentree.tables.column import Discrete
 from jdentree.tables.columns import Columns
 from jdentree.tables.equations import made_exact
-from jdentree.tables.frames import Rows
+from jdentree.tables.frames import Cells, Rows
 from jdentree.tables.scoring import Score, score_table
 from jdentree.tables.some_columns import with_all_columns, with_cells, without_blanks
 
 _COST_OF_BLAME = 16  # of anomaly scores by column, against a log-density
 FIT_WHOLE = "fit without `given` to model it"
+
+
+def check_draws(key: Array | None, draws: int) -> None:
+    """Checks the two arguments of a query that is estimated from random draws."""
+    if key is not None:
+        check_key(key)
+    check_count("draws", draws, 1)
 
 
 class Joint(Model):
@@ -52,8 +58,10 @@ class Joint(Model):
     def _given(self) -> Columns:
         return self._columns.select(self._parts.given)
 
-    def _sample_for(self, given: Values, key: Array, shape: tuple[int, ...], missing: bool) -> Array:
-        """`given` is encoded, and comes back bit for bit."""
+    def _sample_for(
+        self, given: Float[Values, "*rows given"], key: Array, shape: tuple[int, ...], missing: bool
+    ) -> Float[Array, "... columns"]:
+        """Encoded samples [*shape, *rows, columns], in which the encoded `given` comes back bit for bit."""
         scorer, places = self._drawer(missing), self._parts.given
         shape = (*shape, *given.shape[:-1], len(scorer.order))
         self._check_room(key, shape)
@@ -66,28 +74,36 @@ class Joint(Model):
             drawn = without_blanks(self._given, given, unrouted, cure, drawn, np.nan)
         return as_result(with_cells(drawn, places, given))
 
-    def _unless_blank(self, rows: Values, result: Values, otherwise: Values | float = np.nan) -> Values:
-        """A given cell has no distribution, so it can be neither filled nor integrated out."""
+    def _unless_blank(
+        self,
+        rows: Float[Values, "*rows columns"],
+        result: Float[Values, "*rows outputs"],
+        otherwise: Values | float = np.nan,
+    ) -> Float[Values, "*rows outputs"]:
+        """`result`, unless a given cell is blank. That is an error, or in a trace gives `otherwise`.
+
+        A given cell has no distribution, so it can be neither filled nor integrated out.
+        """
         if not self._given:
             return result
         return without_blanks(
             self._columns, rows, list(self._parts.given), f"fill them, or {FIT_WHOLE}", result, otherwise
         )
 
-    def _far(self, rows: Values) -> np.ndarray | None:
+    def _far(self, rows: Float[Values, "*rows columns"]) -> Float[np.ndarray, "*rows columns"] | None:
+        """What the log-densities of modelled cells beyond float32's range lack; None if there are none."""
         far = far_correction(rows)
         return far if far is None else np.where(np.isin(range(far.shape[-1]), self._parts.given), 0, far)
 
-    def _incomplete(self, rows: Rows, key: Array | None, draws: int) -> Values:
+    def _incomplete(self, rows: Rows, key: Array | None, draws: int) -> Float[Values, "*rows columns"]:
         """Centred rows, on the host if they can be: only there can the work follow the missing cells."""
-        if key is not None:
-            check_key(key)
-        check_count("draws", draws, 1)
+        check_draws(key, draws)
         rows = self._columns.centre(fetched(self._columns.encoded(rows)))
         self._unless_blank(rows, rows)  # which refuses them, unless they are traced
         return rows
 
-    def _eager_rows(self, method: str, rows: Rows) -> Annotated[np.ndarray, "rows columns"]:
+    def _eager_rows(self, method: str, rows: Rows) -> Float[np.ndarray, "rows columns"]:
+        """Encoded rows on the host, for a method that cannot be traced."""
         self._require_eager(method, encoded := self._columns.encoded(rows))
         encoded = np.asarray(encoded, np.float64).reshape(-1, len(self._columns))
         self._columns.centre(encoded)  # which checks the codes
@@ -98,6 +114,7 @@ class Joint(Model):
             raise TypeError(f"{method} cannot be traced; call it outside jit, vmap and grad")
 
     def _conditions(self, evidence: Statement | None, do: Statement | None, key: Array | None) -> Conditions:
+        """The arguments `evidence` and `do`, checked against the graph and the given columns."""
         given, places = Conditions.read(evidence, do, self._columns), self._parts.given
         if given.cut and not self._parts.graph_given:
             raise ValueError(
@@ -121,6 +138,7 @@ class Joint(Model):
         )
 
     def _sweep(self, with_blanks: bool = False, imputing: bool = False) -> Sweep:
+        """The network as inference takes it, which is made once and kept."""
         with_blanks = with_blanks and bool(self._parts.blanks.columns)
         return self._kept((with_blanks, imputing), lambda: self._parts.sweep(with_blanks, imputing))
 
@@ -128,7 +146,10 @@ class Joint(Model):
         """With `missing`, it also draws which cells are blank."""
         return self._sweep(with_blanks=True).scorer if missing else self._parts.scorer
 
-    def _log_prob(self, by_column: bool, rows: Values, cells: int) -> Values:
+    def _log_prob(
+        self, by_column: bool, rows: Float[Values, "*rows columns"], cells: int
+    ) -> Float[Values, "*rows outputs"]:
+        """A `Score`: the log-density of each centred row, or of each of its cells."""
         function = Scorer.log_prob_by_column if by_column else Scorer.log_prob
         scores = over_rows(function, self._parts.scorer, rows, cells, served=True)
         if (far := self._far(rows)) is not None:
@@ -144,7 +165,10 @@ class Joint(Model):
         shape = (len(self._columns),) * by_column
         return self._per_row(rows, partial(self._anomaly_score, by_column), shape, allow_missing=True)
 
-    def _anomaly_score(self, by_column: bool, rows: Values, cells: int) -> Values:
+    def _anomaly_score(
+        self, by_column: bool, rows: Float[Values, "*rows columns"], cells: int
+    ) -> Float[Values, "*rows outputs"]:
+        """A `Score`: how odd each centred row is, or each of its cells."""
         blanks, clusters = self._parts.blanks, self._parts.clusters
         reference = self._kept("reference", lambda: Reference.of(self._sweep(True), blanks, clusters))
         if by_column:
@@ -181,7 +205,9 @@ class Joint(Model):
         drawn = drawn.reshape(*shape, width)
         return self._columns.uncentre(blanks.hide(drawn) if missing else drawn)
 
-    def _to_normal(self, encoded: Values, key: Array | None) -> Array:
+    def _to_normal(
+        self, encoded: Float[Values, "*rows columns"], key: Array | None
+    ) -> Float[Array, "*rows columns"]:
         """Given cells come back as they are."""
         columns, given = self._columns, list(self._parts.given)
         rows = columns.centre(encoded)
@@ -197,7 +223,7 @@ class Joint(Model):
             scores = with_cells(scores, given, encoded[..., np.array(given)].astype(np.float32))
         return as_result(scores)
 
-    def _from_normal(self, scores: Values) -> Array:
+    def _from_normal(self, scores: Float[Values, "*rows columns"]) -> Float[Array, "*rows columns"]:
         """The given columns of `scores` are encoded values, which come back as they are."""
         if not (given := list(self._parts.given)):
             return self._columns.uncentre(over_rows(from_normal, self._parts.scorer, scores))
@@ -208,7 +234,7 @@ class Joint(Model):
         return as_result(with_cells(self._columns.uncentre(rows), given, cells.astype(np.float32)))
 
     def _filled_table(
-        self, table: frames.Table, chosen: np.ndarray, key: Array | None, draws: int
+        self, table: frames.Table, chosen: Bool[np.ndarray, " columns"], key: Array | None, draws: int
     ) -> pd.DataFrame:
         """A copy of the table without blanks in the columns that the mask `chosen` marks."""
         known = self._columns
@@ -240,21 +266,32 @@ class Joint(Model):
         return blame_table(columns, score(centred, False), blamed, cells, expected)
 
 
-def filled_in(net: Joint, rows: Values, key: Array | None, draws: int) -> Values:
-    """Of centred rows [rows, columns]. Where blanks had a pattern in training, they are evidence too."""
+def filled_in(
+    net: Joint, rows: Float[Values, "rows columns"], key: Array | None, draws: int
+) -> Float[Values, "rows columns"]:
+    """Centred rows with their gaps filled. Where blanks had a pattern in training, they are evidence too."""
     if not (blanks := net._parts.blanks).informative:
         return impute(net._sweep(), rows, key, draws)
-    return impute(net._sweep(with_blanks=True, imputing=True), blanks.mark(rows), key, draws)[
-        :, : rows.shape[1]
-    ]
+    with_indicators = impute(net._sweep(with_blanks=True, imputing=True), blanks.mark(rows), key, draws)
+    return with_indicators[:, : rows.shape[1]]
 
 
 def filled_columns(
-    net: Joint, frame: pd.DataFrame, rows: np.ndarray, wanted: np.ndarray, fills: Values, chosen: np.ndarray
-) -> dict[Hashable, pd.Series]:
-    """The `chosen` columns of a frame, whose `wanted` centred `rows` take blank cells from `fills`."""
-    known, blank, encoded = net._columns, np.isnan(rows[wanted]), rows + net._columns.shift
-    completed = np.where(blank, fills, rows[wanted]) + known.shift
-    encoded[wanted] = made_exact(known, net._equations, completed, blank)
-    pairs = compress(zip(known, encoded.T, strict=True), chosen)
+    net: Joint,
+    frame: pd.DataFrame,
+    rows: Float[np.ndarray, "rows columns"],
+    wanted: Bool[np.ndarray, " rows"],
+    fills: Float[Values, "wanted columns"],
+    chosen: Bool[np.ndarray, " columns"],
+) -> Cells:
+    """The `chosen` columns of a frame, with the blanks of the `wanted` rows taken from `fills`.
+
+    `rows` are the frame's cells, and are centred, as `fills` are.
+    """
+    columns = net._columns
+    blank = np.isnan(rows[wanted])
+    completed = np.where(blank, fills, rows[wanted]) + columns.shift
+    encoded = rows + columns.shift
+    encoded[wanted] = made_exact(columns, net._equations, completed, blank)
+    pairs = compress(zip(columns, encoded.T, strict=True), chosen)
     return {column.name: filling.filled(frame[column.name], column, cells) for column, cells in pairs}

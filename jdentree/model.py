@@ -1,12 +1,13 @@
 """What a model is made of. The package reads it with `parts_of`; to users it is private."""
 
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import fields, replace
-from typing import NamedTuple, NoReturn
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import field, fields
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.factor import Factor, Params
 from jdentree.factors.given import GIVEN
@@ -45,6 +46,11 @@ class Step(NamedTuple):
     accepted: bool
 
 
+def _last_given_others(parents: int) -> Scope:
+    """The scope of a target that follows so many parents."""
+    return Scope(parents, tuple(range(parents)))
+
+
 @pytree
 class Parts:
     """A network has a factor for each column. A conditional has one, for its last column."""
@@ -54,7 +60,7 @@ class Parts:
     factors: tuple[Factor, ...]  # what is saved
     scorer: Scorer  # and what is scored; a conditional's has the parents, by `parent_axes`, and the target
     positions: Static[tuple[Position, ...]]  # of the factors in the scorer
-    blanks: Blanks
+    blanks: Blanks = field(default_factory=Blanks)
     steps: Static[tuple[Step, ...]] = ()
     copula: Copula | None = None  # of a network's columns, or of a conditional's parents by `parent_axes`
     clusters: Clusters | None = None  # of a network's training rows
@@ -62,29 +68,32 @@ class Parts:
     given: Static[tuple[int, ...]] = ()  # the columns that a network does not model, in the order of arrays
     graph_given: Static[bool] = False  # whether the user stated the arcs, so that they may be causes
     # `with_params` makes it anew, so it has a gradient only if the model itself is differentiated.
-    tripwire: Numbers = np.float32(0)
+    tripwire: Float[Numbers, ""] = np.float32(0)
 
     @staticmethod
-    def of(columns: Columns, scopes: Sequence[Scope], factors: Sequence[Factor], **others: object) -> "Parts":
-        scored, edges = columns, scopes
-        if len(scopes) == 1:  # a conditional
-            parents = parent_axes(columns, scopes[0].parents)
-            scored, edges = (
-                columns.select([*parents, scopes[0].child]),
-                [Scope(len(parents), tuple(range(len(parents))))],
-            )
-        scorer, positions = pack(scored, edges, factors)
-        parts = Parts(columns, tuple(scopes), tuple(factors), scorer, positions, Blanks())
-        parts = replace(parts, **others)  # type: ignore[arg-type]
+    def of(columns: Columns, scopes: Sequence[Scope], factors: Sequence[Factor], **others: Any) -> "Parts":
+        """Packs a factor for each scope into a scorer. `others` are the optional fields."""
+        scored, scored_scopes = columns, scopes
+        if len(scopes) == 1:  # a conditional's scorer leaves out the inputs that are no parents
+            ((child, parents),) = scopes
+            scored = columns.select([*parent_axes(columns, parents), child])
+            scored_scopes = [_last_given_others(len(parents))]
+        parts = Parts(columns, tuple(scopes), tuple(factors), *pack(scored, scored_scopes, factors), **others)
         return parts if is_traced(parts) else jax.device_put(parts)
 
+    @staticmethod
+    def conditional(parents: Iterable[Column], target: Column, factor: Factor, **others: Any) -> "Parts":
+        """A conditional whose inputs are just its parents."""
+        columns = Columns([*parents, target])
+        return Parts.of(columns, [_last_given_others(len(columns) - 1)], [factor], **others)
+
     def with_params(self, params: Sequence[Params]) -> "Parts":
+        """With other weights for each factor, which are checked to have its shapes and to be finite."""
         factors = []
         for (child, _), factor, new in zip(self.scopes, self.factors, params, strict=True):
             whose = f"the params for column {self.columns[child].name!r}"
-            if not isinstance(new, dict) or {n: np.shape(a) for n, a in new.items()} != dict(
-                factor.structure.shapes
-            ):
+            shapes = dict(factor.structure.shapes)
+            if not isinstance(new, dict) or {name: np.shape(array) for name, array in new.items()} != shapes:
                 raise ValueError(
                     f"{whose} do not have the structure and shapes of this model's; start from its `params`"
                 )
@@ -107,22 +116,25 @@ class Parts:
     @property
     def _others(self) -> dict[str, object]:
         """All that `of` does not work out."""
-        return {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _MADE}
+        return {own.name: getattr(self, own.name) for own in fields(self) if own.name not in _MADE}
 
     @property
     def modelled(self) -> list[int]:
         """The columns of a network that are not given."""
         return [j for j in range(len(self.columns)) if j not in self.given]
 
+    @property
+    def given_columns(self) -> Columns:
+        """Those of a network that it does not model, in the order of an array `given`."""
+        return self.columns.select(self.given)
+
     def alone(self, number: int) -> "Parts":
         """One factor as a conditional whose inputs are its parents."""
         (child, parents), copula = self.scopes[number], None
         if self.copula is not None and len(self.scopes) > 1:
             copula = self.copula.select(parent_axes(self.columns, parents))
-        scope = Scope(len(parents), tuple(range(len(parents))))
-        return Parts.of(
-            self.columns.select([*parents, child]), [scope], [self.factors[number]], copula=copula
-        )
+        inputs = self.columns.select(parents)
+        return Parts.conditional(inputs, self.columns[child], self.factors[number], copula=copula)
 
     def sweep(self, with_blanks: bool = False, imputing: bool = False) -> Sweep:
         """A network as inference takes it, perhaps with the indicators of its blanks as further columns."""
@@ -179,6 +191,8 @@ def _refuse_gradient(primals: object, tangents: object) -> NoReturn:
 
 
 class Model(Sealed):
+    """What networks and conditionals share: their `Parts`, and checks on how those are used."""
+
     _parts: Parts
 
     def _check(self, parts: Parts) -> None:

@@ -2,13 +2,13 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Annotated
 
 import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jdentree.conditional import Conditional
 from jdentree.factors.factor import Params
@@ -18,7 +18,7 @@ from jdentree.inference.evidence import Statement, read_event
 from jdentree.inference.missing import log_marginal
 from jdentree.inference.posterior import FIXED_KEY
 from jdentree.inference.probability import Probability, probability
-from jdentree.joint import FIT_WHOLE, Joint, filled_in
+from jdentree.joint import FIT_WHOLE, Joint, check_draws, filled_in
 from jdentree.model import Step
 from jdentree.runtime.arguments import as_names, as_shape, check_between, check_count, check_key
 from jdentree.runtime.arrays import as_result, library
@@ -98,7 +98,7 @@ class Network(Joint, name="jdentree.Network"):
     def __repr__(self) -> str:
         return network_summary(self._parts, _SHOWN)
 
-    def log_prob(self, rows: Rows) -> Annotated[Array, "..."]:
+    def log_prob(self, rows: Rows) -> Float[Array, "*rows"]:
         """The log-density of each row, given any columns that `fit` was `given`.
 
         Args:
@@ -109,7 +109,7 @@ class Network(Joint, name="jdentree.Network"):
         """
         return self._per_row(rows, partial(self._log_prob, False), ())
 
-    def log_prob_by_column(self, rows: Rows) -> Annotated[Array, "... columns"]:
+    def log_prob_by_column(self, rows: Rows) -> Float[Array, "*rows columns"]:
         """Each cell's log-density given its parents.
 
         Args:
@@ -178,7 +178,7 @@ class Network(Joint, name="jdentree.Network"):
     @package_modes()
     def log_marginal(
         self, rows: Rows, key: Array | None = None, *, draws: int = 512
-    ) -> Annotated[Array, "..."]:
+    ) -> Float[Array, "*rows"]:
         """The log-probability of each row's cells that are not missing.
 
         It is exact if no missing cell has a descendant in the row, or if those that do are discrete with
@@ -199,7 +199,8 @@ class Network(Joint, name="jdentree.Network"):
                 raise
             rows = self._incomplete(with_all_columns(rows, self._columns), key, draws)
         scores = log_marginal(self._sweep(), rows.reshape(-1, len(self._columns)), key, draws)
-        scores, far = self._unless_blank(rows, scores.reshape(*rows.shape[:-1], 1))[..., 0], self._far(rows)
+        scores = self._unless_blank(rows, scores.reshape(*rows.shape[:-1], 1))[..., 0]
+        far = self._far(rows)
         return as_result(scores if far is None else scores + far.sum(axis=-1))
 
     @package_modes()
@@ -228,12 +229,12 @@ class Network(Joint, name="jdentree.Network"):
         known = self._columns
         names = known.names if columns is None else as_names(columns, "`columns`")
         chosen = np.isin(range(len(known)), [known.place(name, "column in `columns`:") for name in names])
-        if not frames.is_table(table):
-            rows = self._incomplete(table, key, draws)
-            filled = filled_in(self, rows.reshape(-1, len(known)), key, draws).reshape(rows.shape)
-            filled = self._unless_blank(rows, filled, rows)
-            return known.uncentre(library(filled).where(np.broadcast_to(chosen, rows.shape), filled, rows))
-        return self._filled_table(table, chosen, key, draws)
+        if frames.is_table(table):
+            return self._filled_table(table, chosen, key, draws)
+        rows = self._incomplete(table, key, draws)
+        filled = filled_in(self, rows.reshape(-1, len(known)), key, draws).reshape(rows.shape)
+        filled = self._unless_blank(rows, filled, rows)
+        return known.uncentre(library(filled).where(np.broadcast_to(chosen, rows.shape), filled, rows))
 
     @package_modes()
     def probability(
@@ -259,9 +260,7 @@ class Network(Joint, name="jdentree.Network"):
         Returns:
             A float. Its `error` is the standard error of an estimate, and zero for an exact answer.
         """
-        if key is not None:
-            check_key(key)
-        check_count("draws", draws, 1)
+        check_draws(key, draws)
         self._require_eager("probability", key)
         wanted, given = read_event(event, self._columns), self._conditions(evidence, do, key)
         return probability(
@@ -279,7 +278,7 @@ class Network(Joint, name="jdentree.Network"):
         do: Statement | None = None,
         draws: int | None = None,
         missing: bool = False,
-    ) -> Annotated[Array, "... columns"]:
+    ) -> Float[Array, "*rows columns"]:
         """Draws rows, as in `net.schema.decode(net.sample(jax.random.key(0), (1000,)))`.
 
         Args:
@@ -313,7 +312,7 @@ class Network(Joint, name="jdentree.Network"):
         return self._sample(known, key, shape, draws, missing)
 
     @package_modes()
-    def to_normal(self, rows: Rows, key: Array | None = None) -> Annotated[Array, "... columns"]:
+    def to_normal(self, rows: Rows, key: Array | None = None) -> Float[Array, "*rows columns"]:
         """Maps rows to scores that are independent standard normals if the rows follow the model.
 
         Args:
@@ -329,7 +328,7 @@ class Network(Joint, name="jdentree.Network"):
         return self._to_normal(self._columns.encoded(rows), key)
 
     @package_modes()
-    def from_normal(self, scores: ArrayLike) -> Annotated[Array, "... columns"]:
+    def from_normal(self, scores: ArrayLike) -> Float[Array, "*rows columns"]:
         """The inverse of `to_normal`, which turns standard normals into a sample.
 
         Args:
@@ -343,6 +342,6 @@ class Network(Joint, name="jdentree.Network"):
 
 
 @package_modes()
-def some_rows(net: Network, count: int) -> Array:
+def some_rows(net: Network, count: int) -> Float[Array, "count columns"]:
     """Samples to describe a network by. Any given columns vary each by itself, about as they did."""
     return net._columns.uncentre(net._sweep().draw(uniforms(FIXED_KEY, (count, len(net._columns)))))

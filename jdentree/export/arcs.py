@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.conditional import Conditional
 from jdentree.export.averages import likely_rows
@@ -25,32 +26,43 @@ def require_model(model: object) -> None:
 
 
 def columns_of(model: Network | Conditional) -> list[Hashable]:
+    """The names of the nodes of a model's graph."""
     require_model(model)
     return list(model) if isinstance(model, Network) else [*model.parents, model.target]
 
 
-def encoded(model: Network | Conditional, table: Rows, names: Sequence[Hashable]) -> np.ndarray:
-    """[rows, names] of a table, or of an encoded array. A conditional's has its inputs, then its target."""
-    whole = parts_of(model).columns
-    places = [whole.place(name) for name in names]
+def encoded(
+    model: Network | Conditional, table: Rows, needed: Sequence[int]
+) -> Float[np.ndarray, "rows columns"]:
+    """A table, of which only the `needed` columns are read, or an array, as encoded rows.
+
+    A conditional's columns are its inputs and then its target.
+    """
+    columns = parts_of(model).columns
     if frames.is_table(table):
-        return whole.select(places).encode(table)
-    return np.asarray(whole.array(table), float).reshape(-1, len(whole))[:, places]
+        return columns.encode_only(needed, table)
+    return np.asarray(columns.array(table), float).reshape(-1, len(columns))
 
 
-def by_target(model: Network | Conditional, table: Rows) -> Iterator[tuple[Conditional, np.ndarray]]:
-    """Each conditional with its rows [rows, inputs + 1]. An input that is no parent is NaN."""
+def by_target(
+    model: Network | Conditional, table: Rows
+) -> Iterator[tuple[Conditional, Float[np.ndarray, "rows inputs+1"]]]:
+    """Each of a model's conditionals, with the encoded rows of its inputs and its target."""
     names = columns_of(model)
-    cells = dict(zip(names, (rows := encoded(model, table, names)).T, strict=True))
-    for child in (
-        (model[names[j]] for j in parts_of(model).modelled) if isinstance(model, Network) else [model]
-    ):
-        own = [cells.get(name, np.full(len(rows), np.nan)) for name in (*child.inputs, child.target)]
-        yield child, np.column_stack(own)
+    parts = parts_of(model)
+    rows = encoded(model, table, list(map(parts.columns.place, names)))
+    if isinstance(model, Conditional):
+        yield model, rows
+    else:
+        for j in parts.modelled:
+            yield model[names[j]], rows[:, [*parts.graph[j], j]]
 
 
-def _strengths(model: Conditional, rows: np.ndarray) -> np.ndarray:
-    """Once the rows are in random order, rolling a parent by one breaks its link to the rest."""
+def _strengths(model: Conditional, rows: Float[np.ndarray, "rows inputs+1"]) -> Float[np.ndarray, " parents"]:
+    """What the mean log-probability loses when each parent in turn is shuffled.
+
+    Once the rows are in random order, rolling a parent by one breaks its link to the rest.
+    """
     rows = np.random.default_rng(0).permutation(rows)[:_ROWS]
     given = np.tile(rows[:, :-1], (len(model.parents) + 1, 1, 1))
     for trial, j in enumerate(parts_of(model).graph[0], 1):
@@ -95,25 +107,26 @@ def edges(model: Network | Conditional, table: Rows | None = None) -> list[Edge]
     ]
 
 
-def weights(arcs: list[Edge]) -> np.ndarray:
+def weights(arcs: list[Edge]) -> Float[np.ndarray, " arcs"]:
     """How heavily to draw each arc, from 0 to 1."""
     strength = np.array([max(data["strength"], 0) for _, _, data in arcs])
     return np.sqrt(strength / strength.max(initial=1e-3))
 
 
+def strongest_first(arcs: list[Edge]) -> list[Edge]:
+    return sorted(arcs, key=lambda arc: -arc[2]["strength"])
+
+
 def graph_text(net: Network) -> str:
     """Each column with its parents, the strongest first."""
-    arcs = sorted(edges(net), key=lambda arc: -arc[2]["strength"])
-    parents: dict[Hashable, list[str]] = {name: [] for name in net}
-    for parent, child, data in arcs:
-        parents[child].append(f"{plain(parent)} {data['strength']:.2f}")
+    arcs = strongest_first(edges(net))
+    size = f"{counted(len(net.schema), 'column')} and {counted(len(arcs), 'arc')}"
+    lines = [f"Network of {size}, with the nats lost if a parent is shuffled"]
     width = max(len(plain(name)) for name in net)
-    lines = [
-        f"  {plain(name):{width}} <- {', '.join(own)}" if own else f"  {plain(name)}"
-        for name, own in parents.items()
-    ]
-    size = f"{counted(len(parents), 'column')} and {counted(len(arcs), 'arc')}"
-    return "\n".join([f"Network of {size}, with the nats lost if a parent is shuffled", *lines])
+    for name in net:
+        parents = [f"{plain(parent)} {data['strength']:.2f}" for parent, child, data in arcs if child == name]
+        lines.append(f"  {plain(name):{width}} <- {', '.join(parents)}" if parents else f"  {plain(name)}")
+    return "\n".join(lines)
 
 
 def _quoted(name: Hashable) -> str:

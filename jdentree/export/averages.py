@@ -2,10 +2,10 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Annotated
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtri
 
 from jdentree.conditional import Conditional
@@ -14,12 +14,12 @@ from jdentree.inference.queries import Guesser
 from jdentree.model import Parts
 from jdentree.trees.axes import parent_axes
 
-Cells = dict[Hashable, np.ndarray]  # some rows, as the encoded values of each column
+Pool = dict[Hashable, Float[np.ndarray, " rows"]]  # rows to average over, as each column's encoded values
 
 DRAWS = 2048  # rows in one average; they place a median to about a fiftieth of a standard deviation
 
 
-def likely_rows(parts: Parts, stated: Mapping[Hashable, float], count: int) -> Cells:
+def likely_rows(parts: Parts, stated: Mapping[Hashable, float], count: int) -> Pool:
     """`count` rows of a conditional's parents, or of a network's columns, from the model's copula.
 
     The `stated` cells, which are encoded, are the same in all rows. The others vary as they go with those,
@@ -38,7 +38,9 @@ def likely_rows(parts: Parts, stated: Mapping[Hashable, float], count: int) -> C
     return dict(zip(columns.names, centred + columns.shift[:, None], strict=True))
 
 
-def as_inputs(model: Conditional, cells: Cells, count: int) -> Annotated[np.ndarray, "count inputs"]:
+def as_inputs(
+    model: Conditional, cells: Pool | Mapping[Hashable, float], count: int
+) -> Float[np.ndarray, "count inputs"]:
     """The first `count` rows, repeated if there are fewer. An input that `cells` lacks is missing."""
     rows = np.empty((count, len(model.inputs)))
     for j, name in enumerate(model.inputs):
@@ -46,18 +48,20 @@ def as_inputs(model: Conditional, cells: Cells, count: int) -> Annotated[np.ndar
     return rows
 
 
-def draws(model: Conditional, rows: np.ndarray) -> Annotated[np.ndarray, "rows"]:
+def draws(model: Conditional, rows: Float[np.ndarray, "rows inputs"]) -> Float[np.ndarray, " rows"]:
     """One encoded value of a continuous target for each row, at evenly spaced quantiles."""
     return np.asarray(model.quantile((np.arange(len(rows)) + 0.5) / len(rows), rows), float)
 
 
-def quantiles(model: Conditional, q: list[float], rows: np.ndarray) -> Annotated[np.ndarray, "q"]:
+def quantiles(
+    model: Conditional, q: list[float], rows: Float[np.ndarray, "rows inputs"]
+) -> Float[np.ndarray, " q"]:
     """Encoded quantiles of a continuous target over all the rows together; exact if there is just one."""
     if len(rows) == 1:
         return np.asarray(model.quantile(q, rows[0]), float)
     return np.quantile(draws(model, rows), q)
 
 
-def probs(model: Conditional, rows: np.ndarray) -> Annotated[np.ndarray, "levels"]:
+def probs(model: Conditional, rows: Float[np.ndarray, "rows inputs"]) -> Float[np.ndarray, " levels"]:
     """The distribution of a discrete target over all the rows together."""
     return np.asarray(model.probs(rows), float).mean(axis=0)

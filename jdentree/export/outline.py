@@ -7,7 +7,7 @@ import numpy as np
 
 from jdentree.conditional import Conditional
 from jdentree.export.arcs import graph_text, require_model
-from jdentree.export.averages import DRAWS, Cells, as_inputs, likely_rows, probs, quantiles
+from jdentree.export.averages import DRAWS, Pool, as_inputs, likely_rows, probs, quantiles
 from jdentree.export.rules import OTHER, inner_models, rule_lines
 from jdentree.export.shape import MISSING, Shape, plain, show
 from jdentree.export.trend import tree_inputs, trend_lines
@@ -18,17 +18,14 @@ from jdentree.maps.box import BITS
 from jdentree.model import Parts, parts_of
 from jdentree.network import Network
 from jdentree.runtime.arguments import check_count
-from jdentree.runtime.graphs import Scope
 from jdentree.tables.clock import Clock
 from jdentree.tables.column import Discrete
-from jdentree.tables.columns import Columns
 from jdentree.trees.axes import columns_in
 from jdentree.trees.boxes import LEAF, half_width
 
 _LABELS = 3  # shown for a discrete target
 _POOL = 2**16  # rows that are shared out among the branches
 _FEWEST = 8  # of those in a branch, for its figures to be an average
-_NEGLIGIBLE = 0.02  # a change in a share of the trend's distribution, or in a label's factor
 _FACTORS = "The tree multiplies those probabilities by these factors, before they are scaled to sum to one:"
 _AVERAGED = "Figures are the whole model's, on average over its parents as they go together in each branch."
 _NO_COPULA = "It has no figures, since it lacks a record of how its parents go together; fit it again."
@@ -38,6 +35,7 @@ Line = tuple[int, str, int | None]  # its depth, its test, and its node if the t
 
 
 def _branches(shape: Shape, node: int) -> list[tuple[str, int]]:
+    """The test in words, and the node, of each child of a node."""
     tree, axis, cut = shape.splits, shape.splits.axis[node], shape.splits.cut[node]
     column, name = shape.axes[axis], plain(shape.axes[axis].name)
     if isinstance(column, Discrete):
@@ -60,6 +58,7 @@ def _skip_missing(shape: Shape, node: int) -> int:
 
 
 def _lines(shape: Shape, node: int, depth: int, deepest: int | None) -> Iterator[Line]:
+    """A line for each branch below a node, down to the depth `deepest`."""
     for test, child in _branches(shape, node):
         child = _skip_missing(shape, child)
         ends = shape.splits.axis[child] == LEAF or depth == deepest
@@ -68,7 +67,7 @@ def _lines(shape: Shape, node: int, depth: int, deepest: int | None) -> Iterator
             yield from _lines(shape, child, depth + 1, deepest)
 
 
-def _summary(model: Conditional, cells: Cells, on_trend: bool) -> str:
+def _summary(model: Conditional, cells: Pool, on_trend: bool) -> str:
     """The target's distribution over some rows."""
     rows, target = as_inputs(model, cells, DRAWS if model.parents else 1), parts_of(model).target
     if isinstance(target, Discrete):
@@ -80,7 +79,7 @@ def _summary(model: Conditional, cells: Cells, on_trend: bool) -> str:
     return "median {}, 90% from {} to {}".format(*(show(target, x) for x in found))
 
 
-def _summaries(model: Conditional, shape: Shape, nodes: list[int], pool: Cells) -> Iterator[str]:
+def _summaries(model: Conditional, shape: Shape, nodes: list[int], pool: Pool) -> Iterator[str]:
     """For each node, the target's distribution over those rows of the pool that lie in its box."""
     axes = [axis for axis in range(len(shape.axes)) if axis != shape.target]
     names = {axis: j if shape.trend else shape.axes[axis].name for j, axis in enumerate(axes)}
@@ -106,49 +105,35 @@ def _tree_alone(model: Conditional, shape: Shape) -> Conditional:
     tree = Factor.of(KINDS[structure.kind], arrays, structure.family, structure.uniform)
     axes = [column for axis, column in enumerate(shape.axes) if axis != shape.target]
     parents = [replace(column, name=j) for j, column in enumerate(axes)]
-    scope = Scope(len(parents), tuple(range(len(parents))))
-    return Conditional(Parts.of(Columns([*parents, shape.axes[shape.target]]), [scope], [tree]))
+    return Conditional(Parts.conditional(parents, shape.axes[shape.target], tree))
 
 
-def _adds_nothing(tree: Conditional, shape: Shape, pool: Cells) -> bool:
-    """Whether the tree on a trend has no splits to list, and on average is all but flat."""
-    if shape.splits.axis[0] != LEAF:
-        return False
-    rows = as_inputs(tree, pool, DRAWS)
-    if isinstance(target := parts_of(tree).target, Discrete):
-        change = probs(tree, rows) * len(target.levels) - 1
-    else:
-        shares = np.linspace(0.01, 0.99, 99)
-        change = quantiles(tree, shares.tolist(), rows) - shares
-    return bool(np.abs(change).max() < _NEGLIGIBLE)
-
-
-def _split_lines(model: Conditional, shape: Shape, pool: Cells | None, max_depth: int | None) -> list[str]:
+def _split_lines(model: Conditional, shape: Shape, pool: Pool | None, max_depth: int | None) -> Iterator[str]:
     """The splits, each of whose ends has its figures and its number of cells."""
     tree = shape.splits
+    cells_below = tree.sum_up((tree.axis == LEAF).astype(np.int64))
     lines = [(1, "everywhere", 0)] if tree.axis[0] == LEAF else list(_lines(shape, 0, 1, max_depth))
-    nodes = [node for _, _, node in lines if node is not None]
-    if shape.masses is not None:
-        found = [f": {share:.2%} of the mass" for share in shape.masses[nodes]]
-    elif pool is None:
-        found = [""] * len(nodes)
-    else:
-        found = [f": {summary}" for summary in _summaries(model, shape, nodes, pool)]
-    below = tree.sum_up((tree.axis == LEAF).astype(np.int64))
-    ends: dict[int | None, str] = {
-        n: end + f" ({below[n]:,} cells)" * bool(below[n] > 1) for n, end in zip(nodes, found, strict=True)
-    }
-    return [f"{'|  ' * (depth - 1)}{test}{ends.get(node, '')}" for depth, test, node in lines]
+    ends = [node for _, _, node in lines if node is not None]
+    summaries = _summaries(model, shape, ends, pool or {})  # each is worked out when it is asked for
+    for depth, text, node in lines:
+        if node is not None:
+            if shape.masses is not None:
+                text += f": {shape.masses[node]:.2%} of the mass"
+            elif pool is not None:
+                text += f": {next(summaries)}"
+            if cells_below[node] > 1:
+                text += f" ({cells_below[node]:,} cells)"
+        yield "|  " * (depth - 1) + text
 
 
-def _without_equation(gate: Conditional, pool: Cells) -> Cells:
+def _without_equation(gate: Conditional, pool: Pool) -> Pool:
     """The pool, drawn again in proportion to each row's chance that none of a column's equations holds."""
     chance = np.asarray(gate.probs(as_inputs(gate, pool, _POOL)), float)[:, -1]
     chosen = np.random.default_rng(0).choice(_POOL, _POOL, p=chance / chance.sum())
     return {name: values[chosen] for name, values in pool.items()}
 
 
-def _as_read(model: Conditional, pool: Cells | None) -> tuple[Conditional, Cells | None]:
+def _as_read(model: Conditional, pool: Pool | None) -> tuple[Conditional, Pool | None]:
     """A model with the parts of a time that it reads as inputs of their own, and the pool with those."""
     parts = parts_of(model)
     (factor,), (scope,) = parts.factors, parts.scopes
@@ -157,11 +142,10 @@ def _as_read(model: Conditional, pool: Cells | None) -> tuple[Conditional, Cells
         if pool and part is not None:
             time = parts.columns[j]
             pool = pool | {column.name: Clock.of(time)(time.centred(pool[time.name]))[part]}
-    scope = Scope(len(inputs), tuple(range(len(inputs))))
-    return Conditional(Parts.of(Columns([*inputs, target]), [scope], [factor.reading(None)])), pool
+    return Conditional(Parts.conditional(inputs, target, factor.reading(None))), pool
 
 
-def _outline(model: Conditional, pool: Cells | None, max_depth: int | None) -> Iterator[str]:
+def _outline(model: Conditional, pool: Pool | None, max_depth: int | None) -> Iterator[str]:
     """The lines of `text`. `pool` has likely rows of the parents, unless the model has no copula."""
     parts = parts_of(model)
     yield from (plain(repr(model)), *rule_lines(model))
@@ -177,14 +161,10 @@ def _outline(model: Conditional, pool: Cells | None, max_depth: int | None) -> I
     shape = Shape.of(model)
     if shape.trend:
         yield from trend_lines(shape.trend, *columns_in(parts.columns, parts.scopes[0]))
-        tree = _tree_alone(model, shape)
+        yield _FACTORS if isinstance(parts.target, Discrete) else _SHARES
         if pool is not None:
             pool = dict(enumerate(tree_inputs(model, shape.trend, pool, _POOL)))
-            if _adds_nothing(tree, shape, pool):
-                yield "The tree adds next to nothing to the trend."
-                return
-        yield _FACTORS if isinstance(parts.target, Discrete) else _SHARES
-        model = tree
+        model = _tree_alone(model, shape)
     if pool is None and shape.masses is None:
         yield _NO_COPULA
     elif shape.caption and model.parents:  # the splits are not all that the model reads
@@ -211,7 +191,7 @@ def text(model: Conditional | Network, *, max_depth: int | None = 4) -> str:
     check_count("max_depth", max_depth, 1, optional=True)
     if isinstance(model, Network):
         return "\n".join([graph_text(model), *rule_lines(model)])
-    pool: Cells | None = {}
+    pool: Pool | None = {}
     if model.parents:
         pool = likely_rows(parts_of(model), {}, _POOL) if parts_of(model).copula else None
     return "\n".join(_outline(model, pool, max_depth))

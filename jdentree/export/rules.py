@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.conditional import Conditional
 from jdentree.export.shape import plain, show
@@ -13,11 +15,9 @@ from jdentree.factors.ruled import Role, Ruled, Rules
 from jdentree.maps.box import UnitMap
 from jdentree.maps.formulas import Grid
 from jdentree.model import Model, Parts, parts_of
-from jdentree.runtime.graphs import Scope
 from jdentree.runtime.messages import counted
 from jdentree.tables.column import Column, Continuous, Discrete
-from jdentree.tables.columns import Columns
-from jdentree.tables.numbers import TIMES, Quantity
+from jdentree.tables.numbers import TIMES
 from jdentree.trees.axes import columns_in
 
 Term = tuple[float, str]  # a number with its sign, and the words for its size
@@ -28,8 +28,8 @@ _UNITS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 _SIGNS = {Role.EQUAL: "=", Role.AT_LEAST: ">=", Role.AT_MOST: "<="}
 
 
-def _cell(column: Column, value: float) -> str:
-    assert isinstance(column, Continuous)
+def _cell(column: Continuous, value: float) -> str:
+    """A plain value as the column would hold it."""
     return show(column, value - column.offset, 7).removesuffix(" 00:00:00")
 
 
@@ -50,22 +50,21 @@ def _share(kept: float) -> str:
     return next((f"{kept:.{n}%}" for n in range(1, 5) if round(100 * kept, n) < 100), "100.0%")
 
 
-def _product(gain: float, powers: np.ndarray, names: Sequence[str]) -> Term:
-    above, below = (
-        [
-            name + "^2" * (abs(power) > 1)
-            for name, power in zip(names, powers.tolist(), strict=True)
-            if power * side > 0
-        ]
-        for side in (1, -1)
-    )
-    factors = [_number(abs(gain))] * (abs(gain) != 1 or not above) + above
-    return gain, " / ".join([" * ".join(factors), *below])
+def _product(gain: float, powers: Int[np.ndarray, " columns"], columns: Sequence[Continuous]) -> Term:
+    """As in "2 * mass / height^2"."""
+    above, below = list[str](), list[str]()
+    for column, power in zip(columns, powers.tolist(), strict=True):
+        if power:
+            (above if power > 0 else below).append(plain(column.name) + "^2" * (abs(power) > 1))
+    if abs(gain) != 1 or not above:
+        above.insert(0, _number(abs(gain)))
+    return gain, " / ".join([" * ".join(above), *below])
 
 
-def _multiple(slope: float, column: Column, target: Column) -> Term:
+def _multiple(slope: float, column: Continuous, target: Continuous) -> Term:
+    """One column's term of a sum, as in "1.5 hours", "seconds / 60" or "nights * 1 day"."""
     size, whole, name = abs(slope), round(float(f"{1 / abs(slope):.6g}")), plain(column.name)
-    if _quantity(column) == "number" != _quantity(target):
+    if column.quantity == "number" != target.quantity:
         return slope, f"{name} * {_duration(_number(size))}"
     if whole >= 60 and abs(size * whole - 1) < 1e-6:
         return slope, f"{name} / {whole}"
@@ -78,24 +77,28 @@ def _sum(terms: Sequence[Term]) -> str:
     return " ".join(sorted(signed, key=lambda words: words[0] == "-")).removeprefix("+ ")
 
 
-def _quantity(column: Column) -> Quantity:
-    assert isinstance(column, Continuous)
-    return column.quantity
+def _read(rules: Rules, parents: Sequence[Column]) -> list[Continuous]:
+    """The parents that formulas read."""
+    return [cast(Continuous, parents[j]) for j in rules.reads]
 
 
-def _constant(value: float, slopes: np.ndarray, read: Sequence[Column], target: Continuous) -> Term:
+def _constant(
+    value: float, slopes: Float[np.ndarray, " columns"], read: Sequence[Continuous], target: Continuous
+) -> Term:
     """A time if the formula's other times do not cancel, and otherwise a duration or a number."""
     size = _number(abs(value), target.step)
     if target.quantity == "number":
         return value, size
     signed = [(1, target), *zip((-slopes).tolist(), read, strict=True)]
-    times = [(sign, column) for sign, column in signed if sign and _quantity(column) in TIMES]
+    times = [(sign, column) for sign, column in signed if sign and column.quantity in TIMES]
     if abs(left := sum(sign for sign, _ in times)) == 1:
         return left, _cell(times[0][1], left * np.copysign(float(size), value))
     return value, _duration(size)
 
 
-def _on_step(constant: float, slopes: np.ndarray, grids: Grid, target: Continuous) -> float:
+def _on_step(
+    constant: float, slopes: Float[np.ndarray, " columns"], grids: Grid, target: Continuous
+) -> float:
     """If every term moves by whole steps of the target, rounding the result just moves the constant."""
     if not target.step or not grids.step[slopes != 0].all():
         return constant
@@ -108,14 +111,15 @@ def _on_step(constant: float, slopes: np.ndarray, grids: Grid, target: Continuou
 
 
 def _formula(rules: Rules, i: int, target: Column, parents: Sequence[Column]) -> str:
+    """The right side of clause `i`, in words."""
     assert isinstance(target, Continuous)
     if i == 0 and len(rules.key):
         return f"that of its {plain(parents[rules.key[0]].name)}"
-    read, constant = [parents[j] for j in rules.reads], float(rules.constant[:, i].sum(dtype=float))
+    read, constant = _read(rules, parents), float(rules.constant[:, i].sum(dtype=float))
     slopes, powers = rules.slopes[:, i], rules.powers[:, i]
     terms = [_multiple(*pair, target) for pair in zip(slopes.tolist(), read, strict=True) if pair[0]]
     if powers.any():
-        terms.insert(0, _product(float(rules.gain[i]), powers, [plain(column.name) for column in read]))
+        terms.insert(0, _product(float(rules.gain[i]), powers, read))
     elif not terms:
         return _cell(target, constant)
     elif rules.roles[i] == Role.EQUAL:
@@ -134,7 +138,7 @@ def rule_lines(model: Model) -> list[str]:
             words = f"{plain(target.name)} {_SIGNS[rules.roles[i]]} {_formula(rules, i, target, parents)}"
             lines.append(f"  {words}  ({_share(float(rules.kept[i]))} of rows)")
         if rules.coded[0] >= 0:
-            other = parents[rules.reads[rules.coded[0]]]
+            other = _read(rules, parents)[rules.coded[0]]
             words = f"{plain(other.name)} = {_cell(other, rules.code.mean(dtype=float) + other.origin)}"
             rows = np.rint(rules.odds)  # without the fraction of a row that each outcome is granted
             kept = (rows[1, 0] + rows[0, 1:].sum()) / rows.sum()
@@ -154,14 +158,12 @@ def inner_models(model: Conditional) -> Iterator[tuple[str, Conditional]]:
         child, chosen = form.columns(factor.arrays, name, target, parents)
         if isinstance(child, Discrete):
             levels = [*(_formula(rules, i, target, parents) for i in range(count)), OTHER]
-            caption, child = (
-                "Which value it takes:",
-                replace(child, levels=tuple(levels[: len(child.levels)])),
-            )
+            child = replace(child, levels=tuple(levels[: len(child.levels)]))
+            caption = "Which value it takes:"
         else:
             assert child.scale
             origin, slopes = float(rules.constant[:, count].sum(dtype=float)), rules.slopes[:, count]
-            signed = [(1.0, target), *zip((-slopes).tolist(), (parents[j] for j in rules.reads), strict=True)]
+            signed = [(1.0, target), *zip((-slopes).tolist(), _read(rules, parents), strict=True)]
             words = _sum([_multiple(*pair, target) for pair in signed if pair[0]])
             words += " (seconds)" * bool(slopes.any() and target.quantity != "number")
             child = replace(
@@ -170,9 +172,4 @@ def inner_models(model: Conditional) -> Iterator[tuple[str, Conditional]]:
             )  # fmt: skip
             caption = "Its other values:" if count else "Within those bounds:"
         alone = Factor.of(inner, dict(arrays), factor.structure.family, factor.structure.uniform)
-        yield (
-            caption,
-            Conditional(
-                Parts.of(Columns([*chosen, child]), [Scope(len(chosen), tuple(range(len(chosen))))], [alone])
-            ),
-        )
+        yield caption, Conditional(Parts.conditional(chosen, child, alone))

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from jdentree.conditional import Conditional
-from jdentree.export.averages import Cells
+from jdentree.export.averages import Pool
 from jdentree.export.shape import plain, show
 from jdentree.factors.number_tree import NumberTree
 from jdentree.factors.scorer import Scorer
@@ -64,7 +64,7 @@ def _prediction(scorer: Scorer, x: Block) -> Block:
     return trend.predict(Parents(scorer.sheet(x), group.parents)).coordinate()[None]
 
 
-def tree_inputs(model: Conditional, trend: Arrays, cells: Cells, count: int) -> list[np.ndarray]:
+def tree_inputs(model: Conditional, trend: Arrays, cells: Pool, count: int) -> list[np.ndarray]:
     """Each input of the tree on a trend, in `count` rows of the model's parents."""
     parts = parts_of(model)
     _, parents = columns_in(parts.columns, parts.scopes[0])

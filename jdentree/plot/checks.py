@@ -4,8 +4,10 @@ from collections.abc import Hashable, Iterable
 
 import jax
 import numpy as np
-from jax import Array
+import pandas as pd
+from jaxtyping import Float
 from matplotlib.axes import Axes
+from scipy.stats import ecdf
 
 from jdentree.conditional import Conditional
 from jdentree.export.arcs import by_target, encoded
@@ -18,33 +20,33 @@ from jdentree.tables.columns import Columns
 from jdentree.tables.frames import Rows
 from jdentree.trees.cube import dequantised
 
-_BINS = 10
+_BINS = np.linspace(-1e-6, 1 + 1e-6, 11)  # of stated probabilities, with room for their rounding
 _NAMED = 10  # lines in a legend
 _POINTS = 3000
 _DRAWS = 20_000
 
 
-def _noisy(columns: Columns, rows: np.ndarray) -> np.ndarray:
+def _noisy(columns: Columns, rows: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows columns"]:
     """Shuffled and dequantised, since a model's density is that of values before they were rounded."""
     return np.column_stack(dequantised(columns, rows, 0)) + columns.shift
 
 
-def _reliability(model: Conditional, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Probabilities that the model states, and how often their events occur in [inputs, target]."""
-    whole = parts_of(model).columns
-    rows = _noisy(whole, rows[~np.isnan(rows[:, -1])])
+def _reliability(
+    model: Conditional, rows: Float[np.ndarray, "rows columns"]
+) -> Float[np.ndarray, "2 points"]:
+    """Probabilities that the model states, and how often their events occur. The target comes last."""
+    parts = parts_of(model)
+    rows = _noisy(parts.columns, rows[~np.isnan(rows[:, -1])])
     if not len(rows):
         raise ValueError(f"`table` has no values of {model.target!r}")
-    if isinstance(whole[-1], Discrete):
-        probs = np.asarray(model.probs(rows[:, :-1]))
-        happened = (rows[:, -1:] == np.arange(probs.shape[1])).ravel()
-        place = np.minimum(probs.ravel() * _BINS, _BINS - 1).astype(int)
-        count, stated, seen = (
-            np.bincount(place, weights, _BINS) for weights in (None, probs.ravel(), happened)
-        )
-        return stated[count > 0] / count[count > 0], seen[count > 0] / count[count > 0]
+    inputs, target = rows[:, :-1], rows[:, -1]
+    if isinstance(parts.target, Discrete):
+        probs = np.asarray(model.probs(inputs))
+        happened = target[:, None] == np.arange(probs.shape[1])
+        events = pd.DataFrame({"stated": probs.ravel(), "happened": happened.ravel()}, dtype=float)
+        return events.groupby(pd.cut(events.stated, _BINS), observed=True).mean().to_numpy().T
     levels = np.linspace(0, 1, 101)
-    return levels, np.searchsorted(np.sort(model.cdf(rows[:, -1], rows[:, :-1])), levels, "right") / len(rows)
+    return np.array([levels, ecdf(model.cdf(target, inputs)).cdf.evaluate(levels)])
 
 
 def calibration(model: Network | Conditional, table: Rows, *, ax: Axes | None = None) -> Axes:
@@ -76,7 +78,8 @@ def calibration(model: Network | Conditional, table: Rows, *, ax: Axes | None = 
     return ax
 
 
-def _range(column: Column, real: np.ndarray) -> tuple[float, float]:
+def _range(column: Column, real: Float[np.ndarray, " rows"]) -> tuple[float, float]:
+    """The limits of an axis that shows all but the outliers of a column's real values."""
     if isinstance(column, Discrete):
         return -0.5, len(column.levels) - 0.5
     low, high = np.quantile(real, [0.002, 0.998])
@@ -84,12 +87,12 @@ def _range(column: Column, real: np.ndarray) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _drawn(net: Network, table: Rows, count: int) -> Array:
-    """Any given columns are those of the table."""
-    if not (names := net.given_schema.names):
-        return net.sample(jax.random.key(0), count)
-    rows = encoded(net, table, names)
-    return net.sample(jax.random.key(0), given=np.random.default_rng(0).choice(rows, count))
+def _drawn(net: Network, table: Rows, count: int) -> Float[np.ndarray, "count columns"]:
+    """Encoded samples, in which any given columns are those of the table."""
+    if not (given := parts_of(net).given):
+        return np.asarray(net.sample(jax.random.key(0), count))
+    rows = np.random.default_rng(0).choice(encoded(net, table, given)[:, given], count)
+    return np.asarray(net.sample(jax.random.key(0), given=rows))
 
 
 def samples(
@@ -112,12 +115,14 @@ def samples(
     names = as_names([columns] if one_name else columns, "`columns`")
     if len(names) not in (1, 2):
         raise ValueError(f"`columns` must name one column or two, not {len(names)}")
-    shown = parts_of(model).columns.select(map(parts_of(model).columns.place, names))
-    real = _noisy(shown, encoded(model, table, names))
+    whole = parts_of(model).columns
+    places = list(map(whole.place, names))
+    shown = whole.select(places)
+    real = _noisy(shown, encoded(model, table, places)[:, places])
     if not len(real := real[np.isfinite(real).all(axis=1)]):
         raise ValueError("`table` has no rows in which these columns are present")
     count = _DRAWS if len(names) == 1 else min(len(real), _POINTS)
-    drawn = encoded(model, _drawn(model, table, count), names)
+    drawn = _drawn(model, table, count)[:, places]
     limits, ax = list(map(_range, shown, real.T)), canvas(ax)
     labels = np.array([isinstance(column, Discrete) for column in shown])
     for rows, colour, name in ((real, DATA, "real"), (drawn, MODEL, "sampled")):

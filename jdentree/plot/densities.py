@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import PowerNorm
@@ -27,21 +28,23 @@ _AVERAGED_PIXELS = 128  # fewer, so that each holds enough of the draws
 Stated = dict[Hashable, float]  # encoded cells of one row
 
 
-def _one_row(rows: Values) -> np.ndarray:
+def _one_row(rows: Float[Values, "*one inputs"]) -> Float[np.ndarray, " inputs"]:
     if rows.shape[:-1] not in ((), (1,)):
         raise ValueError(f"`given` must be one row, not {rows.shape[:-1]}; use frame.iloc[[i]]")
     return np.array(rows, float).reshape(rows.shape[-1])
 
 
-def _edges(column: Column, pixels: int = _PIXELS) -> np.ndarray:
+def _edges(column: Column, pixels: int = _PIXELS) -> Float[np.ndarray, " edges"]:
     """The borders of the pixels over a column's bulk, encoded."""
     if isinstance(column, Discrete):
         return np.arange(len(column.levels) + 1) - 0.5
     return column.encoded(np.linspace(column.unit.low, column.unit.high, pixels + 1))
 
 
-def _spans(shape: Shape, axis: int | None, centre: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """[2, boxes]: where boxes begin and end on one axis of the picture."""
+def _spans(
+    shape: Shape, axis: int | None, centre: Int[np.ndarray, " boxes"], edges: Float[np.ndarray, " edges"]
+) -> Float[np.ndarray, "2 boxes"]:
+    """Where boxes begin and end on one axis of the picture."""
     whole = edges[[0, -1], None]
     if axis is None or isinstance(shape.axes[axis], Discrete):
         return np.where(centre == WHOLE, whole, [centre - 0.5, centre + 0.5])
@@ -50,6 +53,7 @@ def _spans(shape: Shape, axis: int | None, centre: np.ndarray, edges: np.ndarray
 
 
 def _draw_cells(ax: Axes, model: Conditional, parent: Column, stated: Stated) -> None:
+    """Outlines the leaves that hold the `stated` row, on the plane of the target against `parent`."""
     shape = Shape.of(model)
     if any(isinstance(column.name, Reading) for column in shape.axes):  # its leaves recur along the time
         return
@@ -85,10 +89,10 @@ def _stated(model: Conditional, parent: Hashable, given: Table | None) -> Stated
     return dict(zip(columns.names, _one_row(columns.encode(given)), strict=True))
 
 
-def _rows(model: Conditional, stated: Stated) -> np.ndarray:
-    """[rows, inputs]: one row if all parents are stated, and else many, in which the others go with those."""
+def _rows(model: Conditional, stated: Stated) -> Float[np.ndarray, "rows inputs"]:
+    """One row if all parents are stated, and else many, in which the other parents go with those."""
     if not (free := [name for name in model.parents if name not in stated]):
-        return np.array([[stated.get(name, np.nan) for name in model.inputs]])
+        return as_inputs(model, stated, 1)
     if not parts_of(model).copula:
         raise ValueError(
             f"this model lacks a record of how its parents go together; fix {listed(free)} with `given`, "
@@ -97,12 +101,14 @@ def _rows(model: Conditional, stated: Stated) -> np.ndarray:
     return as_inputs(model, likely_rows(parts_of(model), stated, DRAWS), DRAWS)
 
 
-def _heights(model: Conditional, rows: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def _heights(
+    model: Conditional, rows: Float[np.ndarray, "rows inputs"], edges: Float[np.ndarray, " edges"]
+) -> Float[np.ndarray, " edges-1"]:
     """Over all the rows, each label's probability, or each pixel's mean density, so that no spike is lost."""
     if isinstance(parts_of(model).target, Discrete):
         return probs(model, rows)
     if len(rows) == 1:
-        return np.diff(np.asarray(model.cdf(edges, rows[0]))) / np.diff(edges)
+        return np.diff(model.cdf(edges, rows[0])).clip(0) / np.diff(edges)
     return np.histogram(draws(model, rows), edges)[0] / len(rows) / np.diff(edges)
 
 
@@ -150,7 +156,7 @@ def heatmap(
     extent = across[0], across[-1], up[0], up[-1]
     norm = PowerNorm(0.5, 0, top)
     image = ax.imshow(
-        values.clip(0), "magma", norm, aspect="auto", origin="lower", extent=extent, interpolation="nearest"
+        values, "magma", norm, aspect="auto", origin="lower", extent=extent, interpolation="nearest"
     )
     ax.figure.colorbar(image, ax=ax, label=name)
     if cells and not on_trend and not is_averaged:
@@ -164,12 +170,13 @@ def heatmap(
     return ax
 
 
-def _curve(ax: Axes, model: Conditional, row: np.ndarray, observed: float) -> None:
+def _curve(ax: Axes, model: Conditional, row: Float[np.ndarray, " inputs"], observed: float) -> None:
+    """Draws a continuous target's density, over a range that includes any `observed` value."""
     first, low, high, last = np.asarray(model.quantile(np.array([0.003, 0.05, 0.95, 0.997]), row), float)
     first, last = np.fmin(first, observed), np.fmax(last, observed)
     edges = np.linspace(1.04 * first - 0.04 * last, 1.04 * last - 0.04 * first, 2 * _PIXELS + 1)
     y = (edges[1:] + edges[:-1]) / 2
-    height = np.diff(np.asarray(model.cdf(edges, row))).clip(0) / np.diff(edges)
+    height = _heights(model, row[None], edges)
     ax.plot(y, height, color=MODEL, label="predicted")
     ax.fill_between(
         y, height, where=(y >= low) & (y <= high), color=MODEL, alpha=0.2, lw=0, label="90% interval"

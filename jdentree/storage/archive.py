@@ -19,6 +19,7 @@ _TYPES = {"int32": "<i4", "float32": "<f4"}
 
 
 def check_writable(path: Path) -> None:
+    """Refuses a path that no file could take the place of."""
     if path.exists() and not path.is_file():
         raise OSError(f"cannot write {path}: it exists and is not a regular file")
     if not path.parent.is_dir():
@@ -46,6 +47,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 
 def write(path: Path, header: dict[str, object], arrays: Arrays) -> None:
+    """Writes a zip file of the header, to which it adds the arrays' types and shapes, and the arrays."""
     index = {name: {"type": array.dtype.name, "shape": array.shape} for name, array in arrays.items()}
     text = json.dumps(header | {"arrays": index}, allow_nan=False)
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -56,7 +58,7 @@ def write(path: Path, header: dict[str, object], arrays: Arrays) -> None:
 
 
 class Reader:
-    """Zip checks each member's CRC. Nothing is compressed, so no member can outgrow the file."""
+    """An open file. Zip checks each member's CRC, and none is compressed, so none can outgrow the file."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._archive = zipfile.ZipFile(file)
@@ -68,6 +70,7 @@ class Reader:
         self.header = json.loads(self._archive.read(_HEADER))
 
     def arrays(self, folder: str) -> Arrays:
+        """The arrays whose names start with `folder`, by the rest of their names."""
         found = {}
         for name, entry in self.header["arrays"].items():
             if name.startswith(folder):

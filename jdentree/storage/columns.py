@@ -18,6 +18,7 @@ _UNSAVED = ("scale", "bend")
 
 
 def write_column(column: Column) -> dict[str, object]:
+    """A column's entry in the header."""
     names = [field.name for field in fields(column) if field.name not in _UNSAVED]
     try:
         described = {name: to_json(getattr(column, name)) for name in names}
@@ -49,7 +50,7 @@ def _read_column(entry: Json, scale: Arrays) -> Column:
 
 
 def read_columns(reader: archive.Reader) -> Columns:
-    """Those of version 1 have no scale, calendar or text, which is what their defaults say."""
+    """A file's columns. Those of version 1 have no scale, calendar or text, as their defaults say."""
     entries = enumerate(reader.header["columns"])
     columns = Columns(_read_column(entry, reader.arrays(f"scales/{j}/")) for j, entry in entries)
     require(len(set(columns.names)) == len(columns) > 0, "its column names are not distinct")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.ensemble.warp import pad
 from jdentree.maps.views import asinh
@@ -15,14 +16,16 @@ class Logistic:
 
     name = "logistic"
 
-    def forward(self, t: Numbers, weight: Numbers, factor: Numbers = 1.0) -> tuple[Numbers, Numbers]:
+    def forward(
+        self, t: Float[Numbers, "*rows"], weight: Numbers, factor: Numbers = 1.0
+    ) -> tuple[Float[Numbers, "*rows"], Float[Numbers, "*rows"]]:
         xp, scaled = library(t), weight * t
         odds = asinh(scaled) * (1 / weight)
         share = special(t).expit(odds)
         near = xp.where(t < 0, 1 - share, share)
         return share, xp.log(near * near * factor / xp.sqrt(1 + scaled * scaled)) - xp.abs(odds)
 
-    def inverse(self, share: Numbers, weight: Numbers) -> Numbers:
+    def inverse(self, share: Float[Numbers, "*rows"], weight: Numbers) -> Float[Numbers, "*rows"]:
         xp = library(share)
         return xp.sinh(weight * xp.log(share / (1 - share))) / weight
 

@@ -40,10 +40,12 @@ class _UnsupportedError(ValueError):
 
 
 def _name(sigmoid: Sigmoid | None) -> str | None:
+    """How a header names the sigmoid of a trend, or its lack of one."""
     return sigmoid.name if sigmoid else None
 
 
 def _sigmoid(trend: Json) -> Sigmoid | None:
+    """The inverse of `_name`."""
     name = current_trend(trend)
     require(name is None or name in _SIGMOIDS, "a trend has an unknown sigmoid")
     return _SIGMOIDS.get(name)
@@ -102,6 +104,7 @@ def save(model: Network | Conditional, path: str | os.PathLike[str]) -> None:
 def _read_factor(
     reader: archive.Reader, entry: Json, columns: Sequence[Column], families: dict[str, LeafFamily]
 ) -> Factor:
+    """The factor that one entry of the header's `trees` describes, checked against its columns."""
     target, parents, kind, share = entry["target"], entry["parents"], entry["kind"], entry["uniform_share"]
     places = [target, *parents]
     in_range = all(type(j) is int and 0 <= j < len(columns) for j in places)
@@ -112,10 +115,8 @@ def _read_factor(
             f"its leaves are of the family {entry['leaf']!r}, which is not built in; "
             "pass yours as load(path, leaves=[family])"
         )
-    arrays, family = (
-        current_arrays(reader.arrays(f"{target}/"), reader.header["version"]),
-        families[entry["leaf"]],
-    )
+    family = families[entry["leaf"]]
+    arrays = current_arrays(reader.arrays(f"{target}/"), reader.header["version"])
     parts = tuple(part and (part[0], _sigmoid(part[1])) for part in entry.get("parts", ()))
     form = Ruled.of(kind, parts) if parts else format_of(kind, _sigmoid(entry.get("trend")))
     scope, reads = Scope(target, parents), entry.get("reads")
@@ -131,6 +132,7 @@ def _read_factor(
 
 
 def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Network | Conditional:
+    """The model in an open file. Whatever is out of place raises, so no damage reaches a scorer."""
     header = reader.header
     require(header["format"] == "jdentree" and header["version"] >= 1, "it has another format")
     if header["version"] > FORMAT_VERSION:
@@ -138,6 +140,8 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
             f"it has format version {header['version']} and this release reads up to {FORMAT_VERSION}; "
             "upgrade jdentree"
         )
+
+    # The columns, and after them an indicator for each that had blanks.
     columns, trees, blanks = read_columns(reader), header["trees"], Blanks()
     count = len(columns)
     if header["version"] > 1:
@@ -147,6 +151,8 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
     whole, given = blanks.extend(columns), tuple(header.get("given", ()))
     distinct = {j for j in given if type(j) is int and 0 <= j < count and j not in blanks.columns}
     require(len(distinct) == len(given) < count, "its given columns are not some of its columns")
+
+    # A factor for each target, of which the first `own` are not those of indicators.
     modelled, own = [j for j in range(len(whole)) if j not in given], count - len(given)
     targets = {"network": modelled, "conditional": [count - 1]}[header["model"]]
     require([tree["target"] for tree in trees] == targets, "it does not have one tree for each target")
@@ -158,6 +164,8 @@ def _read_model(reader: archive.Reader, families: dict[str, LeafFamily]) -> Netw
     copula = Copula.read(arrays, covered) if (arrays := reader.arrays(_COPULA)) else None
     if header["model"] == "conditional":
         return Conditional(Parts.of(columns, scopes, factors, copula=copula, reading=reading))
+
+    # What only a network has.
     graph = [list(parents) for _, parents in sorted([*scopes, *(Scope(j, ()) for j in given)])]
     for parent, child in blanks.telling:
         require(parent in graph[child], "its blanks tell along an arc that it does not have")

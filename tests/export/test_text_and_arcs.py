@@ -73,19 +73,14 @@ def test_a_labels_multipliers_do_not_read_as_probabilities():
     np.testing.assert_allclose(factors.mean(axis=1), 1, atol=0.01)
 
 
-@pytest.mark.parametrize("kind", ["normal", "two modes", "label"])
-def test_text_says_when_the_tree_adds_nothing_to_its_trend(kind):
-    rng = np.random.default_rng(1)
-    x, noise = rng.normal(size=(2, 3000))
-    y = {
-        "normal": 5 * x + noise,
-        "two modes": 5 * x + np.sign(noise) + noise / 5,
-        "label": 2 * x + rng.logistic(size=3000) > 0,
-    }[kind]
+@pytest.mark.parametrize("modes", [1, 2])
+def test_text_gives_the_tree_on_a_trend_in_shares_of_its_distribution(modes):
+    x, noise = np.random.default_rng(1).normal(size=(2, 3000))
+    y = 5 * x + (noise if modes == 1 else np.sign(noise) + noise / 5)
     lines = export.text(jd.fit_conditional({"x": x, "y": y}, "y", learner="approximate")).splitlines()
     assert lines[1].startswith("Trend of")
-    assert (lines[-1] == "The tree adds next to nothing to the trend.") == (kind != "two modes")
-    assert any("median" in line for line in lines) == (kind == "two modes")
+    shares = np.array(re.search(r"median (\S+), 90% from (\S+) to (\S+)", lines[-1]).groups(), float)
+    assert np.allclose(shares, [0.5, 0.05, 0.95], atol=0.02) == (modes == 1)
 
 
 def test_text_of_an_ensemble_says_where_its_figures_hold(table):

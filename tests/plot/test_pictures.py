@@ -95,6 +95,13 @@ def test_the_graph_hides_the_weakest_arcs_and_says_so(either):
     assert len(plot.graph(either["label"]).texts) == 3 + 2
 
 
+def test_the_graph_has_parents_above_their_children(net):
+    ax = plot.graph(net)
+    places = {text.get_text(): text.get_position() for text in ax.texts if text.get_text() in net.graph}
+    low, high = ax.get_ylim()
+    assert low < places["label"][1] < places["y"][1] < places["x"][1] < high
+
+
 def test_the_picture_and_the_text_of_a_graph_give_each_strength(net):
     strengths = {(parent, child): f"{data['strength']:.2f}" for parent, child, data in export.edges(net)}
     assert set(strengths.values()) <= words(plot.graph(net))
