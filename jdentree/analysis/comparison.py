@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jdentree.analysis.distances import column_distances, pair_counts, pair_distances
-from jdentree.analysis.pooled import pool
-from jdentree.analysis.rows import copies, detection, excess_copies, nearer
+from jdentree.analysis.pooled import measured, pool
+from jdentree.analysis.rows import copies, detection, nearer
 from jdentree.analysis.rules import broken_rules
 from jdentree.runtime.messages import listed, warn
 from jdentree.tables import frames
 from jdentree.tables.column import RARE
 from jdentree.tables.frames import Cells, Table
 from jdentree.tables.infer import RARE_ROWS
-from jdentree.tables.keys import record_keys, row_numbers
+from jdentree.tables.keys import is_like_id, record_keys, row_numbers
 from jdentree.tables.numbers import quantity_of
 
 _SHOWN = 5  # lines of each frame in a repr
@@ -78,23 +78,29 @@ def _is_rare(cells: pd.Series) -> pd.Series:
     return ~cells.isin(counts.index[counts > RARE_ROWS])
 
 
-def _as_modelled(tables: dict[str, Cells]) -> dict[str, Cells]:
-    """If `other` lacks keys or has pooled rare labels, as a model's samples do, all tables are made so."""
-    real, other = tables["real"], tables["other"]
-    keys: list[Hashable] = []
+def _keys(real: Cells, other: Cells) -> list[Hashable]:
+    """The columns not to compare: text that is like an id, and other keys if `other` lacks them.
+
+    A model's samples lack every key.
+    """
+    text = [name for name, cells in real.items() if not measured(cells, name)]
+    found = [name for name in text if is_like_id(real[name].nunique(), real[name].count())]
     if absent := [name for name in real if name not in other]:
         records = record_keys(real, len(real[absent[0]]), ())
-        found = [*row_numbers(real), *(key.name for key in records if key.identifies)]
-        text = [name for name in absent if not quantity_of(real[name]) and _is_rare(real[name]).all()]
-        if keys := [name for name in absent if name in found or name in text]:
-            warn(f"column {listed(keys)} is a key that `other` lacks, so it is not compared")
-    tables = {role: {name: own[name] for name in own if name not in keys} for role, own in tables.items()}
+        keys = [*row_numbers(real), *(key.name for key in records if key.identifies)]
+        found += [name for name in absent if name in keys or (name in text and _is_rare(real[name]).all())]
+    return list(dict.fromkeys(found))
+
+
+def _pool_rare_labels(tables: dict[str, Cells]) -> None:
+    """Where `other` has pooled a column's rare labels, as a model's samples do, all tables are made to."""
+    real, other = tables["real"], tables["other"]
     for name in real.keys() & other.keys():
         if not quantity_of(other[name]) and other[name].isin([RARE]).any():
             common = real[name][~_is_rare(real[name])].unique()
-            for own in (own for own in tables.values() if name in own):
-                own[name] = own[name].astype(object).where(own[name].isin(common) | own[name].isna(), RARE)
-    return tables
+            for table in tables.values():
+                if (cells := table.get(name)) is not None:
+                    table[name] = cells.astype(object).where(cells.isin(common) | cells.isna(), RARE)
 
 
 def compare(real: Table, other: Table, holdout: Table | None = None) -> Comparison:
@@ -109,18 +115,25 @@ def compare(real: Table, other: Table, holdout: Table | None = None) -> Comparis
     Returns:
         A report, which prints as a short table.
     """
-    tables = {"real": real, "other": other} | ({} if holdout is None else {"holdout": holdout})
-    columns, sizes = pool(_as_modelled({role: frames.read(table) for role, table in tables.items()}))
+    tables = {"real": frames.read(real), "other": frames.read(other)}
+    if holdout is not None:
+        tables["holdout"] = frames.read(holdout)
+    keys = _keys(tables["real"], tables["other"])
+    _pool_rare_labels(tables)
+    columns, sizes = pool(tables, keys)
+    if keys:
+        warn(f"column {listed(keys)} is a key, or like an id, so it is not compared")
     rng = np.random.default_rng(0)
     ours, theirs, *held = map(rng.permutation, np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1])))
     split, counts = (ours, theirs), (pair_counts(columns, ours), pair_counts(columns, theirs))
+    copied, copied_by_chance, excess_copies = copies(columns, ours, theirs, held[0] if held else None)
     return Comparison(
         detection(columns, held[0] if held else ours, theirs),
         nearer(columns, ours, theirs, held[0]) if held else None,
-        copies(columns, ours, theirs),
-        copies(columns, ours, held[0]) if held else None,
+        copied,
+        copied_by_chance if held else None,
         column_distances(columns, split),
         pair_distances(columns, split, *counts),
         broken_rules(columns, split, *counts),
-        excess_copies(columns, ours, theirs, held[0] if held else None),
+        excess_copies,
     )

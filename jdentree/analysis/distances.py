@@ -1,15 +1,15 @@
 """How far two tables are apart in each column and in each pair, beside how far chance would put them."""
 
 from collections.abc import Sequence
-from typing import Annotated
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
-from jdentree.analysis.pooled import Pooled
+from jdentree.analysis.pooled import Members, Pooled
 
-Split = tuple[np.ndarray, np.ndarray]  # the rows of two tables
-Counts = Annotated[np.ndarray, "bins bins"]  # of rows, over the bins of all columns end to end
+Split = tuple[Members, Members]  # the rows of the real table, and of the other
+Counts = Float[np.ndarray, "bins bins"]  # of rows, over the bins of all columns end to end
 
 _DEALS = 3
 _ROWS_AT_ONCE = 4096
@@ -26,43 +26,46 @@ def _worst_first(found: pd.DataFrame) -> pd.DataFrame:
 
 
 def _distance(column: Pooled, split: Split) -> tuple[float, float]:
-    """Also the change in the share of blanks."""
+    """The Kolmogorov-Smirnov distance of numbers or total variation of labels, and the change in blanks.
+
+    The distance is at least as large as that change.
+    """
     real, other = (np.bincount(column.codes[rows], minlength=column.codes.max() + 2) for rows in split)
     blanks = other[0] / other.sum() - real[0] / real.sum()
     if not (real[1:].any() and other[1:].any()):
         return abs(blanks), blanks
     gaps = real[1:] / real[1:].sum() - other[1:] / other[1:].sum()
-    return max(
-        np.abs(gaps.cumsum()).max() if column.quantity else np.abs(gaps).sum() / 2, abs(blanks)
-    ), blanks
+    distance = np.abs(gaps.cumsum()).max() if column.quantity else np.abs(gaps).sum() / 2
+    return max(distance, abs(blanks)), blanks
 
 
 def column_distances(columns: Sequence[Pooled], split: Split) -> pd.DataFrame:
+    """The frame `Comparison.columns`."""
     deals, names = _deals(split), pd.Index([own.name for own in columns], name="column", tupleize_cols=False)
     found = pd.DataFrame([_distance(own, split) for own in columns], names, ["distance", "blanks"])
     found.insert(1, "chance", [np.mean([_distance(own, deal)[0] for deal in deals]) for own in columns])
     return _worst_first(found)
 
 
-def bin_starts(columns: Sequence[Pooled]) -> np.ndarray:
+def bin_starts(columns: Sequence[Pooled]) -> Int[np.ndarray, " columns+1"]:
     """Where each column's bins start, and the last one's end."""
     return np.cumsum([0, *(column.bins.max() + 1 for column in columns)])
 
 
-def pair_counts(columns: Sequence[Pooled], rows: np.ndarray) -> Counts:
+def pair_counts(columns: Sequence[Pooled], rows: Members) -> Counts:
+    """How many of the rows fall in each pair of bins."""
     starts = bin_starts(columns)
     counts = np.zeros((starts[-1], starts[-1]))
     for part in np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE)):
         ones = np.zeros((len(part), starts[-1]), np.float32)
-        np.put_along_axis(
-            ones, np.column_stack([column.bins[part] for column in columns]) + starts[:-1], 1, 1
-        )
+        bins = np.column_stack([column.bins[part] for column in columns]) + starts[:-1]
+        np.put_along_axis(ones, bins, 1, 1)
         counts += ones.T @ ones
     return counts
 
 
 def pair_distances(columns: Sequence[Pooled], split: Split, real: Counts, other: Counts) -> pd.DataFrame:
-    """Only dependence counts: each joint distribution has the product of its margins taken off."""
+    """The frame `Comparison.pairs`. Each joint distribution has the product of its margins taken off."""
     starts, (first, second) = bin_starts(columns)[:-1], np.triu_indices(len(columns), 1)
 
     def distances(*counts: Counts) -> np.ndarray:

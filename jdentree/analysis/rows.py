@@ -1,24 +1,24 @@
 """Comparisons of whole rows: whether a classifier tells two tables apart, and whether one copies another."""
 
 from collections.abc import Sequence
-from typing import Annotated
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jdentree.analysis.pooled import Pooled
+from jdentree.analysis.pooled import Members, Pooled
 
 _DETECTED_ROWS = 20_000  # of each table
 _DETECTED_LABELS = 250
 _FOLDS = 3
 _QUERIES = 2000
 _CORNERS = 16  # dimensions for a column's labels
-_DISTANCES_AT_ONCE = 2**23
+_DISTANCE_MEGABYTES = 64  # that are held at once
 _TIED = 1e-9
 _ERRORS = 3  # standard errors that chance seldom passes
 
 
-def detection(columns: Sequence[Pooled], real: np.ndarray, other: np.ndarray) -> float:
+def detection(columns: Sequence[Pooled], real: Members, other: Members) -> float:
     """The cross-validated AUC of boosted trees. The rows must be in a random order."""
     try:
         from sklearn.ensemble import HistGradientBoostingClassifier
@@ -45,8 +45,8 @@ def detection(columns: Sequence[Pooled], real: np.ndarray, other: np.ndarray) ->
         return float(cross_val_score(judge, x, y, cv=_FOLDS, scoring="roc_auc", error_score="raise").mean())
 
 
-def _points(columns: Sequence[Pooled], rows: np.ndarray) -> Annotated[np.ndarray, "rows dimensions"]:
-    """Two unrelated numbers, or two different labels, are about one apart in squared distance."""
+def _points(columns: Sequence[Pooled], rows: Members) -> Float[np.ndarray, "rows dimensions"]:
+    """Rows as points. Two unrelated numbers, or two different labels, are about one apart."""
     parts, rng = [], np.random.default_rng(0)
     for column in columns:
         if column.quantity:
@@ -60,46 +60,37 @@ def _points(columns: Sequence[Pooled], rows: np.ndarray) -> Annotated[np.ndarray
     return np.column_stack(parts)
 
 
-def nearer(columns: Sequence[Pooled], real: np.ndarray, other: np.ndarray, holdout: np.ndarray) -> float:
+def nearer(columns: Sequence[Pooled], real: Members, other: Members, holdout: Members) -> float:
     """How often the nearest of the real and held-out rows is real, were those equally many.
 
     Tied rows share their vote. The other rows must be in a random order.
     """
+    from sklearn.metrics import pairwise_distances_chunked
+
     known, asked = _points(columns, np.concatenate([real, holdout])), _points(columns, other[:_QUERIES])
-    known, asked = (
-        np.column_stack([known, (known**2).sum(axis=1)]),
-        np.column_stack([-2 * asked, np.ones(len(asked))]),
-    )
-    votes, size = 0.0, max(_DISTANCES_AT_ONCE // len(known), 1)
-    for first in range(0, len(asked), size):
-        squares = asked[first : first + size] @ known.T  # less a constant of each row
-        nearest = squares <= squares.min(axis=1, keepdims=True) + _TIED
-        ours, theirs = (np.count_nonzero(own, axis=1) for own in np.hsplit(nearest, [len(real)]))
-        votes += (ours / (ours + theirs)).sum()
-    return float(votes / len(real) / (votes / len(real) + (len(asked) - votes) / len(holdout)))
+    share = 0.0
+    for squares in pairwise_distances_chunked(asked, known, working_memory=_DISTANCE_MEGABYTES, squared=True):
+        is_nearest = squares <= squares.min(axis=1, keepdims=True) + _TIED
+        votes = is_nearest[:, : len(real)].sum(axis=1) / is_nearest.sum(axis=1)
+        share += votes.sum()
+    real_rate, held_rate = share / len(real), (len(asked) - share) / len(holdout)
+    return float(real_rate / (real_rate + held_rate))
 
 
-def _hashes(columns: Sequence[Pooled]) -> np.ndarray:
-    cells = pd.DataFrame({j: column.codes for j, column in enumerate(columns)})
-    return pd.util.hash_pandas_object(cells, index=False).to_numpy()
+def copies(
+    columns: Sequence[Pooled], real: Members, other: Members, holdout: Members | None
+) -> tuple[float, float, float]:
+    """How many rows equal a real one in every column.
 
-
-def copies(columns: Sequence[Pooled], real: np.ndarray, other: np.ndarray) -> float:
-    """The share of the other rows that equal a real one in every column."""
-    hashes = _hashes(columns)
-    return float(np.isin(hashes[other], hashes[real]).mean())
-
-
-def excess_copies(
-    columns: Sequence[Pooled], real: np.ndarray, other: np.ndarray, holdout: np.ndarray | None
-) -> float:
-    """The share of copies, less that among fresh rows and the most by which the two may differ by chance.
-
-    Without held-out rows, each real row stands for a fresh one beside the other real rows.
+    Returns:
+        The share of the other rows that do; the share of fresh rows that do; and the first less the second,
+        less the most by which the two may differ by chance. Without held-out rows, each real row stands for
+        a fresh one beside the other real rows.
     """
-    if holdout is None:
-        fresh, usual = real, pd.Series(_hashes(columns)[real]).duplicated(keep=False).mean()
-    else:
-        fresh, usual = holdout, copies(columns, real, holdout)
-    error = np.sqrt(usual * (1 - usual) * (2 / len(fresh) + 1 / len(other)))  # equal rows come in pairs
-    return max(float(copies(columns, real, other) - usual - _ERRORS * error), 0.0)
+    cells = pd.DataFrame({j: column.codes for j, column in enumerate(columns)})
+    hashes = pd.util.hash_pandas_object(cells, index=False)
+    is_real = hashes.isin(hashes[real])
+    fresh = hashes[real].duplicated(keep=False) if holdout is None else is_real[holdout]
+    share, usual = float(is_real[other].mean()), float(fresh.mean())
+    error = (usual * (1 - usual) * (2 / len(fresh) + 1 / len(other))) ** 0.5  # equal rows come in pairs
+    return share, usual, max(share - usual - _ERRORS * error, 0.0)

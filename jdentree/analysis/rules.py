@@ -1,15 +1,16 @@
 """Rules that every real row keeps, and how many other rows break each."""
 
 from collections.abc import Iterator, Sequence
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jdentree.analysis.distances import Counts, Split, bin_starts
 from jdentree.analysis.pooled import Pooled
 
-Values = Annotated[np.ndarray, "columns rows"]
+Values = Float[np.ndarray, "columns rows"]
 
 _LEVEL = 0.001  # of the chance that real rows seem to break a rule that is only a gap in a sample
 _PROBE = 512  # rows that weed out most candidates
@@ -30,6 +31,10 @@ def _least_broken(split: Split, rules: int) -> float:
 
 
 def _of_one(column: Pooled, split: Split, least: float) -> Iterator[Rule]:
+    """Rules of one column: no blanks, no other labels, a range and whole numbers.
+
+    Those that may be gaps in a sample count only if more than `least` rows break them.
+    """
     (real, other), name = (column.values[rows][~column.blank[rows]] for rows in split), column.name
     if len(real) == len(split[0]) and len(split[1]) - len(other) > least:
         yield Rule(f"{name} is never blank", len(split[1]) - len(other))
@@ -47,6 +52,7 @@ def _of_one(column: Pooled, split: Split, least: float) -> Iterator[Rule]:
 
 
 def _orders(columns: Sequence[Pooled], real: Values, other: Values) -> Iterator[Rule]:
+    """Pairs of like columns in which one is never above the other."""
     probe = real[:, :_PROBE]
     unrelated = np.roll(probe, 1, axis=1)
     for i, column in enumerate(columns):
@@ -60,7 +66,7 @@ def _orders(columns: Sequence[Pooled], real: Values, other: Values) -> Iterator[
                 yield Rule(f"{column.name} <= {columns[j].name}", np.count_nonzero(other[i] > other[j]))
 
 
-def _whole_relations(x: Values) -> Iterator[np.ndarray]:
+def _whole_relations(x: Values) -> Iterator[Float[np.ndarray, " columns"]]:
     """Whole multiples of the columns whose sum is nearly constant.
 
     Every column is regressed on the independent ones before it, so each relation is found once.
@@ -87,7 +93,7 @@ def _whole_relations(x: Values) -> Iterator[np.ndarray]:
 
 
 def _equations(columns: Sequence[Pooled], real: Values, other: Values, products: bool) -> Iterator[Rule]:
-    """Products are sums of logs."""
+    """Sums of whole multiples of columns, or else `products` of their powers, which are sums of logs."""
     if products:
         real, other = (np.log(np.where(own > 0, own, np.nan)) for own in (real, other))
     for multiples in _whole_relations(real):
@@ -129,6 +135,7 @@ def _dependencies(columns: Sequence[Pooled], split: Split) -> Iterator[Rule]:
 
 
 def _bin_words(column: Pooled, number: int) -> str:
+    """What the rows in one of a column's bins have in common."""
     values = column.values[column.bins == number]
     if np.isnan(low := values.min()):
         return f"a blank {column.name}"
@@ -161,7 +168,7 @@ def _combinations(columns: Sequence[Pooled], split: Split, real: Counts, other: 
 
 
 def broken_rules(columns: Sequence[Pooled], split: Split, real: Counts, other: Counts) -> pd.DataFrame:
-    """The real rows must be in a random order."""
+    """The frame `Comparison.rules`, given both tables' `pair_counts`. Real rows must be in a random order."""
     least = _least_broken(split, 3 * len(columns))
     found = [rule for column in columns for rule in _of_one(column, split, least)]
     if numeric := [column for column in columns if column.quantity]:

@@ -7,11 +7,12 @@ the network misses nothing. Every pick is one of its draws, and so keeps its rul
 """
 
 from collections.abc import Callable, Sequence
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from scipy.special import ndtri, softmax
 
 from jdentree.inference.missing import several_draws
@@ -21,8 +22,8 @@ from jdentree.runtime.draws import uniforms
 from jdentree.tables.column import Column, Continuous
 from jdentree.tables.recorded import as_recorded
 
-Rows = Annotated[np.ndarray, "... columns"]  # centred
-Features = Annotated[np.ndarray, "... features"]
+Rows = Float[np.ndarray, "... columns"]  # centred
+Features = Float[np.ndarray, "... features"]
 
 COMPLETIONS = 128  # as `draws` of `impute`
 _FEWEST, _MOST = 4, 16  # draws of a row to pick from; with few, part of a weak slope stays lost
@@ -56,7 +57,8 @@ def _features(columns: Sequence[Column], rows: Rows, used: Sequence[int]) -> Cal
     return features
 
 
-def _products(x: Features, weight: np.ndarray) -> Annotated[np.ndarray, "features features"]:
+def _products(x: Features, weight: Float[np.ndarray, "..."]) -> Float[np.ndarray, "features features"]:
+    """The weighted sum over rows of each product of two features."""
     x = x.reshape(-1, x.shape[-1])
     return ((x.T * weight.ravel().astype(np.float32)) @ x).astype(np.float64)
 
@@ -86,12 +88,11 @@ def _log_ratio(x: Features, model: _Moments, table: _Moments, rows: int) -> np.n
     whitening = whitening / model.deviation[:, None]
     square = whitening @ (unit - precision) @ whitening.T
     slope = whitening @ precision @ whitening.T @ (table.mean - model.mean) - square @ model.mean
-    return ((x[..., 1:] @ (square / 2).astype(np.float32) + slope.astype(np.float32)) * x[..., 1:]).sum(
-        axis=-1
-    )
+    x = x[..., 1:]
+    return np.vecdot(x @ (square / 2).astype(np.float32) + slope.astype(np.float32), x)
 
 
-def tilted_draw(parts: Parts, rows: Rows, weights: Annotated[np.ndarray, "rows"], key: Array) -> Rows:
+def tilted_draw(parts: Parts, rows: Rows, weights: Float[np.ndarray, " rows"], key: Array) -> Rows:
     """One completion of each centred row that has a gap. `parts` was fitted to the rows and weights."""
     blanks, width, gappy = parts.blanks, rows.shape[1], np.isnan(rows).any(axis=1)
     draw_key, pick_key, *sample_keys = jax.random.split(key, 2 + _SAMPLES)

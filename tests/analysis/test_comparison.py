@@ -121,7 +121,7 @@ def test_bad_tables():
         jd.compare(REAL, FRESH.assign(price="dear"))
     real = REAL[["price"]].assign(id=[f"r{i}" for i in REAL.index], empty=np.nan, same=1)
     with (
-        pytest.warns(UserWarning, match="'id' is a key that `other` lacks"),
+        pytest.warns(UserWarning, match="'id' is a key, or like an id"),
         pytest.warns(UserWarning, match="'more' of `other`"),
     ):
         report = jd.compare(real, FRESH[["price"]].assign(more=1, empty=2.0, same=np.inf))
