@@ -17,7 +17,6 @@ _KINDS = (
     "cart, stratified, joint or conditionalized"
 )
 _FITS = ("fit", "imputations")
-_QUERIES = ("score", "predict", "impute")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,10 +47,12 @@ _delimiter = _checked(
 
 
 def _add_many(add: Add, flag: str, summary: str, metavar: str = "COLUMN", **options: object) -> None:
+    """A flag that takes several values, and may be repeated."""
     add(flag, nargs="+", action="extend", default=[], metavar=metavar, help=summary, **options)
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
+    """The flags of `Hints`."""
     title = "reading the table (detected, or as the model remembers, unless given)"
     add = parser.add_argument_group(title).add_argument
     add("--encoding", type=_encoding, help="such as utf-8, cp1250 or shift_jis")
@@ -65,6 +66,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def hints_of(args: argparse.Namespace) -> Hints:
+    """What the user has said about how to read the table."""
     missing = None if args.missing is None else tuple(args.missing)
     return Hints(
         args.encoding, args.delimiter, args.header_row, args.decimal, args.date_order, missing, args.sheet
@@ -72,12 +74,13 @@ def hints_of(args: argparse.Namespace) -> Hints:
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Its result names a `command`, and the `module` that has a function of that name."""
     parser = _Parser(prog="jdentree", description="Probability models of tables: networks of density trees.")
     parser.add_argument("--version", action="version", version=f"jdentree {version('jdentree')}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, module: str, summary: str) -> Add:
-        """It is run by the function of its name in `module`."""
+        """Adds a command with the arguments that it shares with others."""
         added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         added.set_defaults(module=module)
         add = added.add_argument
@@ -85,7 +88,7 @@ def build_parser() -> argparse.ArgumentParser:
             add("model", metavar="MODEL", help="a saved model")
         if name == "drift":
             add("reference", metavar="REFERENCE", help="earlier rows that it was not fitted on")
-        if name in (*_FITS, *_QUERIES, "drift"):
+        if name in (*_FITS, "score", "predict", "impute", "drift"):
             add("table", metavar="TABLE", help=_TABLE)
         if name not in ("sample", "show"):
             _add_reading(added)
@@ -98,9 +101,8 @@ def build_parser() -> argparse.ArgumentParser:
             _add_many(add, "--ignore", "columns to leave out")
         if name in (*_FITS, "sample"):
             add("--seed", type=_count, default=0, metavar="N", help="default: 0")
-        if name in _QUERIES:
-            keep = "impute writes every column anyway" if name == "impute" else "columns to copy, such as ids"
-            _add_many(add, "--keep", keep)
+        if name in ("score", "predict"):
+            _add_many(add, "--keep", "columns to copy, such as ids")
         add("--no-cache", action="store_true", help="neither read nor keep compiled code")
         return add
 
@@ -109,33 +111,27 @@ def build_parser() -> argparse.ArgumentParser:
     add("--target", metavar="COLUMN", help="model only this column, given the others")
     _add_many(add, "--given", "model the other columns jointly, given these")
     summary = "write each row's log-probability as CSV, with missing cells integrated out"
+
     add = command("score", "queries", summary)
     add("--by-column", action="store_true", help="also write each cell's share")
     add("--anomaly", action="store_true", help="also write the anomaly score and the column most to blame")
-    add(
-        "--expected",
-        action="store_true",
-        help="as --anomaly, and the value that the blamed cell should have had",
-    )
-    add(
-        "--reference",
-        metavar="TABLE",
-        help="as --anomaly, and an alarm; ordinary rows that the model has not seen",
-    )
-    add(
-        "--false-alarms",
-        type=_probability,
-        metavar="SHARE",
-        help="of rows like the reference's (default: 0.01)",
-    )
+    expected = "as --anomaly, and the value that the blamed cell should have had"
+    add("--expected", action="store_true", help=expected)
+    reference = "as --anomaly, and an alarm; ordinary rows that the model has not seen"
+    add("--reference", metavar="TABLE", help=reference)
+    false_alarms = "of rows like the reference's (default: 0.01)"
+    add("--false-alarms", type=_probability, metavar="SHARE", help=false_alarms)
+
     add = command("predict", "queries", "write the target's mean and quantiles, or its labels' probabilities")
     _add_many(add, "--quantiles", "default: 0.05 0.5 0.95", "Q", type=_probability)
     command("impute", "queries", "write the table with its gaps filled")
+
     add = command(
         "imputations", "models", "fit a table, and write several completions of it in mice's long format"
     )
     add("-m", type=_count, default=5, metavar="N", help="how many (default: 5)")
     _add_many(add, "--columns", "those to fill (default: all)")
+
     add = command("compare", "reports", "judge synthetic rows against real ones; exit with 3 if they fail")
     add("real", metavar="REAL", help="the table that they were learned from")
     add("other", metavar="OTHER", help="the rows to judge")
@@ -146,31 +142,18 @@ def build_parser() -> argparse.ArgumentParser:
         ("copies", 0.05, "the share of rows that equal one of REAL, beyond chance"),
         ("broken", 0.01, "the share of rows that break any one rule"),
     ):
-        add(
-            f"--max-{name}",
-            type=_size,
-            default=limit,
-            metavar="X",
-            help=f"the limit of {what} (default: {limit})",
-        )
+        summary = f"the limit of {what} (default: {limit})"
+        add(f"--max-{name}", type=_size, default=limit, metavar="X", help=summary)
     add("--plot", metavar="FILE", help="also draw the report, as PNG, SVG or PDF")
+
     add = command(
         "drift", "reports", "write which columns changed given their parents; exit with 3 if any did"
     )
-    add(
-        "--level",
-        type=_probability,
-        default=0.05,
-        metavar="P",
-        help="the chance of any false alarm (default: 0.05)",
-    )
-    add(
-        "--min-size",
-        type=_size,
-        default=0.0,
-        metavar="X",
-        help="pass changes of fewer deviations (default: 0)",
-    )
+    level = "the chance of any false alarm (default: 0.05)"
+    add("--level", type=_probability, default=0.05, metavar="P", help=level)
+    size = "pass changes of fewer deviations (default: 0)"
+    add("--min-size", type=_size, default=0.0, metavar="X", help=size)
+
     add = command("sample", "sampling", "write rows drawn from a model as CSV")
     add("-n", type=_count, required=True, metavar="N", help="how many rows")
     blanks = "leave cells blank as the table did; otherwise rows are complete"
@@ -180,6 +163,7 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--given-rows", metavar="TABLE", help="for a model fitted with --given: draw N rows for each of these"
     )
+
     add = command("show", "models", "describe a model")
     add("--strengths", action="store_true", help="give the strength of each arc of a network")
     add("--plot", metavar="FILE", help="also draw its graph, as PNG, SVG or PDF")

@@ -40,7 +40,7 @@ def use_cache(wanted: bool) -> Path | None:
 
 
 def empty_cache(folder: Path) -> None:
-    """JAX warns of a damaged entry every time, and never replaces it."""
+    """Deletes all entries, since JAX warns of a damaged one every time and never replaces it."""
     with suppress(OSError):
         for path in folder.glob("*-*"):  # the entries and their times, but not the lock
             path.unlink()

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jdentree.cli.cells import CURES, Text
+from jdentree.cli.cells import CURES, Mask, Text
 from jdentree.cli.dates import Dates
 from jdentree.cli.hints import Hints, Memory, Note
 from jdentree.cli.labels import infer_labels, known_labels
@@ -14,7 +15,7 @@ from jdentree.cli.spellings import CURRENCY, DURATION, SHEET_ERROR, protect
 from jdentree.cli.writing import whole
 from jdentree.tables.column import Column, Discrete
 
-_CODE = r"0\d+$|\d{16,}$"
+_CODE = r"0\d+$|\d{16,}$"  # digits with a leading zero, or more than a float holds
 _DATE_NAME = re.compile(r"(?<![a-z])(date|day|datum|fecha|when|time(stamp)?)(?![a-z])", re.I)
 _FIRST_DAY, _LAST_DAY = 25_569, 54_789  # 1970 to 2050, as spreadsheets count
 _TRUTH = {"true": True, "false": False}
@@ -48,7 +49,7 @@ class Conventions:
 
     def observe(self, columns: Mapping[int, Text], discrete: Mapping[int, bool]) -> None:
         """Learns from some columns, of which those that are `discrete` show only their blanks."""
-        points = commas = 0
+        points = commas = 0  # cells that are numbers only by that decimal mark
         dates = []
         for place, column in columns.items():
             self._has_empty |= (column.values == "").any()
@@ -66,7 +67,7 @@ class Conventions:
             self.decimal = "," if commas > points else "."
         self.dates.observe(dates)
 
-    def _gaps(self, column: Text) -> np.ndarray:
+    def _gaps(self, column: Text) -> Mask:
         """The missing cells among labels.
 
         NA is a label, such as North America, if two of three signs say so: the file has empty cells, it has
@@ -80,12 +81,15 @@ class Conventions:
         return column.no_label
 
     def _mark(self) -> str:
+        """The decimal mark to go by, even if no cell has shown it yet."""
         return self.decimal or self._usual_decimal or "."
 
-    def _by_mark(self, column: Text) -> np.ndarray:
+    def _by_mark(self, column: Text) -> Float[np.ndarray, " distinct"]:
+        """The number that each cell spells with that mark, or NaN."""
         return column.comma if self._mark() == "," else column.point
 
     def _numbers(self, column: Text) -> pd.Series:
+        """Reads a column of numbers, or refuses it if any cell is none or could be two."""
         differ = (column.point < column.comma) | (column.point > column.comma)
         if self.decimal is None and differ.any():
             # In a file of commas, 1,234 has thousands and 1.234 decimals. In others 1,234 is in doubt, and so
@@ -96,10 +100,8 @@ class Conventions:
                 column.refuse(doubtful, "which may have decimals or thousands; give --decimal")
             self.decimal = self._mark()
         values = self._by_mark(column) if self.decimal else column.point
-        column.refuse(
-            np.isnan(values) & column.numeric,
-            "whose decimal mark is not the file's; mend it or give --decimal",
-        )
+        other_mark = np.isnan(values) & column.numeric
+        column.refuse(other_mark, "whose decimal mark is not the file's; mend it or give --decimal")
         column.stray(np.isnan(values), "number")
         signs = column.plain.str.extract(f"([{CURRENCY}])")[0]
         column.refuse(pd.factorize(signs)[0] > 0, "in a second currency; convert it")
@@ -113,7 +115,10 @@ class Conventions:
         return column.by_row(durations)
 
     def infer(self, column: Text, discrete: bool) -> pd.Series:
-        """A column that is mostly numbers or times must be so throughout, and never falls back to labels."""
+        """Reads a column that is to be fitted: as numbers, times, durations, truth values or labels.
+
+        One that is mostly numbers or times must be so throughout, and never falls back to labels.
+        """
         if discrete:
             return infer_labels(column, self._gaps(column), self._note, exact=True)
         column.refuse(column.matching(SHEET_ERROR), f"which is a spreadsheet's error; {CURES}")
@@ -134,7 +139,7 @@ class Conventions:
         return infer_labels(column, self._gaps(column), self._note, exact=False)
 
     def read_as(self, text: Text, column: Column) -> pd.Series:
-        """As a column of a model. If NA is not among its labels, only empty cells can show that it is one."""
+        """Reads text as a model's column. If NA is none of its labels, only empty cells can make it one."""
         if isinstance(column, Discrete):
             gaps = self._gaps(text) if self._has_empty else text.no_label
             return known_labels(text, gaps, self._by_mark(text), column.levels, self._note)
@@ -142,6 +147,7 @@ class Conventions:
         return read(text)
 
     def _spell(self, text: str, example: str, number: bool) -> str:
+        """A new cell as the file would have it, given an `example` from the same column."""
         if not number:
             return protect(text)
         text = f"{float(text) * 100:.12g}%" if example.endswith("%") else text.removesuffix(".0")
@@ -166,11 +172,8 @@ class Conventions:
         if read.dtype.kind == "M":
             texts = [self.dates.spell(text, example) for text in texts]
         # A value that the file has is written as it is there, such as TRUE; a label as the model has it.
-        known = {
-            value: cell
-            for value, cell in zip(read[~gaps], cells[~gaps], strict=True)
-            if not isinstance(value, str)
-        }
+        pairs = zip(read[~gaps], cells[~gaps], strict=True)
+        known = {value: cell for value, cell in pairs if not isinstance(value, str)}
         cells = cells.mask(gaps, "")
         cells[new.index] = list(map(known.get, new, texts))
         return cells

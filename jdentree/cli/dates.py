@@ -28,36 +28,46 @@ class Dates:
         self.forms: set[str] = set()  # as in `Memory`
 
     def _is_familiar(self, form: str) -> bool:
-        """Years may have grown or shrunk since, unless that leaves open where the year is."""
+        """Whether the model's table had dates of this form, so that its order holds for them.
+
+        Years may have grown or shrunk since, unless that leaves open where the year is.
+        """
         known = self._memory.date_forms
         if form == _OPEN_YEAR or self._memory.date_order == "ymd":
             return form in known
         return form[0] in "".join(known)
 
     def observe(self, cells: list[str]) -> None:
+        """Settles the order, if it is still open and these cells or the model's memory allow only one."""
         dates = list(filter(None, map(re.compile(NUMERIC_DATE).match, cells)))
-        self.forms |= {f"{date[2]}{len(date[4])}" for date in dates}
-        if self.order is None and dates:
-            first, second = (max(int(date[i]) for date in dates) for i in (1, 3))
-            usual = self._memory.date_order
-            if (
-                usual
-                and (first if usual == "mdy" else second) <= 12
-                and all(map(self._is_familiar, self.forms))
-            ):
-                self.order, self._year_is_placed = usual, _OPEN_YEAR in self._memory.date_forms
-            else:
-                self.order = "dmy" if first > 12 else "mdy" if second > 12 else None
+        self.forms |= {date["mark"] + str(len(date["last"])) for date in dates}
+        if self.order or not dates:
+            return
+        first = max(int(date["first"]) for date in dates)
+        second = max(int(date["second"]) for date in dates)
+        usual = self._memory.date_order
+        month = first if usual == "mdy" else second
+        if usual and month <= 12 and all(map(self._is_familiar, self.forms)):
+            self.order = usual
+            self._year_is_placed = _OPEN_YEAR in self._memory.date_forms
+        elif first > 12:
+            self.order = "dmy"
+        elif second > 12:
+            self.order = "mdy"
 
     def _year_first(self, date: re.Match[str]) -> str:
+        """A match of `NUMERIC_DATE` as yyyy-mm-dd."""
         order = self.order or "dmy"
-        parts = dict(
-            zip(order if len(date[4]) == 2 else order.replace("ymd", "dmy"), date.group(1, 3, 4), strict=True)
-        )
-        return f"{_full_year(parts['y'].zfill(2))}-{parts['m']:0>2}-{parts['d']:0>2}"
+        if order == "ymd" and len(date["last"]) == 4:
+            order = "dmy"
+        parts = dict(zip(order, date.group("first", "second", "last"), strict=True))
+        return f"{_full_year(parts['y'])}-{parts['m']:0>2}-{parts['d']:0>2}"
 
     def read(self, column: Text) -> pd.Series:
-        """pandas gets each date with a full year first, since it would guess the order cell by cell."""
+        """Reads a column of times, or refuses it if any cell is none or could be two.
+
+        pandas gets each date with a full year first, since it would guess the order cell by cell.
+        """
         column.stray(~column.dated, "date")
         if not self._year_is_placed:
             short = column.matching(r"\d\d?- ?\d\d?- ?\d\d(?!\d)")
@@ -73,10 +83,8 @@ class Dates:
         text = column.plain.str.replace(NUMERIC_DATE, self._year_first, regex=True)
         text = text.str.replace(_SHORT_YEAR, lambda found: found[1] + _full_year(found[2]), regex=True)
         text = text.str.replace(_NAMED_OFFSET, "", regex=True)
-        column.refuse(
-            text.str.match(r"\d{4}[-/.](1[3-9]|[2-9]\d)"),
-            "whose month is past 12; mend it or give --date-order",
-        )
+        swapped = text.str.match(r"\d{4}[-/.](1[3-9]|[2-9]\d)")  # pandas would take the month for the day
+        column.refuse(swapped, "whose month is past 12; mend it or give --date-order")
         times = pd.to_datetime(text.mask(column.no_number), format="mixed", errors="coerce", utc=in_utc)
         column.stray(times.isna(), "date")
         column.refuse((times.dt.year == 1) & ~column.matching(".*0001"), f"which has no year; {CURES}")
@@ -85,8 +93,8 @@ class Dates:
     def spell(self, text: str, example: str) -> str:
         """A time in ISO form, in the form of a cell of the file."""
         like, iso = re.match(NUMERIC_DATE, example), re.match(r"(\d{4})-(\d\d)-(\d\d)", text)
-        order = self.order or ("dmy" if like and like[2] == "." else None)
+        order = self.order or ("dmy" if like and like["mark"] == "." else None)
         if not (like and iso and order):
             return text
         parts = dict(zip("ymd", iso.groups(), strict=True))
-        return like[2].join(map(parts.__getitem__, order)) + text[iso.end() :]
+        return like["mark"].join(map(parts.__getitem__, order)) + text[iso.end() :]

@@ -10,7 +10,7 @@ from jdentree.cli.spellings import is_number, is_value
 SPACES, GAPS = " ", "  "  # any run of spaces; and only runs of two or more, so that a cell may hold one
 
 _MARKS = "\t;|,"  # ties go to the first, since commas also occur within numbers and text
-_QUOTED = re.compile(r'(?<![^\s;,|])"([^"]|"")*+"')
+_QUOTED = re.compile(r'(?<![^\s;,|])"([^"]|"")*+"')  # a whole cell in quotes
 _LONGEST_CELL = 2**28
 _REGULAR = 0.9  # the share of rows that spaces must cut alike, if no column of numbers shows them to be right
 _TEXT_AFTER_QUOTES = re.compile(r'(^|\t)"[^"\t\n]+" *[^"\s]', re.MULTILINE)  # as in: "Big" deal
@@ -59,10 +59,10 @@ def _spaced_rows(lines: list[str], delimiter: str) -> int:
     numeric = sum(2 * sum(map(is_number, cells)) > len(cells) for cells in columns)
     named = not any(map(is_number, names))
     if numeric > 1:  # with too few names or none, the search for a header says what is wrong
-        return len(rows) * (named or " " in lines[0])
+        return len(rows) if named or " " in lines[0] else 0
     varied = len(names) > 2 and all(len(set(cells)) > 1 for cells in columns)
     regular = lines[0].startswith(names[0]) and len(rows) >= _REGULAR * len(lines)
-    return len(rows) * (named and regular and (numeric > 0 or varied))
+    return len(rows) if named and regular and (numeric or varied) else 0
 
 
 def guess_delimiter(sample: str) -> str:

@@ -28,10 +28,19 @@ class Part(NamedTuple):
 
 
 class GridFile:
+    """A text file or a worksheet.
+
+    Attributes:
+        names: Each column's name.
+        unnamed: The places of those that the header leaves empty, whose names are made up.
+        header: The header's own cells, safe to write.
+        delimiter: What to write the table back with.
+    """
+
     def __init__(self, grid: Grid, hints: Hints, memory: Memory, note: Note) -> None:
         self._grid, self._hints, self._also_missing, self._note = grid, hints, memory.missing or (), note
         kept = grid.width > 1 and (grid.layout.delimiter or "").strip(" ")
-        self.delimiter = kept or ","  # to write it back with
+        self.delimiter = kept or ","
         self.conventions = Conventions(hints, memory, grid.layout.delimiter, note)
         self.header = self._written(grid.header)
         names = [unprotect(tidy(name)) for name in grid.header] or [""] * grid.width
@@ -56,6 +65,7 @@ class GridFile:
         return self._written(self._grid.totals)
 
     def _written(self, cells: Sequence[str]) -> list[str]:
+        """Cells as they were written, but safe to write again."""
         check_calculated(cells)
         mark = self.conventions.decimal or "."
         return [cell.replace(".", mark) if isinstance(cell, Stored) else carried(cell) for cell in cells]
@@ -85,7 +95,10 @@ class GridFile:
             self._note(f"line {part.index[0]} holds only dashes; delete it if it is a line of units")
 
     def whole(self, places: Sequence[int], discrete: Sequence[int], echo: bool) -> Part:
-        """With each column's kind inferred. Only an `echo` needs the cells' text, and the blank records."""
+        """All rows of the columns at `places`, with their kinds inferred unless they are `discrete`.
+
+        Only an `echo` of the table needs the cells' text, and the blank records.
+        """
         part = next(self._grid.parts(None, self._note), None)
         if part is None or part.eq("").all(axis=None):
             raise ValueError("it has a header and no rows")
@@ -98,7 +111,7 @@ class GridFile:
         return self._part(values, part, list(used) if echo else [])
 
     def parts(self, columns: Mapping[int, Column], kept: Sequence[int]) -> Iterator[Part]:
-        """Read as a model's `columns` and under their names, with the text of the columns `kept`."""
+        """Reads a model's `columns`, by their places here, and the text of the columns `kept`."""
         for part in self._grid.parts(part_rows(len(self.names)), self._note):
             texts = self._texts(part, {i: isinstance(column, Discrete) for i, column in columns.items()})
             values = {
@@ -117,6 +130,8 @@ def _as_text(values: "pyarrow.Array", name: str) -> pd.Series:
 
 
 class ParquetFile:
+    """A Parquet file, with the attributes and methods of a `GridFile`."""
+
     delimiter = ","
     totals: Sequence[str] = ()
     unnamed: frozenset[int] = frozenset()
@@ -138,6 +153,7 @@ class ParquetFile:
         self.header = list(map(protect, self.names))
 
     def _series(self, table: "pyarrow.Table", name: str, column: Column | None = None) -> pd.Series:
+        """One column's values, with what means missing masked, and with the labels of a model's `column`."""
         cells, missing = as_series(table[name], name), self.memory.missing
         if missing and cells.dtype.kind in "iufO":
             cells = cells.mask(cells.isin([*missing, *sentinels(missing)]))

@@ -18,17 +18,19 @@ SNIFFED_ROWS = 200
 _PART_CELLS = 2**19
 _SUM_ERROR = 1e-3  # relative; a total may add up the cells as they were before rounding
 _PADDING = " \t\xa0\x1a"  # the last one ends a file in DOS
-_RULE = re.compile(r"[ :]*[-=]{3}[-=: ]*")
+_RULE = re.compile(r"[ :]*[-=]{3}[-=: ]*")  # a line of dashes below the header
 _TOTAL = re.compile(
     r"(grand )?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|razem|итого|合計|合计|总计):?", re.I
 )
 
 
 def part_rows(width: int) -> int:
+    """How many rows of so many columns to read at once."""
     return max(_PART_CELLS // max(width, 1), 4096)
 
 
 def filled(row: list[str]) -> int:
+    """How many of a row's cells are not blank."""
     return sum(bool(cell.strip()) for cell in row)
 
 
@@ -39,7 +41,7 @@ def usual_width(rows: list[list[str]]) -> int:
 
 
 def _is_data(row: list[str], below: list[str]) -> bool:
-    """Numbers wherever the next row has them, except a run like 0, 1, 2 or years, which may be names."""
+    """Whether a row has numbers wherever the next one has, but for a run like 0, 1, 2 or years as names."""
     cells = [
         cell.strip() for cell, under in zip(row, below, strict=False) if cell.strip() and is_number(under)
     ]
@@ -48,12 +50,12 @@ def _is_data(row: list[str], below: list[str]) -> bool:
 
 
 def _is_title(row: list[str], below: list[str]) -> bool:
-    """It ends in empty cells where the next row, which has no numbers, goes on."""
+    """Whether a row ends in empty cells where the next one, which has no numbers, goes on."""
     return filled(below) == len(row) and not row[-1].strip() and not any(map(is_number, below))
 
 
 def _has_row_names(names: list[str], *body: list[str]) -> bool:
-    """As R writes a table: each row starts with a name of its own, for which the header has no cell."""
+    """Whether each row starts with a name of its own, for which the header has no cell, as R writes."""
     if len(body) < 2 or set(map(len, body)) != {filled(names) + 1} or len(names) < 2:
         return False
     keyed = len({row[0] for row in body if row[-1].strip()}) == len(body)
@@ -141,7 +143,7 @@ class Grid:
         return bool((np.abs(found - claimed) < _SUM_ERROR * np.abs(claimed)).any())
 
     def _records(self, note: Note) -> Iterator[Row]:
-        """Blank records count, but for those that a spreadsheet leaves below its table."""
+        """The rows of the body without any totals, and without the blank ones that end a spreadsheet."""
         held: list[Row] = []  # the latest row that is not blank, with the blank ones before it
         blank: list[Row] = []  # those after it
         for line, row in self._body():

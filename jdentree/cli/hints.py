@@ -49,7 +49,7 @@ class Memory(Hints):
 
     @staticmethod
     def from_json(text: str) -> "Memory":
-        """Keys that a later release may add are passed over."""
+        """The inverse of `to_json`. Keys that a later release may add are passed over."""
         with suppress(ValueError, AttributeError, RecursionError):
             found = {key: value for key, value in json.loads(text or "{}").items() if key in _FORMS}
             valid = all(re.fullmatch(_FORMS[key], json.dumps(value)) for key, value in found.items())
@@ -61,6 +61,7 @@ class Memory(Hints):
 
 
 def is_encoding(name: str) -> bool:
+    """Whether Python has a text encoding of this name."""
     try:
         return "".encode(name) is not None
     except (LookupError, ValueError):

@@ -24,6 +24,7 @@ _CURES = {
     Cure.FEWER: "leave columns out with --ignore, or fit on a part of it",
 }
 _CACHE_TROUBLE = "persistent compilation cache entry"  # in JAX's warnings
+_CLOSED_PIPE = 141  # the status of a process that SIGPIPE has ended
 _NO_ROOM = errno.EFBIG, errno.ENOSPC, errno.EDQUOT
 
 
@@ -33,7 +34,7 @@ def say(message: object) -> None:
 
 
 def _worded(problem: BaseException | str) -> str:
-    """With flags for the cures that have one."""
+    """A problem's message, with flags for the cures that have one."""
     fault = None if isinstance(problem, str) else fault_of(problem)
     return str(problem) if fault is None else fault.worded(_CURES)
 
@@ -50,11 +51,12 @@ def _device_failure(error: RuntimeError) -> str | None:
 
 
 def _drop_output() -> None:
-    """Or the exit's own flush would fail again."""
+    """Sends stdout nowhere, or the exit's own flush would fail again."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _run(args: Namespace, own_process: bool) -> int:
+    """Runs a command, with its notes and warnings as lines on stderr. Returns its exit status."""
     if own_process:  # what imports create lives to the end, and searching it for garbage takes a while
         gc.disable()
     # Imported only now, so that --help and mistakes in the arguments do not wait for JAX.
@@ -82,31 +84,32 @@ def _run(args: Namespace, own_process: bool) -> int:
 
 
 def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> int:
-    """Only in its `own_process` does it change settings of JAX and of Python."""
+    """Runs the command line, and returns its exit status.
+
+    Only in its `own_process` does it change settings of JAX and of Python.
+    """
     args = build_parser().parse_args(arguments)
     try:
         return _run(args, own_process)
     except BrokenPipeError:
         _drop_output()
-        return 128 + 13
+        return _CLOSED_PIPE
     except OSError as error:
         if error.errno in _NO_ROOM and not error.filename:  # whatever writes a file names it
             error.filename = "standard output"
             _drop_output()
         say(f"{error.filename}: {error.strerror}" if error.filename else error)
-        return 1
     except RuntimeError as error:
         if not (failure := _device_failure(error)):
             raise
         say(failure)
-        return 1
     except (ValueError, TypeError, ImportError, MemoryError) as error:
         say(_worded(error) or "out of memory")
-        return 1
+    return 1
 
 
 def launch() -> NoReturn:
-    """Ctrl-C ends the process at once; a model that was being replaced stays whole."""
+    """The program `jdentree`. Ctrl-C ends it at once, and a model that was being replaced stays whole."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or JAX takes 75% of a GPU's memory
     sys.stdout.reconfigure(encoding="utf-8", newline="")  # type: ignore[union-attr]

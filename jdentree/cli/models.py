@@ -3,8 +3,8 @@
 import shlex
 import sys
 from argparse import Namespace
-from collections.abc import Callable
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,7 @@ from jdentree.tables.numbers import quantity_of
 
 
 def _describe(cells: pd.Series, discrete: bool) -> str:
+    """What a column was read as, in words."""
     present = whole(cells.dropna())
     if not len(present):
         return "empty"
@@ -42,16 +43,12 @@ def _describe(cells: pd.Series, discrete: bool) -> str:
 
 
 def _learner(args: Namespace, target: str | None) -> jd.Learner:
+    """The learner that the flags ask for."""
     kind = args.learner or ("approximate" if target is None and args.effort is None else "ensemble")
     effort = 1.0 if args.effort is None else args.effort
     if effort != 1 and kind in TREE_KINDS:
         raise ValueError(f"--effort is a setting of the ensemble, not of --learner {kind}")
     return jd.Learner(kind, effort=effort)
-
-
-def _spelled(table: pd.DataFrame, typed: list[str]) -> list[str]:
-    names = Names(list(table))
-    return list(dict.fromkeys(table.columns[names.find(name)] for name in typed))
 
 
 def _read(args: Namespace, note: Note, echo: bool) -> tuple[Part, File, dict[str, Any]]:
@@ -61,9 +58,10 @@ def _read(args: Namespace, note: Note, echo: bool) -> tuple[Part, File, dict[str
     weighted = args.weights is not None
     part, file = read_table(args.table, hints_of(args), note, args.discrete, args.ignore, weighted, echo)
     table = part.rows
-    discrete = _spelled(table, args.discrete)
-    weights = _spelled(table, [args.weights])[0] if weighted else None
-    if weights in discrete + _spelled(table, [target] if target else []):
+    names = Names(list(table))
+    discrete = names.spelled(args.discrete)
+    weights = names.spelled([args.weights])[0] if weighted else None
+    if weights in discrete + names.spelled([target] if target else []):
         raise ValueError(f"column {weights!r} is the --weights, so it cannot be --target or --discrete too")
     print(f"Read {len(table):,} rows:", file=sys.stderr)
     for name, cells in table.items():
@@ -73,6 +71,7 @@ def _read(args: Namespace, note: Note, echo: bool) -> tuple[Part, File, dict[str
 
 
 def fit(args: Namespace, note: Note) -> None:
+    """Fits a table, and saves the model with a record of how the table was read."""
     output = Path(args.output)
     check_writable(output)
     if output.exists() and Path(args.table).exists() and output.samefile(args.table):
@@ -80,21 +79,23 @@ def fit(args: Namespace, note: Note) -> None:
     if args.given and args.target is not None:
         raise ValueError("give --target for one column or --given for several, not both")
     (table, _), file, options = _read(args, note, echo=False)
+    names = Names(list(table))
     model: jd.Network | jd.Conditional
     if args.target is None:
-        model = jd.fit(table, given=_spelled(table, args.given), **options)
+        model = jd.fit(table, given=names.spelled(args.given), **options)
     else:
-        model = jd.fit_conditional(table, _spelled(table, [args.target])[0], **options)
+        model = jd.fit_conditional(table, names.spelled([args.target])[0], **options)
     jd.save(type(model)(replace(parts_of(model), reading=file.memory.to_json())), output)
     print(model)
 
 
 def imputations(args: Namespace, note: Note) -> None:
-    """The table as it was comes first, as mice's `as.mids` wants."""
+    """Writes completions of a table, after the table as it was, as mice's `as.mids` wants."""
     (table, cells), file, options = _read(args, note, echo=True)
     if taken := [name for name in (".imp", ".id") if name in table]:
         raise ValueError(f"the table has a column {listed(taken)} already; leave it out with --ignore")
-    completions = jd.imputations(table, args.m, columns=_spelled(table, args.columns) or None, **options)
+    columns = Names(list(table)).spelled(args.columns)
+    completions = jd.imputations(table, args.m, columns=columns or None, **options)
     header = [".imp", ".id", *map(protect, table)]
     rows = pd.Series(table.index + 1)
     for number, filled in enumerate([table, *completions]):
@@ -105,23 +106,24 @@ def imputations(args: Namespace, note: Note) -> None:
         write([pd.Series(number, rows.index), rows, *texts], [] if number else header, file.delimiter)
 
 
-def save_picture(draw: Callable[[], object], path: Path) -> None:
-    from jdentree.plot.axes import pyplot
-
-    pyplot.switch_backend("agg")
-    draw()
+def save_picture(name: str, subject: object, path: Path) -> None:
+    """Draws with the function of this name in `jdentree.plot`, in the format of the path's suffix."""
+    plot = import_module("jdentree.plot")  # only now, since it needs an extra
+    plot.axes.pyplot.switch_backend("agg")
+    figure = getattr(plot, name)(subject).figure
     with replacing(path) as file:
-        pyplot.savefig(file, format=path.suffix[1:] or "png", bbox_inches="tight")
+        figure.savefig(file, format=path.suffix[1:] or "png", bbox_inches="tight")
 
 
 def _flags(memory: Memory) -> list[str]:
-    """Those that a table in the plainest form would not have needed."""
+    """The flags that a model remembers, but for those that a table in the plainest form does not need."""
     flags = ["--decimal", ","] * (memory.decimal == ",")
     flags += ["--date-order", memory.date_order] if memory.date_order else []
     return flags + ([] if memory.missing is None else ["--missing", *memory.missing])
 
 
 def show(args: Namespace, note: Note) -> None:
+    """Prints a model's graph and rules."""
     model = jd.load(args.model)
     flags = _flags(Memory.from_json(parts_of(model).reading))
     if args.strengths:
@@ -134,6 +136,4 @@ def show(args: Namespace, note: Note) -> None:
     if flags:
         print(f"Its table was read as with {shlex.join(flags)}")
     if args.plot:
-        from jdentree.plot import graph
-
-        save_picture(lambda: graph(model), Path(args.plot))
+        save_picture("graph", model, Path(args.plot))

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 import jdentree as jd
 from jdentree.cli.arguments import hints_of
@@ -13,23 +15,26 @@ from jdentree.cli.reading import open_stream
 from jdentree.cli.spellings import protect
 from jdentree.cli.writing import protected, whole_as, write
 from jdentree.model import parts_of
+from jdentree.runtime.arrays import Values
 from jdentree.runtime.messages import listed
 from jdentree.tables.column import Column, Discrete
 
 Model = jd.Network | jd.Conditional
-Results = list[tuple[str, pd.Series]]
+Results = list[tuple[str, ArrayLike]]  # the name and the values of each column to write
 Question = Callable[[pd.DataFrame], Results]
 
 _QUANTILES = (0.05, 0.5, 0.95)
 
 
 def memory_of(model: Model) -> Memory:
+    """How the model's own table was read."""
     return Memory.from_json(parts_of(model).reading)
 
 
 def read_whole(
     source: str, args: Namespace, memory: Memory, columns: Sequence[Column], note: Note
 ) -> pd.DataFrame:
+    """A file's rows that are not blank, read as a model's `columns`."""
     with open_stream(source, hints_of(args), memory, note, columns) as stream:
         return pd.concat([part.rows for part in stream.parts([])]).dropna(how="all").reset_index(drop=True)
 
@@ -51,48 +56,60 @@ def _parents(model: jd.Conditional) -> list[Column]:
     return [column for column in parts_of(model).inputs if column.name in model.parents]
 
 
-def _each(prefix: str, names: Sequence[object], values: object) -> Results:
-    return [(f"{prefix}_{n}", pd.Series(v)) for n, v in zip(names, np.asarray(values).T, strict=True)]
+def _each(prefix: str, names: Sequence[object], values: Float[Values, "rows names"]) -> Results:
+    """A result for each column of `values`."""
+    return [(f"{prefix}_{name}", own) for name, own in zip(names, np.asarray(values).T, strict=True)]
 
 
 def _target_scores(model: jd.Conditional, rows: pd.DataFrame, by_column: bool) -> Results:
-    scores = np.asarray(model.log_prob(rows[model.target], rows))
-    shares = _each("log_prob", [model.target], scores[:, None]) if by_column else []
-    return [("log_prob", pd.Series(scores)), *shares]
+    """What `score` writes for a conditional."""
+    scores = model.log_prob(rows[model.target], rows)
+    names = ["log_prob"] + [f"log_prob_{model.target}"] * by_column
+    return [(name, scores) for name in names]
 
 
-def _expected(net: jd.Network, encoded: np.ndarray, wanted: np.ndarray) -> pd.Series:
-    """Each column's cells are spelled together, so that dates have no clock and whole numbers no point."""
-    cells, found = np.full(len(encoded), None, object), net.blame(encoded[wanted])
-    columns = parts_of(net).columns
-    blamed = np.where(found.expected.notna(), list(map(columns.place, found["column"])), -1)
-    for j in np.unique(blamed[blamed >= 0]):
-        values = whole_as(columns[j], found.expected[own := blamed == j].infer_objects())
-        values = values.astype(str) if values.dtype.kind == "M" else values
-        cells[np.flatnonzero(wanted)[own]] = values.to_numpy(object)
-    return pd.Series(cells, dtype=object)
+def _expected(
+    net: jd.Network, encoded: Float[np.ndarray, "rows columns"], wanted: Bool[np.ndarray, " rows"]
+) -> pd.Series:
+    """What the blamed cell of each `wanted` row should have been.
+
+    Each column's cells are spelled together, so that dates have no clock and whole numbers no point.
+    """
+    blamed = net.blame(encoded[wanted]).set_axis(np.flatnonzero(wanted))
+    cells = pd.Series(None, range(len(encoded)), object)
+    for column in parts_of(net).columns:
+        values = blamed.expected[blamed["column"].isin([column.name])].dropna().infer_objects()
+        values = values.astype(str) if values.dtype.kind == "M" else whole_as(column, values)
+        cells[values.index] = values.astype(object)
+    return cells
 
 
 def _row_scores(net: jd.Network, rows: pd.DataFrame, args: Namespace, limit: float | None) -> Results:
-    """With a `limit`, only rows that raise an alarm get an expected value."""
+    """What `score` writes for a network. With a `limit`, only rows that pass it get an expected value."""
     encoded, names = net.schema.encode(rows), net.schema.names
-    results, shares = [("log_prob", pd.Series(np.asarray(net.log_marginal(encoded))))], []
+    results: Results = [("log_prob", net.log_marginal(encoded))]
+    shares: Results = []
     if args.by_column:  # a cell has no share of its own if it, or one of its parents, was integrated out
-        gaps = np.column_stack([np.isnan(encoded[:, list(js)]).any(axis=1) for js in parts_of(net).graph])
-        shares = _each("log_prob", names, np.where(gaps, np.nan, np.asarray(net.log_prob_by_column(encoded))))
+        gaps = np.column_stack(
+            [np.isnan(encoded[:, list(parents)]).any(axis=1) for parents in parts_of(net).graph]
+        )
+        shares += _each("log_prob", names, np.where(gaps, np.nan, net.log_prob_by_column(encoded)))
     if args.anomaly:
         scores = np.asarray(net.anomaly_score(encoded))
         cells = np.asarray(net.anomaly_score(encoded, by_column=True))
-        worst = np.array(list(map(str, names)), object)[cells.argmax(axis=1)]
-        results += [("anomaly", pd.Series(scores)), ("blame", pd.Series(worst, dtype=object))]
+        results += [("anomaly", scores), ("blame", [str(names[j]) for j in cells.argmax(axis=1)])]
         alarm = scores > (-np.inf if limit is None else limit)
-        results += [("alarm", pd.Series(alarm))] * (limit is not None)
-        results += [("expected", _expected(net, encoded, alarm))] if args.expected else []
-        shares += _each("anomaly", names, cells) if args.by_column else []
+        if limit is not None:
+            results.append(("alarm", alarm))
+        if args.expected:
+            results.append(("expected", _expected(net, encoded, alarm)))
+        if args.by_column:
+            shares += _each("anomaly", names, cells)
     return results + shares
 
 
 def require_network(model: Model, what: str, cure: str) -> jd.Network:
+    """The model, unless it is a conditional, which `what` cannot take."""
     if isinstance(model, jd.Conditional):
         raise ValueError(
             f"{what} needs a model of a whole table, and this is one of {model.target!r}; {cure}"
@@ -101,6 +118,7 @@ def require_network(model: Model, what: str, cure: str) -> jd.Network:
 
 
 def score(args: Namespace, note: Note) -> None:
+    """Writes each row's log-probability, and on request how odd it is."""
     if args.false_alarms and not args.reference:
         raise ValueError("--false-alarms needs a --reference of ordinary rows that the model has not seen")
     args.anomaly |= bool(args.reference) or args.expected
@@ -119,6 +137,7 @@ def score(args: Namespace, note: Note) -> None:
 
 
 def _predictions(model: jd.Conditional, rows: pd.DataFrame, levels: Sequence[float]) -> Results:
+    """What `predict` writes: the probabilities of labels, or else the mean and the quantiles at `levels`."""
     target = parts_of(model).target
     if isinstance(target, Discrete):
         probs = np.asarray(model.probs(rows))
@@ -126,14 +145,14 @@ def _predictions(model: jd.Conditional, rows: pd.DataFrame, levels: Sequence[flo
     mean = model.mean(rows)
     if target.quantity == "number" and not target.offset:
         mean = mean.astype(np.float32)  # which is written without digits that mean nothing
-    quantiles = map(pd.Series, model.quantile(np.array(levels)[:, None], rows))
-    return [
-        ("mean", pd.Series(mean)),
-        *((f"quantile_{q}", whole_as(target, values)) for q, values in zip(levels, quantiles, strict=True)),
-    ]
+    results: Results = [("mean", mean)]
+    for q, values in zip(levels, model.quantile(np.array(levels)[:, None], rows), strict=True):
+        results.append((f"quantile_{q}", whole_as(target, pd.Series(values))))
+    return results
 
 
 def predict(args: Namespace, note: Note) -> None:
+    """Writes a conditional's prediction for each row."""
     model = jd.load(args.model)
     if isinstance(model, jd.Network):
         raise ValueError(
@@ -149,11 +168,11 @@ def predict(args: Namespace, note: Note) -> None:
 
 
 def impute(args: Namespace, note: Note) -> None:
+    """Writes a table with its gaps filled, and with any columns of the model that it lacks."""
     net = require_network(jd.load(args.model), "impute", "use predict, or fit one without --target")
     modelled = parts_of(net).columns
     with open_stream(args.table, hints_of(args), memory_of(net), note, modelled, partial=True) as stream:
         file, width = stream.file, len(stream.file.names)
-        stream.find(args.keep)
         present = {column.name for column in stream.columns.values()}
         added = [column for column in modelled if column.name not in present]
         if added:
@@ -165,15 +184,9 @@ def impute(args: Namespace, note: Note) -> None:
             filled = pd.DataFrame(net.impute(gappy)).set_axis(gappy.index) if len(gappy) else gappy
             empty = pd.Series(None, rows.index, object)
             for i, column in columns.items():
-                name = column.name
-                cells[i] = file.conventions.fill(
-                    cells.get(i, empty), rows.get(name, empty), filled.get(name, empty)
-                )
+                read, new = rows.get(column.name, empty), filled.get(column.name, empty)
+                cells[i] = file.conventions.fill(cells.get(i, empty), read, new)
             write(list(cells.values()), header, file.delimiter)
             header = []
         if totals := file.totals:
-            write(
-                [pd.Series([cell], dtype=object) for cell in [*totals, *[""] * len(added)]],
-                [],
-                file.delimiter,
-            )
+            write([pd.Series([cell]) for cell in [*totals, *[""] * len(added)]], [], file.delimiter)

@@ -26,7 +26,7 @@ _ZIP, _GZIP, _PARQUET, _OLD_OFFICE = b"PK\x03\x04", b"\x1f\x8b", b"PAR1", b"\xd0
 
 @contextmanager
 def _naming(source: str) -> Iterator[None]:
-    """Errors name the file."""
+    """Puts the file's name before the message of an error."""
     try:
         yield
     except UnicodeError as error:
@@ -37,7 +37,7 @@ def _naming(source: str) -> Iterator[None]:
 
 @contextmanager
 def _on_disk(source: str) -> Iterator[IO[bytes]]:
-    """A pipe is first copied to disk, since a file is read more than once."""
+    """Opens a file, or standard input for "-". A pipe is copied to disk, since it is read more than once."""
     with ExitStack() as stack:
         path = Path(source)
         if source == "-" or (path.exists() and not path.is_file() and not path.is_dir()):
@@ -51,7 +51,10 @@ def _on_disk(source: str) -> Iterator[IO[bytes]]:
 def _open(
     data: IO[bytes], hints: Hints, memory: Memory, expected: Sequence[Hashable], note: Note
 ) -> tuple[File, list[str]]:
-    """Also gives notes on where the table was found, which matter only if it is the right one."""
+    """Opens a table by the format that its first bytes show. A workbook's sheet has the `expected` names.
+
+    Also gives notes on where the table was found, which matter only if it is the right one.
+    """
     notes: list[str] = []
     data.seek(0)
     path, start = Path(data.name), data.read(4)
@@ -106,11 +109,12 @@ class Stream:
     columns: dict[int, Column]  # by place in the file
 
     def find(self, names: Sequence[str]) -> list[int]:
+        """The places of the columns that the user has named."""
         with _naming(self.source):
             return list(dict.fromkeys(map(Names(self.file.names).find, names)))
 
     def parts(self, kept: Sequence[int]) -> Iterator[Part]:
-        """There is always one, so that a table without rows still gets a header."""
+        """The file's rows, in at least one part, so that a table without rows still gets a header."""
         with _naming(self.source), tqdm(unit=" rows", delay=3, leave=False, disable=None) as bar:
             part = None
             for part in self.file.parts(self.columns, kept):
@@ -125,7 +129,7 @@ class Stream:
 def open_stream(
     source: str, hints: Hints, memory: Memory, note: Note, columns: Sequence[Column], partial: bool = False
 ) -> Iterator[Stream]:
-    """If `partial`, the file may lack some of the columns.
+    """Opens a file that has a model's `columns`, or if `partial` some of them.
 
     Where the columns are not found, the header row and the delimiter of the model's own table are tried;
     failing those a tab, in case the file is one column with spaces in it.

@@ -4,8 +4,6 @@ import warnings
 from argparse import Namespace
 from pathlib import Path
 
-import pandas as pd
-
 import jdentree as jd
 from jdentree.cli.arguments import hints_of
 from jdentree.cli.hints import Note
@@ -23,10 +21,11 @@ _ALARM = 3  # one and two are errors
 
 
 def compare(args: Namespace, note: Note) -> int:
+    """Prints the report on synthetic rows. Returns the exit status, which is an alarm beyond any limit."""
     if args.plot:
         check_writable(Path(args.plot))
     (real, _), file = read_table(args.real, hints_of(args), note, args.discrete, args.ignore)
-    discrete = [real.columns[Names(list(real)).find(name)] for name in args.discrete]
+    discrete = Names(list(real)).spelled(args.discrete)
     if real.dropna(how="all").empty:
         raise ValueError(f"{args.real}: it has no rows")
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # they speak of a model
@@ -39,9 +38,7 @@ def compare(args: Namespace, note: Note) -> int:
     report = jd.compare(real[list(columns.names)].astype(dict.fromkeys(discrete, "category")), *others)
     print(report)
     if args.plot:
-        from jdentree.plot import comparison
-
-        save_picture(lambda: comparison(report), Path(args.plot))
+        save_picture("comparison", report, Path(args.plot))
     checks = (
         ("detection", report.detection, args.max_detection),
         ("nearer", report.nearer or 0, args.max_nearer),
@@ -55,17 +52,14 @@ def compare(args: Namespace, note: Note) -> int:
 
 
 def drift(args: Namespace, note: Note) -> int:
+    """Writes each column's test for a change. Returns the exit status, which is an alarm if any changed."""
     net = require_network(jd.load(args.model), "drift", "fit one without --target")
     columns, memory = parts_of(net).columns, memory_of(net)
-    found = net.drift(
-        *(read_whole(path, args, memory, columns, note) for path in (args.reference, args.table))
-    )
+    reference = read_whole(args.reference, args, memory, columns, note)
+    found = net.drift(reference, read_whole(args.table, args, memory, columns, note))
     found["alarm"] = (found.p_value < args.level) & (found["size"] >= args.min_size)
-    names = pd.Series(list(map(str, found.index)), found.index, object)
-    write(
-        [protected(cells).reset_index(drop=True) for cells in (names, *dict(found.items()).values())],
-        ["column", *found],
-    )
-    if found.alarm.any():
-        note(f"drift in {listed(found.index[found.alarm])}")
-    return _ALARM * bool(found.alarm.any())
+    results = list(map(str, found.index)), *(found[name] for name in found)
+    write(list(map(protected, results)), ["column", *found])
+    if changed := list(found.index[found.alarm]):
+        note(f"drift in {listed(changed)}")
+    return _ALARM * bool(changed)

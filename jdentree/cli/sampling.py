@@ -28,6 +28,7 @@ _SAMPLE_ROWS = 2**16
 
 
 def _value(text: str, column: Column, note: Note) -> Hashable:
+    """What the user has typed after --given, as a value of the column; None for an open end."""
     cell = Text(pd.Series([text], dtype=object), column.name, ())
     conventions = Conventions(Hints(decimal="."), Memory(), ",", note)
     try:
@@ -40,12 +41,12 @@ def _value(text: str, column: Column, note: Note) -> Hashable:
 
 
 def _evidence(pairs: Sequence[str], columns: Sequence[Column], note: Note) -> Given:
+    """Reads each COLUMN=VALUE of --given. A column's name may itself have an equals sign."""
     names = [column.name for column in columns]
     evidence: Given = {}
     for pair in pairs:
-        name = max(
-            (str(n) for n in names if pair.startswith(f"{n}=")), key=len, default=pair.partition("=")[0]
-        )
+        starts = (str(name) for name in names if pair.startswith(f"{name}="))
+        name = max(starts, key=len, default=pair.partition("=")[0])
         text = pair[len(name) + 1 :]
         if not text:
             raise ValueError(f"--given takes COLUMN=VALUE, not {pair!r}")
@@ -62,6 +63,7 @@ def _evidence(pairs: Sequence[str], columns: Sequence[Column], note: Note) -> Gi
 
 
 def _draw_target(model: jd.Conditional, key: jax.Array, count: int, given: Given) -> pd.DataFrame:
+    """Draws a conditional's target, given one value for each of its parents."""
     row = {name: value if isinstance(value, list) else [value] for name, value in given.items()}
     one_each = all(len(cells) == 1 and not isinstance(cells[0], jd.Between) for cells in row.values())
     if not one_each or not set(model.parents) <= set(row):
@@ -78,8 +80,8 @@ def _spelled(model: jd.Network | jd.Conditional, rows: pd.DataFrame) -> dict[Has
 
 
 def _for_rows(net: jd.Network, args: Namespace, note: Note) -> None:
-    """Each row's draws lie together, with its cells as they were written and in the form of its file."""
-    columns, key = parts_of(net).columns.select(parts_of(net).given), jax.random.key(args.seed % 2**32)
+    """Writes draws for each row of --given-rows, with its cells as they were, in the form of its file."""
+    columns, key = parts_of(net).given_columns, jax.random.key(args.seed % 2**32)
     if not columns or args.given:
         raise ValueError(
             "--given-rows needs a model that was fitted with --given, and takes no --given itself"
@@ -99,9 +101,10 @@ def _for_rows(net: jd.Network, args: Namespace, note: Note) -> None:
 
 
 def _for_values(model: jd.Network | jd.Conditional, args: Namespace, note: Note) -> None:
+    """Writes draws that meet the values of --given, if there are any."""
     columns = parts_of(model).columns if isinstance(model, jd.Network) else parts_of(model).inputs
     given, seed = _evidence(args.given, columns, note), jax.random.key(args.seed % 2**32)
-    if lacking := [columns[j].name for j in parts_of(model).given if columns[j].name not in given]:
+    if lacking := [name for name in parts_of(model).given_columns.names if name not in given]:
         raise ValueError(f"this model needs a --given value for {listed(lacking)}, or else --given-rows")
     for first in range(0, max(args.n, 1), _SAMPLE_ROWS):
         key, count = jax.random.fold_in(seed, first // _SAMPLE_ROWS), min(_SAMPLE_ROWS, args.n - first)
@@ -117,6 +120,7 @@ def _for_values(model: jd.Network | jd.Conditional, args: Namespace, note: Note)
 
 
 def sample(args: Namespace, note: Note) -> None:
+    """Writes rows that are drawn from a model, a part at a time."""
     model = jd.load(args.model)
     if args.missing:
         require_network(model, "--missing", "fit one without --target")

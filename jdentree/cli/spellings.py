@@ -6,14 +6,14 @@ import unicodedata
 from collections.abc import Collection, Iterable
 
 import numpy as np
+from jaxtyping import Float
 
 CURRENCY = "$€£¥₹"
-NUMERIC_DATE = r"^(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?![\d.])"
+NUMERIC_DATE = r"^(?P<first>\d\d?)(?P<mark>[./-]) ?(?P<second>\d\d?)(?P=mark) ?(?P<last>\d{4}|\d\d)(?![\d.])"
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DAY_AND_MONTH = rf"(?:\d\d?[ -]{MONTH},?[ -]|{MONTH} \d\d?,? )"
-DATE = (
-    rf"(?:{NUMERIC_DATE}|\d{{4}}(?P<mark>[./-])\d\d?(?P=mark)\d\d?(?!\d)|(?:[a-z]+,? )?{DAY_AND_MONTH}\d\d)"
-)
+_YEAR_FIRST = r"\d{4}(?P<dash>[./-])\d\d?(?P=dash)\d\d?(?!\d)"
+DATE = rf"(?:{NUMERIC_DATE}|{_YEAR_FIRST}|(?:[a-z]+,? )?{DAY_AND_MONTH}\d\d)"
 DURATION = r"(-?\d+ days?(,? \+?\d+:\d\d:\d\d(\.\d+)?)?|-?\d+:\d\d:\d\d(\.\d+)?)$"
 SHEET_ERROR = r"#(?:(?:NULL|DIV/0|VALUE|REF|NUM|SPILL|CALC|FIELD)!|NAME\?|GETTING_DATA)$|Err:5\d\d$"
 
@@ -35,6 +35,7 @@ class Uncalculated(str):
 
 
 def check_calculated(cells: Iterable[str]) -> None:
+    """Refuses a workbook's formulas that have no result."""
     for cell in cells:
         if isinstance(cell, Uncalculated):
             raise ValueError(
@@ -44,6 +45,7 @@ def check_calculated(cells: Iterable[str]) -> None:
 
 
 def tidy(text: str) -> str:
+    """Without padding or invisible marks at its ends, and with accents composed."""
     return unicodedata.normalize("NFC", text.strip().strip("\ufeff\u200b\0"))
 
 
@@ -67,6 +69,7 @@ def protect(text: str) -> str:
 
 
 def unprotect(text: str) -> str:
+    """The inverse of `protect`."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
@@ -77,7 +80,10 @@ def carried(cell: str) -> str:
 
 
 def _number_pattern(point: str, group: str) -> re.Pattern[str]:
-    """Its groups are two signs, the digits, a unit and a closing sign."""
+    """Matches a number with this decimal mark, and this mark between groups of digits.
+
+    Its groups are two signs, the digits, a unit and a closing sign.
+    """
     lakhs = r"|[1-9]\d?(?:,\d\d)+,\d\d\d" * (group == ",")
     whole = rf"(?:[1-9]\d?\d?(?:[{group}{_GROUP_MARKS}]\d\d\d)+{lakhs}|\d+)"
     digits = rf"(?:{whole}(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity)"
@@ -100,12 +106,13 @@ def as_number(cell: str, decimal: str = ".") -> float:
     return float(f"{value / 100:.15g}") if found[4] == "%" else value
 
 
-def as_numbers(cells: Collection[str]) -> np.ndarray:
-    """Two rows of numbers: with a decimal point, and with a decimal comma."""
+def as_numbers(cells: Collection[str]) -> Float[np.ndarray, "2 cells"]:
+    """The number that each cell spells with a decimal point, and with a decimal comma; or else NaN."""
     return np.array([[as_number(cell, decimal) for cell in cells] for decimal in _NUMBERS])
 
 
 def is_number(cell: str) -> bool:
+    """Whether it is one by either decimal mark."""
     return any(not math.isnan(as_number(cell, decimal)) for decimal in _NUMBERS)
 
 

@@ -8,7 +8,7 @@ from itertools import islice
 from pathlib import Path
 
 from jdentree.cli.delimiters import guess_delimiter, split
-from jdentree.cli.grid import SNIFFED_ROWS, Grid, Row
+from jdentree.cli.grid import SNIFFED_ROWS, Grid
 from jdentree.cli.hints import Hints, Memory, Note
 
 _BLOCK_BYTES = 2**20
@@ -48,18 +48,18 @@ def _encoding(blocks: Iterator[bytes], usual: str | None, note: Note) -> str:
 
 
 def open_text(path: Path, zipped: bool, hints: Hints, memory: Memory, note: Note) -> Grid:
+    """The records of a text file. Its encoding and its delimiter are detected unless `hints` has them."""
     opened: Callable = partial(gzip.open if zipped else open, path)
     with opened("rb") as data:
-        encoding = hints.encoding or _encoding(
-            iter(partial(data.read, _BLOCK_BYTES), b""), memory.encoding, note
-        )
+        blocks = iter(partial(data.read, _BLOCK_BYTES), b"")
+        encoding = hints.encoding or _encoding(blocks, memory.encoding, note)
 
     def lines(skipped: int) -> Iterator[str]:
         with opened("rt", encoding=encoding, newline="") as file:
             yield from islice(file, skipped, None)
 
     first = next(lines(0), "")
-    declared = re.fullmatch(r'\ufeff?"?sep=(.)"?\s*', first)
+    declared = re.fullmatch(r'\ufeff?"?sep=(.)"?\s*', first)  # as Excel reads it
     skipped = max((hints.header_row or 1) - 1, bool(declared))
     sample = "".join(islice(lines(skipped), SNIFFED_ROWS))
     if _MARKUP.match(sample):
@@ -68,7 +68,5 @@ def open_text(path: Path, zipped: bool, hints: Hints, memory: Memory, note: Note
     if not hints.delimiter and " " in delimiter:
         note("spaces were taken to separate the columns, unless --delimiter names another character")
 
-    def rows() -> Iterator[Row]:
-        return split(lines(skipped), delimiter, sample, skipped)
-
-    return Grid(rows, Hints(encoding, delimiter, hints.header_row), note)
+    layout = Hints(encoding, delimiter, hints.header_row)
+    return Grid(lambda: split(lines(skipped), delimiter, sample, skipped), layout, note)

@@ -39,7 +39,7 @@ _CURE = "save it as an ordinary .xlsx workbook or as CSV, or unpack it if it is 
 
 @contextmanager
 def _parsing() -> Iterator[None]:
-    """A damaged workbook can raise nearly anything in openpyxl."""
+    """Turns any error into one that says what to do, since a damaged workbook can raise nearly anything."""
     try:
         yield
     except Exception as error:
@@ -47,13 +47,13 @@ def _parsing() -> Iterator[None]:
 
 
 def _spelled(cell: Cell) -> str:
+    """A cell's value as the text that a CSV file would have."""
     value = cell.value
     if type(value) in (int, float):
         if cell.style_array.numFmtId not in _LOCAL_DATES:
+            # A code keeps the leading zeros that its format shows.
             digits = len(cell.number_format) if re.fullmatch("00+", cell.number_format) else 0
-            return Stored(
-                repr(value).removesuffix(".0").zfill(digits)
-            )  # a code keeps the zeros that it shows
+            return Stored(repr(value).removesuffix(".0").zfill(digits))
         value = from_excel(value, cell.parent.parent.epoch)
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
@@ -70,6 +70,7 @@ def _cells(sheet: Worksheet) -> Iterator[Sequence[Cell]]:
 
 
 def _named_sheet(book: Workbook, wanted: str) -> str:
+    """The title of the sheet that --sheet names or numbers."""
     names = [sheet.title for sheet in book.worksheets]
     numbered = [name for i, name in enumerate(names, 1) if str(i) == wanted]
     if found := [name for name in names if folded(name) == folded(wanted)] or numbered:
@@ -78,7 +79,7 @@ def _named_sheet(book: Workbook, wanted: str) -> str:
 
 
 def _likeliest_sheet(book: Workbook, expected: Sequence[Hashable], usual: str | None, note: Note) -> str:
-    """The one with most of the `expected` names, then the `usual` one, then the fullest."""
+    """The title of the sheet with most of the `expected` names, then the `usual` one, then the fullest."""
     names, scores = set(map(folded, expected)), {}
     with _parsing():
         for sheet in book.worksheets:
@@ -103,11 +104,10 @@ def open_sheet(
         book = load_workbook(file, read_only=True, keep_links=False)
         archive = zipfile.ZipFile(file)
         stale = any(_STALE.search(archive.read(part)) for part in archive.namelist() if "workbook" in part)
-    name = (
-        _named_sheet(book, hints.sheet)
-        if hints.sheet
-        else _likeliest_sheet(book, expected, memory.sheet, note)
-    )
+    if hints.sheet:
+        name = _named_sheet(book, hints.sheet)
+    else:
+        name = _likeliest_sheet(book, expected, memory.sheet, note)
 
     def results() -> Iterator[tuple[int, Sequence[Cell]]]:
         """A second reading, with results for formulas, which starts only if the sheet has a formula."""
@@ -124,6 +124,7 @@ def open_sheet(
         }
 
     def result(cell: Cell, value: Cell) -> str:
+        """A cell as text, where `value` is the same cell in the second reading."""
         lacking = value.value is None and value.data_type == "n"
         if cell.data_type == "f" and (lacking or (stale and cell.column not in calculated())):
             return Uncalculated(cell.coordinate)

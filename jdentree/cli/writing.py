@@ -5,12 +5,16 @@ import sys
 from collections.abc import Sequence
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jdentree.cli.spellings import protect
 from jdentree.tables.column import Column, Discrete
+from jdentree.tables.frames import EXACT, as_series
 
 
-def protected(cells: pd.Series) -> pd.Series:
+def protected(values: ArrayLike) -> pd.Series:
+    """A column of results, numbered from zero, in which no text could run as a formula."""
+    cells = as_series(values, "result").reset_index(drop=True)
     if cells.dtype.kind != "O":
         return cells
     return cells.astype(object).map(lambda cell: protect(cell) if isinstance(cell, str) else cell)
@@ -21,11 +25,11 @@ def whole(cells: pd.Series) -> pd.Series:
     if cells.dtype.kind != "f":
         return cells
     present = cells.dropna().astype(float)
-    return cells.astype("Int64") if ((present.abs() < 2**53) & (present == present.round())).all() else cells
+    return cells.astype("Int64") if ((present.abs() < EXACT) & (present == present.round())).all() else cells
 
 
 def whole_as(column: Column, cells: pd.Series) -> pd.Series:
-    """Of one part of a column. The model decides, since in one part any values may happen to be whole."""
+    """`whole` for one part of a model's column. The model decides, since a part may be whole by chance."""
     if cells.dtype.kind != "f":
         return cells
     if isinstance(column, Discrete):
@@ -38,7 +42,7 @@ def whole_as(column: Column, cells: pd.Series) -> pd.Series:
 def write(
     columns: Sequence[pd.Series], header: Sequence[str], delimiter: str = ",", decimal: str = "."
 ) -> None:
-    """Cells and names must be safe to write. An empty `header` is left out."""
+    """Writes rows to stdout, below the `header` unless that is empty. All text must be safe to write."""
     texts = [header, *(cells for cells in columns if cells.dtype.kind == "O")]
     returns = any(isinstance(cell, str) and "\r" in cell for cells in texts for cell in cells)
     pd.DataFrame(dict(enumerate(columns))).to_csv(

@@ -113,7 +113,7 @@ def test_a_table_without_rows_gives_a_header(run, saved, conditional, path):
 def test_impute_fills_gaps_in_the_files_own_style_and_leaves_the_rest(run, net, saved, path):
     lines = [["id", "Y", "x", "label"], ["007", "1,50", "n/a", "B"], ["=1", "-1,0", "-0,5", ""]]
     path.write_text("\n".join(";".join(line) for line in lines))
-    found = cells(run("impute", saved, path, "--keep", "id"), ";")
+    found = cells(run("impute", saved, path), ";")
     expected = net.impute(pd.DataFrame({"x": [None, -0.5], "y": [1.5, -1], "label": ["b", None]}))
     lines[1][2], lines[2][0], lines[2][3] = str(expected.x[0]).replace(".", ","), "'=1", expected.label[1]
     assert found == lines

@@ -267,6 +267,14 @@ def test_long_codes_that_are_one_float_stay_apart():
     assert found.tolist() == ["00501", "12345678901234567891"]
 
 
+def test_a_number_that_two_labels_have_is_neither():
+    cells = Text(pd.Series(["1.0", "2.0"], dtype=object), "code", None)
+    assert known_labels(cells, cells.no_label, cells.point, ["01", "1", "02"], print).tolist() == [
+        "1.0",
+        "02",
+    ]
+
+
 def test_other_containers_and_types_are_named(tmp_path):
     zipped, arrow, parquet, nested = (io.BytesIO() for _ in range(4))
     with zipfile.ZipFile(zipped, "w") as archive:
