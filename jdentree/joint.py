@@ -56,7 +56,7 @@ class Joint(Model):
 
     @property
     def _given(self) -> Columns:
-        return self._columns.select(self._parts.given)
+        return self._parts.given_columns
 
     def _sample_for(
         self, given: Float[Values, "*rows given"], key: Array, shape: tuple[int, ...], missing: bool
@@ -86,9 +86,8 @@ class Joint(Model):
         """
         if not self._given:
             return result
-        return without_blanks(
-            self._columns, rows, list(self._parts.given), f"fill them, or {FIT_WHOLE}", result, otherwise
-        )
+        cure = f"fill them, or {FIT_WHOLE}"
+        return without_blanks(self._columns, rows, list(self._parts.given), cure, result, otherwise)
 
     def _far(self, rows: Float[Values, "*rows columns"]) -> Float[np.ndarray, "*rows columns"] | None:
         """What the log-densities of modelled cells beyond float32's range lack; None if there are none."""
@@ -132,6 +131,7 @@ class Joint(Model):
         return given
 
     def _family(self, j: int) -> Family:
+        """Column `j` with its parents, as inference takes it."""
         parts = self._parts
         return self._kept(
             ("family", j), lambda: Family.of(parts.columns, j, parts.graph[j], parts.alone(j).scorer)
@@ -143,7 +143,7 @@ class Joint(Model):
         return self._kept((with_blanks, imputing), lambda: self._parts.sweep(with_blanks, imputing))
 
     def _drawer(self, missing: bool) -> Scorer:
-        """With `missing`, it also draws which cells are blank."""
+        """The scorer to sample from. With `missing`, it also draws which cells are blank."""
         return self._sweep(with_blanks=True).scorer if missing else self._parts.scorer
 
     def _log_prob(
@@ -157,6 +157,7 @@ class Joint(Model):
         return scores
 
     def _anomalies(self, rows: Rows, by_column: bool) -> Array:
+        """The scores that `Network.anomaly_score` gives."""
         if self._given:
             raise TypeError(
                 f"an anomaly score judges whole rows, and this network is given {listed(self._given.names)}; "
@@ -228,9 +229,8 @@ class Joint(Model):
         if not (given := list(self._parts.given)):
             return self._columns.uncentre(over_rows(from_normal, self._parts.scorer, scores))
         cells = scores[..., np.array(given)]
-        rows = over_rows(
-            from_normal, self._parts.scorer, with_cells(scores, given, self._given.centre(cells))
-        )
+        scores = with_cells(scores, given, self._given.centre(cells))
+        rows = over_rows(from_normal, self._parts.scorer, scores)
         return as_result(with_cells(self._columns.uncentre(rows), given, cells.astype(np.float32)))
 
     def _filled_table(
@@ -248,10 +248,12 @@ class Joint(Model):
         return frame
 
     def _blame(self, rows: Rows) -> pd.DataFrame:
+        """The frame that `Network.blame` gives."""
         columns, blanks, encoded = self._columns, self._parts.blanks, self._eager_rows("blame", rows)
-        cells = (
-            frames.as_frame(rows)[list(columns.names)] if frames.is_table(rows) else columns.decode(encoded)
-        )
+        if frames.is_table(rows):
+            cells = frames.as_frame(rows)[list(columns.names)]
+        else:
+            cells = columns.decode(encoded)
         by_column = np.asarray(self._anomalies(encoded, True))
         blamed = by_column.argmax(axis=1)
 

@@ -33,7 +33,7 @@ class _StackedParts:
     scorers: Scorer
     tripwire: Numbers
 
-    modelled = Parts.modelled
+    modelled, given_columns = Parts.modelled, Parts.given_columns
 
     def equations(self) -> tuple[Equation, ...]:
         return self.shared

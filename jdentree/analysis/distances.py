@@ -47,7 +47,7 @@ def column_distances(columns: Sequence[Pooled], split: Split) -> pd.DataFrame:
     return _worst_first(found)
 
 
-def bin_starts(columns: Sequence[Pooled]) -> Int[np.ndarray, " columns+1"]:
+def bin_starts(columns: Sequence[Pooled]) -> Int[np.ndarray, " borders"]:
     """Where each column's bins start, and the last one's end."""
     return np.cumsum([0, *(column.bins.max() + 1 for column in columns)])
 

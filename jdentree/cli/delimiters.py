@@ -76,7 +76,7 @@ def guess_delimiter(sample: str) -> str:
     rows = {mark: len(_even_rows(lines, f"[{mark}]")) for mark in _MARKS}
     if all(is_number(word) for word in " ".join(lines).split(" ") if "," in word):
         rows[","] = 0  # it is a decimal mark, or separates thousands
-    if not any(rows.values()):
+    if not any(rows.values()):  # it has one column, or else spaces between them
         if _QUOTED_NAMES.match(sample):
             return SPACES
         spaced = {delimiter: _spaced_rows(lines, delimiter) for delimiter in (SPACES, GAPS)}

@@ -114,9 +114,7 @@ class GridFile:
         """Reads a model's `columns`, by their places here, and the text of the columns `kept`."""
         for part in self._grid.parts(part_rows(len(self.names)), self._note):
             texts = self._texts(part, {i: isinstance(column, Discrete) for i, column in columns.items()})
-            values = {
-                column.name: self.conventions.read_as(texts[i], column) for i, column in columns.items()
-            }
+            values = {own.name: self.conventions.read_as(texts[i], own) for i, own in columns.items()}
             yield self._part(values, part, kept)
 
 
@@ -157,7 +155,7 @@ class ParquetFile:
         cells, missing = as_series(table[name], name), self.memory.missing
         if missing and cells.dtype.kind in "iufO":
             cells = cells.mask(cells.isin([*missing, *sentinels(missing)]))
-        # A model fitted on text has text for labels that Parquet may hold as numbers.
+        # Labels that the model does not know are matched as text, whatever their type, case and spacing.
         if isinstance(column, Discrete) and not cells.dropna().isin(column.levels).all():
             text = cells.astype(object).map(str).mask(cells.isna(), "")
             return self.conventions.read_as(Text(text, name, ()), column)
@@ -179,9 +177,7 @@ class ParquetFile:
     def parts(self, columns: Mapping[int, Column], kept: Sequence[int]) -> Iterator[Part]:
         names = [self.names[i] for i in {*columns, *kept} or [0]]
         for batch in self._file.iter_batches(part_rows(len(names)), columns=names):
-            values = {
-                column.name: self._series(batch, self.names[i], column) for i, column in columns.items()
-            }
+            values = {own.name: self._series(batch, self.names[i], own) for i, own in columns.items()}
             yield self._part(values, batch, kept)
 
 

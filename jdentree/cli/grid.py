@@ -67,7 +67,8 @@ def _find_header(rows: list[list[str]]) -> int:
     """The place of the first row that is nearly as full as the fullest, which a title is not."""
     width = min(max(map(filled, rows)), usual_width(rows))
     for place, (row, below) in enumerate(zip(rows, [*rows[1:], []], strict=True)):
-        if len(row) >= width and filled(row) > width / 2 and not _is_title(row, below):
+        is_full = len(row) >= width and filled(row) > width / 2
+        if is_full and not _is_title(row, below):
             above = rows[place - 1]
             if place and len(above) == width and all(above[-filled(above) :]):
                 return place - 1  # names that follow unnamed index columns
@@ -119,7 +120,8 @@ class Grid:
         for line, row in self._rows():
             if line <= self._header_line:
                 continue
-            if not "".join(row).strip(_PADDING) and (row != [""] or self.layout.sheet):
+            is_quoted_blank = row == [""] and not self.layout.sheet  # an empty line has no cell at all
+            if not "".join(row).strip(_PADDING) and not is_quoted_blank:
                 if len(row) > 1 or width == 1:
                     yield line, []
             elif len(row) == width:

@@ -91,7 +91,8 @@ def _for_rows(net: jd.Network, args: Namespace, note: Note) -> None:
         for part in stream.parts(list(stream.columns)):
             count = len(part.rows) * args.n
             for first in range(0, max(count, 1), _SAMPLE_ROWS):
-                given = part.rows.iloc[np.arange(first, min(first + _SAMPLE_ROWS, count)) // max(args.n, 1)]
+                draws = np.arange(first, min(first + _SAMPLE_ROWS, count))
+                given = part.rows.iloc[draws // max(args.n, 1)]
                 key, own = jax.random.split(key)
                 cells = _spelled(net, net.schema.decode(net.sample(own, given=given, missing=args.missing)))
                 for place, column in stream.columns.items():
@@ -107,7 +108,8 @@ def _for_values(model: jd.Network | jd.Conditional, args: Namespace, note: Note)
     if lacking := [name for name in parts_of(model).given_columns.names if name not in given]:
         raise ValueError(f"this model needs a --given value for {listed(lacking)}, or else --given-rows")
     for first in range(0, max(args.n, 1), _SAMPLE_ROWS):
-        key, count = jax.random.fold_in(seed, first // _SAMPLE_ROWS), min(_SAMPLE_ROWS, args.n - first)
+        key = jax.random.fold_in(seed, first // _SAMPLE_ROWS)
+        count = min(_SAMPLE_ROWS, args.n - first)
         if isinstance(model, jd.Network):
             rows = model.schema.decode(model.sample(key, (count,), evidence=given, missing=args.missing))
             for name, value in given.items():  # as it was typed, not as float32 and rounding leave it

@@ -46,7 +46,7 @@ def encoded(
 
 def by_target(
     model: Network | Conditional, table: Rows
-) -> Iterator[tuple[Conditional, Float[np.ndarray, "rows inputs+1"]]]:
+) -> Iterator[tuple[Conditional, Float[np.ndarray, "rows columns"]]]:
     """Each of a model's conditionals, with the encoded rows of its inputs and its target."""
     names = columns_of(model)
     parts = parts_of(model)
@@ -58,7 +58,7 @@ def by_target(
             yield model[names[j]], rows[:, [*parts.graph[j], j]]
 
 
-def _strengths(model: Conditional, rows: Float[np.ndarray, "rows inputs+1"]) -> Float[np.ndarray, " parents"]:
+def _strengths(model: Conditional, rows: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, " parents"]:
     """What the mean log-probability loses when each parent in turn is shuffled.
 
     Once the rows are in random order, rolling a parent by one breaks its link to the rest.

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jdentree.conditional import Conditional
 from jdentree.maps.box import BITS
@@ -38,9 +39,10 @@ class Shape(Sketch):
         return Shape(*factor.structure.format.sketch(factor.arrays, *factor.columns(parts.columns, scope)))
 
     def routed(self, axis: int) -> bool:
+        """Whether an axis keeps its upper half for missing cells."""
         return self.axes[axis].missing_route and axis != self.target
 
-    def values(self, axis: int, codes: np.ndarray) -> np.ndarray:
+    def values(self, axis: int, codes: Int[np.ndarray, "*cuts"]) -> Float[np.ndarray, "*cuts"]:
         """Codes on a continuous axis as encoded values; NaN for those of missing cells."""
         column = self.axes[axis]
         assert isinstance(column, Continuous)
@@ -48,7 +50,7 @@ class Shape(Sketch):
         x = column.encoded(column.from_axis(np.asarray(u).clip(0, 1)))
         return np.where(u > 1, np.nan, x)
 
-    def codes(self, axis: int, values: np.ndarray) -> np.ndarray:
+    def codes(self, axis: int, values: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
         """Where a parent's encoded values lie on its axis."""
         column = self.axes[axis]
         if isinstance(column, Discrete):
@@ -58,7 +60,9 @@ class Shape(Sketch):
         codes = np.minimum(column.to_axis(x) * 2**BITS, 2**BITS - 1).astype(np.int64) >> column.missing_route
         return np.where(np.isnan(values) & column.missing_route, MISSING, codes)
 
-    def holds(self, axis: int, centres: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    def holds(
+        self, axis: int, centres: Int[np.ndarray, "*#pairs"], codes: Int[np.ndarray, "*#pairs"]
+    ) -> Bool[np.ndarray, "*pairs"]:
         """Whether the boxes that have these centres on an axis hold these codes."""
         if isinstance(self.axes[axis], Discrete):
             return (centres == WHOLE) | (centres == codes)
@@ -71,7 +75,7 @@ class Shape(Sketch):
             return centre == len(column.levels)
         return self.routed(axis) and centre > 2 ** (BITS - 1)
 
-    def outlines(self, axis: int | None, row: Mapping[Hashable, float]) -> np.ndarray:
+    def outlines(self, axis: int | None, row: Mapping[Hashable, float]) -> Int[np.ndarray, "leaves 2"]:
         """The centres on (axis, target) of the leaves that hold the row on every other axis."""
         holds = np.ones(len(self.boxes), bool)
         for other, column in enumerate(self.axes):

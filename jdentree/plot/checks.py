@@ -124,17 +124,18 @@ def samples(
     count = _DRAWS if len(names) == 1 else min(len(real), _POINTS)
     drawn = _drawn(model, table, count)[:, places]
     limits, ax = list(map(_range, shown, real.T)), canvas(ax)
-    labels = np.array([isinstance(column, Discrete) for column in shown])
+    is_label = np.array([isinstance(column, Discrete) for column in shown])
     for rows, colour, name in ((real, DATA, "real"), (drawn, MODEL, "sampled")):
         if len(names) == 1:
-            bins = round(limits[0][1] + 0.5) if labels[0] else int(np.clip(len(real) ** 0.5, 10, 80))
+            bins = round(limits[0][1] + 0.5) if is_label[0] else int(np.clip(len(real) ** 0.5, 10, 80))
             counts, edges = np.histogram(rows, bins, limits[0])
             shares, alpha = counts / len(rows), 0.4 if rows is real else 1
             ax.stairs(shares, edges, color=colour, label=name, fill=rows is real, alpha=alpha, lw=1.5)
             ax.set_ylabel("share of rows")
         else:
+            # Labels are spread out: real ones below their code, and sampled ones above it.
             jitter = np.random.default_rng(0).uniform(0.02, 0.4, (count, 2)) * (-1 if rows is real else 1)
-            x, y = (rows[:count] + labels * jitter).T
+            x, y = (rows[:count] + is_label * jitter).T
             ax.scatter(x, y, s=np.clip(4000 / count, 3, 16), color=colour, alpha=0.5, lw=0, label=name)
     ax.set(**dict(zip(("xlim", "ylim"), limits, strict=False)))
     for axis, column in zip((ax.xaxis, ax.yaxis), shown, strict=False):

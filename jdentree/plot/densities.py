@@ -151,8 +151,10 @@ def heatmap(
         heights.append(_heights(model, rows, up))
         if trend is not None:
             lines.append(quantiles(trend, [0.05, 0.5, 0.95], rows))
-    values, name = np.transpose(heights), "probability" if isinstance(target, Discrete) else "density"
-    ax, top = canvas(ax), max(np.quantile(values, 0.998), values.max() / 20)
+
+    ax, values = canvas(ax), np.transpose(heights)
+    name = "probability" if isinstance(target, Discrete) else "density"
+    top = max(np.quantile(values, 0.998), values.max() / 20)  # so that a spike leaves colours for the rest
     extent = across[0], across[-1], up[0], up[-1]
     norm = PowerNorm(0.5, 0, top)
     image = ax.imshow(

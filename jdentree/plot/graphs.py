@@ -5,7 +5,6 @@ from collections.abc import Hashable
 from graphlib import TopologicalSorter
 
 import numpy as np
-from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from jdentree.conditional import Conditional
@@ -18,11 +17,12 @@ from jdentree.tables.frames import Rows
 
 _INCHES_A_COLUMN = 0.42
 _MOST_NUMBERED = 40  # arcs; more numbers would hide each other
+_NEARER_THE_PARENT = 3, 2  # is where a number goes, since many arcs cross at their middles
 _NAME_BOX = {"boxstyle": "round,pad=0.35", "facecolor": "aliceblue", "edgecolor": MODEL}
 _NUMBER_BOX = {"boxstyle": "round,pad=0.1", "facecolor": "white", "edgecolor": "none", "alpha": 0.8}
 
 
-def _places(names: list[Hashable], arcs: list[Edge]) -> dict[Hashable, Float[np.ndarray, "2"]]:
+def _places(names: list[Hashable], arcs: list[Edge]) -> dict[Hashable, tuple[float, float]]:
     """The columns from top to bottom, parents first, on the left and the right of an oval in turn.
 
     A straight arc then crosses no column. A layout in layers would not do, since most learned graphs have
@@ -32,7 +32,8 @@ def _places(names: list[Hashable], arcs: list[Edge]) -> dict[Hashable, Float[np.
     places = {}
     for rank, name in enumerate(TopologicalSorter(parents).static_order()):
         down = (rank + 0.5) / len(names)
-        places[name] = np.array([-((-1) ** rank) * np.sin(np.pi * down), 1 - down])
+        side = 1 if rank % 2 else -1
+        places[name] = side * np.sin(np.pi * down), 1 - down
     return places
 
 
@@ -76,7 +77,7 @@ def graph(
         arrow["color"] = str(0.7 - 0.55 * weight)
         ax.annotate("", places[child], places[parent], arrowprops=arrow, zorder=1 + weight)
         if is_measured and rank < _MOST_NUMBERED:
-            x, y = 0.6 * places[parent] + 0.4 * places[child]
+            x, y = np.average([places[parent], places[child]], axis=0, weights=_NEARER_THE_PARENT)
             ax.text(x, y, f"{data['strength']:.2f}", ha="center", va="center", size=7, bbox=_NUMBER_BOX)
     if is_measured and arcs:
         caption = "nats lost if the parent is shuffled"

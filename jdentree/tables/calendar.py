@@ -111,7 +111,7 @@ def without_codes(distinct: Float[np.ndarray, " times"]) -> Bool[np.ndarray, " t
     return run == run[outer]
 
 
-def _rule(seen: Int[np.ndarray, " dates"], choices: int, most: int) -> tuple[int, ...]:
+def _rule(seen: Int[np.ndarray, " dates"] | pd.Index, choices: int, most: int) -> tuple[int, ...]:
     """The at most `most` of so many `choices` that all dates keep to; none if that may be chance."""
     kept = np.unique(seen).tolist()
     log_chance = math.log(math.comb(choices, len(kept))) + len(seen) * math.log(len(kept) / choices)

@@ -161,7 +161,7 @@ class Clock:
     cells: Float[Numbers, "3"]  # of `offsets`: where they start, their width, and the last one
     offsets: Float[Numbers, "cells 3"]
     cycles: Float[Numbers, "3 cycles"]  # the length of each, its phase and its tick
-    eras: Float[Numbers, " eras-1"]  # their borders
+    eras: Float[Numbers, " borders"]  # their borders
     steps: Float[Numbers, " parts"]
 
     @staticmethod

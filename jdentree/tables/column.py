@@ -10,7 +10,7 @@ from typing import Any, TypeVar, get_args
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Real, Shaped
 
 from jdentree.maps.box import Bend, UnitMap
 from jdentree.maps.scale import Scale
@@ -195,7 +195,7 @@ class Continuous(_Units):
         return self.cells(self.recorded(encoded))
 
     def answers(self, encoded: Float[np.ndarray, "*rows"], rounded: bool) -> Shaped[np.ndarray, "*rows"]:
-        """Predictions of any shape: numbers in float64, and times as the column holds them."""
+        """Predictions: numbers in float64, and times as the column holds them (with a zone, in pandas)."""
         flat = encoded.ravel()
         rounded = rounded or bool(self.text) or self.quantity == "date"  # which hold nothing in between
         plain = self.recorded(flat) if rounded else flat + self.offset
@@ -266,7 +266,8 @@ class Discrete(_Units):
         It adds to `unseen` the labels that have no code of their own.
         """
         out = np.empty(len(series)) if out is None else out
-        if not is_arrow_text(series) or len(series) <= len(self.levels):  # too few to repay Arrow's setup
+        repays_arrow = is_arrow_text(series) and len(series) > len(self.levels)  # which takes time to set up
+        if not repays_arrow:
             return self._encode_labels(series, unseen, out)
         out[:] = places_among(series, self.levels)
         if (unmatched := np.isnan(out)).any():
@@ -290,7 +291,7 @@ class Discrete(_Units):
             return self._codes.get(cell)
         return None
 
-    def check(self, encoded: Float[np.ndarray, "*rows"]) -> None:
+    def check(self, encoded: Real[np.ndarray, "*rows"]) -> None:
         """Refuses numbers that are not codes, which are most likely labels that were never encoded."""
         wrong = (encoded < 0) | (encoded > len(self.levels)) | (np.floor(encoded) < encoded)
         if wrong.any():
@@ -299,7 +300,7 @@ class Discrete(_Units):
                 f"{len(self.levels) - 1}, not {encoded[wrong][0]:g}; use schema.encode, or pass a table"
             )
 
-    def decode(self, encoded: Float[np.ndarray, " rows"]) -> pd.Series:
+    def decode(self, encoded: Real[np.ndarray, " rows"]) -> pd.Series:
         """Codes as labels. The code for unseen labels names none, so it comes back as missing."""
         self.check(encoded)
         codes = np.where(encoded < len(self.levels), encoded, -1).astype(np.int64)

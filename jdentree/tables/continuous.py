@@ -22,6 +22,9 @@ _SPIKE_WIDTH = 2.0**-12  # of the bulk
 _CONSTANT_WIDTH = 2.0**-16  # of a float that never changes
 _STEADY_ROWS = 5  # that it takes to show that
 _ALIGNED_STEPS = 2**15  # up to so many recorded values each get a cell of a tree's axis
+_LEAST_ROWS_TO_TRIM = 6
+_FINEST_CONSTANT = 2.0**-40  # of its value: the least width that float64 resolves well
+_LEAST_CELLS = 64  # of a tree's axis that the values must span within their bounds
 _REACH = 1e30  # a bulk must be neither wider than this nor narrower than its inverse
 
 
@@ -33,7 +36,7 @@ def _bulk(
 ) -> Bool[np.ndarray, " values"]:
     """Which distinct values are not outliers. A spike counts as one row, or it would be the whole core."""
     rank = np.cumsum(np.where(spike, 1, counts))
-    trimmed = max(1, int(_TRIMMED * rank[-1])) if rank[-1] >= 6 else 0
+    trimmed = max(1, int(_TRIMMED * rank[-1])) if rank[-1] >= _LEAST_ROWS_TO_TRIM else 0
     first, last = np.searchsorted(rank, [trimmed + 1, rank[-1] - trimmed])
     core = np.concatenate([distinct[[first, last]], distinct[spike]])
     margin = _FENCE * np.ptp(core)
@@ -97,10 +100,11 @@ def continuous(
     inside = inside & usual if (inside & usual).any() else usual
     anchor, constant = float(distinct[inside][0]), len(distinct) == 1
     width = high - low or (1.0 if low == round(low) or quantity != "number" else abs(low))
-    steady = constant and len(present) >= _STEADY_ROWS
-    if steady and quantity == "number" and not pd.api.types.is_integer_dtype(series.dtype):
-        width = min(width, max((abs(low) or 1) * _CONSTANT_WIDTH, 2 / _REACH))
-    width = max(width, abs(low) * 2.0**-40) if constant else width
+    if constant:
+        is_float = quantity == "number" and not pd.api.types.is_integer_dtype(series.dtype)
+        if is_float and len(present) >= _STEADY_ROWS:
+            width = min(width, max((abs(low) or 1) * _CONSTANT_WIDTH, 2 / _REACH))
+        width = max(width, abs(low) * _FINEST_CONSTANT)
     if not 1 / _REACH < width < _REACH:
         cause = f"column {name!r} spans {width:g}, which float32 cannot hold"
         raise ValueError(Fault(cause, Cure.UNITS))
@@ -126,7 +130,7 @@ def continuous(
         low, below = lower, 0.0
     if np.isfinite(upper):
         high, above = upper, 0.0
-    if not constant and (high - low) * 2.0**-MAX_DEPTH > width / 64:
+    if not constant and (high - low) * 2.0**-MAX_DEPTH > width / _LEAST_CELLS:
         raise ValueError(
             f"the bounds of column {name!r} are {(high - low) / width:.0g} times as wide as its values, "
             "too wide for a tree to resolve them; narrow them, or give None for a distant side"

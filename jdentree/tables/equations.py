@@ -54,8 +54,10 @@ def _solve(
     """
     places = np.array(equation.members)
     members = [cast(Continuous, columns[j]) for j in equation.members]
-    count = free[places].sum(axis=0)
-    rows = np.flatnonzero((count > 0) & (count <= most_free))
+    free_cells = free[places].sum(axis=0)
+    rows = np.flatnonzero((free_cells > 0) & (free_cells <= most_free))
+
+    # A row keeps the equation if it misses by no more than rounding, to the step and to float32, explains.
     x, is_free = plain[np.ix_(places, rows)], free[np.ix_(places, rows)]
     miss, derivatives = equation.miss(x)
     offsets, steps = np.array([(column.offset, column.step) for column in members]).T[..., None]
@@ -67,6 +69,8 @@ def _solve(
     coarseness[0] = -1
     coarseness[[np.isin(cells, column.spikes) for cells, column in zip(x, members, strict=True)]] = 1e300
     chosen = np.where(is_free, coarseness, np.inf).argmin(axis=0)
+
+    # One step of Newton's method is enough for so small a miss.
     is_off = is_kept & (np.abs(miss) > steps[0] / 2)
     for i, column in enumerate(members):
         moved = is_off & (chosen == i) & is_free[i]

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Real
 from pandas.api.types import is_list_like
 
 from jdentree.runtime.messages import listed
@@ -245,7 +245,7 @@ def is_arrow_text(series: pd.Series) -> bool:
     return str(array.__arrow_array__().type) in ("string", "large_string")
 
 
-def places_among(text: pd.Series, labels: Sequence[Hashable]) -> Float[np.ndarray, " rows"]:
+def places_among(text: pd.Series, labels: Sequence[Hashable]) -> Real[np.ndarray, " rows"]:
     """The place among `labels` of each cell of Arrow's strings, or NaN if it is no printable one of them."""
     import pyarrow.compute
 

@@ -28,6 +28,9 @@ _AXIS_NAME = re.compile(
     r"|(^|[\W_])(age|at|ts|count|dist|distance)($|[\W_])|^[txyz]\d*$"
 )
 _YEARS = 1500, 2200
+_EXPECTED_TIES = 10  # among measurements that are packed so tightly; keys have none
+_UNIFORM = 1.6  # the Kolmogorov-Smirnov statistic that uniform numbers pass once in a hundred times
+_CODE_SPAN = 1e6  # the least of codes that are drawn at random
 _RANKINGS = 3  # so many columns that number the rows, and are not named as keys, rank them
 
 _RECORDS = 100  # values of a key; fewer are groups, such as states
@@ -72,11 +75,10 @@ def _is_serial(name: Hashable, series: pd.Series, or_random: bool = False) -> bo
     if dtype.kind not in "iu" and np.abs(ordered).max() * precision > 1:
         return False  # every float is whole there
     span = ordered[-1] - ordered[0]
-    if len(values) ** 2 > 20 * (span + 1):  # measurements would have had ties
+    if len(values) ** 2 / 2 / (span + 1) > _EXPECTED_TIES:
         return not _YEARS[0] <= ordered[0] <= ordered[-1] <= _YEARS[1]
-    # The Kolmogorov-Smirnov test of whether they were drawn evenly from their range, at a level of 1%.
     from_uniform = np.abs((ordered - ordered[0]) / span - np.linspace(0, 1, len(values))).max()
-    return bool(or_random and from_uniform < 1.6 / len(values) ** 0.5 and span > 1e6)
+    return bool(or_random and from_uniform < _UNIFORM / len(values) ** 0.5 and span > _CODE_SPAN)
 
 
 def row_numbers(cells: Cells) -> list[Hashable]:
@@ -129,9 +131,10 @@ def _fixed_by(
     pairs = starts[rng.permutation(repeated)[:_PAIRS]]
     first, second = codes[:, order[pairs]], codes[:, order[pairs + 1]]
     by_chance = _differing(first, np.roll(second, 1, axis=1))
-    fixed = np.flatnonzero((by_chance >= _TELLING_PAIRS) & (_differing(first, second) <= _SLIPS * by_chance))
-    telling = fixed = fixed[fixed != key]
-    if measured:
+    agree = (by_chance >= _TELLING_PAIRS) & (_differing(first, second) <= _SLIPS * by_chance)
+    agree[key] = False
+    telling = fixed = np.flatnonzero(agree)
+    if measured:  # neighbouring keys are compared with keys in a random order
         records = codes[np.ix_(fixed, order[starts])]
         near, far = (np.abs(np.diff(x)).sum(axis=1) for x in (records, rng.permutation(records, axis=1)))
         telling = fixed[near > far / 2]
@@ -158,7 +161,7 @@ def record_keys(cells: Cells, rows: int, kept: Collection[Hashable]) -> list[Rec
         return []
     found, candidates = list[RecordKey](), list(_candidates(cells, rows))
     counts = {name: cells[name].iloc[:rows].value_counts().loc[lambda c: c > 0] for name, _, _ in candidates}
-    sizes = {name: len(own) for name, own in counts.items()}
+    sizes = {name: len(rows_of_each) for name, rows_of_each in counts.items()}
     for name, fixed, ordered in candidates:
         if 1 < counts[name].median() <= _FEW_ROWS:
             # A measurement's ties would merge some records, so it has fewer values than their id.

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 _PROBE = 1000  # values, which refute most steps before all are tried
+_MOST_PARTS = 10  # steps in the smallest gap between values
+_COARSER = 1.001  # times one step, another is more than its rounding error
 _SPIKE_SHARE, _SPIKE_ROWS = 0.02, 8  # that a spike has at least
 _SPIKE_CONTRAST = 10  # times the median count of the six nearest values
 
@@ -34,7 +36,7 @@ def _even_step(distinct: Float[np.ndarray, " values"], tolerance: float) -> floa
     """A step that is not a decimal number, as in a rounded column that was then rescaled."""
     gaps, distances = np.diff(distinct), distinct - distinct[0]
     multiples = gaps / gaps.min()
-    for parts in range(1, 11):
+    for parts in range(1, _MOST_PARTS + 1):
         step = distances[-1] / np.rint(multiples * parts).sum()
         if _are_whole(distances, 1 / step, tolerance):
             return float(step)
@@ -47,7 +49,7 @@ def recording_step(distinct: Float[np.ndarray, " values"]) -> float:
         return 0.0
     decimal = _decimal_step(distinct)
     even = _even_step(distinct, 1e-5 if decimal else 1e-3) if len(distinct) > 2 else 0.0
-    return even if even > 1.001 * decimal else decimal
+    return even if even > _COARSER * decimal else decimal
 
 
 def usual_gap(distinct: Float[np.ndarray, " values"], counts: Int[np.ndarray, " values"]) -> float:

@@ -10,13 +10,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real, Shaped
 
 Reduced = Any  # a number, or an array if there were other axes than the rows
 
 
 def effective_scale(
-    mass: Float[np.ndarray, "*sets"], squares: Float[np.ndarray, "*sets"]
+    mass: Real[np.ndarray, "*sets"], squares: Real[np.ndarray, "*sets"]
 ) -> Float[np.ndarray, "*sets"]:
     """What turns weights with this sum, and this sum of squares, into effective rows; one for no rows."""
     return np.divide(mass, squares, out=np.ones(np.shape(mass)), where=squares > 0)
@@ -55,14 +55,14 @@ class RowWeights:
         return self.rows if self.uneven is None else float(self.uneven.sum())
 
     def times(
-        self, x: Float[np.ndarray, "*others rows"], power: float = 1.0
-    ) -> Float[np.ndarray, "*others rows"]:
+        self, x: Shaped[np.ndarray, "*others rows"], power: float = 1.0
+    ) -> Shaped[np.ndarray, "*others rows"]:
         """Each row's values times a power of its weight."""
         if self.uneven is None:
             return x
         return x * (self.uneven**power).astype(np.result_type(x, np.float32))
 
-    def sum(self, x: Float[np.ndarray, "*others rows"]) -> Reduced:
+    def sum(self, x: Shaped[np.ndarray, "*others rows"]) -> Reduced:
         return self.times(x).sum(axis=-1)
 
     def mean(self, x: Float[np.ndarray, "*others rows"]) -> Reduced:
