@@ -80,10 +80,11 @@ def guess_delimiter(sample: str) -> str:
         if _QUOTED_NAMES.match(sample):
             return SPACES
         spaced = {delimiter: _spaced_rows(lines, delimiter) for delimiter in (SPACES, GAPS)}
-        if any(spaced.values()) and all(map(is_number, lines[1:])):
+        body = lines[1:]
+        if any(spaced.values()) and body and all(map(is_number, body)):
             raise ValueError(
-                f"{lines[1]!r} may be one number or several; give --delimiter tab or --delimiter space"
+                f"{body[0]!r} may be one number or several; give --delimiter tab or --delimiter space"
             )
-        if 2 * sum(map(is_value, lines[1:])) < len(lines):  # or else the spaces are within dates or numbers
+        if 2 * sum(map(is_value, body)) < len(lines):  # or else the spaces are within dates or numbers
             rows |= spaced
     return max(rows, key=rows.__getitem__)

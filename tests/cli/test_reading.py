@@ -107,6 +107,7 @@ def test_a_doubt_names_the_flag_that_settles_it(tmp_path, content, message, hint
     [
         ("", "holds no table"),
         ("a,b\n", "no rows"),
+        ("a b c\n", "no rows"),
         ("a,b\n1,2\n3,4\n5\n", "line 4 has 1 cells"),
         ("a,b\n1,2\n3,4\n5,6,7\n", "line 4 has 3 cells"),
         ('a,b\n1,2\n3,"4\n5,6\n', "check its quotes"),
