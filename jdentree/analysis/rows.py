@@ -13,7 +13,7 @@ _DETECTED_LABELS = 250
 _FOLDS = 3
 _QUERIES = 2000
 _CORNERS = 16  # dimensions for a column's labels
-_DISTANCE_MEGABYTES = 64  # that are held at once
+_DISTANCES_AT_ONCE = 2**23
 _TIED = 1e-9
 _ERRORS = 3  # standard errors that chance seldom passes
 
@@ -65,15 +65,17 @@ def nearer(columns: Sequence[Pooled], real: Members, other: Members, holdout: Me
 
     Tied rows share their vote. The other rows must be in a random order.
     """
-    from sklearn.metrics import pairwise_distances_chunked
-
     known, asked = _points(columns, np.concatenate([real, holdout])), _points(columns, other[:_QUERIES])
-    share = 0.0
-    for squares in pairwise_distances_chunked(asked, known, working_memory=_DISTANCE_MEGABYTES, squared=True):
+    # One product gives the squared distances, less a constant of each asked row. scikit-learn's are slower.
+    known = np.column_stack([known, (known**2).sum(axis=1)])
+    asked = np.column_stack([-2 * asked, np.ones(len(asked))])
+    real_votes = 0.0
+    for part in np.array_split(asked, len(asked) * len(known) // _DISTANCES_AT_ONCE + 1):
+        squares = part @ known.T
         is_nearest = squares <= squares.min(axis=1, keepdims=True) + _TIED
         votes = is_nearest[:, : len(real)].sum(axis=1) / is_nearest.sum(axis=1)
-        share += votes.sum()
-    real_rate, held_rate = share / len(real), (len(asked) - share) / len(holdout)
+        real_votes += votes.sum()
+    real_rate, held_rate = real_votes / len(real), (len(asked) - real_votes) / len(holdout)
     return float(real_rate / (real_rate + held_rate))
 
 
