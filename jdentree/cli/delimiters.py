@@ -10,7 +10,7 @@ from jdentree.cli.spellings import is_number, is_value
 SPACES, GAPS = " ", "  "  # any run of spaces; and only runs of two or more, so that a cell may hold one
 
 _MARKS = "\t;|,"  # ties go to the first, since commas also occur within numbers and text
-_QUOTED = re.compile(r'(?<![^\s;,|])"([^"]|"")*+"')
+_QUOTED = re.compile(r'(?<![^\s;,|])"([^"]|"")*+"')  # a whole cell in quotes
 _LONGEST_CELL = 2**28
 _REGULAR = 0.9  # the share of rows that spaces must cut alike, if no column of numbers shows them to be right
 _TEXT_AFTER_QUOTES = re.compile(r'(^|\t)"[^"\t\n]+" *[^"\s]', re.MULTILINE)  # as in: "Big" deal
@@ -59,10 +59,10 @@ def _spaced_rows(lines: list[str], delimiter: str) -> int:
     numeric = sum(2 * sum(map(is_number, cells)) > len(cells) for cells in columns)
     named = not any(map(is_number, names))
     if numeric > 1:  # with too few names or none, the search for a header says what is wrong
-        return len(rows) * (named or " " in lines[0])
+        return len(rows) if named or " " in lines[0] else 0
     varied = len(names) > 2 and all(len(set(cells)) > 1 for cells in columns)
     regular = lines[0].startswith(names[0]) and len(rows) >= _REGULAR * len(lines)
-    return len(rows) * (named and regular and (numeric > 0 or varied))
+    return len(rows) if named and regular and (numeric or varied) else 0
 
 
 def guess_delimiter(sample: str) -> str:
@@ -76,14 +76,15 @@ def guess_delimiter(sample: str) -> str:
     rows = {mark: len(_even_rows(lines, f"[{mark}]")) for mark in _MARKS}
     if all(is_number(word) for word in " ".join(lines).split(" ") if "," in word):
         rows[","] = 0  # it is a decimal mark, or separates thousands
-    if not any(rows.values()):
+    if not any(rows.values()):  # it has one column, or else spaces between them
         if _QUOTED_NAMES.match(sample):
             return SPACES
         spaced = {delimiter: _spaced_rows(lines, delimiter) for delimiter in (SPACES, GAPS)}
-        if any(spaced.values()) and all(map(is_number, lines[1:])):
+        body = lines[1:]
+        if any(spaced.values()) and body and all(map(is_number, body)):
             raise ValueError(
-                f"{lines[1]!r} may be one number or several; give --delimiter tab or --delimiter space"
+                f"{body[0]!r} may be one number or several; give --delimiter tab or --delimiter space"
             )
-        if 2 * sum(map(is_value, lines[1:])) < len(lines):  # or else the spaces are within dates or numbers
+        if 2 * sum(map(is_value, body)) < len(lines):  # or else the spaces are within dates or numbers
             rows |= spaced
     return max(rows, key=rows.__getitem__)

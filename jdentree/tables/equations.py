@@ -1,14 +1,13 @@
 """Works a table's equations out again in float64, since float32 misses a large total by some cents."""
 
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jdentree.maps.formulas import ROUNDING
 from jdentree.tables.column import Column, Continuous
-
-ByColumn = Annotated[np.ndarray, "columns rows"]
 
 _BLUR = 2 * ROUNDING  # of an equation's terms: a model allows one rounding error, and a draw adds another
 
@@ -25,7 +24,9 @@ class Equation(NamedTuple):
     gain: float
     constant: float
 
-    def miss(self, x: ByColumn) -> tuple[Annotated[np.ndarray, "rows"], ByColumn]:
+    def miss(
+        self, x: Float[np.ndarray, "members rows"]
+    ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "members rows"]]:
         """Its left side at the members' values `x`, and the derivative of that by each."""
         slopes, powers = np.array(self.slopes)[:, None], np.array(self.powers)[:, None]
         product = self.gain * np.prod(x**powers, axis=0)
@@ -41,7 +42,11 @@ def as_written(factor: np.float32) -> float:
 
 
 def _solve(
-    equation: Equation, columns: Sequence[Column], plain: ByColumn, free: ByColumn, most_free: int
+    equation: Equation,
+    columns: Sequence[Column],
+    plain: Float[np.ndarray, "columns rows"],
+    free: Bool[np.ndarray, "columns rows"],
+    most_free: int,
 ) -> bool:
     """Solves it for one free cell, in the rows that have up to `most_free` and keep it but for rounding.
 
@@ -49,8 +54,10 @@ def _solve(
     """
     places = np.array(equation.members)
     members = [cast(Continuous, columns[j]) for j in equation.members]
-    count = free[places].sum(axis=0)
-    rows = np.flatnonzero((count > 0) & (count <= most_free))
+    free_cells = free[places].sum(axis=0)
+    rows = np.flatnonzero((free_cells > 0) & (free_cells <= most_free))
+
+    # A row keeps the equation if it misses by no more than rounding, to the step and to float32, explains.
     x, is_free = plain[np.ix_(places, rows)], free[np.ix_(places, rows)]
     miss, derivatives = equation.miss(x)
     offsets, steps = np.array([(column.offset, column.step) for column in members]).T[..., None]
@@ -62,6 +69,8 @@ def _solve(
     coarseness[0] = -1
     coarseness[[np.isin(cells, column.spikes) for cells, column in zip(x, members, strict=True)]] = 1e300
     chosen = np.where(is_free, coarseness, np.inf).argmin(axis=0)
+
+    # One step of Newton's method is enough for so small a miss.
     is_off = is_kept & (np.abs(miss) > steps[0] / 2)
     for i, column in enumerate(members):
         moved = is_off & (chosen == i) & is_free[i]
@@ -73,14 +82,17 @@ def _solve(
 
 @np.errstate(all="ignore")  # a blank or a zero divisor keeps no equation
 def made_exact(
-    columns: Sequence[Column], equations: Sequence[Equation], encoded: np.ndarray, estimated: np.ndarray
-) -> np.ndarray:
+    columns: Sequence[Column],
+    equations: Sequence[Equation],
+    encoded: Float[np.ndarray, "*rows columns"],
+    estimated: Bool[np.ndarray, "..."],
+) -> Float[np.ndarray, "*rows columns"]:
     """Moves estimated cells by no more than float32's error, so that rows keep their equations exactly.
 
     Args:
         columns: The model's columns.
         equations: Their equations, with parents before children.
-        encoded: Rows [..., columns].
+        encoded: The rows.
         estimated: Which cells a model worked out, and so may move. It broadcasts against `encoded`.
 
     Returns:

@@ -4,19 +4,22 @@ A model of a row number finds every new row odd. A model of a patient's name giv
 """
 
 import re
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
-from typing import Annotated, NamedTuple
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Int
 
 from jdentree.tables import iso, numbers
 from jdentree.tables.column import factorize
+from jdentree.tables.frames import Cells
 
-Cells = Mapping[Hashable, pd.Series]
-Repeats = dict[Hashable, np.ndarray]  # by column, the rows whose cell only repeats that of their record
+# By column, the rows whose cell only repeats that of their record.
+Repeats = dict[Hashable, Bool[np.ndarray, " rows"]]
 
 ID_ROWS = 20  # fewer values may all differ by chance
+_ID_SHARE = 0.95  # of the cells, which differ in an id
 _KEY_NAME = re.compile(
     r"(?i:(^|[\W_])(id|key|no|nr|number|index|row|rownames?)$)|[a-z](Id|ID|Key)$|^Unnamed: \d+$"
 )
@@ -25,6 +28,9 @@ _AXIS_NAME = re.compile(
     r"|(^|[\W_])(age|at|ts|count|dist|distance)($|[\W_])|^[txyz]\d*$"
 )
 _YEARS = 1500, 2200
+_EXPECTED_TIES = 10  # among measurements that are packed so tightly; keys have none
+_UNIFORM = 1.6  # the Kolmogorov-Smirnov statistic that uniform numbers pass once in a hundred times
+_CODE_SPAN = 1e6  # the least of codes that are drawn at random
 _RANKINGS = 3  # so many columns that number the rows, and are not named as keys, rank them
 
 _RECORDS = 100  # values of a key; fewer are groups, such as states
@@ -39,6 +45,11 @@ _SLIPS = 0.05  # the share of those that may differ, as typing errors do
 def has_key_name(name: Hashable) -> bool:
     """Whether a column is called something like "id", "patient_no" or "Unnamed: 0"."""
     return bool(_KEY_NAME.search(str(name)))
+
+
+def is_like_id(labels: int, cells: int) -> bool:
+    """Whether a column with so many distinct labels has a new one in nearly every one of its cells."""
+    return labels >= max(_ID_SHARE * cells, ID_ROWS)
 
 
 def _is_serial(name: Hashable, series: pd.Series, or_random: bool = False) -> bool:
@@ -64,10 +75,10 @@ def _is_serial(name: Hashable, series: pd.Series, or_random: bool = False) -> bo
     if dtype.kind not in "iu" and np.abs(ordered).max() * precision > 1:
         return False  # every float is whole there
     span = ordered[-1] - ordered[0]
-    if len(values) ** 2 > 20 * (span + 1):  # measurements would have had ties
+    if len(values) ** 2 / 2 / (span + 1) > _EXPECTED_TIES:
         return not _YEARS[0] <= ordered[0] <= ordered[-1] <= _YEARS[1]
     from_uniform = np.abs((ordered - ordered[0]) / span - np.linspace(0, 1, len(values))).max()
-    return bool(or_random and from_uniform < 1.6 / len(values) ** 0.5 and span > 1e6)
+    return bool(or_random and from_uniform < _UNIFORM / len(values) ** 0.5 and span > _CODE_SPAN)
 
 
 def row_numbers(cells: Cells) -> list[Hashable]:
@@ -85,23 +96,26 @@ class RecordKey(NamedTuple):
     identifies: bool  # whether it is a name or an id; a salary or a date of birth also tells records apart
 
 
-def _codes(name: Hashable, series: pd.Series) -> tuple[np.ndarray, bool]:
+def _codes(name: Hashable, series: pd.Series) -> tuple[Int[np.ndarray, " rows"], bool]:
     """Each cell's place among the distinct ones, or -1; and whether they are numbers or times, in order."""
     if quantity := numbers.quantity_of(series):
         return pd.factorize(numbers.to_floats(series, quantity, name), sort=True)[0], True
     index, labels = factorize(series, name)
-    if labels and iso.form_of(labels):
-        return np.append(np.argsort(np.argsort(np.array(labels))), -1)[index], True
+    if iso.form_of(labels):
+        return pd.factorize(series.astype(object), sort=True)[0], True
     return index, False
 
 
-def _differing(first: np.ndarray, second: np.ndarray) -> Annotated[np.ndarray, "columns"]:
+def _differing(
+    first: Int[np.ndarray, "columns pairs"], second: Int[np.ndarray, "columns pairs"]
+) -> Int[np.ndarray, " columns"]:
+    """In how many pairs of rows each column has two different codes."""
     return ((first != second) & (first >= 0) & (second >= 0)).sum(axis=1)
 
 
 def _fixed_by(
-    key: int, codes: Annotated[np.ndarray, "columns rows"], measured: bool, rng: np.random.Generator
-) -> np.ndarray:
+    key: int, codes: Int[np.ndarray, "columns rows"], measured: bool, rng: np.random.Generator
+) -> Int[np.ndarray, " fixed"]:
     """The other columns in which rows with the same key agree; none if they are too few for a record.
 
     The rows must be in a random order. What changes smoothly with a `measured` key, as a month does with a
@@ -111,13 +125,16 @@ def _fixed_by(
     repeated = np.flatnonzero(counts[1:] > 1)
     if len(counts) <= _RECORDS or len(repeated) < _TELLING_PAIRS:
         return repeated[:0]
+
+    # Two rows of one key are compared with two rows of different keys.
     order, starts = np.argsort(codes[key], kind="stable"), np.cumsum(counts)[:-1]
     pairs = starts[rng.permutation(repeated)[:_PAIRS]]
     first, second = codes[:, order[pairs]], codes[:, order[pairs + 1]]
     by_chance = _differing(first, np.roll(second, 1, axis=1))
-    fixed = np.flatnonzero((by_chance >= _TELLING_PAIRS) & (_differing(first, second) <= _SLIPS * by_chance))
-    telling = fixed = fixed[fixed != key]
-    if measured:
+    agree = (by_chance >= _TELLING_PAIRS) & (_differing(first, second) <= _SLIPS * by_chance)
+    agree[key] = False
+    telling = fixed = np.flatnonzero(agree)
+    if measured:  # neighbouring keys are compared with keys in a random order
         records = codes[np.ix_(fixed, order[starts])]
         near, far = (np.abs(np.diff(x)).sum(axis=1) for x in (records, rng.permutation(records, axis=1)))
         telling = fixed[near > far / 2]
@@ -144,7 +161,7 @@ def record_keys(cells: Cells, rows: int, kept: Collection[Hashable]) -> list[Rec
         return []
     found, candidates = list[RecordKey](), list(_candidates(cells, rows))
     counts = {name: cells[name].iloc[:rows].value_counts().loc[lambda c: c > 0] for name, _, _ in candidates}
-    sizes = {name: len(own) for name, own in counts.items()}
+    sizes = {name: len(rows_of_each) for name, rows_of_each in counts.items()}
     for name, fixed, ordered in candidates:
         if 1 < counts[name].median() <= _FEW_ROWS:
             # A measurement's ties would merge some records, so it has fewer values than their id.
@@ -155,7 +172,7 @@ def record_keys(cells: Cells, rows: int, kept: Collection[Hashable]) -> list[Rec
     return [key for key in found if key.name not in (kept if key.identifies else wanted)]
 
 
-def record_numbers(key: RecordKey, cells: Cells, rows: int) -> Annotated[np.ndarray, "rows"]:
+def record_numbers(key: RecordKey, cells: Cells, rows: int) -> Int[np.ndarray, " rows"]:
     """A number for the record of each of the first `rows` rows. One whose record is unknown has its own."""
     record = pd.factorize(cells[key.name].iloc[:rows])[0]
     # A common measurement, such as a salary of zero, is shared by many records.

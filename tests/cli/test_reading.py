@@ -107,6 +107,7 @@ def test_a_doubt_names_the_flag_that_settles_it(tmp_path, content, message, hint
     [
         ("", "holds no table"),
         ("a,b\n", "no rows"),
+        ("a b c\n", "no rows"),
         ("a,b\n1,2\n3,4\n5\n", "line 4 has 1 cells"),
         ("a,b\n1,2\n3,4\n5,6,7\n", "line 4 has 3 cells"),
         ('a,b\n1,2\n3,"4\n5,6\n', "check its quotes"),
@@ -265,6 +266,14 @@ def test_long_codes_that_are_one_float_stay_apart():
     cells = Text(pd.Series(["501", "12345678901234567891"], dtype=object), "code", None)
     found = known_labels(cells, cells.no_label, cells.point, ["00501", "12345678901234567890"], print)
     assert found.tolist() == ["00501", "12345678901234567891"]
+
+
+def test_a_number_that_two_labels_have_is_neither():
+    cells = Text(pd.Series(["1.0", "2.0"], dtype=object), "code", None)
+    assert known_labels(cells, cells.no_label, cells.point, ["01", "1", "02"], print).tolist() == [
+        "1.0",
+        "02",
+    ]
 
 
 def test_other_containers_and_types_are_named(tmp_path):
