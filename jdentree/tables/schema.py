@@ -47,6 +47,16 @@ class Schema:
         """What `encode` subtracts from each column: zero unless float32 would lose its detail."""
         return np.array([column.offset for column in self._columns], np.float64)
 
+    @property
+    def offset(self) -> Float[np.ndarray, " columns"]:
+        """`array_offset`, if that is all zero. Otherwise it is refused, lest it be added twice."""
+        if self.array_offset.any():
+            raise ValueError(
+                "`mean`, `quantile` and `sample` answer a table in its own units, so add no offset to them; "
+                "for encoded arrays use `array_offset`"
+            )
+        return self.array_offset
+
     def encode(self, table: Table) -> Float[np.ndarray, "rows columns"]:
         """Turns a table into the array that models take under `jit`.
 

@@ -48,7 +48,7 @@ def test_the_offset_cannot_be_added_twice(pressure):
     np.testing.assert_allclose(encoded + model.target_schema.array_offset, mean, atol=0.02, rtol=0)
     for values in mean, encoded:
         np.testing.assert_allclose(model.target_schema.decode(values[:, None]).y, mean, atol=1e-4, rtol=0)
-    with pytest.raises(AttributeError, match="offset"):
+    with pytest.raises(ValueError, match=r"add no offset.*array_offset"):
         mean + model.target_schema.offset
     with pytest.raises(TypeError, match="pass `given` as an array"):
         jax.jit(lambda model: model.mean(rows))(model)

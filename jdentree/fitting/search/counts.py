@@ -130,7 +130,9 @@ class Counts:
         has_numbers = ~self._cube.levels[np.array(tracks)].all(axis=1)
         gains = nats / rows - has_numbers * redundancy * (_REDUNDANCY + nats / rows) / np.sqrt(rows)
         for i, query in enumerate(queries):
-            gains[i] = max([gains[i], *(self._by_lookup(query, keys) / rows[i] for keys in self._keys(query))])
+            gains[i] = max(
+                [gains[i], *(self._by_lookup(query, keys) / rows[i] for keys in self._keys(query))]
+            )
         gains *= 1 + _FINER * gains.clip(0)
         return dict(zip(queries, gains.tolist(), strict=True))
 
