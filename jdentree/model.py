@@ -36,7 +36,7 @@ class Step(NamedTuple):
     """One move that the search compared with the graph that it had."""
 
     round: int
-    move: str  # "start", "add", "remove", "replace", "reverse" or "hand over"
+    move: str  # "start", "add", "remove", "replace" or "reverse"; a file of format 3 may have "hand over"
     parent: Hashable
     child: Hashable
     dropped: Hashable | None  # the parent that gave way, if a column was at its cap

@@ -59,7 +59,12 @@ class Network(Joint, name="jdentree.Network"):
 
     @property
     def trace(self) -> pd.DataFrame:
-        """The moves that the structure search compared, in order; empty if the graph was given."""
+        """The moves that the structure search compared, in order; empty if the graph was given.
+
+        Each has its `round`, the kind of `move`, the arc's `parent` and `child`, and any parent `dropped` to
+        make room. `estimate` is the gain that ranked it, and `gain` the one that decided whether it was
+        `accepted`, with the standard `error` of that. All three are in nats per row.
+        """
         steps = pd.DataFrame(list(self._parts.steps), columns=Step._fields, dtype=object)
         return steps.astype(
             {"round": int, "estimate": float, "gain": float, "error": float, "accepted": bool}

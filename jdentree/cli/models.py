@@ -47,7 +47,9 @@ def _learner(args: Namespace, target: str | None) -> jd.Learner:
     kind = args.learner or ("approximate" if target is None and args.effort is None else "ensemble")
     effort = 1.0 if args.effort is None else args.effort
     if effort != 1 and kind in TREE_KINDS:
-        raise ValueError(f"--effort is a setting of the ensemble, not of --learner {kind}")
+        raise ValueError(
+            f"--effort is a setting of the ensemble and the smooth learner, not of --learner {kind}"
+        )
     return jd.Learner(kind, effort=effort)
 
 
