@@ -130,7 +130,7 @@ class Joint(Model):
 
     def _log_prob(self, by_column: bool, rows: Values, cells: int) -> Values:
         function = Scorer.log_prob_by_column if by_column else Scorer.log_prob
-        scores = over_rows(function, self._parts.scorer, rows, cells, served=True)
+        scores = over_rows(function, self._parts.scorer, rows, cells)
         if (far := self._far(rows)) is not None:
             scores = scores + (far if by_column else far.sum(axis=-1, keepdims=True))
         return scores
@@ -149,7 +149,7 @@ class Joint(Model):
         reference = self._kept("reference", lambda: Reference.of(self._sweep(True), blanks, clusters))
         if by_column:
             return over_rows(Reference.of_cells, reference, rows, cells * _COST_OF_BLAME)
-        return over_rows(Reference.of_rows, reference, rows, cells, served=True)
+        return over_rows(Reference.of_rows, reference, rows, cells)
 
     @package_modes()
     def _per_row(

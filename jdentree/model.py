@@ -10,8 +10,9 @@ import numpy as np
 
 from jdentree.factors.factor import Factor, Params
 from jdentree.factors.given import GIVEN
+from jdentree.factors.packing import pack
 from jdentree.factors.schedule import Position
-from jdentree.factors.scorer import Scorer, pack
+from jdentree.factors.scorer import Scorer
 from jdentree.inference.anomalies.clusters import Clusters
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.copula import Copula

@@ -1,9 +1,9 @@
 """Checks on the parts of a saved tree that several kinds have. Each failure is a ValueError."""
 
 from collections.abc import Sequence
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.maps.box import BITS
 from jdentree.maps.link import LINK_NUMBERS, Link
@@ -35,7 +35,7 @@ def pointer_shapes(arrays: Arrays, regions: Forest) -> Shapes:
     return {"cells": (len(regions),), "sizes": (len(regions.leaves),), "leaf": (pointers,)}
 
 
-def check_pointers(arrays: Arrays, layout: Layout, centre: Annotated[np.ndarray, "leaves axes"]) -> None:
+def check_pointers(arrays: Arrays, layout: Layout, centre: Int[np.ndarray, "leaves axes"]) -> None:
     """The pieces of each region must cover a continuous target's axis exactly once, in order."""
     sizes, leaf = arrays["sizes"], arrays["leaf"]
     require(sizes.min() > 0, "a region has no leaves")
@@ -47,7 +47,12 @@ def check_pointers(arrays: Arrays, layout: Layout, centre: Annotated[np.ndarray,
         require(in_place.all() and widths.sum() == len(sizes) << BITS, "a region's leaves do not tile it")
 
 
-def _check_terms(sources: np.ndarray, table: np.ndarray, weights: np.ndarray, parents: int) -> None:
+def _check_terms(
+    sources: Int[np.ndarray, "terms 2"],
+    table: Float[np.ndarray, "terms fields"],
+    weights: Float[np.ndarray, " weights"],
+    parents: int,
+) -> None:
     require(((sources >= 0) & (sources < [parents, NORMAL + 1])).all(), "a trend reads no parent")
     term = Term(*table.astype(np.float64).T)
     reach = np.abs([(term.low - term.centre) * term.scale, (term.high - term.centre) * term.scale, term.fill])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.kind import Format
 from jdentree.factors.learner import Learner
@@ -14,7 +15,7 @@ from jdentree.factors.protocol import Packed
 from jdentree.factors.registry import KINDS, format_of
 from jdentree.factors.ruled import PartKinds, Ruled, Rules
 from jdentree.maps.sigmoid import Sigmoid
-from jdentree.runtime.arrays import Arrays, Numbers, folder, library, readable
+from jdentree.runtime.arrays import Arrays, Numbers, Values, folder, library, readable
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.tables.clock import Source, columns_read
@@ -23,11 +24,13 @@ from jdentree.trees.axes import parent_axes
 from jdentree.trees.dataset import Dataset
 from jdentree.trees.leaves.protocol import LeafFamily
 
-Params = dict[str, Numbers]  # a factor's weights, unconstrained
+Params = dict[str, Float[Numbers, "..."]]  # a factor's weights, unconstrained
 
 
 @dataclass(frozen=True, repr=False)
 class Structure:
+    """All of a factor that `params` leaves alone."""
+
     kind: str
     sigmoid: Sigmoid | None  # of its trend, if it stands on one
     family: LeafFamily
@@ -54,11 +57,13 @@ class Structure:
 @pytree
 class Factor:
     structure: Static[Structure]
-    weights: Numbers  # end to end
+    weights: Float[Values, " weights"]  # the arrays that `params` tunes, end to end
 
     @staticmethod
     def of(form: Format, arrays: Arrays, family: LeafFamily, uniform: float) -> "Factor":
-        names, digest = sorted(form.constraints(arrays, family)), hashlib.sha256()
+        """From a conditional's arrays, as a kind has fitted them or a file holds them."""
+        names = sorted(form.constraints(arrays, family))
+        digest = hashlib.sha256()
         others = {name: np.ascontiguousarray(arrays[name]) for name in sorted(arrays.keys() - names)}
         for name, array in others.items():
             digest.update(f"{name}{array.shape}".encode() + array.tobytes())
@@ -75,10 +80,9 @@ class Factor:
         """Those that docs/format.md lists. Only the weights can be traced."""
         found, weights, start = dict(self.structure.arrays), readable(self.weights), 0
         for name, shape in self.structure.shapes:
-            found[name], start = (
-                weights[start : start + math.prod(shape)].reshape(shape),
-                start + math.prod(shape),
-            )
+            stop = start + math.prod(shape)
+            found[name] = weights[start:stop].reshape(shape)
+            start = stop
         return found
 
     @property
@@ -107,7 +111,9 @@ class Factor:
 
     @property
     def params(self) -> Params:
-        constraints = self.structure.format.constraints(arrays := self.arrays, self.structure.family)
+        """The weights, as numbers that may have any finite values."""
+        arrays = self.arrays
+        constraints = self.structure.format.constraints(arrays, self.structure.family)
         return {name: constraint.unconstrain(arrays[name]) for name, constraint in constraints.items()}
 
     def with_params(self, params: Params) -> "Factor":
@@ -128,5 +134,5 @@ def fit_factors(
     return [Factor.of(kind, arrays, kind.family(learner), learner.uniform_share) for arrays in fitted]
 
 
-def uniform_shares(factors: Sequence[Factor]) -> np.ndarray:
+def uniform_shares(factors: Sequence[Factor]) -> Float[np.ndarray, " factors"]:
     return np.array([factor.structure.uniform for factor in factors], np.float32)

@@ -1,17 +1,20 @@
 """The factor of a column that a network is given: it adds nothing to a score, and has no weights."""
 
 from collections.abc import Hashable, Sequence
-from typing import Annotated, Any, Self
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.factor import Factor, Structure
 from jdentree.factors.kind import Constraint, Format, Tensors
+from jdentree.factors.protocol import ByLabel, Packed
 from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.parents import Parents
 from jdentree.maps.views import Cell
 from jdentree.runtime.arrays import Arrays, Numbers, library
 from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.shapes import PerColumn, PerRow
 from jdentree.tables.column import Column, Discrete
 from jdentree.trees.leaves import FAMILIES
 from jdentree.trees.leaves.protocol import LeafFamily
@@ -24,48 +27,37 @@ class _Even:
 
     column: "PackedGiven"
     scale: Any  # a PackedScale, or None for labels
-    zeros: Annotated[Numbers, "rows"]
+    zeros: Float[Numbers, " rows"]
 
-    def log_prob(self, y: Cell) -> Numbers:
-        xp = library(y.value)
-        return xp.where(xp.isnan(y.value), self.column.if_blank, np.float32(0))
+    def log_prob(self, cell: Cell) -> PerRow:
+        xp = library(cell.value)
+        return xp.where(xp.isnan(cell.value), self.column.if_blank, np.float32(0))
 
-    def cdf(self, y: Cell) -> Numbers:
-        return self.scale.forward(y.value)[0]
+    def cdf(self, cell: Cell) -> PerRow:
+        return self.scale.forward(cell.value)[0]
 
-    def quantile(self, q: Numbers) -> Numbers:
+    def quantile(self, q: PerRow) -> PerRow:
         return self.scale.inverse(q)
 
-    def draw(self, u: Numbers) -> Numbers:
+    def draw(self, u: PerRow) -> PerRow:
         return self.quantile(u) if self.scale else library(u).floor(u * self.column.levels)
 
-    def probs(self) -> Annotated[Numbers, "levels rows"]:
+    def probs(self) -> ByLabel:
         return self.column.shares + self.zeros
 
 
 @pytree
-class PackedGiven:
+class PackedGiven(Packed):
     discrete: Static[bool]
-    levels: Numbers
-    shares: Annotated[Numbers, "levels"]
-    if_blank: Numbers  # its term: zero if its children have learned what a blank means, and else NaN
+    levels: PerColumn
+    shares: Float[Numbers, " levels *members"]
+    if_blank: PerColumn  # its term: zero if its children have learned what a blank means, and else NaN
 
-    on_numpy, row_bytes = True, 64
-
-    def in_turn(self, rows: Numbers) -> bool:
-        return False
-
-    @property
-    def sources(self) -> list[int]:
-        return []
+    row_bytes = 64
 
     @property
     def key(self) -> Hashable:
         return PackedGiven, self.discrete
-
-    @property
-    def rough(self) -> Self:
-        return self
 
     def given(self, parents: Parents, scale: PackedScale | None) -> _Even:
         return _Even(self, scale, library(parents.sheet).zeros_like(parents.sheet[0]))

@@ -75,8 +75,7 @@ class Joint(TreeKind):
         layout, axes, levels = arrange(target, parents)
         tree = Forest.from_axes(levels, arrays["nodes"])
         boxes, mass = tree.boxes.centre[tree.leaves], np.zeros(len(tree))
-        log_mass = arrays["log_weight"] + np.log(tree.boxes[tree.leaves].widths[:, layout.parents]).sum(
-            axis=1
-        )
+        log_volume = np.log(tree.boxes[tree.leaves].widths[:, layout.parents]).sum(axis=1)
+        log_mass = arrays["log_weight"] + log_volume
         mass[tree.leaves] = np.exp(log_mass - log_mass.max())
         return Sketch(axes, layout.target, tree, tree.sum_up(mass) / mass.sum(), boxes, boxes)

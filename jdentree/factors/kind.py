@@ -6,6 +6,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Bool, Float
+
 from jdentree.factors.protocol import Packed
 from jdentree.factors.settings import Settings
 from jdentree.maps.sigmoid import Sigmoid
@@ -13,23 +16,27 @@ from jdentree.maps.terms import LARGEST
 from jdentree.runtime.arrays import Arrays, Numbers, clip
 from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Column
+from jdentree.trees.axes import arrange
+from jdentree.trees.boxes import LEAF
 from jdentree.trees.dataset import Dataset
+from jdentree.trees.forest import Forest
 from jdentree.trees.leaves import FAMILIES, leaf_family
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.leaves.simplex import to_logits, to_shares
 from jdentree.trees.sketch import Sketch
 
+Weights = Float[Numbers, "*shape"]
 Tensors = Mapping[str, Numbers]  # `Arrays` whose weights may be on a device, or traced
 
 
 class Constraint(NamedTuple):
     """Between an array of weights and numbers that may have any finite values."""
 
-    unconstrain: Callable[[Numbers], Numbers]
-    constrain: Callable[[Numbers], Numbers]
+    unconstrain: Callable[[Weights], Weights]
+    constrain: Callable[[Weights], Weights]
 
     @staticmethod
-    def stretched(by: float, free: Numbers = True) -> Constraint:
+    def stretched(by: float, free: Bool[Numbers, "*#shape"] = True) -> Constraint:
         """Larger as `params`, so that one learning rate suits all. Those that are not `free` stay zero."""
         return Constraint(
             lambda weights: weights * by, lambda params: clip(params / by, -LARGEST, LARGEST) * free
@@ -40,7 +47,7 @@ SHARES = Constraint(to_logits, to_shares)
 
 
 class Format(ABC):
-    """`parents` are in the order of `parent_axes`, and `arrays` are those that docs/format.md lists."""
+    """What a conditional's arrays mean, which docs/format.md lists. `parents` follow `parent_axes`."""
 
     name: str
     sigmoid: Sigmoid | None = None  # of its trend, if it stands on one
@@ -57,17 +64,28 @@ class Format(ABC):
         """For each array that holds weights. All others are the structure."""
 
     @abstractmethod
-    def describe(self, arrays: Tensors, family: LeafFamily) -> str: ...
+    def describe(self, arrays: Tensors, family: LeafFamily) -> str:
+        """A few words for a model's `repr`."""
 
     @abstractmethod
     def check(self, arrays: Arrays, family: LeafFamily, target: Column, parents: Sequence[Column]) -> None:
         """Raises unless all that `pack` and the kernels trust is true of arrays from a file."""
 
     @abstractmethod
-    def sketch(self, arrays: Arrays, target: Column, parents: Sequence[Column]) -> Sketch: ...
+    def sketch(self, arrays: Arrays, target: Column, parents: Sequence[Column]) -> Sketch:
+        """The splits and leaves that pictures and text show."""
+
+
+def single_leaf(target: Column, parents: Sequence[Column]) -> Sketch:
+    """The sketch of a conditional that has no tree."""
+    layout, axes, levels = arrange(target, parents)
+    leaf = Forest.from_axes(levels, np.array([LEAF]))
+    return Sketch(axes, layout.target, leaf, None, leaf.boxes.centre, leaf.boxes.centre)
 
 
 class Kind(Format):
+    """A format that can be fitted."""
+
     joint: bool  # whether its trees model the parents too
     leaf = "multilinear"  # its usual leaf family
     trend = False  # whether it takes a trend unless told otherwise

@@ -1,11 +1,12 @@
 """A discrete column's tree of any kind, perhaps on a trend, and the distribution that it gives some rows."""
 
 from collections.abc import Hashable
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Float
 
-from jdentree.factors.labels import Labels, codes_of
+from jdentree.factors.labels import Labels, codes_of, only
+from jdentree.factors.protocol import ByLabel, Packed
 from jdentree.factors.tree_axes import Axes
 from jdentree.maps.parents import Parents
 from jdentree.maps.terms import Terms
@@ -13,6 +14,7 @@ from jdentree.runtime.arrays import Numbers, library, room_for
 from jdentree.runtime.forms import is_long_on_cpu, stored
 from jdentree.runtime.loops import largest, total
 from jdentree.runtime.pytree import pytree
+from jdentree.runtime.shapes import IntPerRow, PerColumn, PerRow
 from jdentree.trees.exact import ExactTree
 from jdentree.trees.pieces import Point
 from jdentree.trees.regions import ClassTree
@@ -21,25 +23,24 @@ _ROW_BYTES = 32  # of its descent
 
 
 @pytree
-class LabelTree:
+class LabelTree(Packed):
     """The fitted conditional, which `given` turns into a distribution for some rows' parents."""
 
     tree: ClassTree | ExactTree
     axes: Axes
-    levels: Numbers
-    uniform: Numbers  # the weight of the uniform distribution
+    levels: PerColumn
+    uniform: PerColumn  # the weight of the uniform distribution
     logits: Terms | None = None  # of each label, if it stands on a trend
 
-    def in_turn(self, rows: Numbers) -> bool:
-        return self.tree.uneven and is_long_on_cpu(rows)
-
     def given(self, parents: Parents, scale: None) -> "LabelDistribution":
-        labels = self.tree, self.axes.locate(parents[self.axes.source]), self.levels, self.uniform
-        return (
-            LabelDistribution(*labels)
-            if self.logits is None
-            else LabelsOnTrend(*labels, stored(self.logits(parents)))
-        )
+        point = self.axes.locate(parents.read(self.axes.source))
+        of_tree = self.tree, point, self.levels, self.uniform
+        if self.logits is None:
+            return LabelDistribution(*of_tree)
+        return LabelsOnTrend(*of_tree, stored(self.logits(parents)))
+
+    def in_turn(self, rows: Float[Numbers, "... rows"]) -> bool:
+        return self.tree.uneven and is_long_on_cpu(rows)
 
     @property
     def sources(self) -> list[int]:
@@ -55,29 +56,13 @@ class LabelTree:
         """Where every label is worked out for every row, columns stack with those of about their number."""
         levels = self.tree.labels
         room = (2 if levels <= 2 else room_for(levels, 8, 8)) if self._weighs_all else room_for(levels, 64, 8)
-        return (
-            "labels",
-            type(self.axes.grid).__name__,
-            len(self.axes.source),
-            self.tree.key,
-            room,
-            self.logits is None,
-        )
+        return LabelTree, self.axes.key, self.tree.key, room, self.logits is None
 
     @property
     def row_bytes(self) -> int:
-        terms = 0 if self.logits is None else len(self.logits.source)
-        return (
-            _ROW_BYTES + self.tree.row_bytes + (16 * self.tree.labels if self._weighs_all else 0) + 4 * terms
-        )
-
-    @property
-    def on_numpy(self) -> bool:
-        return self.tree.on_numpy
-
-    @property
-    def rough(self) -> "LabelTree":
-        return self
+        labels = self.tree.labels if self._weighs_all else 0
+        terms = len(self.logits.source) if self.logits else 0
+        return _ROW_BYTES + self.tree.row_bytes + 16 * labels + 4 * terms
 
 
 @pytree
@@ -86,20 +71,20 @@ class LabelDistribution(Labels):
 
     tree: ClassTree | ExactTree
     point: Point  # of the parents
-    levels: Numbers
-    uniform: Numbers
+    levels: PerColumn
+    uniform: PerColumn
 
-    def _smoothed(self, prob: Numbers) -> Numbers:
-        return (1 - self.uniform) * prob + self.uniform / self.levels
-
-    def probs(self) -> Annotated[Numbers, "levels ... rows"]:
-        probs = self.tree.probs(self.point)
+    def _of_labels(self, probs: ByLabel) -> ByLabel:
+        """Smoothed, and with zero for the padding of a member that has fewer labels than its stack."""
         return library(probs).where(codes_of(probs) < self.levels, self._smoothed(probs), 0)
 
-    def prob(self, code: Numbers) -> Numbers:
+    def probs(self) -> ByLabel:
+        return self._of_labels(self.tree.probs(self.point))
+
+    def prob(self, code: IntPerRow) -> PerRow:
         return self._smoothed(self.tree.prob(code, self.point))
 
-    def draw(self, u: Numbers) -> Numbers:
+    def draw(self, u: PerRow) -> PerRow:
         if isinstance(self.tree, ExactTree):
             return Labels.draw(self, u)
         return self.tree.label_at_quantile(u, self.point, self.uniform).astype(np.float32)
@@ -109,23 +94,21 @@ class LabelDistribution(Labels):
 class LabelsOnTrend(LabelDistribution):
     """The tree's probabilities multiply those that a trend's logits give."""
 
-    logits: Annotated[Numbers, "levels ... rows"]
+    logits: ByLabel
 
-    def _sizes(self) -> Annotated[Numbers, "levels ... rows"]:
-        """In proportion to the probabilities."""
-        xp, factors = library(self.logits), LabelDistribution.probs(self)
-        logits = xp.where(codes_of(factors) < self.levels, self.logits[: len(factors)], -np.inf)
-        return stored(xp.exp(logits - stored(largest(logits))) * factors)
+    def _odds(self) -> ByLabel:
+        """PerRow in proportion to the probabilities."""
+        xp, of_tree = library(self.logits), LabelDistribution.probs(self)
+        logits = xp.where(codes_of(of_tree) < self.levels, self.logits[: len(of_tree)], -np.inf)
+        return stored(xp.exp(logits - stored(largest(logits))) * of_tree)
 
-    def probs(self) -> Annotated[Numbers, "levels ... rows"]:
-        sizes = self._sizes()
-        return library(sizes).where(
-            codes_of(sizes) < self.levels, self._smoothed(sizes / stored(total(sizes))), 0
-        )
+    def probs(self) -> ByLabel:
+        odds = self._odds()
+        return self._of_labels(odds / stored(total(odds)))
 
-    def prob(self, code: Numbers) -> Numbers:
-        sizes = self._sizes()
-        own = total(stored(library(sizes).where(codes_of(sizes) == code, sizes, 0)))
-        return stored(self._smoothed(own / total(sizes)))
+    def prob(self, code: IntPerRow) -> PerRow:
+        odds = self._odds()
+        of_label = total(stored(only(code, odds)))
+        return stored(self._smoothed(of_label / total(odds)))
 
     draw = Labels.draw

@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 
 from jdentree.factors.given import PackedGiven
-from jdentree.factors.labels import codes_of
+from jdentree.factors.labels import codes_of, only
 from jdentree.factors.protocol import Distribution, OverLabels, OverNumbers
 from jdentree.factors.scorer import Choose, Group, Scorer
 from jdentree.maps.views import VALUE, probit
@@ -25,7 +25,7 @@ def _kept_inside(share: Numbers) -> Numbers:
 def _within_label(labels: OverLabels, code: Numbers, u: Numbers) -> Numbers:
     """The point that lies the share `u` along a label's interval; NaN for a missing or an unseen label."""
     xp, probs = library(u), stored(labels.probs())
-    own = total(stored(xp.where(codes_of(probs) == code, probs, 0)))
+    own = total(stored(only(code, probs)))
     before = total(stored(xp.where(codes_of(probs) < code, probs, 0)))
     return xp.where(own > 0, before + u * own, np.nan)
 
@@ -61,4 +61,4 @@ def _at_score(group: Group, distribution: Distribution, z: Numbers) -> Numbers:
 def from_normal(scorer: Scorer, block: Block, at_score: Choose = _at_score) -> Block:
     """The inverse of `to_normal`. The block has a given column's centred values in place of its scores."""
     xp = library(block)
-    return xp.where(xp.isnan(block), np.nan, scorer.sample(block, given=True, choose=at_score))
+    return xp.where(xp.isnan(block), np.nan, scorer.sample_given(block, at_score))

@@ -30,17 +30,16 @@ from jdentree.trees.sketch import Sketch
 T = TypeVar("T")
 
 _FOLDER = "trend"
-_STRETCH = 8.0
+_STRETCH = 8.0  # of a trend's weights as `params`
 
 
 def unit_column(name: Hashable) -> Continuous:
     """A column whose values are places already."""
-    arrays = [0, 1], [0, 1, 0], [1, 1], [0, 1, 0.1]
+    box = UnitMap(0.0, 1.0, 0.0, 0.0)
     return Continuous(
-        name=name, dtype="float64", quantity="number", origin=0.0, offset=0.0, unit=UnitMap(0, 1, 0, 0),
+        name=name, dtype="float64", quantity="number", origin=0.0, offset=0.0, unit=box,
         depth=MAX_DEPTH, step=0.0, anchor=0.0, noise=0.0, spikes=(), spike_width=0.0, smallest=0.0,
-        largest=1.0, typical=0.5, missing_route=False,
-        scale=Scale(*(np.array(array, np.float32) for array in arrays)),
+        largest=1.0, typical=0.5, missing_route=False, scale=Scale.of_box(box),
     )  # fmt: skip
 
 
@@ -49,12 +48,13 @@ def with_trend(tree: dict[str, T], trend: dict[str, T]) -> dict[str, T]:
 
 
 def without_trend(arrays: Mapping[str, T]) -> tuple[dict[str, T], dict[str, T]]:
-    return {name: a for name, a in arrays.items() if not name.startswith(f"{_FOLDER}/")}, folder(
-        arrays, _FOLDER
-    )
+    """The tree's arrays, and the trend's."""
+    tree = {name: array for name, array in arrays.items() if not name.startswith(f"{_FOLDER}/")}
+    return tree, folder(arrays, _FOLDER)
 
 
 def _tree_columns(trend: Arrays, target: Column, parents: Sequence[Column]) -> tuple[Column, list[Column]]:
+    """The target and the parents as the tree sees them: a residual and a prediction are places already."""
     axes = [unit_column("trend") if j == TREND else parents[j] for j in trend["tree_parents"]]
     return target if isinstance(target, Discrete) else unit_column(target.name), axes
 

@@ -6,15 +6,16 @@ drawn. An accelerator works through padding like any other member, so the layout
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from jdentree.runtime.arrays import Numbers, starts_of
 from jdentree.runtime.graphs import topological_order
 
 Graph = Mapping[int, Sequence[int]]  # the parents of each column that is drawn
-Schedule = tuple[Annotated[Numbers, "rounds steps members"], ...]  # for each group, with -1 as padding
+Schedule = tuple[Int[Numbers, "rounds _steps _members"], ...]  # for each group, with -1 as padding
 
 
 class Position(NamedTuple):
@@ -34,13 +35,17 @@ def _levels(graph: Graph) -> dict[int, int]:
 
 
 def _laid_out(
-    graph: Graph, positions: Mapping[int, Position], steps: np.ndarray, widths: np.ndarray
+    graph: Graph,
+    positions: Mapping[int, Position],
+    steps: Int[np.ndarray, " groups"],
+    widths: Int[np.ndarray, " groups"],
 ) -> Schedule:
     """Puts each column of `graph`, parents first, in the earliest step that has room for it.
 
     In each round a group has `steps` steps, each of which takes up to `widths` members.
     """
-    owner, first = np.repeat(np.arange(len(steps)), steps).tolist(), starts_of(steps)
+    owner = np.repeat(np.arange(len(steps)), steps).tolist()  # the group of each step of a round
+    first = starts_of(steps)
     time: dict[int, int] = {}  # of each column's step, counted through all rounds
     taken: dict[int, list[int]] = defaultdict(list)
     for j, parents in graph.items():
@@ -58,7 +63,7 @@ def _laid_out(
 
 
 def schedule_of(graph: Graph, positions: Mapping[int, Position]) -> Schedule:
-    """Each step takes as many of a group as a level of the graph has on average."""
+    """The schedule with the least padding. A step takes as many of a group as a level has on average."""
     level = _levels(graph)
     ordered, depth = {j: graph[j] for j in level}, max(level.values())
     sizes = np.bincount([group for group, _ in positions.values()])

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.factors.checks import check_params, check_pointers, pointer_shapes, read_regions
 from jdentree.factors.kind import SHARES, Constraint, Tensors
@@ -31,9 +32,13 @@ _ALPHA_ROWS = 64  # regions are split until their leaves' weights hardly vary, s
 
 
 def _class_probs(
-    fitted: Fitted, levels: int, sizes: np.ndarray, leaf: np.ndarray, alpha: np.ndarray
-) -> np.ndarray:
-    """A region points either to one leaf with a multinomial, or to one leaf for each label."""
+    fitted: Fitted,
+    levels: int,
+    sizes: Int[np.ndarray, " regions"],
+    leaf: Int[np.ndarray, " pointers"],
+    alpha: Float[np.ndarray, " pointers"],
+) -> Float[np.ndarray, "regions levels"]:
+    """Each region points either to one leaf with a multinomial, or to one leaf for each label."""
     target = fitted.likelihood.space.layout.target
     region, label = np.repeat(np.arange(len(sizes)), sizes), fitted.leaves.centre[leaf, target]
     probs, whole = np.zeros((len(sizes), levels)), label == WHOLE
@@ -44,14 +49,16 @@ def _class_probs(
     return probs
 
 
-def _counted_probs(placed: BoxedRows, tree: int, cells: np.ndarray) -> np.ndarray:
+def _counted_probs(
+    placed: BoxedRows, tree: int, cells: Int[np.ndarray, " nodes"]
+) -> Float[np.ndarray, "regions levels"]:
     """The labels' shares in each region of one tree, smoothed towards those of the regions above it."""
     space, regions = placed.space, Forest.from_axes(placed.space.levels[tree], cells)
     row, owner = placed.share(0, placed.boxes.tree == tree).rows.fetched()
     points, levels = space.coordinates(owner, row), space.levels[tree, space.layout.target]
     cell, weights = regions.leaf_of(points) * levels + points[:, -1], space.points.weights_of(row)
     sums = (placed.hosts.bincount(cell, weights**power, len(regions.leaves) * levels) for power in (1, 2))
-    return backed_off(regions, *(own.reshape(-1, levels) for own in sums))
+    return backed_off(regions, *(by_cell.reshape(-1, levels) for by_cell in sums))
 
 
 class SingleLeafKind(TreeKind):
@@ -79,11 +86,9 @@ class SingleLeafKind(TreeKind):
                 yield arrays | {"params": fitted.params[leaves], "alpha": alpha[mask], "centre": centre}
 
     def pack_tree(self, arrays: Tensors, layout: Layout, levels: np.ndarray, family: LeafFamily) -> AnyTree:
-        return (
-            ClassTree.of(arrays, levels)
-            if layout.discrete_target
-            else RegionTree.of(arrays, layout, levels, family)
-        )
+        if layout.discrete_target:
+            return ClassTree.of(arrays, levels)
+        return RegionTree.of(arrays, layout, levels, family)
 
     def constraints(self, arrays: Tensors, family: LeafFamily) -> dict[str, Constraint]:
         if "probs" in arrays:

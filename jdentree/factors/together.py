@@ -11,8 +11,9 @@ from typing import Annotated
 import numpy as np
 
 from jdentree.factors.factor import Factor
+from jdentree.factors.packing import pack_tightly
 from jdentree.factors.schedule import Position, schedule_of
-from jdentree.factors.scorer import FIELDS, Group, Scorer, pack_tightly
+from jdentree.factors.scorer import FIELDS, Group, Scorer
 from jdentree.runtime.arrays import padded, starts_of
 from jdentree.runtime.graphs import Graph, Scope
 from jdentree.runtime.stacks import Table, apart, stack
@@ -77,6 +78,7 @@ def pack_together(
         groups=tuple(map(group_of, range(len(sizes)))),
         order=(starts_of(sizes)[group] + rank).astype(np.int32),
         schedule=tuple(members - 1 for members in stack(list(map(steps_of, range(count))))),
+        on_numpy=whole.on_numpy,
         clocks=tuple(map(clocks_of, times)),
         shift=shifts.astype(np.float32)[..., None],
     )

@@ -73,6 +73,10 @@ def _held_out(learner: Settings, fitted: Fitted, rows: Sequence[np.ndarray]) -> 
     return np.split(scores.astype(np.float32), np.cumsum(sizes)[:-1])
 
 
+def leaf_count(arrays: Tensors) -> int:
+    return len(arrays["probs" if "probs" in arrays else "params"])
+
+
 class TreeKind(Kind):
     @property
     def tree(self) -> Kind:
@@ -121,20 +125,15 @@ class TreeKind(Kind):
 
     def constraints(self, arrays: Tensors, family: LeafFamily) -> dict[str, Constraint]:
         """Those of the leaves, if their family offers any."""
-        if not (
-            hasattr(family, "constrain")
-            and hasattr(family, "unconstrain")
-            and np.size(arrays.get("params", ()))
-        ):
+        has_params = np.size(arrays.get("params", ()))
+        if not (has_params and hasattr(family, "constrain") and hasattr(family, "unconstrain")):
             return {}
         both = family.unconstrain, family.constrain
         return {"params": Constraint(*(both if family.name in FAMILIES else map(jax.vmap, both)))}
 
     def describe(self, arrays: Tensors, family: LeafFamily) -> str:
-        name, leaves = (
-            ("multinomial", arrays["probs"]) if "probs" in arrays else (family.name, arrays["params"])
-        )
-        return f"{self.name}, {len(leaves):,} {name} {'leaf' if len(leaves) == 1 else 'leaves'}"
+        name, leaves = "multinomial" if "probs" in arrays else family.name, leaf_count(arrays)
+        return f"{self.name}, {leaves:,} {name} {'leaf' if leaves == 1 else 'leaves'}"
 
     def check(self, arrays: Arrays, family: LeafFamily, target: Column, parents: Sequence[Column]) -> None:
         layout, _, levels = arrange(target, parents)

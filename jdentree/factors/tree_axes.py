@@ -1,9 +1,10 @@
 """How a tree finds its parents, and where each row lies on their axes."""
 
-from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jdentree.maps.box import BITS, Bend, Straight, UnitMap
 from jdentree.maps.parents import source_of
@@ -38,17 +39,18 @@ def room_for_axes(parents: Sequence[Column]) -> int:
 
 
 def view_for(grid: Grid) -> int:
+    """The view of a column that this grid takes."""
     return VALUE if isinstance(grid, UnitMap) else PLACE
 
 
 class Axes(NamedTuple):
     """Those of a tree's parents, with some padding."""
 
-    source: Annotated[Numbers, "axes"]  # negative for the prediction of the tree's trend
+    source: Int[Numbers, " axes *members"]  # negative for the prediction of the tree's trend
     grid: Grid
-    levels: Annotated[Numbers, "axes"]  # the number of labels; zero for a continuous parent
-    typical: Annotated[Numbers, "axes"]  # what stands in for a missing cell
-    routed: Annotated[Numbers, "axes"]  # whether missing cells have a branch of their own instead
+    levels: Float[Numbers, " axes *members"]  # the number of labels; zero for a continuous parent
+    typical: Float[Numbers, " axes *members"]  # what stands in for a missing cell
+    routed: Bool[Numbers, " axes *members"]  # whether missing cells have a branch to themselves instead
 
     @staticmethod
     def of(parents: Sequence[Column], positions: Sequence[int] | np.ndarray, grid: Grid) -> "Axes":
@@ -61,14 +63,20 @@ class Axes(NamedTuple):
             for column in parents
         ]
         levels, typical, routed = padded(np.array(fields, np.float32).reshape(-1, 3), room).T
-        return Axes(
-            padded(source_of(np.array(positions), view_for(grid)), room), grid, levels, typical, routed > 0
-        )
+        source = padded(source_of(np.array(positions), view_for(grid)), room)
+        return Axes(source, grid, levels, typical, routed > 0)
 
-    def locate(self, x: Annotated[Numbers, "axes ... rows"]) -> Point:
-        """From what the sources hold. An unseen label counts as missing."""
-        xp, (_, grid, levels, typical, routed), missing = library(x), fixed(self), library(x).isnan(x)
-        known = grid.forward(clip(xp.where(missing, typical, x), -FARTHEST, FARTHEST))[0]
+    @property
+    def key(self) -> Hashable:
+        """Axes of one key can be stacked."""
+        return type(self.grid).__name__, len(self.source)
+
+    def locate(self, x: Float[Numbers, " axes *rows"]) -> Point:
+        """Each row's point, from what its sources hold. An unseen label counts as missing."""
+        _, grid, levels, typical, routed = fixed(self)
+        xp = library(x)
+        missing = xp.isnan(x)
+        known, _ = grid.forward(clip(xp.where(missing, typical, x), -FARTHEST, FARTHEST))
         u = either(routed, lambda: xp.where(missing, _BLANK, known / 2), lambda: known)
         label = xp.where(is_code(x, levels), x, xp.where(routed, levels, typical))
         return Point(u, stored(xp.where(levels > 0, label, u * 2**BITS).astype(np.int32)))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdentree.factors.factor import Factor
-from jdentree.factors.scorer import pack
+from jdentree.factors.packing import pack
 from jdentree.inference.sweep import Mask, Sweep
 from jdentree.runtime.arrays import Values, on_host
 from jdentree.runtime.graphs import Scope

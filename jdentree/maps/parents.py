@@ -1,54 +1,47 @@
 """How a column reads its parents: from a sheet that has a vector of rows for each view of each column."""
 
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int, Num
 
 from jdentree.maps.views import PLACE
 from jdentree.runtime.arrays import Numbers, library, take
-from jdentree.runtime.pytree import pytree
-from jdentree.runtime.stacks import Table, member
+from jdentree.runtime.stacks import Chosen, Table, member
 
 VIEWS = PLACE + 1  # all that a child may read: the three views, and the place
 TARGET = -1  # in the place of a parent's number, the column itself
 
-Sheet = Annotated[Numbers, "vectors rows"]
+Sheet = Float[Numbers, "_vectors rows"]
 
 
-def source_of(parent: Numbers, view: Numbers) -> Numbers:
+def source_of(
+    parent: Num[Numbers, "*#sources"], view: Int[Numbers, "*#sources"]
+) -> Int[Numbers, "*#sources"]:
     """A number for one view of a column's first, second, ... parent, in the order of `parent_axes`."""
     return (VIEWS * parent + view).astype(np.int32)
 
 
-@pytree
-class _Through:
-    """A table whose index is first looked up in another."""
-
-    table: "Table | _Through"
-    first: Table
-
-    def __getitem__(self, index: Numbers) -> Numbers:
-        return self.table[self.first[index]]
-
-
 class Parents(NamedTuple):
+    """Where a column's parents lie in a sheet."""
+
     sheet: Sheet
-    vector: Table | _Through  # of the sheet, for each source
-    hidden_by: Table | _Through | None = None  # the vector that is one where a source counts as blank, or -1
+    vector: Table  # of the sheet, for each source
+    hidden_by: Table | None = None  # the vector that is one where a source counts as blank, or -1
+    renumbered: Table | None = None  # for a conditional that reads only some: the column's source for each
 
-    def among(self, sources: Table) -> "Parents":
-        """For a reader of only some, each of whose own sources is one of these."""
-        hidden_by = self.hidden_by and _Through(self.hidden_by, sources)
-        return Parents(self.sheet, _Through(self.vector, sources), hidden_by)
-
-    def picked(self, number: Numbers) -> "Parents":
+    def picked(self, number: Chosen) -> "Parents":
         """For some members of a stack, which share the sheet."""
-        return Parents(self.sheet, *member((self.vector, self.hidden_by), number))
+        return Parents(self.sheet, *member(self[1:], number))
 
-    def __getitem__(self, source: Annotated[Numbers, "... 1"]) -> Annotated[Numbers, "... rows"]:
+    def read(self, source: Int[Numbers, "*sources 1"]) -> Float[Numbers, "*sources rows"]:
+        """These sources in every row; NaN where one is blank."""
+        if self.renumbered:
+            source = self.renumbered[source]
         found = take(self.sheet, self.vector[source][..., 0])
         if self.hidden_by is None:
             return found
-        xp, flag = library(found), self.hidden_by[source]
-        blank = take(self.sheet, xp.maximum(flag[..., 0], 0)) == 1
-        return xp.where((flag >= 0) & blank, np.nan, found)
+        xp = library(found)
+        indicator = self.hidden_by[source]
+        blank = take(self.sheet, xp.maximum(indicator[..., 0], 0)) == 1
+        return xp.where((indicator >= 0) & blank, np.nan, found)

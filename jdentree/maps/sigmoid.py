@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from jdentree.runtime.arrays import Numbers, clip, library
+from jdentree.runtime.arrays import clip, library
 from jdentree.runtime.forms import stored
 from jdentree.runtime.logarithm import log_of_positive, power_of_positive
+from jdentree.runtime.shapes import PerColumn, PerRow
 
 _CUBIC = 16.0  # the error up to which the cube thins the tails; beyond it they are heavy again
 _LARGEST_ERROR = 1e9  # so that the density's cube stays within float32
@@ -17,10 +18,10 @@ class Sigmoid(Protocol):
     @property
     def name(self) -> str: ...
 
-    def forward(self, t: Numbers, weight: Numbers, factor: Numbers = 1.0) -> tuple[Numbers, Numbers]:
+    def forward(self, t: PerRow, weight: PerColumn, factor: PerRow = 1.0) -> tuple[PerRow, PerRow]:
         """The cdf at `t`, and the log of the density times `factor`."""
 
-    def inverse(self, share: Numbers, weight: Numbers) -> Numbers:
+    def inverse(self, share: PerRow, weight: PerColumn) -> PerRow:
         """The quantile of a share strictly between zero and one."""
 
 
@@ -33,7 +34,7 @@ class Algebraic:
 
     name = "algebraic"
 
-    def forward(self, t: Numbers, weight: Numbers, factor: Numbers = 1.0) -> tuple[Numbers, Numbers]:
+    def forward(self, t: PerRow, weight: PerColumn, factor: PerRow = 1.0) -> tuple[PerRow, PerRow]:
         xp, t = library(t), clip(t, -_LARGEST_ERROR, _LARGEST_ERROR)
         near = t * t < _CUBIC**2
         bend = weight * xp.where(near, t * t, _CUBIC**2)
@@ -41,7 +42,7 @@ class Algebraic:
         cosine = 1 / xp.sqrt(1 + v * v)
         return 0.5 + 0.5 * v * cosine, log_of_positive(0.5 * factor * slope * cosine * cosine * cosine)
 
-    def inverse(self, share: Numbers, weight: Numbers) -> Numbers:
+    def inverse(self, share: PerRow, weight: PerColumn) -> PerRow:
         """By Cardano's formula, in a form that loses no digits near zero."""
         xp = library(share)
         v = stored((share - 0.5) / xp.sqrt(share * (1 - share)))

@@ -4,31 +4,33 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.maps.box import TAIL_POWER, Bend, Straight, UnitMap
 from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.trends import Prediction
 from jdentree.maps.views import Cell
-from jdentree.runtime.arrays import Numbers, clip, fixed, leading, library
+from jdentree.runtime.arrays import Numbers, clip, fixed, leading, library, or_one
 from jdentree.runtime.forms import stored
 from jdentree.runtime.pytree import pytree
+from jdentree.runtime.shapes import PerColumn, PerRow
 from jdentree.runtime.stacks import Maybe
 
-Density = Callable[[Numbers], Numbers]
+OfRows = Callable[[PerRow], PerRow]  # such as a density, a cdf or a quantile function
 
 _EVEN = np.linspace(0, 1, 41)
 _EDGES = np.float32(1 - np.cos(np.pi * (1 - np.cos(np.pi * _EVEN)) / 2)) / 2  # crowded at both ends
 _NODES, _WEIGHTS = (a.astype(np.float32) for a in np.polynomial.legendre.leggauss(16))
 
 
-def _mean_in_box(box: UnitMap, density: Density, start: Numbers, stop: Numbers) -> Numbers:
+def _mean_in_box(box: UnitMap, density: OfRows, start: PerRow, stop: PerRow) -> PerRow:
     """The mean of x - box.low under an unnormalised density of u, by Gauss-Legendre quadrature.
 
     In a tail it integrates over the map's `r`, in which a linear leaf is a polynomial and the rule exact.
     """
     xp = library(start)
 
-    def nodes(a: Numbers, b: Numbers) -> tuple[Numbers, Numbers]:
+    def nodes(a: PerRow, b: PerRow) -> tuple[Float[Numbers, "nodes *#rows"], Float[Numbers, "nodes *#rows"]]:
         return a + (b - a) * leading(_NODES + 1, a) / 2, xp.abs(b - a) * leading(_WEIGHTS, a)
 
     u, du = nodes(*(clip(end, box.below, 1 - box.above) for end in (start, stop)))
@@ -43,18 +45,26 @@ def _mean_in_box(box: UnitMap, density: Density, start: Numbers, stop: Numbers) 
     mass = density(u) * du
     whole = mass.sum(axis=0)
     middle = box.inverse(start) - box.low  # for a piece too narrow for float32 to integrate
-    return xp.where(whole > 0, (mass * x).sum(axis=0) / xp.where(whole > 0, whole, 1), middle)
+    return xp.where(whole > 0, (mass * x).sum(axis=0) / or_one(whole), middle)
 
 
-def with_ends(quantile: Density, q: Numbers, support: tuple[Numbers, Numbers]) -> Numbers:
+def cdf_with_ends(cdf: PerRow, x: PerRow, support: tuple[PerColumn, PerColumn]) -> PerRow:
+    """Completes the `cdf` at `x`: exactly zero and one from the bounds on, and NaN for a missing value."""
+    xp, (low, high) = library(x), support
+    found = xp.where(x >= high, 1, xp.where(x <= low, 0, clip(cdf, 0.0, 1.0)))
+    return xp.where(xp.isnan(x), np.nan, found)
+
+
+def quantile_with_ends(quantile: OfRows, q: PerRow, support: tuple[PerColumn, PerColumn]) -> PerRow:
     """Completes a quantile function, which is asked only strictly between zero and one, with the bounds."""
-    xp, inside, (low, high) = library(q), (q > 0) & (q < 1), support
+    xp, (low, high) = library(q), support
+    inside = (q > 0) & (q < 1)
     ends = xp.where(q == 0, low, xp.where(q == 1, high, np.nan))
     return xp.where(inside, quantile(xp.where(inside, q, 0.5)), ends)
 
 
-def _if_finite(cell: Cell, log_slope: Numbers) -> Numbers:
-    """Otherwise NaN for a missing value, and -inf for an infinite one."""
+def _if_finite(cell: Cell, log_slope: PerRow) -> PerRow:
+    """The log-slope where the cell is finite; NaN for a missing value, and -inf for an infinite one."""
     xp = library(log_slope)
     return xp.where(xp.isfinite(cell.value), log_slope, -xp.abs(fixed(cell.value)))
 
@@ -65,31 +75,30 @@ class TargetMap(ABC):
     scale: PackedScale
 
     @abstractmethod
-    def forward(self, cell: Cell) -> tuple[Numbers, Numbers]:
+    def forward(self, cell: Cell) -> tuple[PerRow, PerRow]:
         """The target on the axis, and the log of the slope: -inf if it is impossible, and NaN if missing."""
 
     @abstractmethod
-    def inverse(self, u: Numbers) -> Numbers:
+    def inverse(self, u: PerRow) -> PerRow:
         """The value at a point of the axis."""
 
     @abstractmethod
-    def mean(self, start: Numbers, stop: Numbers, density: Density | None = None) -> Numbers:
+    def mean(self, start: PerRow, stop: PerRow, density: OfRows | None = None) -> PerRow:
         """The mean value less `base`, under an unnormalised density on a part of the axis."""
 
     @property
-    def base(self) -> Numbers:
+    def base(self) -> PerColumn:
         """What `mean` counts from, so that float32 keeps the detail of a column that is far from zero."""
         return self.scale.middle
 
-    def cdf(self, cell: Cell, on_axis: Density) -> Numbers:
-        """From a cdf on the axis, which stops just short of one."""
-        xp, x, u, (low, high) = library(cell.value), cell.value, self.forward(cell)[0], self.scale.support
-        found = xp.where((x > low) & (u > 0), clip(on_axis(u), 0.0, 1.0), 0)
-        return xp.where(xp.isnan(x), np.nan, xp.where(x >= high, 1, found))
+    def cdf(self, cell: Cell, on_axis: OfRows) -> PerRow:
+        """The cdf at each cell, from a cdf on the axis, which stops just short of one."""
+        u, _ = self.forward(cell)
+        return cdf_with_ends(library(u).where(u > 0, on_axis(u), 0), cell.value, self.scale.support)
 
-    def quantile(self, q: Numbers, on_axis: Density) -> Numbers:
-        """From a quantile function on the axis."""
-        return with_ends(lambda q: self.inverse(on_axis(q)), q, self.scale.support)
+    def quantile(self, q: PerRow, on_axis: OfRows) -> PerRow:
+        """The value at each quantile `q`, from a quantile function on the axis."""
+        return quantile_with_ends(lambda q: self.inverse(on_axis(q)), q, self.scale.support)
 
 
 @pytree
@@ -100,24 +109,24 @@ class OnScale(TargetMap):
     bend: Bend | Straight = Straight()
     trend: Maybe[Prediction] = Maybe()
 
-    def forward(self, cell: Cell) -> tuple[Numbers, Numbers]:
+    def forward(self, cell: Cell) -> tuple[PerRow, PerRow]:
         xp = library(cell.value)
         u, log_slope = self.trend.then(Prediction.forward, lambda: (cell.place, cell.log_slope), cell)
         u, more = self.bend.forward(xp.where(xp.isnan(u), 0, u))
         return stored(u), _if_finite(cell, log_slope + more)
 
-    def inverse(self, u: Numbers) -> Numbers:
+    def inverse(self, u: PerRow) -> PerRow:
         u = self.bend.inverse(u)
         return self.trend.then(Prediction.inverse, lambda: self.scale.inverse(u), u, self.scale)
 
-    def mean(self, start: Numbers, stop: Numbers, density: Density | None = None) -> Numbers:
-        """Of one column, by slices. A scale jumps across gaps, so it is averaged over each slice."""
+    def mean(self, start: PerRow, stop: PerRow, density: OfRows | None = None) -> PerRow:
+        """For one column, as a sum over slices. A scale jumps across gaps, so it is averaged over each."""
         edges = start + (stop - start) * leading(_EDGES, start)
         middles = (edges[1:] + edges[:-1]) / 2
         density = density or library(start).ones_like
         mass = (density(middles) + 1e-30) * leading(np.diff(_EDGES), start)
 
-        def on_trend(trend: Prediction) -> Numbers:
+        def on_trend(trend: Prediction) -> Float[Numbers, " slices *rows"]:
             view, residual = trend
             at_middles, at_edges = (view.standardise.inverse(residual.inverse(u)) for u in (middles, edges))
             return view.by_value.then(
@@ -136,17 +145,17 @@ class InBox(TargetMap):
     scale: PackedScale
     box: UnitMap
 
-    def forward(self, cell: Cell) -> tuple[Numbers, Numbers]:
+    def forward(self, cell: Cell) -> tuple[PerRow, PerRow]:
         xp = library(cell.value)
         u, log_slope = self.box.forward(xp.where(xp.isfinite(cell.value), cell.value, 0))
         return stored(u), _if_finite(cell, log_slope)
 
-    def inverse(self, u: Numbers) -> Numbers:
+    def inverse(self, u: PerRow) -> PerRow:
         return self.box.inverse(u)
 
     @property
-    def base(self) -> Numbers:
+    def base(self) -> PerColumn:
         return self.box.low
 
-    def mean(self, start: Numbers, stop: Numbers, density: Density | None = None) -> Numbers:
+    def mean(self, start: PerRow, stop: PerRow, density: OfRows | None = None) -> PerRow:
         return _mean_in_box(self.box, density or library(start).ones_like, start, stop)

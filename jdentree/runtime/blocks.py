@@ -6,22 +6,23 @@ This is the one place that chooses between NumPy and JAX.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Annotated, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
+from jaxtyping import Float, Num, Shaped
 
 from jdentree.runtime.arrays import FARTHEST, Numbers, Values, aligned_empty, is_traced, on_host, padded
 from jdentree.runtime.forms import form, is_for_cpu
 from jdentree.runtime.serving import program_for
-from jdentree.runtime.sizes import Operand, block_rows, numpy_rows, traced_rows
-from jdentree.runtime.workers import device_of, in_threads
+from jdentree.runtime.sizes import Operand, block_rows, numpy_rows, takes_columns_at_once, traced_rows
+from jdentree.runtime.workers import device_of, in_threads, is_cpu
 
-Block = Annotated[Numbers, "columns rows"]  # float32
-Vectors = Sequence[np.ndarray] | np.ndarray
+Block = Float[Numbers, "_columns rows"]  # float32, with a vector of rows for each column
+Vectors = Sequence[Float[np.ndarray, " rows"]] | Float[np.ndarray, "columns rows"]
 
 NUMPY_CELLS = 2**18  # NumPy scores this many in about a tenth of the time that compiling takes
 
@@ -31,13 +32,15 @@ _LONG_ROWS = 8192  # any part of a long job counts as so many, so that its last 
 _EVEN = 512  # blocks are multiples of this; XLA does not vectorise loops that it splits unevenly over cores
 
 T = TypeVar("T", bound=Operand)
-Function = Callable[[T, Block], Annotated[Numbers, "outputs rows"]]  # jit knows it by its hash
+Function = Callable[[T, Block], Float[Numbers, "outputs rows"]]  # jit knows it by its hash
 
 
-def as_block(columns: Vectors, first: int, size: int, height: int = 0) -> np.ndarray:
-    """The rows from `first` on, padded with zeros to [height, size]. A finite value stays finite."""
-    block, count = aligned_empty((height or len(columns), size)), min(len(columns[0]) - first, size)
-    block[len(columns) :], block[:, count:], used = 0, 0, block[: len(columns), :count]
+def as_block(columns: Vectors, first: int, size: int, height: int = 0) -> Float[np.ndarray, "height size"]:
+    """The rows from `first` on as float32, padded with zeros. A finite value stays finite."""
+    block = aligned_empty((height or len(columns), size))
+    count = min(len(columns[0]) - first, size)
+    block[len(columns) :] = block[:, count:] = 0
+    used = block[: len(columns), :count]
     with np.errstate(over="ignore"):
         if isinstance(columns, np.ndarray):
             used[:] = columns[:, first : first + count]
@@ -50,7 +53,7 @@ def as_block(columns: Vectors, first: int, size: int, height: int = 0) -> np.nda
 
 
 @partial(jax.jit, static_argnums=0)
-def compiled(function: Function[T], operand: T, block: Block) -> Array:
+def compiled(function: Function[T], operand: T, block: Block) -> Float[Array, "outputs rows"]:
     """`function` of one block, in slices if that keeps a CPU's cache warm."""
     height, count = block.shape
     size = traced_rows(function, operand, is_for_cpu())
@@ -68,8 +71,10 @@ def takes_numpy(operand: Operand, cells: int) -> bool:
     return cells <= NUMPY_CELLS and operand.on_numpy
 
 
-def in_numpy(function: Function[T], operand: T, block: np.ndarray) -> np.ndarray:
-    """Of one block, for an operand of NumPy arrays."""
+def in_numpy(
+    function: Function[T], operand: T, block: Float[np.ndarray, "columns rows"]
+) -> Float[np.ndarray, "outputs rows"]:
+    """`function` of one block, for an operand of NumPy arrays."""
     count = block.shape[1]
     with np.errstate(all="ignore"):
         return function(operand, padded(block, len(block), count + -count % _NUMPY_MULTIPLE))[:, :count]
@@ -83,35 +88,45 @@ def _on_numpy_arrays(operand: T) -> T:
     return kept["_on_numpy"]
 
 
+def _on_few_rows(
+    function: Function[T], operand: T, block: Float[np.ndarray, "columns rows"]
+) -> Float[np.ndarray, "outputs rows"]:
+    """`function` of NumPy's smallest block. A score that keeps being asked for comes to have a program."""
+    if takes_columns_at_once(function) and (program := program_for(function, operand, block)):
+        return program(block)
+    return in_numpy(function, _on_numpy_arrays(operand), block)
+
+
+def _by_program(
+    function: Function[T], operand: T, cpu: bool, block: Float[np.ndarray, "columns rows"]
+) -> Float[np.ndarray, "outputs rows"]:
+    with form(cpu):
+        return np.asarray(compiled(function, operand, block))
+
+
 def on_host_columns(
-    function: Function[T], operand: T, columns: Vectors, cells: int, height: int = 0, served: bool = False
-) -> np.ndarray:
-    """[outputs, rows]. `cells` is the size of the job that this is a part of."""
+    function: Function[T], operand: T, columns: Vectors, cells: int, height: int = 0
+) -> Float[np.ndarray, "outputs rows"]:
+    """`function` of columns on the host, a block at a time and in threads.
+
+    `cells` is the size of the job that this is a part of. Blocks are padded to `height` columns.
+    """
     count = len(columns[0])
-    if takes_numpy(operand, cells):
-        if served and 0 < count <= _NUMPY_MULTIPLE:
-            block = as_block(columns, 0, _NUMPY_MULTIPLE, height)
-            program = program_for(function, operand, block)
-            return (program or partial(in_numpy, function, _on_numpy_arrays(operand)))(block)[:, :count]
-        operand = _on_numpy_arrays(operand)
-        size = (
-            _NUMPY_MULTIPLE if count <= _NUMPY_MULTIPLE else -(-count // (count // numpy_rows(operand) + 1))
-        )
-
-        def run(first: int) -> np.ndarray:
-            return in_numpy(function, operand, as_block(columns, first, size, height))[:, : count - first]
-
-        if size >= count:
-            return run(0)
-    else:
-        cpu = device_of(operand).platform == "cpu"
+    if not (small := takes_numpy(operand, cells)):
+        cpu = is_cpu(device_of(operand))
         size = block_rows(operand, count if cells <= NUMPY_CELLS else max(count, _LONG_ROWS), cpu)
+        of_block = partial(_by_program, function, operand, cpu)
+    elif count <= _NUMPY_MULTIPLE:
+        size, of_block = _NUMPY_MULTIPLE, partial(_on_few_rows, function, operand)
+    else:
+        blocks = count // numpy_rows(operand) + 1
+        size, of_block = math.ceil(count / blocks), partial(in_numpy, function, _on_numpy_arrays(operand))
 
-        def run(first: int) -> np.ndarray:
-            with form(cpu):
-                found = compiled(function, operand, as_block(columns, first, size, height))
-            return np.asarray(found)[:, : count - first]
+    def run(first: int) -> np.ndarray:
+        return of_block(as_block(columns, first, size, height))[:, : count - first]
 
+    if small and count <= size:
+        return run(0)
     # The first block goes alone, since it may compile. A new thread is outside any trace of the caller's.
     head = next(in_threads(run, [0], apart=True))
     result = aligned_empty((len(head), count))
@@ -124,8 +139,10 @@ def on_host_columns(
     return result
 
 
-def in_blocks(work: Callable[[Array], Array], rows: Array, most: int) -> Array:
-    """`work` of rows [count, columns], on at most `most` at a time. A symbolic count is one block."""
+def in_blocks(
+    work: Callable[[Array], Array], rows: Shaped[Array, "rows columns"], most: int
+) -> Shaped[Array, "rows ..."]:
+    """`work` of the rows, on at most `most` at a time. A symbolic count is one block."""
     count = rows.shape[0]
     if not isinstance(count, int) or count <= min(most, _EVEN):
         return work(rows)
@@ -137,38 +154,43 @@ def in_blocks(work: Callable[[Array], Array], rows: Array, most: int) -> Array:
     return result.reshape(blocks * size, *result.shape[1 + (blocks > 1) :])[:count]
 
 
-def _on_local_rows(function: Function[T], operand: T, rows: Array, whole: bool = False) -> Array:
+def _on_local_rows(
+    function: Function[T], operand: T, rows: Shaped[Array, "*batch columns"], whole: bool = False
+) -> Float[Array, "*batch outputs"]:
+    """`function` of rows that lie on one device: a block at a time, unless they must stay `whole`."""
     batch = rows.shape[:-1]
     rows = rows.reshape(math.prod(batch), rows.shape[-1]).astype(jnp.float32)
 
     def work(block: Array) -> Array:
         # Flattening makes XLA turn the block once, and not back and forth for each look-up.
-        own, columns = jax.lax.optimization_barrier((operand, block.T if whole else block.T.ravel()))
-        return function(own, columns.reshape(block.shape[::-1])).T
+        same, columns = jax.lax.optimization_barrier((operand, block.T if whole else block.T.ravel()))
+        return function(same, columns.reshape(block.shape[::-1])).T
 
     result = work(rows) if whole else in_blocks(work, rows, traced_rows(function, operand, is_for_cpu()))
     return result.reshape(*batch, result.shape[1])
 
 
 @partial(jax.jit, static_argnums=0)
-def _on_device_rows(function: Function[T], operand: T, rows: Array) -> Array:
+def _on_device_rows(
+    function: Function[T], operand: T, rows: Shaped[Array, "*batch columns"]
+) -> Float[Array, "*batch outputs"]:
     """Sharded rows are worked on where they lie. Cutting them into blocks first would gather them."""
     sharding, local = jax.typeof(rows).sharding, partial(_on_local_rows, function)
     if not sharding.mesh.explicit_axes:
         return local(operand, rows, whole=bool(sharding.mesh.auto_axes))
     mesh, spec = sharding.mesh, PartitionSpec(*tuple(sharding.spec)[: rows.ndim - 1])
-    return jax.shard_map(local, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec, check_vma=False)(
-        operand, rows
+    on_shards = jax.shard_map(
+        local, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec, check_vma=False
     )
+    return on_shards(operand, rows)
 
 
 def over_rows(
-    function: Function[T], operand: T, rows: Values, cells: int = 0, served: bool = False
-) -> Values:
-    """From rows [..., columns] to [..., outputs], in NumPy if they are on the host and nothing is traced.
+    function: Function[T], operand: T, rows: Num[Values, "*batch columns"], cells: int = 0
+) -> Float[Values, "*batch outputs"]:
+    """`function(operand, block)` of all rows. The result is NumPy's if they are on the host and not traced.
 
     `cells` is the size of the whole job, if these rows are just a part. It decides whether compiling pays.
-    A function is `served` if a service may ask it of a few rows at a time, which then earns it a program.
     """
     if (host := on_host(rows)) is None:
         return _on_device_rows(function, operand, rows)
@@ -176,5 +198,5 @@ def over_rows(
     if is_traced(operand):
         result = _on_device_rows(function, operand, as_block(columns, 0, columns.shape[1]).T)
     else:
-        result = on_host_columns(function, operand, columns, max(cells, host.size), served=served).T
+        result = on_host_columns(function, operand, columns, max(cells, host.size)).T
     return result.reshape(*host.shape[:-1], result.shape[1])

@@ -4,8 +4,10 @@ import math
 
 import jax
 import numpy as np
+from jaxtyping import Float, UInt32
 
-from jdentree.runtime.arrays import Numbers, Values, is_traced, library
+from jdentree.runtime.arrays import Values, is_traced, library
+from jdentree.runtime.shapes import PerRow
 from jdentree.runtime.workers import fetched
 
 _FEW_DRAWS = 2**18
@@ -13,7 +15,7 @@ _HALF_STEP = 2.0**-24  # between uniform numbers; it keeps them off zero
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
-def _threefry(key: Values, count: int) -> Numbers:
+def _threefry(key: UInt32[Values, " 2"], count: int) -> UInt32[Values, " count"]:
     """What `jax.random.bits` gives: Threefry-2x32 of Salmon and others (2011).
 
     Written out, it runs on NumPy with nothing to compile, and XLA makes one loop of it on a CPU.
@@ -29,8 +31,8 @@ def _threefry(key: Values, count: int) -> Numbers:
     return high ^ low
 
 
-def _from_bits(key: Values, shape: tuple[int, ...]) -> Numbers:
-    """As `jax.random.uniform` does, it puts 23 bits behind a leading one."""
+def _from_bits(key: UInt32[Values, " 2"], shape: tuple[int, ...]) -> Float[Values, "*shape"]:
+    """Uniform numbers as `jax.random.uniform` makes them: from 23 random bits behind a leading one."""
     mantissas = _threefry(key, math.prod(shape)).reshape(shape) >> 9
     return (mantissas | np.float32(1).view(np.uint32)).view(np.float32) - (1 - _HALF_STEP)
 
@@ -38,9 +40,10 @@ def _from_bits(key: Values, shape: tuple[int, ...]) -> Numbers:
 _compiled = jax.jit(_from_bits, static_argnums=1)
 
 
-def uniforms(key: Values, shape: tuple[int, ...]) -> Values:
+def uniforms(key: Values, shape: tuple[int, ...]) -> Float[Values, "*shape"]:
     """Draws strictly between zero and one. A few from a key that is not traced are made on the host."""
-    typed, count = key.dtype != np.uint32, math.prod(shape)
+    typed = key.dtype != np.uint32
+    count = math.prod(shape)
     kind = str(jax.random.key_impl(key)) if typed else jax.config.values["jax_default_prng_impl"]
     usual = kind == "threefry2x32" and jax.config.values.get("jax_threefry_partitionable", True)
     if not (usual and isinstance(count, int) and count < 2**32):
@@ -51,7 +54,7 @@ def uniforms(key: Values, shape: tuple[int, ...]) -> Values:
     return _compiled(words, shape)
 
 
-def scrambled(u: Numbers, stream: int) -> Numbers:
+def scrambled(u: PerRow, stream: int) -> PerRow:
     """Further uniforms in [0, 1), as a hash of the bits of `u`."""
     bits = u.view(np.uint32) + np.uint32(0x9E3779B9 * (stream + 1) % 2**32)
     for factor in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's

@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, contextmanager
 import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Float, Shaped
 
 from jdentree.runtime.arrays import Numbers, library
 
@@ -26,14 +27,14 @@ def form(cpu: bool) -> AbstractContextManager[object]:
 
 
 def is_for_cpu() -> bool:
-    """By the form that is chosen, or else by JAX's default device."""
+    """Whether programs are traced for a CPU: by the chosen `form`, or else by JAX's default device."""
     if _for_cpu.value is not None:
         return bool(_for_cpu.value)
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
-def is_long_on_cpu(array: Numbers, rows: int = -1) -> bool:
+def is_long_on_cpu(array: Shaped[Numbers, "..."], rows: int = -1) -> bool:
     """Whether this is a JAX array of many rows, which lie on the axis `rows`, in the form for a CPU."""
     if library(array) is np or not array.ndim or not is_for_cpu():
         return False
@@ -41,7 +42,7 @@ def is_long_on_cpu(array: Numbers, rows: int = -1) -> bool:
     return not isinstance(count, int) or count >= FEW_ROWS  # an exported program's may be symbolic
 
 
-def stored(array: Numbers, rows: int = -1) -> Numbers:
+def stored(array: Shaped[Numbers, "*shape"], rows: int = -1) -> Shaped[Numbers, "*shape"]:
     """The same array, which a CPU now writes to memory before anything reads it.
 
     XLA would otherwise work it out again within each loop that reads it. If it is an index, LLVM then leaves
@@ -54,7 +55,7 @@ def stored(array: Numbers, rows: int = -1) -> Numbers:
         return _identity(array)
 
 
-def stored_everywhere(array: Numbers) -> Numbers:
+def stored_everywhere(array: Float[Numbers, "*shape"]) -> Float[Numbers, "*shape"]:
     """As `stored`, but an accelerator writes it too. It is for the few places where that was timed to pay."""
     if library(array) is np or is_for_cpu():
         return stored(array)

@@ -7,32 +7,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import UInt32
 
 from jdentree.runtime.arrays import FARTHEST, Numbers, clip, library
 from jdentree.runtime.forms import package_modes
 from jdentree.runtime.loops import scan
+from jdentree.runtime.shapes import BoolPerRow, PerRow
 
 T = TypeVar("T")
-Query = Callable[[T, Numbers], Numbers]  # of a distribution, which is a pytree
+Query = Callable[[T, PerRow], PerRow]  # of a distribution, which is a pytree
 
 _STEPS = 0.5 ** np.arange(1, 25, dtype=np.float32)  # all that float32 resolves
 
 
-def bisect(below: Callable[[Numbers], Numbers], like: Numbers) -> Numbers:
+def bisect(below: Callable[[PerRow], BoolPerRow], like: PerRow) -> PerRow:
     """The last point of the unit interval that is `below` the answer."""
-    xp, zero = library(like), library(like).zeros_like(like)
-    return scan(lambda t, step: (xp.where(below(t + step), t + step, t), None), zero, _STEPS)[0]
+    xp = library(like)
+    return scan(lambda t, step: (xp.where(below(t + step), t + step, t), None), xp.zeros_like(like), _STEPS)[
+        0
+    ]
 
 
-def bisect_floats(below: Callable[[Numbers], Numbers], like: Numbers) -> Numbers:
+def bisect_floats(below: Callable[[PerRow], BoolPerRow], like: PerRow) -> PerRow:
     """The first float that is not `below` the answer. Going by their bits suits any range."""
     xp = library(like)
 
-    def as_float(rank: Numbers) -> Numbers:
+    def as_float(rank: UInt32[Numbers, "*rows"]) -> PerRow:
+        """The float that has so many others under it."""
         bits = xp.where(rank >> 31 > 0, rank ^ np.uint32(2**31), ~rank)
         return clip(xp.nan_to_num(bits.view(np.float32)), -FARTHEST, FARTHEST)
 
-    def halve(rank: Numbers, bit: Numbers) -> tuple[Numbers, None]:
+    def halve(
+        rank: UInt32[Numbers, "*rows"], bit: UInt32[Numbers, ""]
+    ) -> tuple[UInt32[Numbers, "*rows"], None]:
         return xp.where(below(as_float(rank | bit)), rank | bit, rank), None
 
     bits = 2 ** np.arange(32, dtype=np.uint32)[::-1]

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Annotated, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, Num
 
 from jdentree.runtime.arrays import Numbers, fixed, library, matmul
 from jdentree.runtime.forms import is_for_cpu
 from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.shapes import BoolPerRow, IntPerColumn, IntPerRow
 
 T = TypeVar("T")
 X = TypeVar("X")
@@ -19,14 +22,14 @@ Y = TypeVar("Y")
 _UNROLLED = 16
 
 
-def can_branch(condition: Numbers) -> bool:
-    """Whether a traced number is the same for all rows, in the form for a CPU."""
-    return library(condition) is jnp and condition.size == 1 and is_for_cpu()
+def _is_jax_on_cpu(array: object) -> bool:
+    """Whether this is a JAX array, in the form for a CPU."""
+    return library(array) is jnp and is_for_cpu()
 
 
-def either(mask: Numbers, first: Callable[[], T], second: Callable[[], T]) -> T:
+def either(mask: BoolPerRow, first: Callable[[], T], second: Callable[[], T]) -> T:
     """`where` over two pytrees of like shapes. NumPy and a CPU skip a side that is nowhere chosen."""
-    if can_branch(mask):
+    if _is_jax_on_cpu(mask) and mask.size == 1:
         return jax.lax.cond(mask.reshape(()), first, second)
     if library(mask) is np and (chosen := np.count_nonzero(mask)) in (0, np.size(mask)):
         return first() if chosen else second()
@@ -56,7 +59,7 @@ def each(function: Callable[[X], Y], inputs: X) -> Y:
 class Count:
     """How many turns a loop needs, with a bound that is known when it is compiled."""
 
-    needed: Numbers
+    needed: IntPerColumn
     most: Static[int]
 
     @staticmethod
@@ -70,13 +73,13 @@ class Count:
 
     @property
     def size(self) -> int:
-        """For an axis of an array. NumPy takes no more than is needed."""
+        """The turns to unroll, or the length of an axis: the bound, or on NumPy no more than is needed."""
         return int(self.needed.max()) if library(self.needed) is np else self.most
 
 
-def repeat(count: Count, step: Callable[[Numbers, T], T], state: T) -> T:
+def repeat(count: Count, step: Callable[[Int[Numbers, ""], T], T], state: T) -> T:
     """`step(turns left after it, state)`, at least as often as is needed. The state must have no gradient."""
-    if count.most and library(count.needed) is jnp and is_for_cpu():
+    if count.most and _is_jax_on_cpu(count.needed):
         turns = count.needed.max()
         return jax.lax.fori_loop(np.int32(0), turns, lambda turn, state: step(turns - 1 - turn, state), state)
     for left in reversed(range(count.size)):
@@ -85,11 +88,11 @@ def repeat(count: Count, step: Callable[[Numbers, T], T], state: T) -> T:
 
 
 def last_passed(
-    passed: Callable[[Numbers], Numbers], first: Numbers, last: Numbers, bits: Count | int
-) -> Numbers:
+    passed: Callable[[IntPerRow], BoolPerRow], first: IntPerRow, last: IntPerRow, bits: Count | int
+) -> IntPerRow:
     """By bisection, the last index that `passed`, or else the first. It is under `2**bits` from the first."""
 
-    def advance(bit: Numbers, index: Numbers) -> Numbers:
+    def advance(bit: Int[Numbers, ""], index: IntPerRow) -> IntPerRow:
         ahead = library(index).minimum(index + (1 << bit), last)
         good = passed(ahead)
         return library(good, ahead).where(good, ahead, index)
@@ -97,17 +100,19 @@ def last_passed(
     return repeat(Count.of(bits, 0) if isinstance(bits, int) else bits, advance, first)
 
 
-def search(rising: Numbers, values: Numbers) -> Numbers:
+def search(
+    rising: Float[Numbers, "*#batch entries"], values: Float[Numbers, "*#batch values"]
+) -> Int[Numbers, "*#batch values"]:
     """`searchsorted` on the last axis of both: how many entries are under each value."""
     xp, count = library(rising, values), rising.shape[-1]
 
-    def passed(found: Numbers) -> Numbers:
+    def passed(found: Int[Numbers, "*batch values"]) -> Bool[Numbers, "*batch values"]:
         return xp.take_along_axis(rising, found - 1, axis=-1) < values
 
     return last_passed(passed, xp.zeros_like(values, np.int32), count, count.bit_length())
 
 
-def until(done: Callable[[T], Numbers], most: int, step: Callable[[T], T], state: T) -> T:
+def until(done: Callable[[T], Bool[Numbers, ""]], most: int, step: Callable[[T], T], state: T) -> T:
     """A loop that is done after at most `most` turns, and that further turns do not change."""
     if library(state) is np:
         while not done(state):
@@ -118,46 +123,47 @@ def until(done: Callable[[T], Numbers], most: int, step: Callable[[T], T], state
     return jax.lax.fori_loop(0, most, lambda _, state: step(state), state, unroll=4)
 
 
-def _fold(join: Callable[[Numbers, Numbers], Numbers], matrix: Numbers) -> Numbers:
-    """Over the first axis. A CPU's own reductions over a short one are ten times slower."""
+def _fold(join: Callable[[Array, Array], Array], matrix: Num[Array, " terms *rows"]) -> Num[Array, "*rows"]:
+    """Reduces the first axis by `join`. On a CPU, XLA's reductions over a short axis are ten times slower."""
     if len(matrix) <= _UNROLLED:
         return reduce(join, jnp.unstack(matrix))
     return jax.lax.scan(lambda found, row: (join(found, row), None), matrix[0], matrix[1:])[0]
 
 
-def total(matrix: Numbers) -> Numbers:
+def total(matrix: Num[Numbers, " terms *rows"]) -> Num[Numbers, "*rows"]:
     """The sum over the first axis."""
-    if library(matrix) is jnp and is_for_cpu():
+    if _is_jax_on_cpu(matrix):
         return _fold(jax.lax.add, matrix)
     return matrix.sum(axis=0, dtype=matrix.dtype)
 
 
-def running_total(matrix: Numbers) -> Numbers:
-    """The cumulative sum over the first axis. A CPU's own takes time in the square of its length."""
-    if library(matrix) is jnp and is_for_cpu():
+def running_total(matrix: Float[Numbers, " terms *rows"]) -> Float[Numbers, " terms *rows"]:
+    """The cumulative sum over the first axis. On a CPU, XLA's takes time in the square of its length."""
+    if _is_jax_on_cpu(matrix):
         return jax.lax.scan(lambda found, row: (found + row,) * 2, jnp.zeros_like(matrix[0]), matrix)[1]
     return matrix.cumsum(axis=0)
 
 
-def largest(matrix: Numbers) -> Numbers:
+def largest(matrix: Float[Numbers, " terms *rows"]) -> Float[Numbers, "*rows"]:
     """The maximum over the first axis, without a gradient."""
-    if library(matrix) is jnp and is_for_cpu():
+    if _is_jax_on_cpu(matrix):
         return _fold(jax.lax.max, fixed(matrix))
     return fixed(matrix).max(axis=0)
 
 
-def softmax(logits: Numbers) -> Numbers:
-    """Over the first axis."""
+def softmax(logits: Float[Numbers, " outcomes *rows"]) -> Float[Numbers, " outcomes *rows"]:
+    """Probabilities that sum to one over the first axis."""
     sizes = library(logits).exp(logits - largest(logits)[None])
     return sizes * (1 / total(sizes))[None]
 
 
 def weighted_sums(
-    weights: Annotated[Numbers, "outputs terms ... 1"], values: Annotated[Numbers, "terms ... rows"]
-) -> Annotated[Numbers, "outputs ... rows"]:
-    """By a matrix product, or else by a plain sum.
+    weights: Float[Numbers, "outputs terms *members 1"], values: Float[Numbers, "terms *members rows"]
+) -> Float[Numbers, "outputs *members rows"]:
+    """For each output, the sum of the terms' values times their weights.
 
-    An accelerator fuses that with its terms. NumPy's product of one output would round a row by its place.
+    A CPU is fastest with a matrix product. An accelerator gets a plain sum, which it fuses with the terms. So
+    does NumPy for one output, since its product would then round a row by its position in the block.
     """
     plain = len(weights) == 1 if library(weights, values) is np else not is_for_cpu()
     if plain:

@@ -37,22 +37,30 @@ _SHARED_LOOPS = 4  # times those on several cores, where threads are woken for e
 
 
 def columns_at_once(function: F) -> F:
-    """Marks a function whose every step is over all columns. A CPU gives it few rows, to stay in cache."""
+    """Marks a score, whose every step is over all columns.
+
+    A CPU gives it few rows at a time, to stay in cache. It is also compiled in the background if it keeps
+    being asked about single rows.
+    """
     function.columns_at_once = True  # type: ignore[attr-defined]
     return function
+
+
+def takes_columns_at_once(function: Callable) -> bool:
+    return hasattr(function, "columns_at_once")
 
 
 def _within_budget(operand: Operand, cpu: bool) -> int:
     """The most rows whose temporaries fit, as a power of two so that it divides the usual batches."""
     budget = (_CPU if cpu else _ACCELERATOR).budget
     most = max(budget // operand.row_bytes(together=not cpu), _FEWEST_ROWS)
-    return 1 << most.bit_length() - 1
+    return 1 << (most.bit_length() - 1)
 
 
 def traced_rows(function: Callable, operand: Operand, cpu: bool) -> int:
     """The most rows that a program takes through `function` at a time."""
     most = (_CPU if cpu else _ACCELERATOR).traced_rows
-    if cpu and hasattr(function, "columns_at_once"):
+    if cpu and takes_columns_at_once(function):
         most = _CACHED_ROWS if operand.row_bytes(together=True) <= _WIDE_BYTES else _CACHED_ROWS // 2
         most *= _SHARED_LOOPS if cores() > 1 else 1
     return min(most, _within_budget(operand, cpu))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Int
 
 from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Column, Discrete
@@ -15,7 +16,9 @@ def parent_axes(columns: Sequence[Column], parents: Sequence[int]) -> list[int]:
     return sorted(parents, key=lambda j: isinstance(columns[j], Discrete))
 
 
-def arrange(target: Column, parents: Sequence[Column]) -> tuple[Layout, list[Column], np.ndarray]:
+def arrange(
+    target: Column, parents: Sequence[Column]
+) -> tuple[Layout, list[Column], Int[np.ndarray, " axes"]]:
     """A tree's layout, the column on each of its axes, and the number of levels on each."""
     axes = [parents[j] for j in parent_axes(parents, range(len(parents)))]
     levels, is_discrete = [input_levels(column) for column in axes], isinstance(target, Discrete)

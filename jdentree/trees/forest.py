@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Int, Shaped
 
 from jdentree.runtime.arrays import run_places, starts_of
 from jdentree.trees.boxes import LEAF, WHOLE, Boxes, Split, branch_of, half_width
 
-Nodes = Annotated[np.ndarray, "nodes"]
+Nodes = Shaped[np.ndarray, "nodes ..."]
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Forest:
         return Forest(Boxes(splits[0].boxes.levels, tree, centre), axis, arity, tuple(edges.tolist()))
 
     @staticmethod
-    def from_axes(levels: Annotated[np.ndarray, "axes"], axis: Nodes) -> "Forest":
+    def from_axes(levels: Int[np.ndarray, " axes"], axis: Nodes) -> "Forest":
         """The one tree whose nodes split on these axes. Any sequence that it accepts is a valid tree."""
         if not ((axis >= LEAF) & (axis < len(levels))).all():
             raise ValueError("a tree splits on an axis that it does not have")
@@ -56,7 +56,7 @@ class Forest:
         return len(self.axis)
 
     @property
-    def roots(self) -> np.ndarray:
+    def roots(self) -> Int[np.ndarray, " trees"]:
         return np.arange(self.edges[1])
 
     @cached_property
@@ -74,7 +74,7 @@ class Forest:
         return self.boxes.centre[np.arange(len(self)), self.axis]
 
     @cached_property
-    def leaves(self) -> np.ndarray:
+    def leaves(self) -> Int[np.ndarray, " leaves"]:
         return np.flatnonzero(self.axis == LEAF)
 
     @cached_property
@@ -117,7 +117,7 @@ class Forest:
         """The forest in which the nodes marked in `cut` are leaves."""
         return _relink(self.boxes[self.roots], np.where(cut, LEAF, self.axis), self.child, self.roots)[0]
 
-    def graft(self, scions: "Forest") -> "tuple[Forest, Nodes]":
+    def graft(self, scions: "Forest") -> tuple["Forest", Shaped[np.ndarray, " new_nodes"]]:
         """Replaces leaf `i` by tree `i` of `scions`. Also gives each new node's number in `scions`."""
         axis = np.concatenate([self.axis, scions.axis])
         child = np.concatenate([self.child, scions.child + len(self)])
@@ -125,15 +125,20 @@ class Forest:
         forest, old = _relink(self.boxes[self.roots], axis, child, self.roots)
         return forest, np.concatenate([self.leaf_number, np.arange(len(scions))])[old]
 
-    def leaf_of(self, points: Annotated[np.ndarray, "points axes"]) -> np.ndarray:
+    def leaf_of(self, points: Int[np.ndarray, "points axes"]) -> Int[np.ndarray, " points"]:
         """The number of the leaf of the first tree that holds each point."""
         query, node = self.reach(points, np.arange(len(points)), np.zeros(len(points), np.int64), points=True)
         return self.leaf_number[node[np.argsort(query)]]
 
     def reach(
-        self, centre: Annotated[np.ndarray, "queries axes"], query: np.ndarray, node: np.ndarray, *,
-        free: int | None = None, points: bool = False,
-    ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+        self,
+        centre: Int[np.ndarray, "queries axes"],
+        query: Int[np.ndarray, " pairs"],
+        node: Int[np.ndarray, " pairs"],
+        *,
+        free: int | None = None,
+        points: bool = False,
+    ) -> tuple[Int[np.ndarray, " stopped"], Int[np.ndarray, " stopped"]]:
         """Moves pairs of a query and a node down as far as the query decides the way.
 
         A query is a box, which stops at a split that cuts it, or with `points` a point, which never does.
@@ -158,7 +163,9 @@ class Forest:
         return query, node
 
 
-def _relink(boxes: Boxes, axis: Nodes, child: Nodes, nodes: np.ndarray) -> tuple[Forest, Nodes]:
+def _relink(
+    boxes: Boxes, axis: Nodes, child: Nodes, nodes: Int[np.ndarray, " roots"]
+) -> tuple[Forest, Int[np.ndarray, " new_nodes"]]:
     """Lays out afresh what is reachable from `nodes`. Also gives each new node's old number."""
     splits, old = [], []
     while len(nodes):

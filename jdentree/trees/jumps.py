@@ -6,13 +6,15 @@ indexed by a few bits of each axis. Every step of the descent is such a jump.
 
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Annotated, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.runtime.arrays import Numbers, library, padded, starts_of
 from jdentree.runtime.loops import Count, repeat
 from jdentree.runtime.pytree import pytree
+from jdentree.runtime.shapes import IntPerRow
 from jdentree.runtime.stacks import Table
 from jdentree.trees.boxes import LEAF, Boxes, Split, half_width
 from jdentree.trees.forest import Forest
@@ -20,6 +22,7 @@ from jdentree.trees.forest import Forest
 T = TypeVar("T")
 
 AXES_PER_WORD = 4
+_SHIFT_BITS = 5  # of a test's byte
 _JUMP_BITS = 13  # a table has at most 2**13 entries, unless a single discrete split needs more
 _MOST_DIGITS = 7  # of one axis in one jump
 _ENTRIES_PER_LEAF = 64  # and at most this many for each leaf below it
@@ -44,20 +47,20 @@ class Jumps:
     """
 
     table: Table  # each entry has its table's start, and then its tests in words of four bytes
-    longer: Annotated[Numbers, "axes"]  # the bits of each digit, less one; empty if all are zero
+    longer: Int[Numbers, " axes *members"]  # the bits of each digit, less one; empty if all are zero
     steps: Count  # after the root's
 
     @staticmethod
-    def of(tree: Forest, value: Annotated[np.ndarray, "nodes"], target: int) -> "Jumps":
+    def of(tree: Forest, value: Int[np.ndarray, " nodes"], target: int) -> "Jumps":
         """Of a single tree whose leaves have these values."""
         return _pack(tree, value, [target, *np.delete(np.arange(tree.boxes.levels.size), target)])
 
-    def descend(self, parents: Numbers, target: Numbers = None) -> Numbers:
+    def descend(self, parents: Int[Numbers, "axes *#rows"], target: IntPerRow | None = None) -> IntPerRow:
         """The value of the leaf that holds each row, from its codes. With no target, its code is zero."""
         xp, root = library(parents), self.table.start
 
-        def jump(entry: Numbers) -> Numbers:
-            """To a place in the table, or to `~value`. A finished row reads an entry that is in cache."""
+        def jump(entry: IntPerRow) -> IntPerRow:
+            """To the next entry, or to `~value`. A finished row reads an entry that is in cache."""
             start, *tests = self.table.fields_at(xp.maximum(entry, 0))
             ahead = xp.where(start < 0, start, root + start) + self._index(tests, (target, *parents))
             return xp.where(entry < 0, entry, ahead)
@@ -65,7 +68,7 @@ class Jumps:
         entry = repeat(self.steps, lambda _, entry: jump(entry), jump(root))
         return ~xp.where(entry < 0, entry, self.table.fields_at(xp.maximum(entry, 0))[0])
 
-    def _index(self, tests: Sequence[Numbers], codes: Sequence[Numbers]) -> Numbers:
+    def _index(self, tests: Sequence[IntPerRow], codes: Sequence[IntPerRow | None]) -> IntPerRow:
         """The bits of the codes that an entry tests, one after another."""
         index = 0
         for axis, code in enumerate(codes):
@@ -73,18 +76,25 @@ class Jumps:
                 continue
             word, byte = divmod(axis, AXES_PER_WORD)
             test = tests[word] >> 8 * byte if byte else tests[word]
-            bits, shifted = test >> 5 & _MOST_DIGITS, code >> (test & 31)
+            bits = (test >> _SHIFT_BITS) & _MOST_DIGITS
+            shifted = code >> (test & (2**_SHIFT_BITS - 1))
             if len(self.longer):
                 bits = bits + bits * self.longer[axis]
-            index = (index ^ shifted >> bits) << bits ^ shifted  # appends the last `bits` of `shifted`
+            index = ((index ^ (shifted >> bits)) << bits) ^ shifted  # appends the last `bits` of `shifted`
         return index
 
 
-def _split_bits(tree: Forest) -> Annotated[np.ndarray, "axes"]:
+def _split_bits(tree: Forest) -> Int[np.ndarray, " axes"]:
+    """The bits of a code that one split tests: one of a coordinate, or all of a label."""
     return np.ceil(np.log2(np.maximum(tree.boxes.levels[0], 2))).astype(np.int32)
 
 
-def _plan(tree: Forest, heads: np.ndarray, urgency: np.ndarray, leaves: np.ndarray) -> tuple[np.ndarray, ...]:
+def _plan(
+    tree: Forest,
+    heads: Int[np.ndarray, " heads"],
+    urgency: Float[np.ndarray, " nodes"],
+    leaves: Int[np.ndarray, " nodes"],
+) -> tuple[np.ndarray, ...]:
     """Chooses the bits that each of `heads` tests, one split at a time.
 
     Returns those counts, and for each entry its head, its box's centre and the node that it leads to.
@@ -111,16 +121,16 @@ def _plan(tree: Forest, heads: np.ndarray, urgency: np.ndarray, leaves: np.ndarr
     return bits, *map(np.concatenate, zip(*done, strict=True))
 
 
-def _shifts(boxes: Boxes, bits: np.ndarray) -> np.ndarray:
+def _shifts(boxes: Boxes, bits: Int[np.ndarray, "heads axes"]) -> Int[np.ndarray, "heads axes"]:
+    """How far each code is shifted down, so that it ends in the `bits` that divide its box."""
     below = np.log2(2 * half_width(np.maximum(boxes.centre, 1))).astype(np.int64) - bits
     return np.where(boxes.levels > 0, 0, below)
 
 
-def _pack(tree: Forest, value: np.ndarray, order: list[int]) -> Jumps:
-    is_leaf, digit = (
-        tree.axis == LEAF,
-        np.where(_split_bits(tree) > _MOST_DIGITS, _split_bits(tree), np.int32(1)),
-    )
+def _pack(tree: Forest, value: Int[np.ndarray, " nodes"], order: list[int]) -> Jumps:
+    """Plans the root's table, then those of the nodes that it leads to, and so on. `order` is of the axes."""
+    is_leaf, split_bits = tree.axis == LEAF, _split_bits(tree)
+    digit = np.where(split_bits > _MOST_DIGITS, split_bits, np.int32(1))
     leaves, height = tree.sum_up(is_leaf.astype(np.int64)), np.zeros(len(tree))
     for nodes, below, starts in tree.upward():
         height[nodes] = 1 + np.maximum.reduceat(height[below], starts)
@@ -132,11 +142,14 @@ def _pack(tree: Forest, value: np.ndarray, order: list[int]) -> Jumps:
     while len(heads):
         bits, head, centre, node = _plan(tree, heads, urgency, leaves)
         shifts, entries = _shifts(tree.boxes[heads], bits), 1 << bits.sum(axis=1)
-        table[heads], tests[heads] = size + starts_of(entries), (bits // digit << 5 | shifts)[:, order]
+        table[heads], tests[heads] = (
+            size + starts_of(entries),
+            ((bits // digit) << _SHIFT_BITS | shifts)[:, order],
+        )
         index = np.zeros(len(head), np.int64)
         for axis in order:
             count = bits[head, axis]
-            index = index << count | centre[:, axis] >> shifts[head, axis] & (1 << count) - 1
+            index = (index << count) | ((centre[:, axis] >> shifts[head, axis]) & ((1 << count) - 1))
         filled = np.full(entries.sum(), tree.leaves[0])  # codes that no label has leave holes
         filled[starts_of(entries)[head] + index] = node
         leads_to.append(filled)

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.maps.box import BITS, LAST
 from jdentree.maps.target import TargetMap
 from jdentree.runtime.arrays import Numbers, clip, fixed, library, next_float
 from jdentree.runtime.implicit import bisect, implicit
 from jdentree.runtime.pytree import Static, pytree
+from jdentree.runtime.shapes import IntPerRow, PerColumn, PerRow
 from jdentree.runtime.stacks import Table
 from jdentree.trees.boxes import half_width
 from jdentree.trees.leaves import FAMILIES
@@ -23,73 +25,77 @@ _NEGLIGIBLE = 1e-6  # of a leaf's mass at each end, which the quadrature skips t
 class Point(NamedTuple):
     """Rows on the axes of a tree's parents."""
 
-    unit: Annotated[Numbers, "axes ... rows"]  # in [0, 1]; of no meaning for labels
-    codes: Annotated[Numbers, "axes ... rows"]  # a label's code, or the coordinate as an integer of 24 bits
+    unit: Float[Numbers, " axes *rows"]  # in [0, 1]; of no meaning for labels
+    codes: Int[Numbers, " axes *rows"]  # a label's code, or the coordinate as an integer of 24 bits
 
 
-def quantise(u: Numbers) -> Numbers:
+def quantise(u: PerRow) -> IntPerRow:
+    """A coordinate as the integer that a descent tests."""
     return (u * 2**BITS).astype(np.int32)
 
 
-def interval(centre: Numbers) -> tuple[Numbers, Numbers]:
+def interval(centre: IntPerRow) -> tuple[PerRow, PerRow]:
     """Where a box starts on one axis, and its width."""
     half = half_width(centre)
     return (centre - half).astype(np.float32) * 2.0**-BITS, half.astype(np.float32) * 2.0 ** (1 - BITS)
 
 
-def _inverse(width: Numbers) -> Numbers:
-    """A width is a power of two, so this negates its exponent. XLA would not fuse a division."""
+def _inverse(width: PerRow) -> PerRow:
+    """One over a width, which is a power of two, by negating its exponent. XLA would not fuse a division."""
     return (0x7F000000 - width.view(np.int32)).view(np.float32)
 
 
-def _within(u: Numbers, low: Numbers, width: Numbers) -> Numbers:
+def _within(u: PerRow, low: PerRow, width: PerRow) -> PerRow:
+    """How far along an interval `u` lies, from zero to one."""
     return clip((u - low) * _inverse(width), 0.0, 1.0)
 
 
 @pytree
 class Piece:
+    """For each row, one leaf's conditional on an interval of the target's axis, times a weight."""
+
     family: Static[ArrayFamily]
     conditional: object  # the leaf's, as its family describes it
-    low: Numbers
-    width: Numbers
-    weight: Numbers
-    before: Numbers  # the weight of the pieces below this one
+    low: PerRow
+    width: PerRow
+    weight: PerRow
+    before: PerRow  # the weight of the pieces below this one
 
-    def density(self, u: Numbers) -> Numbers:
+    def density(self, u: PerRow) -> PerRow:
         return self.weight * self._in_leaf(u) * _inverse(self.width)
 
-    def _in_leaf(self, u: Numbers) -> Numbers:
+    def _in_leaf(self, u: PerRow) -> PerRow:
         t = _within(u, self.low, self.width)
         if hasattr(self.family, "plain_density"):
             return self.family.plain_density(self.conditional, t)
         return library(t).exp(self.family.log_density(self.conditional, t))
 
-    def cdf(self, u: Numbers) -> Numbers:
+    def cdf(self, u: PerRow) -> PerRow:
         return self.before + self.weight * self.family.cdf(self.conditional, _within(u, self.low, self.width))
 
-    def invert(self, q: Numbers, flat: Numbers) -> Numbers:
-        """The leaf's own quantile, with `flat` of the uniform mixed in."""
+    def invert(self, q: PerRow, flat: PerRow) -> PerRow:
+        """The point at the quantile `q` of the leaf alone, with `flat` of the uniform mixed in."""
         family, conditional = self.family, self.conditional
         if hasattr(family, "quantile"):
-            return self.low + self.width * family.quantile(conditional, q, flat)
-        return self.low + self.width * bisect(
-            lambda t: (1 - flat) * family.cdf(conditional, t) + flat * t <= q, q
-        )
+            t = family.quantile(conditional, q, flat)
+        else:
+            t = bisect(lambda t: (1 - flat) * family.cdf(conditional, t) + flat * t <= q, q)
+        return self.low + self.width * t
 
-    def mean(self, target: TargetMap) -> Numbers:
-        """In the column's units, counted from the map's base."""
+    def mean(self, target: TargetMap) -> PerRow:
+        """The leaf's mean in the column's units, counted from the map's base."""
         none = library(self.low).zeros_like(self.low)
         start, stop = (fixed(self).invert(none + q, none) for q in (_NEGLIGIBLE, 1 - _NEGLIGIBLE))
         return target.mean(start, stop + self.width * (1 - LAST), self._in_leaf)
 
 
-def _smoothed_cdf(smoothed: tuple[Piece, Numbers], u: Numbers) -> Numbers:
+def _smoothed_cdf(smoothed: tuple[Piece, PerColumn], u: PerRow) -> PerRow:
     piece, uniform = smoothed
     return (1 - uniform) * piece.cdf(u) + uniform * u
 
 
 @implicit(_smoothed_cdf)
-def quantile_in(smoothed: tuple[Piece, Numbers], q: Numbers) -> Numbers:
+def quantile_in(smoothed: tuple[Piece, PerColumn], q: PerRow) -> PerRow:
     """Inverts the cdf, with a share of the uniform mixed in, within the piece that holds `q`."""
     (piece, uniform), xp = smoothed, library(q)
     mass = xp.maximum((1 - uniform) * piece.weight + uniform * piece.width, 1e-37)
@@ -107,17 +113,14 @@ class Leaves:
     params: Table
 
     @staticmethod
-    def of(family: LeafFamily, centre: np.ndarray, params: Numbers) -> "Leaves":
+    def of(
+        family: LeafFamily, centre: Int[np.ndarray, "leaves axes"], params: Float[Numbers, "leaves params"]
+    ) -> "Leaves":
         return Leaves(FAMILIES.get(family.name) or PerPoint(family), Table(centre), Table(params))
 
     @property
     def axes(self) -> int:
         return self.centre.entries.shape[1]
-
-    @property
-    def on_numpy(self) -> bool:
-        """A user's family is written in JAX."""
-        return not isinstance(self.family, PerPoint)
 
     @staticmethod
     def stacked(members: Sequence["Leaves"]) -> "Leaves":
@@ -132,22 +135,24 @@ class Leaves:
             params.append(replace(leaves.params, entries=corners))
         return Leaves(members[0].family, Table.stacked(centres), Table.stacked(params))
 
-    def _condition(self, leaf: Numbers, point: Point) -> tuple[Numbers, object, Numbers, Numbers]:
-        """Parents outside the leaf, as under a region that was left unrefined, are clamped to it."""
+    def _condition(self, leaf: IntPerRow, point: Point) -> tuple[PerRow, object, PerRow, PerRow]:
+        """The log marginal of the parents, the conditional of the last axis, and its start and width.
+
+        Parents outside the leaf, as under a region that was left unrefined, are clamped to it.
+        """
         *centres, last = self.centre[leaf]
         parents = [_within(u, *interval(centre)) for u, centre in zip(point.unit, centres, strict=False)]
         return *self.family.condition(self.params[leaf], parents), *interval(last)
 
-    def piece(self, leaf: Numbers, point: Point, weight: Numbers, before: Numbers) -> Piece:
+    def piece(self, leaf: IntPerRow, point: Point, weight: PerRow, before: PerRow) -> Piece:
         return Piece(self.family, *self._condition(leaf, point)[1:], weight, before)
 
-    def log_marginal(self, leaf: Numbers, point: Point, discrete_target: bool) -> Numbers:
+    def log_marginal(self, leaf: IntPerRow, point: Point, discrete_target: bool) -> PerRow:
         """The log-density of the continuous parents, with the leaf's box as the unit cube."""
         if not self.axes:
             return np.float32(0)
         marginal, conditional, low, width = self._condition(leaf, point)
-        if discrete_target:
-            return marginal + self.family.log_density(
-                conditional, _within(point.unit[self.axes - 1], low, width)
-            )
-        return marginal
+        if not discrete_target:
+            return marginal
+        last_parent = _within(point.unit[self.axes - 1], low, width)
+        return marginal + self.family.log_density(conditional, last_parent)

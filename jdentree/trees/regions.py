@@ -1,15 +1,16 @@
 """CART-like, stratified and approximately conditionalized trees, packed: one descent finds one leaf."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.maps.box import BITS
 from jdentree.runtime.arrays import Numbers, fixed, leading, library, room_for, run_places, running_totals
 from jdentree.runtime.forms import stored
 from jdentree.runtime.loops import Count, either, last_passed, scan
 from jdentree.runtime.pytree import pytree
+from jdentree.runtime.shapes import BoolPerRow, IntPerRow, PerColumn, PerRow
 from jdentree.runtime.stacks import Table
 from jdentree.trees.boxes import LEAF, Layout, Split, half_width
 from jdentree.trees.forest import Forest
@@ -19,7 +20,9 @@ from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.pieces import Leaves, Piece, Point, interval, quantise
 
 
-def _down_to_pieces(regions: Forest, target: int, sizes: np.ndarray, centre: np.ndarray) -> Jumps:
+def _down_to_pieces(
+    regions: Forest, target: int, sizes: Int[np.ndarray, " regions"], centre: Int[np.ndarray, " pointers"]
+) -> Jumps:
     """Splits each region on the target until its pieces are leaves, so that one descent finds a pointer."""
     start = (run_places(sizes)[0] << BITS) + centre - half_width(centre)
     boxes = regions.boxes[regions.leaves]
@@ -57,23 +60,26 @@ class RegionTree:
 
     @staticmethod
     def of(
-        arrays: Mapping[str, Numbers], layout: Layout, levels: np.ndarray, family: LeafFamily
+        arrays: Mapping[str, Numbers], layout: Layout, levels: Int[np.ndarray, " axes"], family: LeafFamily
     ) -> "RegionTree":
-        cells, sizes, leaf, alpha, centre, params = (
-            arrays[name] for name in ("cells", "sizes", "leaf", "alpha", "centre", "params")
-        )
-        on_target, width = centre[leaf, layout.target], int(sizes.max())
+        """From the arrays of a file."""
+        names = "cells", "sizes", "leaf", "alpha", "centre", "params"
+        cells, sizes, leaf, alpha, centre, params = (arrays[name] for name in names)
+        on_target = centre[leaf, layout.target]
         jumps = remembered(
             cells, lambda: _down_to_pieces(Forest.from_axes(levels, cells), layout.target, sizes, on_target)
         )
+        if family.name == "linear":  # its axes are independent, so the parents' do not matter here
+            leaves, of_leaf = None, params[leaf, -1]
+        else:
+            leaves, of_leaf = Leaves.of(family, centre, params), leaf
+        xp = library(alpha, of_leaf)
         low, widths = interval(on_target)
-        linear = family.name == "linear"  # its axes are independent, so the parents' do not matter here
-        leaves, own = (None, params[leaf, -1]) if linear else (Leaves.of(family, centre, params), leaf)
-        xp = library(alpha, own)
-        pieces = xp.stack([low, widths, alpha, own.astype(np.float32)], axis=1)
+        pieces = xp.stack([low, widths, alpha, of_leaf.astype(np.float32)], axis=1)
         before = xp.stack([low, running_totals(alpha, sizes) - alpha], axis=1)
         last = np.repeat(np.cumsum(sizes, dtype=np.int32) - 1, sizes)
-        counts = Count.of(width, room_for(width, 64)), Count.of((width - 1).bit_length(), 6)
+        widest = int(sizes.max())
+        counts = Count.of(widest, room_for(widest, 64)), Count.of((widest - 1).bit_length(), 6)
         return RegionTree(jumps, leaves, Table(pieces), Table(before), Table(last), *counts)
 
     @property
@@ -88,40 +94,39 @@ class RegionTree:
     def row_bytes(self) -> int:
         return 8 * self.leaves.params.entries.shape[1] if self.leaves else 0
 
-    @property
-    def on_numpy(self) -> bool:
-        return self.leaves is None or self.leaves.on_numpy
-
-    def _piece(self, pointer: Numbers, point: Point) -> Piece:
-        (low, width, alpha, own), before = self.pieces.fields(pointer), self.before.fields(pointer)[1]
+    def _piece(self, pointer: IntPerRow, point: Point) -> Piece:
+        low, width, alpha, of_leaf = self.pieces.fields(pointer)
+        _, before = self.before.fields(pointer)
         if self.leaves is None:
-            return Piece(FAMILIES["linear"], own, fixed(low), fixed(width), alpha, before)
-        return self.leaves.piece(own.astype(np.int32), point, alpha, before)
+            return Piece(FAMILIES["linear"], of_leaf, fixed(low), fixed(width), alpha, before)
+        return self.leaves.piece(of_leaf.astype(np.int32), point, alpha, before)
 
-    def piece_at(self, u: Numbers, point: Point) -> Piece:
+    def piece_at(self, u: PerRow, point: Point) -> Piece:
         """The piece whose interval holds `u`."""
-        return self._piece(self.jumps.descend(point.codes, stored(quantise(u))), point)
+        pointer = self.jumps.descend(point.codes, stored(quantise(u)))
+        return self._piece(pointer, point)
 
-    def piece_at_quantile(self, q: Numbers, point: Point, uniform: Numbers) -> Piece:
-        """With this share of the uniform distribution mixed in."""
+    def piece_at_quantile(self, q: PerRow, point: Point, uniform: PerColumn) -> Piece:
+        """The piece that holds the quantile `q`, with this share of the uniform distribution mixed in."""
         q, uniform, below = fixed((q, uniform, self.before))
 
-        def passed(pointer: Numbers) -> Numbers:
+        def passed(pointer: IntPerRow) -> BoolPerRow:
             low, before = below.fields(pointer)
             return (1 - uniform) * before + uniform * low <= q
 
         first = self.jumps.descend(point.codes) + library(q).zeros_like(q, np.int32)
         return self._piece(last_passed(passed, first, self.last[first], self.halvings), point)
 
-    def average(self, function: Callable[[Piece], Numbers], point: Point) -> Numbers:
-        """Over the pieces above each row, by their weights."""
+    def average(self, function: Callable[[Piece], PerRow], point: Point) -> PerRow:
+        """The mean of `function` over the pieces above each row, by their weights."""
         xp, first = library(point.codes), self.jumps.descend(point.codes)
         last = self.last[first]
 
-        def add(result: Numbers, number: Numbers) -> tuple[Numbers, None]:
-            real, piece = first + number <= last, self._piece(xp.minimum(first + number, last), point)
+        def add(result: PerRow, number: Int[Numbers, ""]) -> tuple[PerRow, None]:
+            real = first + number <= last
+            piece = self._piece(xp.minimum(first + number, last), point)
 
-            def added() -> Numbers:
+            def added() -> PerRow:
                 return result + xp.where(real, piece.weight * function(piece), 0)
 
             return either(real.any(), added, lambda: result), None
@@ -140,10 +145,12 @@ class ClassTree:
     probability: Table
     before: Table  # the sum of those of the earlier labels
 
-    key, row_bytes, on_numpy, uneven = None, 0, True, False
+    key = None
+    row_bytes = 0
+    uneven = False
 
     @staticmethod
-    def of(arrays: Mapping[str, Numbers], levels: np.ndarray) -> "ClassTree":
+    def of(arrays: Mapping[str, Numbers], levels: Int[np.ndarray, " axes"]) -> "ClassTree":
         def jumps() -> Jumps:
             regions = Forest.from_axes(levels, arrays["cells"])
             return Jumps.of(regions, regions.leaf_number, len(levels) - 1)
@@ -158,25 +165,26 @@ class ClassTree:
         """The most that any member has."""
         return self.levels.most
 
-    def _first(self, point: Point) -> Numbers:
+    def _first(self, point: Point) -> IntPerRow:
         """The entry of the first label of each row's region."""
         return self.jumps.descend(point.codes) * self.levels.needed
 
-    def probs(self, point: Point) -> Annotated[Numbers, "levels ... rows"]:
-        """A member with fewer labels repeats its last."""
+    def probs(self, point: Point) -> Float[Numbers, " levels *rows"]:
+        """The probability of each label. A member with fewer labels repeats its last."""
         first = self._first(point)
         codes = leading(np.arange(self.labels, dtype=np.int32), first)
         return self.probability[first + library(first).minimum(codes, self.levels.needed - 1)]
 
-    def prob(self, code: Numbers, point: Point) -> Numbers:
+    def prob(self, code: IntPerRow, point: Point) -> PerRow:
         return self.probability[self._first(point) + code]
 
-    def label_at_quantile(self, q: Numbers, point: Point, uniform: Numbers) -> Numbers:
-        """With this share of the uniform distribution mixed in."""
-        (q, uniform, before), levels = fixed((q, uniform, self.before)), self.levels.needed
-        first, each = self._first(point), uniform / levels.astype(np.float32)
+    def label_at_quantile(self, q: PerRow, point: Point, uniform: PerColumn) -> IntPerRow:
+        """The label that holds the quantile `q`, with this share of the uniform distribution mixed in."""
+        q, uniform, before = fixed((q, uniform, self.before))
+        first, levels = self._first(point), self.levels.needed
+        of_each = uniform / levels.astype(np.float32)
 
-        def passed(code: Numbers) -> Numbers:
-            return (1 - uniform) * before[first + code] + each * code.astype(np.float32) <= q
+        def passed(code: IntPerRow) -> BoolPerRow:
+            return (1 - uniform) * before[first + code] + of_each * code.astype(np.float32) <= q
 
         return last_passed(passed, library(q).zeros_like(q, np.int32), levels - 1, self.halvings)

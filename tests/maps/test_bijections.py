@@ -5,8 +5,7 @@ import pytest
 from scipy import stats
 
 from jdentree.maps.box import Bend, Squeeze, UnitMap
-from jdentree.maps.chain import Standardise
-from jdentree.maps.link import Limits, Residual
+from jdentree.maps.link import Limits, Residual, Standardise
 from jdentree.maps.sigmoid import ALGEBRAIC
 from jdentree.maps.views import Views
 from jdentree.storage.migrations import Logistic

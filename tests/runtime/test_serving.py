@@ -10,6 +10,7 @@ import pytest
 from jdentree.runtime import serving
 from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.pytree import pytree
+from jdentree.runtime.sizes import columns_at_once
 from tests.helpers import compilations
 
 
@@ -21,6 +22,7 @@ class Weighted:
     def row_bytes(self, together):
         return 8
 
+    @columns_at_once
     def total(self, block):
         """Also says which library worked it out."""
         return self.weights @ block + np.array([[0], [not isinstance(block, np.ndarray)]], np.float32)
@@ -28,7 +30,7 @@ class Weighted:
 
 def asked(operand, rows):
     """The sums, and whether JAX gave them."""
-    sums, flag = over_rows(Weighted.total, operand, rows, served=True).T
+    sums, flag = over_rows(Weighted.total, operand, rows).T
     return sums, bool(flag.all())
 
 

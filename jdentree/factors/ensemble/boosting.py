@@ -1,15 +1,15 @@
 """Corrects an expert's head with oblivious trees, each a Newton step on the log-likelihood."""
 
-from typing import Annotated
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
-from jdentree.factors.ensemble.expert import BLOCK, DEPTH, Boosted, Expert, Head, Perceptron
-from jdentree.factors.ensemble.gaussians import BOOSTED, SHIFT, Gaussians, normal_cdf, normal_pdf
-from jdentree.factors.ensemble.rows import ExpertRows, Validation
+from jdentree.factors.ensemble.expert import BLOCK, DEPTH, Boosted, Expert, Head
+from jdentree.factors.ensemble.gaussians import BOOSTED, SHIFT, Gaussians
+from jdentree.factors.ensemble.likelihood import Headed, Validation, heads
+from jdentree.maps.views import normal_cdf, normal_pdf
 from jdentree.runtime.arrays import matmul, take
 from jdentree.tables.row_weights import RowWeights
 
@@ -20,14 +20,15 @@ _WINDOW_CELLS = 2**21
 _SUBSAMPLE = 0.7
 _RATE = 0.2
 _PRIOR = 20.0  # imaginary rows in each leaf, which ask for no change
-_PATIENCE = 2
+_LEAST_GAIN = 2e-4  # nats a row; a block must be worth its scoring time
+_PATIENCE = 2  # blocks without such a gain
 _MOMENTS = 3
 
-Slopes = tuple[Annotated[Array, "boosted rows"], Annotated[Array, "boosted rows"], Annotated[Array, "3 rows"]]
+Slopes = tuple[Float[Array, "boosted rows"], Float[Array, "boosted rows"], Float[Array, "3 rows"]]
 """The gradient, the curvature, and a few residuals of unit variance that splits are chosen by."""
 
 
-def _mixture_slopes(head: Head, z: Array) -> Slopes:
+def _mixture_slopes(head: Head, z: Float[Array, " rows"]) -> Slopes:
     """The residuals are Legendre moments of the cdf at the target, which is uniform if the head is right."""
     weight, mean, sharpness = gaussians = Gaussians.of(head)
     r = gaussians.distance(z)
@@ -42,15 +43,20 @@ def _mixture_slopes(head: Head, z: Array) -> Slopes:
     return jnp.concatenate(gradient), jnp.concatenate([*curvature, weight * (1 - weight)]), moments
 
 
-def _label_slopes(head: Head, label: Array, directions: Annotated[Array, "3 levels"]) -> Slopes:
+def _label_slopes(head: Head, label: Int[Array, " rows"], directions: Float[Array, "3 levels"]) -> Slopes:
     """The residuals are random projections of the gradient."""
     probs = jax.nn.softmax(head, axis=0)
     gradient = (jnp.arange(len(head))[:, None] == label[None]) - probs
     return gradient, probs * (1 - probs), matmul(directions, gradient)
 
 
-def _choose_tests(x: Array, cuts: Array, residuals: Array, used: Array) -> tuple[Array, Array, Array]:
-    """Grows one tree on features [tried, rows]. Gives each layer's feature and cut, and each row's leaf."""
+def _choose_tests(
+    x: Float[Array, "tried rows"],
+    cuts: Float[Array, "tried cuts"],
+    residuals: Float[Array, "3 rows"],
+    used: Float[Array, " rows"],
+) -> tuple[Int[Array, " layers"], Float[Array, " layers"], Int[Array, " rows"]]:
+    """Grows one tree on these features. Gives each layer's feature and cut, and each row's leaf."""
     bins = (x[:, None] > cuts[..., None]).sum(axis=1, dtype=jnp.int32)
     place = jnp.arange(_TRIED, dtype=jnp.int32)[:, None] * _BINS + bins
     each = (jnp.concatenate([jnp.ones_like(residuals[:1]), residuals]) * used[None]).T
@@ -72,9 +78,13 @@ def _choose_tests(x: Array, cuts: Array, residuals: Array, used: Array) -> tuple
 
 @jax.jit
 def grow_block(
-    parts: list[tuple[Array, Head, Array]], used: Array, tried: Array, cut_rows: Array, directions: Array
-) -> tuple[Array, Array, Array]:
-    """The axes, cuts and leaves of a block of trees. The last four arguments have a row for each tree."""
+    parts: list[Headed],
+    used: Float[Array, "trees window"],
+    tried: Int[Array, "trees tried"],
+    cut_rows: Int[Array, "trees cuts"],
+    directions: Float[Array, "trees 3 boosted"],
+) -> tuple[Int[Array, "trees layers"], Float[Array, "trees layers"], Float[Array, "trees leaves boosted"]]:
+    """The axes, cuts and leaves of a block of trees, from some rows and the choices of `_draw_block`."""
     x, head, target = (jnp.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
     continuous = target.dtype.kind == "f"
     head, fixed = jnp.split(head, [BOOSTED if continuous else len(head)])
@@ -98,16 +108,16 @@ def grow_block(
 
 
 def _extended(boosted: Boosted, block: tuple[Array, ...]) -> Boosted:
-    grown = [np.array(old) for old in boosted[:3]]
-    for array, new in zip(grown, block, strict=True):
-        array[boosted.blocks] = new
-    return Boosted._make([*grown, boosted.blocks + 1])
+    axis, cut, leaves = map(np.array, boosted[:3])
+    axis[boosted.blocks], cut[boosted.blocks], leaves[boosted.blocks] = block
+    return Boosted(axis, cut, leaves, boosted.blocks + 1)
 
 
 def no_trees(room: int, width: int) -> Boosted:
+    """With room for so many blocks, whose leaves add to `width` outputs."""
     shape = room, BLOCK, DEPTH
     leaves = np.zeros((room, BLOCK, 2**DEPTH, width), np.float32)
-    return Boosted._make([np.zeros(shape, np.int32), np.zeros(shape, np.float32), leaves, np.int32(0)])
+    return Boosted(np.zeros(shape, np.int32), np.zeros(shape, np.float32), leaves, np.int32(0))
 
 
 def _draw_block(
@@ -128,18 +138,24 @@ def _draw_block(
 
 
 def boost(
-    perceptron: Perceptron, boosted: Boosted, data: ExpertRows, rows: RowWeights, validation: Validation,
-    odds: Annotated[np.ndarray, "features"], blocks: int, rng: np.random.Generator,
-) -> Expert:  # fmt: skip
-    """Keeps the blocks up to the best on the validation rows. Features are tried by `odds` and past use."""
-    best = expert = Expert(perceptron, boosted)
-    top, misses = validation.merit(best), 0
+    expert: Expert,
+    validation: Validation,
+    odds: Float[np.ndarray, " features"],
+    blocks: int,
+    rng: np.random.Generator,
+) -> Expert:
+    """Adds at most so many blocks, up to the best on the held-out rows.
+
+    Features are tried in proportion to their `odds`, and to their use so far.
+    """
+    rows, width = validation.examples.training.weights, expert.boosted.leaves.shape[-1]
+    best, top, misses = expert, validation.merit(expert), 0
     for done in range(blocks if odds.any() else 0):
         uses = np.bincount(expert.boosted.axis[:done].ravel(), minlength=len(odds))
-        window, *draws = _draw_block(rows, odds + uses / 4, boosted.leaves.shape[-1], rng)
-        block = grow_block(data.heads(expert, window), *draws)
-        expert = Expert(perceptron, _extended(expert.boosted, block))
-        if (merit := validation.merit(expert)) > top + 2e-4:  # a block must be worth its scoring time
+        window, *draws = _draw_block(rows, odds + uses / 4, width, rng)
+        block = grow_block(heads(expert, validation.data, window), *draws)
+        expert = expert._replace(boosted=_extended(expert.boosted, block))
+        if (merit := validation.merit(expert)) > top + _LEAST_GAIN:
             best, top, misses = expert, merit, 0
         elif (misses := misses + 1) == _PATIENCE:
             break

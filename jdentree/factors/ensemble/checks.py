@@ -1,13 +1,14 @@
 """Checks everything in a saved ensemble that scoring trusts. Each failure is a ValueError."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.ensemble.expert import BLOCK, DEPTH, HIDDEN
 from jdentree.factors.ensemble.factor import filed, folders, grid_of
 from jdentree.factors.ensemble.gaussians import BOOSTED, OUTPUTS
-from jdentree.factors.ensemble.inputs import EMBEDDING, GAINS, SHAPE, roles
+from jdentree.factors.ensemble.inputs import EMBEDDING, SHAPE, Shape, roles, used_features
 from jdentree.factors.ensemble.warp import KNOTS
 from jdentree.maps.terms import LARGEST
 from jdentree.runtime.arrays import Arrays
@@ -16,14 +17,16 @@ from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.trees.axes import arrange
 
 
-def perceptron_shapes(shapes: np.ndarray, parents: Sequence[Column], outputs: int, hidden: int) -> Shapes:
+def perceptron_shapes(
+    shapes: Float[np.ndarray, "..."], parents: Sequence[Column], outputs: int, hidden: int
+) -> Shapes:
     """Those that its arrays must have. The `shapes` of its inputs are checked on the way."""
     continuous = sum(isinstance(column, Continuous) for column in parents)
     numbers, labels = roles(parents, len(shapes))
     check_shapes({"shapes": shapes}, {"shapes": (len(numbers), SHAPE)})
-    used = np.column_stack([np.ones(len(numbers)), np.arange(len(numbers)) < continuous])
-    sound = (shapes[:, 3] > 1e-9).all() and (np.abs(shapes) < 1e9).all()
-    require(sound and np.array_equal(shapes[:, GAINS] != 0, used), "`shapes` are not valid")
+    has_first, has_second = used_features(shapes)
+    sound = (Shape(*shapes.T).scale > 1e-9).all() and (np.abs(shapes) < 1e9).all() and has_first.all()
+    require(sound and (has_second == (np.arange(len(numbers)) < continuous)).all(), "`shapes` are not valid")
     features = len(numbers) + continuous + EMBEDDING * len(labels)
     return {
         "embedding": (sum(labels.values()), EMBEDDING),
@@ -37,6 +40,12 @@ def perceptron_shapes(shapes: np.ndarray, parents: Sequence[Column], outputs: in
     }
 
 
+def check_weights(arrays: Iterable[np.ndarray], whose: str) -> None:
+    require(
+        all(np.abs(array).max(initial=0) <= LARGEST for array in arrays), f"{whose} weights are too large"
+    )
+
+
 def _check_expert(arrays: Arrays, target: Column, parents: Sequence[Column], inputs: np.ndarray) -> None:
     outputs, boosted = (len(target.levels),) * 2 if isinstance(target, Discrete) else (OUTPUTS, BOOSTED)
     shapes, trees = perceptron_shapes(inputs, parents, outputs, HIDDEN), len(arrays["axis"])
@@ -46,8 +55,7 @@ def _check_expert(arrays: Arrays, target: Column, parents: Sequence[Column], inp
     check_shapes(arrays, shapes | warp, {"axis": (trees, DEPTH)})
     require(trees % BLOCK == 0, "an expert's boosted trees do not fill their blocks")
     require(((arrays["axis"] >= 0) & (arrays["axis"] < features)).all(), "a boosted tree tests no feature")
-    largest = max(np.abs(array).max(initial=0) for name, array in arrays.items() if name != "cut")
-    require(largest <= LARGEST, "an expert's weights are too large")
+    check_weights((array for name, array in arrays.items() if name != "cut"), "an expert's")
     if isinstance(target, Continuous):
         knots, rise = arrays["knots"], np.diff(arrays["heights"])
         spans = knots[0] == 0 and 1 in knots and (np.diff(knots) > 0).all()

@@ -4,24 +4,26 @@ The head is the sum of a linear map, a small neural network and boosted trees. T
 nodes of a layer make the same test, so a row's leaf is a few comparisons and needs no descent.
 """
 
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.factors.ensemble.inputs import Features
 from jdentree.runtime.arrays import Numbers, library, matmul, padded, take
 from jdentree.runtime.forms import is_for_cpu, stored
 from jdentree.runtime.loops import either, scan
+from jdentree.runtime.shapes import PerRow
 
 HIDDEN = 48
 DEPTH = 5
 BLOCK = 8  # trees are grown, kept and evaluated this many at a time
 _LANES = 16  # XLA adds a shorter leaf one number at a time on a CPU, which takes three times as long
 
-Head = Annotated[Numbers, "outputs rows"]
+Head = Float[Numbers, "outputs rows"]
 
 
-def _silu(x: Numbers) -> Numbers:
+def _silu(x: PerRow) -> PerRow:
     """By the tanh, which a CPU computes faster than a sigmoid."""
     return x / 2 * (1 + library(x).tanh(x / 2))
 
@@ -29,22 +31,24 @@ def _silu(x: Numbers) -> Numbers:
 class Perceptron(NamedTuple):
     """The smooth part of an expert: two hidden layers, beside a linear term."""
 
-    embedding: Annotated[Numbers, "codes EMBEDDING"]
-    first: Annotated[Numbers, "hidden features"]
-    first_bias: Annotated[Numbers, "hidden"]
-    second: Annotated[Numbers, "hidden hidden"]
-    second_bias: Annotated[Numbers, "hidden"]
-    last: Annotated[Numbers, "outputs hidden"]
-    direct: Annotated[Numbers, "features"]  # a linear term of the first output
-    bias: Annotated[Numbers, "outputs"]
+    embedding: Float[Numbers, "*members codes width"]
+    first: Float[Numbers, "*members hidden features"]
+    first_bias: Float[Numbers, "*members hidden"]
+    second: Float[Numbers, "*members hidden hidden"]
+    second_bias: Float[Numbers, "*members hidden"]
+    last: Float[Numbers, "*members outputs hidden"]
+    direct: Float[Numbers, "*members features"]  # a linear term of the first output
+    bias: Float[Numbers, "*members outputs"]
 
-    def embed(self, features: Features) -> Annotated[Numbers, "features rows"]:
-        xp, codes, width = library(features.codes), features.codes[:, None], self.embedding.shape[1]
+    def embed(self, features: Features) -> Float[Numbers, "features rows"]:
+        """The numbers' features, and then the embedding of each label."""
+        xp, width = library(features.codes), self.embedding.shape[1]
+        codes = features.codes[:, None]
         place = xp.maximum(codes, 0) * width + xp.arange(width, dtype=np.int32)[None, :, None]
         embedded = xp.where(codes < 0, 0, take(self.embedding.ravel(), place))
         return xp.concatenate([features.numbers, embedded.reshape(-1, codes.shape[-1])])
 
-    def head(self, x: Annotated[Numbers, "features rows"], dropout: Numbers = 1.0) -> Head:
+    def head(self, x: Float[Numbers, "features rows"], dropout: Float[Numbers, "*#units"] = 1.0) -> Head:
         xp = library(x)
         both = matmul(xp.concatenate([self.first, self.direct[None]]), x)
         hidden, linear = xp.split(both, [len(self.first)])
@@ -55,21 +59,24 @@ class Perceptron(NamedTuple):
 
 
 class Boosted(NamedTuple):
-    """A leaf holds what it adds to the first outputs of the head."""
+    """Trees in blocks of `BLOCK`. A leaf holds what it adds to the first outputs of the head."""
 
-    axis: Annotated[Numbers, "blocks BLOCK DEPTH"]
-    cut: Annotated[Numbers, "blocks BLOCK DEPTH"]
-    leaves: Annotated[Numbers, "blocks BLOCK 2**DEPTH boosted"]
-    blocks: Numbers  # those after this many are padding
+    axis: Int[Numbers, "*members blocks trees layers"]
+    cut: Float[Numbers, "*members blocks trees layers"]
+    leaves: Float[Numbers, "*members blocks trees leaves boosted"]
+    blocks: Int[Numbers, "*members"]  # those after this many are padding
 
-    def add_to(self, head: Head, x: Annotated[Numbers, "features rows"]) -> Head:
+    def add_to(self, head: Head, x: Float[Numbers, "features rows"]) -> Head:
+        """The head, plus the leaf that the features `x` reach in each tree."""
         xp, boosted = library(x), self.leaves.shape[-1]
         width = _LANES if xp is not np and is_for_cpu() and _LANES / 4 < boosted < _LANES else boosted
 
-        def step(result: Numbers, block: tuple[Numbers, ...]) -> tuple[Numbers, None]:
+        def step(
+            result: Float[Numbers, "rows width"], block: tuple[Numbers, ...]
+        ) -> tuple[Float[Numbers, "rows width"], None]:
             used, axis, cut, leaves = block
 
-            def add() -> Numbers:
+            def add() -> Float[Numbers, "rows width"]:
                 leaf = roots
                 for layer in range(DEPTH):
                     leaf = 2 * leaf + (take(x, axis[:, layer]) > cut[:, layer, None])

@@ -2,10 +2,11 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Any, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.ensemble.expert import BLOCK, Boosted, Expert, Head, Perceptron
 from jdentree.factors.ensemble.inputs import Inputs
@@ -13,6 +14,7 @@ from jdentree.factors.ensemble.mixture import MixedLabels, MixedNumbers
 from jdentree.factors.ensemble.warp import Warp
 from jdentree.factors.kind import Tensors
 from jdentree.factors.number_tree import target_map
+from jdentree.factors.protocol import Packed
 from jdentree.factors.tree import PackedTree
 from jdentree.factors.tree_axes import Grid, grids_of
 from jdentree.maps.parents import Parents, source_of
@@ -20,12 +22,14 @@ from jdentree.maps.views import PLACE
 from jdentree.runtime.arrays import Arrays, Numbers, folder, library, padded, readable, room_for, take
 from jdentree.runtime.loops import each, either
 from jdentree.runtime.pytree import pytree
+from jdentree.runtime.shapes import PerColumn
 from jdentree.runtime.stacks import Maybe, side_by_side, stack
 from jdentree.tables.column import Column, Continuous, Discrete
 
 T = TypeVar("T")
 
-_BY_FEATURE = ("first", "direct")
+_BY_FEATURE = "first", "direct"  # a perceptron's arrays that end in an axis of features
+_BY_OUTPUT = "last", "bias"  # and those that begin with one of outputs
 
 
 def folders(arrays: Mapping[str, T], name: str) -> list[dict[str, T]]:
@@ -35,47 +39,49 @@ def folders(arrays: Mapping[str, T], name: str) -> list[dict[str, T]]:
 
 
 def filed(name: str, members: Sequence[Mapping[str, T]]) -> dict[str, T]:
+    """The inverse of `folders`."""
     return {f"{name}/{i}/{key}": a for i, arrays in enumerate(members) for key, a in arrays.items()}
 
 
-def embedding_room(inputs: Inputs) -> int:
-    return room_for(inputs.codes, 128, 8)
-
-
 def block_room(blocks: int) -> int:
+    """The blocks of boosted trees that so many are padded to."""
     return room_for(blocks, 8)
 
 
-def unpack_perceptron(perceptron: Perceptron, real: np.ndarray, codes: int) -> Arrays:
-    """Leaves out the padding of the features and of the embedding."""
+def unpack_perceptron(perceptron: Perceptron, inputs: Inputs, levels: int) -> Arrays:
+    """As a file holds it: without the padding of the features, of the embedding and of any `levels`."""
     arrays = jax.tree.map(np.asarray, perceptron._asdict())
-    arrays["embedding"] = arrays["embedding"][:codes]
-    return arrays | {name: arrays[name][..., real] for name in _BY_FEATURE}
+    arrays["embedding"] = arrays["embedding"][: inputs.codes]
+    arrays |= {name: arrays[name][: levels or None] for name in _BY_OUTPUT}
+    return arrays | {name: arrays[name][..., inputs.real] for name in _BY_FEATURE}
 
 
-def pack_perceptron(arrays: Tensors, real: np.ndarray, codes: int) -> Perceptron:
-    found = {name: arrays[name] for name in Perceptron._fields}
+def pack_perceptron(arrays: Tensors, inputs: Inputs) -> Perceptron:
+    """From the arrays of a file, padded as the `inputs` are."""
+    found, real = {name: arrays[name] for name in Perceptron._fields}, inputs.real
     column = np.where(real, real.cumsum() - 1, real.sum())
-    found["embedding"] = padded(arrays["embedding"], codes)
+    found["embedding"] = padded(arrays["embedding"], inputs.embedding_room)
     found |= {name: take(padded(arrays[name].T, real.sum() + 1), column).T for name in _BY_FEATURE}
     return Perceptron(**found)
 
 
-def unpack_expert(expert: Expert, warp: Warp | None, real: np.ndarray, codes: int) -> Arrays:
-    """Leaves out all padding: that of the features, of the embedding and of the trees."""
-    arrays = unpack_perceptron(expert.perceptron, real, codes)
-    boosted = jax.tree.map(np.asarray, expert.boosted)
-    axis, cut, leaves = (a[: boosted.blocks].reshape(-1, *a.shape[2:]) for a in boosted[:3])
-    arrays |= {"axis": (np.cumsum(real) - 1)[axis].astype(np.int32), "cut": cut, "leaves": leaves}
-    return arrays | ({} if warp is None else jax.tree.map(np.asarray, warp._asdict()))
+def unpack_expert(expert: Expert, warp: Warp | None, inputs: Inputs, levels: int) -> Arrays:
+    """As a file holds it, without any padding."""
+    axis, cut, leaves = (a[: expert.boosted.blocks].reshape(-1, *a.shape[2:]) for a in expert.boosted[:3])
+    axis = (np.cumsum(inputs.real) - 1)[axis].astype(np.int32)
+    trees = {"axis": axis, "cut": cut, "leaves": leaves[..., : levels or None]}
+    return unpack_perceptron(expert.perceptron, inputs, levels) | trees | (warp._asdict() if warp else {})
 
 
-def _pack_expert(arrays: Tensors, real: np.ndarray, codes: int) -> Expert:
-    """The inverse of `unpack_expert`."""
-    trees = (np.flatnonzero(real).astype(np.int32)[arrays["axis"]], arrays["cut"], arrays["leaves"])
-    blocks = len(arrays["axis"]) // BLOCK
-    boosted = [padded(a, block_room(blocks) * BLOCK).reshape(-1, BLOCK, *a.shape[1:]) for a in trees]
-    return Expert(pack_perceptron(arrays, real, codes), Boosted._make([*boosted, np.int32(blocks)]))
+def _pack_expert(arrays: Tensors, inputs: Inputs) -> Expert:
+    """From the arrays of a file."""
+    axis = np.flatnonzero(inputs.real).astype(np.int32)[arrays["axis"]]
+    blocks = len(axis) // BLOCK
+    axis, cut, leaves = (
+        padded(a, block_room(blocks) * BLOCK).reshape(-1, BLOCK, *a.shape[1:])
+        for a in (axis, arrays["cut"], arrays["leaves"])
+    )
+    return Expert(pack_perceptron(arrays, inputs), Boosted(axis, cut, leaves, np.int32(blocks)))
 
 
 def grid_of(column: Continuous) -> tuple[float, float]:
@@ -84,12 +90,13 @@ def grid_of(column: Continuous) -> tuple[float, float]:
 
 
 def on_grid(column: Continuous, first: float, second: float) -> Continuous:
+    """The column with another `grid_of`."""
     if column.scale:
         return replace(column, bend=first)
     return replace(column, unit=column.unit._replace(below=first, above=second))
 
 
-def _on_grids(columns: Sequence[Column], grids: np.ndarray) -> list[Column]:
+def _on_grids(columns: Sequence[Column], grids: Float[np.ndarray, "continuous 2"]) -> list[Column]:
     """The columns as one tree of the bag sees them. `grids` has a row for each continuous one."""
     rows = iter(grids.tolist())
     return [on_grid(c, *next(rows)) if isinstance(c, Continuous) else c for c in columns]
@@ -105,32 +112,27 @@ def bag_of(
 
 
 @pytree
-class PackedEnsemble:
+class PackedEnsemble(Packed):
     inputs: Inputs
     experts: Expert  # a stack
-    weights: Annotated[Numbers, "experts"]  # those of none are padding, and a CPU never evaluates them
+    weights: Float[Numbers, "*members experts"]  # those of none are padding, and a CPU never evaluates them
     warps: Warp | None  # None for a discrete target
     bag: PackedTree  # a stack
-    bag_weights: Annotated[Numbers, "trees"]
+    bag_weights: Float[Numbers, "*members trees"]
     grid: Grid  # of a continuous target, as the experts see it
-    levels: Numbers  # of a discrete one
+    levels: PerColumn  # of a discrete one
 
     whole = True
-
-    def in_turn(self, rows: Numbers) -> bool:
-        return True
 
     @staticmethod
     def of(
         arrays: Tensors, bag: Sequence[PackedTree], target: Column, parents: Sequence[Column]
     ) -> "PackedEnsemble":
         inputs, experts = Inputs.of(parents, arrays["shapes"]), folders(arrays, "experts")
-        packed = stack([_pack_expert(expert, inputs.real, embedding_room(inputs)) for expert in experts])
-        warps = (
-            stack([Warp(e["knots"], e["heights"]) for e in experts])
-            if isinstance(target, Continuous)
-            else None
-        )
+        packed = stack([_pack_expert(expert, inputs) for expert in experts])
+        warps = None
+        if isinstance(target, Continuous):
+            warps = stack([Warp(expert["knots"], expert["heights"]) for expert in experts])
         grid = grids_of([target], 1)
         levels = np.float32(len(target.levels) if isinstance(target, Discrete) else 0)
         weights, bag_weights = arrays["weights"][: len(experts)], arrays["weights"][len(experts) :]
@@ -152,10 +154,6 @@ class PackedEnsemble:
         return 4 * numbers + self.bag_weights.shape[-1] * self.bag.row_bytes
 
     @property
-    def on_numpy(self) -> bool:
-        return self.bag.on_numpy
-
-    @property
     def rough(self) -> "PackedEnsemble":
         """The weightiest expert stands in for all."""
         weights = readable(self.weights)
@@ -166,7 +164,7 @@ class PackedEnsemble:
         features, row = self.inputs.features(parents), parents.sheet[0]
         blank = library(row).zeros_like(row, shape=(self.experts.perceptron.bias.shape[1], *row.shape))
 
-        def head(expert: tuple[Expert, Numbers]) -> Head:
+        def head(expert: tuple[Expert, Float[Numbers, ""]]) -> Head:
             return either(expert[1] > 0, lambda: expert[0].head(features), lambda: blank)
 
         heads = each(head, (self.experts, self.weights))

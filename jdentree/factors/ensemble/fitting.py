@@ -5,10 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from jdentree.factors.ensemble.factor import filed, grid_of, on_grid
-from jdentree.factors.ensemble.inputs import Inputs, fit_shape, shapes_of
 from jdentree.factors.ensemble.plan import EXPERT_ROWS, Plan
+from jdentree.factors.ensemble.rows import ExampleTable
 from jdentree.factors.ensemble.training import fit_expert
 from jdentree.factors.ensemble.weights import head_start, kept_recipes, recipe_weights
+from jdentree.factors.settings import Settings
 from jdentree.runtime import workers
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
@@ -31,38 +32,28 @@ def _shifted(column: Column, rng: np.random.Generator) -> Column:
         return on_grid(column, np.float32(rng.uniform(-_MOST_BEND, _MOST_BEND)).item(), 0.0)
     if not isinstance(column, Continuous) or column.depth < _FINE_DEPTH:
         return column
-    return on_grid(
-        column, *(np.float32(s and rng.uniform(0.02, _WIDEST_TAIL)).item() for s in grid_of(column))
-    )
+    shares = (np.float32(share and rng.uniform(0.02, _WIDEST_TAIL)).item() for share in grid_of(column))
+    return on_grid(column, *shares)
 
 
 class EnsembleFit:
     """`scopes` give each column's parents, and `bags` the few of them that its density trees use."""
 
     def __init__(
-        self,
-        dataset: Dataset,
-        scopes: Sequence[Scope],
-        bags: Sequence[Scope],
-        grow: Grow,
-        effort: float,
-        uniform: float,
+        self, dataset: Dataset, scopes: Sequence[Scope], bags: Sequence[Scope], grow: Grow, learner: Settings
     ) -> None:
-        self._dataset, self._columns, self._grow, self._uniform = dataset, dataset.columns, grow, uniform
+        self._dataset, self._columns, self._grow = dataset, dataset.columns, grow
+        self._uniform = learner.uniform_share
         self._scopes, self._bags = (
             [Scope(child, tuple(parent_axes(self._columns, parents))) for child, parents in some]
             for some in (scopes, bags)
         )
         self._values = dequantised(dataset.columns, dataset.encoded, dataset.seed)
+        self._table = ExampleTable(dataset.columns, self._values, dataset.cube.weights)
         self._plans = [
-            Plan.of(dataset.rows_by_record(child), dataset.weights(child).size, len(parents), effort)
+            Plan.of(dataset.rows_by_record(child), dataset.weights(child).size, len(parents), learner.effort)
             for child, parents in scopes
         ]
-        self._shapes = {
-            j: fit_shape(column, self._values[j])
-            for j, column in enumerate(self._columns)
-            if isinstance(column, Continuous)
-        }
 
     def run(self) -> list[Arrays]:
         bags = list(zip(*map(self._trees, range(max(plan.trees for plan in self._plans))), strict=True))
@@ -77,48 +68,46 @@ class EnsembleFit:
         )
 
         def mix(place: int) -> Arrays:
-            own = [expert for expert, job in zip(experts, jobs, strict=True) if job[0] == place]
-            return self._mix(place, own, bags[place][: self._plans[place].trees])
+            of_scope = [expert for expert, job in zip(experts, jobs, strict=True) if job[0] == place]
+            return self._mix(place, of_scope, bags[place][: self._plans[place].trees])
 
         return list(workers.in_threads(mix, range(len(self._scopes))))
 
-    def _shapes_of(self, parents: Sequence[int]) -> np.ndarray:
-        return shapes_of(self._columns, self._values, self._shapes, parents)
-
     def _trees(self, number: int) -> list[Arrays]:
-        """One tree for every column, all on one shifted grid. Shuffling gives each its own holdouts."""
+        """One tree for every column, all on one shifted grid. Shuffling gives each other holdouts."""
         rng = np.random.default_rng([self._dataset.seed, 2, number])
-        columns, folds = [_shifted(column, rng) for column in self._columns], {}
+        columns = [_shifted(column, rng) for column in self._columns]
+        folds = {}
         for (child, _), plan in zip(self._bags, self._plans, strict=True):
             train, held = plan.folds[number % len(plan.folds)]
             folds[child] = rng.permutation(train), held
-        trees = self._grow(dataset := self._dataset.with_columns(columns), self._bags, folds)
-        for tree, (child, parents) in zip(trees, self._bags, strict=True):
-            own = [c for c in (columns[j] for j in (*parents, child)) if isinstance(c, Continuous)]
-            tree["grids"] = np.array(list(map(grid_of, own)), np.float32).reshape(-1, 2)
-            if isinstance(target := self._columns[child], Continuous):  # onto the experts' unit interval
-                y = target.place(self._values[child][folds[child][1]])
-                tree["scores"] = (
-                    tree["scores"] + own[-1].axis_map.forward(y)[1] - target.axis_map.forward(y)[1]
+        dataset = self._dataset.with_columns(columns)
+        trees = self._grow(dataset, self._bags, folds)
+        for tree, scope in zip(trees, self._bags, strict=True):
+            axes = [columns[j] for j in (*scope.parents, scope.child)]
+            continuous = [column for column in axes if isinstance(column, Continuous)]
+            tree["grids"] = np.array(list(map(grid_of, continuous)), np.float32).reshape(-1, 2)
+            target, (_, held) = self._columns[scope.child], folds[scope.child]
+            y = self._values[scope.child][held]
+            if isinstance(target, Continuous):  # from the tree's axis onto the experts'
+                place = target.place(y)
+                to_tree, to_experts = (
+                    column.axis_map.forward(place)[1] for column in (continuous[-1], target)
                 )
+                tree["scores"] = tree["scores"] + to_tree - to_experts
             else:  # by the probabilities as they were finally smoothed
-                held, levels = folds[child][1], len(target.levels)
-                region = dataset.regions(Scope(child, parents), tree["cells"], held)
-                probs = tree["probs"][region, self._values[child][held].astype(int)]
-                tree["scores"] = np.log((1 - self._uniform) * probs + self._uniform / levels)
+                probs = tree["probs"][dataset.regions(scope, tree["cells"], held), y.astype(int)]
+                tree["scores"] = np.log((1 - self._uniform) * probs + self._uniform / len(target.levels))
         return trees
 
     def _expert(self, place: int, fold: int, number: int) -> Arrays:
-        (child, parents), plan = self._scopes[place], self._plans[place]
-        columns, (train, held) = [self._columns[j] for j in parents], plan.folds[fold]
+        """That of one scope, one fold and one recipe."""
+        scope, plan = self._scopes[place], self._plans[place]
+        train, held = plan.folds[fold]
         rows = np.concatenate([train[: EXPERT_ROWS - len(held)], held])
-        values = np.column_stack([self._values[j][rows] for j in (child, *parents)])
-        rng = np.random.default_rng([self._dataset.seed, 3, child, fold, number])
-        return fit_expert(
-            self._columns[child], columns, Inputs.of(columns, self._shapes_of(parents)), values,
-            self._dataset.cube.weights[rows], len(rows) - len(held), plan.recipes[number], plan,
-            self._uniform, rng,
-        )  # fmt: skip
+        examples = self._table.examples(self._columns[scope.child], scope, rows, len(held))
+        rng = np.random.default_rng([self._dataset.seed, 3, scope.child, fold, number])
+        return fit_expert(examples, plan.recipes[number], plan, self._uniform, rng)
 
     def _mix(self, place: int, experts: Sequence[Arrays], trees: Sequence[Arrays]) -> Arrays:
         """Each recipe, and the bag, gets one weight, which its members share."""
@@ -133,12 +122,11 @@ class EnsembleFit:
         kept = kept_recipes(scores, rows)
         *weights, bag = recipe_weights(scores[[*kept, -1]], rows)
         shares = [*np.repeat(weights, folds) / folds, *[bag / len(trees)] * len(trees)]
+        members = [experts[fold * recipes + number] for number in kept for fold in range(folds)]
         return {
-            "shapes": self._shapes_of(parents),
+            "shapes": self._table.shapes(parents),
             "bag_parents": np.array([parents.index(j) for j in self._bags[place].parents], np.int32),
             "weights": np.array(shares, np.float32),
-            **filed(
-                "experts", [experts[fold * recipes + number] for number in kept for fold in range(folds)]
-            ),
+            **filed("experts", members),
             **filed("trees", trees),
         }

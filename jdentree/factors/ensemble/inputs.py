@@ -4,21 +4,21 @@ Among many labelled parents, one of two labels is a switch: it is listed with th
 Rows lie on the last axis throughout this package, where arithmetic over them vectorises.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Annotated, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from scipy.special import ndtri
 
 from jdentree.maps.box import UnitMap
 from jdentree.maps.parents import Parents, source_of
-from jdentree.maps.views import PLACE, SAMPLE_ROWS, VALUE, asinh, asinh_candidates
-from jdentree.runtime.arrays import FARTHEST, Numbers, clip, fixed, is_code, library, padded, room_for
+from jdentree.maps.views import PLACE, SAMPLE_ROWS, VALUE, asinh, asinh_candidates, likelihoods
+from jdentree.runtime.arrays import FARTHEST, Numbers, clip, fixed, is_code, library, or_one, room_for
+from jdentree.runtime.shapes import PerColumn
 from jdentree.tables.column import Column, Continuous, Discrete
 
 EMBEDDING = 6  # learned features for each label
-SHAPE = 9  # numbers that describe the features of a continuous parent
-GAINS = [5, 7]  # those of them that scale each feature
 
 # A parent's asinh must correlate so well with its normal scores, or its place is used instead.
 _LIKENESS = 0.9
@@ -28,11 +28,34 @@ _COARSE = 1 / 40  # a recording step of this much of the unit interval
 
 
 class Features(NamedTuple):
-    numbers: Annotated[Numbers, "2*continuous rows"]
-    codes: Annotated[Numbers, "labels rows"]  # rows of an expert's embedding; -1 in a padded slot
+    numbers: Float[Numbers, "features rows"]  # the first feature of each number, and then the second
+    codes: Int[Numbers, "labels rows"]  # rows of an expert's embedding; -1 in a padded slot
 
 
-def fit_shape(column: Continuous, x: np.ndarray, widest: float = np.inf) -> list[float]:
+class Shape(NamedTuple):
+    """How a number's two features follow from its unit coordinate. By default both are zero."""
+
+    phase: PerColumn = 0.0  # the grid that it is snapped to, unless the step is zero
+    step: PerColumn = 0.0
+    centre: PerColumn = 0.0  # of the asinh, which is the second feature
+    scale: PerColumn = 1.0
+    mean: PerColumn = 0.0  # what standardises each feature
+    gain: PerColumn = 0.0
+    second_mean: PerColumn = 0.0
+    second_gain: PerColumn = 0.0
+    by_place: PerColumn = 0.0  # one if the asinh is of its place
+
+
+SHAPE = len(Shape._fields)
+
+
+def used_features(shapes: Float[Numbers, "numbers fields"]) -> Bool[np.ndarray, "2 numbers"]:
+    """Whether each number has a first feature, and a second."""
+    shape = Shape(*np.asarray(shapes).T)
+    return np.array([shape.gain, shape.second_gain]) != 0
+
+
+def fit_shape(column: Continuous, x: Float[np.ndarray, " rows"], widest: float) -> Shape:
     """A parent's grid, the asinh that makes it most Gaussian, and the standardisations of both features.
 
     A coarse parent is snapped to its grid, so that recorded and dequantised values get the same answer.
@@ -40,19 +63,20 @@ def fit_shape(column: Continuous, x: np.ndarray, widest: float = np.inf) -> list
     """
     unit = column.unit
     x = x[~np.isnan(x)][:SAMPLE_ROWS]
-    v = unit.forward(x)[0]
+    v, _ = unit.forward(x)
     step = column.step * unit.slope * (column.step * unit.slope >= _COARSE)
     phase = unit.below + (column.anchor - column.origin - unit.low) * unit.slope
-    centre, scale, warped, log_slope = asinh_candidates(v)
-    best = np.argmax(np.where(scale <= widest, log_slope - np.log(warped.std(axis=1) + 1e-9), -np.inf))
-    second, own, by_place = warped[best], (centre[best], scale[best]), False
+    centres, scales, warped, log_slope = asinh_candidates(v)
+    best = np.argmax(np.where(scales <= widest, likelihoods(warped, log_slope), -np.inf))
+    centre, scale, second, by_place = centres[best], scales[best], warped[best], False
     if column.scale is not None and not step:
-        normal = ndtri(column.place(x).clip(1e-4, 1 - 1e-4))
+        place = column.place(x)
+        normal = ndtri(place.clip(1e-4, 1 - 1e-4))
         likeness = np.mean((normal - normal.mean()) * second) / max(normal.std() * second.std(), 1e-12)
         if by_place := bool(likeness < _LIKENESS):
-            second, own = np.arcsinh(column.place(x) - 0.5), (0.5, 1.0)
-    plain, bent = ((part.mean(), 1 / max(part.std(), 1e-4)) for part in (v, second))
-    return [phase, step, *own, *plain, *bent, by_place]
+            centre, scale, second = 0.5, 1.0, np.arcsinh(place - 0.5)
+    gain, second_gain = (1 / max(feature.std(), 1e-4) for feature in (v, second))
+    return Shape(phase, step, centre, scale, v.mean(), gain, second.mean(), second_gain, float(by_place))
 
 
 def _is_switch(column: Column) -> bool:
@@ -65,19 +89,9 @@ def switches(parents: Sequence[Column]) -> list[int]:
     return [j for j, column in enumerate(parents) if many and _is_switch(column)]
 
 
-def switch_shape(codes: np.ndarray) -> list[float]:
+def switch_shape(codes: Float[np.ndarray, " rows"]) -> Shape:
     """Its first feature is standardised, and it has no second."""
-    return [0, 0, 0, 1, np.nanmean(codes), 1 / max(np.nanstd(codes), _LEAST_SPREAD), 0, 0, 0]
-
-
-def shapes_of(
-    columns: Sequence[Column], values: Sequence[np.ndarray], shapes: Mapping[int, list[float]],
-    parents: Sequence[int],
-) -> np.ndarray:  # fmt: skip
-    """Those of the continuous parents, which `shapes` has, and then those of the switches."""
-    found = [shapes[j] for j in parents if j in shapes]
-    found += [switch_shape(values[parents[i]]) for i in switches([columns[j] for j in parents])]
-    return np.array(found, np.float32).reshape(-1, SHAPE)
+    return Shape(mean=np.nanmean(codes), gain=1 / max(np.nanstd(codes), _LEAST_SPREAD))
 
 
 def roles(parents: Sequence[Column], shapes: int) -> tuple[list[int], dict[int, int]]:
@@ -95,17 +109,25 @@ def roles(parents: Sequence[Column], shapes: int) -> tuple[list[int], dict[int, 
 
 
 class Inputs(NamedTuple):
-    number: Annotated[Numbers, "continuous"]  # which of the parents they are
-    maps: Annotated[Numbers, "continuous 6"]  # the unit map, the typical value, and 1 for a switch
-    shapes: Annotated[Numbers, "continuous SHAPE"]
-    label: Annotated[Numbers, "labels"]
-    tables: Annotated[Numbers, "labels 4"]  # levels; the code of any other value, and of NaN; the first row
+    """The parents that are read as numbers and those that are read as labels, each with some padding."""
+
+    number: Int[Numbers, "*members numbers"]  # which of the parents they are
+    maps: Float[Numbers, "*members numbers 6"]  # the unit map, the typical value, and 1 for a switch
+    shapes: Float[Numbers, "*members numbers fields"]  # each one's `Shape`
+    label: Int[Numbers, "*members labels"]
+    # The levels, the code of any other value and that of NaN, and the first row of the embedding:
+    tables: Int[Numbers, "*members labels 4"]
 
     @staticmethod
-    def of(parents: Sequence[Column], shapes: np.ndarray, least: tuple[int, int] = (16, 2)) -> "Inputs":
+    def of(
+        parents: Sequence[Column],
+        shapes: Float[np.ndarray, "numbers fields"],
+        least: tuple[int, int] = (16, 2),
+    ) -> "Inputs":
         """`least` has the numbers and the labels that there is room for."""
-        (continuous, sizes), tables, first = roles(parents, len(shapes)), [], 0
-        for j, size in sizes.items():
+        numbers, labels = roles(parents, len(shapes))
+        tables, first = [], 0
+        for j, size in labels.items():
             column = parents[j]
             if isinstance(column, Discrete):
                 other = len(column.levels) if column.missing_route else column.typical
@@ -113,51 +135,65 @@ class Inputs(NamedTuple):
             else:
                 tables.append([0, 0, 1, first])
             first += size
-        numbers, labels = room_for(len(continuous), least[0]), room_for(len(sizes), least[1], 4)
         maps = [
-            [*own.unit, own.typical, 0] if isinstance(own, Continuous) else [0, 1, 0, 0, own.typical, 1]
-            for own in (parents[j] for j in continuous)
+            [*column.unit, column.typical, 0]
+            if isinstance(column, Continuous)
+            else [0, 1, 0, 0, column.typical, 1]
+            for column in (parents[j] for j in numbers)
         ]
-        blank = np.tile(np.eye(1, SHAPE, 3, np.float32), (numbers - len(shapes), 1))  # its features are zero
-        return Inputs._make(
-            [
-                padded(np.array(continuous, np.int32), numbers),
-                np.array(maps + [[0, 1, 0.1, 0.1, 0, 0]] * (numbers - len(maps)), np.float32),
-                np.concatenate([shapes, blank]),
-                padded(np.array(list(sizes), np.int32), labels),
-                np.array(tables + [[0, 0, 0, -1]] * (labels - len(tables)), np.int32),
-            ]
+        more_numbers = room_for(len(numbers), least[0]) - len(numbers)
+        more_labels = room_for(len(labels), least[1], 4) - len(labels)
+        return Inputs(
+            number=np.array(numbers + [0] * more_numbers, np.int32),
+            maps=np.array(maps + [[0, 1, 0.1, 0.1, 0, 0]] * more_numbers, np.float32),
+            shapes=np.array([*shapes] + [Shape()] * more_numbers, np.float32),
+            label=np.array([*labels] + [0] * more_labels, np.int32),
+            tables=np.array(tables + [[0, 0, 0, -1]] * more_labels, np.int32),
         )
 
     @property
-    def by_place(self) -> Annotated[np.ndarray, "continuous"]:
+    def by_place(self) -> Float[np.ndarray, " numbers"]:
         """One where a parent's second feature comes from its place."""
-        return np.asarray(self.shapes)[:, -1]
+        return Shape(*self.shapes.T).by_place
 
     @property
-    def real(self) -> Annotated[np.ndarray, "features"]:
+    def real(self) -> Bool[np.ndarray, " features"]:
         """Which of an expert's features are not padding."""
-        numbers = np.asarray(self.shapes)[:, GAINS].T != 0
-        return np.concatenate([*numbers, np.repeat(np.asarray(self.tables)[:, -1] >= 0, EMBEDDING)])
+        return np.concatenate([*used_features(self.shapes), np.repeat(self.tables[:, -1] >= 0, EMBEDDING)])
 
     @property
     def codes(self) -> int:
         """The rows of an expert's embedding."""
-        levels, other, missing, first = np.asarray(self.tables).T
+        levels, other, missing, first = self.tables.T
         return int((first + np.maximum.reduce([levels, other + 1, missing + 1])).max())
 
-    def features(self, parents: Parents) -> Features:
-        xp, (maps, shapes) = library(self.maps), fixed((self.maps.T[..., None], self.shapes.T[..., None]))
-        phase, step, centre, scale, *standard, by_place = shapes
-        x = parents[source_of(self.number[:, None], VALUE)]
-        x = xp.where(maps[5] > 0, xp.where(is_code(x, 2), xp.floor(x), np.nan), x)  # a code has no slope
-        v, _ = UnitMap(*maps[:4]).forward(clip(xp.where(xp.isnan(x), maps[4], x), -FARTHEST, FARTHEST))
-        v = xp.where(step > 0, phase + xp.rint((v - phase) / xp.where(step > 0, step, 1)) * step, v)
-        place = xp.nan_to_num(parents[source_of(self.number[:, None], PLACE)], nan=0.5)
-        warped = asinh((xp.where(by_place > 0, place, v) - centre) / scale)
-        numbers = xp.concatenate([(v - standard[0]) * standard[1], (warped - standard[2]) * standard[3]])
+    @property
+    def embedding_room(self) -> int:
+        """The rows that it is padded to."""
+        return room_for(self.codes, 128, 8)
 
-        label: Numbers = parents[source_of(self.label[:, None], VALUE)]
+    def features(self, parents: Parents) -> Features:
+        return Features(self._numbers(parents), self._codes(parents))
+
+    def _numbers(self, parents: Parents) -> Float[Numbers, "features rows"]:
+        xp = library(self.maps)
+        *box, typical, is_switch = fixed(self.maps.T[..., None])
+        shape = Shape(*fixed(self.shapes.T[..., None]))
+        x, place = (parents.read(source_of(self.number[:, None], view)) for view in (VALUE, PLACE))
+        x = xp.where(is_switch > 0, xp.where(is_code(x, 2), xp.floor(x), np.nan), x)  # a code has no slope
+        v, _ = UnitMap(*box).forward(clip(xp.where(xp.isnan(x), typical, x), -FARTHEST, FARTHEST))
+        snapped = shape.phase + xp.rint((v - shape.phase) / or_one(shape.step)) * shape.step
+        v = xp.where(shape.step > 0, snapped, v)
+        second = asinh(
+            (xp.where(shape.by_place > 0, xp.nan_to_num(place, nan=0.5), v) - shape.centre) / shape.scale
+        )
+        return xp.concatenate(
+            [(v - shape.mean) * shape.gain, (second - shape.second_mean) * shape.second_gain]
+        )
+
+    def _codes(self, parents: Parents) -> Int[Numbers, "labels rows"]:
+        xp = library(self.tables)
+        label = parents.read(source_of(self.label[:, None], VALUE))
         levels, other, missing, first = self.tables.T[..., None]
         other = xp.where(xp.isnan(label), missing, other)
-        return Features(numbers, first + xp.where(is_code(label, levels), label.astype(np.int32), other))
+        return first + xp.where(is_code(label, levels), label.astype(np.int32), other)

@@ -13,15 +13,17 @@ from jdentree.factors.ensemble.factor import PackedEnsemble, bag_of, filed, fold
 from jdentree.factors.ensemble.fitting import EnsembleFit
 from jdentree.factors.kind import SHARES, Constraint, Kind, Tensors
 from jdentree.factors.settings import Settings
+from jdentree.factors.tree import leaf_count
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
+from jdentree.runtime.messages import counted
 from jdentree.tables.column import Column
 from jdentree.trees.dataset import Dataset
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.sketch import Sketch
 
 _BAG = Approximate()
-STRETCH = 64.0
+STRETCH = 64.0  # of a perceptron's weights as `params`
 
 
 class Ensemble(Kind):
@@ -43,7 +45,7 @@ class Ensemble(Kind):
         self, dataset: Dataset, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> list[Arrays]:
         grow = partial(_BAG.fit_folds, replace(learner, leaf=self.family(learner)))  # the bag has no trend
-        return EnsembleFit(dataset, scopes, cores, grow, learner.effort, learner.uniform_share).run()
+        return EnsembleFit(dataset, scopes, cores, grow, learner).run()
 
     def pack(
         self, arrays: Tensors, family: LeafFamily, uniform: float, target: Column, parents: Sequence[Column]
@@ -63,11 +65,11 @@ class Ensemble(Kind):
 
     def describe(self, arrays: Tensors, family: LeafFamily) -> str:
         trees, experts = folders(arrays, "trees"), folders(arrays, "experts")
-        leaves = sum(len(tree.get("probs", tree.get("params", ()))) for tree in trees)
-        boosted = sum(len(e["axis"]) for e in experts)
+        leaves = sum(map(leaf_count, trees))
+        boosted = sum(len(expert["axis"]) for expert in experts)
         return (
-            f"ensemble, {len(trees)} density tree{'s' * (len(trees) > 1)} of {leaves:,} leaves, "
-            f"{len(experts)} expert{'s' * (len(experts) > 1)} with {boosted} boosted trees"
+            f"ensemble, {counted(len(trees), 'density tree')} of {leaves:,} leaves, "
+            f"{counted(len(experts), 'expert')} with {boosted} boosted trees"
         )
 
     def check(self, arrays: Arrays, family: LeafFamily, target: Column, parents: Sequence[Column]) -> None:

@@ -1,15 +1,17 @@
 """The recipes that make experts differ, and where each one starts: at a sparse linear regression."""
 
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int, Num
 
 from jdentree.factors.ensemble.expert import HIDDEN, Perceptron
 from jdentree.factors.ensemble.gaussians import OUTPUTS, SHIFT, SPREAD
-from jdentree.factors.ensemble.inputs import EMBEDDING, Features
+from jdentree.factors.ensemble.inputs import EMBEDDING
+from jdentree.factors.ensemble.rows import Examples
 from jdentree.factors.ensemble.warp import Warp, rank_warp, smooth_warp
-from jdentree.runtime.arrays import room_for
+from jdentree.runtime.arrays import Numbers, room_for
 from jdentree.tables.column import Continuous
 from jdentree.tables.row_weights import RowWeights
 
@@ -27,6 +29,7 @@ class Recipe(NamedTuple):
     sparsity: float  # the price of reading a feature, in nats
     length: float = 1.0  # its share of the planned steps
     hidden: int = HIDDEN
+    outputs: int = OUTPUTS  # of the head, for each warp of a continuous target
 
 
 RECIPES = (
@@ -39,13 +42,23 @@ RECIPES = (
 class Preconditioner(NamedTuple):
     """The coordinates that gradient steps are taken in. They are folded into the finished weights."""
 
-    basis: Annotated[np.ndarray, "features features"]
-    unit: Annotated[np.ndarray, "outputs"]
-    direct: Annotated[np.ndarray, "features"]
-    bias: Annotated[np.ndarray, "outputs"]
+    basis: Float[Numbers, "features features"]
+    unit: Float[Numbers, " outputs"]
+    direct: Float[Numbers, " features"]
+    bias: Float[Numbers, " outputs"]
 
 
-def _select(x: Annotated[np.ndarray, "rows features"], z: np.ndarray, rows: RowWeights) -> list[int]:
+class Start(NamedTuple):
+    """Where training begins."""
+
+    recipe: Recipe
+    perceptron: Perceptron
+    conditioner: Preconditioner
+
+
+def _select(
+    x: Float[np.ndarray, "rows features"], z: Float[np.ndarray, " rows"], rows: RowWeights
+) -> list[int]:
     """Forward selection. A feature must gain more than the luckiest of as many useless ones would."""
     both = np.column_stack([x, z]).astype(np.float64)
     both = rows.times(rows.centred(both.T), 0.5).T
@@ -63,26 +76,26 @@ def _select(x: Annotated[np.ndarray, "rows features"], z: np.ndarray, rows: RowW
     return chosen
 
 
-def predictors(features: Features, y: np.ndarray, rows: RowWeights, target: Continuous) -> np.ndarray:
-    """[rows, count]: the features that a regression needs, in the first of the thinned rows."""
-    x = np.asarray(features.numbers).T
-    chosen = _select(x[:_ROWS], target.unit.forward(y[:_ROWS])[0], rows[:_ROWS])
+def predictors(examples: Examples, target: Continuous) -> Float[np.ndarray, "rows chosen"]:
+    """The features that a regression needs, in the first of the thinned rows."""
+    x, rows = examples.features.numbers.T, examples.weights
+    chosen = _select(x[:_ROWS], target.unit.forward(examples.y[:_ROWS])[0], rows[:_ROWS])
     return x[rows.thinned()][:_ROWS, chosen]
 
 
-def choose_warp(
-    recipe: Recipe, features: Features, y: np.ndarray, rows: RowWeights, target: Continuous
-) -> Warp:
-    """The training that follows mends what thinning weighted rows gets wrong."""
-    sample = rows.thinned()
-    if not recipe.residual:
-        return rank_warp(y[sample], target)
-    return smooth_warp(y[sample], predictors(features, y, rows, target), target)
+def choose_warp(recipe: Recipe, examples: Examples, target: Continuous) -> Warp:
+    """The recipe's warp. The training that follows mends what thinning weighted rows gets wrong."""
+    y = examples.y[examples.weights.thinned()]
+    return smooth_warp(y, predictors(examples, target), target) if recipe.residual else rank_warp(y, target)
 
 
 def _embedding(
-    codes: np.ndarray, target: np.ndarray, rows: RowWeights, size: int, rng: np.random.Generator
-) -> np.ndarray:
+    codes: Int[np.ndarray, "labels rows"],
+    target: Num[np.ndarray, " rows"],
+    rows: RowWeights,
+    size: int,
+    rng: np.random.Generator,
+) -> Float[np.ndarray, "size width"]:
     """Labels with like targets start near each other, so that networks and trees treat them as a group."""
     if target.dtype.kind == "f":
         rank = (2 * np.argsort(np.argsort(target)) + 1) / len(target) - 1
@@ -98,10 +111,15 @@ def _embedding(
 
 
 def _mixture_start(
-    residual: bool, x: np.ndarray, z: np.ndarray, rows: RowWeights, conditioner: Preconditioner
+    residual: bool,
+    x: Float[np.ndarray, "rows features"],
+    z: Float[np.ndarray, " rows"],
+    rows: RowWeights,
+    conditioner: Preconditioner,
 ) -> None:
     """Fills in the regression, and Gaussians that cover its residuals."""
-    chosen, count = _select(x, z, rows) if residual else [], len(conditioner.bias) // 3
+    chosen = _select(x, z, rows) if residual else []
+    count = len(conditioner.bias) // 3  # of the Gaussians
     design = np.column_stack([x[:, chosen], np.ones(len(z))])
     slopes = np.linalg.lstsq(rows.times(design.T, 0.5).T, rows.times(z, 0.5))[0]
     left = z - design @ slopes
@@ -115,15 +133,15 @@ def _mixture_start(
 
 
 def start(
-    recipe: Recipe, features: Features, target: np.ndarray, rows: RowWeights, levels: int, real: np.ndarray,
-    codes: int, rng: np.random.Generator, outputs: int = OUTPUTS,
-) -> tuple[Perceptron, Preconditioner]:  # fmt: skip
-    """`levels` is zero for a continuous target, and `codes` is the size of the embedding.
+    recipe: Recipe, examples: Examples, target: Num[np.ndarray, "*warps rows"], rng: np.random.Generator
+) -> Start:
+    """`target` has the codes of labels, or the heights under one warp or several.
 
-    Such a target may be [warps, rows]. The head then has `outputs` for each, and the first is regressed.
+    The head has the recipe's `outputs` for each warp, and the first is regressed on the features.
     """
-    x, heights = np.asarray(features.numbers)[:, :_ROWS].T, np.atleast_2d(target)
-    outputs = room_for(levels, 8) if levels else outputs * len(heights)
+    rows, levels, real, hidden = examples.weights, examples.levels, examples.inputs.real, recipe.hidden
+    x, heights = examples.features.numbers[:, :_ROWS].T, np.atleast_2d(target)
+    outputs = room_for(levels, 8) if levels else recipe.outputs * len(heights)
     conditioner = Preconditioner(
         np.diag(real * 1.0), np.ones(outputs), np.zeros(len(real)), np.zeros(outputs)
     )
@@ -138,17 +156,16 @@ def start(
     else:
         units, biases = (array.reshape(len(heights), -1) for array in (conditioner.unit, conditioner.bias))
         for i, z in enumerate(heights[:, :_ROWS]):
-            own = conditioner._replace(unit=units[i], bias=biases[i])
-            _mixture_start(recipe.residual and not i, x, z, rows[:_ROWS], own)
-    hidden = recipe.hidden
-    arrays = (
-        _embedding(np.asarray(features.codes), heights[0], rows, codes, rng),
-        rng.standard_normal((hidden, len(real))) / np.sqrt(max(real.sum(), 1)),
-        rng.standard_normal(hidden) / 2,
-        rng.standard_normal((hidden, hidden)) / np.sqrt(hidden),
-        np.zeros(hidden),
-        np.zeros((outputs, hidden)),
-        np.zeros(len(real)),
-        np.zeros(outputs),
+            of_warp = conditioner._replace(unit=units[i], bias=biases[i])
+            _mixture_start(recipe.residual and not i, x, z, rows[:_ROWS], of_warp)
+    perceptron = Perceptron(
+        embedding=_embedding(examples.features.codes, heights[0], rows, examples.inputs.embedding_room, rng),
+        first=rng.standard_normal((hidden, len(real))) / np.sqrt(max(real.sum(), 1)),
+        first_bias=rng.standard_normal(hidden) / 2,
+        second=rng.standard_normal((hidden, hidden)) / np.sqrt(hidden),
+        second_bias=np.zeros(hidden),
+        last=np.zeros((outputs, hidden)),
+        direct=np.zeros(len(real)),
+        bias=np.zeros(outputs),
     )
-    return jax.tree.map(lambda array: array.astype(np.float32), (Perceptron._make(arrays), conditioner))
+    return Start(recipe, *jax.tree.map(np.float32, (perceptron, conditioner)))

@@ -1,6 +1,7 @@
 """The weights that mix an ensemble's members, from their scores on held-out rows."""
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import logsumexp
 
 from jdentree.tables.row_weights import RowWeights
@@ -15,9 +16,12 @@ _MOST_START = 0.05  # nats per row
 
 
 def mixture_weights(
-    scores: np.ndarray, rows: RowWeights, prior: np.ndarray | float = 0.5, steps: int = _EM_STEPS
-) -> np.ndarray:
-    """EM for the weights of fixed components, from their log-densities [components, rows]."""
+    scores: Float[np.ndarray, "components rows"],
+    rows: RowWeights,
+    prior: np.ndarray | float = 0.5,
+    steps: int = _EM_STEPS,
+) -> Float[np.ndarray, " components"]:
+    """EM for the weights of fixed components, from their log-densities."""
     density, weights = np.exp(scores - scores.max(axis=0)), np.full(len(scores), 1 / len(scores))
     for _ in range(steps):
         counts = weights * (density @ (rows.each / (weights @ density)))
@@ -34,13 +38,15 @@ def head_start(rows: RowWeights) -> float:
     return min(_HEAD_START / max(rows.size, 1), _MOST_START)
 
 
-def recipe_weights(scores: np.ndarray, rows: RowWeights, steps: int = _EM_STEPS) -> np.ndarray:
+def recipe_weights(
+    scores: Float[np.ndarray, "components rows"], rows: RowWeights, steps: int = _EM_STEPS
+) -> Float[np.ndarray, " components"]:
     """The last row of `scores`, and the last weight, is the bag's."""
     prior = np.append(np.full(len(scores) - 1, _RECIPE_PRIOR), _BAG_PRIOR)
     return mixture_weights(scores, rows, prior, steps)
 
 
-def kept_recipes(scores: np.ndarray, rows: RowWeights) -> list[int]:
+def kept_recipes(scores: Float[np.ndarray, "components rows"], rows: RowWeights) -> list[int]:
     """Drops the recipe that adds least until each adds enough. The last row of `scores` is the bag's."""
 
     def merit(kept: list[int]) -> float:

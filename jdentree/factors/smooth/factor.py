@@ -2,15 +2,16 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.ensemble.expert import Head, Perceptron
-from jdentree.factors.ensemble.factor import embedding_room, pack_perceptron
+from jdentree.factors.ensemble.factor import pack_perceptron
 from jdentree.factors.ensemble.inputs import Inputs
 from jdentree.factors.kind import Tensors
 from jdentree.factors.labels import Labels
+from jdentree.factors.protocol import ByLabel, Packed
 from jdentree.factors.smooth.mixture import Mixture, SmoothNumbers
 from jdentree.factors.smooth.warps import Cells, Warps
 from jdentree.maps.packed_scale import PackedScale
@@ -19,6 +20,7 @@ from jdentree.runtime.arrays import FARTHEST, Numbers, fixed
 from jdentree.runtime.forms import stored
 from jdentree.runtime.loops import softmax
 from jdentree.runtime.pytree import pytree
+from jdentree.runtime.shapes import PerColumn
 from jdentree.tables.column import Column, Continuous, Discrete
 
 _KNOTS = 256
@@ -33,11 +35,11 @@ def as_parent(column: Column) -> Column:
     return replace(column, unit=column.unit._replace(below=_TAIL, above=_TAIL), step=0.0, scale=None)
 
 
-def support_of(column: Continuous) -> Annotated[np.ndarray, "2"]:
+def support_of(column: Continuous) -> Float[np.ndarray, " 2"]:
     return np.array(column.unit.support, np.float32)
 
 
-def ends_of(warps: Warps, column: Continuous) -> Annotated[np.ndarray, "2 fields"] | None:
+def ends_of(warps: Warps, column: Continuous) -> Float[np.ndarray, "2 fields"] | None:
     """The `Cells` at both ends, if either is a bound."""
     if np.isinf(support := support_of(column)).all():
         return None
@@ -48,11 +50,11 @@ def ends_of(warps: Warps, column: Continuous) -> Annotated[np.ndarray, "2 fields
 @pytree
 class SmoothLabels(Labels):
     head: Head
-    levels: Numbers
-    uniform: Numbers
+    levels: PerColumn
+    uniform: PerColumn
 
-    def probs(self) -> Annotated[Numbers, "levels rows"]:
-        return (1 - self.uniform) * softmax(self.head) + self.uniform / self.levels
+    def probs(self) -> ByLabel:
+        return self._smoothed(softmax(self.head))
 
 
 @pytree
@@ -60,13 +62,14 @@ class Target:
     """What a continuous target has besides its head. None of it has a gradient."""
 
     warps: Warps
-    support: Annotated[Numbers, "2"]
-    knots: Annotated[Numbers, "knots"]
-    ends: Annotated[Numbers, "2 fields"] | None
+    support: Float[Numbers, "*members 2"]
+    knots: Float[Numbers, "*members knots"]
+    ends: Float[Numbers, "*members 2 fields"] | None
 
     @staticmethod
     def of(warps: Warps, column: Continuous) -> "Target":
-        knots = warps.knots(support := support_of(column), _KNOTS).astype(np.float32)
+        support = support_of(column)
+        knots = warps.knots(support, _KNOTS).astype(np.float32)
         return Target(warps, support, knots, ends_of(warps, column))
 
     def given(self, mixture: Mixture) -> SmoothNumbers:
@@ -75,43 +78,32 @@ class Target:
 
 
 @pytree
-class PackedSmooth:
+class PackedSmooth(Packed):
     inputs: Inputs
     perceptron: Perceptron
     target: Target | None  # None for labels
-    uniform: Numbers
+    uniform: PerColumn
 
-    whole = on_numpy = True
-
-    def in_turn(self, rows: Numbers) -> bool:
-        return True
+    whole = True
 
     @staticmethod
     def of(arrays: Tensors, uniform: float, target: Column, parents: Sequence[Column]) -> "PackedSmooth":
-        inputs, own = Inputs.of(list(map(as_parent, parents)), arrays["shapes"], _ROOM), None
+        inputs = Inputs.of(list(map(as_parent, parents)), arrays["shapes"], _ROOM)
+        of_number = None
         if isinstance(target, Continuous):
-            own = Target.of(Warps(arrays["warp"], arrays["bumps"]), target)
-        perceptron = pack_perceptron(arrays, inputs.real, embedding_room(inputs))
-        return PackedSmooth(inputs, perceptron, own, np.float32(uniform))
-
-    @property
-    def sources(self) -> list[int]:
-        """It reads values alone."""
-        return []
+            of_number = Target.of(Warps(arrays["warp"], arrays["bumps"]), target)
+        perceptron = pack_perceptron(arrays, inputs)
+        return PackedSmooth(inputs, perceptron, of_number, np.float32(uniform))
 
     @property
     def key(self) -> Hashable:
         sizes = self.inputs.number, self.inputs.label, self.perceptron.first, self.perceptron.bias
-        return "smooth", self.target and self.target.ends is None, *map(len, sizes)
+        return PackedSmooth, self.target and self.target.ends is None, *map(len, sizes)
 
     @property
     def row_bytes(self) -> int:
         outputs, hidden = self.perceptron.last.shape[-2:]
         return 16 * (outputs + hidden + self.perceptron.direct.shape[-1])
-
-    @property
-    def rough(self) -> "PackedSmooth":
-        return self
 
     def given(self, parents: Parents, scale: PackedScale | None) -> SmoothLabels | SmoothNumbers:
         features, uniform = self.inputs.features(parents), fixed(self.uniform)

@@ -5,31 +5,29 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.approximate import Approximate
-from jdentree.factors.ensemble.checks import perceptron_shapes
+from jdentree.factors.ensemble.checks import check_weights, perceptron_shapes
 from jdentree.factors.ensemble.expert import Perceptron
+from jdentree.factors.ensemble.inputs import Shape
 from jdentree.factors.ensemble.kind import STRETCH
-from jdentree.factors.kind import Constraint, Kind, Tensors
+from jdentree.factors.kind import Constraint, Kind, Tensors, single_leaf
 from jdentree.factors.settings import Settings
 from jdentree.factors.smooth.factor import PackedSmooth
 from jdentree.factors.smooth.fitting import SmoothFit
 from jdentree.factors.smooth.mixture import COMPONENTS, OUTPUTS
 from jdentree.factors.smooth.warps import BUMPS, FIELDS, RANGES
-from jdentree.maps.terms import LARGEST
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.validity import check_shapes, check_sums, require
 from jdentree.tables.column import Column, Discrete
-from jdentree.trees.axes import arrange
-from jdentree.trees.boxes import LEAF
 from jdentree.trees.dataset import Dataset
-from jdentree.trees.forest import Forest
 from jdentree.trees.leaves.protocol import LeafFamily
 from jdentree.trees.sketch import Sketch
 
 
-def _check_warps(numbers: np.ndarray, bumps: np.ndarray) -> None:
+def _check_warps(numbers: Float[np.ndarray, " fields"], bumps: Float[np.ndarray, "3 bumps"]) -> None:
     centre, unit, low, high, middle, width, shift, gain = numbers.tolist()
     sizes = abs(centre) < 1e38 and 1e-37 < unit < 1e37 and 1e-9 < width < 1e3 and 1e-3 < gain < 1e6
     near = -RANGES <= low <= high <= RANGES and max(abs(middle), abs(shift)) <= RANGES
@@ -72,14 +70,11 @@ class Smooth(Kind):
         shapes = perceptron_shapes(inputs, parents, labels or 2 * OUTPUTS, len(arrays["first"]))
         warps = {} if labels else {"warp": (FIELDS,), "bumps": (3, BUMPS)}
         check_shapes(arrays, shapes | warps | {"shapes": inputs.shape})
-        require(not inputs[:, [1, -1]].any(), "a smooth conditional reads a parent in steps")
-        largest = max(np.abs(arrays[name]).max(initial=0) for name in shapes)
-        require(largest <= LARGEST, "a smooth conditional's weights are too large")
+        shape = Shape(*inputs.T)
+        require(not np.any([shape.step, shape.by_place]), "a smooth conditional reads a parent in steps")
+        check_weights((arrays[name] for name in shapes), "a smooth conditional's")
         if warps:
             _check_warps(arrays["warp"], arrays["bumps"])
 
     def sketch(self, arrays: Arrays, target: Column, parents: Sequence[Column]) -> Sketch:
-        layout, axes, levels = arrange(target, parents)
-        whole = Forest.from_axes(levels, np.array([LEAF]))
-        caption = "It has no splits."
-        return Sketch(axes, layout.target, whole, None, whole.boxes.centre, whole.boxes.centre, caption)
+        return single_leaf(target, parents)._replace(caption="It has no splits.")

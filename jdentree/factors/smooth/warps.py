@@ -5,15 +5,16 @@ makes the column as a whole Gaussian, so that its modes and edges need not be le
 Beyond the training values both become straight lines.
 """
 
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from jdentree.factors.ensemble.gaussians import normal_pdf
 from jdentree.factors.ensemble.warp import likeliest_asinh
-from jdentree.maps.views import asinh, probit
+from jdentree.maps.views import asinh, normal_pdf, probit
 from jdentree.runtime.arrays import FARTHEST, Numbers, clip, library, padded
 from jdentree.runtime.loops import total
+from jdentree.runtime.shapes import PerColumn, PerRow
 from jdentree.tables.column import Continuous
 
 BUMPS = 12
@@ -32,14 +33,14 @@ _BUMP_ROWS = 20_000
 _EM_STEPS = 60
 
 
-def saturated(x: Numbers, low: Numbers, high: Numbers) -> tuple[Numbers, Numbers]:
+def saturated(x: PerRow, low: PerColumn, high: PerColumn) -> tuple[PerRow, PerRow]:
     """`x` between the ends, and less than one beyond them; and its slope, which has no kink."""
     inside = clip(x, low, high)
     root = 1 / library(inside).sqrt(1 + (x - inside) ** 2)
     return inside + (x - inside) * root, root * root * root
 
 
-def _fine_asinh(t: Numbers) -> Numbers:
+def _fine_asinh(t: PerRow) -> PerRow:
     """By its series near zero, where a logarithm keeps few digits."""
     near = clip(t, -0.1, 0.1)
     return library(t).where(t == near, near * (1 - near**2 * (1 / 6 - 3 / 40 * near**2)), asinh(t))
@@ -48,28 +49,38 @@ def _fine_asinh(t: Numbers) -> Numbers:
 class Cells(NamedTuple):
     """All that a distribution needs to know of some values."""
 
-    plain: Numbers  # their heights
-    ranked: Numbers
-    plain_slope: Numbers  # logarithms, in the column's own units
-    ranked_slope: Numbers
-    tail: Numbers  # the log-density of Student's t with four degrees of freedom
-    sine: Numbers  # its cdf and its moments are polynomials in this
+    plain: PerRow  # their heights
+    ranked: PerRow
+    plain_slope: PerRow  # logarithms, in the column's units
+    ranked_slope: PerRow
+    tail: PerRow  # the log-density of Student's t with four degrees of freedom
+    sine: PerRow  # its cdf and its moments are polynomials in this
+
+    @property
+    def heights(self) -> tuple[PerRow, PerRow]:
+        return self.plain, self.ranked
+
+    @property
+    def log_slopes(self) -> tuple[PerRow, PerRow]:
+        return self.plain_slope, self.ranked_slope
 
 
 class Warps(NamedTuple):
-    numbers: Annotated[Numbers, "FIELDS"]  # as `_plain` names them
-    bumps: Annotated[Numbers, "3 BUMPS"]  # a mixture of logistics, which the plain heights follow
+    numbers: Float[Numbers, "*members fields"]  # as `_plain` names them
+    bumps: Float[Numbers, "*members 3 bumps"]  # a mixture of logistics, which the plain heights follow
 
-    def _plain(self, x: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+    def _plain(self, x: PerRow) -> tuple[PerRow, PerRow, PerRow]:
         """The value in units, its height, and the slope between those two."""
-        xp, (centre, unit, low, high, middle, width, shift, gain) = library(x, self.numbers), self.numbers
+        xp = library(x, self.numbers)
+        centre, unit, low, high, middle, width, shift, gain = self.numbers
         v = clip((x - centre) / unit, -_FAR, _FAR)
         near, share = saturated(v, low, high)
-        t, outer = (near - middle) / width, 1 / xp.hypot(width, xp.maximum(high - middle, middle - low))
+        t = (near - middle) / width
+        outer = 1 / xp.hypot(width, xp.maximum(high - middle, middle - low))  # the slope far beyond both ends
         slope = share / (width * xp.sqrt(1 + t * t)) + outer * (1 - share)
         return v, gain * (_fine_asinh(t) + outer * (v - near) - shift), gain * slope
 
-    def _normal_score(self, z: Numbers) -> tuple[Numbers, Numbers]:
+    def _normal_score(self, z: PerRow) -> tuple[PerRow, PerRow]:
         """That of a plain height, and its slope. It counts from the nearer end, where float32 is fine."""
         xp, (weight, mean, sharpness) = library(z), self.bumps[..., None]
         odds = xp.exp(clip((z - mean) * sharpness, -_STEEPEST, _STEEPEST))
@@ -80,19 +91,19 @@ class Warps(NamedTuple):
         density = share * total(weight * sharpness * odds * rest * rest)
         return xp.where(upper, -score, score), density / normal_pdf(score)
 
-    def at(self, x: Numbers) -> Cells:
-        """Of finite values [rows]."""
-        xp, (centre, unit), (v, plain, slope) = library(x, self.numbers), self.numbers[:2], self._plain(x)
+    def at(self, x: PerRow) -> Cells:
+        """Both warps, and the tail, at finite values."""
+        xp, (centre, unit) = library(x, self.numbers), self.numbers[:2]
+        v, plain, slope = self._plain(x)
         score, stretch = self._normal_score(plain)
         log_unit, distance = xp.log(unit), xp.abs(x - centre)
-        beyond = xp.where(
-            xp.abs(v) < _FAR, 0, xp.log(xp.maximum(distance, unit)) - log_unit - np.float32(np.log(_FAR))
-        )
+        log_units = xp.log(xp.maximum(distance, unit)) - log_unit
+        beyond = xp.where(xp.abs(v) < _FAR, 0, log_units - np.float32(np.log(_FAR)))
         tail = np.float32(np.log(0.75)) - _TAIL_POWER * (xp.log(1 + v * v) / 2 + beyond) - log_unit
         slopes = xp.log(slope) - log_unit, xp.log(slope * (stretch + _PLAIN_SHARE)) - log_unit
         return Cells(plain, score + _PLAIN_SHARE * plain, *slopes, tail, v / xp.sqrt(1 + v * v))
 
-    def knots(self, support: np.ndarray, count: int) -> np.ndarray:
+    def knots(self, support: Float[np.ndarray, " 2"], count: int) -> Float[np.ndarray, " knots"]:
         """Values from one bound to the other, between which both warps are nearly straight."""
         centre, unit, first, last, middle, width = self.numbers[:6].astype(np.float64)
         ends = np.arcsinh((np.array([first - 3, last + 3]) - middle) / width)
@@ -104,7 +115,7 @@ class Warps(NamedTuple):
         return knots.clip(*support.clip(-FARTHEST, FARTHEST))
 
 
-def _bumps(z: np.ndarray) -> np.ndarray:
+def _bumps(z: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "3 bumps"]:
     """By EM on binned values, with as many as the Bayesian criterion pays for. Widths match deviations."""
     _, where, counts = np.unique(np.rint(z / _NARROWEST * 3), return_inverse=True, return_counts=True)
     points, best, top = np.bincount(where, z) / counts, np.zeros((3, 0)), -np.inf
@@ -123,7 +134,9 @@ def _bumps(z: np.ndarray) -> np.ndarray:
     return padded(best, 3, BUMPS)
 
 
-def fit_warps(y: np.ndarray, predictors: Annotated[np.ndarray, "rows count"], column: Continuous) -> Warps:
+def fit_warps(
+    y: Float[np.ndarray, " rows"], predictors: Float[np.ndarray, "sample chosen"], column: Continuous
+) -> Warps:
     """`y` is a sample of the column's dequantised values, whose first rows have `predictors`."""
     bulk = y[:_BUMP_ROWS].clip(column.unit.low, column.unit.high)
     centre, unit = np.float32(np.median(bulk)), max(np.ptp(bulk), column.noise) / _UNITS

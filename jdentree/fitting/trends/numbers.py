@@ -7,7 +7,6 @@ from jdentree.fitting.trends.regression import LocationAndSpread, as_trend
 from jdentree.fitting.trends.stepwise import Pool, Prices, covariance
 from jdentree.fitting.trends.targets import FINEST, Target, has_gaps, target_in, views_for
 from jdentree.fitting.trends.trend import Trend
-from jdentree.maps.chain import Chain
 from jdentree.maps.link import Residual, coordinate
 from jdentree.maps.sigmoid import ALGEBRAIC
 from jdentree.maps.views import NORMAL
@@ -117,11 +116,12 @@ def remainder(
     target = target_in(trend.view, column, viewed.values[child])
     limits = trend.link.limits(trend.view, trend.reach)
     residual = Residual.of(ALGEBRAIC, limits, *trend.left_out(predicted, seen).T)
-    rest, log_slope = Chain((*trend.link.chain(trend.view).steps, residual)).forward(target.y)
+    view, to_view = trend.link.chain(trend.view).forward(target.y)
+    rest, to_rest = residual.forward(view)
     # A prediction that left its row out would give the row away, and one of few values would draw splits.
     axis = coordinate(predicted[:, 0].clip(limits.lowest, limits.highest))
     axis += np.random.default_rng(0).uniform(-_AXIS_NOISE, _AXIS_NOISE, len(axis))
-    return rest, log_slope + target.log_slope - trend.optimism, axis.clip(0, 1)
+    return rest, to_view + to_rest + target.log_slope - trend.optimism, axis.clip(0, 1)
 
 
 def numbers_trend(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.missing import impute
@@ -17,7 +18,7 @@ _DRAWS = 512
 _ODD = 1.0  # nats; a cell that scores less by column is ordinary
 
 
-def threshold(scores: np.ndarray, false_alarms: float) -> float:
+def threshold(scores: Float[np.ndarray, " rows"], false_alarms: float) -> float:
     """Split conformal: a new score like these exceeds it with a probability of at most `false_alarms`."""
     if not (above := math.floor((len(scores) + 1) * false_alarms + 1e-9)):
         needed = math.ceil(1 / false_alarms - 1 - 1e-9)
@@ -28,8 +29,12 @@ def threshold(scores: np.ndarray, false_alarms: float) -> float:
 
 
 def _guessed(
-    sweep: Sweep, blanks: Blanks, rows: np.ndarray, blamed: np.ndarray, hidden: np.ndarray
-) -> np.ndarray:
+    sweep: Sweep,
+    blanks: Blanks,
+    rows: Float[np.ndarray, "rows columns"],
+    blamed: Int[np.ndarray, " rows"],
+    hidden: Bool[np.ndarray, "rows factors"],
+) -> Float[np.ndarray, " rows"]:
     """Each row's blamed cell, given that it is not blank and given the cells that are not `hidden`."""
     cell, present = (np.arange(len(rows)), blamed), rows.copy()
     present[cell] = 0
@@ -40,9 +45,12 @@ def _guessed(
 
 
 def expected_cells(
-    sweep: Sweep, blanks: Blanks, score: Callable[[np.ndarray, bool], np.ndarray], rows: np.ndarray,
-    by_column: np.ndarray,
-) -> np.ndarray:  # fmt: skip
+    sweep: Sweep,
+    blanks: Blanks,
+    score: Callable[[np.ndarray, bool], np.ndarray],
+    rows: Float[np.ndarray, "rows columns"],
+    by_column: Float[np.ndarray, "rows columns"],
+) -> Float[np.ndarray, " rows"]:
     """For the cell of each centred row that scores highest `by_column`, its median or likeliest label.
 
     That is given the other cells, or if its descendants agree with it and keep it odd, without those. It is
@@ -60,23 +68,26 @@ def expected_cells(
     if doubtful.any():
         mended[cell] = expected
         # Any usual blank scores a little lower than a value, so it must gain twice what the value does.
-        before, value, blank = (score(own[doubtful], False) for own in (rows, mended, blanked))
-        expected[doubtful] = np.where(
-            value - blank > np.maximum(before - value, 0), np.nan, expected[doubtful]
-        )
+        before, value, blank = (score(tried[doubtful], False) for tried in (rows, mended, blanked))
+        blank_is_better = value - blank > np.maximum(before - value, 0)
+        expected[doubtful] = np.where(blank_is_better, np.nan, expected[doubtful])
     return expected
 
 
 def blame_table(
-    columns: Columns, scores: np.ndarray, blamed: np.ndarray, cells: pd.DataFrame, expected: np.ndarray
+    columns: Columns,
+    scores: Float[np.ndarray, " rows"],
+    blamed: Int[np.ndarray, " rows"],
+    cells: pd.DataFrame,
+    expected: Float[np.ndarray, " rows"],
 ) -> pd.DataFrame:
-    """`cells` has the model's columns as they were given, and `expected` is centred."""
+    """What `Network.blame` returns. `cells` has the model's columns as given, and `expected` is centred."""
     value, wanted = np.full((2, len(blamed)), None, object)
     for j in np.unique(blamed).tolist():
-        column, own = columns[j], blamed == j
-        value[own] = cells.iloc[own, j].to_numpy(object)
-        wanted[own] = column.decode(column.encoded(expected[own])).to_numpy(object)
+        column, rows = columns[j], blamed == j
+        value[rows] = cells.iloc[rows, j].to_numpy(object)
+        wanted[rows] = column.decode(column.encoded(expected[rows])).to_numpy(object)
     names = np.fromiter(columns.names, object)[blamed]
     found = {"column": names, "value": value, "expected": wanted}
-    others = {name: pd.Series(own, cells.index, object) for name, own in found.items()}
+    others = {name: pd.Series(entries, cells.index, object) for name, entries in found.items()}
     return pd.DataFrame({"score": pd.Series(scores, cells.index), **others})

@@ -6,9 +6,9 @@ as the space between two small clusters.
 """
 
 from dataclasses import fields
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.maps.views import asinh
 from jdentree.runtime.arrays import Arrays, Values, clip, library, matmul, take
@@ -22,8 +22,10 @@ NUMBER = -1  # in place of a label's code
 _FARTHEST = 1e15  # widths, so that a square stays finite
 
 
-def _product(matrix: Values, block: Block) -> Block:
-    """NumPy's own product would round a row by its place in the block, and so break ties with a threshold."""
+def _product(
+    matrix: Float[Values, "outputs features"], block: Float[Values, "features rows"]
+) -> Float[Values, "outputs rows"]:
+    """`matrix @ block`, which on NumPy would round a row by its position, and break ties with a threshold."""
     return np.einsum("ij,jk", matrix, block) if library(matrix, block) is np else matmul(matrix, block)
 
 
@@ -31,12 +33,12 @@ def _product(matrix: Values, block: Block) -> Block:
 class Features:
     """Numbers on a scale that shortens their tails, and indicators of single labels."""
 
-    column: Annotated[Values, "features"]
-    code: Annotated[Values, "features 1"]  # of the label that it indicates, or `NUMBER`
-    centre: Annotated[Values, "features 1"]
-    width: Annotated[Values, "features 1"]  # within this of the centre, the scale is nearly linear
+    column: Int[Values, " features"]
+    code: Int[Values, "features 1"]  # of the label that it indicates, or `NUMBER`
+    centre: Float[Values, "features 1"]
+    width: Float[Values, "features 1"]  # within this of the centre, the scale is nearly linear
 
-    def __call__(self, x: Block) -> Annotated[Values, "features rows"]:
+    def __call__(self, x: Block) -> Float[Values, "features rows"]:
         """NaN where a cell is blank."""
         xp, cells = library(x, self.column), take(x, self.column)
         cells = xp.where((self.code == NUMBER) | xp.isnan(cells), cells, cells == self.code)
@@ -46,19 +48,20 @@ class Features:
 @pytree
 class Clusters:
     features: Features
-    whitening: Annotated[Values, "features features"]  # symmetric, so each result stays near its feature
-    means: Annotated[Values, "clusters features"]  # whitened
-    variances: Annotated[Values, "clusters features"]
-    penalties: Annotated[Values, "clusters 1"]  # for being wide or small; the least is zero
+    whitening: Float[Values, "features features"]  # symmetric, so each result stays near its feature
+    means: Float[Values, "clusters features"]  # whitened
+    variances: Float[Values, "clusters features"]
+    penalties: Float[Values, "clusters 1"]  # for being wide or small; the least is zero
 
-    def distance(self, x: Block) -> Annotated[Values, "rows"]:
+    def distance(self, x: Block) -> Float[Values, " rows"]:
         """The least, over the clusters, of a row's squared Mahalanobis distance plus the penalty.
 
         A blank is taken to be at its column's centre, and the features that lean on it count for less.
         What they lose is made up with the usual square, which is one.
         """
         features = stored(self.features(x))
-        xp, blank = library(features), library(features).isnan(features)
+        xp = library(features)
+        blank = xp.isnan(features)
         white = _product(self.whitening, xp.where(blank, 0, features))
         trust = either(
             blank.any(),

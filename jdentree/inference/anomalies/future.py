@@ -1,9 +1,9 @@
 """That time moves on is not odd: a time past the table's last is as likely as its hour and weekday were."""
 
 from collections.abc import Collection, Sequence
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jdentree.runtime.arrays import Numbers, clip, library, take
 from jdentree.runtime.blocks import Block
@@ -16,7 +16,7 @@ _POINTS = 2**15  # of the past, at which its density is averaged
 _GOLDEN = 0.6180339887498949  # its multiples fall evenly on every cycle
 
 
-def _usual(column: Continuous, later: np.ndarray) -> np.ndarray:
+def _usual(column: Continuous, later: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
     """For centred times, the log of the past's mean density at that time of the week; NaN off a calendar."""
     past = column.span[0] - column.origin + np.ptp(column.span) * (np.arange(_POINTS) * _GOLDEN % 1)
 
@@ -39,10 +39,10 @@ def _usual(column: Continuous, later: np.ndarray) -> np.ndarray:
 class Future:
     """The years after one column's last time, in cells of even width. Values are centred."""
 
-    chosen: Annotated[Numbers, "columns 1"]  # true for that column
-    ends: Annotated[Numbers, "2"]
-    cells: Annotated[Numbers, "2"]  # their start and width
-    log_density: Annotated[Numbers, "cells"]  # NaN where the model's own holds
+    chosen: Bool[Numbers, "columns 1"]  # true for that column
+    ends: Float[Numbers, " 2"]
+    cells: Float[Numbers, " 2"]  # their start and width
+    log_density: Float[Numbers, " cells"]  # NaN where the model's density holds
 
     @staticmethod
     def of(columns: Sequence[Column], tied: Collection[int]) -> tuple["Future", ...]:
@@ -54,7 +54,9 @@ class Future:
                 start = last - last % width * (column.step < width) - column.step / 2 - column.origin
                 later = start + np.arange(width / 2, _HORIZON * year_of(column) + column.step, width)
                 ends = last + column.step / 2 - column.origin, later[-1] + width / 2
-                arrays = (np.array(own, np.float32) for own in (ends, (start, width), _usual(column, later)))
+                arrays = (
+                    np.array(part, np.float32) for part in (ends, (start, width), _usual(column, later))
+                )
                 found.append(Future(np.arange(len(columns))[:, None] == j, *arrays))
         return tuple(found)
 

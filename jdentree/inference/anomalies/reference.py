@@ -5,10 +5,10 @@ training rows finds a row that is somewhat off in many columns, or far out with 
 """
 
 from dataclasses import replace
-from typing import Annotated
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.anomalies.clusters import Clusters
@@ -17,7 +17,7 @@ from jdentree.inference.anomalies.surprise import Surprise
 from jdentree.inference.blanks import Blanks
 from jdentree.inference.numerics import log_sum
 from jdentree.inference.sweep import Sweep
-from jdentree.runtime.arrays import Values, library, matmul, readable, take
+from jdentree.runtime.arrays import Numbers, Values, library, matmul, readable, take
 from jdentree.runtime.blocks import Block, over_rows
 from jdentree.runtime.draws import uniforms
 from jdentree.runtime.loops import either, scan, total
@@ -34,7 +34,7 @@ _WEIGHTS = np.array([[1], [2]], np.float32)  # of the surprise and the distance,
 _TAIL_WEIGHT = 4.0  # more, once a measure passes 99% of the draws, so that the other cannot drown it
 
 
-def _unrelated(family: np.ndarray) -> Annotated[np.ndarray, "sets columns"]:
+def _unrelated(family: Float[np.ndarray, "factors columns"]) -> Bool[np.ndarray, "sets columns"]:
     """Splits the columns into sets within which no density depends on two."""
     related, chosen = family.T @ family > 0, np.full(family.shape[1], -1)
     for j in range(len(chosen)):
@@ -46,20 +46,20 @@ def _unrelated(family: np.ndarray) -> Annotated[np.ndarray, "sets columns"]:
 class Units:
     """Puts the median of some draws at zero, and a higher quantile at one."""
 
-    zero: Annotated[Values | float, "measures 1"] = 0.0
-    unit: Annotated[Values | float, "measures 1"] = 1.0
+    zero: Float[Numbers, "*#measures"] = 0.0
+    unit: Float[Numbers, "*#measures"] = 1.0
 
     @staticmethod
-    def of(drawn: Annotated[Values, "measures draws"], quantile: float) -> "Units":
+    def of(drawn: Float[Values, "measures draws"], quantile: float) -> "Units":
         xp = library(drawn)
         zero, high = xp.quantile(drawn, np.array([0.5, quantile], np.float32), axis=1, keepdims=True)
         return Units(zero, xp.maximum(high - zero, _LEAST_UNIT))
 
-    def __call__(self, measures: Annotated[Values, "measures rows"]) -> Annotated[Values, "measures rows"]:
+    def __call__(self, measures: Float[Values, "measures rows"]) -> Float[Values, "measures rows"]:
         return (measures - self.zero) / self.unit
 
 
-def _combined(measures: Annotated[Values, "measures rows"]) -> Annotated[Values, "1 rows"]:
+def _combined(measures: Float[Values, "measures rows"]) -> Float[Values, "1 rows"]:
     """Of measures in units of the draws' 99th percentile."""
     tails = library(measures).maximum(measures - 1, 0)
     return total(_WEIGHTS[: len(measures)] * (measures + _TAIL_WEIGHT * tails))[None]
@@ -70,13 +70,14 @@ class Densities:
     """Scores the cells of rows that may have blanks. Its factors are the columns, then their indicators."""
 
     scorer: Scorer
-    gappy: Annotated[Values, "indicators"]  # the column of each
-    needs: Annotated[Values, "factors columns"]  # one where a density cannot do without that parent
+    gappy: Int[Values, " indicators"]  # the column of each
+    needs: Float[Values, "factors columns"]  # one where a density cannot do without that parent
     futures: tuple[Future, ...]
 
-    def __call__(self, x: Block) -> Annotated[Values, "factors rows"]:
+    def __call__(self, x: Block) -> Float[Values, "factors rows"]:
         """Log-densities; NaN for a blank, and under a blank parent that the model cannot do without."""
-        xp, blank = library(x), library(x).isnan(x)
+        xp = library(x)
+        blank = xp.isnan(x)
         marked = xp.concatenate([x, take(blank, self.gappy).astype(np.float32)]) if len(self.gappy) else x
         found = self.scorer.log_prob_by_column(marked)
         for future in self.futures:
@@ -100,10 +101,10 @@ class Densities:
 class Reference:
     densities: Densities
     clusters: Clusters | None
-    family: Annotated[Values, "factors columns"]  # one where a density depends on a cell
-    unrelated: Annotated[Values, "sets columns"]
-    if_blank: Annotated[Values, "columns 1"]  # the surprise at a blank that no indicator judges
-    candidates: Annotated[Values, "candidates columns"]
+    family: Float[Values, "factors columns"]  # one where a density depends on a cell
+    unrelated: Bool[Values, "sets columns"]
+    if_blank: Float[Values, "columns 1"]  # the surprise at a blank that no indicator judges
+    candidates: Float[Values, "candidates columns"]
     surprise: Surprise
     measure_units: Units = Units()
     score_units: Units = Units()
@@ -113,7 +114,8 @@ class Reference:
         """`sweep` has the indicators. The key is fixed, so a row's score depends on that row alone."""
         factors, count = len(sweep.columns), len(sweep.columns) - len(blanks.columns)
         marked = readable(sweep.draw(uniforms(np.zeros(2, np.uint32), (_DRAWS, factors))))
-        xp, drawn, stride = library(marked), blanks.hide(marked), _DRAWS // _CANDIDATES
+        xp, stride = library(marked), _DRAWS // _CANDIDATES
+        drawn = blanks.hide(marked)
         arcs = np.array([np.isin(range(count), parents) for parents in sweep.parents], np.float32)
         family = arcs + np.eye(factors, count, dtype=np.float32)
         routed = np.array([column.missing_route for column in sweep.columns][:count])
@@ -142,7 +144,7 @@ class Reference:
     def on_numpy(self) -> bool:
         return self.densities.on_numpy
 
-    def _measures(self, x: Block, log_density: Block) -> Annotated[Values, "measures rows"]:
+    def _measures(self, x: Block, log_density: Block) -> Float[Values, "measures rows"]:
         """The norm of a row's surprises, which is infinite if a cell is impossible, and its log distance."""
         xp = library(log_density)
         surprise = xp.where(log_density == -np.inf, np.inf, self.surprise(log_density))
@@ -152,7 +154,7 @@ class Reference:
         return xp.stack(found)
 
     @columns_at_once
-    def of_rows(self, x: Block) -> Annotated[Values, "1 rows"]:
+    def of_rows(self, x: Block) -> Float[Values, "1 rows"]:
         """The anomaly score."""
         measures = self._measures(x, self.densities(x))
         return self.score_units(_combined(self.measure_units(measures)))
@@ -164,10 +166,12 @@ class Reference:
         would mend, as a soft maximum over the candidates. If its children agree with it, replacing it alone
         mends nothing. It then keeps its unusual surprise, less what replacing its parents would mend.
         """
-        xp, count, blank, log_density = library(x), len(x), library(x).isnan(x), self.densities(x)
+        xp, count = library(x), len(x)
+        blank = xp.isnan(x)
+        log_density = self.densities(x)
         before = self.surprise(log_density)
 
-        def mend(result: Block, chosen: Annotated[Values, "columns"]) -> tuple[Block, None]:
+        def mend(result: Block, chosen: Bool[Values, " columns"]) -> tuple[Block, None]:
             replaced = chosen[:, None] & ~blank
             tried = xp.where(replaced[:, None], self.candidates.T[..., None], x[:, None])
             after = self.surprise(self.densities(tried.reshape(count, -1)))

@@ -4,9 +4,8 @@ A surprise is `-log mean(min(1, density / drawn))`. That is near the log of the 
 likely, and goes on rising past the least likely. It has no units, and a spike earns no more than zero.
 """
 
-from typing import Annotated
-
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.runtime.arrays import Values, clip, library
 from jdentree.runtime.blocks import Block
@@ -22,12 +21,12 @@ _LESS_LIKELY = np.array([1, 3 / 4, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 64, 1 / 256,
 class Surprise:
     """Each column's surprise, as a piecewise linear function of a cell's cost, its negative log-density."""
 
-    knots: Annotated[Values, "pieces columns 1"]  # the cost at which each piece starts
-    widths: Annotated[Values, "pieces columns 1"]
-    slopes: Annotated[Values, "pieces columns 1"]
+    knots: Float[Values, "pieces columns 1"]  # the cost at which each piece starts
+    widths: Float[Values, "pieces columns 1"]
+    slopes: Float[Values, "pieces columns 1"]
 
     @staticmethod
-    def of(log_density: Annotated[Values, "columns draws"]) -> "Surprise":
+    def of(log_density: Float[Values, "columns draws"]) -> "Surprise":
         """Exact at its knots, and past the last. Draws without a finite density are left out."""
         xp = library(log_density)
         known = xp.isfinite(log_density)

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jdentree.runtime.arrays import Numbers, library
+from jdentree.runtime.arrays import library
+from jdentree.runtime.shapes import PerRow
+from jdentree.trees.leaves.protocol import AllParams, LeafParams, Local, RowParams, RowParents, Scalar, Totals
 
 _FLAT = 1e-3  # rates are kept this far from zero, where the formulas divide zero by zero
 
@@ -20,7 +23,7 @@ def _langevin(x: Array) -> tuple[Array, Array]:
     return value, jnp.where(small, 1 / 3 - x**2 / 15, 1 / safe**2 + (1 - coth**2))
 
 
-def _falling(rate: Numbers, t: Numbers) -> tuple[Numbers, Numbers]:
+def _falling(rate: PerRow, t: PerRow) -> tuple[PerRow, PerRow]:
     """The same density as a decay from one end, which cannot overflow."""
     xp = library(rate)
     return xp.maximum(xp.abs(rate), _FLAT), xp.where(rate > 0, 1 - t, t)
@@ -36,13 +39,13 @@ class Exponential:
     def budget(self, axes: int, em_steps: int, em_rows: int | None) -> tuple[int, int | None]:
         return 1, None
 
-    def start(self, axes: int) -> np.ndarray:
+    def start(self, axes: int) -> Float[np.ndarray, " params"]:
         return np.zeros(axes, np.float32)
 
-    def statistics(self, params: Array, x: Array) -> Array:
+    def statistics(self, params: LeafParams, x: Local) -> Totals:
         return 2 * x - 1
 
-    def update(self, params: Array, totals: Array, rows: Array, prior: Array) -> Array:
+    def update(self, params: LeafParams, totals: Totals, rows: Scalar, prior: Scalar) -> LeafParams:
         tilt = jnp.clip(totals / (rows + prior), -0.998, 0.998)  # equals langevin(rate / 2)
         half = tilt * (3 - tilt**2) / (1 - tilt**2)  # within 5% of the root
         for _ in range(2):
@@ -50,18 +53,18 @@ class Exponential:
             half = half - (value - tilt) / slope
         return 2 * half
 
-    def valid(self, params: np.ndarray, axes: int) -> bool:
+    def valid(self, params: AllParams, axes: int) -> bool:
         return True  # any rate gives a density
 
-    def condition(self, params: Numbers, parents: Numbers) -> tuple[Numbers, Numbers]:
+    def condition(self, params: RowParams, parents: RowParents) -> tuple[PerRow, PerRow]:
         terms = (self.log_density(params[axis], parents[axis]) for axis in range(len(parents)))
         return sum(terms, np.float32(0)), params[-1]
 
-    def log_density(self, conditional: Numbers, t: Numbers) -> Numbers:
+    def log_density(self, conditional: PerRow, t: PerRow) -> PerRow:
         xp, (decay, distance) = library(t), _falling(conditional, t)
         return xp.log(decay / -xp.expm1(-decay)) - decay * distance
 
-    def cdf(self, conditional: Numbers, t: Numbers) -> Numbers:
+    def cdf(self, conditional: PerRow, t: PerRow) -> PerRow:
         xp, (decay, distance) = library(t), _falling(conditional, t)
         near = xp.expm1(-decay * distance) / xp.expm1(-decay)
         return xp.where(conditional > 0, 1 - near, near)

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from jdentree.trees.leaves.protocol import LeafFamily
+from jdentree.runtime.shapes import PerRow
+from jdentree.trees.leaves.protocol import LeafFamily, RowParams
 
-Conditional = tuple[Array, Array]  # parameters and parents, each on the last axis
+Conditional = tuple[Float[Array, "*#rows params"], Float[Array, "*#rows parents"]]
 
 
 @dataclass(frozen=True)
@@ -18,12 +20,11 @@ class PerPoint:
     def __repr__(self) -> str:  # which is the same in every process
         return self.family.name
 
-    def condition(self, params: Array, parents: Sequence[Array]) -> tuple[Array, Conditional]:
+    def condition(self, params: RowParams, parents: Sequence[Array]) -> tuple[PerRow, Conditional]:
         point = jnp.stack(parents, axis=-1) if parents else jnp.zeros(0, jnp.float32)
         both = jnp.moveaxis(params, 0, -1), point
-        return jnp.vectorize(lambda p, x: self.family.condition(p, x)[0], signature="(p),(a)->()")(
-            *both
-        ), both
+        marginal = jnp.vectorize(lambda p, x: self.family.condition(p, x)[0], signature="(p),(a)->()")
+        return marginal(*both), both
 
     def __getattr__(self, name: str) -> Callable[..., Array]:
         """Its functions of a conditional and of numbers."""

@@ -1,14 +1,23 @@
 """What a leaf family must provide."""
 
-from typing import Annotated, Any, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jdentree.runtime.arrays import Numbers
+from jdentree.runtime.shapes import PerRow
 
-LeafParams = Annotated[Array, "params"]
-Local = Annotated[Array, "axes"]  # a point of a leaf's own unit cube
+LeafParams = Float[Array, " params"]
+Local = Float[Array, " axes"]  # a point of a leaf's unit cube
+Totals = Float[Array, " statistics"]
+Scalar = Float[Array, ""]
+
+# In a built-in family, which takes many rows at once:
+RowParams = Float[Numbers, "params *#rows"]  # those of each row's leaf
+RowParents = Any  # a `PerRow` for each axis but the last: a list of them, or an array
+AllParams = Float[Numbers, "leaves params"]  # those of a whole tree
 
 
 @runtime_checkable
@@ -59,7 +68,7 @@ class LeafFamily(Protocol):
             The parameters before the first pass, which a leaf without rows keeps.
         """
 
-    def statistics(self, params: LeafParams, x: Local) -> Annotated[Array, "statistics"]:
+    def statistics(self, params: LeafParams, x: Local) -> Totals:
         """One row's part in a pass.
 
         Args:
@@ -70,7 +79,7 @@ class LeafFamily(Protocol):
             What it adds to the totals.
         """
 
-    def update(self, params: LeafParams, totals: Array, rows: Array, prior: Array) -> LeafParams:
+    def update(self, params: LeafParams, totals: Totals, rows: Scalar, prior: Scalar) -> LeafParams:
         """Ends a pass.
 
         Args:
@@ -83,7 +92,7 @@ class LeafFamily(Protocol):
             The parameters after it.
         """
 
-    def condition(self, params: LeafParams, parents: Annotated[Array, "axes-1"]) -> tuple[Array, Any]:
+    def condition(self, params: LeafParams, parents: Float[Array, " parents"]) -> tuple[Scalar, Any]:
         """Conditions the last axis on the others.
 
         Args:
@@ -94,7 +103,7 @@ class LeafFamily(Protocol):
             The log marginal density of that point, and any pytree that describes the last axis given it.
         """
 
-    def log_density(self, conditional: Any, t: Array) -> Array:
+    def log_density(self, conditional: Any, t: Scalar) -> Scalar:
         """The density of the last axis, which must integrate to one over [0, 1].
 
         Args:
@@ -105,7 +114,7 @@ class LeafFamily(Protocol):
             Its log at `t`.
         """
 
-    def cdf(self, conditional: Any, t: Array) -> Array:
+    def cdf(self, conditional: Any, t: Scalar) -> Scalar:
         """The distribution function of the last axis.
 
         Args:
@@ -122,15 +131,15 @@ class ArrayFamily(Protocol):
 
     def __hash__(self) -> int: ...
 
-    def condition(self, params: Numbers, parents: Numbers) -> tuple[Numbers, Any]: ...
+    def condition(self, params: RowParams, parents: RowParents) -> tuple[PerRow, Any]: ...
 
-    def log_density(self, conditional: Any, t: Numbers) -> Numbers: ...
+    def log_density(self, conditional: Any, t: PerRow) -> PerRow: ...
 
-    def cdf(self, conditional: Any, t: Numbers) -> Numbers: ...
+    def cdf(self, conditional: Any, t: PerRow) -> PerRow: ...
 
 
 class BuiltInFamily(LeafFamily, Protocol):
     """An `ArrayFamily` too, on NumPy or JAX. Files just name it, so it checks the parameters they hold."""
 
-    def valid(self, params: Annotated[np.ndarray, "leaves params"], axes: int) -> bool:
+    def valid(self, params: AllParams, axes: int) -> bool:
         """Whether these finite numbers are all parameters of densities."""

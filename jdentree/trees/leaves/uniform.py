@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
-from jdentree.runtime.arrays import Numbers, library
+from jdentree.runtime.arrays import library
+from jdentree.runtime.shapes import PerRow
+from jdentree.trees.leaves.protocol import AllParams, LeafParams, Local, RowParams, RowParents, Scalar, Totals
 
 
 @dataclass(frozen=True)
@@ -16,26 +18,26 @@ class Uniform:
     def budget(self, axes: int, em_steps: int, em_rows: int | None) -> tuple[int, int | None]:
         return 0, 0
 
-    def start(self, axes: int) -> np.ndarray:
+    def start(self, axes: int) -> Float[np.ndarray, " params"]:
         return np.zeros(0, np.float32)
 
-    def statistics(self, params: Array, x: Array) -> Array:
+    def statistics(self, params: LeafParams, x: Local) -> Totals:
         return params
 
-    def update(self, params: Array, totals: Array, rows: Array, prior: Array) -> Array:
+    def update(self, params: LeafParams, totals: Totals, rows: Scalar, prior: Scalar) -> LeafParams:
         return params
 
-    def valid(self, params: np.ndarray, axes: int) -> bool:
+    def valid(self, params: AllParams, axes: int) -> bool:
         return True
 
-    def condition(self, params: Numbers, parents: Numbers) -> tuple[Numbers, Numbers]:
+    def condition(self, params: RowParams, parents: RowParents) -> tuple[PerRow, RowParams]:
         return np.float32(0), params
 
-    def log_density(self, conditional: Numbers, t: Numbers) -> Numbers:
+    def log_density(self, conditional: RowParams, t: PerRow) -> PerRow:
         return library(t).zeros_like(t)
 
-    def cdf(self, conditional: Numbers, t: Numbers) -> Numbers:
+    def cdf(self, conditional: RowParams, t: PerRow) -> PerRow:
         return t
 
-    def quantile(self, conditional: Numbers, q: Numbers, flat: Numbers) -> Numbers:
+    def quantile(self, conditional: RowParams, q: PerRow, flat: PerRow) -> PerRow:
         return q

@@ -1,0 +1,16 @@
+"""The shapes that the scorer's arithmetic takes, which is written for one cell and broadcasts.
+
+For one column, what varies by row has the shape [rows], and the column's constants are scalars. For a stack
+of columns those shapes are [members, rows] and [members, 1]; see `stacks.py`.
+"""
+
+from jaxtyping import Bool, Float, Int
+
+from jdentree.runtime.arrays import Numbers
+
+PerRow = Float[Numbers, "*#rows"]
+IntPerRow = Int[Numbers, "*#rows"]
+BoolPerRow = Bool[Numbers, "*#rows"]
+
+PerColumn = Float[Numbers, "*#members"]
+IntPerColumn = Int[Numbers, "*#members"]
