@@ -14,6 +14,7 @@ from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.validity import check_shapes
 from jdentree.tables.column import Column
 from jdentree.trees import auxiliary
+from jdentree.trees.axes import Levels
 from jdentree.trees.boxes import Layout
 from jdentree.trees.exact import Lookup
 from jdentree.trees.fitted import Fitted
@@ -32,7 +33,7 @@ class Conditionalized(Joint):
         for tree, arrays in enumerate(super().unpack(learner, fitted, placed)):
             yield arrays | regions.of_tree(tree, np.flatnonzero(fitted.leaves.tree == tree))[0]
 
-    def check_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> None:
+    def check_tree(self, arrays: Arrays, layout: Layout, levels: Levels, family: LeafFamily) -> None:
         whole = pointer_shapes(arrays, read_regions(arrays, layout, levels))
         check_shapes({name: arrays[name] for name in whole}, {}, whole)
         super().check_tree({n: a for n, a in arrays.items() if n not in whole}, layout, levels, family)

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jdentree.factors.factor import Factor, Structure
-from jdentree.factors.kind import Constraint, Format, Tensors
+from jdentree.factors.kind import Constraint, Format
 from jdentree.factors.protocol import ByLabel, Packed
 from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.parents import Parents
 from jdentree.maps.views import Cell
-from jdentree.runtime.arrays import Arrays, Numbers, library
+from jdentree.runtime.arrays import Arrays, Numbers, Tensors, library
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.shapes import PerColumn, PerRow
 from jdentree.tables.column import Column, Discrete

@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 
 from jdentree.factors.checks import check_params
-from jdentree.factors.kind import Constraint, Tensors
+from jdentree.factors.kind import Constraint
 from jdentree.factors.settings import Settings
 from jdentree.factors.tree import TreeKind
-from jdentree.runtime.arrays import Arrays, clip
+from jdentree.runtime.arrays import Arrays, Tensors, clip
 from jdentree.runtime.validity import Shapes, check_shapes, check_sums
 from jdentree.tables.column import Column
-from jdentree.trees.axes import arrange
+from jdentree.trees.axes import Levels, arrange
 from jdentree.trees.boxes import Layout
 from jdentree.trees.exact import ExactTree, Lookup, Walk
 from jdentree.trees.fitted import Fitted
@@ -46,7 +46,7 @@ class Joint(TreeKind):
                 },
             }
 
-    def pack_tree(self, arrays: Tensors, layout: Layout, levels: np.ndarray, family: LeafFamily) -> ExactTree:
+    def pack_tree(self, arrays: Tensors, layout: Layout, levels: Levels, family: LeafFamily) -> ExactTree:
         return ExactTree.of(self.finder, arrays, layout, levels, family)
 
     def constraints(self, arrays: Tensors, family: LeafFamily) -> dict[str, Constraint]:
@@ -59,7 +59,7 @@ class Joint(TreeKind):
         masses = Constraint(lambda logs: logs, lambda logs: clip(logs, -1e30, 1e30))
         return {"log_weight": masses, **tables, **super().constraints(arrays, family)}
 
-    def check_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> None:
+    def check_tree(self, arrays: Arrays, layout: Layout, levels: Levels, family: LeafFamily) -> None:
         tree = Forest.from_axes(levels, arrays["nodes"])
         leaves = len(tree.leaves)
         tables: Shapes = {

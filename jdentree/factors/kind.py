@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from jdentree.factors.protocol import Packed
 from jdentree.factors.settings import Settings
 from jdentree.maps.sigmoid import Sigmoid
 from jdentree.maps.terms import LARGEST
-from jdentree.runtime.arrays import Arrays, Numbers, clip
+from jdentree.runtime.arrays import Arrays, Numbers, Tensors, clip
 from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Column
 from jdentree.trees.axes import arrange
@@ -26,7 +26,6 @@ from jdentree.trees.leaves.simplex import to_logits, to_shares
 from jdentree.trees.sketch import Sketch
 
 Weights = Float[Numbers, "*shape"]
-Tensors = Mapping[str, Numbers]  # `Arrays` whose weights may be on a device, or traced
 
 
 class Constraint(NamedTuple):

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from jdentree.factors.checks import check_trend
-from jdentree.factors.kind import Constraint, Format, Tensors
+from jdentree.factors.kind import Constraint, Format
 from jdentree.factors.label_tree import LabelTree
 from jdentree.factors.tree import PackedTree, TreeKind
 from jdentree.maps.box import MAX_DEPTH, UnitMap
@@ -21,7 +21,7 @@ from jdentree.maps.scale import Scale
 from jdentree.maps.sigmoid import Sigmoid
 from jdentree.maps.terms import TERM_ARRAYS, Terms
 from jdentree.maps.trends import TREND, Trend
-from jdentree.runtime.arrays import Arrays, folder, in_folder
+from jdentree.runtime.arrays import Arrays, Tensors, folder, in_folder
 from jdentree.runtime.stacks import Maybe
 from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.trees.leaves.protocol import LeafFamily

@@ -7,16 +7,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jdentree.factors.checks import check_params, check_pointers, pointer_shapes, read_regions
-from jdentree.factors.kind import SHARES, Constraint, Tensors
+from jdentree.factors.kind import SHARES, Constraint
 from jdentree.factors.settings import Settings
 from jdentree.factors.tree import MANY_LEVELS, AnyTree, TreeKind
 from jdentree.maps.box import BITS
-from jdentree.runtime.arrays import Arrays, run_places, starts_of
+from jdentree.runtime.arrays import Arrays, Tensors, run_places, starts_of
 from jdentree.runtime.validity import check_shapes, check_sums, require
 from jdentree.tables.column import Column
 from jdentree.trees import auxiliary
 from jdentree.trees.auxiliary import Auxiliary
-from jdentree.trees.axes import arrange
+from jdentree.trees.axes import Levels, arrange
 from jdentree.trees.backoff import backed_off
 from jdentree.trees.boxes import WHOLE, Layout
 from jdentree.trees.fitted import Fitted
@@ -85,7 +85,7 @@ class SingleLeafKind(TreeKind):
                 centre = fitted.leaves.centre[leaves, : layout.continuous]
                 yield arrays | {"params": fitted.params[leaves], "alpha": alpha[mask], "centre": centre}
 
-    def pack_tree(self, arrays: Tensors, layout: Layout, levels: np.ndarray, family: LeafFamily) -> AnyTree:
+    def pack_tree(self, arrays: Tensors, layout: Layout, levels: Levels, family: LeafFamily) -> AnyTree:
         if layout.discrete_target:
             return ClassTree.of(arrays, levels)
         return RegionTree.of(arrays, layout, levels, family)
@@ -96,7 +96,7 @@ class SingleLeafKind(TreeKind):
         alpha = Constraint(to_logits, partial(to_shares_within, sizes=arrays["sizes"]))
         return {"alpha": alpha, **super().constraints(arrays, family)}
 
-    def check_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> None:
+    def check_tree(self, arrays: Arrays, layout: Layout, levels: Levels, family: LeafFamily) -> None:
         regions = read_regions(arrays, layout, levels)
         if layout.discrete_target:
             check_shapes(arrays, {"probs": (len(regions.leaves), levels[-1])}, {"cells": (len(regions),)})

@@ -7,6 +7,7 @@ judged by whole subtrees on the target.
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.settings import Settings
 from jdentree.factors.single_leaf import SingleLeafKind
@@ -23,7 +24,7 @@ def _on_target(learner: Settings, likelihood: Likelihood) -> Grower:
     return grower(learner, likelihood, [target], likelihood.of_leaves, likelihood.of_leaves, None)
 
 
-def _of_subtrees(on_target: Grower, train: BoxedRows, held: BoxedRows) -> np.ndarray:
+def _of_subtrees(on_target: Grower, train: BoxedRows, held: BoxedRows) -> Float[np.ndarray, " boxes"]:
     """Judges each box by a whole subtree on the target, grown, pruned and refitted on its training rows."""
     subtrees = Fitted.of(on_target.likelihood, on_target.grow(train, INNER_DRAW), train)
     forest, boxes = subtrees.forest, train.boxes

@@ -8,16 +8,17 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
-from jdentree.factors.kind import Constraint, Kind, Tensors
+from jdentree.factors.kind import Constraint, Kind
 from jdentree.factors.label_tree import LabelTree
 from jdentree.factors.number_tree import NumberTree
 from jdentree.factors.settings import Settings
 from jdentree.factors.tree_axes import Axes, grids_of, room_for_axes
-from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.arrays import Arrays, Tensors
 from jdentree.runtime.graphs import Scope
 from jdentree.tables.column import Column, Discrete
-from jdentree.trees.axes import arrange
+from jdentree.trees.axes import Levels, arrange
 from jdentree.trees.boxes import Layout
 from jdentree.trees.dataset import Dataset
 from jdentree.trees.exact import ExactTree
@@ -97,12 +98,10 @@ class TreeKind(Kind):
         """The arrays of each tree of a batch."""
 
     @abstractmethod
-    def pack_tree(
-        self, arrays: Tensors, layout: Layout, levels: np.ndarray, family: LeafFamily
-    ) -> AnyTree: ...
+    def pack_tree(self, arrays: Tensors, layout: Layout, levels: Levels, family: LeafFamily) -> AnyTree: ...
 
     @abstractmethod
-    def check_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> None: ...
+    def check_tree(self, arrays: Arrays, layout: Layout, levels: Levels, family: LeafFamily) -> None: ...
 
     def pack(
         self,
@@ -111,7 +110,7 @@ class TreeKind(Kind):
         uniform: float,
         target: Column,
         parents: Sequence[Column],
-        positions: np.ndarray | None = None,
+        positions: Int[np.ndarray, " parents"] | None = None,
     ) -> PackedTree:
         """`positions` says which of the column's parents the tree's are, if it does not have all."""
         layout, _, levels = arrange(target, parents)
@@ -144,11 +143,16 @@ class TreeKind(Kind):
 
     def _grow(self, learner: Settings, space: Space, placed: BoxedRows) -> Fitted:
         """One tree for each root of `space`, pruned, then refitted on all its rows."""
+        prior = Prior(learner.branch_prior, np.inf if learner.paper else MANY_LEVELS * learner.branch_prior)
         likelihood = Likelihood(
-            space, self.family(learner), self.joint, learner.em_steps, learner.em_rows,
+            space,
+            self.family(learner),
+            self.joint,
+            learner.em_steps,
+            learner.em_rows,
             learner.leaf_prior,
-            Prior(learner.branch_prior, np.inf if learner.paper else MANY_LEVELS * learner.branch_prior),
-        )  # fmt: skip
+            prior,
+        )
         ranking = replace(likelihood, family=_quick(self.stump_family(learner)))
         uncapped = replace(likelihood, em_rows=None)
         # A leaf that has read few of its rows is so noisy that any split might beat it.
@@ -174,14 +178,18 @@ class TreeKind(Kind):
         return dataset.in_batches(scopes, len(dataset.encoded), work)
 
     def fit_folds(
-        self, learner: Settings, dataset: Dataset, scopes: Sequence[Scope],
+        self,
+        learner: Settings,
+        dataset: Dataset,
+        scopes: Sequence[Scope],
         folds: Mapping[int, tuple[np.ndarray, np.ndarray]],
-    ) -> list[Arrays]:  # fmt: skip
+    ) -> list[Arrays]:
         """Each scope's tree, from the first rows given for its child. "scores" validates the second."""
 
         def work(space: Space, batch: list[Scope]) -> Iterable[Arrays]:
             train, held = zip(*(folds[scope.child] for scope in batch), strict=True)
-            fitted = self._grow(learner, space, placed := BoxedRows.in_roots(space, train))
+            placed = BoxedRows.in_roots(space, train)
+            fitted = self._grow(learner, space, placed)
             trees = zip(self._arrays(learner, fitted, placed), _held_out(learner, fitted, held), strict=True)
             return (tree | {"scores": scores} for tree, scores in trees)
 

@@ -140,7 +140,7 @@ class OnScale(TargetMap):
 
 @pytree
 class InBox(TargetMap):
-    """The paper's map, a linear box. The trees of a bag each have their own."""
+    """The paper's map, a linear box. Each tree of a bag has another."""
 
     scale: PackedScale
     box: UnitMap

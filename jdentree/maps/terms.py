@@ -1,13 +1,12 @@
 """The sums that a trend is made of: a few terms, each a simple function of one view of a parent."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jdentree.maps.parents import Parents, source_of
-from jdentree.runtime.arrays import Numbers, clip, fixed, library, or_one, padded
+from jdentree.runtime.arrays import Numbers, Tensors, clip, fixed, library, or_one, padded
 from jdentree.runtime.loops import either, weighted_sums
 from jdentree.runtime.shapes import PerColumn, PerRow
 
@@ -53,7 +52,7 @@ class Terms(NamedTuple):
     bias: Float[Numbers, " outputs *members"]
 
     @staticmethod
-    def of(arrays: Mapping[str, Numbers], least: int = 8) -> "Terms":
+    def of(arrays: Tensors, least: int = 8) -> "Terms":
         """From the `TERM_ARRAYS` of a file, with room for at `least` so many terms."""
         sources, table, weights, bias = (arrays[name] for name in TERM_ARRAYS)
         room = max(-(-len(table) // _ROOM) * _ROOM, least)

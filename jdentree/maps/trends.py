@@ -1,6 +1,6 @@
 """A continuous column's trend: the location and the spread that it predicts, in one view of the column."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,13 +13,13 @@ from jdentree.maps.parents import TARGET, Parents, source_of
 from jdentree.maps.sigmoid import Sigmoid
 from jdentree.maps.terms import Terms
 from jdentree.maps.views import NORMAL, VALUE, Cell
-from jdentree.runtime.arrays import Numbers, fixed, folder, is_code, library, padded, starts_of
+from jdentree.runtime.arrays import Numbers, Tensors, fixed, folder, is_code, library, padded, starts_of
 from jdentree.runtime.forms import stored
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.shapes import PerRow
 from jdentree.runtime.stacks import Maybe, Table
 
-TREND = -1  # among a tree's parents, the trend's own prediction
+TREND = -1  # among a tree's parents, the trend's prediction
 
 
 class Effects(NamedTuple):
@@ -80,7 +80,7 @@ class Trend:
     limits: Limits
 
     @staticmethod
-    def of(arrays: Mapping[str, Numbers], sigmoid: Sigmoid, levels: Sequence[int]) -> "Trend":
+    def of(arrays: Tensors, sigmoid: Sigmoid, levels: Sequence[int]) -> "Trend":
         """From the arrays of a file. `levels` are those of the parents that have an effect for each label."""
         link, view = Link.of(arrays["link"].tolist()), int(arrays["view"][0])
         location = Terms.of(folder(arrays, "location"))

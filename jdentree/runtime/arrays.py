@@ -21,7 +21,13 @@ if TYPE_CHECKING:
     Numbers: TypeAlias = Any  # the stubs of NumPy and JAX do not agree on what arithmetic gives
 else:
     Numbers = Values | np.number | np.bool_ | float | int
-"""An array or a scalar in code that is written once, and runs on NumPy or on JAX by what it is given."""
+"""An array or a scalar in code that is written once, and runs on NumPy or on JAX by what it is given.
+
+`shapes.py` names its usual shapes.
+"""
+
+Tensors = Mapping[str, Numbers]
+"""`Arrays` whose weights may be on a device, or traced."""
 
 T = TypeVar("T")
 
@@ -147,7 +153,7 @@ def fixed(tree: T) -> T:
     return jax.lax.stop_gradient(tree) if not isinstance(tree, np.ndarray) and is_traced(tree) else tree
 
 
-def on_host(array: Values) -> np.ndarray | None:
+def on_host(array: Shaped[Values, "*shape"]) -> Shaped[np.ndarray, "*shape"] | None:
     """The values of an array that is concrete and in the host's memory, or else None."""
     if not isinstance(array, jax.Array):
         return array
@@ -156,7 +162,7 @@ def on_host(array: Values) -> np.ndarray | None:
     return np.asarray(array)
 
 
-def eager_rows(rows: Values, tree: object) -> np.ndarray | None:
+def eager_rows(rows: Shaped[Values, "*shape"], tree: object) -> Shaped[np.ndarray, "*shape"] | None:
     """The rows' values if they are on the host and nothing in this pytree is traced, or else None."""
     return None if is_traced(tree) else on_host(rows)
 
@@ -191,7 +197,7 @@ def run_places(
     return run, np.arange(len(run)) - starts_of(sizes)[run]
 
 
-def in_parts(sizes: np.ndarray, most: int) -> list[slice]:
+def in_parts(sizes: Int[np.ndarray, " things"], most: int) -> list[slice]:
     """Cuts a series of things of these sizes into parts, each of which adds up to about `most`."""
     edges = np.unique(np.cumsum(sizes) // most, return_index=True)[1].tolist()
     return list(map(slice, edges, [*edges[1:], None]))

@@ -5,6 +5,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 Graph = tuple[tuple[int, ...], ...]
 
@@ -21,7 +22,7 @@ def topological_order(graph: Sequence[Sequence[int]]) -> list[int]:
     return list(TopologicalSorter(dict(enumerate(graph))).static_order())
 
 
-def ancestors(graph: Sequence[Sequence[int]]) -> np.ndarray:
+def ancestors(graph: Sequence[Sequence[int]]) -> Bool[np.ndarray, "columns columns"]:
     """[child, column] is true where `column` is `child` or has a path to it."""
     found = np.eye(len(graph), dtype=bool)
     for child in topological_order(graph):

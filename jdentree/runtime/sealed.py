@@ -37,11 +37,9 @@ class _Structure:
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, _Structure):
             return self is other
-        return (
-            self.digest == other.digest
-            if self.tree is None or other.tree is None
-            else self.tree == other.tree
-        )
+        if self.tree is None or other.tree is None:
+            return self.digest == other.digest
+        return self.tree == other.tree
 
     def __hash__(self) -> int:
         return 0

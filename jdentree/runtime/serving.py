@@ -8,10 +8,11 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.runtime.workers import device_of, working_on
 
-Program = Callable[[np.ndarray], np.ndarray]
+Program = Callable[[Float[np.ndarray, "columns rows"]], Float[np.ndarray, "outputs rows"]]
 
 BUSY_CALLS = 500  # by then NumPy has spent about half of what compiling takes, and a short script has ended
 
@@ -29,7 +30,7 @@ class _Service:
 _services: WeakKeyDictionary[object, _Service] = WeakKeyDictionary()
 
 
-def _compile(function: Callable, operand: object, block: np.ndarray) -> Program:
+def _compile(function: Callable, operand: object, block: Float[np.ndarray, "columns rows"]) -> Program:
     """The program keeps the operand's arrays but not the operand, whose end releases it."""
     arrays, structure = jax.tree.flatten(operand)
     with working_on(device_of(operand)):
@@ -38,7 +39,9 @@ def _compile(function: Callable, operand: object, block: np.ndarray) -> Program:
     return lambda block: np.asarray(executable(arrays, block))
 
 
-def program_for(function: Callable, operand: object, block: np.ndarray) -> Program | None:
+def program_for(
+    function: Callable, operand: object, block: Float[np.ndarray, "columns rows"]
+) -> Program | None:
     """Counts a call of `function(operand, block)`, whose blocks must all have one shape.
 
     Returns:

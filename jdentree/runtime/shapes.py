@@ -2,6 +2,9 @@
 
 For one column, what varies by row has the shape [rows], and the column's constants are scalars. For a stack
 of columns those shapes are [members, rows] and [members, 1]; see `stacks.py`.
+
+In jaxtyping's notation, `*` marks any number of axes, `#` axes that broadcast, and `_` an axis whose size may
+differ from one argument to the next.
 """
 
 from jaxtyping import Bool, Float, Int

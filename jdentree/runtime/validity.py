@@ -18,11 +18,11 @@ def check_shapes(arrays: Arrays, shapes: Shapes, whole: Shapes | None = None) ->
     require(arrays.keys() == every.keys(), f"a tree has the arrays {sorted(arrays)}, not {sorted(every)}")
     for name, array in arrays.items():
         kind = "f" if name in shapes else "i"
-        require(
-            array.shape == every[name] and array.dtype.kind == kind, f"`{name}` has the wrong shape or type"
-        )
+        as_described = array.shape == every[name] and array.dtype.kind == kind
+        require(as_described, f"`{name}` has the wrong shape or type")
         require(np.isfinite(array).all(), f"`{name}` is not finite")
 
 
 def check_sums(shares: np.ndarray, totals: np.ndarray, name: str) -> None:
+    """The shares must not be negative, and each of their `totals` must be one."""
     require((shares >= 0).all() and np.allclose(totals, 1, atol=1e-3), f"`{name}` does not sum to one")

@@ -10,15 +10,15 @@ from jdentree.tables.column import Column, Discrete
 from jdentree.trees.boxes import Layout
 from jdentree.trees.cube import input_levels
 
+Levels = Int[np.ndarray, " axes"]  # the number of labels on each axis of a tree; zero on a continuous one
+
 
 def parent_axes(columns: Sequence[Column], parents: Sequence[int]) -> list[int]:
     """The parents in the order of a tree's axes: continuous ones first."""
     return sorted(parents, key=lambda j: isinstance(columns[j], Discrete))
 
 
-def arrange(
-    target: Column, parents: Sequence[Column]
-) -> tuple[Layout, list[Column], Int[np.ndarray, " axes"]]:
+def arrange(target: Column, parents: Sequence[Column]) -> tuple[Layout, list[Column], Levels]:
     """A tree's layout, the column on each of its axes, and the number of levels on each."""
     axes = [parents[j] for j in parent_axes(parents, range(len(parents)))]
     levels, is_discrete = [input_levels(column) for column in axes], isinstance(target, Discrete)

@@ -3,17 +3,28 @@
 The kind "joint" finds those leaves by walking the tree, and "conditionalized" reads them from a region.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jdentree.runtime.arrays import Numbers, fixed, leading, library, or_one, room_for, starts_of, take
+from jdentree.runtime.arrays import (
+    Numbers,
+    Tensors,
+    fixed,
+    leading,
+    library,
+    or_one,
+    room_for,
+    starts_of,
+    take,
+)
 from jdentree.runtime.forms import is_long_on_cpu
 from jdentree.runtime.loops import Count, each, either, scan, until
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.runtime.shapes import BoolPerRow, IntPerRow, PerColumn, PerRow
 from jdentree.runtime.stacks import Table
+from jdentree.trees.axes import Levels
 from jdentree.trees.boxes import LEAF, Layout, branch_of
 from jdentree.trees.forest import Forest
 from jdentree.trees.jumps import Jumps, remembered
@@ -61,7 +72,7 @@ class Walk:
     width: Count
 
     @staticmethod
-    def of(tree: Forest, arrays: Mapping[str, Numbers], target: int) -> "Walk":
+    def of(tree: Forest, arrays: Tensors, target: int) -> "Walk":
         after, node = np.full(len(tree), _END), np.arange(len(tree))
         has_sibling = (tree.axis[tree.parent] == target) & (node + 1 < (tree.child + tree.arity)[tree.parent])
         for layer in tree.layers()[1:]:
@@ -105,7 +116,7 @@ class Lookup:
     width: Count
 
     @staticmethod
-    def of(tree: Forest, arrays: Mapping[str, Numbers], target: int) -> "Lookup":
+    def of(tree: Forest, arrays: Tensors, target: int) -> "Lookup":
         regions, sizes = Forest.from_axes(tree.boxes.levels[0], arrays["cells"]), arrays["sizes"]
         jumps = Jumps.of(regions, starts_of(sizes)[regions.leaf_number], target)
         last = np.repeat(np.cumsum(sizes, dtype=np.int32) - 1, sizes)
@@ -134,9 +145,9 @@ class ExactTree:
     @staticmethod
     def of(
         finder: type[Walk | Lookup],
-        arrays: Mapping[str, Numbers],
+        arrays: Tensors,
         layout: Layout,
-        levels: Int[np.ndarray, " axes"],
+        levels: Levels,
         family: LeafFamily,
     ) -> "ExactTree":
         def shape() -> tuple[Walk | Lookup, np.ndarray]:

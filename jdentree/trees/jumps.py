@@ -30,7 +30,7 @@ _ENTRIES_PER_LEAF = 64  # and at most this many for each leaf below it
 _REMEMBERED: dict[int, object] = {}
 
 
-def remembered(splits: np.ndarray, pack: Callable[[], T]) -> T:
+def remembered(splits: Int[np.ndarray, " nodes"], pack: Callable[[], T]) -> T:
     """`pack()`, kept for as long as a tree's array of splits lives, since new weights do not change it."""
     if id(splits) not in _REMEMBERED:
         _REMEMBERED[id(splits)] = pack()

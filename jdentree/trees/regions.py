@@ -1,17 +1,27 @@
 """CART-like, stratified and approximately conditionalized trees, packed: one descent finds one leaf."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jdentree.maps.box import BITS
-from jdentree.runtime.arrays import Numbers, fixed, leading, library, room_for, run_places, running_totals
+from jdentree.runtime.arrays import (
+    Numbers,
+    Tensors,
+    fixed,
+    leading,
+    library,
+    room_for,
+    run_places,
+    running_totals,
+)
 from jdentree.runtime.forms import stored
 from jdentree.runtime.loops import Count, either, last_passed, scan
 from jdentree.runtime.pytree import pytree
 from jdentree.runtime.shapes import BoolPerRow, IntPerRow, PerColumn, PerRow
 from jdentree.runtime.stacks import Table
+from jdentree.trees.axes import Levels
 from jdentree.trees.boxes import LEAF, Layout, Split, half_width
 from jdentree.trees.forest import Forest
 from jdentree.trees.jumps import Jumps, remembered
@@ -59,9 +69,7 @@ class RegionTree:
     uneven = False
 
     @staticmethod
-    def of(
-        arrays: Mapping[str, Numbers], layout: Layout, levels: Int[np.ndarray, " axes"], family: LeafFamily
-    ) -> "RegionTree":
+    def of(arrays: Tensors, layout: Layout, levels: Levels, family: LeafFamily) -> "RegionTree":
         """From the arrays of a file."""
         names = "cells", "sizes", "leaf", "alpha", "centre", "params"
         cells, sizes, leaf, alpha, centre, params = (arrays[name] for name in names)
@@ -150,7 +158,7 @@ class ClassTree:
     uneven = False
 
     @staticmethod
-    def of(arrays: Mapping[str, Numbers], levels: Int[np.ndarray, " axes"]) -> "ClassTree":
+    def of(arrays: Tensors, levels: Levels) -> "ClassTree":
         def jumps() -> Jumps:
             regions = Forest.from_axes(levels, arrays["cells"])
             return Jumps.of(regions, regions.leaf_number, len(levels) - 1)

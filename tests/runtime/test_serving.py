@@ -59,6 +59,19 @@ def test_a_few_calls_compile_nothing_and_many_get_one_program(operand):
     assert len(seen) == 1
 
 
+def test_only_a_score_gets_a_program(operand):
+    weighted = operand()
+
+    def unmarked(operand, block):
+        return operand.total(block)
+
+    with compilations() as seen:
+        for _ in range(10):
+            over_rows(unmarked, weighted, np.ones((1, 2)))
+        wait_for_the_compiler()
+    assert not seen
+
+
 def test_a_program_answers_within_a_trace_and_ends_with_its_operand(operand):
     weighted, row = operand(), np.ones((1, 2))
     for _ in range(5):

@@ -121,7 +121,7 @@ def no_trees(room: int, width: int) -> Boosted:
 
 
 def _draw_block(
-    weights: RowWeights, odds: np.ndarray, width: int, rng: np.random.Generator
+    weights: RowWeights, odds: Float[np.ndarray, " features"], width: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """A block's rows and random choices. Cuts are the values of random rows, so each tree has new ones."""
     rows = weights.rows

@@ -1,16 +1,16 @@
 """Checks everything in a saved ensemble that scoring trusts. Each failure is a ValueError."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 
+from jdentree.factors.checks import check_weights
 from jdentree.factors.ensemble.expert import BLOCK, DEPTH, HIDDEN
 from jdentree.factors.ensemble.factor import filed, folders, grid_of
 from jdentree.factors.ensemble.gaussians import BOOSTED, OUTPUTS
 from jdentree.factors.ensemble.inputs import EMBEDDING, SHAPE, Shape, roles, used_features
 from jdentree.factors.ensemble.warp import KNOTS
-from jdentree.maps.terms import LARGEST
 from jdentree.runtime.arrays import Arrays
 from jdentree.runtime.validity import Shapes, check_shapes, check_sums, require
 from jdentree.tables.column import Column, Continuous, Discrete
@@ -40,12 +40,6 @@ def perceptron_shapes(
     }
 
 
-def check_weights(arrays: Iterable[np.ndarray], whose: str) -> None:
-    require(
-        all(np.abs(array).max(initial=0) <= LARGEST for array in arrays), f"{whose} weights are too large"
-    )
-
-
 def _check_expert(arrays: Arrays, target: Column, parents: Sequence[Column], inputs: np.ndarray) -> None:
     outputs, boosted = (len(target.levels),) * 2 if isinstance(target, Discrete) else (OUTPUTS, BOOSTED)
     shapes, trees = perceptron_shapes(inputs, parents, outputs, HIDDEN), len(arrays["axis"])
@@ -73,7 +67,7 @@ def _check_grids(grids: np.ndarray, target: Column, parents: Sequence[Column]) -
 
 
 def check_ensemble(arrays: Arrays, target: Column, parents: Sequence[Column]) -> None:
-    """All but the density trees' own arrays. `parents` are in the order of `parent_axes`."""
+    """All but the arrays of the density trees. `parents` are in the order of `parent_axes`."""
     experts, trees, bag = folders(arrays, "experts"), folders(arrays, "trees"), arrays["bag_parents"]
     require(experts and trees, "an ensemble lacks experts or trees")
     continuous = sum(isinstance(column, Continuous) for column in parents)

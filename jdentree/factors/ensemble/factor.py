@@ -12,14 +12,23 @@ from jdentree.factors.ensemble.expert import BLOCK, Boosted, Expert, Head, Perce
 from jdentree.factors.ensemble.inputs import Inputs
 from jdentree.factors.ensemble.mixture import MixedLabels, MixedNumbers
 from jdentree.factors.ensemble.warp import Warp
-from jdentree.factors.kind import Tensors
 from jdentree.factors.number_tree import target_map
 from jdentree.factors.protocol import Packed
 from jdentree.factors.tree import PackedTree
 from jdentree.factors.tree_axes import Grid, grids_of
 from jdentree.maps.parents import Parents, source_of
 from jdentree.maps.views import PLACE
-from jdentree.runtime.arrays import Arrays, Numbers, folder, library, padded, readable, room_for, take
+from jdentree.runtime.arrays import (
+    Arrays,
+    Numbers,
+    Tensors,
+    folder,
+    library,
+    padded,
+    readable,
+    room_for,
+    take,
+)
 from jdentree.runtime.loops import each, either
 from jdentree.runtime.pytree import pytree
 from jdentree.runtime.shapes import PerColumn

@@ -11,10 +11,10 @@ from jdentree.factors.ensemble.checks import check_ensemble
 from jdentree.factors.ensemble.expert import Perceptron
 from jdentree.factors.ensemble.factor import PackedEnsemble, bag_of, filed, folders
 from jdentree.factors.ensemble.fitting import EnsembleFit
-from jdentree.factors.kind import SHARES, Constraint, Kind, Tensors
+from jdentree.factors.kind import SHARES, Constraint, Kind
 from jdentree.factors.settings import Settings
 from jdentree.factors.tree import leaf_count
-from jdentree.runtime.arrays import Arrays
+from jdentree.runtime.arrays import Arrays, Tensors
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.messages import counted
 from jdentree.tables.column import Column

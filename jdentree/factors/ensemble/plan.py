@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from jdentree.factors.ensemble.start import RECIPES, Recipe
 
@@ -19,12 +20,12 @@ _STEPS = 12  # of training, for each unit of the root of the number of rows
 class Plan(NamedTuple):
     folds: list[tuple[np.ndarray, np.ndarray]]  # rows to train on, and to validate on
     recipes: tuple[Recipe, ...]
-    steps: int
-    blocks: int
-    trees: int
+    steps: int  # of each perceptron's training
+    blocks: int  # of boosted trees in each expert, at most
+    trees: int  # in the bag
 
     @staticmethod
-    def of(rows: np.ndarray, size: float, parents: int, effort: float) -> "Plan":
+    def of(rows: Int[np.ndarray, " rows"], size: float, parents: int, effort: float) -> "Plan":
         """`size` is the effective number of the rows.
 
         Effort beyond two goes in equal parts to more experts and to longer training.
@@ -37,6 +38,6 @@ class Plan(NamedTuple):
         plenty = size > effort * max(_FOLD_ROWS, _PARENT_ROWS * parents)
         recipes = tuple(recipe for recipe in RECIPES if recipe.whiten or not plenty)
         folds = [(np.delete(rows, part), rows[part]) for part in parts]
-        return Plan(
-            folds, recipes, steps, math.ceil(8 * effort / repeats), max(math.ceil(3 * effort**0.5), count)
-        )
+        blocks = math.ceil(8 * effort / repeats)
+        trees = max(math.ceil(3 * effort**0.5), count)
+        return Plan(folds, recipes, steps, blocks, trees)

@@ -109,7 +109,7 @@ class ExampleTable:
         return np.array(found, np.float32).reshape(-1, SHAPE)
 
     def examples(self, target: Column, scope: Scope, rows: Int[np.ndarray, " rows"], held: int) -> Examples:
-        """Of these rows, the last `held` of which are held out. Scoring's own code gives the features."""
+        """Of these rows, the last `held` of which are held out. Their features are those of scoring."""
         inputs = Inputs.of([self._columns[j] for j in scope.parents], self.shapes(scope.parents))
         sheet = np.zeros((max(len(scope.parents), 1), 2, len(rows)), np.float32)  # values and places
         for vectors, j in zip(sheet, scope.parents, strict=False):

@@ -107,7 +107,7 @@ def smooth_warp(
     return _finish(knots, np.arcsinh((np.interp(knots, u, v) - centre) / scale), y, column)
 
 
-def _change_points(v: Float[np.ndarray, " rows"]) -> np.ndarray:
+def _change_points(v: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " knots"]:
     """Where the density of sorted values changes. Each pass splits every segment that earns it."""
     edges, place = np.concatenate([[0], (v[1:] + v[:-1]) / 2, [1]]), np.arange(len(v))
     cuts = np.array([0, len(v)])

@@ -9,14 +9,13 @@ from jaxtyping import Float
 from jdentree.factors.ensemble.expert import Head, Perceptron
 from jdentree.factors.ensemble.factor import pack_perceptron
 from jdentree.factors.ensemble.inputs import Inputs
-from jdentree.factors.kind import Tensors
 from jdentree.factors.labels import Labels
 from jdentree.factors.protocol import ByLabel, Packed
 from jdentree.factors.smooth.mixture import Mixture, SmoothNumbers
 from jdentree.factors.smooth.warps import Cells, Warps
 from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.parents import Parents
-from jdentree.runtime.arrays import FARTHEST, Numbers, fixed
+from jdentree.runtime.arrays import FARTHEST, Numbers, Tensors, fixed
 from jdentree.runtime.forms import stored
 from jdentree.runtime.loops import softmax
 from jdentree.runtime.pytree import pytree

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jdentree.factors.approximate import Approximate
-from jdentree.factors.ensemble.checks import check_weights, perceptron_shapes
+from jdentree.factors.checks import check_weights
+from jdentree.factors.ensemble.checks import perceptron_shapes
 from jdentree.factors.ensemble.expert import Perceptron
 from jdentree.factors.ensemble.inputs import Shape
 from jdentree.factors.ensemble.kind import STRETCH

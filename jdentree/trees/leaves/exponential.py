@@ -14,7 +14,7 @@ from jdentree.trees.leaves.protocol import AllParams, LeafParams, Local, RowPara
 _FLAT = 1e-3  # rates are kept this far from zero, where the formulas divide zero by zero
 
 
-def _langevin(x: Array) -> tuple[Array, Array]:
+def _langevin(x: Float[Array, " axes"]) -> tuple[Float[Array, " axes"], Float[Array, " axes"]]:
     """coth(x) - 1/x and its derivative; a series takes over where they cancel."""
     small = jnp.abs(x) < 0.3
     safe = jnp.where(small, 1.0, x)

@@ -34,7 +34,9 @@ def _erf(normal: Normal, t: PerRow) -> PerRow:
     return special(normal[0]).erf((t - normal[0]) * normal[1] / math.sqrt(2))
 
 
-def _product(a: Array, b: Array) -> Array:
+def _product(
+    a: Float[Array, "axes inner"], b: Float[Array, " inner *columns"]
+) -> Float[Array, " axes *columns"]:
     """A small matrix product in full float32 on every backend."""
     return sum((jnp.multiply.outer(a[:, k], b[k]) for k in range(len(b))), jnp.float32(0))
 
