@@ -85,7 +85,7 @@ def pack_tightly(
     clocks = {j: Clock.of(column, j) for j, column in continuous.items() if column.eras}
     cells, readings = _sheet_layout(len(columns), len(clocks), viewed)
 
-    def vectors_of(source: Source) -> Int[np.ndarray, " views"]:
+    def vectors_of(source: Source) -> np.ndarray:
         j, part = source
         return cells[j, :VIEWS] if part is None else readings[list(clocks).index(j), views_of(part)]
 

@@ -16,6 +16,7 @@ from jdentree.runtime.graphs import topological_order
 
 Graph = Mapping[int, Sequence[int]]  # the parents of each column that is drawn
 Schedule = tuple[Int[Numbers, "rounds _steps _members"], ...]  # for each group, with -1 as padding
+Round = tuple[Int[Numbers, "_steps _members"], ...]
 
 
 class Position(NamedTuple):

@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 
 from jdentree.factors.given import PackedGiven
 from jdentree.factors.protocol import Distribution, Packed
-from jdentree.factors.schedule import Schedule
+from jdentree.factors.schedule import Round, Schedule
 from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.parents import VIEWS, Parents, Sheet
 from jdentree.maps.views import VALUE, Cell
@@ -149,7 +149,7 @@ class Scorer:
         """
         u = stored(u)
 
-        def one_round(sheet: Sheet, steps: Sequence[Int[Numbers, "_steps _members"]]) -> tuple[Sheet, None]:
+        def one_round(sheet: Sheet, steps: Round) -> tuple[Sheet, None]:
             for group, members in zip(self.groups, steps, strict=True):
                 sheet, _ = scan(partial(self._step, choose, u, group), sheet, members)
             return sheet, None

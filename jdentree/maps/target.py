@@ -17,6 +17,7 @@ from jdentree.runtime.shapes import PerColumn, PerRow
 from jdentree.runtime.stacks import Maybe
 
 OfRows = Callable[[PerRow], PerRow]  # such as a density, a cdf or a quantile function
+_ByPoint = Float[Numbers, "points *#rows"]  # at the nodes or slices of a quadrature
 
 _EVEN = np.linspace(0, 1, 41)
 _EDGES = np.float32(1 - np.cos(np.pi * (1 - np.cos(np.pi * _EVEN)) / 2)) / 2  # crowded at both ends
@@ -30,7 +31,7 @@ def _mean_in_box(box: UnitMap, density: OfRows, start: PerRow, stop: PerRow) -> 
     """
     xp = library(start)
 
-    def nodes(a: PerRow, b: PerRow) -> tuple[Float[Numbers, "nodes *#rows"], Float[Numbers, "nodes *#rows"]]:
+    def nodes(a: PerRow, b: PerRow) -> tuple[_ByPoint, _ByPoint]:
         return a + (b - a) * leading(_NODES + 1, a) / 2, xp.abs(b - a) * leading(_WEIGHTS, a)
 
     u, du = nodes(*(clip(end, box.below, 1 - box.above) for end in (start, stop)))
@@ -126,7 +127,7 @@ class OnScale(TargetMap):
         density = density or library(start).ones_like
         mass = (density(middles) + 1e-30) * leading(np.diff(_EDGES), start)
 
-        def on_trend(trend: Prediction) -> Float[Numbers, " slices *rows"]:
+        def on_trend(trend: Prediction) -> _ByPoint:
             view, residual = trend
             at_middles, at_edges = (view.standardise.inverse(residual.inverse(u)) for u in (middles, edges))
             return view.by_value.then(

@@ -16,6 +16,7 @@ from jdentree.runtime.shapes import BoolPerRow, PerRow
 
 T = TypeVar("T")
 Query = Callable[[T, PerRow], PerRow]  # of a distribution, which is a pytree
+_Bits = UInt32[Numbers, "*#rows"]
 
 _STEPS = 0.5 ** np.arange(1, 25, dtype=np.float32)  # all that float32 resolves
 
@@ -32,14 +33,12 @@ def bisect_floats(below: Callable[[PerRow], BoolPerRow], like: PerRow) -> PerRow
     """The first float that is not `below` the answer. Going by their bits suits any range."""
     xp = library(like)
 
-    def as_float(rank: UInt32[Numbers, "*rows"]) -> PerRow:
+    def as_float(rank: _Bits) -> PerRow:
         """The float that has so many others under it."""
         bits = xp.where(rank >> 31 > 0, rank ^ np.uint32(2**31), ~rank)
         return clip(xp.nan_to_num(bits.view(np.float32)), -FARTHEST, FARTHEST)
 
-    def halve(
-        rank: UInt32[Numbers, "*rows"], bit: UInt32[Numbers, ""]
-    ) -> tuple[UInt32[Numbers, "*rows"], None]:
+    def halve(rank: _Bits, bit: _Bits) -> tuple[_Bits, None]:
         return xp.where(below(as_float(rank | bit)), rank | bit, rank), None
 
     bits = 2 ** np.arange(32, dtype=np.uint32)[::-1]

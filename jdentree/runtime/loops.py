@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int, Num
 from jdentree.runtime.arrays import Numbers, fixed, library, matmul
 from jdentree.runtime.forms import is_for_cpu
 from jdentree.runtime.pytree import Static, pytree
-from jdentree.runtime.shapes import BoolPerRow, IntPerColumn, IntPerRow
+from jdentree.runtime.shapes import BoolPerRow, IntPerColumn, IntPerRow, OneInt
 
 T = TypeVar("T")
 X = TypeVar("X")
@@ -77,7 +77,7 @@ class Count:
         return int(self.needed.max()) if library(self.needed) is np else self.most
 
 
-def repeat(count: Count, step: Callable[[Int[Numbers, ""], T], T], state: T) -> T:
+def repeat(count: Count, step: Callable[[OneInt, T], T], state: T) -> T:
     """`step(turns left after it, state)`, at least as often as is needed. The state must have no gradient."""
     if count.most and _is_jax_on_cpu(count.needed):
         turns = count.needed.max()
@@ -92,7 +92,7 @@ def last_passed(
 ) -> IntPerRow:
     """By bisection, the last index that `passed`, or else the first. It is under `2**bits` from the first."""
 
-    def advance(bit: Int[Numbers, ""], index: IntPerRow) -> IntPerRow:
+    def advance(bit: OneInt, index: IntPerRow) -> IntPerRow:
         ahead = library(index).minimum(index + (1 << bit), last)
         good = passed(ahead)
         return library(good, ahead).where(good, ahead, index)
@@ -106,7 +106,7 @@ def search(
     """`searchsorted` on the last axis of both: how many entries are under each value."""
     xp, count = library(rising, values), rising.shape[-1]
 
-    def passed(found: Int[Numbers, "*batch values"]) -> Bool[Numbers, "*batch values"]:
+    def passed(found: IntPerRow) -> BoolPerRow:
         return xp.take_along_axis(rising, found - 1, axis=-1) < values
 
     return last_passed(passed, xp.zeros_like(values, np.int32), count, count.bit_length())

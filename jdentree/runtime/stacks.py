@@ -17,7 +17,7 @@ from jdentree.runtime.arrays import Numbers, Values, library, padded, room_for, 
 from jdentree.runtime.forms import is_long_on_cpu, stored
 from jdentree.runtime.loops import each, either
 from jdentree.runtime.pytree import pytree
-from jdentree.runtime.shapes import IntPerColumn, IntPerRow
+from jdentree.runtime.shapes import IntPerColumn, IntPerRow, OneInt
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -254,7 +254,7 @@ def over_members(
     if not in_turn:
         return function(stacked if chosen is None else member(stacked, chosen))
 
-    def of_one(number: Int[Numbers, ""]) -> R:
+    def of_one(number: OneInt) -> R:
         return function(member(stacked, number))
 
     xp = library(chosen, *jax.tree.leaves(stacked))

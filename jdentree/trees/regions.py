@@ -19,7 +19,7 @@ from jdentree.runtime.arrays import (
 from jdentree.runtime.forms import stored
 from jdentree.runtime.loops import Count, either, last_passed, scan
 from jdentree.runtime.pytree import pytree
-from jdentree.runtime.shapes import BoolPerRow, IntPerRow, PerColumn, PerRow
+from jdentree.runtime.shapes import BoolPerRow, IntPerRow, OneInt, PerColumn, PerRow
 from jdentree.runtime.stacks import Table
 from jdentree.trees.axes import Levels
 from jdentree.trees.boxes import LEAF, Layout, Split, half_width
@@ -130,7 +130,7 @@ class RegionTree:
         xp, first = library(point.codes), self.jumps.descend(point.codes)
         last = self.last[first]
 
-        def add(result: PerRow, number: Int[Numbers, ""]) -> tuple[PerRow, None]:
+        def add(result: PerRow, number: OneInt) -> tuple[PerRow, None]:
             real = first + number <= last
             piece = self._piece(xp.minimum(first + number, last), point)
 

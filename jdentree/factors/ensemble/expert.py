@@ -21,6 +21,7 @@ BLOCK = 8  # trees are grown, kept and evaluated this many at a time
 _LANES = 16  # XLA adds a shorter leaf one number at a time on a CPU, which takes three times as long
 
 Head = Float[Numbers, "outputs rows"]
+_Sums = Float[Numbers, "rows width"]  # of the leaves that each row has reached
 
 
 def _silu(x: PerRow) -> PerRow:
@@ -71,12 +72,10 @@ class Boosted(NamedTuple):
         xp, boosted = library(x), self.leaves.shape[-1]
         width = _LANES if xp is not np and is_for_cpu() and _LANES / 4 < boosted < _LANES else boosted
 
-        def step(
-            result: Float[Numbers, "rows width"], block: tuple[Numbers, ...]
-        ) -> tuple[Float[Numbers, "rows width"], None]:
+        def step(result: _Sums, block: tuple[Numbers, ...]) -> tuple[_Sums, None]:
             used, axis, cut, leaves = block
 
-            def add() -> Float[Numbers, "rows width"]:
+            def add() -> _Sums:
                 leaf = roots
                 for layer in range(DEPTH):
                     leaf = 2 * leaf + (take(x, axis[:, layer]) > cut[:, layer, None])

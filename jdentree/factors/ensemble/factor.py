@@ -173,7 +173,7 @@ class PackedEnsemble(Packed):
         features, row = self.inputs.features(parents), parents.sheet[0]
         blank = library(row).zeros_like(row, shape=(self.experts.perceptron.bias.shape[1], *row.shape))
 
-        def head(expert: tuple[Expert, Float[Numbers, ""]]) -> Head:
+        def head(expert: tuple[Expert, PerColumn]) -> Head:
             return either(expert[1] > 0, lambda: expert[0].head(features), lambda: blank)
 
         heads = each(head, (self.experts, self.weights))

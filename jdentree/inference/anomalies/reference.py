@@ -24,6 +24,8 @@ from jdentree.runtime.loops import either, scan, total
 from jdentree.runtime.pytree import pytree
 from jdentree.runtime.sizes import columns_at_once
 
+_Set = Bool[Values, " columns"]
+
 _DRAWS = 4096  # that rows are compared with
 _CANDIDATES = 16  # values that are tried in place of a cell
 _USUAL = 4.0  # nats of surprise that about one ordinary cell in a hundred reaches
@@ -171,7 +173,7 @@ class Reference:
         log_density = self.densities(x)
         before = self.surprise(log_density)
 
-        def mend(result: Block, chosen: Bool[Values, " columns"]) -> tuple[Block, None]:
+        def mend(result: Block, chosen: _Set) -> tuple[Block, None]:
             replaced = chosen[:, None] & ~blank
             tried = xp.where(replaced[:, None], self.candidates.T[..., None], x[:, None])
             after = self.surprise(self.densities(tried.reshape(count, -1)))
