@@ -4,18 +4,19 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jdentree.factors.checks import check_params, check_pointers, pointer_shapes, read_regions
-from jdentree.factors.kind import SHARES, Constraint, Tensors
+from jdentree.factors.kind import SHARES, Constraint
 from jdentree.factors.settings import Settings
 from jdentree.factors.tree import MANY_LEVELS, AnyTree, TreeKind
 from jdentree.maps.box import BITS
-from jdentree.runtime.arrays import Arrays, run_places, starts_of
+from jdentree.runtime.arrays import Arrays, Tensors, run_places, starts_of
 from jdentree.runtime.validity import check_shapes, check_sums, require
 from jdentree.tables.column import Column
 from jdentree.trees import auxiliary
 from jdentree.trees.auxiliary import Auxiliary
-from jdentree.trees.axes import arrange
+from jdentree.trees.axes import Levels, arrange
 from jdentree.trees.backoff import backed_off
 from jdentree.trees.boxes import WHOLE, Layout
 from jdentree.trees.fitted import Fitted
@@ -31,9 +32,13 @@ _ALPHA_ROWS = 64  # regions are split until their leaves' weights hardly vary, s
 
 
 def _class_probs(
-    fitted: Fitted, levels: int, sizes: np.ndarray, leaf: np.ndarray, alpha: np.ndarray
-) -> np.ndarray:
-    """A region points either to one leaf with a multinomial, or to one leaf for each label."""
+    fitted: Fitted,
+    levels: int,
+    sizes: Int[np.ndarray, " regions"],
+    leaf: Int[np.ndarray, " pointers"],
+    alpha: Float[np.ndarray, " pointers"],
+) -> Float[np.ndarray, "regions levels"]:
+    """Each region points either to one leaf with a multinomial, or to one leaf for each label."""
     target = fitted.likelihood.space.layout.target
     region, label = np.repeat(np.arange(len(sizes)), sizes), fitted.leaves.centre[leaf, target]
     probs, whole = np.zeros((len(sizes), levels)), label == WHOLE
@@ -44,14 +49,16 @@ def _class_probs(
     return probs
 
 
-def _counted_probs(placed: BoxedRows, tree: int, cells: np.ndarray) -> np.ndarray:
+def _counted_probs(
+    placed: BoxedRows, tree: int, cells: Int[np.ndarray, " nodes"]
+) -> Float[np.ndarray, "regions levels"]:
     """The labels' shares in each region of one tree, smoothed towards those of the regions above it."""
     space, regions = placed.space, Forest.from_axes(placed.space.levels[tree], cells)
     row, owner = placed.share(0, placed.boxes.tree == tree).rows.fetched()
     points, levels = space.coordinates(owner, row), space.levels[tree, space.layout.target]
     cell, weights = regions.leaf_of(points) * levels + points[:, -1], space.points.weights_of(row)
     sums = (placed.hosts.bincount(cell, weights**power, len(regions.leaves) * levels) for power in (1, 2))
-    return backed_off(regions, *(own.reshape(-1, levels) for own in sums))
+    return backed_off(regions, *(by_cell.reshape(-1, levels) for by_cell in sums))
 
 
 class SingleLeafKind(TreeKind):
@@ -78,12 +85,10 @@ class SingleLeafKind(TreeKind):
                 centre = fitted.leaves.centre[leaves, : layout.continuous]
                 yield arrays | {"params": fitted.params[leaves], "alpha": alpha[mask], "centre": centre}
 
-    def pack_tree(self, arrays: Tensors, layout: Layout, levels: np.ndarray, family: LeafFamily) -> AnyTree:
-        return (
-            ClassTree.of(arrays, levels)
-            if layout.discrete_target
-            else RegionTree.of(arrays, layout, levels, family)
-        )
+    def pack_tree(self, arrays: Tensors, layout: Layout, levels: Levels, family: LeafFamily) -> AnyTree:
+        if layout.discrete_target:
+            return ClassTree.of(arrays, levels)
+        return RegionTree.of(arrays, layout, levels, family)
 
     def constraints(self, arrays: Tensors, family: LeafFamily) -> dict[str, Constraint]:
         if "probs" in arrays:
@@ -91,7 +96,7 @@ class SingleLeafKind(TreeKind):
         alpha = Constraint(to_logits, partial(to_shares_within, sizes=arrays["sizes"]))
         return {"alpha": alpha, **super().constraints(arrays, family)}
 
-    def check_tree(self, arrays: Arrays, layout: Layout, levels: np.ndarray, family: LeafFamily) -> None:
+    def check_tree(self, arrays: Arrays, layout: Layout, levels: Levels, family: LeafFamily) -> None:
         regions = read_regions(arrays, layout, levels)
         if layout.discrete_target:
             check_shapes(arrays, {"probs": (len(regions.leaves), levels[-1])}, {"cells": (len(regions),)})

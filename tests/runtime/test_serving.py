@@ -10,6 +10,7 @@ import pytest
 from jdentree.runtime import serving
 from jdentree.runtime.blocks import over_rows
 from jdentree.runtime.pytree import pytree
+from jdentree.runtime.sizes import columns_at_once
 from tests.helpers import compilations
 
 
@@ -21,6 +22,7 @@ class Weighted:
     def row_bytes(self, together):
         return 8
 
+    @columns_at_once
     def total(self, block):
         """Also says which library worked it out."""
         return self.weights @ block + np.array([[0], [not isinstance(block, np.ndarray)]], np.float32)
@@ -28,7 +30,7 @@ class Weighted:
 
 def asked(operand, rows):
     """The sums, and whether JAX gave them."""
-    sums, flag = over_rows(Weighted.total, operand, rows, served=True).T
+    sums, flag = over_rows(Weighted.total, operand, rows).T
     return sums, bool(flag.all())
 
 
@@ -55,6 +57,19 @@ def test_a_few_calls_compile_nothing_and_many_get_one_program(operand):
             np.testing.assert_array_equal(sums, rows[:count] @ [2, 3])
             assert by_jax == (count <= 8)
     assert len(seen) == 1
+
+
+def test_only_a_score_gets_a_program(operand):
+    weighted = operand()
+
+    def unmarked(operand, block):
+        return operand.total(block)
+
+    with compilations() as seen:
+        for _ in range(10):
+            over_rows(unmarked, weighted, np.ones((1, 2)))
+        wait_for_the_compiler()
+    assert not seen
 
 
 def test_a_program_answers_within_a_trace_and_ends_with_its_operand(operand):
