@@ -10,7 +10,6 @@ from jdentree.factors.approximate import Approximate
 from jdentree.factors.ensemble.checks import check_ensemble
 from jdentree.factors.ensemble.expert import Perceptron
 from jdentree.factors.ensemble.factor import PackedEnsemble, bag_of, filed, folders
-from jdentree.factors.ensemble.fitting import EnsembleFit
 from jdentree.factors.kind import SHARES, Constraint, Kind
 from jdentree.factors.settings import Settings
 from jdentree.factors.tree import leaf_count
@@ -44,6 +43,9 @@ class Ensemble(Kind):
     def fit(
         self, dataset: Dataset, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> list[Arrays]:
+        # Imported here, so that a fit of plain trees does not wait for Optax to load.
+        from jdentree.factors.ensemble.fitting import EnsembleFit
+
         grow = partial(_BAG.fit_folds, replace(learner, leaf=self.family(learner)))  # the bag has no trend
         return EnsembleFit(dataset, scopes, cores, grow, learner).run()
 

@@ -16,7 +16,6 @@ from jdentree.factors.ensemble.kind import STRETCH
 from jdentree.factors.kind import Constraint, Kind, Tensors, single_leaf
 from jdentree.factors.settings import Settings
 from jdentree.factors.smooth.factor import PackedSmooth
-from jdentree.factors.smooth.fitting import SmoothFit
 from jdentree.factors.smooth.mixture import COMPONENTS, OUTPUTS
 from jdentree.factors.smooth.warps import BUMPS, FIELDS, RANGES
 from jdentree.runtime.arrays import Arrays
@@ -53,6 +52,8 @@ class Smooth(Kind):
     def fit(
         self, dataset: Dataset, learner: Settings, scopes: Sequence[Scope], cores: Sequence[Scope]
     ) -> list[Arrays]:
+        from jdentree.factors.smooth.fitting import SmoothFit  # late, as for the ensemble
+
         return SmoothFit(dataset, learner.effort).run(scopes)
 
     def pack(

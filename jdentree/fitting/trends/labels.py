@@ -80,7 +80,7 @@ def labels_trend(
     freedom = int(marks.any(axis=1).sum()) - 2  # of a term, beyond the one that prices count on
     by_chance = freedom + 3 * np.sqrt(max(freedom, 0))
 
-    def price_of(terms: list[int], paid: Sequence[int]) -> Float[np.ndarray, " features"]:
+    def price_of(terms: list[int], paid: Sequence[int]) -> np.ndarray:
         """Of every feature, beside the parents that are `paid` for."""
         parents = len(set(owner[terms]))
         new = prices.parent(weights.size, free.sum(), max(parents - 1, 0)) + BENT * ~design.plain
