@@ -8,13 +8,13 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.factor import Factor
 from jdentree.factors.scorer import pack
 from jdentree.inference.sweep import Mask, Sweep
-from jdentree.runtime.arrays import Values, on_host
+from jdentree.runtime.arrays import Values, library, on_host
 from jdentree.runtime.graphs import Scope
 from jdentree.runtime.pytree import Static, pytree
 from jdentree.tables.column import Column, Discrete
@@ -28,6 +28,7 @@ class Blank(NamedTuple):
 
 
 def indicator_of(column: Column) -> Discrete:
+    """The binary column that says where this one is blank."""
     return Discrete(
         name=Blank(column.name),
         dtype="bool",
@@ -40,12 +41,15 @@ def indicator_of(column: Column) -> Discrete:
 
 @pytree
 class Blanks:
+    """The conditionals of a network's indicators."""
+
     columns: Static[tuple[int, ...]] = ()  # those that have an indicator
     scopes: Static[tuple[Scope, ...]] = ()
     telling: Static[tuple[tuple[int, int], ...]] = ()  # arcs whose child differs if the parent is blank
     factors: tuple[Factor, ...] = ()
 
     def extend(self, columns: Columns) -> Columns:
+        """A network's columns, followed by the indicators."""
         return Columns([*columns, *(indicator_of(columns[j]) for j in self.columns)])
 
     @property
@@ -60,25 +64,25 @@ class Blanks:
         hidden = {
             (parent, child): len(columns) + self.columns.index(parent) for parent, child in self.telling
         }
-        masks: dict[int, tuple[Mask, ...]] = {}
+        masks = tuple(dict[int, Mask]() for _ in (*scopes, *self.scopes))
         for (parent, child), indicator in hidden.items():
-            masks[child] = (*masks.get(child, ()), Mask(parent, indicator, imputing and child < len(columns)))
+            masks[child][parent] = Mask(indicator, imputing and child < len(columns))
         columns, scopes, factors = self.extend(columns), (*scopes, *self.scopes), (*factors, *self.factors)
-        return replace(
-            Sweep.of(columns, scopes, factors, *pack(columns, scopes, factors, hidden)), masks=masks
-        )
+        scorer, positions = pack(columns, scopes, factors, hidden)
+        return replace(Sweep.of(columns, scopes, factors, scorer, positions), masks=masks)
 
-    def mark(self, rows: Values) -> Values:
-        """Rows [..., columns] with their indicators appended."""
-        xp = np if (host := on_host(rows)) is not None else jnp
-        rows = rows if host is None else host
-        return xp.concatenate(
-            [rows, xp.isnan(rows[..., np.array(self.columns, int)]).astype(rows.dtype)], axis=-1
-        )
+    def mark(self, rows: Float[Values, "*rows columns"]) -> Float[Values, "*rows marked"]:
+        """The rows with their indicators appended."""
+        if (host := on_host(rows)) is not None:
+            rows = host
+        xp = library(rows)
+        indicators = xp.isnan(rows[..., np.array(self.columns, int)])
+        return xp.concatenate([rows, indicators.astype(rows.dtype)], axis=-1)
 
-    def hide(self, marked: Values) -> Values:
-        """The inverse of `mark`."""
-        xp, first = np if isinstance(marked, np.ndarray) else jnp, marked.shape[-1] - len(self.columns)
-        flag = np.arange(first)
-        flag[list(self.columns)] = first + np.arange(len(self.columns))
-        return xp.where((marked[..., flag] == 1) & (flag >= first), np.nan, marked[..., :first])
+    def hide(self, marked: Float[Values, "*rows marked"]) -> Float[Values, "*rows columns"]:
+        """The inverse of `mark`: a cell is NaN where its indicator is one."""
+        width = marked.shape[-1] - len(self.columns)
+        indicator = np.zeros(width, int)  # zero for a column without one
+        indicator[list(self.columns)] = width + np.arange(len(self.columns))
+        is_blank = (marked[..., indicator] == 1) & (indicator > 0)
+        return library(marked).where(is_blank, np.nan, marked[..., :width])

@@ -5,17 +5,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jdentree.factors.factor import Factor
 from jdentree.factors.ruled import ALWAYS, fineness, grid_of
 from jdentree.maps.formulas import ROUNDING, Formula, Grid
 from jdentree.maps.scale import Scale
 from jdentree.runtime.arrays import Numbers, fixed, folder, leading, library
-from jdentree.runtime.graphs import Graph, Scope, topological_order, with_arcs
+from jdentree.runtime.graphs import Graph, Scope, with_arcs
 from jdentree.tables.column import Column, Continuous
 from jdentree.trees.axes import columns_in, parent_axes
 
-Cells = Sequence[Numbers] | Mapping[int, Numbers]  # centred, by column; NaN where unknown
+Vector = Float[Numbers, "*#rows"]  # the centred cells of one column; NaN where unknown
+ByColumn = Sequence[Vector] | Mapping[int, Vector]
 Term = tuple[Grid, float, float]  # a parent's grid, slope and power
 
 _USUAL = np.array([0.002, 0.998])  # the quantiles of a column's distance from a parent that are aimed at
@@ -34,39 +36,40 @@ class Equation(NamedTuple):
     share: float  # of the training rows that kept it; zero if it only guides the search
     signed: frozenset[int] = frozenset()  # the parents that are squared, and can be negative
 
-    def span(self, j: int, cells: Cells) -> tuple[Numbers, Numbers]:
+    def span(self, j: int, cells: ByColumn) -> tuple[Vector, Vector]:
         """The interval in which one of its columns keeps it, given the others. It may be empty or NaN.
 
         Of a square, this is the positive root.
         """
-        xp, known, values = library(*(cells[i] for i in self.grids)), [], []
-        for i, x in zip(self.grids, xp.broadcast_arrays(*(fixed(cells[i]) for i in self.grids)), strict=True):
+        own_cells = [fixed(cells[i]) for i in self.grids]
+        xp, known, values = library(*own_cells), [], []
+        for i, x in zip(self.grids, xp.broadcast_arrays(*own_cells), strict=True):
             value, sound = self.grids[i].read(x)
             values.append(value)
             known.append(sound | (i == j))
-        y, own, (slopes, powers, gain, constant) = values.pop(), np.equal(self.parents, j), self.formula
+        y, own = values.pop(), np.equal(self.parents, j)
+        slopes, powers, gain, constant = self.formula
         others = Formula(leading(slopes * ~own, y), leading(powers * ~own, y), gain, constant)
         origins = leading(np.array([self.grids[i].origin for i in self.parents], np.float32), y)
         line, product, error, sound = others.parts(xp.stack(values), xp.stack(known[:-1]), origins)
         reach, sound = self.tolerance + error, sound & known[-1]
+        sides = leading(np.array([-1, 1], np.float32), y)
         if j == self.child:
-            ends = [line + product + side * reach for side in (-1, 1)]
+            ends = line + product + sides * reach
         else:
-            reach = reach + ROUNDING * xp.abs(y - line)
-            ends = [y - line + side * reach for side in (-1, 1)]
-            if slope := float(slopes @ own):
-                ends = [(end - product) / slope for end in ends]
+            left = y - line + sides * (reach + ROUNDING * xp.abs(y - line))
+            if slope := float(slopes @ own):  # it is a term of the sum
+                ends = (left - product) / slope
             else:
                 with np.errstate(all="ignore"):
-                    ends = [
-                        (end / product) ** (1 / float(powers @ own)) - self.grids[j].origin for end in ends
-                    ]
+                    ends = (left / product) ** (1 / float(powers @ own)) - self.grids[j].origin
         start, stop = self.grids[j].start(xp.minimum(*ends)), self.grids[j].stop(xp.maximum(*ends))
         sound &= xp.isfinite(start) & xp.isfinite(stop)
         return xp.where(sound, start, np.nan), xp.where(sound, stop, np.nan)
 
     @property
     def terms(self) -> dict[int, Term]:
+        """By parent."""
         slopes, powers = np.array(self.formula[:2]).tolist()
         return {j: (self.grids[j], slopes[i], powers[i]) for i, j in enumerate(self.parents)}
 
@@ -74,8 +77,8 @@ class Equation(NamedTuple):
         """What a centred value and the other root of its square add up to; NaN if there is no other."""
         return -2 * float(self.grids[j].origin) if j in self.signed else np.nan
 
-    def solved(self, j: int, cells: Cells) -> Numbers:
-        """A root keeps the sign that its cell has, and is unknown if that is."""
+    def solved(self, j: int, cells: ByColumn) -> Vector:
+        """The middle of the `span`. A root keeps the sign that its cell has, and is unknown if that is."""
         start, stop = self.span(j, cells)
         value, half = (start + stop) / 2, self.mirror(j) / 2
         return half + library(value).sign(cells[j] - half) * (value - half) if j in self.signed else value
@@ -85,6 +88,7 @@ def _equation(
     columns: Sequence[Column], child: int, terms: Mapping[int, Term], gain: float,
     constant: float, tolerance: float, share: float,
 ) -> Equation:  # fmt: skip
+    """That `child` is the sum of the terms with a slope, `gain` times the others' product, and a constant."""
     target, parents = columns[child], sorted(terms, key=lambda j: fineness(columns[j]))
     assert isinstance(target, Continuous)
     slopes, powers = np.array([terms[j][1:] for j in parents], np.float32).T
@@ -95,7 +99,10 @@ def _equation(
 
 
 def _of_column(columns: Sequence[Column], scope: Scope, factor: Factor) -> Iterator[Equation]:
-    """If it has none but keeps close to a parent, as an end does to its start, then that as a loose one."""
+    """A column's equations.
+
+    If it has none but keeps close to a parent, as an end does to its start, then that as a loose one.
+    """
     if (rules := factor.rules) is None:
         return
     (target, parents), axes = columns_in(columns, scope), parent_axes(columns, scope.parents)
@@ -124,43 +131,51 @@ def _chained(columns: Sequence[Column], outer: Equation, inner: Equation) -> Ite
     if slope and not (outer.formula.gain and inner.formula.gain) and mine.keys().isdisjoint(theirs):
         terms = mine | {j: (grid, slope * own, power) for j, (grid, own, power) in theirs.items()}
         gain, constant = (a + slope * b for a, b in zip(outer.formula[2:], inner.formula[2:], strict=True))
-        yield _equation(
-            columns, outer.child, terms, gain, constant, outer.tolerance + abs(slope) * inner.tolerance, 0
-        )
+        tolerance = outer.tolerance + abs(slope) * inner.tolerance
+        yield _equation(columns, outer.child, terms, gain, constant, tolerance, 0)
 
 
 def equations_of(
     columns: Sequence[Column], scopes: Sequence[Scope], factors: Sequence[Factor]
 ) -> tuple[Equation, ...]:
-    """In rising order of trust."""
+    """A network's equations and their chains, in rising order of trust."""
     own = [one for pair in zip(scopes, factors, strict=True) for one in _of_column(columns, *pair)]
     firm = [one for one in own if one.share >= ALWAYS or not one.share]
     chains = [one for outer in own for inner in firm for one in _chained(columns, outer, inner)]
     return tuple(sorted([*chains, *own], key=lambda one: (one.share, -one.tolerance)))
 
 
-def solving_order(graph: Graph, equations: Sequence[Equation]) -> list[int]:
-    """Parents first. The last of an equation's cells is solved for, so it should be the finest."""
+def solving_graph(graph: Graph, equations: Sequence[Equation]) -> list[list[int]]:
+    """With arcs that put the finest of an equation's parents last, since the last one is solved for."""
     last = ((j, one.parents[-1]) for one in reversed(equations) for j in one.parents[:-1])
-    return topological_order(with_arcs(graph, last))
+    return with_arcs(graph, last)
 
 
-def implied(equations: Sequence[Equation], cells: Sequence[Numbers]) -> list[Numbers]:
-    """With the missing cells that follow from the others by equations that always hold."""
-    found, sure = list(cells), [equation for equation in equations if equation.share >= ALWAYS]
+def _sure(equations: Sequence[Equation]) -> list[Equation]:
+    return [equation for equation in equations if equation.share >= ALWAYS]
+
+
+def implied(equations: Sequence[Equation], cells: Float[Numbers, "columns rows 1"]) -> list[Vector]:
+    """Each column, with the missing cells that follow from the others by equations that always hold."""
+    xp, found = library(cells), list(cells)
     shared = Counter(j for equation in equations for j in equation.grids)
-    for equation in sure * _PASSES:
+    for equation in _sure(equations) * _PASSES:
         for j in (j for j in equation.grids if shared[j] > 1):
-            found[j] = library(found[j]).where(
-                library(found[j]).isnan(found[j]), equation.solved(j, found), found[j]
-            )
+            found[j] = xp.where(xp.isnan(found[j]), equation.solved(j, found), found[j])
     return found
 
 
-def reconciled(equations: Sequence[Equation], rows: Numbers, missing: Numbers) -> Numbers:
-    """The medians of several missing cells need not keep an equation, so one of them is worked out."""
+def reconciled(
+    equations: Sequence[Equation],
+    rows: Float[Numbers, "rows columns"],
+    missing: Bool[Numbers, "rows columns"],
+) -> Float[Numbers, "rows columns"]:
+    """Filled rows that keep their equations.
+
+    The medians of several cells that were `missing` need not keep one, so one of them is worked out.
+    """
     xp, cells, loose = library(rows), list(rows.T), list(missing.T)
-    sure = [equation for equation in equations if equation.share >= ALWAYS]
+    sure = _sure(equations)
     for equation in sure * _PASSES:  # a cell that is alone in one is settled
         alone = sum(loose[j].astype(np.int32) for j in equation.grids) == 1
         for j in equation.grids:

@@ -1,22 +1,22 @@
 """What a user may say about columns, as evidence, an intervention or an event, and what kernels take."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from pandas.api.types import is_hashable, is_list_like
 
 from jdentree.inference.sweep import Sweep
-from jdentree.runtime.graphs import Graph, Scope
+from jdentree.runtime.graphs import Scope
 from jdentree.runtime.messages import listed
 from jdentree.tables import frames, numbers
 from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.columns import Columns
 
 Statement = Mapping[Hashable, object]  # for some columns a value, a set of labels or a `Between`
-Known = np.ndarray  # one centred value, the two ends of an interval, or a mask of labels
+Known = Float[np.ndarray, "..."]  # one centred value, the two ends of an interval, or a mask of labels
 
 _MARGIN = 0.001  # of a step, so that float32 cannot round a sample out of an interval
 _DAY_MARGIN = 0.022  # likewise of a day, which may have 23 hours
@@ -42,64 +42,67 @@ def _number(value: object, column: Continuous, role: str) -> float:
     return float(found[0])
 
 
+def _recorded_ends(low: float, high: float, column: Continuous, margins: bool) -> Float[np.ndarray, " 2"]:
+    """The outer edges of the steps, or the days of a calendar, that lie between `low` and `high`."""
+    ends, outwards = np.array([low, high]), np.array([-1, 1])
+    if column.calendar:
+        is_closed = np.isfinite(ends)
+        inner = np.where(is_closed, ends, column.typical + column.origin)
+        days = column.calendar.around(inner.min(), inner.max())
+        found = days.take([np.searchsorted(days, low), np.searchsorted(days, high, "right") - 1], mode="clip")
+        return np.where(is_closed, found + outwards * (0.5 - _DAY_MARGIN * margins) * column.step, ends)
+    if not column.step:
+        return ends
+    steps = outwards * np.floor(outwards * (ends - column.anchor) / column.step + 1e-6)
+    return column.anchor + column.step * (steps + outwards * (0.5 - _MARGIN * margins))
+
+
 def _interval(between: Between, column: Continuous, role: str) -> Known | None:
-    """The dequantised values that are recorded as lying in the interval. An event takes every last one."""
+    """The centred, dequantised values that are recorded as lying in the interval.
+
+    Evidence keeps a margin. An event takes every last value, and is None if there is none.
+    """
     whole = role == "event"
-    reach, day_reach = (0.5, 0.5) if whole else (0.5 - _MARGIN, 0.5 - _DAY_MARGIN)
     low = -np.inf if between.low is None else _number(between.low, column, role)
     high = np.inf if between.high is None else _number(between.high, column, role)
-    ends = np.array([low, high])
-    if column.calendar:
-        inner = np.where(np.isfinite(ends), ends, column.typical + column.origin)
-        allowed = column.calendar.around(inner.min(), inner.max())
-        found = allowed[
-            np.clip(
-                [np.searchsorted(allowed, low), np.searchsorted(allowed, high, "right") - 1],
-                0,
-                len(allowed) - 1,
-            )
-        ]
-        ends = np.where(np.isfinite(ends), found + np.array([-day_reach, day_reach]) * column.step, ends)
-    elif column.step:
-        first, last = (ends - column.anchor) / column.step
-        first, last = np.ceil(first - 1e-6) - reach, np.floor(last + 1e-6) + reach
-        ends = column.anchor + column.step * np.array([first, last])
-    # All of a spike's width is recorded as the spike.
+    start, stop = _recorded_ends(low, high, column, not whole)
+
+    # All of a spike's width is recorded as the spike, so the interval takes all of it or none.
     spikes, (starts, stops) = np.array(column.spikes), column.spike_edges + column.origin
-    margin, inside = (0.5 - reach) * (stops - starts), (low <= spikes) & (spikes <= high)
-    ends[0] = np.min(
-        (starts + margin)[inside], initial=np.max((stops + margin)[spikes < low], initial=ends[0])
-    )
-    ends[1] = np.max(
-        (stops - margin)[inside], initial=np.min((starts - margin)[spikes > high], initial=ends[1])
-    )
+    margin, inside = _MARGIN * (not whole) * (stops - starts), (low <= spikes) & (spikes <= high)
+    start = np.max((stops + margin)[spikes < low], initial=start)
+    start = np.min((starts + margin)[inside], initial=start)
+    stop = np.min((starts - margin)[spikes > high], initial=stop)
+    stop = np.max((stops - margin)[inside], initial=stop)
+
     if whole:  # what lies beyond these two is recorded as them
-        ends = np.where([low <= column.smallest, high >= column.largest], [-np.inf, np.inf], ends)
-    if not ends[0] < ends[1] or high < column.smallest or low > column.largest:
-        if whole and low <= high:
-            return None
-        raise ValueError(f"no value of {column.name!r} lies in {between}")
-    return (ends - column.origin).astype(np.float32)
+        start = -np.inf if low <= column.smallest else start
+        stop = np.inf if high >= column.largest else stop
+    if start < stop and high >= column.smallest and low <= column.largest:
+        return (np.array([start, stop]) - column.origin).astype(np.float32)
+    if whole and low <= high:
+        return None
+    raise ValueError(f"no value of {column.name!r} lies in {between}")
 
 
-def _range(between: Between, column: Discrete, role: str) -> np.ndarray:
+def _range(between: Between, column: Discrete, role: str) -> Sequence[int]:
+    """The codes of the ordered labels in the interval."""
     if not column.ordered:
         raise TypeError(
             f"column {column.name!r} is discrete and its labels have no order; give a label or a set of "
             "labels, or fit on an ordered Categorical to use a Between"
         )
-    low, high = (
-        end if label is None else int(_labels([label], column, role).argmax())
-        for label, end in ((between.low, 0), (between.high, len(column.levels) - 1))
-    )
+    low = 0 if between.low is None else _codes([between.low], column, role)[0]
+    high = len(column.levels) - 1 if between.high is None else _codes([between.high], column, role)[0]
     if low > high:
         raise ValueError(
             f"no label of {column.name!r} lies in {between}; their order is {listed(column.levels, 20)}"
         )
-    return np.isin(range(len(column.levels)), range(low, high + 1)).astype(np.float32)
+    return range(low, high + 1)
 
 
-def _labels(labels: Any, column: Discrete, role: str) -> np.ndarray:
+def _codes(labels: Any, column: Discrete, role: str) -> Sequence[int]:
+    """Of one label, several, or a `Between`."""
     if isinstance(labels, Between):
         return _range(labels, column, role)
     wanted = list(labels) if is_list_like(labels) and not isinstance(labels, tuple) else [labels]
@@ -107,12 +110,13 @@ def _labels(labels: Any, column: Discrete, role: str) -> np.ndarray:
     if not wanted or len(codes) < len(wanted) or len(column.levels) in codes:
         known = listed(column.levels, 20)
         raise ValueError(f"the {role} on {column.name!r} must be among {known}, not {labels!r}")
-    return np.isin(range(len(column.levels)), codes).astype(np.float32)
+    return codes
 
 
 def _known(value: object, column: Column, role: str) -> Known | None:
+    """What a statement says of one column. Its `role` is "evidence", "intervention" or "event"."""
     if isinstance(column, Discrete):
-        return _labels(value, column, role)
+        return np.isin(range(len(column.levels)), _codes(value, column, role)).astype(np.float32)
     if isinstance(value, Between):
         return _interval(value, column, role)
     if isinstance(value, set | frozenset):
@@ -152,17 +156,6 @@ def both(column: Column, wanted: Known, known: Known | None) -> Known | None:
     return ends if ends[0] < ends[1] else None
 
 
-@dataclass(frozen=True)
-class _Intervened(Sweep):
-    """Nothing is inferred from a column that is `cut` from its parents. Its own term is then a constant."""
-
-    cut: frozenset[int] = field(default_factory=frozenset)
-
-    @cached_property
-    def graph(self) -> Graph:
-        return tuple(() if j in self.cut else parents for j, parents in enumerate(super().graph))
-
-
 class Conditions(NamedTuple):
     """Evidence and interventions, by column."""
 
@@ -171,6 +164,7 @@ class Conditions(NamedTuple):
 
     @staticmethod
     def read(evidence: Statement | None, do: Statement | None, columns: Columns) -> "Conditions":
+        """From a user's statements. A set of one label becomes that label's code."""
         seen = _read({} if evidence is None else evidence, columns, "evidence", "evidence")
         done = _read({} if do is None else do, columns, "do", "intervention")
         if twice := [columns[j].name for j in done if j in seen]:
@@ -186,6 +180,11 @@ class Conditions(NamedTuple):
                 raise ValueError(f"`do` must set {columns[j].name!r} to one value, not a range or a set")
         return Conditions(found, frozenset(done))
 
+    @property
+    def seen(self) -> bool:
+        """Whether there is any evidence, besides interventions."""
+        return bool(self.known.keys() - self.cut)
+
     def never_blank(self, indicators: Mapping[int, Scope]) -> "Conditions":
         """Adds that these cells are present. `indicators` has the one of each column that may be blank."""
         present = {own.child: np.zeros((), np.float32) for j, own in indicators.items() if j in self.known}
@@ -193,12 +192,12 @@ class Conditions(NamedTuple):
         return Conditions({**self.known, **present}, cut)
 
     def applied_to(self, sweep: Sweep) -> Sweep:
+        """The sweep with these intervals, sets and interventions. Single values go in the `row`."""
         allowed = {j: known for j, known in self.known.items() if known.ndim}
-        parts = {part.name: getattr(sweep, part.name) for part in fields(Sweep) if part.init}
-        return replace(_Intervened(**parts, cut=self.cut), allowed=allowed)
+        return replace(sweep, allowed=allowed, cut=self.cut)
 
-    def row(self, width: int) -> np.ndarray:
-        """[1, width], with NaN wherever no single value is known."""
+    def row(self, width: int) -> Float[np.ndarray, "1 width"]:
+        """The known values, with NaN wherever no single value is known."""
         row = np.full((1, width), np.nan, np.float32)
         for j, known in self.known.items():
             row[0, j] = np.nan if known.ndim else known

@@ -1,9 +1,10 @@
 """A network's conditionals, one at a time, for questions that its scorer does not answer."""
 
-from collections.abc import Callable, Sequence
-from typing import Annotated, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.queries import Method, Query
@@ -26,9 +27,12 @@ class Family(NamedTuple):
         return Family(columns[child], tuple(parent_axes(columns, parents)), scorer)
 
     def ask(
-        self, method: Method, parents: Sequence[np.ndarray], values: np.ndarray
-    ) -> Annotated[np.ndarray, "outputs rows"]:
-        """Each argument has a centred cell for each row."""
+        self,
+        method: Method,
+        parents: Iterable[Float[np.ndarray, " rows"]],
+        values: Float[np.ndarray, " rows"],
+    ) -> Float[np.ndarray, "outputs rows"]:
+        """A `Query` of the conditional, for centred cells of its parents and of the column itself."""
         block = np.stack([*parents, values])
         return on_host_columns(Query(method), self.scorer, block, block.size * (len(values) > _LONG))
 

@@ -1,81 +1,130 @@
-"""One pass down the graph over many completions of each row, which draws some cells and scores others."""
+"""One pass down the graph over many completions of each row, which draws some cells and scores others.
+
+NumPy visits each column in just the rows that need it. A trace visits all rows, and takes like columns
+in one loop, so that its program does not grow with their number.
+"""
 
 from collections.abc import Sequence
-from copy import copy
-from typing import Annotated, NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import zip_longest
+from types import ModuleType
+from typing import NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jdentree.factors.scorer import FIELDS
+from jdentree.factors.schedule import Schedule
+from jdentree.factors.scorer import Scorer
 from jdentree.inference.equations import implied
-from jdentree.inference.numerics import NEVER
-from jdentree.inference.sweep import Node, Sweep
+from jdentree.inference.numerics import NEVER, put
+from jdentree.inference.shapes import CellMask, Cells, CellSlots, Draws, Edges, Points, Terms
+from jdentree.inference.span import Span
+from jdentree.inference.sweep import Node, Sweep, in_short_blocks
 from jdentree.maps.parents import VIEWS
-from jdentree.maps.views import Cell
+from jdentree.maps.views import VALUE, Cell
 from jdentree.runtime.arrays import Numbers, fixed, library, padded
-from jdentree.runtime.blocks import Function, compiled, in_numpy, on_host_columns
+from jdentree.runtime.blocks import Block, Function, in_numpy, on_host_columns, over_rows
 from jdentree.tables.clock import Clock, views_of
-from jdentree.tables.column import Discrete
 
-Cells = Annotated[Numbers, "rows columns"]
-Measured = Annotated[Numbers, "FIELDS+1 rows draws"]  # as a `Node` gives them
+# The fields of every `Cell`. NumPy has a list, in which a column that no draw changes stands once.
+Sheet = Float[Numbers, "columns fields rows draws"]
 
 _BLOCK_BYTES = 2**25  # of the temporaries of one column on NumPy
-_SOLVED = 0.5, 0.9  # the least and the most of the points that are spent where an equation holds
 
 
 class Roles(NamedTuple):
     """What to do with each cell. One without a role keeps the value that its row has.
 
-    In a trace, a role that is a NumPy array is known, so no kernel is compiled for columns that lack it.
+    In a trace, a role that no cell has is a NumPy array, so that nothing is compiled for it.
     """
 
-    given: Cells  # its point is a value
-    placed: Cells  # its point is a place on its scale, or among its labels' shares
-    drawn: Cells  # its point is the uniform to draw it with
-    scored: Cells
+    given: CellMask  # its point is a value
+    placed: CellMask  # its point is a place on its scale, or among its labels' shares
+    drawn: CellMask  # its point is the uniform to draw it with
+    scored: CellMask
 
 
-class Span(NamedTuple):
-    """An interval of a cell's values, and the share of the points that go there: [rows, draws or 1]."""
+class _Step(NamedTuple):
+    """The column that a pass has come to."""
 
-    start: Numbers
-    stop: Numbers
-    share: Numbers
-    mirror: Numbers  # unless it is NaN, half of them go to this less the interval: the other root of a square
+    like: int  # a column that differs from it only in its arrays; on NumPy, itself
+    column: Int[Numbers, ""]
 
 
+class _State(NamedTuple):
+    """What a pass has worked out so far."""
+
+    sheet: Sheet
+    values: Points
+    terms: Float[Numbers, "columns rows draws"]
+
+
+def _cells_of_numbers(scorer: Scorer, x: Block) -> Block:
+    """From the values of all continuous columns to the fields of their cells, one field after another."""
+    assert scorer.scales
+    return library(x).concatenate(scorer.scales.cell(x))
+
+
+@dataclass(frozen=True)
 class Particles:
-    """Some rows of a network, whose cells are measured once for all passes."""
+    """Some centred rows of a network, whose known cells are measured once for all passes."""
 
-    def __init__(self, sweep: Sweep, rows: Cells) -> None:
-        self.sweep, self.rows, self._xp = sweep, rows, library(rows)
-        self.missing, every = self._xp.isnan(rows), self._xp.ones(len(rows), bool)
-        none = self._xp.zeros((FIELDS + 1, len(rows), 1), np.float32)
-        self.known: list[Measured] = [
-            self._apply(Node.of_values, j, every, [rows[:, j, None]], none.copy())
-            for j in range(rows.shape[1])
-        ]
+    sweep: Sweep
+    rows: Cells
+    known: Float[Numbers, "fields rows columns"]
+
+    @staticmethod
+    def of(sweep: Sweep, rows: Cells) -> "Particles":
+        """Missing cells are NaN."""
+        known = library(rows).stack(Cell.plain(rows))
+        if len(numbers := np.flatnonzero(sweep.levels == 0)):
+            cells = over_rows(_cells_of_numbers, sweep.scorer, rows[:, numbers])
+            known = put(
+                known, (..., numbers), cells.reshape(len(rows), len(known), len(numbers)).swapaxes(0, 1)
+            )
+        return Particles(sweep, rows, known)
+
+    @property
+    def xp(self) -> ModuleType:
+        return library(self.rows)
+
+    @property
+    def missing(self) -> CellMask:
+        return self.xp.isnan(self.rows)
+
+    @property
+    def rough(self) -> "Particles":
+        """As `Sweep.rough`."""
+        return Particles(self.sweep.rough, fixed(self.rows), fixed(self.known))
+
+    def __getitem__(self, chosen: Bool[np.ndarray, " rows"]) -> "Particles":
+        return Particles(self.sweep, self.rows[chosen], self.known[:, chosen])
 
     def _apply(
         self,
         function: Function[Node],
-        j: int,
-        chosen: Numbers,
-        inputs: Sequence[Numbers],
-        into: Numbers,
-        height: int = 1,
-    ) -> Numbers:
-        """Puts a column's `function` of `inputs` [rows, draws or 1] in the `chosen` rows of `into`.
+        step: _Step,
+        chosen: Bool[Numbers, " rows"],
+        into: Float[Numbers, "outputs rows draws"],
+        own: Sequence[Draws],
+        parents: Sequence[Draws] = (),
+    ) -> Float[Numbers, "outputs rows draws"]:
+        """Puts a column's `function` of its `own` vectors and its `parents` in the `chosen` rows of `into`.
 
-        That is [outputs, rows, draws]. On a table it is changed in place, and the other rows cost nothing.
+        On NumPy that is changed in place, and the other rows cost nothing.
         """
-        xp, sweep, draws = self._xp, self.sweep, into.shape[2]
         if isinstance(chosen, np.ndarray) and not chosen.any():
             return into
+        xp, sweep, j, draws = self.xp, self.sweep, step.like, into.shape[2]
+        inputs = [*own, *parents]
+        height = len(own) + sweep.sources * bool(parents)  # alike for all columns, which then share programs
         if xp is not np:
-            block = padded(xp.stack([xp.broadcast_to(x, into.shape[1:]).ravel() for x in inputs]), height)
-            found = compiled(function, sweep.node(j), block)
+            members = xp.asarray(np.array(sweep.positions, np.int32)[:, 1])
+            node = replace(sweep.node(j), number=members[step.column])
+            block = xp.stack([xp.broadcast_to(x, into.shape[1:]).ravel() for x in inputs])
+            found = in_short_blocks(function, node, padded(block, height))
             return xp.where(chosen[:, None], found.reshape(into.shape), into)
         rows, nodes = np.flatnonzero(chosen), sweep.numpy_nodes
         size = _BLOCK_BYTES // nodes[j].row_bytes(False) if nodes else len(rows) * draws
@@ -91,121 +140,111 @@ class Particles:
             into[:, some] = found.reshape(-1, len(some), draws)
         return into
 
-    @property
-    def rough(self) -> "Particles":
-        made = copy(self)
-        made.sweep, made.rows, made.known = self.sweep.rough, fixed(self.rows), fixed(self.known)
-        return made
-
-    def __getitem__(self, chosen: Numbers) -> "Particles":
-        made = copy(self)
-        made.rows, made.missing = self.rows[chosen], self.missing[chosen]
-        made.known = [cells[:, chosen] for cells in self.known]
-        return made
-
-    def _seen_by(self, child: int, found: list[Measured]) -> list[Numbers]:
-        """The views of its parents."""
-        vectors, masks = [], {mask.parent: mask for mask in self.sweep.masks.get(child, ())}
-        for j, part in self.sweep.reads[child]:
-            views = found[j][: 1 if isinstance(column := self.sweep.columns[j], Discrete) else VIEWS]
+    def _parents(self, step: _Step, sheet: Sheet) -> list[Draws]:
+        """The views of a column's parents, as it sees them. A root reads one too, and ignores it."""
+        vectors, child = [], step.like
+        reads = self.sweep.reads[child]
+        columns = (
+            [parent for parent, _ in reads]
+            if self.xp is np
+            else self.xp.asarray(self.sweep.read)[step.column]
+        )
+        for column, (parent, part) in zip_longest(columns, reads, fillvalue=(-1, None)):
+            views = sheet[column][:VIEWS]
             if part is not None:
-                views = Clock.of(column)(views[0])[views_of(part)]
-            if mask := masks.get(j):
-                hidden = (found[mask.indicator][0] == 1) & (
-                    self.missing[:, child, None] | (not mask.if_missing)
-                )
-                views = self._xp.where(hidden[None], np.nan, views)
-            vectors += list(views) * (VIEWS // len(views))
-        return vectors or [self._xp.zeros_like(self.known[child][0])]  # a root reads one too, and ignores it
+                views = Clock.of(self.sweep.columns[parent])(views[VALUE])[views_of(part)]
+            if mask := self.sweep.masks[child].get(parent):
+                applies = self.missing[:, child, None] | (not mask.if_missing)
+                hidden = (sheet[mask.indicator][VALUE] == 1) & applies
+                views = self.xp.where(hidden[None], np.nan, views)
+            vectors += list(views)
+        return vectors or [self.xp.zeros_like(self.rows[:, :1])]
 
-    def _varied(
-        self, j: int, roles: Roles, points: Numbers, parents: list[Numbers], edges: Numbers
-    ) -> Measured:
-        xp, cells = self._xp, self._xp.repeat(self.known[j], points.shape[1], axis=2)
-        if isinstance(self.sweep.columns[j], Discrete):
-            code, log_share = points, xp.zeros_like(points)
-            if edges is not None:
-                index = xp.searchsorted(edges[1:-1], points)
-                code = xp.where(roles.placed[:, j, None], index.astype(np.float32), points)
-                log_share = xp.where(roles.placed[:, j, None], xp.log(xp.diff(edges))[index], 0)
-            chosen = (roles.given | roles.placed)[:, j, None]
-            cells = xp.where(chosen, xp.stack([*Cell.plain(code), -log_share]), cells)
-        else:
-            cells = self._apply(Node.of_values, j, roles.given[:, j], [points], cells)
-            cells = self._apply(Node.of_places, j, roles.placed[:, j], [points], cells)
-        return self._apply(Node.draw, j, roles.drawn[:, j], [points, *parents], cells, 1 + self.sweep.sources)
+    def _propose(
+        self, step: _Step, roles: Roles, points: Draws, parents: list[Draws], edges: Edges | None
+    ) -> Float[Numbers, "2 rows draws"]:
+        """The values that a column's points stand for, and their log weights, but for a scale's slope."""
+        xp = self.xp
+        found = xp.stack([points, xp.zeros_like(points)])
+        if not self.sweep.levels[step.like]:
+            found = self._apply(Node.values, step, roles.placed, found, [points])
+        elif edges is not None:
+            own = edges[step.column]
+            code = xp.searchsorted(own[1:], xp.where(roles.placed[:, None], points, 0))
+            labels = xp.stack([code.astype(np.float32), -xp.log(xp.diff(own)[code])])
+            found = xp.where(roles.placed[:, None], labels, found)
+        return self._apply(Node.draw, step, roles.drawn, found, [points], parents)
 
-    def _span(self, j: int, roles: Roles, found: list[Measured], goals: list[Numbers]) -> Span | None:
-        """Where a cell that is sampled would keep an equation whose other cells are there by now."""
-        xp, span, weighed = self._xp, None, roles.scored.any(axis=1, keepdims=True)
+    def _span(self, j: int, sampled: Bool[Numbers, " rows"], sheet: Sheet, goals: list[Draws]) -> Span | None:
+        """Where a `sampled` cell would keep the most trusted equation whose other cells are there by now."""
+        xp, span = self.xp, None
         for equation in self.sweep.equations:
             if j in equation.parents and j not in self.sweep.allowed:
-                cells = {i: xp.where(xp.isnan(found[i][0]), goals[i], found[i][0]) for i in equation.grids}
-                start, stop = equation.span(j, cells)
-                there = (stop > start) & (roles.placed | roles.drawn)[:, j, None] & weighed
-                own = (
-                    start,
-                    stop,
-                    *np.array([np.clip(equation.share, *_SOLVED), equation.mirror(j)], np.float32),
-                )
-                pairs = zip(own, span or np.zeros(len(own), np.float32), strict=True)
-                span = Span(*(xp.where(there, new, old) for new, old in pairs))
+                cells = {
+                    i: xp.where(xp.isnan(sheet[i][VALUE]), goals[i], sheet[i][VALUE]) for i in equation.grids
+                }
+                span = Span.of(equation, j, cells, sampled, span)
         return span
 
-    def _solved(self, j: int, span: Span, points: Numbers, elsewhere: Measured) -> Measured:
-        """The first share of the points covers the span, and the others all but the span."""
-        xp, (start, stop, share, mirror), inside = self._xp, span, (span.share > 0) & (points < span.share)
-        each = xp.where(inside, xp.where(xp.isnan(mirror), share, share / 2), 1)
-        root, part = xp.divmod(points / each, 1)
-        x = start + (stop - start) * (0.01 + 0.98 * part)
-        x = xp.where(inside & (root > 0) & (each < share), mirror - x, x)
-        cells = self._apply(Node.of_values, j, inside.any(axis=1), [x], xp.zeros_like(elsewhere))
-        either = xp.fmax(elsewhere[0], mirror - elsewhere[0])
-        within = (share > 0) & (either >= start) & (either <= stop)
-        outside = xp.where(within, NEVER, elsewhere[-1] - xp.log1p(-share))
-        weight = xp.log(xp.where(inside, stop - start, 1) / each)
-        return xp.concatenate(
-            [xp.where(inside[None], cells, elsewhere)[:-1], xp.where(inside, weight, outside)[None]]
-        )
-
     def run(
-        self, roles: Roles, points: Annotated[Numbers, "rows slots draws"], slot: Cells,
-        edges: Sequence[Numbers] | None = None,
-    ) -> tuple[Annotated[Numbers, "rows slots draws"], Annotated[Numbers, "rows columns draws"]]:  # fmt: skip
-        """The value in each slot, and the log weight that each column adds.
+        self, roles: Roles, points: Points, slot: CellSlots, edges: Edges | None = None
+    ) -> tuple[Points, Terms]:
+        """One pass, parents first.
 
-        A cell with a role has its points in its `slot`. `edges` are those of an `Outline`.
+        Args:
+            roles: What to do with each cell.
+            points: For each draw, what a cell with a role is made from.
+            slot: Where each such cell has its points.
+            edges: How labels are placed, if any are.
+
+        Returns:
+            The points, with values in the slots of cells that have a role; and each column's log weight.
         """
-        xp, found, (count, slots, draws) = self._xp, list(self.known), points.shape
-        rows, varied = xp.arange(count), roles.given | roles.placed | roles.drawn
-        values, terms = xp.zeros_like(points), [xp.zeros((count, draws), np.float32)] * len(found)
-        goals = implied(self.sweep.equations, [cells[0] for cells in found])
-        for j in self.sweep.order:
-            if xp is np and not (varied[:, j].any() or roles.scored[:, j].any()):
-                continue
-            parents, scored = self._seen_by(j, found), roles.scored[:, j, None]
-            if slots and (xp is not np or varied[:, j].any()):
-                own, span = points[rows, slot[:, j]], self._span(j, roles, found, goals)
-                others = (
-                    own
-                    if span is None
-                    else xp.where(span.share > 0, (own - span.share).clip(1e-6) / (1 - span.share), own)
+        xp, sweep, (count, _, draws) = self.xp, self.sweep, points.shape
+        goals = implied(sweep.equations, self.rows.T[..., None])
+        weighed = roles.scored.any(axis=1)  # a row that is only drawn keeps its equations by itself
+
+        def visit(like: int, state: _State, number: Int[Numbers, ""]) -> tuple[_State, None]:
+            """Of the column `number`, which is `like` this one. Padding, which is -1, has no roles."""
+            step = _Step(like, xp.where(number < 0, like, number)[()])
+            j, (sheet, values, terms) = step.column, state
+            own = Roles(
+                *(role[:, j] & (number >= 0) if library(role) is xp else role[:, 0] for role in roles)
+            )
+            varied, scored = own.given | own.placed | own.drawn, own.scored[:, None]
+            parents, cells, log_weight = self._parents(step, sheet), sheet[j], np.float32(0)
+            if xp is not np or varied.any():
+                at = np.arange(count, dtype=np.int32), slot[:, j]
+                u, placed = points[at], own.placed[:, None]
+                span = self._span(like, (own.placed | own.drawn) & weighed, sheet, goals)
+                x, log_weight = self._propose(step, own, span.rest(u) if span else u, parents, edges)
+                if span:
+                    x, log_weight, solved = span.apply(u, x, log_weight)
+                    placed, scored = placed & ~solved, scored | solved
+                cells = self._apply(
+                    Node.cells, step, varied, cells.repeat(draws // cells.shape[2], axis=2), [x]
                 )
-                found[j] = self._varied(j, roles, others, parents, edges and edges[j])
-                if span is not None:
-                    found[j], scored = (
-                        self._solved(j, span, own, found[j]),
-                        scored | (span.share > 0) & (own < span.share),
-                    )
-                if xp is np:
-                    values[varied[:, j], slot[varied[:, j], j]] = found[j][0, varied[:, j]]
-                else:
-                    values = values.at[rows, slot[:, j]].add(xp.where(varied[:, j, None], found[j][0], 0))
-            inputs, none = [*found[j][:FIELDS], *parents], xp.zeros((1, count, draws), np.float32)
-            term = self._apply(Node.score, j, scored.any(axis=1), inputs, none, FIELDS + self.sweep.sources)[
-                0
-            ]
-            term = term if scored.shape[1] == 1 else xp.where(scored, term, 0)
-            counted = (roles.scored | roles.drawn)[:, j, None]
-            terms[j] = xp.maximum(term + xp.where(counted, found[j][-1], 0), NEVER)
-        return values, xp.stack(terms, axis=1)
+                log_weight = log_weight - xp.where(placed, Cell(*cells).log_slope, 0)
+                sheet = put(sheet, j, cells)
+                values = put(values, at, xp.where(varied[:, None], x, values[at]))
+            density = xp.zeros((1, count, draws), np.float32)
+            density = self._apply(Node.score, step, scored.any(axis=1), density, cells, parents)[0]
+            term = xp.maximum(xp.where(scored, density, 0) + log_weight, NEVER)
+            return _State(sheet, values, put(terms, j, terms[j] + term)), None
+
+        def one_round(state: _State, turns: Schedule) -> tuple[_State, None]:
+            for columns, own in zip(sweep.schedule, turns, strict=True):
+                state, _ = jax.lax.scan(partial(visit, int(columns.max())), state, own.ravel())
+            return state, None
+
+        known = self.known.transpose(2, 0, 1)[..., None]
+        terms = xp.zeros((len(known), count, draws), np.float32)
+        if xp is np:
+            state, has_role = _State(list(known), points.copy(), terms), np.any(roles, axis=(0, 1))
+            for j in filter(has_role.take, sweep.order):
+                state, _ = visit(j, state, j)
+        else:
+            state, _ = jax.lax.scan(
+                one_round, _State(known.repeat(draws, axis=3), points, terms), sweep.schedule
+            )
+        return state.values, state.terms.swapaxes(0, 1)

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from itertools import product
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jdentree.inference.evidence import Conditions, Known, both
 from jdentree.inference.families import Families, Family
@@ -33,44 +35,47 @@ class _Table(NamedTuple):
     """Log-probabilities, with an axis for each of some columns."""
 
     axes: tuple[int, ...]
-    logs: np.ndarray
+    logs: Float[np.ndarray, "..."]
 
-    def along(self, axes: list[int]) -> np.ndarray:
-        """Ready to broadcast against these axes, which rise as its own do."""
-        return np.expand_dims(self.logs, [i for i, j in enumerate(axes) if j not in self.axes])
+    def along(self, axes: list[int]) -> Float[np.ndarray, "..."]:
+        """Ready to broadcast against these axes, which rise and include its own."""
+        rising = self.logs.transpose(np.argsort(self.axes))
+        return np.expand_dims(rising, [i for i, j in enumerate(axes) if j not in self.axes])
 
 
-def _table(family: Family, child: int, values: Mapping[int, np.ndarray], known: Known | None) -> _Table:
-    """`values` has those that each column may take, unless it is a number within an interval."""
-    axes = [j for j in sorted(family.parents) if len(values[j]) > 1]
-    grid = dict(zip(axes, np.meshgrid(*(values[j] for j in axes), indexing="ij"), strict=True))
-    shape = tuple(len(values[j]) for j in axes)
-    zeros = np.zeros(math.prod(shape), np.float32)
-    parents = [zeros + grid.get(j, values[j]).ravel() for j in family.parents]
+def _table(
+    family: Family, child: int, values: Mapping[int, Float[np.ndarray, " _values"]], known: Known | None
+) -> _Table:
+    """A column's conditional, with an axis for each column of its family that may take several `values`.
+
+    A number within an interval has no `values`, and is integrated over the one that is `known`.
+    """
+    parents = np.array(list(product(*(values[j] for j in family.parents))), np.float32).T
+    zeros = np.zeros(parents.shape[1], np.float32)
     if isinstance(family.column, Discrete):
-        probs = family.ask("probs", parents, zeros)[values[child].astype(int)].astype(np.float64)
-        if len(probs) == 1:
-            return _Table(tuple(axes), np.log(probs).reshape(shape))
-        logs = np.moveaxis(np.log(probs).reshape(-1, *shape), 0, np.searchsorted(axes, child))
-        return _Table(tuple(sorted([*axes, child])), logs)
-    assert known is not None
-    if not known.ndim:
-        return _Table(
-            tuple(axes), family.ask("log_prob", parents, zeros + known).astype(float).reshape(shape)
-        )
-    low, high = (family.ask("cdf", parents, zeros + end).astype(np.float64) for end in known)
-    return _Table(tuple(axes), np.log(np.maximum(high - low, 0)).reshape(shape))
+        probs = family.ask("probs", parents, zeros)[values[child].astype(int)]
+        logs = np.log(probs, dtype=float)
+    elif child in values:
+        logs = family.ask("log_prob", parents, zeros + values[child]).astype(float)
+    else:
+        low, high = (family.ask("cdf", parents, zeros + end).astype(float) for end in cast(Known, known))
+        logs = np.log(np.maximum(high - low, 0))
+    axes = tuple(j for j in (child, *family.parents) if len(values.get(j, ())) > 1)
+    return _Table(axes, logs.reshape([len(values[j]) for j in axes]))
 
 
 def _eliminate(tables: list[_Table], sizes: Mapping[int, int]) -> float | None:
-    """The log of the sum of their product. The column with the smallest product goes first."""
+    """Variable elimination: the log of the sum of the tables' product; None if that takes too much room.
+
+    The column with the smallest product goes first.
+    """
     while hidden := {j for table in tables for j in table.axes}:
         near = {j: sorted({i for table in tables if j in table.axes for i in table.axes}) for j in hidden}
         size, j = min((math.prod(sizes[i] for i in axes), j) for j, axes in near.items())
         if size > _MOST_SUMMED:
             return None
-        product = sum(table.along(near[j]) for table in tables if j in table.axes)
-        summed = np.logaddexp.reduce(product, axis=near[j].index(j))
+        joint = sum(table.along(near[j]) for table in tables if j in table.axes)
+        summed = np.logaddexp.reduce(joint, axis=near[j].index(j))
         tables = [table for table in tables if j not in table.axes]
         tables.append(_Table(tuple(i for i in near[j] if i != j), summed))
     return float(sum(table.logs for table in tables))
@@ -82,13 +87,14 @@ def _exact(sweep: Sweep, families: Families, given: Conditions) -> float | None:
     needed = np.flatnonzero(ancestors(graph)[list(given.known)].any(axis=0)).tolist()
     values = {j: known[None] for j, known in given.known.items() if not known.ndim}
     for j in needed:
-        if isinstance(column := sweep.columns[j], Discrete) and j not in values:
-            values[j] = np.flatnonzero(given.known.get(j, np.ones(len(column.levels)))).astype(np.float32)
+        if sweep.levels[j] and j not in values:
+            values[j] = np.flatnonzero(given.known.get(j, np.ones(sweep.levels[j]))).astype(np.float32)
     if any(parent not in values for j in needed for parent in graph[j]):
         return None
     sizes = {j: len(own) for j, own in values.items()}
-    levels = {j: len(getattr(sweep.columns[j], "levels", [0])) for j in needed}
-    if any(levels[j] * math.prod(sizes[i] for i in graph[j]) > _MOST_SCORED for j in needed):
+    if any(
+        max(int(sweep.levels[j]), 1) * math.prod(sizes[i] for i in graph[j]) > _MOST_SCORED for j in needed
+    ):
         return None
     with np.errstate(divide="ignore"):
         tables = [_table(families(j), j, values, given.known.get(j)) for j in needed if j not in given.cut]
@@ -103,7 +109,16 @@ def probability(
     key: Array | np.ndarray,
     draws: int,
 ) -> Probability:
-    """None stands for a part of the event that no value meets."""
+    """The probability of an event given some conditions: exact if it can be, and else estimated.
+
+    Args:
+        sweep: The network.
+        families: Its conditionals.
+        event: By column, an interval or a mask of labels; None if no value meets it.
+        given: Evidence and interventions.
+        key: Chooses the draws of an estimate.
+        draws: How many it takes.
+    """
     joint = dict(given.known)
     for j, wanted in event.items():
         if wanted is None or (met := both(sweep.columns[j], wanted, joint.get(j))) is None:
@@ -111,7 +126,7 @@ def probability(
         joint[j] = met
     whole = Conditions(joint, given.cut)
     above = _exact(sweep, families, whole)
-    below = _exact(sweep, families, given) if given.known.keys() - given.cut else 0.0
+    below = _exact(sweep, families, given) if given.seen else 0.0
     if below == -np.inf:
         raise ValueError(IMPOSSIBLE)
     if above is not None and below is not None:

@@ -1,6 +1,7 @@
 """Warns of evidence that the training table did not have, for which a model answers from its smoothing."""
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jdentree.factors.scorer import Scorer
 from jdentree.inference.copula import Copula
@@ -16,7 +17,9 @@ _RARER = 100  # a cell contradicts its parents if they make it this many times l
 _NO_ROWS = 1e-5  # the share of a column that a label has, or that lies beyond a value
 
 
-def _overall(column: Column, edges: np.ndarray | None, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _overall(
+    column: Column, edges: Float[np.ndarray, " edges"] | None, x: Float[np.ndarray, " rows"]
+) -> tuple[Float[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
     """Each cell's log-density in its column as a whole, and whether the column has nothing like it."""
     if isinstance(column, Discrete):
         shares = np.full(len(column.levels), 1 / len(column.levels)) if edges is None else np.diff(edges)
@@ -33,7 +36,10 @@ def _overall(column: Column, edges: np.ndarray | None, x: np.ndarray) -> tuple[n
 
 
 def check_support(sweep: Sweep, copula: Copula | None, given: Conditions) -> None:
-    """Judges a few rows that meet the evidence, so it also finds a contradiction through unknown columns."""
+    """Warns of evidence that lies outside a column's values, or that contradicts itself.
+
+    It judges a few rows that meet the evidence, so it also finds a contradiction through unknown columns.
+    """
     if (rows := few_rows_given(sweep, given)) is None:
         return
     names, edges = sweep.columns.names, copula.edges if copula else [None] * rows.shape[1]
