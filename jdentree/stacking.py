@@ -6,6 +6,7 @@ from typing import NoReturn, cast
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.scorer import Scorer
 from jdentree.factors.together import pack_together
@@ -31,7 +32,7 @@ class _StackedParts:
     given: Static[tuple[int, ...]]
     shared: Static[tuple[Equation, ...]]  # that all networks keep
     scorers: Scorer
-    tripwire: Numbers
+    tripwire: Float[Numbers, "*networks"]  # it has an axis until `vmap` or `scan` takes that away
 
     modelled = Parts.modelled
 

@@ -7,13 +7,14 @@ given column has its values in place of scores.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.stats import norm
+from jaxtyping import Bool, Float
 
 from jdentree.factors.given import PackedGiven
 from jdentree.factors.normal_scores import from_normal, to_normal
@@ -23,6 +24,8 @@ from jdentree.maps.packed_scale import PackedScale
 from jdentree.maps.views import VALUE, Cell
 from jdentree.runtime.arrays import Numbers, clip, fixed, take
 from jdentree.runtime.blocks import Block
+
+Cells = Float[Numbers, "*#cells"]  # a number for each cell of one column or of several
 
 REACH = 4.0  # the tail beyond it has 3e-5 of the mass, which float32 cuts into 500 steps
 
@@ -36,23 +39,21 @@ _LEAST = 1e-30  # density, or distance from a bound, so that scores and slopes s
 class _Tail(NamedTuple):
     """One side of a column, and a rising map of it that takes a bound to infinity."""
 
-    sign: Numbers
-    bounded: Numbers
-    pole: Numbers  # the bound, or else the middle of the column
-    width: Numbers
+    sign: Cells
+    bounded: Bool[Numbers, "*#cells"]
+    pole: Cells  # the bound, or else the middle of the column
+    width: Cells
 
     @staticmethod
-    def of(scale: PackedScale, z: Numbers) -> "_Tail":
+    def of(scale: PackedScale, z: Cells) -> "_Tail":
+        """The side that each score lies on."""
         scale = fixed(scale)
-        (low, high), sign, end = (
-            scale.tails[:2],
-            jnp.where(z < 0, -1.0, 1.0),
-            jnp.where(z < 0, *scale.support),
-        )
+        low, high = scale.tails[:2]
+        sign, end = jnp.where(z < 0, -1.0, 1.0), jnp.where(z < 0, *scale.support)
         bounded = jnp.isfinite(end)
         return _Tail(sign.astype(z.dtype), bounded, jnp.where(bounded, end, scale.middle), (high - low) / 4)
 
-    def height(self, x: Numbers) -> tuple[Numbers, Numbers]:
+    def height(self, x: Cells) -> tuple[Cells, Cells]:
         """That of a value under the map, and the log of the slope."""
         t = (x - self.pole) / self.width
         log_gap = jnp.log(clip(-self.sign * t, _LEAST, jnp.inf))
@@ -62,7 +63,7 @@ class _Tail(NamedTuple):
         )
         return height, -log_run - jnp.log(self.width)
 
-    def moved(self, x: Numbers, rise: Numbers) -> Numbers:
+    def moved(self, x: Cells, rise: Cells) -> Cells:
         """The value whose height is so much above that of `x`."""
         height = self.height(x)[0] + rise
         gap = jnp.exp(clip(-self.sign * height * _BOUND_PACE, -jnp.inf, _STEEPEST))
@@ -70,15 +71,16 @@ class _Tail(NamedTuple):
         return jnp.where(rise == 0, x, self.pole + self.width * jnp.where(self.bounded, -self.sign * gap, t))
 
 
-def _tail(scorer: Scorer, group: Group, z: Numbers) -> _Tail:
+def _tail(scorer: Scorer, group: Group, z: Cells) -> _Tail:
     return _Tail.of(cast(PackedScale, scorer.scale_of(group)), z)
 
 
-def _overshoot(z: Numbers) -> Numbers:
+def _overshoot(z: Cells) -> Cells:
+    """How far a score lies beyond `REACH`, with its sign."""
     return jnp.where(jnp.abs(z) > REACH, z - jnp.sign(z) * REACH, 0)
 
 
-def _last_quantile(distribution: Distribution, z: Numbers) -> Numbers:
+def _last_quantile(distribution: Distribution, z: Cells) -> Cells:
     return cast(OverNumbers, distribution).quantile(norm.cdf(clip(z, -REACH, REACH)))
 
 
@@ -86,7 +88,7 @@ def _last_quantile(distribution: Distribution, z: Numbers) -> Numbers:
 def forward(scorer: Scorer, z: Block) -> Block:
     """The rows that have these scores."""
 
-    def at_score(group: Group, distribution: Distribution, z: Numbers) -> Numbers:
+    def at_score(group: Group, distribution: Distribution, z: Cells) -> Cells:
         return _tail(scorer, group, z).moved(_last_quantile(distribution, z), _overshoot(z))
 
     return from_normal(scorer, z, at_score)
@@ -98,7 +100,7 @@ def _keep_misses_zero(primals: tuple[Scorer, Block], tangents: tuple[Scorer, Blo
     scorer, z = primals
     x, width = forward(scorer, z), len(z)
 
-    def slope(direction: Numbers) -> Block:
+    def slope(direction: Float[Numbers, " directions"]) -> Block:
         """Along one column's values; or, after those, along all scores, since a miss reads only its own."""
         along = (jnp.broadcast_to(part[:, None], z.shape) for part in jnp.split(direction, [width]))
         return jax.jvp(partial(_misses, scorer), (x, z), tuple(along))[1]
@@ -120,7 +122,7 @@ def _is_zero(tangent: object) -> bool:
 def _misses(scorer: Scorer, x: Block, z: Block) -> Block:
     """How far each cell's cdf is from that of its score: zero if `x` is `forward` of `z`."""
 
-    def miss(group: Group, distribution: Distribution, cell: Cell, z: Numbers) -> Numbers:
+    def miss(group: Group, distribution: Distribution, cell: Cell, z: Cells) -> Cells:
         if isinstance(group.packed, PackedGiven):
             return cell.value - z
         last = _tail(scorer, group, z).moved(cell.value, -_overshoot(z))
@@ -131,12 +133,12 @@ def _misses(scorer: Scorer, x: Block, z: Block) -> Block:
 
 
 def _by_cell(
-    function: Callable[[Group, Distribution, Cell, Numbers], Numbers], scorer: Scorer, x: Block, z: Block
+    function: Callable[[Group, Distribution, Cell, Cells], Cells], scorer: Scorer, x: Block, z: Block
 ) -> Block:
     """`function` of each cell, with its distribution and its score."""
     sheet = scorer.sheet(x)
 
-    def of_group(group: Group) -> Numbers:
+    def of_group(group: Group) -> Cells:
         own = take(z, group.vectors[VALUE, ..., 0])
         return function(group, scorer.distribution(group, sheet), group.cells(sheet), own)
 
@@ -146,7 +148,7 @@ def _by_cell(
 def inverse(scorer: Scorer, x: Block) -> Block:
     """The scores of rows. A given column's are of no meaning."""
 
-    def score(group: Group, distribution: Distribution, cell: Cell, z: Numbers) -> Numbers:
+    def score(group: Group, distribution: Distribution, cell: Cell, z: Cells) -> Cells:
         if isinstance(group.packed, PackedGiven):
             return z
         tail = _tail(scorer, group, z)
@@ -156,10 +158,10 @@ def inverse(scorer: Scorer, x: Block) -> Block:
     return _by_cell(score, scorer, x, to_normal(scorer, x))
 
 
-def log_slope(scorer: Scorer, block: Annotated[Numbers, "2*columns rows"]) -> Block:
+def log_slope(scorer: Scorer, block: Float[Numbers, "vectors rows"]) -> Block:
     """The diagonal of the Jacobian of `forward`, which is triangular, for rows followed by their scores."""
 
-    def of_cell(group: Group, distribution: Distribution, cell: Cell, z: Numbers) -> Numbers:
+    def of_cell(group: Group, distribution: Distribution, cell: Cell, z: Cells) -> Cells:
         if isinstance(group.packed, PackedGiven):
             return jnp.zeros_like(z)
         beyond = -_tail(scorer, group, z).height(cell.value)[1]

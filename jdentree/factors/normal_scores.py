@@ -3,6 +3,7 @@
 from typing import cast
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.given import PackedGiven
 from jdentree.factors.labels import codes_of
@@ -18,11 +19,13 @@ from jdentree.runtime.sizes import columns_at_once
 _LEAST = 2.0**-23  # the smallest tail that float32 resolves under one; its normal score is 5.17
 
 
-def _kept_inside(share: Numbers) -> Numbers:
+def _kept_inside(share: Float[Numbers, "*cells"]) -> Float[Numbers, "*cells"]:
     return stored(clip(share, _LEAST, 1 - _LEAST))
 
 
-def _within_label(labels: OverLabels, code: Numbers, u: Numbers) -> Numbers:
+def _within_label(
+    labels: OverLabels, code: Float[Numbers, "*cells"], u: Float[Numbers, "*cells"]
+) -> Float[Numbers, "*cells"]:
     """The point that lies the share `u` along a label's interval; NaN for a missing or an unseen label."""
     xp, probs = library(u), stored(labels.probs())
     own = total(stored(xp.where(codes_of(probs) == code, probs, 0)))
@@ -39,7 +42,7 @@ def to_normal(scorer: Scorer, block: Block) -> Block:
     width = len(scorer.order)
     sheet = scorer.sheet(block[:width])
 
-    def share_below(group: Group) -> Numbers:
+    def share_below(group: Group) -> Float[Numbers, "*cells"]:
         cell, distribution = group.cells(sheet), scorer.distribution(group, sheet)
         if isinstance(group.packed, PackedGiven):
             return cell.value
@@ -51,7 +54,10 @@ def to_normal(scorer: Scorer, block: Block) -> Block:
     return probit(_kept_inside(scorer.in_order([group.each(share_below, sheet) for group in scorer.groups])))
 
 
-def _at_score(group: Group, distribution: Distribution, z: Numbers) -> Numbers:
+def _at_score(
+    group: Group, distribution: Distribution, z: Float[Numbers, "*cells"]
+) -> Float[Numbers, "*cells"]:
+    """The value, or the label, whose cdf has this normal score."""
     share = _kept_inside(special(z).ndtr(z))
     if group.scale_number is None:
         return distribution.draw(share)

@@ -6,9 +6,9 @@ They are packed as one network of all their columns, which pads them alike, and 
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Float
 
 from jdentree.factors.factor import Factor
 from jdentree.factors.schedule import Position, schedule_of
@@ -22,7 +22,7 @@ from jdentree.tables.column import Column, Continuous
 
 def pack_together(
     networks: Sequence[tuple[Sequence[Column], Graph, Sequence[Factor]]],
-    shifts: Annotated[np.ndarray, "networks columns"],
+    shifts: Float[np.ndarray, "networks columns"],
 ) -> Scorer:
     """Each network's scorer adds its `shifts` to the rows that it gets."""
     (columns, graphs, factors), (count, width) = zip(*networks, strict=True), shifts.shape
@@ -40,11 +40,8 @@ def pack_together(
     clocks = {int(clock.column): clock for clock in whole.clocks}
     times = {j % width: clock for j, clock in clocks.items()}  # a network that reads none borrows a clock
     readings = width + np.arange(READINGS * len(times)).reshape(-1, READINGS)
-    views = (
-        width
-        + readings.size
-        + np.arange((FIELDS - 1) * viewed).reshape(FIELDS - 1, 1, viewed).repeat(count, axis=1)
-    )
+    fields = np.arange((FIELDS - 1) * viewed).reshape(FIELDS - 1, 1, viewed)
+    views = width + readings.size + fields.repeat(count, axis=1)
     read = readings[[list(times).index(j % width) for j in clocks]]
     # For each vector of the whole sheet, that of a network's own.
     vector = np.concatenate([np.tile(np.arange(width), count), read, views], axis=None).astype(np.int32)

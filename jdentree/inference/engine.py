@@ -77,12 +77,12 @@ class Sampler(NamedTuple):
     @property
     def placeable(self) -> SlotMask:
         """The sampled slots without evidence of their own, which only a draw can meet."""
-        return (
-            self.groups.sampled & self.particles.xp.asarray(~self.particles.sweep.bound)[self.groups.column]
-        )
+        bound = self.particles.xp.asarray(self.particles.sweep.bound)
+        return self.groups.sampled & ~bound[self.groups.column]
 
     @property
     def lone(self) -> SlotMask:
+        """Those of them that are alone in their group."""
         return self.placeable & (self.groups.same.sum(axis=2) == 1)
 
     def _run(
@@ -92,9 +92,8 @@ class Sampler(NamedTuple):
         groups, placed = self.groups, by_place & self.placeable
         drawn = groups.by_cell(groups.sampled & ~placed)
         scored = (scored | groups.readers(groups.sampled)) & ~drawn
-        return self.particles.run(
-            Roles(given, groups.by_cell(placed), drawn, scored), points, groups.slot, self.edges
-        )
+        roles = Roles(given, groups.by_cell(placed), drawn, scored)
+        return self.particles.run(roles, points, groups.slot, self.edges)
 
     def _weigh(self, by_place: SlotMask, points: Points, log_ratio: Points | float) -> Completions:
         """Completions from the `points` of sampled groups, and from all combinations of the others."""
@@ -106,11 +105,9 @@ class Sampler(NamedTuple):
         scored = groups.readers(groups.enumerated) | (settled & (xp is not np))
         given = groups.by_cell(groups.enumerated)
         values, terms = self._run(by_place, xp.where(enumerated, codes, points), given, scored)
-        scores = (
-            over_rows(Scorer.log_prob_by_column, particles.sweep.scorer, particles.rows)
-            if xp is np
-            else terms[..., 0]
-        )
+        scores = terms[..., 0]
+        if xp is np:
+            scores = over_rows(Scorer.log_prob_by_column, particles.sweep.scorer, particles.rows)
 
         log_weight = groups.member @ terms + groups.same @ self._unseen(values, terms)
         log_weight = xp.where(enumerated, xp.where(is_combination, log_weight, NEVER), log_weight + log_ratio)
@@ -128,9 +125,8 @@ class Sampler(NamedTuple):
     def _propose(self, proposal: Proposal, shift: Cells, count: int) -> tuple[Points, Points, Points]:
         """Normal scores, the points in the unit cube that they stand for, and their log weights."""
         groups = self.groups
-        z, log_ratio = proposal.draw(
-            groups, even(by_row(shift, groups.column), groups.rank, count, shift.shape[1])
-        )
+        u = even(by_row(shift, groups.column), groups.rank, count, shift.shape[1])
+        z, log_ratio = proposal.draw(groups, u)
         return z, library(z).clip(special(z).ndtr(z), 1 - LAST, LAST), log_ratio - float(np.log(count))
 
     def round(self, proposal: Proposal, by_place: SlotMask, shift: Cells, count: int) -> _Adaptation:

@@ -1,5 +1,7 @@
 """Importance weights and low-discrepancy sequences, for NumPy on tables and for JAX in a trace."""
 
+import itertools
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeVar
@@ -51,11 +53,8 @@ def picks(
 @cache
 def _strides(count: int) -> UInt32[np.ndarray, " count"]:
     """Irrational steps, as fractions of 2**32: the golden ratio, then square roots of primes other than 5."""
-    sieve = np.ones(30 * count + 10, bool)
-    for n in range(2, int(len(sieve) ** 0.5) + 1):
-        sieve[n * n :: n] = False
-    sieve[[0, 1, 5]] = False
-    roots = np.append((1 + 5**0.5) / 2, np.sqrt(np.flatnonzero(sieve)))[:count]
+    primes = (n for n in itertools.count(2) if n != 5 and all(n % k for k in range(2, math.isqrt(n) + 1)))
+    roots = np.append((1 + 5**0.5) / 2, np.sqrt(np.fromiter(primes, float, count)))[:count]
     return (roots % 1 * 2**32).astype(np.uint32)
 
 

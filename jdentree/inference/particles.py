@@ -40,10 +40,14 @@ class Roles(NamedTuple):
     In a trace, a role that no cell has is a NumPy array, so that nothing is compiled for it.
     """
 
-    given: CellMask  # its point is a value
-    placed: CellMask  # its point is a place on its scale, or among its labels' shares
-    drawn: CellMask  # its point is the uniform to draw it with
-    scored: CellMask
+    given: Bool[Numbers, "rows ..."]  # its point is a value
+    placed: Bool[Numbers, "rows ..."]  # its point is a place on its scale, or among its labels' shares
+    drawn: Bool[Numbers, "rows ..."]  # its point is the uniform to draw it with
+    scored: Bool[Numbers, "rows ..."]
+
+    def of_column(self, j: Int[Numbers, ""], real: Bool[Numbers, ""]) -> "Roles":
+        """Those of one column's cells; none unless it is `real`."""
+        return Roles(*(role[:, j] & real if library(role) is library(j) else role[:, 0] for role in self))
 
 
 class _Step(NamedTuple):
@@ -81,9 +85,8 @@ class Particles:
         known = library(rows).stack(Cell.plain(rows))
         if len(numbers := np.flatnonzero(sweep.levels == 0)):
             cells = over_rows(_cells_of_numbers, sweep.scorer, rows[:, numbers])
-            known = put(
-                known, (..., numbers), cells.reshape(len(rows), len(known), len(numbers)).swapaxes(0, 1)
-            )
+            by_field = cells.reshape(len(rows), len(known), -1).swapaxes(0, 1)
+            known = put(known, (..., numbers), by_field)
         return Particles(sweep, rows, known)
 
     @property
@@ -144,11 +147,9 @@ class Particles:
         """The views of a column's parents, as it sees them. A root reads one too, and ignores it."""
         vectors, child = [], step.like
         reads = self.sweep.reads[child]
-        columns = (
-            [parent for parent, _ in reads]
-            if self.xp is np
-            else self.xp.asarray(self.sweep.read)[step.column]
-        )
+        columns = self.xp.asarray(self.sweep.read)[step.column]
+        if self.xp is np:  # which needs no padding
+            columns = columns[: len(reads)]
         for column, (parent, part) in zip_longest(columns, reads, fillvalue=(-1, None)):
             views = sheet[column][:VIEWS]
             if part is not None:
@@ -180,9 +181,8 @@ class Particles:
         xp, span = self.xp, None
         for equation in self.sweep.equations:
             if j in equation.parents and j not in self.sweep.allowed:
-                cells = {
-                    i: xp.where(xp.isnan(sheet[i][VALUE]), goals[i], sheet[i][VALUE]) for i in equation.grids
-                }
+                so_far = {i: sheet[i][VALUE] for i in equation.grids}
+                cells = {i: xp.where(xp.isnan(x), goals[i], x) for i, x in so_far.items()}
                 span = Span.of(equation, j, cells, sampled, span)
         return span
 
@@ -201,19 +201,18 @@ class Particles:
             The points, with values in the slots of cells that have a role; and each column's log weight.
         """
         xp, sweep, (count, _, draws) = self.xp, self.sweep, points.shape
-        goals = implied(sweep.equations, self.rows.T[..., None])
+        goals = implied(sweep.equations, self.rows.T[..., None])  # what the cells still to come must be
         weighed = roles.scored.any(axis=1)  # a row that is only drawn keeps its equations by itself
 
         def visit(like: int, state: _State, number: Int[Numbers, ""]) -> tuple[_State, None]:
             """Of the column `number`, which is `like` this one. Padding, which is -1, has no roles."""
             step = _Step(like, xp.where(number < 0, like, number)[()])
             j, (sheet, values, terms) = step.column, state
-            own = Roles(
-                *(role[:, j] & (number >= 0) if library(role) is xp else role[:, 0] for role in roles)
-            )
+            own = roles.of_column(j, number >= 0)
             varied, scored = own.given | own.placed | own.drawn, own.scored[:, None]
             parents, cells, log_weight = self._parents(step, sheet), sheet[j], np.float32(0)
-            if xp is not np or varied.any():
+
+            if xp is not np or varied.any():  # make values of its points
                 at = np.arange(count, dtype=np.int32), slot[:, j]
                 u, placed = points[at], own.placed[:, None]
                 span = self._span(like, (own.placed | own.drawn) & weighed, sheet, goals)
@@ -221,12 +220,12 @@ class Particles:
                 if span:
                     x, log_weight, solved = span.apply(u, x, log_weight)
                     placed, scored = placed & ~solved, scored | solved
-                cells = self._apply(
-                    Node.cells, step, varied, cells.repeat(draws // cells.shape[2], axis=2), [x]
-                )
+                cells = cells.repeat(draws // cells.shape[2], axis=2)
+                cells = self._apply(Node.cells, step, varied, cells, [x])
                 log_weight = log_weight - xp.where(placed, Cell(*cells).log_slope, 0)
                 sheet = put(sheet, j, cells)
                 values = put(values, at, xp.where(varied[:, None], x, values[at]))
+
             density = xp.zeros((1, count, draws), np.float32)
             density = self._apply(Node.score, step, scored.any(axis=1), density, cells, parents)[0]
             term = xp.maximum(xp.where(scored, density, 0) + log_weight, NEVER)
@@ -244,7 +243,6 @@ class Particles:
             for j in filter(has_role.take, sweep.order):
                 state, _ = visit(j, state, j)
         else:
-            state, _ = jax.lax.scan(
-                one_round, _State(known.repeat(draws, axis=3), points, terms), sweep.schedule
-            )
+            state = _State(known.repeat(draws, axis=3), points, terms)
+            state, _ = jax.lax.scan(one_round, state, sweep.schedule)
         return state.values, state.terms.swapaxes(0, 1)

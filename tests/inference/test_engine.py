@@ -132,6 +132,32 @@ def test_a_proposal_knows_its_own_density(pinned):
         )
 
 
+def test_a_traced_program_does_not_grow_with_the_columns():
+    def lines(width):
+        table = np.random.default_rng(0).normal(size=(300, width)).cumsum(axis=1)
+        graph = {j: [j - 1] for j in range(1, width)}
+        net = jd.fit(table, graph=graph, learner=jd.Learner(trend=False))
+        return jax.jit(jd.Network.log_marginal).lower(net, table[:8]).as_text().count("\n")
+
+    assert lines(12) < 1.1 * lines(3)
+
+
+@pytest.mark.slow
+def test_a_trace_meets_evidence_as_numpy_does():
+    """Numbers and labels alternate down the graph, so that the traced loops have padding."""
+    a, b, c = np.random.default_rng(0).normal(size=(3, 2000)).cumsum(axis=0)
+    table = pd.DataFrame({"a": a, "up": a + b > 0, "b": b, "far": np.abs(b) > 1, "c": c})
+    net = jd.fit(table, graph={"up": ["a"], "b": ["a", "up"], "far": ["b"], "c": ["b", "far"]})
+
+    def sample(net, key):
+        return net.sample(key, 4000, evidence={"c": jd.Between(1, 2), "up": True}, draws=2**14)
+
+    traced, eager = np.asarray(jax.jit(sample)(net, KEY)), np.asarray(sample(net, KEY))
+    assert (traced[:, 1] == 1).all() and (np.abs(traced[:, 4] - 1.5) <= 0.5).all()
+    np.testing.assert_allclose(traced.mean(axis=0), eager.mean(axis=0), atol=0.03)
+    np.testing.assert_allclose(traced.std(axis=0), eager.std(axis=0), atol=0.03)
+
+
 def test_filling_thousands_of_rows_compiles_nothing(pinned):
     rows = chain(3000, 7)
     gappy = rows.mask(np.random.default_rng(0).random(rows.shape) < 0.2)
