@@ -31,7 +31,7 @@ def main(learner="smooth"):
         {"temperature": known, "reading": read(known, rng)}, "reading", learner=learner
     )
 
-    # The other learners' densities have jumps, so they need a slow sampler without gradients.
+    # The other learners' densities jump, so they need a sampler without gradients, which settles slowly.
     kernel, warmup = (NUTS(program), 1000) if learner == "smooth" else (SA(program), 10_000)
     chain = MCMC(kernel, num_warmup=warmup, num_samples=4000, progress_bar=False)
     chain.run(jax.random.key(0), sensor, read(np.full(6, 22.0), rng))
