@@ -90,7 +90,7 @@ def nuts(table: pd.DataFrame, system: str, chains: int = 4) -> dict[str, float]:
     from numpyro.diagnostics import effective_sample_size
     from numpyro.infer import MCMC, NUTS
 
-    latent, sample = _prior(data.standardised(table[data.continuous(table)[:4]]), system)
+    latent, sample = _prior(data.dequantised(table[data.continuous(table)[:4]]), system)
     many = np.asarray(sample(jax.random.key(1), (100_000,)), float)
 
     def surprise(x: jax.Array) -> jax.Array:

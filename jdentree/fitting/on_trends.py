@@ -28,8 +28,9 @@ _DOUBT = 0.07  # times a plain tree's gain squared, since a grid saturates; real
 _LEAST_DOUBT = 0.1
 _LABEL_PARENTS = 40
 # A label's trend works out every label's logit for each row that is scored, where a tree reads one number.
-# So for each label, a term must gain the first of these nats per row, and the whole trend the second.
-_LOGIT_TERM, _LOGIT = 1e-4, 0.003
+# These are the nats per row that must pay for it.
+_LOGIT_TERM = 1e-4  # for each term and label
+_LOGIT, _CHEAP_LOGITS = 0.005, 8  # for each label beyond so many
 _CHANCE = 3.0  # nats that the luckiest of many useless terms may gain, even on rows that are left out
 
 
@@ -164,7 +165,7 @@ class OnTrends:
             if -_DOUBT * plain**2 < lead < -_LEAST_LEAD and labels.max() < MANY_LEVELS:
                 (held,) = real.scores([scope])
                 lead = self._mean(child, scores[: len(held)] - held) - _LEAST_LEAD
-            if lead > _CHANCE / weights.size + _LOGIT * (labels.max() - 1):
+            if lead > _CHANCE / weights.size + _LOGIT * max(labels.max() + 1 - _CHEAP_LOGITS, 0):
                 has_splits = len(tree["probs"]) > 1
                 yield (one if has_splits else self._planned(child, ()))._replace(tree=tree)
 

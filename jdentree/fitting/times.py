@@ -22,11 +22,14 @@ from jdentree.runtime.graphs import Graph, Scope
 from jdentree.tables.calendar import YEAR
 from jdentree.tables.clock import (
     CYCLES,
+    UNIX_TIMES,
     Clock,
     Part,
     Reading,
     Source,
     current_times,
+    in_digits,
+    in_seconds,
     is_clock,
     reading_of,
     time_of,
@@ -40,9 +43,11 @@ from jdentree.trees.dataset import Dataset
 
 LEAST_ERAS = 4  # with fewer, no forecast can be tried
 STEEP = 0.5  # deviations of a column for each of a time, at which it soon leaves its range
-_NAMED_YEAR = re.compile(r"year|(?<![a-z])(yr|time|date)", re.IGNORECASE)
+_NAMED_TIME = re.compile(r"year|(?<![a-z])(yr|time|date|unix|epoch)|_at$|^ts$", re.IGNORECASE)
 _YEARS = 1700, 2200  # of a column that is named so
 _LEAST_CYCLES = 2, 2, 1.9  # days, weeks and years that must have been seen
+_STRAYS = 0.005  # of the rows: the most at each end of a time that may be mistakes
+_STRAY_GAP = 3.0  # times the widest gap among the other rows, which sets those apart
 _MOST_BLANK = 0.1  # of the rows; a time that lacks more is of something that may not happen
 _WIDER = 2.0  # than the narrowest time; few later rows pass a wider one, such as the day of joining
 _LABELS = 8  # the commonest, whose shares are compared
@@ -60,23 +65,39 @@ def without_readings(columns: Sequence[Column], arcs: Arcs) -> Arcs:
     return arcs & np.array([not isinstance(column.name, Reading) for column in columns])[:, None]
 
 
+def _range_as_time(column: Continuous) -> tuple[float, float]:
+    """Where its plain values must lie, if a column of numbers is a time."""
+    return UNIX_TIMES if in_seconds(column) else (_YEARS[0] * year_of(column), _YEARS[1] * year_of(column))
+
+
 def may_be_time(column: Column) -> bool:
-    """Whether it has times, dates as digits, or numbers that are named like years."""
+    """Whether it has times, dates as digits, or years or Unix times under a name that says so."""
     if not isinstance(column, Continuous) or column.scale is None:
         return False
-    named = _NAMED_YEAR.search(str(column.name)) and _YEARS[0] < column.typical + column.origin < _YEARS[1]
+    first, last = _range_as_time(column)
+    named = _NAMED_TIME.search(str(column.name)) and first < column.typical + column.origin < last
     return bool(column.span or column.calendar or (named and column.quantity == "number"))
 
 
-def _with_span(column: Column, cells: np.ndarray) -> Column:
-    """Numbers that are times get the span that other times have. A few codes may lie outside it."""
-    if not may_be_time(column) or cast(Continuous, column).span:
+def _without_strays(times: Float[np.ndarray, " rows"]) -> tuple[float, float]:
+    """The first and the last, but for a few that lie far from all others, as a mistyped year does."""
+    times = np.sort(times)
+    outer, gaps = int(np.ceil(_STRAYS * len(times))), np.diff(times)
+    widest = gaps[outer:-outer].max(initial=0) or np.inf
+    run = np.append(0, np.cumsum(gaps > _STRAY_GAP * widest))
+    kept = times[run == run[len(run) // 2]]
+    return float(kept[0]), float(kept[-1])
+
+
+def _with_span(column: Column, cells: Float[np.ndarray, " rows"]) -> Column:
+    """A time with the span of its rows. Codes and mistakes lie outside it, lest they pass for the present."""
+    if not isinstance(column, Continuous) or not may_be_time(column):
         return column
-    plain = cells[~np.isnan(cells)] + column.offset
-    years = plain / year_of(column := cast(Continuous, column))
-    usual = plain[(years > _YEARS[0]) & (years < _YEARS[1])]
-    is_time = len(usual) > 0.99 * len(plain) and (column.calendar or column.step <= 10)
-    return replace(column, span=(float(usual.min()), float(usual.max()))) if is_time else column
+    plain, (first, last) = cells[~np.isnan(cells)] + column.offset, column.span or _range_as_time(column)
+    usual = plain[(plain >= first) & (plain <= last)]
+    is_fine = column.calendar or column.step <= 10 * year_of(column)
+    is_time = column.span or (len(usual) > 0.99 * len(plain) and is_fine)
+    return replace(column, span=_without_strays(usual)) if is_time and len(usual) else column
 
 
 def _eras(column: Continuous, cells: np.ndarray) -> tuple[float, ...]:
@@ -109,10 +130,10 @@ def _parts(time: Continuous) -> list[Part]:
     """Those that its times resolve, and that have come round often enough."""
     second = YEAR / year_of(time)
     step = 86_400 if time.calendar else time.step * second
-    known = time.quantity != "number" or time.calendar
-    seen = (np.ptp(time.span) * second >= CYCLES * _LEAST_CYCLES) & (step < CYCLES) & bool(known)
+    known = in_seconds(time) or in_digits(time)
+    seen = (np.ptp(time.span) * second >= CYCLES * _LEAST_CYCLES) & (step < CYCLES) & known
     seen[Part.WEEKDAY] &= not (time.calendar and time.calendar.days)
-    return [*map(Part, np.flatnonzero(seen).tolist()), Part.ERA]
+    return [*map(Part, np.flatnonzero(seen).tolist()), Part.ERA, *[Part.DAYS] * in_digits(time)]
 
 
 class Timed(NamedTuple):
@@ -275,7 +296,8 @@ def with_readings(dataset: Dataset, allowed: Arcs) -> Arcs:
     for j, name in enumerate(dataset.columns.names):
         if isinstance(name, Reading):
             found[j] = allowed[time := dataset.columns.place(name.time)]
-            found[j, found[j]] = _helps_later(dataset, time, j, np.flatnonzero(found[j]))
+            if name.part != Part.DAYS:  # a line on those is judged with its trend
+                found[j, found[j]] = _helps_later(dataset, time, j, np.flatnonzero(found[j]))
     return found
 
 

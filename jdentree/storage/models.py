@@ -23,7 +23,7 @@ from jdentree.runtime.values import Json, from_json, to_json
 from jdentree.storage import archive
 from jdentree.storage.columns import read_columns, write_column, write_scales
 from jdentree.storage.migrations import Logistic, current_arrays, current_trend
-from jdentree.tables.clock import Part, columns_read, is_clock
+from jdentree.tables.clock import Part, columns_read, has_part
 from jdentree.tables.column import Column
 from jdentree.trees.axes import columns_in, parent_axes
 from jdentree.trees.leaves import FAMILIES, leaf_family
@@ -123,7 +123,7 @@ def _read_factor(
     read = columns_in(columns, scope)[1]
     if reads is not None:
         reads = tuple((i, None if part is None else Part(part)) for i, part in reads)
-        sound = (i in range(len(read)) and (part is None or is_clock(read[i])) for i, part in reads)
+        sound = (i in range(len(read)) and (part is None or has_part(read[i], part)) for i, part in reads)
         require(all(sound), "a tree reads what is no part of a parent")
         read = columns_read(read, reads)
         require(parent_axes(read, range(len(read))) == [*range(len(read))], "a tree reads out of order")

@@ -18,17 +18,19 @@ from jdentree.maps.scale import Scale
 from jdentree.maps.views import PLACE
 from jdentree.runtime.arrays import Numbers, clip, fixed, leading, library, padded, room_for, take
 from jdentree.runtime.pytree import pytree
-from jdentree.tables.calendar import DAY, YEAR, days_of_digits, local_time
+from jdentree.tables.calendar import DAY, YEAR, Calendar, days_of_digits, local_time
 from jdentree.tables.column import ERAS, Column, Continuous, Discrete
 from jdentree.tables.numbers import zone_of
 
 HOUR, WEEK = 3600.0, 7 * DAY
 CYCLES = np.array([DAY, WEEK, YEAR // 256 * 256])  # float32 holds their multiples exactly
 
+UNIX_TIMES = 1e9, 2.2e9  # the years 2001 to 2039, as plain numbers of seconds
+
 _PHASES = np.array([0, 3 * DAY, 5 * DAY])  # 1970 began on a Thursday; and no month begins on a border
 _WEEKDAYS = "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"
-_FIRST = np.array([0.0, 0, 1, 1])  # value of each part
-_AXES = np.array([32.0, 8, 16, ERAS])  # lengths that a tree's halvings cut at whole hours, months and eras
+_FIRST = np.array([0.0, 0, 1, 1, 0])  # value of each part
+_AXES = np.array([32.0, 8, 16, ERAS, 1])  # lengths that a tree's halvings cut at whole hours, months and eras
 _KNOWN_YEARS = -200, 30  # around the last time, in which a zone's changes of the clock are listed
 
 
@@ -37,6 +39,7 @@ class Part(IntEnum):
     WEEKDAY = 1
     MONTH = 2  # to half a month
     ERA = 3  # which eighth of the training rows; any later time is in the last
+    DAYS = 4  # from 1970, of the digits yyyymmdd, which jump at each month's end and so make no line
 
 
 READINGS = 2 * len(Part)  # the vectors that a `Clock` gives
@@ -71,15 +74,30 @@ def is_clock(column: Column) -> bool:
     return isinstance(column, Continuous) and bool(column.eras)
 
 
-def year_of(column: Continuous) -> float:
+def in_digits(time: Continuous) -> bool:
+    """Whether its dates are written as the numbers yyyymmdd."""
+    return bool(time.calendar and time.calendar.digits)
+
+
+def in_seconds(time: Continuous) -> bool:
+    """Whether it counts seconds from 1970, as all times do but years and digits."""
+    return time.quantity != "number" or UNIX_TIMES[0] < time.typical + time.origin < UNIX_TIMES[1]
+
+
+def has_part(column: Column, part: Part) -> bool:
+    """Whether a column can be read so."""
+    return is_clock(column) and (part != Part.DAYS or in_digits(cast(Continuous, column)))
+
+
+def year_of(time: Continuous) -> float:
     """The length of a year in a time's own units: seconds, the digits yyyymmdd, or years."""
-    return YEAR if column.quantity != "number" else 1e4 if column.calendar else 1.0
+    return YEAR if in_seconds(time) else 1e4 if in_digits(time) else 1.0
 
 
 def current_times(columns: Sequence[Column]) -> dict[int, Continuous]:
     """The times that reach the table's present, so that later rows will pass them. Dates of birth do not."""
     times = {j: column for j, column in enumerate(columns) if isinstance(column, Continuous) and column.span}
-    years = {j: np.divide(c.span, year_of(c)) + 1970 * (c.quantity != "number") for j, c in times.items()}
+    years = {j: np.divide(c.span, year_of(c)) + 1970 * in_seconds(c) for j, c in times.items()}
     first, last = max(years.values(), key=lambda span: span[1], default=(0, 0))
     return {j: column for j, column in times.items() if years[j][1] >= min(first, last - 1)}
 
@@ -91,7 +109,13 @@ def _tick(time: Continuous) -> float:
 
 def _steps(time: Continuous) -> Float[np.ndarray, " parts"]:
     """The recording step of each part."""
-    return np.array([_tick(time) / HOUR, 1, 0.5, 1])
+    return np.array([_tick(time) / HOUR, 1, 0.5, 1, 1])
+
+
+def _last_days(borders: Sequence[float]) -> Int[np.ndarray, " borders"]:
+    """The last day whose digits lie before each border, which may itself be no date."""
+    days = np.arange(*days_of_digits(np.array(borders)[[0, -1]]) + np.array([-1, 1]) * 500)
+    return days[np.searchsorted(Calendar(digits=True).values_on(days), borders) - 1]
 
 
 def reading_of(time: Continuous, part: Part) -> Column:
@@ -102,14 +126,19 @@ def reading_of(time: Continuous, part: Part) -> Column:
             name=name, dtype="object", levels=_WEEKDAYS, ordered=True, typical=2, missing_route=routed
         )
     first, step = float(_FIRST[part]), float(_steps(time)[part])
+    length, span, eras = float(_AXES[part]), tuple[float, ...](), tuple[float, ...]()
+    typical = {Part.HOUR: 12 // step * step, Part.MONTH: 7.0, Part.ERA: len(time.eras) + 1.0}.get(part, 0.0)
+    if part == Part.DAYS:  # a time itself, which only a line reads
+        first, last = days_of_digits(np.array(time.span)).astype(float).tolist()
+        length, typical = last - first + 1, (first + last) // 2
+        span, eras = (first, last), tuple((_last_days(time.eras) + 0.5).tolist())
     low = first - step / 2
-    high = low + float(_AXES[part])
-    typical = {Part.HOUR: 12 // step * step, Part.MONTH: 7.0, Part.ERA: len(time.eras) + 1.0}[part]
+    high = low + length
     arrays = [low, high], [0, 1, 0], [1, 1], [0, high, 0.1]  # of a scale that is one straight piece
     return Continuous(
         name=name, dtype="float64", quantity="number", origin=0.0, offset=0.0, unit=UnitMap(low, high, 0, 0),
         depth=MAX_DEPTH, step=step, anchor=first, noise=step, spikes=(), spike_width=0.0, smallest=first,
-        largest=high, typical=typical, missing_route=routed,
+        largest=high, typical=typical, missing_route=routed, span=span, eras=eras,
         scale=Scale(*(np.array(array, np.float32) for array in arrays)),
     )  # fmt: skip
 
@@ -132,7 +161,7 @@ def _offsets(time: Continuous) -> tuple[float, float, Float[np.ndarray, "cells 3
     zone, (first, last) = zone_of(time.dtype), time.span
     past, end = last + year_of(time) * np.array(_KNOWN_YEARS)
     start = max(first - year_of(time), past)
-    if time.calendar and time.calendar.digits:
+    if in_digits(time):
         months = np.arange(start // 100, end // 100) * 100
         offsets = days_of_digits(months + 1) - (months + 1 - time.origin)
         return months[0] - 30, 100, np.column_stack([months, offsets, offsets])
@@ -170,7 +199,7 @@ class Clock:
         """The clock of a time that is column number `column` of the rows."""
         start, width, offsets = _offsets(time)
         ticks = np.array([_tick(time), DAY, CYCLES[Part.MONTH] / 24])
-        if time.calendar and time.calendar.digits:
+        if in_digits(time):
             cycles = np.array([CYCLES, _PHASES + DAY / 2, ticks]) / DAY
         else:
             # Recorded times go to the middle of their step, where rounding cannot move them over a border.
@@ -198,6 +227,7 @@ class Clock:
         local = _within(x[None], length) + offset[None] + phase
         within = clip(_within(local, length), 0.0, length - tick / 2)
         era = (x[None] > leading(self.eras, x)).sum(axis=0, dtype=np.float32)
-        ticks = xp.where(is_missing[None], np.nan, xp.concatenate([xp.floor(within / tick), era[None]]))
+        ticks = xp.concatenate([xp.floor(within / tick), era[None], xp.rint(x + offset)[None]])
+        ticks = xp.where(is_missing[None], np.nan, ticks)
         first, axis, step = (leading(a, x) for a in (np.float32(_FIRST), np.float32(_AXES), self.steps))
         return xp.concatenate([first + ticks * step, (ticks + 0.5) * step / axis])

@@ -132,7 +132,7 @@ def to_floats(series: pd.Series, quantity: Quantity, name: Hashable) -> Float[np
     try:
         values = _convert(series, quantity)
     except (ValueError, TypeError, OverflowError) as error:
-        cause = str(error).partition("\n")[0]
+        cause = str(error).partition("\n")[0].removesuffix(" You might want to try:")
         raise ValueError(f"column {name!r} must hold {quantity}s ({cause}); convert it first") from None
     if quantity in TIMES:
         _check_zones(series[~np.isnan(values)], name, quantity == "zoned time")

@@ -149,6 +149,52 @@ def test_the_spread_widens_as_far_as_the_level_has_wandered():
     assert table.y[600:].between(low, high).mean() > 0.8
 
 
+def growing(at, seed=0):
+    """A level that rises by 0.15 deviations a day."""
+    days = (at - at[0]) / pd.Timedelta(days=1)
+    return pd.DataFrame({"at": at, "y": np.random.default_rng(seed).normal(200 + 0.15 * days)})
+
+
+def assert_it_goes_on(table, fitted=2500):
+    net, held, later = jd.fit(table[:fitted]), table[fitted:3000], table[3000:]
+    assert abs((net["y"].mean(later) - later.y).mean()) < 0.4
+    threshold = net.anomaly_threshold(held, false_alarms=0.01)
+    assert (net.anomaly_score(later) > threshold).mean() < 0.03
+    assert (net.anomaly_score(later.assign(y=later.y + 6)) > threshold).mean() > 0.9
+    return net
+
+
+@pytest.mark.parametrize("typo", ["2014-01-01", "2024-02-20", "2025-02-01", "2099-01-01"])
+def test_a_mistyped_time_is_not_the_present(typo):
+    table = growing(pd.date_range("2023-09-01", periods=3500, freq="59min"))
+    table.loc[5, "at"] = pd.Timestamp(typo)
+    assert_it_goes_on(table)
+
+
+def test_a_line_in_dates_as_digits_does_not_jump_at_the_new_year(tmp_path):
+    table = growing(pd.date_range("2023-09-01", periods=140).repeat(25))
+    table["at"] = table["at"].dt.strftime("%Y%m%d").astype(int)
+    net = assert_it_goes_on(table)
+    assert "days(at)" in export.text(net["y"])
+    jd.save(net, tmp_path / "net")
+    scores = jax.jit(jd.load(tmp_path / "net").log_prob)(net.schema.encode(table))
+    np.testing.assert_allclose(scores, net.log_prob(table), atol=0.01)
+
+
+def test_unix_times_are_times():
+    table = growing(pd.date_range("2023-09-01", periods=3500, freq="3541s"))
+    table["y"] += 3 * (table["at"].dt.hour < 6)
+    assert_it_goes_on(table.assign(timestamp=table.pop("at").dt.as_unit("s").astype(int)))
+
+
+def test_an_ensemble_follows_growth_that_is_small_beside_the_levels_of_a_key():
+    rng, table = np.random.default_rng(0), growing(pd.date_range("2023-09-01", periods=3000, freq="h"))
+    shop = rng.integers(200, size=len(table))
+    table = table.assign(shop=shop.astype(str).astype(object) + "s", y=table.y + rng.normal(0, 20, 200)[shop])
+    low, high = jd.fit_conditional(table[:2000], "y").quantile([[0.05], [0.95]], table[2500:])
+    assert table.y[2500:].between(low, high).mean() > 0.8
+
+
 def test_a_level_that_has_moved_for_good_is_kept():
     rng, day = np.random.default_rng(0), np.repeat(np.arange(300), 8)
     plan = np.where(rng.random(len(day)) < np.where(day < 120, 0.1, 0.9), "new", "old")

@@ -188,3 +188,12 @@ def test_a_model_of_the_first_file_version_scores():
     rows = drawn(net, 200)
     assert auc(net, rows, rows.assign(y=50.0)) > 0.99
     assert np.isfinite(net.anomaly_score(rows.assign(x=np.nan))).all()
+
+
+def test_a_flag_of_integers_leaves_the_usual_scores_where_they_belong():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=4000)
+    table = pd.DataFrame({"x": x, "y": rng.normal(x, 0.3), "flag": (rng.random(4000) < 0.1).astype(int)})
+    net = jd.fit(table[:2000])
+    for rows in table[2000:], net.sample(jax.random.key(0), (2000,)):
+        np.testing.assert_allclose(np.quantile(net.anomaly_score(rows), [0.5, 0.9]), [0, 1], atol=0.2)

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from jdentree.fitting.trends.stepwise import covariance
 from jdentree.maps.terms import Term
 from jdentree.maps.views import NORMAL, VALUE, Views
-from jdentree.tables.clock import Part, Reading, is_clock
+from jdentree.tables.clock import Part, Reading, in_digits, is_clock
 from jdentree.tables.column import Column, Continuous, Discrete
 from jdentree.tables.row_weights import RowWeights
 from jdentree.trees.cube import dequantised
@@ -68,10 +68,11 @@ def _offers(j: int, column: Column, views: list[np.ndarray]) -> Iterator[Feature
     if isinstance(column, Discrete):
         if len(column.levels) <= FEW_LEVELS:
             yield from (Feature(j, VALUE, term, True) for term in _marks(x, 1.0, top=len(column.levels) - 1))
-    elif column.eras:  # only a line goes on past the last row
-        yield Feature(
-            j, VALUE, line(x, **grid_of_steps(column) if np.ptp(x) < _COARSE * column.step else {}), True
-        )
+    elif column.eras:  # only a line goes on past the last row; for digits it is one in their days
+        x = x.clip(*np.subtract(column.span, column.origin) + np.array([-0.5, 0.5]) * column.noise)
+        grid = grid_of_steps(column) if np.ptp(x) < _COARSE * column.step else {}
+        if not in_digits(column):
+            yield Feature(j, VALUE, line(x, **grid), True)
     elif (is_reading := isinstance(column.name, Reading)) or np.ptp(x) < _COARSE * column.step:
         grid = grid_of_steps(column)
         whole = line(x, **grid)
@@ -147,6 +148,8 @@ class Design(Viewed):
         self.eras = np.array([isinstance(c.name, Reading) and c.name.part == Part.ERA for c in self.columns])
         self.owner = np.array([feature.column for feature in self.features], np.int64)
         self.plain = np.array([feature.plain for feature in self.features], bool)
+        lines = [feature.column for feature in self.features if feature.plain]
+        self.lines_in_time = self.clocks & np.isin(range(len(self.columns)), lines)
 
     @cached_property
     def gram(self) -> Float[np.ndarray, "features features"]:

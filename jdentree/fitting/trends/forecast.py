@@ -34,8 +34,14 @@ def _lines(design: Design, trend: Trend) -> list[int]:
 
 
 def is_steep(design: Design, trend: Trend) -> bool:
-    """Whether time soon carries the target out of the range that any other model keeps to."""
-    return bool(np.abs(trend.weights[_lines(design, trend), 0]).sum() > STEEP)
+    """Whether time soon carries the target out of the range that any other model keeps to.
+
+    That range is the one given its other parents, such as each shop's own.
+    """
+    if not (slope := np.abs(trend.weights[_lines(design, trend), 0]).sum()):
+        return False
+    unexplained = max(1 - trend.predict(design)[:, 0].var(), 0)  # of a standardised target
+    return bool(slope > STEEP * min(np.sqrt(unexplained + slope**2), 1))
 
 
 def _wander(times: np.ndarray, levels: np.ndarray) -> float | None:
@@ -83,6 +89,9 @@ def carried_on(design: Design, child: int, trend: Trend) -> Trend | None:
     (i,), column, link = lines, cast(Continuous, design.columns[child]), cast(Link, trend.link)
     j, term, slope = trend.features[i].column, trend.features[i].term, trend.weights[i, 0]
     time, x = cast(Continuous, design.columns[j]), design.values[j]
+    x = np.where(
+        np.abs(x + time.origin - np.mean(time.span)) <= np.ptp(time.span) / 2 + time.noise, x, np.nan
+    )
     h = link.chain(trend.view).forward(target_in(trend.view, column, design.values[child]).y)[0]
     location, log_spread = trend.predict(design).T
     rows, spread = ~np.isnan(h + x), np.exp(np.median(log_spread).clip(link.narrowest, link.widest))
@@ -113,7 +122,7 @@ def carried_on(design: Design, child: int, trend: Trend) -> Trend | None:
 def _with_line(design: Design, child: int, free: np.ndarray, prices: Prices, loose: bool) -> Trend | None:
     """A trend that may read the first `free` time in place of any era; None if it should not."""
     offered = free & ~design.clocks & ~design.eras
-    offered[time := np.argmax(free & design.clocks)] = True
+    offered[time := np.argmax(free & design.lines_in_time)] = True
     if not (found := numbers_trend(design, child, offered, prices)):
         return None
     if time not in found.parents:  # then only an era could make another
@@ -130,6 +139,6 @@ def trend_in_time(design: Design, child: int, free: np.ndarray, prices: Prices, 
 
     A learner that takes no `loose` trends gets only one with a steep line, which it could not carry on.
     """
-    if (free & design.clocks).any() and (found := _with_line(design, child, free, prices, loose)):
+    if (free & design.lines_in_time).any() and (found := _with_line(design, child, free, prices, loose)):
         return found
     return numbers_trend(design, child, free & ~design.clocks, prices) if loose else None

@@ -16,6 +16,9 @@ _FREEDOM = 5.0  # of the Student's t by which rows are weighed
 _BEYOND = 0.4  # how far into a tail of the view a location may go
 _GAPPY = 0.95  # of the rows; a column that fewer have may be blank by design
 _TAILS = np.array([0.012, 0.04, 0.1, 0.2, 0.35])  # the sigmoid's weights to choose from, heaviest first
+_TAIL_ROWS = 2000  # that choose among them
+# The changes of the log spread that are tried with each, and those that are then tried around the best
+_SHIFTS, _FINER_SHIFTS = np.linspace(-1.2, 0.9, 15), np.linspace(-0.06, 0.06, 5)
 
 
 class LocationAndSpread:
@@ -77,11 +80,19 @@ class LocationAndSpread:
 
     def tails(self) -> tuple[float, float]:
         """The weight of the link's tails, and what it adds to the log spread."""
-        z = (self.error * np.exp(-self.log_spread))[:2000].astype(np.float32)
-        shifts = np.linspace(-1.2, 0.9, 15, dtype=np.float32)
-        each = ALGEBRAIC.forward(z * np.exp(-shifts)[:, None], _TAILS.astype(np.float32)[:, None, None])[1]
-        tail, shift = np.unravel_index((self.rows[:2000].mean(each) - shifts).argmax(), each.shape[:2])
-        return float(_TAILS[tail]), float(shifts[shift])
+        z = (self.error * np.exp(-self.log_spread))[:_TAIL_ROWS].astype(np.float32)
+
+        def merits(shifts: np.ndarray) -> np.ndarray:
+            """The mean log-density under each weight, with each of its shifts."""
+            shifts, weights = shifts.astype(np.float32), _TAILS.astype(np.float32)[:, None, None]
+            return (
+                self.rows[:_TAIL_ROWS].mean(ALGEBRAIC.forward(z * np.exp(-shifts)[..., None], weights)[1])
+                - shifts
+            )
+
+        shifts = _SHIFTS[merits(_SHIFTS[None]).argmax(axis=1)][:, None] + _FINER_SHIFTS
+        tail, shift = np.unravel_index(merits(shifts).argmax(), shifts.shape)
+        return float(_TAILS[tail]), float(shifts[tail, shift])
 
 
 def as_trend(

@@ -5,6 +5,7 @@ clusters share, and each keeps a variance for every feature. It sees what a chai
 as the space between two small clusters.
 """
 
+from collections.abc import Sequence
 from dataclasses import fields
 
 import numpy as np
@@ -17,8 +18,10 @@ from jdentree.runtime.forms import stored
 from jdentree.runtime.loops import either, total
 from jdentree.runtime.pytree import pytree
 from jdentree.runtime.validity import Shapes, check_shapes, require
+from jdentree.tables.column import Column, Continuous
 
 NUMBER = -1  # in place of a label's code
+_COARSE = 1000  # recording steps in a column's range; with more, rounding moves no distance
 _FARTHEST = 1e15  # widths, so that a square stays finite
 
 
@@ -27,6 +30,31 @@ def _product(
 ) -> Float[Values, "outputs rows"]:
     """`matrix @ block`, which on NumPy would round a row by its position, and break ties with a threshold."""
     return np.einsum("ij,jk", matrix, block) if library(matrix, block) is np else matmul(matrix, block)
+
+
+@pytree
+class Rounding:
+    """Takes coarse numbers back to their recorded values, on which clusters are fitted.
+
+    A draw lies anywhere in its value's step, and so would be far from a cluster in which all have that value.
+    """
+
+    step: Float[Values, "columns 1"]  # zero for labels and fine numbers
+    anchor: Float[Values, "columns 1"]
+
+    @staticmethod
+    def of(columns: Sequence[Column]) -> "Rounding":
+        found = np.zeros((2, len(columns), 1), np.float32)
+        for j, column in enumerate(columns):
+            if isinstance(column, Continuous) and column.unit.high - column.unit.low < _COARSE * column.step:
+                found[:, j, 0] = column.step, column.anchor - column.origin
+        return Rounding(*found)
+
+    def __call__(self, x: Block) -> Block:
+        xp = library(x, self.step)
+        is_near = xp.abs(x - self.anchor) < _COARSE * self.step
+        steps = xp.where(is_near, x - self.anchor, 0) / xp.where(is_near, self.step, 1)
+        return xp.where(is_near, self.anchor + xp.rint(steps) * self.step, x)
 
 
 @pytree

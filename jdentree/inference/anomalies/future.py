@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from jdentree.runtime.arrays import Numbers, clip, library, take
 from jdentree.runtime.blocks import Block
 from jdentree.runtime.pytree import pytree
-from jdentree.tables.clock import CYCLES, HOUR, Clock, current_times, year_of
+from jdentree.tables.clock import CYCLES, HOUR, Clock, current_times, in_seconds, year_of
 from jdentree.tables.column import Column, Continuous
 
 _HORIZON = 5  # years; a time that is later still is a mistake or a code
@@ -50,7 +50,7 @@ class Future:
         found = []
         for j, column in current_times(columns).items():
             if j not in tied:
-                last, width = column.span[1], 1.0 if column.quantity == "number" else HOUR / 2
+                last, width = column.span[1], HOUR / 2 if in_seconds(column) else 1.0
                 start = last - last % width * (column.step < width) - column.step / 2 - column.origin
                 later = start + np.arange(width / 2, _HORIZON * year_of(column) + column.step, width)
                 ends = last + column.step / 2 - column.origin, later[-1] + width / 2

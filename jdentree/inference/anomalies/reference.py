@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jdentree.factors.scorer import Scorer
-from jdentree.inference.anomalies.clusters import Clusters
+from jdentree.inference.anomalies.clusters import Clusters, Rounding
 from jdentree.inference.anomalies.future import Future
 from jdentree.inference.anomalies.surprise import Surprise
 from jdentree.inference.blanks import Blanks
@@ -108,6 +108,7 @@ class Reference:
     if_blank: Float[Values, "columns 1"]  # the surprise at a blank that no indicator judges
     candidates: Float[Values, "candidates columns"]
     surprise: Surprise
+    rounding: Rounding
     measure_units: Units = Units()
     score_units: Units = Units()
 
@@ -134,6 +135,7 @@ class Reference:
             np.float32(_NEVER) * ~had_blanks[:, None],
             xp.sort(marked[:, :count], axis=0)[stride // 2 :: stride],
             Surprise.of(log_density),
+            Rounding.of(sweep.columns[:count]),
         )
         measures = reference._measures(drawn.T, log_density)
         units = Units.of(measures, 0.99)
@@ -152,7 +154,7 @@ class Reference:
         surprise = xp.where(log_density == -np.inf, np.inf, self.surprise(log_density))
         found = [xp.sqrt(total(surprise**2) + total(xp.where(xp.isnan(x), self.if_blank**2, 0)))]
         if self.clusters:
-            found.append(xp.log(self.clusters.distance(x) + _NEAR))
+            found.append(xp.log(self.clusters.distance(self.rounding(x)) + _NEAR))
         return xp.stack(found)
 
     @columns_at_once
