@@ -29,8 +29,9 @@ UNIX_TIMES = 1e9, 2.2e9  # the years 2001 to 2039, as plain numbers of seconds
 
 _PHASES = np.array([0, 3 * DAY, 5 * DAY])  # 1970 began on a Thursday; and no month begins on a border
 _WEEKDAYS = "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"
-_FIRST = np.array([0.0, 0, 1, 1, 0])  # value of each part
-_AXES = np.array([32.0, 8, 16, ERAS, 1])  # lengths that a tree's halvings cut at whole hours, months and eras
+_MOST_DAYS = 2**19  # on each side of 1970
+_FIRST = np.array([0.0, 0, 1, 1, -_MOST_DAYS])  # value of each part
+_AXES = np.array([32.0, 8, 16, ERAS, 2 * _MOST_DAYS])  # so that a tree's halvings cut at whole values
 _KNOWN_YEARS = -200, 30  # around the last time, in which a zone's changes of the clock are listed
 
 
@@ -227,7 +228,8 @@ class Clock:
         local = _within(x[None], length) + offset[None] + phase
         within = clip(_within(local, length), 0.0, length - tick / 2)
         era = (x[None] > leading(self.eras, x)).sum(axis=0, dtype=np.float32)
-        ticks = xp.concatenate([xp.floor(within / tick), era[None], xp.rint(x + offset)[None]])
+        days = clip(xp.rint(x + offset) + _MOST_DAYS, 0.0, 2.0 * _MOST_DAYS - 1)
+        ticks = xp.concatenate([xp.floor(within / tick), era[None], days[None]])
         ticks = xp.where(is_missing[None], np.nan, ticks)
         first, axis, step = (leading(a, x) for a in (np.float32(_FIRST), np.float32(_AXES), self.steps))
         return xp.concatenate([first + ticks * step, (ticks + 0.5) * step / axis])

@@ -10,9 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Real
-from numpyro.distributions import (
-    Distribution,
-)
+from numpyro.distributions import Distribution
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from jdentree.factors.labels import unseen_share
