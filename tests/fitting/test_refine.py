@@ -65,7 +65,8 @@ def test_gradients_in_the_params_match_differences(trees, request):
 @SLOW_ENSEMBLE
 def test_it_recovers_a_planted_gain(either):
     """Noise in the params costs a known amount, and the same structure can win it back."""
-    damaged = shaken(either["y"], 2.5, seed=2)
+    noise = 5.0 if "ensemble" in repr(either) else 2.5  # an expert's params are stretched, and feel it less
+    damaged = shaken(either["y"], noise, seed=2)
     models = either["y"], damaged, jd.refine(damaged, FRESH, steps=600)
     sound, before, after = (model.log_prob(TEST.y, TEST).mean() for model in models)
     assert before < sound - 0.2

@@ -240,6 +240,8 @@ def test_a_chain_starts_where_it_is_told(free):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [autoguide.AutoNormal, autoguide.AutoMultivariateNormal])
 def test_an_autoguide_in_raw_units(free, kind):
+    if kind is autoguide.AutoNormal:  # it needs independent scores, and so a reading of a root
+        free = jd.fit(houses(), graph={"rate": ["price"]}, learner="smooth")
     guide = kind(program)
     fitted = SVI(program, guide, numpyro.optim.Adam(0.01), Trace_ELBO(8)).run(
         KEY, 1000, free, progress_bar=False
