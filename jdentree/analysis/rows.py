@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from threadpoolctl import threadpool_limits
 
 from jdentree.analysis.pooled import Members, Pooled
 
@@ -23,7 +24,6 @@ def detection(columns: Sequence[Pooled], real: Members, other: Members) -> float
     try:
         from sklearn.ensemble import HistGradientBoostingClassifier
         from sklearn.model_selection import cross_val_score
-        from threadpoolctl import threadpool_limits
     except ImportError as error:
         raise ImportError(
             'compare needs scikit-learn: pip install scikit-learn, or the extra "jdentree[sklearn]"'

@@ -91,9 +91,8 @@ def _on_trends(
     kind, count = KINDS[learner.kind].tree, len(dataset.columns)
     labels = [one for one in planned if isinstance(dataset.columns[one.scope.child], Discrete)]
     numbers = [one for one in planned if not isinstance(dataset.columns[one.scope.child], Discrete)]
-    longer, _ = with_remainders(
-        dataset, Viewed(dataset), {one.scope.child: one.trend for one in numbers if one.trend}, seen
-    )
+    trends = {one.scope.child: one.trend for one in numbers if one.trend}
+    longer = with_remainders(dataset, Viewed(dataset), trends, seen)[0]
     scopes = [
         Scope(count + 2 * i, tuple(count + 2 * i + 1 if j == TREND else j for j in one.core))
         for i, one in enumerate(numbers)

@@ -30,7 +30,7 @@ _LABEL_PARENTS = 40
 # A label's trend works out every label's logit for each row that is scored, where a tree reads one number.
 # These are the nats per row that must pay for it.
 _LOGIT_TERM = 1e-4  # for each term and label
-_LOGIT, _CHEAP_LOGITS = 0.005, 8  # for each label beyond so many
+_LOGIT, _CHEAP_LOGITS = 0.006, 3  # for each label beyond so many
 _CHANCE = 3.0  # nats that the luckiest of many useless terms may gain, even on rows that are left out
 
 

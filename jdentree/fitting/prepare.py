@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from jdentree.factors.learner import Learner
@@ -220,6 +221,7 @@ def dataset_of(
     with (
         _progress_bar(options.progress and not hosts.index) as bar,
         working_on(next(filter(is_local, devices))),
+        threadpool_limits(1, "blas"),  # a fit has threads of its own, against which those would spin
     ):
         dataset = Dataset(columns, encoded, seed, devices, bar.update, share.weights, hosts=hosts)
         if records and not hosts.several:
