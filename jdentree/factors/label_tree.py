@@ -97,7 +97,7 @@ class LabelsOnTrend(LabelDistribution):
     logits: ByLabel
 
     def _odds(self) -> ByLabel:
-        """PerRow in proportion to the probabilities."""
+        """Numbers in proportion to the probabilities."""
         xp, of_tree = library(self.logits), LabelDistribution.probs(self)
         logits = xp.where(codes_of(of_tree) < self.levels, self.logits[: len(of_tree)], -np.inf)
         return stored(xp.exp(logits - stored(largest(logits))) * of_tree)

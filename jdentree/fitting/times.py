@@ -19,7 +19,7 @@ from jdentree.inference.copula import Copula
 from jdentree.maps.box import BITS
 from jdentree.model import Parts
 from jdentree.runtime.graphs import Graph, Scope
-from jdentree.tables.calendar import YEAR
+from jdentree.tables.calendar import YEAR, run_around
 from jdentree.tables.clock import (
     CYCLES,
     UNIX_TIMES,
@@ -84,8 +84,7 @@ def _without_strays(times: Float[np.ndarray, " rows"]) -> tuple[float, float]:
     times = np.sort(times)
     outer, gaps = int(np.ceil(_STRAYS * len(times))), np.diff(times)
     widest = gaps[outer:-outer].max(initial=0) or np.inf
-    run = np.append(0, np.cumsum(gaps > _STRAY_GAP * widest))
-    kept = times[run == run[len(run) // 2]]
+    kept = times[run_around(len(times) // 2, gaps > _STRAY_GAP * widest)]
     return float(kept[0]), float(kept[-1])
 
 

@@ -70,7 +70,7 @@ class Calendar(NamedTuple):
     def step(self) -> float:
         return 1.0 if self.digits else DAY
 
-    def values_on(self, days: Int[np.ndarray, " days"]) -> Float[np.ndarray, " days"]:
+    def _values(self, days: Int[np.ndarray, " days"]) -> Float[np.ndarray, " days"]:
         """The plain value that the column has on each of these days from 1970."""
         if self.digits:
             dates = _dates(days)
@@ -90,7 +90,7 @@ class Calendar(NamedTuple):
             allowed &= dates.day_of_week.isin(self.weekdays)
         if self.days:
             allowed &= dates.day.isin(self.days) | (dates.is_month_end & (LAST_DAY in self.days))
-        return self.values_on(days[allowed])
+        return self._values(days[allowed])
 
     def nearest(
         self, values: Float[np.ndarray, " rows"], low: float, high: float
@@ -103,12 +103,17 @@ class Calendar(NamedTuple):
         return np.where((values >= allowed[0]) & (values <= allowed[-1]), found, values)
 
 
+def run_around(place: int, is_far: Bool[np.ndarray, " gaps"]) -> Bool[np.ndarray, " gaps+1"]:
+    """Which of some sorted times no far gap parts from the one at `place`."""
+    run = np.append(0, np.cumsum(is_far))
+    return run == run[place]
+
+
 def without_codes(distinct: Float[np.ndarray, " times"]) -> Bool[np.ndarray, " times"]:
     """Which of some sorted times are not far from all others, as 9999-12-31 is when it marks an open end."""
     outer = min(_CODES, (len(distinct) - 1) // 2)
     far = np.diff(distinct) > max(2 * np.ptp(distinct[[outer, -1 - outer]]), CODE_DISTANCE)
-    run = np.append(0, np.cumsum(far))
-    return run == run[outer]
+    return run_around(outer, far)
 
 
 def _rule(seen: Int[np.ndarray, " dates"] | pd.Index, choices: int, most: int) -> tuple[int, ...]:
@@ -139,7 +144,7 @@ def find_calendar(
         if (~in_range).sum() > _ODD_NUMBERS:
             return None
         days = days_of_digits(distinct)
-        dates = (Calendar(digits=True).values_on(days) == distinct) & in_range
+        dates = (Calendar(digits=True)._values(days) == distinct) & in_range
         if dates.sum() < _LEAST_NUMBERS or (~dates).sum() > _ODD_NUMBERS or np.ptp(distinct[dates]) < 100:
             return None
         return _with_rules(Calendar(digits=True), days[dates])
@@ -149,7 +154,7 @@ def find_calendar(
     local = local_time(distinct, zone)
     days = (local // DAY).astype(np.int64)
     calendar = Calendar(zone=zone, clock=float(np.median(local % DAY)))
-    if not np.allclose(calendar.values_on(days), distinct, 0, 1e-3):  # they are not at one time of day
+    if not np.allclose(calendar._values(days), distinct, 0, 1e-3):  # they are not at one time of day
         return None
     calendar = _with_rules(calendar, days)
     skips_days = calendar.days or (calendar.weekdays and step < 7 * DAY)

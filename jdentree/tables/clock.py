@@ -115,8 +115,8 @@ def _steps(time: Continuous) -> Float[np.ndarray, " parts"]:
 
 def _last_days(borders: Sequence[float]) -> Int[np.ndarray, " borders"]:
     """The last day whose digits lie before each border, which may itself be no date."""
-    days = np.arange(*days_of_digits(np.array(borders)[[0, -1]]) + np.array([-1, 1]) * 500)
-    return days[np.searchsorted(Calendar(digits=True).values_on(days), borders) - 1]
+    dates = Calendar(digits=True).around(borders[0], borders[-1])
+    return days_of_digits(dates[np.searchsorted(dates, borders) - 1])
 
 
 def reading_of(time: Continuous, part: Part) -> Column:

@@ -17,6 +17,7 @@ from jdentree.fitting.scales.learn import with_scales
 from jdentree.fitting.search.tier import LEAST_ROWS
 from jdentree.runtime.arrays import in_folder
 from jdentree.runtime.graphs import Scope
+from jdentree.tables.clock import in_digits
 from jdentree.tables.column import Column, Continuous
 from jdentree.tables.columns import Columns
 from jdentree.tables.continuous import continuous
@@ -69,7 +70,7 @@ def _shift(recorded: Recorded, child: int, clauses: Sequence[Clause]) -> Clause:
     """A plain sum that the column keeps close to, if it has one, or else its origin."""
     column = recorded.columns[child]
     none = Clause(Role.SHIFT, {}, column.origin)
-    if column.calendar and column.calendar.digits:
+    if in_digits(column):
         return none
 
     def spread(shift: Clause) -> float:
